@@ -1,0 +1,332 @@
+//! All of one replica's sessions, as one state machine.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::error::Halt;
+use crate::session::{Context, Session, Side};
+use crate::{Closed, Fault, Host, Local, LogId, Peer, StoreError};
+
+/// How many bytes may be on their way to one peer before entries are held back. It covers the
+/// round trip of a fast, distant link.
+const WINDOW: usize = 4 * 1024 * 1024;
+
+/// Once this much is on its way to all peers together, each gets only one small page at a time.
+const SHARED_WINDOW: usize = 96 * 1024 * 1024;
+const NARROW_WINDOW: usize = 64 * 1024;
+
+/// The caller's name for a connection. It is never used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ConnectionId(pub u64);
+
+/// What happens to a connection.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Input {
+    /// This side opened it.
+    Dialled {
+        /// TLS's exported key, if the peer's certificate could not be verified. A peer that states
+        /// another in its `hello` is behind an interceptor, and is refused.
+        binding: Option<[u8; 32]>,
+        /// Whether to compare each log in full, and believe no bookmark.
+        thorough: bool,
+    },
+    /// The peer opened it.
+    Accepted {
+        /// TLS's exported key, to be stated in `hello`.
+        binding: Option<[u8; 32]>,
+    },
+    /// A binary WebSocket message arrived.
+    Frame(Bytes),
+    /// A message of more than [`MAX_FRAME_LEN`](crate::MAX_FRAME_LEN) began to arrive.
+    Oversized,
+    /// This many bytes of frames have left. They may be reported late, by up to 32 KiB.
+    Sent(usize),
+    /// It ended.
+    Lost,
+}
+
+/// What the caller must do to a connection, in order, once it has committed its storage.
+#[derive(Clone, Debug)]
+pub enum Output {
+    /// Send this as one binary WebSocket message.
+    Frame(Bytes),
+    /// Close it.
+    Close,
+}
+
+/// What a session tells the application.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Event {
+    /// The handshake is over, or the peer's standing has changed.
+    Established,
+    /// The peer says that this side may sync these logs.
+    Offered(Vec<LogId>),
+    /// This side has all that the peer has of a log.
+    CaughtUp(LogId),
+    /// The peer has durably stored a log up to this place.
+    Stored(LogId, u64),
+    /// The peer serves this side no more of a log.
+    Denied(LogId),
+    /// The peer reported an error that does not end the session.
+    Reported(Fault),
+    /// The peer's answer to a [`call`](Endpoint::call) of this method.
+    Replied(String, Option<Vec<u8>>),
+    /// The session is over.
+    Closed(Closed, Traffic),
+}
+
+/// What a session has carried.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// Entries that were new here.
+    pub entries_received: u64,
+    /// Entries sent.
+    pub entries_sent: u64,
+    /// Bytes of frames received.
+    pub bytes_received: u64,
+    /// Bytes of frames sent.
+    pub bytes_sent: u64,
+    /// How many entries the peer's logs have beyond what has arrived, as far as it has said.
+    pub entries_awaited: u64,
+}
+
+/// The protocol, for any number of connections.
+///
+/// In each of the caller's transactions: [`handle`](Self::handle) inputs, act on
+/// [`poll_event`](Self::poll_event), [`transmit`](Self::transmit), commit, and only then carry out
+/// [`poll_output`](Self::poll_output). If the transaction fails, [`abort`](Self::abort).
+#[derive(Debug)]
+pub struct Endpoint {
+    local: Arc<Local>,
+    sessions: BTreeMap<ConnectionId, Session>,
+    shared: Shared,
+}
+
+/// What sessions have in common.
+#[derive(Debug, Default)]
+pub(crate) struct Shared {
+    pub(crate) outputs: VecDeque<(ConnectionId, Output)>,
+    pub(crate) events: VecDeque<(ConnectionId, Event)>,
+    /// Who has each log open, so that a new entry costs nothing in other sessions.
+    pub(crate) readers: BTreeMap<LogId, BTreeSet<ConnectionId>>,
+    /// Logs that have grown, or whose manifest has changed.
+    pub(crate) touched: BTreeSet<LogId>,
+    /// Sessions that may have something to send.
+    ready: BTreeSet<ConnectionId>,
+    pub(crate) in_flight: usize,
+}
+
+impl Endpoint {
+    /// An endpoint without connections.
+    pub fn new(local: Local) -> Self {
+        Self { local: Arc::new(local), sessions: BTreeMap::new(), shared: Shared::default() }
+    }
+
+    /// Takes one input.
+    pub fn handle(
+        &mut self,
+        host: &mut dyn Host,
+        id: ConnectionId,
+        input: Input,
+    ) -> Result<(), StoreError> {
+        let side = match input {
+            Input::Dialled { binding, thorough } => Side::Dialler { binding, thorough },
+            Input::Accepted { binding } => Side::Listener { binding },
+            Input::Frame(frame) => {
+                return self.with(host, id, |session, cx| session.receive(cx, &frame));
+            }
+            Input::Oversized => {
+                return self.with(host, id, |_, _| Err(Session::oversized().into()));
+            }
+            Input::Sent(len) => return self.with(host, id, |session, cx| session.sent(cx, len)),
+            Input::Lost => return self.with(host, id, |_, _| Err(Halt::Closed(Closed::Lost))),
+        };
+        self.sessions.insert(id, Session::new(self.local.clone(), side, host.now(), host.rng()));
+        self.with(host, id, Session::start)
+    }
+
+    /// Asks the peer for a log, and subscribes to it. It does nothing if that is done already.
+    pub fn request(
+        &mut self,
+        host: &mut dyn Host,
+        id: ConnectionId,
+        log: LogId,
+    ) -> Result<(), StoreError> {
+        self.with(host, id, |session, cx| session.subscribe(cx, log))
+    }
+
+    /// Tells the peer of logs that it may sync.
+    pub fn offer(
+        &mut self,
+        host: &mut dyn Host,
+        id: ConnectionId,
+        logs: &[LogId],
+    ) -> Result<(), StoreError> {
+        self.with(host, id, |session, cx| session.offer(cx, logs))
+    }
+
+    /// Has the peer's host [`answer`](Host::answer) a method. A plain peer never replies.
+    pub fn call(
+        &mut self,
+        host: &mut dyn Host,
+        id: ConnectionId,
+        method: &str,
+        body: &[u8],
+    ) -> Result<(), StoreError> {
+        self.with(host, id, |session, cx| session.call(cx, method, body))
+    }
+
+    /// Keeps the session from being [settled](Self::is_settled) until the peer has sent all that it
+    /// has at the time it hears of this.
+    pub fn barrier(&mut self, host: &mut dyn Host, id: ConnectionId) -> Result<(), StoreError> {
+        self.with(host, id, Session::barrier)
+    }
+
+    /// Ends a session, with an error to the peer if one is given.
+    pub fn close(
+        &mut self,
+        host: &mut dyn Host,
+        id: ConnectionId,
+        fault: Option<Fault>,
+    ) -> Result<(), StoreError> {
+        let halt = |fault| Halt::Fault(Fault { disconnect: true, ..fault });
+        self.with(host, id, |_, _| Err(fault.map_or(Halt::Closed(Closed::Locally), halt)))
+    }
+
+    /// Notes that a log has grown other than through a session, or that its manifest has changed.
+    pub fn touch(&mut self, log: LogId) {
+        self.shared.touched.insert(log);
+    }
+
+    /// The same for all logs.
+    pub fn touch_all(&mut self) {
+        self.shared.touched.extend(self.shared.readers.keys());
+    }
+
+    /// Asks the host again who each peer is, and ends the sessions of those it no longer knows.
+    pub fn reconsider(&mut self, host: &mut dyn Host) -> Result<(), StoreError> {
+        self.connections().into_iter().try_for_each(|id| self.with(host, id, Session::reconsider))
+    }
+
+    /// Does what is due by the clock. Call it about once a second.
+    pub fn tick(&mut self, host: &mut dyn Host) -> Result<(), StoreError> {
+        self.connections().into_iter().try_for_each(|id| self.with(host, id, Session::tick))
+    }
+
+    /// Makes the frames of all that peers are owed and have room for.
+    pub fn transmit(&mut self, host: &mut dyn Host) -> Result<(), StoreError> {
+        for log in std::mem::take(&mut self.shared.touched) {
+            for id in self.shared.readers.get(&log).into_iter().flatten() {
+                self.sessions.entry(*id).and_modify(|session| session.touch(log));
+                self.shared.ready.insert(*id);
+            }
+        }
+        for id in std::mem::take(&mut self.shared.ready) {
+            let window = if self.shared.in_flight < SHARED_WINDOW { WINDOW } else { NARROW_WINDOW };
+            self.with(host, id, |session, cx| session.transmit(cx, window))?;
+        }
+        self.shared.ready.clear();
+        Ok(())
+    }
+
+    /// Ends all sessions, and drops the frames of a transaction that failed.
+    pub fn abort(&mut self) {
+        let (outputs, events) =
+            (std::mem::take(&mut self.shared.outputs), std::mem::take(&mut self.shared.events));
+        self.shared = Shared::default();
+        self.shared
+            .outputs
+            .extend(outputs.into_iter().filter(|(_, it)| matches!(it, Output::Close)));
+        self.shared
+            .events
+            .extend(events.into_iter().filter(|(_, it)| matches!(it, Event::Closed(..))));
+        for (id, session) in std::mem::take(&mut self.sessions) {
+            self.shared.outputs.push_back((id, Output::Close));
+            self.shared.events.push_back((id, Event::Closed(Closed::Locally, session.traffic())));
+        }
+    }
+
+    /// The next event.
+    pub fn poll_event(&mut self) -> Option<(ConnectionId, Event)> {
+        self.shared.events.pop_front()
+    }
+
+    /// The next output.
+    pub fn poll_output(&mut self) -> Option<(ConnectionId, Output)> {
+        self.shared.outputs.pop_front()
+    }
+
+    /// Who this side is.
+    pub fn local(&self) -> &Local {
+        &self.local
+    }
+
+    /// The connections that have a session, established or not.
+    pub fn connections(&self) -> Vec<ConnectionId> {
+        self.sessions.keys().copied().collect()
+    }
+
+    /// The peer of an established session.
+    pub fn peer(&self, id: ConnectionId) -> Option<&Peer> {
+        self.sessions.get(&id)?.peer()
+    }
+
+    /// What a session has carried so far.
+    pub fn traffic(&self, id: ConnectionId) -> Option<Traffic> {
+        self.sessions.get(&id).map(Session::traffic)
+    }
+
+    /// Whether both sides of a session have all that the other has of every log they share, and,
+    /// if the peer acknowledges, have it durably. It is up to date after [`transmit`](Self::transmit).
+    pub fn is_settled(&self, id: ConnectionId) -> bool {
+        self.sessions.get(&id).is_some_and(Session::is_settled)
+    }
+
+    /// Whether this side has all that this peer has of `log`.
+    pub fn is_caught_up(&self, id: ConnectionId, log: LogId) -> bool {
+        self.sessions.get(&id).is_some_and(|session| session.is_caught_up(log))
+    }
+
+    /// Whether some peer is still sending its part of `log`.
+    pub fn is_catching_up(&self, log: LogId) -> bool {
+        self.sharing(log).any(|session| session.is_catching_up(log))
+    }
+
+    /// Whether a peer whose part of `log` is all here would take a new entry at once.
+    pub fn has_taker(&self, log: LogId) -> bool {
+        self.sharing(log).any(|session| session.is_taker(log))
+    }
+
+    fn sharing(&self, log: LogId) -> impl Iterator<Item = &Session> {
+        self.shared.readers.get(&log).into_iter().flatten().filter_map(|id| self.sessions.get(id))
+    }
+
+    fn with(
+        &mut self,
+        host: &mut dyn Host,
+        id: ConnectionId,
+        act: impl FnOnce(&mut Session, &mut Context<'_>) -> Result<(), Halt>,
+    ) -> Result<(), StoreError> {
+        let Some(session) = self.sessions.get_mut(&id) else { return Ok(()) };
+        let cx = &mut Context { host, id, shared: &mut self.shared };
+        let closed = match act(session, cx) {
+            Ok(()) => None,
+            Err(Halt::Fault(fault)) => session.fail(cx, fault),
+            Err(Halt::Closed(closed)) => Some(closed),
+            Err(Halt::Store(error)) => return Err(error),
+        };
+        match closed.or_else(|| session.overflow()) {
+            None => drop(self.shared.ready.insert(id)),
+            Some(closed) => {
+                session.end(cx, closed);
+                self.sessions.remove(&id);
+            }
+        }
+        Ok(())
+    }
+}

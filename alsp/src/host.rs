@@ -1,0 +1,163 @@
+//! What an endpoint asks of the application around it.
+
+use std::time::SystemTime;
+
+use ampoule_jose::{PrivateKey, PublicKey};
+use rand_core::CryptoRng;
+
+use crate::{Code, Fault, LogId, Logs, StoreError};
+
+/// The application's side of every session: storage, time, who is who, and who may have what.
+pub trait Host {
+    /// The logs.
+    fn logs(&mut self) -> &mut dyn Logs;
+
+    /// The time.
+    fn now(&self) -> SystemTime;
+
+    /// The source of session nonces.
+    fn rng(&mut self) -> &mut dyn CryptoRng;
+
+    /// What `key` is to `identity`, and the `kid` of its certificate if that is known.
+    fn recognise(
+        &mut self,
+        identity: &str,
+        key: &PublicKey,
+    ) -> Result<(Standing, Option<String>), StoreError>;
+
+    /// The identity and key of a certificate, for a peer whose `hello` shows only its `kid`.
+    fn resolve(&mut self, kid: &str) -> Result<Option<(String, PublicKey)>, StoreError>;
+
+    /// What `peer` may do with `log`, having proved that it holds `key`, or having shown none.
+    fn access(
+        &mut self,
+        log: LogId,
+        peer: &Peer,
+        key: Option<&PublicKey>,
+    ) -> Result<Access, StoreError>;
+
+    /// Takes the payloads that a peer has added to `log`, each with its place.
+    fn stored(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<(), StoreError>;
+
+    /// The key with which this side proves its access to `log`, if one is needed.
+    fn access_key(&mut self, _log: LogId) -> Result<Option<PrivateKey>, StoreError> {
+        Ok(None)
+    }
+
+    /// The key that the manifest of `log` lists, if there is just one. A proof that does not say
+    /// which key made it is tried with this and with the peer's session key.
+    fn listed_key(&mut self, _log: LogId) -> Result<Option<PublicKey>, StoreError> {
+        Ok(None)
+    }
+
+    /// The place of the entry with which this side offers to open `log` at a peer that lacks it.
+    fn opening(&mut self, _log: LogId) -> Result<Option<u64>, StoreError> {
+        Ok(None)
+    }
+
+    /// Whether `peer`, holding `key`, may open the new log `log` with this first payload.
+    fn may_open(
+        &mut self,
+        _log: LogId,
+        _peer: &Peer,
+        _key: &PublicKey,
+        _first: &[u8],
+    ) -> Result<bool, StoreError> {
+        Ok(false)
+    }
+
+    /// Whether `peer` may add this many bytes to `log`. If not, the session ends with the fault.
+    fn has_room(
+        &mut self,
+        _log: LogId,
+        _peer: &Peer,
+        _bytes: usize,
+    ) -> Result<Result<(), Fault>, StoreError> {
+        Ok(Ok(()))
+    }
+
+    /// The IdentityClaimBundle with which this side answers a challenge.
+    fn claim(&mut self, _challenge: &str) -> Option<String> {
+        None
+    }
+
+    /// Judges a newcomer's answer to `challenge`. If it is accepted,
+    /// [`recognise`](Self::recognise) must know the newcomer from then on.
+    fn enrol(
+        &mut self,
+        _peer: &Peer,
+        _challenge: &str,
+        _bundle: &str,
+    ) -> Result<Result<(), Fault>, StoreError> {
+        Ok(Err(Code::Unauthorized.fatal("this peer enrols nobody")))
+    }
+
+    /// Answers the peer's [`call`](crate::Endpoint::call).
+    fn answer(
+        &mut self,
+        _peer: &Peer,
+        _method: &str,
+        _body: &[u8],
+    ) -> Result<Option<Vec<u8>>, StoreError> {
+        Ok(None)
+    }
+}
+
+/// Who this side is in a session.
+#[derive(Clone, Debug)]
+pub struct Local {
+    /// Its `user_identity`.
+    pub identity: String,
+    /// The session key, which signs every message.
+    pub key: PrivateKey,
+    /// The `kid` of that key's certificate. A newcomer has none.
+    pub kid: Option<String>,
+    /// Its `node_id`.
+    pub node_id: String,
+    /// The id of `@bootstrap`, if it is known.
+    pub bootstrap: Option<LogId>,
+    /// Whether to announce our extensions. Without them this side is a plain ALSP 0.1 peer.
+    pub extensions: bool,
+}
+
+/// The other side of a session.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Peer {
+    /// The identity it gives. Unless its standing says so, nobody vouches for that.
+    pub identity: String,
+    /// Its session key.
+    pub key: PublicKey,
+    /// What the host makes of the two.
+    pub standing: Standing,
+    /// The id that it gives for `@bootstrap`.
+    pub bootstrap: Option<LogId>,
+}
+
+/// What a peer's key is worth.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Standing {
+    /// Nothing. A listener challenges it, and a dialler hangs up.
+    Stranger,
+    /// Not known yet, but a dialler may go on, to fetch what will tell.
+    Provisional,
+    /// It may open sessions as that identity.
+    Member,
+    /// It is the organisation's relay.
+    Relay,
+}
+
+/// What a peer may do with a log.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Access {
+    /// Read it and add to it.
+    Full,
+    /// Add to it. Whether it may also read is decided once its entries are in.
+    Supply,
+    /// Read the entries at these places, and nothing else.
+    Only(Vec<u64>),
+    /// Nothing.
+    Denied,
+}

@@ -1,0 +1,272 @@
+//! Logs in redb, inside the caller's transaction.
+//!
+//! Entries that arrive together are stored together, in segments of about 60 KB. That costs less
+//! than half of a row each.
+
+use ampoule_jose::Thumbprint;
+use redb::{ReadableTable, Table, TableDefinition, WriteTransaction};
+
+use crate::{Bookmark, Entry, EntryKey, LogId, Logs, Mark, Source, StoreError};
+
+/// `log ‖ last place` to `count ‖ source ‖ mark ‖ entries`.
+const SEGMENTS: TableDefinition<&[u8; 24], &[u8]> = TableDefinition::new("alsp.segments");
+/// `log ‖ Lamport time ‖ hash` to the place.
+const KEYS: TableDefinition<&[u8; 56], u64> = TableDefinition::new("alsp.keys");
+/// The Lamport counter, and a bookmark for each `peer ‖ log`.
+const STATE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("alsp.state");
+
+const CLOCK: &[u8] = b"clock";
+const HEADER_LEN: usize = 8 + 8 + 16;
+
+/// A segment stays under this unless it has one entry, and so fits a page of 64 KiB.
+const SEGMENT_LEN: usize = 63 * 1024;
+
+/// [`Logs`] in the tables `alsp.*` of one write transaction.
+pub struct RedbLogs<'t> {
+    segments: Table<'t, &'static [u8; 24], &'static [u8]>,
+    keys: Table<'t, &'static [u8; 56], u64>,
+    state: Table<'t, &'static [u8], &'static [u8]>,
+    clock: u64,
+    saved_clock: u64,
+    changed: bool,
+}
+
+struct Segment<'a> {
+    count: u64,
+    source: Source,
+    mark: Mark,
+    entries: &'a [u8],
+}
+
+impl<'t> RedbLogs<'t> {
+    /// Opens the tables, and creates them if need be.
+    pub fn open(transaction: &'t WriteTransaction) -> Result<Self, StoreError> {
+        let state = transaction.open_table(STATE).map_err(StoreError::new)?;
+        let clock = state.get(CLOCK)?.map(|row| row.value().try_into().map_err(|_| damaged()));
+        let clock = clock.transpose()?.map_or(0, u64::from_be_bytes);
+        Ok(Self {
+            segments: transaction.open_table(SEGMENTS).map_err(StoreError::new)?,
+            keys: transaction.open_table(KEYS).map_err(StoreError::new)?,
+            state,
+            clock,
+            saved_clock: clock,
+            changed: false,
+        })
+    }
+
+    /// Whether an entry or a bookmark has been stored.
+    pub fn has_changed(&self) -> bool {
+        self.changed
+    }
+
+    /// Stores the Lamport counter if it has risen, and says whether it had. Call it before each commit.
+    ///
+    /// A counter that only a peer has raised is not worth a commit of its own. Carry it to the next
+    /// transaction with [`Logs::raise_clock`] instead.
+    pub fn save_clock(&mut self) -> Result<bool, StoreError> {
+        let risen = std::mem::replace(&mut self.saved_clock, self.clock) < self.clock;
+        if risen {
+            self.state.insert(CLOCK, self.clock.to_be_bytes().as_slice())?;
+        }
+        Ok(risen)
+    }
+
+    /// The logs that have entries.
+    pub fn list(&self) -> Result<Vec<LogId>, StoreError> {
+        let mut logs = Vec::new();
+        let mut after = [0; 24];
+        while let Some(row) = self.segments.range(&after..)?.next() {
+            let log =
+                row?.0.value().first_chunk().copied().map(LogId::from_bytes).ok_or_else(damaged)?;
+            after = segment_key(log, u64::MAX);
+            logs.push(log);
+        }
+        Ok(logs)
+    }
+
+    fn put_segment(
+        &mut self,
+        log: LogId,
+        mark: Mark,
+        source: Source,
+        count: usize,
+        bytes: &mut [u8],
+    ) -> Result<(), StoreError> {
+        let header =
+            [&(count as u64).to_be_bytes()[..], &source.0.to_be_bytes(), &mark.hash].concat();
+        bytes[..HEADER_LEN].copy_from_slice(&header);
+        self.segments.insert(&segment_key(log, mark.place), &*bytes)?;
+        self.changed = true;
+        Ok(())
+    }
+}
+
+impl Logs for RedbLogs<'_> {
+    fn head(&self, log: LogId) -> Result<Mark, StoreError> {
+        let last =
+            self.segments.range(&segment_key(log, 0)..&segment_key(log, u64::MAX))?.next_back();
+        let Some((key, value)) = last.transpose()? else { return Ok(Mark::default()) };
+        Ok(Segment::read(key.value(), value.value())?.mark)
+    }
+
+    fn holds(&self, log: LogId, mark: Mark) -> Result<bool, StoreError> {
+        let key = segment_key(log, mark.place);
+        match self.segments.get(&key)? {
+            Some(value) => Ok(Segment::read(&key, value.value())?.mark == mark),
+            None => Ok(mark == Mark::default()),
+        }
+    }
+
+    fn append(
+        &mut self,
+        log: LogId,
+        source: Source,
+        entries: &[Entry<'_>],
+    ) -> Result<Vec<Option<u64>>, StoreError> {
+        let (mut mark, mut places) = (self.head(log)?, Vec::with_capacity(entries.len()));
+        let (mut bytes, mut keys) = (vec![0; HEADER_LEN], Vec::new());
+        for entry in entries {
+            if !keys.is_empty() && bytes.len() + entry.max_wire_len() > SEGMENT_LEN {
+                mark = mark.then(&keys);
+                self.put_segment(log, mark, source, keys.len(), &mut bytes)?;
+                bytes.truncate(HEADER_LEN);
+                keys.clear();
+            }
+            let start = bytes.len();
+            entry.store(&mut bytes);
+            let (key, place) =
+                (EntryKey::of(entry.lamport, &bytes[start..]), mark.place + keys.len() as u64 + 1);
+            // Repeats are rare, so it is cheaper to undo an insert than to look before each.
+            let held = self.keys.insert(&index_key(log, key), place)?.map(|held| held.value());
+            match held {
+                Some(held) => {
+                    self.keys.insert(&index_key(log, key), held)?;
+                    bytes.truncate(start);
+                }
+                None => keys.push(key),
+            }
+            places.push(held.is_none().then_some(place));
+        }
+        if !keys.is_empty() {
+            self.put_segment(log, mark.then(&keys), source, keys.len(), &mut bytes)?;
+        }
+        Ok(places)
+    }
+
+    fn scan(
+        &self,
+        log: LogId,
+        after: u64,
+        skip: Option<Source>,
+        visit: &mut dyn FnMut(u64, Entry<'_>) -> bool,
+    ) -> Result<(), StoreError> {
+        for row in self
+            .segments
+            .range(&segment_key(log, after.saturating_add(1))..=&segment_key(log, u64::MAX))?
+        {
+            let (key, value) = row?;
+            let Segment { count, source, mark, mut entries } =
+                Segment::read(key.value(), value.value())?;
+            if Some(source) == skip {
+                continue;
+            }
+            for place in mark.place - count + 1..=mark.place {
+                if place <= after {
+                    Entry::split(&mut entries).ok_or_else(damaged)?;
+                } else if !visit(place, Entry::load(&mut entries).ok_or_else(damaged)?) {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn keys(
+        &self,
+        log: LogId,
+        from: EntryKey,
+        visit: &mut dyn FnMut(EntryKey, u64) -> bool,
+    ) -> Result<(), StoreError> {
+        for row in self.keys.range(&index_key(log, from)..=&index_key(log, EntryKey::END))? {
+            let (key, place) = row?;
+            let (lamport, hash) = key.value()[16..].split_first_chunk().ok_or_else(damaged)?;
+            let key = EntryKey {
+                lamport: u64::from_be_bytes(*lamport),
+                hash: hash.try_into().map_err(|_| damaged())?,
+            };
+            if !visit(key, place.value()) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn clock(&self) -> u64 {
+        self.clock
+    }
+
+    fn raise_clock(&mut self, time: u64) {
+        self.clock = self.clock.max(time);
+    }
+
+    fn bookmark(&self, peer: Thumbprint, log: LogId) -> Result<Option<Bookmark>, StoreError> {
+        let row = self.state.get([&peer.0[..], log.as_bytes()].concat().as_slice())?;
+        row.map(|row| rmp_serde::from_slice(row.value()).map_err(|_| damaged())).transpose()
+    }
+
+    fn set_bookmark(
+        &mut self,
+        peer: Thumbprint,
+        log: LogId,
+        bookmark: Bookmark,
+    ) -> Result<(), StoreError> {
+        let value = rmp_serde::to_vec(&bookmark).map_err(StoreError::new)?;
+        self.state.insert([&peer.0[..], log.as_bytes()].concat().as_slice(), value.as_slice())?;
+        self.changed = true;
+        Ok(())
+    }
+}
+
+impl<'a> Segment<'a> {
+    fn read(key: &[u8; 24], value: &'a [u8]) -> Result<Self, StoreError> {
+        let read = || {
+            let place = u64::from_be_bytes(*key.last_chunk()?);
+            let (count, rest) = value.split_first_chunk()?;
+            let (source, rest) = rest.split_first_chunk()?;
+            let (hash, entries) = rest.split_first_chunk()?;
+            let count =
+                Some(u64::from_be_bytes(*count)).filter(|count| (1..=place).contains(count))?;
+            Some(Self {
+                count,
+                source: Source(u64::from_be_bytes(*source)),
+                mark: Mark { place, hash: *hash },
+                entries,
+            })
+        };
+        read().ok_or_else(damaged)
+    }
+}
+
+fn segment_key(log: LogId, last: u64) -> [u8; 24] {
+    let mut key = [0; 24];
+    key[..16].copy_from_slice(log.as_bytes());
+    key[16..].copy_from_slice(&last.to_be_bytes());
+    key
+}
+
+fn index_key(log: LogId, of: EntryKey) -> [u8; 56] {
+    let mut key = [0; 56];
+    key[..24].copy_from_slice(&segment_key(log, of.lamport));
+    key[24..].copy_from_slice(&of.hash);
+    key
+}
+
+fn damaged() -> StoreError {
+    StoreError::new("a stored log is damaged")
+}
+
+impl From<redb::StorageError> for StoreError {
+    fn from(error: redb::StorageError) -> Self {
+        Self::new(error)
+    }
+}

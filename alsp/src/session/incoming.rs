@@ -1,0 +1,124 @@
+//! Entries from the peer, and its acknowledgements of ours.
+
+use super::request::unauthorized;
+use super::{Context, Session};
+use crate::error::Halt;
+use crate::message::{Entries, extension};
+use crate::pack::Array;
+use crate::{Access, Code, Entry, Event, LogId, Source};
+
+impl Session {
+    pub(super) fn take_entries(
+        &mut self,
+        cx: &mut Context<'_>,
+        header: Entries,
+        entries: Array<'_>,
+    ) -> Result<(), Halt> {
+        let log = header.log;
+        let channel = self.channels.get(&log).ok_or_else(|| unauthorized(log))?;
+        if !matches!(
+            cx.host.access(log, self.known_peer()?, channel.key.as_ref())?,
+            Access::Full | Access::Supply
+        ) {
+            if channel.granted {
+                // Sending is what revokes, since the peer may be owed its removal first.
+                self.touch(log);
+                return Ok(());
+            }
+            let channel = self.channel(cx, log)?;
+            (channel.asking, channel.asked) = (0, None);
+            return if channel.answers.is_empty() { Err(unauthorized(log).into()) } else { Ok(()) };
+        }
+
+        let (mut sound, mut flaw) = (Vec::new(), None);
+        for entry in entries.iter().map(Entry::from_wire) {
+            match entry {
+                Ok(entry) => sound.push(entry),
+                Err(why) => flaw = Some(why),
+            }
+        }
+        self.store(cx, log, &sound)?;
+        if let Some(why) = flaw {
+            self.fail(
+                cx,
+                Code::ProtocolViolation.about(log, format!("an entry is skipped: {why}")),
+            );
+        }
+        if header.closed {
+            self.take_denial(cx, log);
+            return Ok(());
+        }
+
+        let (resumes, acknowledges) = (self.uses(extension::RESUME), self.uses(extension::ACK));
+        let (now, channel) = (cx.host.now(), self.channel(cx, log)?);
+        if header.more == Some(false) && channel.asking > 0 {
+            (channel.asking, channel.asked) = (channel.asking - 1, Some(now));
+        }
+        if let Some((head, position)) = header.head.zip(header.position).filter(|_| resumes) {
+            channel.awaited = head.place.saturating_sub(position);
+        }
+        if header.wants_ack && acknowledges {
+            channel.owed_ack = channel.owed_ack.max(header.position);
+        }
+        let stored = header.stored.filter(|_| acknowledges).map(|place| place.min(channel.told));
+        channel.unacknowledged.take_if(|place| Some(*place) <= stored);
+        if channel.is_caught_up() {
+            cx.emit(Event::CaughtUp(log));
+        }
+        if let Some(head) = header.head {
+            self.update_bookmark(cx, log, |bookmark| {
+                if head.place > bookmark.known.place {
+                    bookmark.known = head;
+                }
+                bookmark.got = bookmark.got.max(header.position.unwrap_or(0).min(head.place));
+            })?;
+        }
+        stored.map_or(Ok(()), |place| self.confirm(cx, log, place))
+    }
+
+    pub(super) fn store(
+        &mut self,
+        cx: &mut Context<'_>,
+        log: LogId,
+        entries: &[Entry<'_>],
+    ) -> Result<(), Halt> {
+        if entries.is_empty() {
+            return Ok(());
+        }
+        cx.host.has_room(
+            log,
+            self.known_peer()?,
+            entries.iter().map(Entry::max_wire_len).sum(),
+        )??;
+        let source = self
+            .channels
+            .get(&log)
+            .map_or(Source::derive(&[self.nonce.as_bytes()]), |it| it.source);
+        let places = cx.host.logs().append(log, source, entries)?;
+        let new =
+            || places.iter().zip(entries).filter_map(|(place, entry)| Some(((*place)?, entry)));
+        if let Some(latest) = new().map(|(_, entry)| entry.lamport).max() {
+            cx.host.logs().raise_clock(latest.min(self.clock_ceiling));
+            let payloads: Vec<_> = new().map(|(place, entry)| (place, &*entry.payload)).collect();
+            self.traffic.entries_received += payloads.len() as u64;
+            cx.shared.touched.insert(log);
+            cx.host.stored(log, &payloads)?;
+        }
+        Ok(())
+    }
+
+    /// Notes that the peer has this side's log up to `place`.
+    pub(super) fn confirm(
+        &mut self,
+        cx: &mut Context<'_>,
+        log: LogId,
+        place: u64,
+    ) -> Result<(), Halt> {
+        let Some(channel) = self.channels.get_mut(&log).filter(|it| place > it.confirmed) else {
+            return Ok(());
+        };
+        channel.confirmed = place;
+        cx.emit(Event::Stored(log, place));
+        self.update_bookmark(cx, log, |bookmark| bookmark.gave = bookmark.gave.max(place))
+    }
+}

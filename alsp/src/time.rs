@@ -1,0 +1,29 @@
+//! Timestamps on the wire, and how far off they may be.
+
+use std::time::{Duration, SystemTime};
+
+use jiff::Timestamp;
+
+/// For the handshake and for proofs.
+pub(crate) const TIGHT: Duration = Duration::from_secs(60);
+
+/// For other messages, which may have queued.
+pub(crate) const LOOSE: Duration = Duration::from_secs(300);
+
+pub(crate) fn format(time: SystemTime) -> String {
+    format!("{:.3}", Timestamp::try_from(time).unwrap_or_default())
+}
+
+/// Reads a time in UTC with whole seconds and up to nine fraction digits.
+pub(crate) fn parse(text: &str) -> Option<SystemTime> {
+    let clock = text.strip_suffix('Z').or_else(|| text.strip_suffix("+00:00"))?;
+    let time: Timestamp = text.parse().ok()?;
+    let whole =
+        clock.get(10..).is_some_and(|rest| rest.starts_with('T') && rest.matches(':').count() == 2);
+    whole.then(|| time.into())
+}
+
+/// How far apart two times are. A clock that was set back counts as time passed.
+pub(crate) fn between(a: SystemTime, b: SystemTime) -> Duration {
+    a.duration_since(b).unwrap_or_else(|before| before.duration())
+}

@@ -1,0 +1,127 @@
+//! Taking a connection: TLS, then either the WebSocket upgrade or one plain HTTP answer.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::handshake::machine::TryParse;
+use tokio_tungstenite::tungstenite::handshake::server::{Request, create_response, write_response};
+use tokio_tungstenite::tungstenite::http::header::SEC_WEBSOCKET_PROTOCOL;
+use tokio_tungstenite::tungstenite::http::{HeaderValue, StatusCode};
+use tokio_tungstenite::tungstenite::protocol::Role;
+
+use super::socket::{Stream, limits};
+use super::{Credentials, Error, Socket, tls};
+
+/// How long TLS and the request may take together, and the longest request.
+const ACCEPT_TIME: Duration = Duration::from_secs(10);
+const MAX_REQUEST_LEN: usize = 16 * 1024;
+
+/// A later draft's name for the protocol. It is echoed if a client offers it.
+const SUB_PROTOCOL: &str = "ascp.alsp.v1";
+
+/// Turns TCP connections into WebSockets.
+#[derive(Clone)]
+pub struct Acceptor(Option<TlsAcceptor>);
+
+/// The answer to a `GET` that is not an upgrade.
+#[derive(Clone, Debug)]
+pub struct Page {
+    /// The HTTP status.
+    pub status: u16,
+    /// Plain text.
+    pub body: String,
+}
+
+impl Acceptor {
+    /// Speaks TLS 1.3.
+    pub fn new(credentials: &Credentials) -> Result<Self, Error> {
+        Ok(Self(Some(Arc::new(credentials.config()?).into())))
+    }
+
+    /// Speaks no TLS, for use behind a proxy that does.
+    pub fn cleartext() -> Self {
+        Self(None)
+    }
+
+    /// Upgrades a connection, on any path. Any other request is answered with what `page` gives for
+    /// its path, and then there is no socket.
+    pub async fn accept(
+        &self,
+        tcp: TcpStream,
+        page: impl FnOnce(&str) -> Option<Page>,
+    ) -> Result<Option<Socket>, Error> {
+        timeout(ACCEPT_TIME, self.upgrade(tcp, page)).await.map_err(|_| Error::Timeout)?
+    }
+
+    async fn upgrade(
+        &self,
+        tcp: TcpStream,
+        page: impl FnOnce(&str) -> Option<Page>,
+    ) -> Result<Option<Socket>, Error> {
+        tcp.set_nodelay(true)?;
+        let (binding, mut stream): (_, Box<dyn Stream>) = match &self.0 {
+            Some(acceptor) => {
+                let tls = acceptor.accept(tcp).await?;
+                (tls::binding(tls.get_ref().1), Box::new(tls))
+            }
+            None => (None, Box::new(tcp)),
+        };
+        let mut bytes = Vec::with_capacity(1024);
+        let (len, request) = loop {
+            if bytes.len() >= MAX_REQUEST_LEN || stream.read_buf(&mut bytes).await? == 0 {
+                return Err(Error::Upgrade);
+            }
+            if let Some(parsed) = Request::try_parse(&bytes).map_err(|_| Error::Upgrade)? {
+                break parsed;
+            }
+        };
+        let Ok(mut response) = create_response(&request) else {
+            let missing = || Page {
+                status: 404,
+                body: "This address speaks ALSP over WebSockets.\n".to_owned(),
+            };
+            stream
+                .write_all(page(request.uri().path()).unwrap_or_else(missing).to_http().as_bytes())
+                .await?;
+            return Ok(stream.shutdown().await.map(|()| None)?);
+        };
+        let offered = request
+            .headers()
+            .get_all(SEC_WEBSOCKET_PROTOCOL)
+            .iter()
+            .filter_map(|it| it.to_str().ok());
+        if offered.flat_map(|list| list.split(',')).any(|name| name.trim() == SUB_PROTOCOL) {
+            response
+                .headers_mut()
+                .insert(SEC_WEBSOCKET_PROTOCOL, HeaderValue::from_static(SUB_PROTOCOL));
+        }
+        let mut head = Vec::new();
+        write_response(&mut head, &response).map_err(|_| Error::Upgrade)?;
+        stream.write_all(&head).await?;
+        stream.flush().await?;
+        let stream = WebSocketStream::from_partially_read(
+            stream,
+            bytes.split_off(len),
+            Role::Server,
+            Some(limits()),
+        );
+        Ok(Some(Socket { stream: stream.await, binding }))
+    }
+}
+
+impl Page {
+    fn to_http(&self) -> String {
+        let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let headers = "Content-Type: text/plain; charset=utf-8\r\nConnection: close";
+        format!(
+            "HTTP/1.1 {status}\r\n{headers}\r\nContent-Length: {}\r\n\r\n{}",
+            self.body.len(),
+            self.body
+        )
+    }
+}

@@ -1,0 +1,33 @@
+//! ALSP's binding to WebSockets over TLS 1.3, on tokio.
+
+mod listen;
+mod socket;
+mod tls;
+
+pub use listen::{Acceptor, Page};
+pub use socket::{Address, Socket};
+pub use tls::{Credentials, Pin, Trust};
+
+/// Why there is no connection.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The address is not `wss://HOST[:PORT][/PATH]`.
+    #[error("an address has the form wss://HOST:PORT")]
+    Address,
+    /// The certificate or its key cannot be used.
+    #[error("the TLS certificate or its key cannot be used: {0}")]
+    Credentials(String),
+    /// The peer's certificate is neither the pinned one, nor one that this system trusts.
+    #[error("its TLS certificate is neither the pinned one nor one that this system trusts")]
+    Untrusted,
+    /// The peer did not answer in time.
+    #[error("it did not answer in time")]
+    Timeout,
+    /// The peer does not speak WebSocket.
+    #[error("it did not accept a WebSocket")]
+    Upgrade,
+    /// The network failed.
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+}

@@ -1,0 +1,168 @@
+//! One WebSocket: dialling it, and carrying an endpoint's frames over it.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use futures_util::{SinkExt, StreamExt};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+use tokio_tungstenite::tungstenite::http::Uri;
+use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
+use tokio_tungstenite::tungstenite::{self, Message};
+use tokio_tungstenite::{WebSocketStream, client_async_with_config};
+
+use super::tls::{self, Verifier};
+use super::{Error, Trust};
+use crate::{Input, MAX_FRAME_LEN, Output};
+
+/// How long TCP, TLS and the upgrade may take together.
+const DIAL_TIME: Duration = Duration::from_secs(4);
+
+/// A side that has sent nothing for this long pings.
+const PING_INTERVAL: Duration = Duration::from_secs(20);
+
+/// A peer that has sent nothing, or has taken nothing, for this long is gone.
+const IDLE_TIME: Duration = Duration::from_secs(60);
+
+/// How long a closing side waits for the peer to have read its last frames.
+const LINGER_TIME: Duration = Duration::from_secs(1);
+
+/// Sent bytes are reported in steps of this, so that small frames do not wake the endpoint.
+const REPORT_LEN: usize = 32 * 1024;
+
+pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+/// `wss://HOST[:PORT][/PATH]`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Address(Uri);
+
+/// An open WebSocket.
+pub struct Socket {
+    pub(super) stream: WebSocketStream<Box<dyn Stream>>,
+    pub(super) binding: Option<[u8; 32]>,
+}
+
+impl Socket {
+    /// Connects, within four seconds.
+    pub async fn dial(address: &Address, trust: Trust) -> Result<Self, Error> {
+        let (verifier, config) = Verifier::config(trust)?;
+        let host = address.0.host().unwrap_or_default().trim_matches(['[', ']']);
+        let name = host.to_owned().try_into().map_err(|_| Error::Address)?;
+        let connect = async {
+            let tcp = TcpStream::connect((host, address.0.port_u16().unwrap_or(443))).await?;
+            tcp.set_nodelay(true)?;
+            let tls = TlsConnector::from(Arc::new(config)).connect(name, tcp).await;
+            let refused = verifier.refused.load(Ordering::Relaxed);
+            let tls = tls.map_err(|error| if refused { Error::Untrusted } else { error.into() })?;
+            let binding = tls::binding(tls.get_ref().1).filter(|_| matches!(trust, Trust::Bound));
+            let stream: Box<dyn Stream> = Box::new(tls);
+            let upgraded = client_async_with_config(&address.0, stream, Some(limits())).await;
+            Ok(Self { stream: upgraded.map_err(|_| Error::Upgrade)?.0, binding })
+        };
+        timeout(DIAL_TIME, connect).await.map_err(|_| Error::Timeout)?
+    }
+
+    /// What [`Input::Dialled`] or [`Input::Accepted`] needs.
+    pub fn binding(&self) -> Option<[u8; 32]> {
+        self.binding
+    }
+
+    /// Carries frames both ways until either side closes, and then delivers [`Input::Lost`].
+    /// Nothing more is read while `deliver` is pending, which is how the endpoint slows a peer down.
+    pub async fn run<F: Future<Output = ()>>(
+        self,
+        mut outputs: UnboundedReceiver<Output>,
+        deliver: impl Fn(Input) -> F,
+    ) {
+        let (mut sink, mut source) = self.stream.split();
+        let read = async {
+            loop {
+                let input = match timeout(IDLE_TIME, source.next()).await {
+                    Ok(Some(Ok(Message::Binary(frame)))) => Input::Frame(frame),
+                    // A text message is no frame, and the endpoint says so.
+                    Ok(Some(Ok(Message::Text(_)))) => Input::Frame(Default::default()),
+                    Ok(Some(Ok(Message::Ping(_) | Message::Pong(_)))) => continue,
+                    Ok(Some(Err(tungstenite::Error::Capacity(_)))) => {
+                        deliver(Input::Oversized).await;
+                        return tokio::time::sleep(IDLE_TIME).await;
+                    }
+                    _ => return,
+                };
+                deliver(input).await;
+            }
+        };
+        let write = async {
+            let mut unreported = 0;
+            loop {
+                let message = match timeout(PING_INTERVAL, outputs.recv()).await {
+                    Ok(Some(Output::Frame(frame))) => Message::Binary(frame),
+                    Ok(Some(Output::Close) | None) => return,
+                    Err(_) => Message::Ping(Default::default()),
+                };
+                unreported += message.len();
+                let more = !outputs.is_empty();
+                let send = async {
+                    if more { sink.feed(message).await } else { sink.send(message).await }
+                };
+                if !matches!(timeout(IDLE_TIME, send).await, Ok(Ok(()))) {
+                    return;
+                }
+                if unreported >= REPORT_LEN {
+                    deliver(Input::Sent(std::mem::take(&mut unreported))).await;
+                }
+            }
+        };
+        tokio::select! {
+            () = read => {}
+            () = write => {}
+        }
+        deliver(Input::Lost).await;
+        // Closing a socket with unread input resets it, and the peer would lose our last error.
+        if let Ok(mut stream) = sink.reunite(source) {
+            let linger = async {
+                let _ = stream.close(None).await;
+                let raw = stream.get_mut();
+                let _ = tokio::io::AsyncWriteExt::shutdown(raw).await;
+                tokio::io::copy(raw, &mut tokio::io::sink()).await
+            };
+            let _ = timeout(LINGER_TIME, linger).await;
+        }
+    }
+}
+
+/// Buffers are small, since a relay has thousands of them, and grow only for large frames.
+pub(super) fn limits() -> WebSocketConfig {
+    (WebSocketConfig::default().read_buffer_size(8 * 1024).write_buffer_size(16 * 1024))
+        .max_message_size(Some(MAX_FRAME_LEN))
+        .max_frame_size(Some(MAX_FRAME_LEN))
+}
+
+impl FromStr for Address {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let uri: Uri = text.trim().parse().map_err(|_| Error::Address)?;
+        let plain = |it: &tungstenite::http::uri::Authority| {
+            !it.host().is_empty()
+                && (it.port_u16().is_some() || it.as_str() == it.host())
+                && !it.as_str().contains('@')
+        };
+        let sound = uri.scheme_str() == Some("wss") && uri.authority().is_some_and(plain);
+        if sound { Ok(Self(uri)) } else { Err(Error::Address) }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let text = self.0.to_string();
+        f.pad(if self.0.path() == "/" { text.trim_end_matches('/') } else { &text })
+    }
+}

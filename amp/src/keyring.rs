@@ -1,0 +1,263 @@
+//! A device's secrets, all in one value that is stored whole and replaced whole.
+
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use ampoule_journal::{
+    AgreementKey, AgreementSecret, Certificate, DeviceCard, GroupId, MemberCard, PublicKey, SeatId,
+    Secret, SigningKey,
+};
+use ampoule_reduce::RootRank;
+use rand_core::CryptoRng;
+use serde::{Deserialize, Serialize};
+
+use crate::RootSecret;
+
+/// Every secret of one device. Its serialised form is as secret as it is.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Keyring {
+    member: MemberCard,
+    lineage: Vec<Certificate>,
+    #[serde(with = "seed")]
+    device: SigningKey,
+    /// The directory shows this one.
+    prekey: Prekey,
+    old_prekeys: Vec<Prekey>,
+    groups: BTreeMap<GroupId, GroupKeys>,
+    /// Lent by the kit for the length of a recovery.
+    #[serde(skip)]
+    recovery: Option<AgreementSecret>,
+    #[serde(skip)]
+    changed: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Prekey {
+    key: KeyPair,
+    /// The longest horizon among the groups that have used it.
+    used: Option<u64>,
+    replaced: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct KeyPair {
+    pub(crate) public: AgreementKey,
+    secret: AgreementSecret,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct GroupKeys {
+    pub(crate) roots: BTreeMap<RootRank, HeldRoot>,
+    pub(crate) keys: Vec<HeldKey>,
+    /// Encrypts the outbox, so that replacing it erases what the disk still has of old ones.
+    pub(crate) outbox: Option<Secret>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct HeldRoot {
+    /// None if its wrap to this device does not open.
+    pub(crate) secret: Option<RootSecret>,
+    pub(crate) first_seen: u64,
+    pub(crate) superseded: Option<u64>,
+}
+
+/// An agreement key of one of this device's seats.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct HeldKey {
+    pub(crate) key: KeyPair,
+    pub(crate) seat: SeatId,
+    /// The position of the acknowledgement that published it. None for the seat's first key.
+    pub(crate) seq: Option<u64>,
+    /// The lowest root that is wrapped to it.
+    pub(crate) opens: Option<RootRank>,
+    pub(crate) superseded: Option<u64>,
+}
+
+impl Keyring {
+    /// A new device that the member's authority key certifies.
+    pub fn first_device(identity: &str, authority: &SigningKey, rng: &mut dyn CryptoRng) -> Self {
+        let device = SigningKey::generate(rng);
+        let lineage = vec![Certificate::new(authority.public(), authority, device.public())];
+        Self::new(MemberCard::new(identity, authority), lineage, device, rng)
+    }
+
+    /// The device at the end of `lineage`, with a new prekey.
+    pub fn new(
+        member: MemberCard,
+        lineage: Vec<Certificate>,
+        device: SigningKey,
+        rng: &mut dyn CryptoRng,
+    ) -> Self {
+        let (prekey, old_prekeys, groups) = (Prekey::generate(rng), Vec::new(), BTreeMap::new());
+        Self { member, lineage, device, prekey, old_prekeys, groups, recovery: None, changed: true }
+    }
+
+    /// The member whose device this is.
+    pub fn member(&self) -> &MemberCard {
+        &self.member
+    }
+
+    /// The key that signs this device's facts.
+    pub fn device(&self) -> &SigningKey {
+        &self.device
+    }
+
+    /// The card with which others add this device. It changes when the prekey is replaced.
+    pub fn card(&self) -> DeviceCard {
+        self.card_with(self.prekey())
+    }
+
+    /// The prekey on that card.
+    pub fn prekey(&self) -> AgreementKey {
+        self.prekey.key.public
+    }
+
+    /// The lineage of a device that this one links.
+    pub fn certify(&self, device: PublicKey) -> Vec<Certificate> {
+        let certificate = Certificate::new(self.member.authority, &self.device, device);
+        self.lineage.iter().copied().chain([certificate]).collect()
+    }
+
+    /// Replaces the prekey if a group has used it. The old one is erased after that group's
+    /// horizon. Call it when the new [`card`](Self::card) can be published.
+    pub fn renew_prekey(&mut self, now: SystemTime, rng: &mut dyn CryptoRng) {
+        if self.prekey.used.is_some() {
+            let old = std::mem::replace(&mut self.prekey, Prekey::generate(rng));
+            self.old_prekeys.push(Prekey { replaced: Some(seconds(now)), ..old });
+            self.changed = true;
+        }
+    }
+
+    /// Erases the replaced prekeys whose horizon has passed, and returns how many.
+    pub fn erase_prekeys(&mut self, now: SystemTime) -> usize {
+        let before = self.old_prekeys.len();
+        self.old_prekeys.retain(|old| !is_over(old.replaced, old.used.unwrap_or(0), seconds(now)));
+        self.changed |= self.old_prekeys.len() < before;
+        before - self.old_prekeys.len()
+    }
+
+    /// Whether it holds a secret of `group` that may be superseded. If not, and the device has a seat
+    /// there, [`Participant::erase`](crate::Participant::erase) has nothing to do.
+    pub fn has_spare(&self, group: GroupId, seated: bool) -> bool {
+        self.groups
+            .get(&group)
+            .is_some_and(|held| held.roots.len().max(held.keys.len()) > usize::from(seated))
+    }
+
+    /// Lets roots be opened with the member's recovery key until this is called with `None`.
+    /// That key is never part of the serialised form.
+    pub fn lend_recovery_key(&mut self, key: Option<AgreementSecret>) {
+        self.recovery = key;
+    }
+
+    /// Whether it must be stored again.
+    pub fn has_changed(&self) -> bool {
+        self.changed
+    }
+
+    /// Notes that it has been stored.
+    pub fn mark_stored(&mut self) {
+        self.changed = false;
+    }
+
+    /// The roots of `group` that this device can open without unwrapping anything.
+    pub fn roots(&self, group: GroupId) -> impl Iterator<Item = (RootRank, &RootSecret)> {
+        let roots = self.groups.get(&group).into_iter().flat_map(|keys| &keys.roots);
+        roots.filter_map(|(rank, held)| Some((*rank, held.secret.as_ref()?)))
+    }
+
+    /// The private agreement keys with which this device can unwrap roots of `group`.
+    pub fn agreement_secrets(&self, group: GroupId) -> impl Iterator<Item = &AgreementSecret> {
+        self.pairs(group).map(|pair| &pair.secret)
+    }
+
+    pub(crate) fn card_with(&self, key: AgreementKey) -> DeviceCard {
+        DeviceCard::new(self.member.authority, self.lineage.clone(), key, &self.device)
+    }
+
+    pub(crate) fn group(&self, group: GroupId) -> Option<&GroupKeys> {
+        self.groups.get(&group)
+    }
+
+    pub(crate) fn group_mut(&mut self, group: GroupId) -> &mut GroupKeys {
+        self.changed = true;
+        self.groups.entry(group).or_default()
+    }
+
+    pub(crate) fn root(&self, group: GroupId, rank: RootRank) -> Option<&HeldRoot> {
+        self.groups.get(&group)?.roots.get(&rank)
+    }
+
+    pub(crate) fn root_secret(&self, group: GroupId, rank: RootRank) -> Option<&RootSecret> {
+        self.root(group, rank)?.secret.as_ref()
+    }
+
+    pub(crate) fn secret_of(&self, group: GroupId, key: &AgreementKey) -> Option<&AgreementSecret> {
+        let recovery = self.recovery.as_ref().filter(|_| *key == self.member.recovery);
+        self.pairs(group).find(|pair| pair.public == *key).map(|pair| &pair.secret).or(recovery)
+    }
+
+    /// Notes that `root`, of a group with this horizon, is wrapped to `key`.
+    pub(crate) fn note_use(
+        &mut self,
+        group: GroupId,
+        key: &AgreementKey,
+        root: RootRank,
+        horizon: u64,
+    ) {
+        for held in self.group_mut(group).keys.iter_mut().filter(|held| held.key.public == *key) {
+            held.opens = Some(held.opens.map_or(root, |lowest| lowest.min(root)));
+        }
+        let prekeys = self.old_prekeys.iter_mut().chain([&mut self.prekey]);
+        for prekey in prekeys.filter(|prekey| prekey.key.public == *key) {
+            prekey.used = prekey.used.max(Some(horizon));
+        }
+    }
+
+    fn pairs(&self, group: GroupId) -> impl Iterator<Item = &KeyPair> {
+        let own = self.groups.get(&group).into_iter().flat_map(|keys| &keys.keys);
+        let prekeys = self.old_prekeys.iter().chain([&self.prekey]);
+        own.map(|held| &held.key).chain(prekeys.map(|prekey| &prekey.key))
+    }
+}
+
+impl Prekey {
+    fn generate(rng: &mut dyn CryptoRng) -> Self {
+        Self { key: KeyPair::generate(rng), used: None, replaced: None }
+    }
+}
+
+impl KeyPair {
+    pub(crate) fn generate(rng: &mut dyn CryptoRng) -> Self {
+        let secret = AgreementSecret::generate(rng);
+        Self { public: secret.public(), secret }
+    }
+}
+
+impl HeldKey {
+    pub(crate) fn new(key: KeyPair, seat: SeatId, seq: Option<u64>) -> Self {
+        Self { key, seat, seq, opens: None, superseded: None }
+    }
+}
+
+pub(crate) fn seconds(time: SystemTime) -> u64 {
+    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs())
+}
+
+/// Whether `period` seconds have passed `since`. A clock that was set back ends nothing.
+pub(crate) fn is_over(since: Option<u64>, period: u64, now: u64) -> bool {
+    since.is_some_and(|since| now.saturating_sub(since) >= period)
+}
+
+mod seed {
+    use ampoule_journal::{Secret, SigningKey};
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub(super) fn serialize<S: Serializer>(key: &SigningKey, out: S) -> Result<S::Ok, S::Error> {
+        key.seed().serialize(out)
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<SigningKey, D::Error> {
+        Secret::deserialize(input).map(|seed| SigningKey::from_seed(&seed))
+    }
+}

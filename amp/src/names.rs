@@ -1,0 +1,110 @@
+//! Names of groups and channels, which travel encrypted under roots.
+//!
+//! A channel's id is a keyed hash of its name, and the first fact commits to the key and to the
+//! group's name. So two members who create one name create one channel, and a false name is
+//! recognised by whoever hears it.
+
+use std::collections::BTreeMap;
+
+use ampoule_journal::{ChannelId, Commitment, GroupId, Malformed, Secret};
+use ampoule_reduce::RootRank;
+use rand_core::CryptoRng;
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, RootSecret};
+
+/// The name of the channel that every group starts with.
+pub const GENERAL: &str = "general";
+
+/// The longest name of a group or channel, in bytes.
+pub const MAX_NAME_LEN: usize = 128;
+
+/// The most bytes of channel names in one fact. Senders restate those that a root leaves out.
+const MAX_STATED_LEN: usize = 16 * 1024;
+
+/// The names that a device has learnt.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Names {
+    key: Secret,
+    pub(crate) group: String,
+    /// Each with the highest root that has stated it.
+    channels: BTreeMap<ChannelId, (String, Option<RootRank>)>,
+}
+
+/// The plaintext in a root or channel fact: the naming key, the group's name and channel names.
+type Statement = (Secret, String, Vec<String>);
+
+impl Names {
+    pub(crate) fn new(group: &str, rng: &mut dyn CryptoRng) -> Result<Self, Error> {
+        let group = checked(group)?.to_owned();
+        Ok(Self { key: Secret::generate(rng), group, channels: BTreeMap::new() })
+    }
+
+    pub(crate) fn commitment(&self) -> Commitment {
+        Commitment::from_bytes(self.hash(b'g', &self.group))
+    }
+
+    pub(crate) fn id_of(&self, group: GroupId, name: &str) -> ChannelId {
+        match name {
+            GENERAL => ChannelId::general(group),
+            _ => ChannelId::from_bytes(self.hash(b'c', name)),
+        }
+    }
+
+    pub(crate) fn name_of(&self, channel: ChannelId) -> Option<&str> {
+        self.channels.get(&channel).map(|(name, _)| name.as_str())
+    }
+
+    /// Whether the name of `channel` is known here and has not been stated under `root`.
+    pub(crate) fn is_unstated(&self, channel: ChannelId, root: RootRank) -> bool {
+        self.channels.get(&channel).is_some_and(|(_, stated)| *stated < Some(root))
+    }
+
+    pub(crate) fn seal<'a>(
+        &self,
+        group: GroupId,
+        channels: impl IntoIterator<Item = &'a str>,
+        root: &RootSecret,
+        rng: &mut dyn CryptoRng,
+    ) -> Result<Vec<u8>, Malformed> {
+        let mut used = 0;
+        let channels = channels.into_iter().take_while(|name| {
+            used += name.len() + 2;
+            used <= MAX_STATED_LEN
+        });
+        let statement = (&self.key, &self.group, channels.collect::<Vec<_>>());
+        let plaintext = rmp_serde::to_vec(&statement).map_err(|_| Malformed::Encoding)?;
+        root.names_cipher().seal_boxed(group.as_bytes(), &plaintext, rng)
+    }
+
+    /// Learns from a statement, unless it contradicts the group's first fact.
+    pub(crate) fn learn(
+        known: &mut Option<Self>,
+        (group, commitment): (GroupId, Commitment),
+        (rank, root): (RootRank, &RootSecret),
+        sealed: &[u8],
+    ) -> Option<()> {
+        let plaintext = root.names_cipher().open_boxed(group.as_bytes(), sealed)?;
+        let (key, name, channels): Statement = rmp_serde::from_slice(&plaintext).ok()?;
+        let heard = Self { key, group: name, channels: BTreeMap::new() };
+        (heard.commitment() == commitment && checked(&heard.group).is_ok()).then_some(())?;
+        let names = known.get_or_insert(heard);
+        for name in channels.into_iter().chain([GENERAL.to_owned()]) {
+            if checked(&name).is_ok() {
+                let id = names.id_of(group, &name);
+                let (_, stated) = names.channels.entry(id).or_insert((name, None));
+                *stated = (*stated).max(Some(rank));
+            }
+        }
+        Some(())
+    }
+
+    fn hash(&self, sort: u8, name: &str) -> [u8; 32] {
+        let mut hasher = blake3::Hasher::new_keyed(self.key.expose());
+        hasher.update(&[sort]).update(name.as_bytes()).finalize().into()
+    }
+}
+
+pub(crate) fn checked(name: &str) -> Result<&str, Error> {
+    if (1..=MAX_NAME_LEN).contains(&name.len()) { Ok(name) } else { Err(Error::BadName) }
+}

@@ -1,0 +1,117 @@
+//! Forward secrecy: erasing roots, and the agreement keys that could unwrap them again.
+
+use std::time::SystemTime;
+
+use ampoule_journal::{Cause, SeatId, Store};
+use ampoule_reduce::RootRank;
+
+use super::{Env, Participant};
+use crate::Error;
+use crate::keyring::{HeldKey, is_over, seconds};
+
+/// What is to become of a secret.
+#[derive(PartialEq)]
+enum Fate {
+    Current,
+    /// Superseded, but something may still arrive that needs it. It goes at the horizon.
+    Waiting,
+    Spent,
+}
+
+impl Participant {
+    /// Erases each root and agreement key that is superseded, if every seat is past it or the
+    /// horizon has passed. Returns how many secrets went.
+    ///
+    /// Call it only when all deliveries so far are committed, and not in the middle of a catch-up.
+    pub fn erase<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<usize, Error> {
+        let (group, now, horizon) = (self.group(), env.seconds(), self.reducer.policy().horizon);
+        let Some(mut held) = env.keys.group(group).cloned() else { return Ok(0) };
+        let (before, mut changed) = (held.roots.len() + held.keys.len(), false);
+        let mut keep = |fate: Fate, superseded: &mut Option<u64>| {
+            let since = superseded.or(Some(now)).filter(|_| fate != Fate::Current);
+            changed |= std::mem::replace(superseded, since) != since;
+            fate != Fate::Spent && !is_over(since, horizon, now)
+        };
+        for (rank, mut root) in std::mem::take(&mut held.roots) {
+            if keep(self.fate_of_root(env.store, rank)?, &mut root.superseded) {
+                held.roots.insert(rank, root);
+            }
+        }
+        for mut key in std::mem::take(&mut held.keys) {
+            if keep(self.fate_of_key(env.store, &key)?, &mut key.superseded) {
+                held.keys.push(key);
+            }
+        }
+        let erased = before - held.roots.len() - held.keys.len();
+        if changed || erased > 0 {
+            *env.keys.group_mut(group) = held;
+            self.base_keys.clear();
+        }
+        Ok(erased + env.keys.erase_prekeys(env.now))
+    }
+
+    /// Replaces the top root if it has carried messages and was first seen before `time`, so that it
+    /// can be erased in its turn. Returns whether it did.
+    pub fn retire_root<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        time: SystemTime,
+    ) -> Result<bool, Error> {
+        let held = self.reducer.top_root().and_then(|top| env.keys.root(self.group(), top));
+        let due = held.is_some_and(|held| held.first_seen <= seconds(time))
+            && self.reducer.carried() > 0
+            && self.seat().is_some();
+        if due {
+            self.rekey(env, Cause::Routine)?;
+        }
+        Ok(due)
+    }
+
+    fn fate_of_root(&mut self, store: &impl Store, rank: RootRank) -> Result<Fate, Error> {
+        let top = self.reducer.top_root();
+        if top == Some(rank) && self.seat().is_some() {
+            return Ok(Fate::Current);
+        }
+        // A crash can leave a secret whose fact was never committed. The horizon takes it.
+        let root = self.reducer.root(store, rank.id)?.filter(|_| top > Some(rank));
+        let spent = root.is_some_and(|root| {
+            self.reducer.revoking_root() > Some(rank)
+                || root.recipients.iter().all(|to| self.is_past_root(to.seat, rank))
+        });
+        Ok(if spent { Fate::Spent } else { Fate::Waiting })
+    }
+
+    /// Whether all that `seat` has sealed or will seal under `root`, and that counts, is here.
+    fn is_past_root(&self, seat: SeatId, root: RootRank) -> bool {
+        let (reducer, roster) = (&self.reducer, self.reducer.roster());
+        if !roster.is_uncut(seat) {
+            return reducer.holds_cut(seat);
+        }
+        let moved_on = reducer.acknowledged(seat).filter(|ack| ack.root > Some(root));
+        moved_on.is_some_and(|ack| reducer.holds(seat, ack.tip))
+            || (roster.has_parted(seat) && reducer.holds(seat, roster.parting_tip(seat)))
+    }
+
+    fn fate_of_key(&mut self, store: &impl Store, held: &HeldKey) -> Result<Fate, Error> {
+        let current = self.reducer.agreement_key(held.seat).map(|(key, _)| key);
+        if current == Some(held.key.public) && self.reducer.roster().is_live(held.seat) {
+            return Ok(Fate::Current);
+        }
+        if held.opens.is_some() && self.reducer.revoking_root() > held.opens {
+            return Ok(Fate::Spent);
+        }
+        // A root names the facts that gave its keys. So a seat that has acknowledged a root wrapped
+        // to a later key has seen that key, and will not wrap to this one again.
+        let acknowledged = |seat: SeatId| self.reducer.acknowledged(seat).and_then(|ack| ack.root);
+        let roots = self.reducer.roster().live_seats().map(|seat| acknowledged(seat.id));
+        let roots = roots.collect::<Option<std::collections::BTreeSet<_>>>();
+        let Some(roots) = roots.filter(|roots| !roots.is_empty()) else { return Ok(Fate::Waiting) };
+        for root in roots {
+            let root = self.root_info(store, root.id)?;
+            if root.recipient(held.seat).is_none_or(|to| to.key_seq <= held.seq) {
+                return Ok(Fate::Waiting);
+            }
+        }
+        Ok(Fate::Spent)
+    }
+}

@@ -1,0 +1,216 @@
+//! The outbox: messages are stored when they are sent, and sealed only when a peer can take them.
+
+use ampoule_journal::{
+    ChannelId, MAX_PLAINTEXT_LEN, MessageId, MessagesBuilder, NoteKey, Place, Role, Secret, Store,
+    StoreError, Suite,
+};
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use super::{Batching, Env, Outgoing, Participant, Run};
+use crate::{Cipher, Error};
+
+/// Parcels are numbered, and `first <= unsealed <= end`.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(super) struct Outbox {
+    first: u64,
+    /// The first parcel that has a message left to seal.
+    unsealed: u64,
+    end: u64,
+    /// Messages that no peer has confirmed.
+    len: u64,
+}
+
+/// Up to a fact's worth of messages for one channel.
+#[derive(Serialize, Deserialize)]
+struct Parcel {
+    channel: ChannelId,
+    batching: Batching,
+    /// A list of [`Outgoing`], encrypted under the outbox key.
+    #[serde(with = "serde_bytes")]
+    boxed: Vec<u8>,
+    count: usize,
+    /// How many leading messages a peer has confirmed.
+    confirmed: usize,
+    /// Those after them that are sealed.
+    run: Option<Run>,
+    /// How many leading messages have ever been sealed, and so delivered to the own inbox.
+    delivered: usize,
+}
+
+impl Participant {
+    /// Puts messages in the outbox, and returns the random ids it drew for them.
+    pub fn enqueue<'a, S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        channel: ChannelId,
+        plaintexts: impl IntoIterator<Item = &'a [u8], IntoIter: ExactSizeIterator>,
+        batching: Batching,
+    ) -> Result<Vec<MessageId>, Error> {
+        let plaintexts = plaintexts.into_iter();
+        let mut ids = vec![[0; 16]; plaintexts.len()];
+        env.rng.fill_bytes(ids.as_flattened_mut());
+        let ids: Vec<_> = ids.into_iter().map(MessageId::from_bytes).collect();
+        let messages =
+            ids.iter().zip(plaintexts).map(|(&id, plaintext)| Outgoing { id, plaintext });
+        self.enqueue_with_ids(env, channel, &messages.collect::<Vec<_>>(), batching)?;
+        Ok(ids)
+    }
+
+    /// Puts messages in the outbox under ids that the caller drew. The pieces of a message that is
+    /// too large for one fact share an id.
+    pub fn enqueue_with_ids<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        channel: ChannelId,
+        mut messages: &[Outgoing<'_>],
+        batching: Batching,
+    ) -> Result<(), Error> {
+        self.seat_as(Role::Writer)?;
+        let budget = self.reducer.policy().flow_budget;
+        let limit = budget.unwrap_or(u64::MAX).min(MAX_PLAINTEXT_LEN as u64);
+        if messages.iter().any(|message| message.plaintext.len() as u64 > limit) {
+            return Err(Error::TooLarge { limit });
+        }
+        let cipher = self.outbox_cipher(env);
+        while !messages.is_empty() {
+            let count = MessagesBuilder::capacity(messages.iter().map(|m| m.plaintext.len()));
+            let (batch, rest) = messages.split_at(count);
+            let list = Zeroizing::new(rmp_serde::to_vec(batch).map_err(StoreError::new)?);
+            let boxed = cipher.seal_boxed(channel.as_bytes(), &list, env.rng)?;
+            let parcel =
+                Parcel { channel, batching, boxed, count, confirmed: 0, run: None, delivered: 0 };
+            env.store.save(key(self.local.outbox.end), &parcel)?;
+            self.local.outbox.end += 1;
+            self.local.outbox.len += count as u64;
+            messages = rest;
+        }
+        Ok(())
+    }
+
+    /// Seals up to `facts` facts' worth of the outbox, and says whether there is more to seal now.
+    /// Call it only after merging what the peer has. Messages that the guard chain holds back stay.
+    pub fn flush<S: Store>(&mut self, env: &mut Env<'_, S>, facts: usize) -> Result<bool, Error> {
+        for _ in 0..facts {
+            let number = self.local.outbox.unsealed;
+            if number == self.local.outbox.end || self.seat_as(Role::Writer).is_err() {
+                return Ok(false);
+            }
+            let mut parcel = load(env.store, number)?;
+            let list = self.unbox(env, &parcel)?;
+            let messages = decode(&list)?;
+            let rest = messages.get(parcel.sealed()..).unwrap_or_default();
+            if let Some(run) = self.seal(env, parcel.channel, rest, parcel.batching)? {
+                parcel.run = Some(run.after(parcel.run));
+                parcel.delivered = parcel.delivered.max(parcel.sealed());
+                env.store.save(key(number), &parcel)?;
+            }
+            if parcel.sealed() < parcel.count {
+                return Ok(false);
+            }
+            self.local.outbox.unsealed += 1;
+        }
+        Ok(self.local.outbox.unsealed < self.local.outbox.end)
+    }
+
+    /// Drops the messages whose facts lie at or before `through`, which a peer has stored durably.
+    pub fn confirm(&mut self, store: &mut impl Store, through: Place) -> Result<(), Error> {
+        let outbox = &mut self.local.outbox;
+        while outbox.first < outbox.end {
+            let mut parcel = load(store, outbox.first)?;
+            let Some(run) = parcel.run.take_if(|run| run.last <= through) else { break };
+            parcel.confirmed += run.count;
+            outbox.len -= run.count as u64;
+            if parcel.confirmed < parcel.count {
+                store.save(key(outbox.first), &parcel)?;
+                break;
+            }
+            store.remove_note(key(outbox.first))?;
+            outbox.first += 1;
+            outbox.unsealed = outbox.unsealed.max(outbox.first);
+        }
+        Ok(())
+    }
+
+    /// Has [`flush`](Self::flush) seal again what is unconfirmed and under a superseded root, since
+    /// others may have erased that root. Call it once per connection, after merging.
+    pub fn reseal_stale(&mut self, store: &mut impl Store) -> Result<(), Error> {
+        let outbox = &mut self.local.outbox;
+        for number in (outbox.first..outbox.end.min(outbox.unsealed + 1)).rev() {
+            let mut parcel = load(store, number)?;
+            if parcel.run.take_if(|run| Some(run.root) != self.reducer.top_root()).is_some() {
+                store.save(key(number), &parcel)?;
+                outbox.unsealed = number;
+            }
+        }
+        Ok(())
+    }
+
+    /// How many messages no peer has confirmed yet, sealed or not.
+    pub fn outbox_len(&self) -> u64 {
+        self.local.outbox.len
+    }
+
+    /// Visits the messages for `channel` that have never been sealed, oldest first.
+    pub fn queued<S: Store>(
+        &self,
+        env: &mut Env<'_, S>,
+        channel: ChannelId,
+        mut visit: impl FnMut(Outgoing<'_>),
+    ) -> Result<(), Error> {
+        for number in self.local.outbox.unsealed..self.local.outbox.end {
+            let parcel = load(env.store, number)?;
+            if parcel.channel == channel {
+                let list = self.unbox(env, &parcel)?;
+                decode(&list)?.into_iter().skip(parcel.delivered).for_each(&mut visit);
+            }
+        }
+        Ok(())
+    }
+
+    /// If the outbox is empty, erases its key, and with it what the disk may still have of the
+    /// messages that passed through. Returns whether no such key is left.
+    pub fn shred_outbox<S>(&mut self, env: &mut Env<'_, S>) -> bool {
+        let empty = self.local.outbox.len == 0;
+        if empty && env.keys.group(self.group()).is_some_and(|keys| keys.outbox.is_some()) {
+            env.keys.group_mut(self.group()).outbox = None;
+        }
+        empty
+    }
+
+    fn outbox_cipher<S>(&self, env: &mut Env<'_, S>) -> Cipher {
+        let cipher = |key: &Secret| Cipher::new(Suite::Aes256Gcm, key.expose());
+        match env.keys.group(self.group()).and_then(|keys| keys.outbox.as_ref()) {
+            Some(key) => cipher(key),
+            None => {
+                cipher(env.keys.group_mut(self.group()).outbox.insert(Secret::generate(env.rng)))
+            }
+        }
+    }
+
+    fn unbox<S>(&self, env: &mut Env<'_, S>, parcel: &Parcel) -> Result<Zeroizing<Vec<u8>>, Error> {
+        let list = self.outbox_cipher(env).open_boxed(parcel.channel.as_bytes(), &parcel.boxed);
+        Ok(list
+            .ok_or_else(|| StoreError::new("the outbox does not open with this device's keys"))?)
+    }
+}
+
+impl Parcel {
+    fn sealed(&self) -> usize {
+        self.confirmed + self.run.map_or(0, |run| run.count)
+    }
+}
+
+fn key(number: u64) -> NoteKey {
+    let mut name = [0; 32];
+    name[..8].copy_from_slice(&number.to_be_bytes());
+    NoteKey(b'o', name)
+}
+
+fn load(store: &impl Store, number: u64) -> Result<Parcel, StoreError> {
+    store.load(key(number))?.ok_or_else(|| StoreError::new("a part of the outbox is missing"))
+}
+
+fn decode(list: &[u8]) -> Result<Vec<Outgoing<'_>>, StoreError> {
+    rmp_serde::from_slice(list).map_err(|_| StoreError::new("a part of the outbox is damaged"))
+}

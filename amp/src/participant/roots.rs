@@ -1,0 +1,243 @@
+//! Roots: opening them, deciding whether the top one fits, and writing a new one.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use ampoule_journal::{
+    AgreementKey, Body, Cause, Epoch, FactId, Reason, RecoveryWrap, Root, SeatId, SeatWrap, Secret,
+    Store, StoreError, Wrap, Wraps,
+};
+use ampoule_reduce::{Recipient, RootInfo, RootRank};
+
+use super::{Env, Participant};
+use crate::keyring::{HeldRoot, is_over};
+use crate::{Error, Notice, RootSecret, wrap};
+
+/// A root carries this many windows of messages before it is replaced,
+const WINDOWS_PER_ROOT: u64 = 4;
+
+/// or this many messages per seat if that is more, so that wraps stay a small share of the work.
+const MESSAGES_PER_SEAT: u64 = 16;
+
+/// As many as fit in a fact, at 151 bytes to a seat and 117 to a recovery key.
+const WRAPS_PER_FACT: usize = 160;
+
+impl Participant {
+    /// Writes a new root.
+    ///
+    /// With any cause but [`Cause::Routine`] this is an emergency bump (AMP §5.3): each channel also
+    /// leaves its epoch, unless a bump is pending there already. If an admin gives
+    /// [`Cause::Compromised`], every device erases the older roots as soon as it has caught up.
+    pub fn rekey<S: Store>(&mut self, env: &mut Env<'_, S>, cause: Cause) -> Result<(), Error> {
+        let seat = self.seat().ok_or(Error::NoSeat)?.id;
+        let root = self.write_root(env, seat, cause)?;
+        if cause != Cause::Routine {
+            self.bump_all(env, root, cause)?;
+        }
+        Ok(())
+    }
+
+    /// The top root if it fits, and otherwise a new one.
+    pub(super) fn usable_root<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        seat: SeatId,
+    ) -> Result<RootRank, Error> {
+        if let Some(root) = self.answer_alarm(env)? {
+            return Ok(root);
+        }
+        match self.reducer.top_root() {
+            Some(top) if self.fits(env, top)? => Ok(top),
+            _ => self.write_root(env, seat, Cause::Routine),
+        }
+    }
+
+    /// Makes an emergency bump if a trigger calls for one, and returns its root.
+    pub(super) fn answer_alarm<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+    ) -> Result<Option<RootRank>, Error> {
+        if !self.local.alarm.fire(self.reducer.top_root(), env.seconds()) {
+            return Ok(None);
+        }
+        self.rekey(env, Cause::Suspicious)?;
+        Ok(self.reducer.top_root())
+    }
+
+    /// Unwraps a root that has just become valid, if it is wrapped to a key of this device.
+    pub(super) fn open_root<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        id: FactId,
+    ) -> Result<(), Error> {
+        let (group, root) = (self.group(), self.root_info(env.store, id)?);
+        let own = self.seats.iter().filter_map(|seat| root.recipient(*seat)).map(|to| to.key);
+        let recovery = Some(env.keys.member().recovery).filter(|key| root.recovery.contains(key));
+        let keys: Vec<_> =
+            own.chain(recovery).filter(|key| env.keys.secret_of(group, key).is_some()).collect();
+        for key in &keys {
+            env.keys.note_use(group, key, root.rank, self.reducer.policy().horizon);
+        }
+        if keys.is_empty() || env.keys.root_secret(group, root.rank).is_some() {
+            return Ok(());
+        }
+        let secret = self.wraps(env.store, &root)?.iter().find_map(|(key, _, sealed)| {
+            let key = env.keys.secret_of(group, key).filter(|_| keys.contains(key))?;
+            wrap::open(sealed, &root.commitment, key).filter(|secret| {
+                secret.commitment(group, root.author, root.parent) == root.commitment
+            })
+        });
+        if secret.is_none() && self.reducer.roster().is_uncut(root.author) {
+            self.notify(Notice::BadRoot(id));
+        }
+        let held = HeldRoot { secret, first_seen: env.seconds(), superseded: None };
+        env.keys.group_mut(group).roots.insert(root.rank, held);
+        Ok(())
+    }
+
+    pub(super) fn root_info(
+        &mut self,
+        store: &impl Store,
+        id: FactId,
+    ) -> Result<Arc<RootInfo>, Error> {
+        Ok(self
+            .reducer
+            .root(store, id)?
+            .ok_or_else(|| StoreError::new("a root's record is missing"))?)
+    }
+
+    /// The one rule that handles joins, removals, partitions and schedules.
+    fn fits<S: Store>(&mut self, env: &mut Env<'_, S>, top: RootRank) -> Result<bool, Error> {
+        let (policy, root) = (self.reducer.policy(), self.root_info(env.store, top.id)?);
+        let Some(HeldRoot { secret: Some(secret), first_seen, .. }) =
+            env.keys.root(self.group(), top)
+        else {
+            return Ok(false);
+        };
+        let per_seat = MESSAGES_PER_SEAT * root.recipients.len() as u64;
+        let capacity = per_seat.max(WINDOWS_PER_ROOT * u64::from(policy.window().get()));
+        if self.reducer.carried() >= capacity
+            || is_over(Some(*first_seen), policy.rekey_every, env.seconds())
+        {
+            return Ok(false);
+        }
+        if self.fitting == Some(top) {
+            return Ok(true);
+        }
+        let roster = self.reducer.roster();
+        let current = |to: &Recipient| {
+            self.has_acknowledged(to.seat, top)
+                || self.reducer.agreement_key(to.seat).is_some_and(|(key, _)| key == to.key)
+        };
+        let fits = roster.is_live(root.author)
+            && root.suite == policy.suite
+            && root.recipients.iter().map(|to| to.seat).eq(roster.live_seats().map(|seat| seat.id))
+            && root.recovery.iter().eq(&self.recovery_keys())
+            && root.recipients.iter().all(current)
+            && self.opens_for_all(env.store, &root, secret)?;
+        self.fitting = fits.then_some(top);
+        Ok(fits)
+    }
+
+    /// Recomputes the wraps that no acknowledgement answers for, once per root. Otherwise one
+    /// member could have everyone else send what its victim cannot read.
+    fn opens_for_all(
+        &mut self,
+        store: &impl Store,
+        root: &RootInfo,
+        secret: &RootSecret,
+    ) -> Result<bool, Error> {
+        if let Some((_, sound)) = self.local.checked.filter(|(rank, _)| *rank == root.rank) {
+            return Ok(sound);
+        }
+        let sound = self.wraps(store, root)?.into_iter().all(|(key, seat, sealed)| {
+            seat.is_some_and(|seat| self.has_acknowledged(seat, root.rank))
+                || wrap::seal(secret, &root.commitment, &key) == Some(sealed)
+        });
+        if !sound {
+            self.notify(Notice::BadRoot(root.rank.id));
+        }
+        self.local.checked = Some((root.rank, sound));
+        Ok(sound)
+    }
+
+    fn write_root<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        author: SeatId,
+        cause: Cause,
+    ) -> Result<RootRank, Error> {
+        let (group, top) = (self.group(), self.reducer.top_root());
+        let parent = top.map(|top| top.id);
+        let epoch = top.map_or(Some(Epoch(0)), |top| top.epoch.checked_add(1));
+        let epoch = epoch.ok_or(Error::Invalid(Reason::EpochMismatch))?;
+        let secret = RootSecret(Secret::generate(env.rng));
+        let commitment = secret.commitment(group, author, parent);
+
+        let seal =
+            |key| wrap::seal(&secret, &commitment, &key).ok_or(Error::Invalid(Reason::BadKey));
+        let mut facts = vec![Wraps::default()];
+        let mut add = |put: &mut dyn FnMut(&mut Wraps)| {
+            if facts.last().is_some_and(|f| f.seats.len() + f.recovery.len() == WRAPS_PER_FACT) {
+                facts.push(Wraps::default());
+            }
+            facts.last_mut().map(put);
+        };
+        for seat in self.reducer.roster().live_seats().map(|seat| seat.id) {
+            let (public, key) = self.reducer.agreement_key(seat).ok_or(Error::NoSeat)?;
+            let wrap = seal(public)?;
+            add(&mut |fact| fact.seats.push(SeatWrap { seat, key, wrap }));
+        }
+        for key in self.recovery_keys() {
+            let wrap = seal(key)?;
+            add(&mut |fact| fact.recovery.push(RecoveryWrap { key, wrap }));
+        }
+        let wraps = facts.len().try_into().map_err(|_| Error::Invalid(Reason::OutOfRange))?;
+        for fact in facts {
+            self.write(env, author, Body::Wraps(fact))?;
+        }
+
+        let names = self.local.names.as_ref().map(|names| {
+            let channels = self.reducer.channels().filter_map(|(id, _)| names.name_of(id));
+            names.seal(group, channels, &secret, env.rng)
+        });
+        let (suite, names) = (self.reducer.policy().suite, names.transpose()?.unwrap_or_default());
+        let body = Body::Root(Root { parent, epoch, suite, cause, commitment, wraps, names });
+        let (tip, changes) = self.reducer.write(env.store, author, &body, env.keys.device())?;
+        let rank = RootRank { epoch, id: tip.id };
+        let held = HeldRoot { secret: Some(secret), first_seen: env.seconds(), superseded: None };
+        env.keys.group_mut(group).roots.insert(rank, held);
+        self.local.checked = Some((rank, true));
+        self.absorb(env, changes)?;
+        Ok(rank)
+    }
+
+    fn has_acknowledged(&self, seat: SeatId, root: RootRank) -> bool {
+        self.reducer.acknowledged(seat).is_some_and(|ack| ack.root == Some(root))
+    }
+
+    fn recovery_keys(&self) -> BTreeSet<AgreementKey> {
+        let recoverable = self.reducer.policy().recoverable;
+        self.reducer.roster().active_grants().filter(|_| recoverable).map(|g| g.recovery).collect()
+    }
+
+    /// Reads a root's wraps back from the log, each with its key and, unless it is for recovery,
+    /// its seat.
+    fn wraps(
+        &mut self,
+        store: &impl Store,
+        root: &RootInfo,
+    ) -> Result<Vec<(AgreementKey, Option<SeatId>, Wrap)>, Error> {
+        let mut all = Vec::with_capacity(root.recipients.len() + root.recovery.len());
+        for id in &root.wraps {
+            let Some(Body::Wraps(wraps)) = self.reducer.body(store, *id)? else {
+                return Err(StoreError::new("a root's wraps are missing").into());
+            };
+            let to_seat =
+                |to: SeatWrap| Some((root.recipient(to.seat)?.key, Some(to.seat), to.wrap));
+            all.extend(wraps.seats.into_iter().filter_map(to_seat));
+            all.extend(wraps.recovery.into_iter().map(|to| (to.key, None, to.wrap)));
+        }
+        Ok(all)
+    }
+}

@@ -1,0 +1,119 @@
+//! What a device owes the group once it has caught up. It writes no root, so it starts no storm.
+
+use ampoule_journal::{Ack, Body, DeviceLink, FactId, Leave, Role, SeatId, Store, Target};
+
+use super::{Env, Participant};
+use crate::Error;
+use crate::keyring::{HeldKey, KeyPair};
+
+/// The most acknowledgements per minute, so that a flood of roots is not multiplied by the seats.
+const ACKS_PER_MINUTE: u64 = 12;
+
+impl Participant {
+    /// Leaves a cloned seat, answers leaves, reissues voided removals, acknowledges the top root,
+    /// and votes on and commits bumps.
+    ///
+    /// Call it whenever this device has all that its peer has, and now and then while that stays so.
+    /// It returns at once if no control fact has come since the last call.
+    pub fn upkeep<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<(), Error> {
+        self.local.flow.settle(env.seconds());
+        if !self.needs_upkeep {
+            return Ok(());
+        }
+        let cloned = self.local.cloned.difference(&self.local.abandoned);
+        for seat in cloned.copied().collect::<Vec<_>>() {
+            self.move_from(env, seat)?;
+        }
+        self.answer_leaves(env)?;
+        while let Some(removal) = self.local.reissue.pop() {
+            self.reissue(env, removal)?;
+        }
+        let mut deferred = false;
+        for seat in self.live_seats().map(|seat| seat.id).collect::<Vec<_>>() {
+            deferred |= !self.acknowledge(env, seat)?;
+        }
+        for channel in self.reducer.channels().map(|(id, _)| id).collect::<Vec<_>>() {
+            self.witness(env, channel, false)?;
+        }
+        self.needs_upkeep = deferred;
+        Ok(())
+    }
+
+    /// Links a fresh seat with a fresh agreement key, which the other copy lacks, and leaves `old`.
+    fn move_from<S: Store>(&mut self, env: &mut Env<'_, S>, old: SeatId) -> Result<(), Error> {
+        let roster = self.reducer.roster();
+        let seat = roster.seat(old).filter(|_| roster.ousted_by(old).is_empty());
+        let Some(era) = seat.map(|seat| seat.era) else { return Ok(()) };
+        let key = KeyPair::generate(env.rng);
+        let link = DeviceLink { device: env.keys.card_with(key.public), era };
+        let origin = self.write(env, old, Body::Link(link))?.id;
+        let fresh = SeatId::new(origin, &env.keys.device().public());
+        env.keys.group_mut(self.group()).keys.push(HeldKey::new(key, fresh, None));
+        self.local.adopted.insert(fresh);
+        self.local.abandoned.insert(old);
+        let tip = self.reducer.message_tip(old);
+        self.write(env, old, Body::Leave(Leave { whole_grant: false, tip })).map(drop)
+    }
+
+    /// A member that left could still write. A cut that includes its last message ends that.
+    fn answer_leaves<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<(), Error> {
+        let Ok(seat) = self.seat_as(Role::Admin) else { return Ok(()) };
+        let roster = self.reducer.roster();
+        let left = roster.seats().filter(|theirs| {
+            theirs.is_authority() && roster.has_left(theirs.grant) && roster.is_uncut(theirs.id)
+        });
+        for target in left.map(|theirs| Target::Grant(theirs.grant)).collect::<Vec<_>>() {
+            if self.would_cut(seat, &target) {
+                self.write_removal(env, seat, target)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes a voided removal again with the same cut, unless its member was added back since.
+    fn reissue<S: Store>(&mut self, env: &mut Env<'_, S>, voided: FactId) -> Result<(), Error> {
+        let Ok(seat) = self.seat_as(Role::Admin) else { return Ok(()) };
+        let Some(Body::Removal(removal)) = self.reducer.body(env.store, voided)? else {
+            return Ok(());
+        };
+        let Target::Member(member) = removal.target else { return Ok(()) };
+        let added_back = (self.reducer.roster().active_grants())
+            .any(|grant| grant.member == member && grant.follows(voided));
+        if !added_back
+            && member != env.keys.member().authority
+            && self.would_cut(seat, &removal.target)
+        {
+            self.write(env, seat, Body::Removal(removal))?;
+        }
+        Ok(())
+    }
+
+    /// Answers the top root, or replaces a key whose secret this device lacks. Returns `false` if
+    /// the rate limit puts that off.
+    fn acknowledge<S: Store>(&mut self, env: &mut Env<'_, S>, seat: SeatId) -> Result<bool, Error> {
+        let group = self.group();
+        let acknowledged = self.reducer.acknowledged(seat).and_then(|ack| ack.root);
+        let mut root = acknowledged;
+        if let Some(top) = self.reducer.top_root()
+            && env.keys.root_secret(group, top).is_some()
+            && self.root_info(env.store, top.id)?.recipient(seat).is_some()
+        {
+            root = root.max(Some(top));
+        }
+        let current = self.reducer.agreement_key(seat);
+        if root == acknowledged
+            && current.is_some_and(|(key, _)| env.keys.secret_of(group, &key).is_some())
+        {
+            return Ok(true);
+        }
+        if self.local.acks.room(ACKS_PER_MINUTE, 60, env.seconds()) == 0 {
+            return Ok(false);
+        }
+        self.local.acks.spend(1, env.seconds());
+        let (key, tip) = (KeyPair::generate(env.rng), self.reducer.message_tip(seat));
+        let ack = Ack { root: root.map(|root| root.id), key: key.public, tip };
+        let seq = self.write(env, seat, Body::Ack(ack))?.seq;
+        env.keys.group_mut(group).keys.push(HeldKey::new(key, seat, Some(seq)));
+        Ok(true)
+    }
+}

@@ -1,0 +1,284 @@
+//! Certificates: whose each is, what it is for, and when it ended.
+//!
+//! An identity's certificates form a tree, each declared by the one above it. A certificate is
+//! annotated only by itself, by those above it, by the identity's active one and by the root. So a
+//! stolen device cannot touch the authority key or its own siblings.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use ampoule_jose::{PublicKey, Thumbprint};
+use uuid::Uuid;
+
+use super::intake::key_of;
+use super::shelf::{Declaration, Note, Row, apply};
+use super::{Directory, Identity, Shelf, ShelfError, vocabulary as word};
+use crate::{Attribute, Operator, Time, Value};
+
+/// The deepest tree of certificates.
+const MAX_DEPTH: usize = 32;
+
+/// The most certificates of one identity that are listed, nearest to the top first.
+const MAX_CERTIFICATES: usize = 4096;
+
+/// What a key may be used for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Purpose {
+    /// Opening sessions.
+    Auth,
+    /// Signing statements.
+    Assert,
+    /// Receiving wrapped keys.
+    KeyAgreement,
+}
+
+/// A key that belongs to an identity, or once did.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Certificate {
+    /// Its id.
+    pub id: Uuid,
+    /// Whose it is.
+    pub identity: Identity,
+    /// Its name for people.
+    pub label: String,
+    /// The key.
+    pub key: PublicKey,
+    /// The certificates above it, from the one that the root bound down to its issuer.
+    pub ancestors: Vec<Uuid>,
+    /// The date of its declaration.
+    pub declared: Time,
+    /// When it was replaced or withdrawn. Only statements that it dated earlier count.
+    pub ended: Option<Time>,
+    purposes: Vec<Purpose>,
+    /// The identity's certificates that may annotate it, each up to what date.
+    voices: BTreeMap<Uuid, Option<Time>>,
+    /// Withdrawals of it or of those above it that reach it, each with the certificates it spares.
+    withdrawals: Vec<(Time, Vec<Uuid>)>,
+    /// Withdrawn certificates above it, with the certificates that each withdrawal spares.
+    fallen: Vec<(Uuid, Vec<Uuid>)>,
+}
+
+impl Purpose {
+    const ALL: [Self; 3] = [Self::Auth, Self::Assert, Self::KeyAgreement];
+
+    fn key(self) -> &'static str {
+        match self {
+            Self::Auth => "purpose::auth",
+            Self::Assert => "purpose::assert",
+            Self::KeyAgreement => "purpose::keyAgreement",
+        }
+    }
+
+    /// The attribute that gives `key` this purpose.
+    pub(crate) fn of(self, key: &PublicKey) -> Attribute {
+        Attribute::add(self.key(), format!("jwk#{}", key.thumbprint()))
+    }
+}
+
+impl Certificate {
+    /// Whether it may be used for `purpose` now.
+    pub fn serves(&self, purpose: Purpose) -> bool {
+        self.ended.is_none() && self.purposes.contains(&purpose)
+    }
+
+    /// Whether a statement that it signed, with this date, counts.
+    pub fn asserts_at(&self, time: Time) -> bool {
+        self.purposes.contains(&Purpose::Assert) && self.ended.is_none_or(|end| time < end)
+    }
+}
+
+impl<S: Shelf> Directory<S> {
+    /// The certificate with this id, ended or not.
+    pub fn certificate(&self, id: Uuid) -> Result<Option<Certificate>, ShelfError> {
+        let path = self.path(id)?;
+        let Some((top, _)) = path.first() else { return Ok(None) };
+        let identity = self.load(&Row::Bound(*top))?.map(|id| self.identity(id)).transpose()?;
+        let Some(identity) = identity.flatten() else { return Ok(None) };
+        let mut above = None;
+        for (id, declaration) in path {
+            above = self.judge(&identity, above.as_ref(), id, declaration)?;
+            if above.is_none() {
+                break;
+            }
+        }
+        Ok(above)
+    }
+
+    /// The certificates of `identity` that have not ended, each after its issuer.
+    pub fn certificates(&self, identity: &Identity) -> Result<Vec<Certificate>, ShelfError> {
+        self.current(identity, |_| true)
+    }
+
+    /// The certificate that lets `key` open sessions as `identity`.
+    pub fn session_certificate(
+        &self,
+        identity: &Identity,
+        key: &PublicKey,
+    ) -> Result<Option<Certificate>, ShelfError> {
+        let wanted = key.thumbprint();
+        let found =
+            self.current(identity, |thumbprint| thumbprint.is_none_or(|it| it == wanted))?;
+        Ok(found.into_iter().find(|found| found.key == *key && found.serves(Purpose::Auth)))
+    }
+
+    /// The values of one of a certificate's attributes, and the date of its last change.
+    pub fn attribute(
+        &self,
+        of: &Certificate,
+        key: &str,
+    ) -> Result<(Vec<Value>, Option<Time>), ShelfError> {
+        let notes = self.said(of, key, true, |note| note.operator == Operator::Assign)?;
+        let last = notes.iter().map(|note| note.time).max();
+        Ok((apply(notes), last))
+    }
+
+    pub(super) fn descends(&self, certificate: Uuid, from: Uuid) -> Result<bool, ShelfError> {
+        Ok(self.path(certificate)?.first().is_some_and(|(top, _)| *top == from))
+    }
+
+    fn current(
+        &self,
+        identity: &Identity,
+        wanted: impl Fn(Option<Thumbprint>) -> bool,
+    ) -> Result<Vec<Certificate>, ShelfError> {
+        let (mut queue, mut found) = (VecDeque::from([(identity.first(), None)]), Vec::new());
+        let mut room = MAX_CERTIFICATES;
+        while let Some((id, thumbprint)) = queue.pop_front() {
+            if wanted(thumbprint) {
+                let certificate = self.certificate(id)?;
+                found.extend(
+                    certificate.filter(|it| it.ended.is_none() && it.identity.id == identity.id),
+                );
+            }
+            if room > 0 {
+                let children =
+                    self.list::<(Uuid, Thumbprint)>(&Row::Children(id), room, |_| false)?;
+                room -= children.len();
+                queue.extend(
+                    children.into_iter().rev().map(|(id, thumbprint)| (id, Some(thumbprint))),
+                );
+            }
+        }
+        Ok(found)
+    }
+
+    /// The declarations from the one that the root signed down to `id`. Empty if there is no such path.
+    fn path(&self, mut id: Uuid) -> Result<Vec<(Uuid, Declaration)>, ShelfError> {
+        let (root, mut path) =
+            (self.organisation()?.map(|organisation| organisation.root), Vec::new());
+        while path.len() < MAX_DEPTH
+            && let Some(declaration) = self.declaration(id, word::CERTIFICATE)?
+        {
+            let signer = declaration.signer;
+            path.insert(0, (id, declaration));
+            if Some(signer) == root {
+                return Ok(path);
+            }
+            id = signer;
+        }
+        Ok(Vec::new())
+    }
+
+    fn judge(
+        &self,
+        identity: &Identity,
+        issuer: Option<&Certificate>,
+        id: Uuid,
+        Declaration { author, time: declared, node, .. }: Declaration,
+    ) -> Result<Option<Certificate>, ShelfError> {
+        let Some(key) = key_of(&node) else { return Ok(None) };
+        let mut it = Certificate {
+            id,
+            identity: identity.clone(),
+            label: node.label,
+            key,
+            ancestors: Vec::new(),
+            declared,
+            ended: None,
+            purposes: Vec::new(),
+            voices: BTreeMap::from([(identity.active, None)]),
+            withdrawals: Vec::new(),
+            fallen: Vec::new(),
+        };
+        match issuer {
+            None if id != identity.first() => it.withdrawals.push((identity.bound, Vec::new())),
+            None => {}
+            Some(issuer) => {
+                it.ancestors = [&issuer.ancestors[..], &[issuer.id]].concat();
+                it.voices.extend(
+                    issuer
+                        .voices
+                        .iter()
+                        .map(|(id, until)| (*id, *until))
+                        .chain([(issuer.id, issuer.ended)]),
+                );
+                it.withdrawals.extend(
+                    issuer.withdrawals.iter().filter(|(_, kept)| !kept.contains(&id)).cloned(),
+                );
+                it.fallen.clone_from(&issuer.fallen);
+                let spared = it.withdrawals.len() < issuer.withdrawals.len();
+                let signed = issuer.asserts_at(declared)
+                    || (spared && issuer.purposes.contains(&Purpose::Assert));
+                if !signed || !identity.wrote(&author) {
+                    return Ok(None);
+                }
+            }
+        }
+
+        // A withdrawn certificate may be in a thief's hands, and the thief chooses its dates. So it
+        // cannot withdraw one that its own withdrawal spares.
+        let mut trusted = it.clone();
+        trusted.voices.retain(|voice, _| {
+            !it.fallen.iter().any(|(by, kept)| by == voice && kept.contains(&id))
+        });
+        let withdrawn = self.said(&trusted, word::WITHDRAWN, true, |_| false)?;
+        if let Some(at) = withdrawn.iter().map(|note| note.time).filter(|at| *at >= declared).min()
+        {
+            let kept = apply(self.said(&trusted, word::KEPT, false, |_| false)?);
+            let kept: Vec<_> = kept.iter().filter_map(Value::uuid).collect();
+            it.withdrawals.push((at, kept.clone()));
+            it.fallen.push((id, kept));
+        }
+        it.ended = it.withdrawals.iter().map(|(at, _)| *at).chain(identity.replaced_at(id)).min();
+
+        // Nor can it change the purposes that it gave when it declared this one.
+        let mut stated = false;
+        for purpose in Purpose::ALL {
+            let mut notes = self.said(&it, purpose.key(), false, |_| false)?;
+            notes.retain(|note| note.statement == id);
+            notes.extend(self.said(&trusted, purpose.key(), true, |_| false)?);
+            stated |= !notes.is_empty();
+            it.purposes
+                .extend(apply(notes).contains(&purpose.of(&it.key).value).then_some(purpose));
+        }
+        if !stated {
+            it.purposes = vec![Purpose::Auth, Purpose::Assert];
+        }
+        Ok(Some(it))
+    }
+
+    /// The changes to `key` that count. `own` says whether the certificate's own are among them.
+    fn said(
+        &self,
+        of: &Certificate,
+        key: &str,
+        own: bool,
+        is_last: impl Fn(&Note) -> bool,
+    ) -> Result<Vec<Note>, ShelfError> {
+        let mut notes = Vec::new();
+        if let Some(organisation) = self.organisation()? {
+            notes = self.notes(of.id, key, organisation.root, &is_last)?;
+        }
+        let others =
+            of.voices.iter().map(|(id, until)| (*id, *until)).filter(|(id, _)| *id != of.id);
+        for (signer, until) in others.chain(own.then_some((of.id, of.ended))) {
+            let counts = |note: &Note| {
+                of.identity.wrote(&note.author) && until.is_none_or(|end| note.time < end)
+            };
+            let said = self.notes(of.id, key, signer, |note| counts(note) && is_last(note))?;
+            notes.extend(said.into_iter().filter(counts));
+        }
+        Ok(notes)
+    }
+}

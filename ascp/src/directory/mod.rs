@@ -1,0 +1,171 @@
+//! The directory: who is in the organisation, and with what keys.
+//!
+//! Statements are filed when they arrive, and judged when something is looked up. So nothing is
+//! held in memory, arrival order does not matter, and a lookup reads only what the people entitled
+//! to speak have said.
+
+mod certificate;
+mod intake;
+mod shelf;
+
+use ampoule_jose::{PublicKey, Thumbprint};
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+pub use certificate::{Certificate, Purpose};
+pub use intake::Finding;
+pub use shelf::{Shelf, ShelfError};
+
+use crate::envelope::kid_certificate;
+use crate::{Author, Operator, Time, fold};
+use shelf::{Note, Row};
+
+/// The types, channel names and keys that have a meaning here.
+pub(crate) mod vocabulary {
+    pub(crate) const ROOT: &str = "rootca";
+    pub(crate) const IDENTITY: &str = "identity";
+    pub(crate) const CERTIFICATE: &str = "certificate";
+    pub(crate) const CHANNEL: &str = "channel";
+    pub(crate) const RELAY: &str = "identity-ref";
+    pub(crate) const BOOTSTRAP: &str = "@bootstrap";
+    pub(crate) const REFERENCES: &str = "@references";
+    pub(crate) const RELAY_KEY: &str = "cert_public_jwk";
+    pub(crate) const ACTIVE: &str = "certificate::kid";
+    pub(crate) const WITHDRAWN: &str = "ampoule::withdrawn";
+    pub(crate) const KEPT: &str = "ampoule::kept";
+}
+
+/// The most changes of one identity's active certificate that are followed.
+const MAX_SUCCESSION: usize = 256;
+
+/// One organisation's `@bootstrap` and `@references`, on the caller's storage.
+#[derive(Debug)]
+pub struct Directory<S> {
+    shelf: S,
+    pin: Thumbprint,
+}
+
+/// What the root has said in `@bootstrap`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Organisation {
+    /// The id of the `rootca` statement.
+    pub root: Uuid,
+    /// The root's key.
+    pub root_key: PublicKey,
+    /// The id of `@bootstrap`.
+    pub bootstrap: Uuid,
+    /// The id of `@references`.
+    pub references: Option<Uuid>,
+    /// The session keys of its relays.
+    pub relays: Vec<PublicKey>,
+}
+
+/// A person, agent or system that the root has declared.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Identity {
+    /// Its id.
+    pub id: Uuid,
+    /// Its name, without `mailto:`.
+    pub name: String,
+    /// Its active certificate.
+    pub active: Uuid,
+    /// The certificates that were active since the root last bound one, and when each was replaced.
+    replaced: Vec<(Uuid, Time)>,
+    /// When the root last bound one.
+    bound: Time,
+}
+
+impl<S: Shelf> Directory<S> {
+    /// The directory on `shelf`, whose root key has the thumbprint `pin`.
+    pub fn new(shelf: S, pin: Thumbprint) -> Self {
+        Self { shelf, pin }
+    }
+
+    /// The organisation, once the pinned root has arrived.
+    pub fn organisation(&self) -> Result<Option<Organisation>, ShelfError> {
+        self.load(&Row::Organisation)
+    }
+
+    /// The identity with this name, compared as by [`fold`].
+    pub fn find(&self, name: &str) -> Result<Option<Identity>, ShelfError> {
+        self.load(&Row::Name(&fold(name)))?.map_or(Ok(None), |id| self.identity(id))
+    }
+
+    /// The identity with this id.
+    pub fn identity(&self, id: Uuid) -> Result<Option<Identity>, ShelfError> {
+        let Some(root) = self.organisation()?.map(|organisation| organisation.root) else {
+            return Ok(None);
+        };
+        let declared =
+            self.declaration(id, vocabulary::IDENTITY)?.filter(|found| found.signer == root);
+        let Some(handle) = declared.as_ref().and_then(|found| found.node.payload.text()) else {
+            return Ok(None);
+        };
+        let Some((active, bound)) = self.successors(id, root, |_| true)?.pop() else {
+            return Ok(None);
+        };
+        let name = handle.strip_prefix("mailto:").unwrap_or(handle).to_owned();
+        let mut identity = Identity { id, name, active, replaced: Vec::new(), bound };
+
+        // A change counts if the certificate that it replaces signed it. Of two, the one in use stays.
+        while identity.replaced.len() < MAX_SUCCESSION {
+            let signed =
+                self.successors(id, identity.active, |note| identity.wrote(&note.author))?;
+            let Some(&(next, at)) = signed.first().filter(|(next, _)| !identity.has_used(*next))
+            else {
+                break;
+            };
+            if !self.descends(next, identity.first())? {
+                break;
+            }
+            identity.replaced.push((identity.active, at));
+            identity.active = next;
+        }
+        Ok(Some(identity))
+    }
+
+    /// The certificates that `signer` has made active. The root's are in the order of their dates.
+    /// Others are in the order of arrival, since a replaced key could date a second one earlier.
+    fn successors(
+        &self,
+        identity: Uuid,
+        signer: Uuid,
+        counts: impl Fn(&Note) -> bool,
+    ) -> Result<Vec<(Uuid, Time)>, ShelfError> {
+        let mut notes = self.notes(identity, vocabulary::ACTIVE, signer, |_| false)?;
+        notes.retain(|note| note.operator == Operator::Assign && counts(note));
+        match self.organisation()?.is_some_and(|organisation| organisation.root == signer) {
+            true => notes.reverse(),
+            false => notes.sort_by_key(|note| note.arrival),
+        }
+        Ok(notes
+            .iter()
+            .filter_map(|note| Some((kid_certificate(note.value.text()?)?, note.time)))
+            .collect())
+    }
+}
+
+impl Identity {
+    /// The certificate that the root last bound, from which all its present ones descend.
+    fn first(&self) -> Uuid {
+        self.replaced.first().map_or(self.active, |(first, _)| *first)
+    }
+
+    fn has_used(&self, certificate: Uuid) -> bool {
+        self.active == certificate || self.replaced_at(certificate).is_some()
+    }
+
+    fn replaced_at(&self, certificate: Uuid) -> Option<Time> {
+        self.replaced.iter().find(|(id, _)| *id == certificate).map(|(_, at)| *at)
+    }
+
+    /// Whether a statement names this identity as its author. One that names another changes nothing.
+    pub fn wrote(&self, author: &Author) -> bool {
+        match author {
+            Author::Uuid(id) => *id == self.id,
+            Author::Address(address) => fold(address) == fold(&self.name),
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! ASCP: Artipoint statements, the envelopes that sign them, and the directory they add up to.
+//!
+//! It touches no socket, disk, clock or global random source.
+//!
+//! Invariants:
+//!
+//! - One syntax error voids a whole sequence, since half of a key change is dangerous.
+//! - Trust starts at a pinned root key, never at whatever comes first in a log.
+//! - The directory is ordered by signed times, since log order is not signed.
+//! - A statement about a key counts only from that key, or from one that stands above it.
+//!
+//! ```
+//! use ampoule_ascp::{Body, parse};
+//!
+//! let text = r#"[0199a3c0-5e10-7b42-9c01-6d2f8a41e003, ana@example.org, 2026-01-02T03:04:05Z,
+//!     ["note", "Agenda", uri:"https://example.org/agenda"] . (priority := 1)];"#;
+//! let statements = parse(text.as_bytes())?;
+//! assert!(matches!(&statements[0].body, Body::Declare { node, .. } if node.label == "Agenda"));
+//! assert_eq!(parse(statements[0].to_string().as_bytes())?, statements);
+//! # Ok::<(), ampoule_ascp::SyntaxError>(())
+//! ```
+
+mod claim;
+mod directory;
+mod draft;
+mod envelope;
+mod name;
+mod parse;
+mod recovery;
+mod statement;
+mod time;
+
+pub use claim::{Claim, ClaimError, Token};
+pub use directory::{
+    Certificate, Directory, Finding, Identity, Organisation, Purpose, Shelf, ShelfError,
+};
+pub use draft::{Draft, Founding, Signer};
+pub use envelope::{Envelope, EnvelopeError, certificate_kid, kid_certificate};
+pub use name::fold;
+pub use parse::{MAX_SEQUENCE_LEN, SyntaxError, parse};
+pub use recovery::{RecoveryError, UserKeyEnvelope};
+pub use statement::{Attribute, Author, Body, Link, Node, Operator, Statement, Value};
+pub use time::Time;

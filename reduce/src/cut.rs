@@ -1,0 +1,190 @@
+//! Cuts: choosing the tips for one, and judging a seat's facts again when its cuts change.
+
+use std::collections::BTreeSet;
+
+use ampoule_journal::{
+    Chain, ChainKind, Fact, FactId, Link, Messages, SeatCut, SeatId, Store, StoreError, Tip,
+    Verdict,
+};
+
+use crate::changes::MessageChange;
+use crate::intake::Intake;
+use crate::reducer::Reducer;
+use crate::roster::Standing;
+use crate::rules::MAX_TIPS;
+use crate::seat::{SeatLog, Share};
+
+impl Reducer {
+    /// The cut that keeps all that is held of `seat`, and the messages known to be on their way:
+    /// its last one if it has left, and those that its other cuts keep.
+    pub fn tips(&mut self, store: &mut impl Store, seat: SeatId) -> Result<SeatCut, StoreError> {
+        let mut messages: Vec<_> = self.roster.parting_tip(seat).into_iter().collect();
+        let Some(log) = self.seats.get(&seat) else {
+            return Ok(SeatCut { seat, control: Vec::new(), messages });
+        };
+        let control = match log.control.is_forked() {
+            false => log.judged.into_iter().collect(),
+            true => heads(store, seat, ChainKind::Control, |store, link| {
+                Ok(self.records.get(store, link.tip.id)?.is_some())
+            })?,
+        };
+        messages.extend(&log.gaps);
+        match log.messages.is_linear() {
+            true => messages.extend(log.messages.top()),
+            false => messages.extend(heads(store, seat, ChainKind::Message, |_, _| Ok(true))?),
+        }
+        messages.sort_unstable_by(|a, b| b.cmp(a));
+        messages.dedup();
+        messages.truncate(MAX_TIPS);
+        Ok(SeatCut { seat, control, messages })
+    }
+
+    /// Brings verdicts and the tally in line with the roster, at the end of a merge.
+    pub(crate) fn apply_cuts(
+        &mut self,
+        store: &mut impl Store,
+        intake: &mut Intake<'_>,
+    ) -> Result<(), StoreError> {
+        if intake.changes.roster {
+            self.roster_unsaved = true;
+            let old = self.roster.evaluate();
+            let new = &self.roster.view;
+            intake.changes.voided_removals =
+                old.removals.difference(&new.removals).copied().collect();
+            for &seat in old.standings.keys().chain(new.standings.keys()) {
+                let was = old.standing(seat);
+                let loses_nothing = *was == Standing::Whole && self.is_kept_whole(seat);
+                if was != new.standing(seat) && !loses_nothing {
+                    intake.rejudge.insert(seat);
+                }
+            }
+        }
+        let rejudge = std::mem::take(&mut intake.rejudge);
+        for &seat in &rejudge {
+            intake.repeats = true;
+            self.rejudge(store, intake, seat)?;
+        }
+        if intake.changes.roster || !rejudge.is_empty() {
+            self.retally();
+        }
+        Ok(())
+    }
+
+    /// The usual removal: its tips are exactly what is held, so no chain need be walked.
+    fn is_kept_whole(&self, seat: SeatId) -> bool {
+        let empty = SeatLog::default();
+        let log = self.seats.get(&seat).unwrap_or(&empty);
+        let Standing::Cut(removals) = self.roster.view.standing(seat) else { return false };
+        [(ChainKind::Control, &log.control), (ChainKind::Message, &log.messages)].iter().all(
+            |(kind, chain)| {
+                let ends_at_top = |id| self.cut_tips(id, seat, *kind) == chain.top().as_slice();
+                chain.is_linear() && removals.iter().copied().all(ends_at_top)
+            },
+        )
+    }
+
+    fn cut_tips(&self, removal: FactId, seat: SeatId, chain: ChainKind) -> &[Tip] {
+        self.roster.cut(removal, seat).map_or(&[], |cut| match chain {
+            ChainKind::Control => &cut.tips.control,
+            ChainKind::Message => &cut.tips.messages,
+        })
+    }
+
+    /// Walks a seat's chains down from the tips of its cuts, and counts again what all of them keep.
+    fn rejudge(
+        &mut self,
+        store: &mut impl Store,
+        intake: &mut Intake<'_>,
+        seat: SeatId,
+    ) -> Result<(), StoreError> {
+        let (mut share, mut gaps) = (Share::default(), Vec::new());
+        for chain in [ChainKind::Control, ChainKind::Message] {
+            let tips = |id: &FactId| self.cut_tips(*id, seat, chain).iter().copied().collect();
+            let mut wanted: Vec<BTreeSet<Tip>> = match self.roster.view.standing(seat) {
+                Standing::Whole => Vec::new(),
+                Standing::Void => vec![BTreeSet::new()],
+                Standing::Cut(removals) => removals.iter().map(tips).collect(),
+            };
+            Chain::walk(store, seat, chain, |store, link| {
+                let keeping = wanted.iter_mut().map(|wanted| follow(wanted, &link));
+                let kept = keeping.filter(|kept| !kept).count() == 0;
+                let verdict = if kept { Verdict::Effective } else { Verdict::Void };
+                if link.verdict == Verdict::Effective || (kept && link.verdict == Verdict::Void) {
+                    self.recount(store, intake, &mut share, seat, chain, link, verdict)?;
+                }
+                Ok(true)
+            })?;
+            gaps = wanted.into_iter().flatten().collect();
+        }
+        let log = self.seats.entry(seat).or_default();
+        (log.share, log.gaps, log.unsaved) = (share, gaps, true);
+        Ok(())
+    }
+
+    #[expect(clippy::too_many_arguments, reason = "the body of one loop")]
+    fn recount(
+        &mut self,
+        store: &mut impl Store,
+        intake: &mut Intake<'_>,
+        share: &mut Share,
+        seat: SeatId,
+        chain: ChainKind,
+        link: Link,
+        verdict: Verdict,
+    ) -> Result<(), StoreError> {
+        let damaged = || StoreError::new(format!("entry {} is not the fact it was", link.place));
+        let (kept, changed) = (verdict == Verdict::Effective, verdict != link.verdict);
+        if changed {
+            store.put_link(seat, chain, Link { verdict, ..link })?;
+        }
+        if chain == ChainKind::Control {
+            if kept {
+                let record = self.records.get(store, link.tip.id)?.ok_or_else(damaged)?;
+                share.count_control(link.tip, &record.detail);
+            }
+            return Ok(());
+        }
+        let entry = store.entry(link.place)?;
+        let messages = Fact::decode(&entry).and_then(|fact| Messages::decode(fact.body));
+        let messages = messages.map_err(|_| damaged())?;
+        let anchor = self.checkpoint(store, messages.checkpoint)?.ok_or_else(damaged)?;
+        if kept {
+            share.count_messages(link.tip, &anchor, &messages);
+        }
+        if changed {
+            let (place, id, was) = (link.place, link.tip.id, Some(link.verdict));
+            let anchor = Some(anchor);
+            let change = MessageChange { place, id, seat, verdict, was, anchor, body: None };
+            intake.changes.messages.push(change);
+        }
+        Ok(())
+    }
+}
+
+/// If `link` is wanted, wants the fact before it instead.
+fn follow(wanted: &mut BTreeSet<Tip>, link: &Link) -> bool {
+    let found = wanted.remove(&link.tip);
+    if found {
+        wanted.extend(link.prev.map(|id| Tip { seq: link.tip.seq - 1, id }));
+    }
+    found
+}
+
+/// The highest usable facts that no other usable fact follows.
+fn heads<S: Store>(
+    store: &mut S,
+    seat: SeatId,
+    chain: ChainKind,
+    mut usable: impl FnMut(&S, &Link) -> Result<bool, StoreError>,
+) -> Result<Vec<Tip>, StoreError> {
+    let (mut heads, mut covered) = (Vec::new(), BTreeSet::new());
+    Chain::walk(store, seat, chain, |store, link| {
+        if !follow(&mut covered, &link) && usable(store, &link)? {
+            heads.push(link.tip);
+            covered.insert(link.tip);
+            follow(&mut covered, &link);
+        }
+        Ok(heads.len() < MAX_TIPS)
+    })?;
+    Ok(heads)
+}

@@ -1,0 +1,264 @@
+//! Who is in the group: every valid membership fact, and what they add up to.
+
+mod standing;
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use ampoule_journal::{AgreementKey, FactId, PublicKey, Role, SeatCut, SeatId, Target, Tip};
+use serde::{Deserialize, Serialize};
+
+pub use standing::MAX_LIVE_SEATS;
+pub(crate) use standing::{Standing, View};
+
+/// A group's grants and seats, past and present.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Roster {
+    grants: BTreeMap<FactId, Grant>,
+    seats: BTreeMap<SeatId, Seat>,
+    pub(crate) acts: BTreeMap<FactId, Act>,
+    #[serde(skip)]
+    pub(crate) view: View,
+}
+
+/// One admission of a member. Nothing in it ever changes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Grant {
+    /// The fact that made it.
+    pub id: FactId,
+    /// The member's authority key.
+    pub member: PublicKey,
+    /// The member's name.
+    pub identity: String,
+    /// The member's recovery key.
+    pub recovery: AgreementKey,
+    /// What the member may do.
+    pub role: Role,
+    /// 0 for the founder; otherwise one more than that of the admin who made it.
+    pub depth: u32,
+    /// The position of the fact in its author's chain.
+    pub(crate) seq: u64,
+    pub(crate) after: Vec<FactId>,
+}
+
+/// A writer of facts. Nothing in it ever changes.
+///
+/// Each grant also has a seat for the authority key itself, with an empty path. That one receives
+/// no root, and only links and removes devices.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Seat {
+    /// Its id.
+    pub id: SeatId,
+    /// The fact that made it.
+    pub origin: FactId,
+    /// Its grant.
+    pub grant: FactId,
+    /// The authority key of its member.
+    pub member: PublicKey,
+    /// Its grant's role.
+    pub role: Role,
+    /// The key that signs its facts.
+    pub key: PublicKey,
+    /// The device keys from the authority key down to its own.
+    pub path: Vec<PublicKey>,
+    /// Rises with each recovery that retires the member's devices.
+    pub era: u64,
+    /// Its first agreement key.
+    pub prekey: Option<AgreementKey>,
+    /// Its grant's depth if it is an admin's, and otherwise below every depth.
+    pub(crate) rank: u32,
+    /// How many links lie between it and its grant.
+    pub(crate) links: u64,
+}
+
+/// A valid membership fact.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Act {
+    pub(crate) author: SeatId,
+    /// The membership fact before it in its author's chain.
+    pub(crate) before: Option<FactId>,
+    pub(crate) deed: Deed,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Deed {
+    Seats,
+    Removal { target: Target, cuts: Vec<Cut> },
+    Leave { whole_grant: bool, tip: Option<Tip> },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Cut {
+    pub(crate) tips: SeatCut,
+    /// The last membership fact at or before each control tip.
+    pub(crate) acts: Vec<FactId>,
+}
+
+/// What a valid membership fact adds to the roster.
+#[derive(Debug)]
+pub(crate) struct Entry {
+    pub(crate) deed: Deed,
+    pub(crate) grant: Option<Grant>,
+    pub(crate) seats: Vec<Seat>,
+}
+
+impl Roster {
+    /// A seat, live or not.
+    pub fn seat(&self, id: SeatId) -> Option<&Seat> {
+        self.seats.get(&id)
+    }
+
+    /// A grant, in force or not.
+    pub fn grant(&self, id: FactId) -> Option<&Grant> {
+        self.grants.get(&id)
+    }
+
+    /// Every seat there has been, ordered by id.
+    pub fn seats(&self) -> impl Iterator<Item = &Seat> {
+        self.seats.values()
+    }
+
+    /// The seats that the next root must be wrapped to, ordered by id.
+    pub fn live_seats(&self) -> impl Iterator<Item = &Seat> {
+        self.view.live.iter().filter_map(|id| self.seats.get(id))
+    }
+
+    /// Whether `seat` is one of [`live_seats`](Self::live_seats).
+    pub fn is_live(&self, seat: SeatId) -> bool {
+        self.view.live.contains(&seat)
+    }
+
+    /// Whether no cut touches `seat`, so that whatever it writes counts.
+    pub fn is_uncut(&self, seat: SeatId) -> bool {
+        self.view.standing(seat) == &Standing::Whole
+    }
+
+    /// The grants that are in force: effective, not removed and not left.
+    pub fn active_grants(&self) -> impl Iterator<Item = &Grant> {
+        self.view.active.iter().filter_map(|id| self.grants.get(id))
+    }
+
+    /// The keys that may read and supply the group's log: those of the live seats, and the
+    /// authority key of every grant in force.
+    pub fn access_keys(&self) -> impl Iterator<Item = PublicKey> {
+        self.live_seats().map(|seat| seat.key).chain(self.active_grants().map(|g| g.member))
+    }
+
+    /// The last message fact of a seat that has left, by its own word.
+    pub fn parting_tip(&self, seat: SeatId) -> Option<Tip> {
+        self.view.left.get(&seat).copied().flatten()
+    }
+
+    /// Whether `seat` itself has said that it leaves.
+    pub fn has_parted(&self, seat: SeatId) -> bool {
+        self.view.left.contains_key(&seat)
+    }
+
+    /// Whether the member of this grant has left it.
+    pub fn has_left(&self, grant: FactId) -> bool {
+        self.view.left_grants.contains_key(&grant)
+    }
+
+    /// The removals of `member` that a new grant has to name, the effective ones first.
+    pub fn removals_of(&self, member: PublicKey) -> Vec<FactId> {
+        let mut removals: Vec<_> = (self.acts.keys().copied())
+            .filter(|&id| self.removal(id).is_some_and(|(_, t)| *t == Target::Member(member)))
+            .collect();
+        removals.sort_by_key(|id| !self.view.removals.contains(id));
+        removals
+    }
+
+    /// The author and target of a valid removal.
+    pub fn removal(&self, id: FactId) -> Option<(&Seat, &Target)> {
+        let act = self.acts.get(&id)?;
+        let Deed::Removal { target, .. } = &act.deed else { return None };
+        Some((self.seats.get(&act.author)?, target))
+    }
+
+    /// The facts that put `seat` out of the group, if it is out.
+    pub fn ousted_by(&self, seat: SeatId) -> Vec<FactId> {
+        let mut facts = Vec::new();
+        let mut next = self.seats.get(&seat);
+        while let Some(seat) = next.take() {
+            match self.view.standing(seat.id) {
+                Standing::Cut(removals) => facts.extend(removals),
+                Standing::Void => next = self.author_of(seat.origin),
+                Standing::Whole => {
+                    facts.extend(self.view.left_grants.get(&seat.grant));
+                    let era = self.view.eras.get(&seat.grant).filter(|(era, _)| *era > seat.era);
+                    facts.extend(era.map(|(_, link)| link));
+                }
+            }
+        }
+        facts
+    }
+
+    /// Whether a removal of `target` by `author` has power over `seat`. `id` is the removal, if it
+    /// has been written. Power only points down the order of [`Seat::precedence`].
+    pub fn reaches(&self, author: &Seat, target: &Target, id: Option<FactId>, seat: &Seat) -> bool {
+        match target {
+            Target::Member(member) => {
+                let follows = |grant: &Grant| id.is_some_and(|id| grant.follows(id));
+                seat.member == *member
+                    && author.rank < seat.rank
+                    && !self.grants.get(&seat.grant).is_some_and(follows)
+            }
+            Target::Grant(grant) => seat.grant == *grant && author.rank < seat.rank,
+            Target::Device { device, kept } => {
+                let beneath = seat.path.strip_prefix(author.path.as_slice()).unwrap_or_default();
+                let mut removed = beneath.iter().skip_while(|key| *key != device);
+                seat.grant == author.grant
+                    && (author.is_authority() || author.era == seat.era)
+                    && removed.next().is_some()
+                    && !removed.any(|key| kept.contains(key))
+            }
+            Target::Predecessors => {
+                seat.grant == author.grant && !seat.is_authority() && seat.era < author.era
+            }
+        }
+    }
+
+    pub(crate) fn add(&mut self, id: FactId, author: SeatId, before: Option<FactId>, entry: Entry) {
+        self.acts.insert(id, Act { author, before, deed: entry.deed });
+        self.grants.extend(entry.grant.map(|grant| (id, grant)));
+        self.seats.extend(entry.seats.into_iter().map(|seat| (seat.id, seat)));
+    }
+
+    /// What `removal` keeps of `seat`. None means nothing.
+    pub(crate) fn cut(&self, removal: FactId, seat: SeatId) -> Option<&Cut> {
+        let Deed::Removal { cuts, .. } = &self.acts.get(&removal)?.deed else { return None };
+        cuts.iter().find(|cut| cut.tips.seat == seat)
+    }
+
+    /// Who wrote a valid membership fact. None for the first fact.
+    pub fn author_of(&self, act: FactId) -> Option<&Seat> {
+        self.seats.get(&self.acts.get(&act)?.author)
+    }
+}
+
+impl Grant {
+    /// Whether it names `removal`, and so adds its member back.
+    pub fn follows(&self, removal: FactId) -> bool {
+        self.after.contains(&removal)
+    }
+
+    /// Least is most senior: admins before others, then by depth, then in the order of adding.
+    pub(crate) fn seniority(&self) -> impl Ord + use<> {
+        (self.role != Role::Admin, self.depth, self.seq, self.id)
+    }
+}
+
+impl Seat {
+    /// Whether this is the seat of the authority key, and not of a device.
+    pub fn is_authority(&self) -> bool {
+        self.path.is_empty()
+    }
+
+    /// The order of power. A seat comes after whoever made it and whoever can remove it.
+    pub fn precedence(&self) -> impl Ord + use<> {
+        let within_grant = (!self.is_authority(), Reverse(self.era), self.path.len(), self.links);
+        (self.rank, self.grant, within_grant, self.id)
+    }
+}
