@@ -1,1 +1,74 @@
-//! x
+//! End-to-end encrypted group messaging on a replicated journal of signed facts.
+//!
+//! A [`Relay`] carries an organisation's logs and can read none of its messages. A [`Node`] is one
+//! device: it keeps its groups in a home folder, works offline, and syncs when it can.
+//!
+//! Invariants:
+//!
+//! - Devices with the same facts have the same state and the same order of messages.
+//! - Once `send` returns, the message survives a crash. It is sealed only when a peer can take it.
+//! - A call that fails has changed nothing.
+//! - Any number of processes may use one home at the same time.
+//!
+//! ```
+//! use ampoule::{KitFile, Node, Page, Policy, Relay, RelayConfig, Role};
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let folder = tempfile::tempdir()?;
+//! let path = |name| folder.path().join(name);
+//! let relay = Relay::start(path("relay"), RelayConfig::new("127.0.0.1:0")).await?;
+//!
+//! let kit = KitFile::new(path("ana.kit"), "a long passphrase");
+//! let ana = Node::join(path("ana"), &relay.invite("ana").await?, Some(&kit)).await?;
+//! let kit = KitFile::new(path("bo.kit"), "another passphrase");
+//! let bo = Node::join(path("bo"), &relay.invite("bo").await?, Some(&kit)).await?;
+//!
+//! ana.sync().await?;
+//! let team = ana.create_group("team", Policy::default()).await?;
+//! team.add(["bo"], Role::Writer).await?;
+//! team.general().send("hello").await?;
+//! ana.sync().await?;
+//!
+//! bo.sync().await?;
+//! let messages = bo.group("team").await?.general().history(Page::last(20)).await?;
+//! assert_eq!((messages[0].sender.as_str(), messages[0].text()), ("ana", Some("hello")));
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! An app with its own transport and identities can use `ampoule-journal`, `ampoule-reduce` and
+//! `ampoule-amp` without this crate.
+
+#[doc(hidden)]
+pub mod engine;
+mod error;
+mod event;
+mod info;
+mod kit;
+mod link;
+mod message;
+mod name;
+mod node;
+mod relay;
+mod shell;
+mod text;
+
+pub use ampoule_amp::Batching;
+pub use ampoule_journal::{
+    ChannelId, FactId, GroupId, MessageId, Policy, Role, SeatId, Suite, Window,
+};
+pub use error::{Error, ErrorKind, Result};
+pub use event::{Event, Notice, NoticeKind};
+pub use info::{
+    ChannelStatus, Collected, DeviceInfo, FactInfo, GroupInfo, GroupStatus, Identity, Imported,
+    Member, Traffic,
+};
+pub use link::Link;
+pub use message::{Content, MAX_FILE_LEN, MAX_TEXT_LEN, Message, Page, Position, Status};
+#[doc(hidden)]
+pub use name::printable;
+pub use node::{Channel, Events, Group, KitFile, Node};
+pub use relay::{Relay, RelayConfig};
+#[doc(hidden)]
+pub use text::decode_text;

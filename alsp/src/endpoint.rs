@@ -208,9 +208,9 @@ impl Endpoint {
         self.shared.touched.extend(self.shared.readers.keys());
     }
 
-    /// Asks the host again who each peer is, and ends the sessions of those it no longer knows.
-    pub fn reconsider(&mut self, host: &mut dyn Host) -> Result<(), StoreError> {
-        self.connections().into_iter().try_for_each(|id| self.with(host, id, Session::reconsider))
+    /// Asks the host again who a peer is, and ends the session if it no longer knows.
+    pub fn reconsider(&mut self, host: &mut dyn Host, id: ConnectionId) -> Result<(), StoreError> {
+        self.with(host, id, Session::reconsider)
     }
 
     /// Does what is due by the clock. Call it about once a second.

@@ -113,7 +113,7 @@ impl<'a> Entry<'a> {
         let payload = fields.raw("payload").and_then(|value| {
             let text = || <&str>::read(value).map(str::as_bytes);
             let byte = |item| u8::try_from(u64::read(item)?).ok();
-            let values = || Array::read(value)?.iter().map(byte).collect();
+            let values = || Array::read(value)?.iter().map(byte).collect::<Option<Vec<_>>>();
             <&[u8]>::read(value)
                 .or_else(text)
                 .map(Cow::Borrowed)

@@ -20,7 +20,7 @@ pub(crate) fn parse(text: &str) -> Option<SystemTime> {
     let time: Timestamp = text.parse().ok()?;
     let whole =
         clock.get(10..).is_some_and(|rest| rest.starts_with('T') && rest.matches(':').count() == 2);
-    whole.then(|| time.into())
+    time.try_into().ok().filter(|_| whole)
 }
 
 /// How far apart two times are. A clock that was set back counts as time passed.

@@ -209,6 +209,18 @@ impl Records {
         Ok(store.load(key(id))?.map(|record| self.cache(id, record)))
     }
 
+    /// Like [`get`](Self::get), but leaves the cache as it is.
+    pub(crate) fn peek(
+        &self,
+        store: &impl Store,
+        id: FactId,
+    ) -> Result<Option<Arc<Record>>, StoreError> {
+        match self.cache.get(&id) {
+            Some(record) => Ok(Some(record.clone())),
+            None => store.load(key(id)),
+        }
+    }
+
     pub(crate) fn put(
         &mut self,
         store: &mut impl Store,

@@ -185,21 +185,21 @@ impl Reducer {
     }
 
     /// Where a judged control fact lies in the log.
-    pub fn place(&mut self, store: &impl Store, id: FactId) -> Result<Option<Place>, StoreError> {
-        let Some(record) = self.records.get(store, id)? else { return Ok(None) };
+    pub fn place(&self, store: &impl Store, id: FactId) -> Result<Option<Place>, StoreError> {
+        let Some(record) = self.records.peek(store, id)? else { return Ok(None) };
         let links = store.links_at(record.seat, ChainKind::Control, record.seq)?;
         Ok(links.iter().find(|link| link.tip.id == id).map(|link| link.place))
     }
 
     /// The body of a judged control fact, read from the log.
-    pub fn body(&mut self, store: &impl Store, id: FactId) -> Result<Option<Body>, StoreError> {
+    pub fn body(&self, store: &impl Store, id: FactId) -> Result<Option<Body>, StoreError> {
         let Some(place) = self.place(store, id)? else { return Ok(None) };
         Ok(Fact::decode(&store.entry(place)?).and_then(|fact| Body::decode(&fact)).ok())
     }
 
     /// Where `facts` and all their prerequisites lie, in log order.
     pub fn closure(
-        &mut self,
+        &self,
         store: &impl Store,
         mut facts: Vec<FactId>,
     ) -> Result<Vec<Place>, StoreError> {

@@ -47,7 +47,7 @@ impl Participant {
             *env.keys.group_mut(group) = held;
             self.base_keys.clear();
         }
-        Ok(erased + env.keys.erase_prekeys(env.now))
+        Ok(erased)
     }
 
     /// Replaces the top root if it has carried messages and was first seen before `time`, so that it

@@ -4,6 +4,7 @@ use ampoule_journal::{
     ChannelId, MAX_PLAINTEXT_LEN, MessageId, MessagesBuilder, NoteKey, Place, Role, Secret, Store,
     StoreError, Suite,
 };
+use rand_core::CryptoRng;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
@@ -19,6 +20,8 @@ pub(super) struct Outbox {
     end: u64,
     /// Messages that no peer has confirmed.
     len: u64,
+    /// How many ids have been drawn, modulo 2^32.
+    drawn: u32,
 }
 
 /// Up to a fact's worth of messages for one channel.
@@ -39,7 +42,19 @@ struct Parcel {
 }
 
 impl Participant {
-    /// Puts messages in the outbox, and returns the random ids it drew for them.
+    /// Draws message ids: a running count in 4 bytes, then 12 random ones. The count keeps one
+    /// sender's ids together in a receiver's index; the random part keeps a clone's apart.
+    pub fn draw_ids(&mut self, count: usize, rng: &mut dyn CryptoRng) -> Vec<MessageId> {
+        let mut ids = vec![[0; 16]; count];
+        rng.fill_bytes(ids.as_flattened_mut());
+        for id in &mut ids {
+            self.local.outbox.drawn = self.local.outbox.drawn.wrapping_add(1);
+            id[..4].copy_from_slice(&self.local.outbox.drawn.to_be_bytes());
+        }
+        ids.into_iter().map(MessageId::from_bytes).collect()
+    }
+
+    /// Puts messages in the outbox, and returns the ids it drew for them.
     pub fn enqueue<'a, S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
@@ -48,9 +63,7 @@ impl Participant {
         batching: Batching,
     ) -> Result<Vec<MessageId>, Error> {
         let plaintexts = plaintexts.into_iter();
-        let mut ids = vec![[0; 16]; plaintexts.len()];
-        env.rng.fill_bytes(ids.as_flattened_mut());
-        let ids: Vec<_> = ids.into_iter().map(MessageId::from_bytes).collect();
+        let ids = self.draw_ids(plaintexts.len(), env.rng);
         let messages =
             ids.iter().zip(plaintexts).map(|(&id, plaintext)| Outgoing { id, plaintext });
         self.enqueue_with_ids(env, channel, &messages.collect::<Vec<_>>(), batching)?;
@@ -169,13 +182,13 @@ impl Participant {
     }
 
     /// If the outbox is empty, erases its key, and with it what the disk may still have of the
-    /// messages that passed through. Returns whether no such key is left.
-    pub fn shred_outbox<S>(&mut self, env: &mut Env<'_, S>) -> bool {
-        let empty = self.local.outbox.len == 0;
-        if empty && env.keys.group(self.group()).is_some_and(|keys| keys.outbox.is_some()) {
+    /// messages that passed through.
+    pub fn shred_outbox<S>(&mut self, env: &mut Env<'_, S>) {
+        if self.local.outbox.len == 0
+            && env.keys.group(self.group()).is_some_and(|keys| keys.outbox.is_some())
+        {
             env.keys.group_mut(self.group()).outbox = None;
         }
-        empty
     }
 
     fn outbox_cipher<S>(&self, env: &mut Env<'_, S>) -> Cipher {

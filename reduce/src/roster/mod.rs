@@ -105,6 +105,11 @@ pub(crate) struct Entry {
 }
 
 impl Roster {
+    /// How many membership facts it rests on. It changes only when this does.
+    pub fn revision(&self) -> usize {
+        self.acts.len()
+    }
+
     /// A seat, live or not.
     pub fn seat(&self, id: SeatId) -> Option<&Seat> {
         self.seats.get(&id)

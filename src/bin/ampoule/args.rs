@@ -1,0 +1,289 @@
+//! The commands and their flags.
+
+use std::path::PathBuf;
+
+use ampoule::{Role, Suite, Window};
+use clap::{ArgAction, ArgGroup, Args, Parser, Subcommand};
+
+use crate::values::{self, Limit};
+
+/// End-to-end encrypted group messaging on a replicated journal
+#[derive(Parser)]
+#[command(name = "ampoule", version)]
+pub struct Cli {
+    #[command(flatten)]
+    pub options: Options,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options")]
+pub struct Options {
+    /// The folder of this device or relay [default: $AMPOULE_HOME, else the platform's data folder]
+    #[arg(long, global = true, value_name = "DIR")]
+    pub home: Option<PathBuf>,
+    /// Print results as JSON, one value to a line
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// Do not sync before and after the command
+    #[arg(long, global = true)]
+    pub offline: bool,
+    /// Read the kit's passphrase from this file [default: $AMPOULE_PASSPHRASE, else a prompt]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub passphrase_file: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the whole story in a temporary folder
+    Demo {
+        /// Use this file's lines as the conversation
+        #[arg(long, value_name = "FILE")]
+        lines: Option<PathBuf>,
+    },
+    /// Serve an organisation; the first start creates it
+    Relay(RelayArgs),
+    /// In the relay's home: print a one-time link for a new identity
+    Invite {
+        /// The newcomer's name, such as an e-mail address
+        identity: String,
+        /// How long the link lasts
+        #[arg(long, value_name = "D", default_value = "7d", value_parser = values::seconds)]
+        expires: u64,
+    },
+    /// Make this home a device, with a link from `invite` or `device link`
+    Join {
+        /// The link, or `-` to read it from standard input
+        link: String,
+        /// Where to write the new identity's recovery kit
+        #[arg(long, value_name = "FILE")]
+        kit: Option<PathBuf>,
+    },
+    /// Link, list and remove your devices
+    #[command(subcommand)]
+    Device(DeviceCommand),
+    /// Show your identity and fingerprint
+    Whoami,
+    /// Show another identity's fingerprint, or confirm it
+    Verify {
+        /// Whose
+        identity: String,
+        /// What their `whoami` shows
+        fingerprint: Vec<String>,
+    },
+    /// Let other devices sync with this one directly
+    Serve {
+        /// The address to listen on, such as 0.0.0.0:7401
+        #[arg(long, value_name = "ADDR")]
+        listen: String,
+    },
+    /// Create groups, and change their members and policy
+    #[command(subcommand)]
+    Group(GroupCommand),
+    /// Create channels, and set their skip window
+    #[command(subcommand)]
+    Channel(ChannelCommand),
+    /// Send a text, a file's lines, or a file
+    Send(SendArgs),
+    /// Show a channel's messages in order
+    Read(ReadArgs),
+    /// Make one full exchange with the relay
+    Sync {
+        /// Sync with the device that serves at this address instead
+        #[arg(long, value_name = "URL")]
+        peer: Option<String>,
+    },
+    /// Show a group's reduced state
+    Status {
+        /// The group's name or id
+        group: String,
+    },
+    /// List a group's facts
+    Journal {
+        /// The group's name or id
+        group: String,
+    },
+    /// Write this home's logs as a bundle, with no secret and no plaintext
+    Export {
+        /// Where to write it
+        file: PathBuf,
+    },
+    /// Merge a bundle
+    Import {
+        /// A file that `export` wrote
+        file: PathBuf,
+    },
+    /// Collect and erase what is due, now
+    Gc,
+}
+
+#[derive(Args)]
+pub struct RelayArgs {
+    /// The address to listen on, such as 0.0.0.0:7400
+    #[arg(long, value_name = "ADDR")]
+    pub listen: String,
+    /// The wss:// address that invites name [default: the one listened on]
+    #[arg(long, value_name = "URL")]
+    pub public_url: Option<String>,
+    /// A certificate chain in PEM [default: the relay's own, which invites pin]
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+    /// Its private key in PEM
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub enum DeviceCommand {
+    /// Print a one-time link for `join` on a further device; it lasts 24 hours
+    Link,
+    /// List your devices
+    List,
+    /// Remove a device, and those it linked
+    Remove {
+        /// Its id, from `device list`
+        device: String,
+        /// Your recovery kit, needed for a device that this one did not link
+        #[arg(long, value_name = "FILE")]
+        kit: Option<PathBuf>,
+        /// A device that it linked and that is to stay
+        #[arg(long, value_name = "DEVICE")]
+        keep: Vec<String>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum GroupCommand {
+    /// Found a group
+    Create {
+        /// Its name
+        name: String,
+        #[command(flatten)]
+        policy: PolicyArgs,
+    },
+    /// Add identities from the directory, or raise their role
+    Add {
+        /// The group's name or id
+        group: String,
+        /// Whom to add
+        #[arg(required = true, value_name = "IDENTITY")]
+        identities: Vec<String>,
+        /// admin, writer or reader
+        #[arg(long, default_value = "writer", value_parser = values::role)]
+        role: Role,
+    },
+    /// Remove members
+    Remove {
+        /// The group's name or id
+        group: String,
+        /// Whom to remove
+        #[arg(required = true, value_name = "IDENTITY")]
+        identities: Vec<String>,
+    },
+    /// Leave a group, with all your devices
+    Leave {
+        /// The group's name or id
+        group: String,
+    },
+    /// List your groups
+    List {
+        /// Also those that you have left or were removed from
+        #[arg(long)]
+        all: bool,
+    },
+    /// Show or change a group's policy
+    Policy {
+        /// The group's name or id
+        group: String,
+        #[command(flatten)]
+        policy: PolicyArgs,
+    },
+    /// Write a new root
+    Rekey {
+        /// The group's name or id
+        group: String,
+        /// Make it an emergency bump; from an admin, older roots are erased everywhere at once
+        #[arg(long)]
+        compromised: bool,
+    },
+}
+
+#[derive(Args)]
+pub struct PolicyArgs {
+    /// The ratchet's window, 16 to 65536 [at first: 1024]
+    #[arg(long, value_name = "N", value_parser = values::window)]
+    pub skip_window: Option<Window>,
+    /// How long old keys are kept for members who are away [at first: 14d]
+    #[arg(long, value_name = "D", value_parser = values::seconds)]
+    pub horizon: Option<u64>,
+    /// The age at which a root is replaced [at first: 7d]
+    #[arg(long, value_name = "D", value_parser = values::seconds)]
+    pub rekey_every: Option<u64>,
+    /// How long devices keep messages, or `forever` [at first: forever]
+    #[arg(long, value_name = "D", value_parser = values::seconds_or_forever)]
+    pub keep_messages: Option<Limit>,
+    /// How many bytes a device may send in an hour, or `unlimited` [at first: unlimited]
+    #[arg(long, value_name = "BYTES", value_parser = values::bytes_or_unlimited)]
+    pub flow_budget: Option<Limit>,
+    /// The cipher: aes256 or chacha20 [at first: aes256]
+    #[arg(long, value_parser = values::suite)]
+    pub suite: Option<Suite>,
+    /// Whether members' kits can give history back [at first: true]
+    #[arg(long, value_name = "BOOL", action = ArgAction::Set)]
+    pub recoverable: Option<bool>,
+}
+
+#[derive(Subcommand)]
+pub enum ChannelCommand {
+    /// Create a channel
+    Create {
+        /// GROUP/CHANNEL
+        target: String,
+    },
+    /// Give a channel a skip window of its own, or without N return it to the policy's
+    Window {
+        /// GROUP or GROUP/CHANNEL
+        target: String,
+        /// 16 to 65536
+        #[arg(value_name = "N", value_parser = values::window)]
+        window: Option<Window>,
+    },
+}
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("what").required(true).args(["text", "lines", "file"])))]
+#[command(override_usage = "ampoule send [OPTIONS] <TARGET> <TEXT|--lines <FILE>|--file <FILE>>")]
+pub struct SendArgs {
+    /// GROUP or GROUP/CHANNEL
+    pub target: String,
+    /// One message; `-` is standard input
+    pub text: Option<String>,
+    /// One message for each non-empty line; `-` is standard input
+    #[arg(long, value_name = "FILE")]
+    pub lines: Option<PathBuf>,
+    /// One file of up to 100 MiB; `-` is standard input
+    #[arg(long, value_name = "FILE")]
+    pub file: Option<PathBuf>,
+    /// With --lines: give each message a fact and a signature of its own
+    #[arg(long, conflicts_with_all = ["text", "file"])]
+    pub one_by_one: bool,
+}
+
+#[derive(Args)]
+pub struct ReadArgs {
+    /// GROUP or GROUP/CHANNEL
+    pub target: String,
+    /// Only the last N messages
+    #[arg(long, value_name = "N")]
+    pub last: Option<usize>,
+    /// Keep running, and show each new message as it comes
+    #[arg(long)]
+    pub follow: bool,
+    /// Save files in this folder
+    #[arg(long, value_name = "DIR")]
+    pub save_files: Option<PathBuf>,
+    /// Also list the messages that cannot be shown, with the reason
+    #[arg(long)]
+    pub all: bool,
+}

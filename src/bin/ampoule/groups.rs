@@ -1,0 +1,203 @@
+//! Groups and channels: making them, changing them, and looking into them.
+
+use ampoule::{Policy, printable};
+use serde_json::{Value, json};
+
+use crate::args::{ChannelCommand, GroupCommand, PolicyArgs};
+use crate::output::{Failure, Outcome, Output};
+use crate::session::{Context, Session};
+use crate::values;
+
+pub async fn group(cx: &mut Context, command: GroupCommand) -> Outcome {
+    cx.synced(async |session, out| {
+        let (json, text) = match command {
+            GroupCommand::List { all } => return list(session, out, all).await,
+            GroupCommand::Create { name, policy: flags } => {
+                let mut policy = Policy::default();
+                flags.apply(&mut policy);
+                let group = session.node.create_group(&name, policy).await?;
+                let json = json!({"group": group.name(), "id": group.id().to_string()});
+                (json, format!("Created {}.", group.name()))
+            }
+            GroupCommand::Add { group, identities, role } => {
+                let group = session.node.group(&group).await?;
+                let added = group.add(identities, role).await?;
+                let text = match added.as_slice() {
+                    [] => format!("Nothing to do: already in {} as {role}.", group.name()),
+                    added => format!("Added {} to {} as {role}.", added.join(", "), group.name()),
+                };
+                (json!({"group": group.name(), "added": added}), text)
+            }
+            GroupCommand::Remove { group, identities } => {
+                let group = session.node.group(&group).await?;
+                group.remove(&identities).await?;
+                let text =
+                    format!("Removed {} from {}.", printable(&identities.join(", ")), group.name());
+                (json!({"group": group.name(), "removed": identities}), text)
+            }
+            GroupCommand::Leave { group } => {
+                let group = session.node.group(&group).await?;
+                group.leave().await?;
+                (json!({"group": group.name()}), format!("Left {}.", group.name()))
+            }
+            GroupCommand::Policy { group, policy: flags } => {
+                let group = session.node.group(&group).await?;
+                describe(&group.change_policy(move |policy| flags.apply(policy)).await?)
+            }
+            GroupCommand::Rekey { group, compromised } => {
+                let group = session.node.group(&group).await?;
+                if compromised { group.report_compromise().await } else { group.rekey().await }?;
+                let epoch = group.status().await?.context_epoch;
+                let text = format!("{} is at context epoch {epoch}.", group.name());
+                (json!({"group": group.name(), "context_epoch": epoch}), text)
+            }
+        };
+        session.publish().await;
+        out.result(json, text)
+    })
+    .await
+}
+
+pub async fn channel(cx: &mut Context, command: ChannelCommand) -> Outcome {
+    cx.synced(async |session, out| {
+        let (group, channel, verb) = match command {
+            ChannelCommand::Create { target } => {
+                let (group, name) = target.split_once('/').ok_or_else(|| {
+                    Failure::new("a channel belongs to a group; write it as GROUP/CHANNEL")
+                })?;
+                let group = session.node.group(group).await?;
+                let channel = group.create_channel(name).await?;
+                (group, channel, "Created")
+            }
+            ChannelCommand::Window { target, window } => {
+                let (group, channel) = session.target(&target).await?;
+                channel.set_skip_window(window).await?;
+                (group, channel, "Set the skip window of")
+            }
+        };
+        session.publish().await;
+        let (group, channel) = (group.name(), channel.name());
+        out.result(
+            json!({"group": group, "channel": channel}),
+            format_args!("{verb} {group}/{channel}."),
+        )
+    })
+    .await
+}
+
+pub async fn status(cx: &mut Context, group: &str) -> Outcome {
+    cx.synced(async |session, out| {
+        let group = session.node.group(group).await?;
+        let status = group.status().await?;
+        let mut text = format!(
+            "group          {}\nstate hash     {}\ncontext epoch  {}\noutbox         {}\nmembers",
+            group.name(),
+            status.state_hash,
+            status.context_epoch,
+            status.outbox
+        );
+        let (mut members, mut channels) = (Vec::new(), Vec::new());
+        for member in &status.members {
+            text += &format!("\n  {:6}  {}", member.role, member.identity);
+            members.push(json!({"identity": member.identity, "role": member.role}));
+        }
+        text += "\nchannels";
+        for channel in &status.channels {
+            let pending = if channel.pending_bump.is_some() { " (bump pending)" } else { "" };
+            text += &format!(
+                "\n  {}: epoch {}{pending}, generation {}, checkpoint at {}, window {}",
+                channel.name, channel.chan_epoch, channel.current_gen, channel.last_checkpoint_gen, channel.skip_window
+            );
+            let bump = channel.pending_bump.as_ref().map(|id| {
+                json!({"parent_epoch": channel.chan_epoch, "new_epoch": channel.chan_epoch + 1, "bump_id": id})
+            });
+            channels.push(json!({
+                "name": channel.name,
+                "chan_epoch": channel.chan_epoch,
+                "pending_bump": bump,
+                "current_gen": channel.current_gen,
+                "last_checkpoint_gen": channel.last_checkpoint_gen,
+                "skip_window": channel.skip_window,
+            }));
+        }
+        let json = json!({
+            "state_hash": status.state_hash,
+            "context_epoch": status.context_epoch,
+            "members": members,
+            "channels": channels,
+        });
+        out.result(json, text)
+    })
+    .await
+}
+
+pub async fn journal(cx: &mut Context, group: &str) -> Outcome {
+    cx.synced(async |session, out| {
+        let (group, mut after) = (session.node.group(group).await?, 0);
+        loop {
+            let facts = group.journal(after, usize::MAX).await?;
+            let Some(last) = facts.last() else { return Ok(()) };
+            after = last.place;
+            for fact in facts {
+                let (id, seat, author) = (fact.id.to_string(), fact.seat.to_string(), fact.author.as_deref());
+                let remark = fact.problem.as_deref().or(fact.void.then_some("void"));
+                let remark = remark.map(|remark| format!(" [{remark}]")).unwrap_or_default();
+                out.result(
+                    json!({"id": id, "kind": fact.kind, "seat": seat, "void": fact.void, "author": author, "problem": fact.problem}),
+                    format_args!("{id:.12}  {:15}  {}: {}{remark}", fact.kind, author.unwrap_or("?"), fact.summary),
+                )?;
+            }
+        }
+    })
+    .await
+}
+
+async fn list(session: &Session, out: &mut Output, all: bool) -> Outcome {
+    for group in session.node.groups().await?.iter().filter(|group| all || group.seated) {
+        let gone = if group.seated { "" } else { "  (no longer a member)" };
+        out.result(
+            json!({"group": group.name, "id": group.id.to_string()}),
+            format_args!("{}{gone}", group.name),
+        )?;
+    }
+    Ok(())
+}
+
+impl PolicyArgs {
+    fn apply(self, policy: &mut Policy) {
+        policy.skip_window = self.skip_window.or(policy.skip_window);
+        policy.horizon = self.horizon.unwrap_or(policy.horizon);
+        policy.rekey_every = self.rekey_every.unwrap_or(policy.rekey_every);
+        policy.keep_messages = self.keep_messages.map_or(policy.keep_messages, |limit| limit.0);
+        policy.flow_budget = self.flow_budget.map_or(policy.flow_budget, |limit| limit.0);
+        policy.suite = self.suite.unwrap_or(policy.suite);
+        policy.recoverable = self.recoverable.unwrap_or(policy.recoverable);
+    }
+}
+
+/// In JSON, durations are seconds, and no limit is null.
+fn describe(policy: &Policy) -> (Value, String) {
+    let (window, suite) = (policy.window().get(), values::suite_name(policy.suite));
+    let json = json!({
+        "skip_window": window,
+        "horizon": policy.horizon,
+        "rekey_every": policy.rekey_every,
+        "keep_messages": policy.keep_messages,
+        "flow_budget": policy.flow_budget,
+        "suite": suite,
+        "recoverable": policy.recoverable,
+    });
+    let rows = [
+        ("skip-window", window.to_string()),
+        ("horizon", values::duration(policy.horizon)),
+        ("rekey-every", values::duration(policy.rekey_every)),
+        ("keep-messages", policy.keep_messages.map_or("forever".to_owned(), values::duration)),
+        (
+            "flow-budget",
+            policy.flow_budget.map_or("unlimited".to_owned(), |bytes| bytes.to_string()),
+        ),
+        ("suite", suite.to_owned()),
+        ("recoverable", policy.recoverable.to_string()),
+    ];
+    (json, rows.map(|(name, value)| format!("{name:14} {value}")).join("\n"))
+}

@@ -1,0 +1,98 @@
+//! What the user hands over in files, on standard input or at a prompt.
+
+use std::fs::File;
+use std::io::{self, IsTerminal, Read};
+use std::path::Path;
+
+use ampoule::{KitFile, MAX_TEXT_LEN};
+use zeroize::Zeroizing;
+
+use crate::args::Options;
+use crate::output::{Failure, Outcome};
+
+/// The largest file of lines. It is held in memory, so that nothing is sent unless all can be.
+const MAX_LINES_LEN: usize = 1024 * 1024 * 1024;
+const MAX_PASSPHRASE_LEN: usize = 64 * 1024;
+
+/// A file, or standard input for `-`.
+pub fn bytes(path: &Path, limit: usize) -> Outcome<Vec<u8>> {
+    let (mut bytes, most) = (Vec::new(), limit as u64 + 1);
+    let too_large = || {
+        let (amount, unit) =
+            if limit < 1 << 20 { (limit >> 10, "KiB") } else { (limit >> 20, "MiB") };
+        Failure::file(
+            "use",
+            shown(path),
+            format!("it has more than {amount} {unit}; give a smaller one"),
+        )
+    };
+    let read = match File::open(path) {
+        _ if path == Path::new("-") => io::stdin().take(most).read_to_end(&mut bytes),
+        Ok(file) if file.metadata().is_ok_and(|it| it.len() >= most) => return Err(too_large()),
+        opened => opened.and_then(|file| file.take(most).read_to_end(&mut bytes)),
+    };
+    match read.map_err(|why| Failure::file("read", shown(path), why))? {
+        len if len > limit => Err(too_large()),
+        _ => Ok(bytes),
+    }
+}
+
+pub fn text(path: &Path, limit: usize) -> Outcome<String> {
+    let bytes = Zeroizing::new(bytes(path, limit)?);
+    ampoule::decode_text(&bytes).map(Into::into).ok_or_else(|| {
+        Failure::file("use", shown(path), "it is not text in UTF-8 or UTF-16; save it as UTF-8")
+    })
+}
+
+/// The text of a file whose [`lines`] can all be sent.
+pub fn text_of_lines(path: &Path) -> Outcome<String> {
+    let text = text(path, MAX_LINES_LEN)?;
+    if lines(&text).any(|line| line.len() > MAX_TEXT_LEN) {
+        return Err(Failure::file(
+            "use",
+            shown(path),
+            "a line has more than 1 MiB; send it with `--file`",
+        ));
+    }
+    Ok(text)
+}
+
+/// The non-empty lines, whichever system's line breaks part them.
+pub fn lines(text: &str) -> impl Iterator<Item = &str> {
+    let parted = text.split(if text.contains('\n') { '\n' } else { '\r' });
+    parted.map(|line| line.strip_suffix('\r').unwrap_or(line)).filter(|line| !line.is_empty())
+}
+
+/// A kit and its passphrase. The passphrase of a `new` one is asked for twice.
+pub fn kit(options: &Options, path: &Path, new: bool) -> Outcome<KitFile> {
+    let from_env = std::env::var_os("AMPOULE_PASSPHRASE").filter(|it| !it.is_empty());
+    let passphrase = match (&options.passphrase_file, from_env) {
+        (Some(file), _) => text(file, MAX_PASSPHRASE_LEN)?,
+        (None, Some(value)) => value
+            .into_string()
+            .map_err(|_| Failure::new("AMPOULE_PASSPHRASE is not text in UTF-8; set it again"))?,
+        (None, None) => prompt("Passphrase of the recovery kit: ", new)?,
+    };
+    Ok(KitFile::new(path, passphrase))
+}
+
+pub fn prompt(question: &str, twice: bool) -> Outcome<String> {
+    let missing = || {
+        Failure::new(
+            "the kit needs a passphrase; set AMPOULE_PASSPHRASE or give `--passphrase-file`",
+        )
+    };
+    if !io::stderr().is_terminal() {
+        return Err(missing());
+    }
+    let ask = |question| rpassword::prompt_password(question).map_err(|_| missing());
+    let passphrase = ask(question)?;
+    if twice && *Zeroizing::new(ask("The same again: ")?) != passphrase {
+        return Err(Failure::new("the two passphrases differ; try again"));
+    }
+    Ok(passphrase)
+}
+
+fn shown(path: &Path) -> &Path {
+    if path == Path::new("-") { Path::new("standard input") } else { path }
+}

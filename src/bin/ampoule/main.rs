@@ -1,0 +1,69 @@
+//! The `ampoule` command: a thin layer on the library.
+
+mod args;
+mod demo;
+mod groups;
+mod input;
+mod output;
+mod reading;
+mod sending;
+mod session;
+mod setup;
+mod upkeep;
+mod values;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use args::{Cli, Command};
+use output::{Failure, Outcome, Output};
+use session::Context;
+
+fn main() -> ExitCode {
+    let Cli { options, command } = Cli::parse();
+    output::log_to_stderr();
+    let outcome = tokio::runtime::Builder::new_multi_thread().enable_all().build();
+    let outcome =
+        outcome.map_err(|why| Failure::new(format!("cannot start: {why}"))).and_then(|runtime| {
+            let mut context = Context { out: Output::new(options.json), options };
+            let outcome = runtime.block_on(run(&mut context, command));
+            // Sockets that are still saying goodbye need not hold the exit up.
+            runtime.shutdown_background();
+            let flushed = context.out.flush();
+            outcome.and(flushed)
+        });
+    match outcome {
+        Ok(()) | Err(Failure::OutputClosed) => ExitCode::SUCCESS,
+        Err(Failure::Said(message)) => {
+            let _ = writeln!(std::io::stderr(), "error: {}", ampoule::printable(&message));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(cx: &mut Context, command: Command) -> Outcome {
+    match command {
+        Command::Demo { lines } => demo::run(&mut cx.out, lines.as_deref()).await,
+        Command::Relay(args) => setup::relay(cx, args).await,
+        Command::Invite { identity, expires } => setup::invite(cx, &identity, expires).await,
+        Command::Join { link, kit } => setup::join(cx, &link, kit).await,
+        Command::Device(command) => setup::device(cx, command).await,
+        Command::Whoami => setup::whoami(cx).await,
+        Command::Verify { identity, fingerprint } => {
+            setup::verify(cx, &identity, &fingerprint).await
+        }
+        Command::Serve { listen } => setup::serve(cx, &listen).await,
+        Command::Group(command) => groups::group(cx, command).await,
+        Command::Channel(command) => groups::channel(cx, command).await,
+        Command::Send(args) => sending::send(cx, args).await,
+        Command::Read(args) => reading::read(cx, args).await,
+        Command::Sync { peer } => upkeep::sync(cx, peer.as_deref()).await,
+        Command::Status { group } => groups::status(cx, &group).await,
+        Command::Journal { group } => groups::journal(cx, &group).await,
+        Command::Export { file } => upkeep::export(cx, &file).await,
+        Command::Import { file } => upkeep::import(cx, &file).await,
+        Command::Gc => upkeep::gc(cx).await,
+    }
+}

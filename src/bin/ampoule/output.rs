@@ -1,0 +1,110 @@
+//! Results on standard output, and everything else on standard error.
+
+use std::fmt::{self, Display};
+use std::io::{self, BufWriter, Stdout, Write};
+use std::path::Path;
+
+use serde::Serialize;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::fmt::format::Writer;
+use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
+use tracing_subscriber::registry::LookupSpan;
+
+pub type Outcome<T = ()> = Result<T, Failure>;
+
+pub enum Failure {
+    /// The cause, and what to do about it.
+    Said(String),
+    /// Whoever was reading has gone, as `head` does.
+    OutputClosed,
+}
+
+pub struct Output {
+    stdout: BufWriter<Stdout>,
+    json: bool,
+}
+
+/// Writes a log record as the command's own warnings are written.
+struct Plain;
+
+impl Output {
+    pub fn new(json: bool) -> Self {
+        Self { stdout: BufWriter::with_capacity(64 * 1024, io::stdout()), json }
+    }
+
+    pub fn is_json(&self) -> bool {
+        self.json
+    }
+
+    /// A result, in the form that was asked for.
+    pub fn result(&mut self, json: impl Serialize, text: impl Display) -> Outcome {
+        if self.json { self.json(json) } else { self.line(text) }
+    }
+
+    pub fn json(&mut self, value: impl Serialize) -> Outcome {
+        serde_json::to_writer(&mut self.stdout, &value).map_err(|why| unwritable(why.into()))?;
+        self.line("")
+    }
+
+    /// A line that is the same with and without `--json`.
+    pub fn line(&mut self, text: impl Display) -> Outcome {
+        writeln!(self.stdout, "{text}").map_err(unwritable)
+    }
+
+    pub fn flush(&mut self) -> Outcome {
+        self.stdout.flush().map_err(unwritable)
+    }
+}
+
+impl Failure {
+    pub fn new(message: impl Into<String>) -> Self {
+        Self::Said(message.into())
+    }
+
+    pub fn file(verb: &str, path: &Path, why: impl Display) -> Self {
+        Self::Said(format!("cannot {verb} {}: {why}", path.display()))
+    }
+}
+
+impl From<ampoule::Error> for Failure {
+    fn from(error: ampoule::Error) -> Self {
+        Self::Said(error.to_string())
+    }
+}
+
+pub fn warn(text: impl Display) {
+    let _ = writeln!(io::stderr(), "warning: {}", ampoule::printable(&text.to_string()));
+}
+
+/// `AMPOULE_LOG` sets the level: `error`, `warn`, `info` or `debug`.
+pub fn log_to_stderr() {
+    let level = std::env::var("AMPOULE_LOG").ok().filter(|level| !level.is_empty());
+    let level = level.and_then(|level| level.parse().ok()).unwrap_or(LevelFilter::WARN);
+    let builder = tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(level);
+    let _ = builder.log_internal_errors(false).event_format(Plain).try_init();
+}
+
+impl<S, N> FormatEvent<S, N> for Plain
+where
+    S: tracing::Subscriber + for<'a> LookupSpan<'a>,
+    N: for<'a> FormatFields<'a> + 'static,
+{
+    fn format_event(
+        &self,
+        cx: &FmtContext<'_, S, N>,
+        mut out: Writer<'_>,
+        event: &tracing::Event<'_>,
+    ) -> fmt::Result {
+        let mut fields = String::new();
+        cx.format_fields(Writer::new(&mut fields), event)?;
+        let level = event.metadata().level().as_str().to_lowercase().replace("warn", "warning");
+        writeln!(out, "{level}: {}", ampoule::printable(&fields))
+    }
+}
+
+fn unwritable(why: io::Error) -> Failure {
+    match why.kind() {
+        io::ErrorKind::BrokenPipe => Failure::OutputClosed,
+        _ => Failure::Said(format!("cannot write to standard output: {why}")),
+    }
+}

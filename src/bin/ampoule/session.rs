@@ -1,0 +1,142 @@
+//! What surrounds a command on a device: opening the home, syncing before and after, and notices.
+
+use std::path::PathBuf;
+
+use ampoule::{Channel, ErrorKind, Event, Events, Group, Node};
+
+use crate::args::Options;
+use crate::output::{Failure, Outcome, Output, warn};
+
+pub struct Context {
+    pub options: Options,
+    pub out: Output,
+}
+
+/// An open home.
+pub struct Session {
+    pub node: Node,
+    /// Whether the relay is to be synced with: it is wanted, and has not failed yet.
+    online: bool,
+    notices: Events,
+}
+
+impl Context {
+    pub fn home(&self) -> Outcome<PathBuf> {
+        let from_env =
+            || std::env::var_os("AMPOULE_HOME").filter(|it| !it.is_empty()).map(PathBuf::from);
+        let default = || {
+            directories::ProjectDirs::from("", "", "ampoule").map(|it| it.data_local_dir().into())
+        };
+        (self.options.home.clone().or_else(from_env).or_else(default))
+            .ok_or_else(|| Failure::new("this user has no data folder; give `--home`"))
+    }
+
+    /// Runs `work` on the device, after a sync.
+    pub async fn synced(
+        &mut self,
+        work: impl AsyncFnOnce(&mut Session, &mut Output) -> Outcome,
+    ) -> Outcome {
+        self.local(async |session, out| {
+            session.sync().await?;
+            work(session, out).await
+        })
+        .await
+    }
+
+    /// Runs `work` on the device, and then closes the home whatever the outcome.
+    pub async fn local(
+        &mut self,
+        work: impl AsyncFnOnce(&mut Session, &mut Output) -> Outcome,
+    ) -> Outcome {
+        let node = Node::open(self.home()?).await?;
+        let notices = node.events().await?.without_messages();
+        let mut session = Session { node, online: !self.options.offline, notices };
+        let outcome = work(&mut session, &mut self.out).await;
+        let shown = session.show_notices().await;
+        let closed = session.node.close().await;
+        outcome?;
+        // The command has done its work, so a failure to tidy up is no failure of its own.
+        if let Err(Failure::Said(message)) = shown.and(closed.map_err(Into::into)) {
+            warn(message);
+        }
+        Ok(())
+    }
+}
+
+impl Session {
+    /// Syncs, or warns once and works locally from then on.
+    pub async fn sync(&mut self) -> Outcome {
+        match if self.online { self.node.sync().await.err() } else { None } {
+            Some(error) if error.kind() == ErrorKind::Storage => return Err(error.into()),
+            Some(error) => {
+                warn(format!("working offline: {error}"));
+                self.online = false;
+            }
+            None => {}
+        }
+        Ok(())
+    }
+
+    /// Passes on what a command has just written. That is durable, so nothing here fails the command.
+    pub async fn publish(&mut self) {
+        if let Err(Failure::Said(message)) = self.sync().await {
+            warn(format!("done here, but not passed on yet: {message}"));
+        }
+    }
+
+    /// `GROUP` or `GROUP/CHANNEL`.
+    pub async fn target(&self, target: &str) -> Outcome<(Group, Channel)> {
+        let (group, channel) = target.split_once('/').unwrap_or((target, "general"));
+        let group = self.node.group(group).await?;
+        let channel = group.channel(channel).await?;
+        Ok((group, channel))
+    }
+
+    /// Shows notices as they come, until the process is told to stop.
+    pub async fn linger(&mut self, stop: impl Future<Output = ()>) -> Outcome {
+        let mut stop = std::pin::pin!(stop);
+        loop {
+            tokio::select! {
+                () = &mut stop => return Ok(()),
+                event = self.notices.next() => show(event?),
+            }
+        }
+    }
+
+    pub async fn show_notices(&mut self) -> Outcome {
+        while let Some(event) = self.notices.try_next().await? {
+            show(event);
+        }
+        Ok(())
+    }
+}
+
+fn show(event: Event) {
+    if let Event::Notice(notice) = event {
+        warn(notice);
+    }
+}
+
+/// Ends at Ctrl-C, or when the system asks the process to stop. It listens from the call on.
+pub fn stop_signal() -> Outcome<impl Future<Output = ()>> {
+    let failed = |why| Failure::new(format!("cannot listen for signals: {why}"));
+    #[cfg(unix)]
+    let (mut interrupt, mut terminate) = {
+        use tokio::signal::unix::{SignalKind, signal};
+        (
+            signal(SignalKind::interrupt()).map_err(failed)?,
+            signal(SignalKind::terminate()).map_err(failed)?,
+        )
+    };
+    #[cfg(windows)]
+    let (mut interrupt, mut terminate) = {
+        use tokio::signal::windows::{ctrl_c, ctrl_close};
+        (ctrl_c().map_err(failed)?, ctrl_close().map_err(failed)?)
+    };
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}

@@ -1,0 +1,135 @@
+//! Relays, identities and devices.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use ampoule::{Link, Node, Relay, RelayConfig};
+use serde_json::json;
+
+use crate::args::{DeviceCommand, RelayArgs};
+use crate::input;
+use crate::output::{Outcome, warn};
+use crate::session::{Context, stop_signal};
+
+const MAX_LINK_LEN: usize = 64 * 1024;
+
+pub async fn relay(cx: &mut Context, args: RelayArgs) -> Outcome {
+    let mut config = RelayConfig::new(args.listen);
+    (config.public_url, config.tls) = (args.public_url, args.tls_cert.zip(args.tls_key));
+    let (stop, relay) = (stop_signal()?, Relay::start(cx.home()?, config).await?);
+    cx.out.line(format_args!("listening on wss://{}", relay.address()))?;
+    cx.out.flush()?;
+    stop.await;
+    Ok(relay.close().await?)
+}
+
+pub async fn serve(cx: &mut Context, listen: &str) -> Outcome {
+    let (stop, online) = (stop_signal()?, !cx.options.offline);
+    cx.local(async |session, out| {
+        let address = session.node.serve(listen).await?;
+        if online {
+            session.node.connect();
+        }
+        out.line(format_args!("listening on wss://{address}"))?;
+        out.flush()?;
+        session.linger(stop).await
+    })
+    .await
+}
+
+pub async fn invite(cx: &mut Context, identity: &str, expires: u64) -> Outcome {
+    let link = Relay::invite_in(cx.home()?, identity, Duration::from_secs(expires)).await?;
+    cx.out.result(json!({"link": link.to_string()}), link)
+}
+
+pub async fn join(cx: &mut Context, link: &str, kit: Option<PathBuf>) -> Outcome {
+    let link: Link = if link == "-" {
+        input::text(Path::new(link), MAX_LINK_LEN)?.parse()
+    } else {
+        link.parse()
+    }?;
+    if kit.is_some() && !link.is_invite() {
+        warn("a further device gets no kit of its own; the first one's covers it");
+    }
+    let path = kit.filter(|_| link.is_invite());
+    let kit = path.as_deref().map(|path| input::kit(&cx.options, path, true)).transpose()?;
+    let node = Node::join(cx.home()?, &link, kit.as_ref()).await?;
+    let (identity, device) = (node.identity().name.clone(), node.device_id().to_owned());
+    node.close().await?;
+    let mut text = format!("Joined as {identity}, on device {device}.");
+    if let Some(path) = path {
+        text += &format!(
+            "\nThe recovery kit is {}. Keep it somewhere else than this device.",
+            path.display()
+        );
+    }
+    cx.out.result(json!({"identity": identity, "device": device}), text)
+}
+
+pub async fn whoami(cx: &mut Context) -> Outcome {
+    cx.local(async |session, out| {
+        let (me, device) = (session.node.identity(), session.node.device_id());
+        out.result(
+            json!({"identity": me.name, "device": device, "fingerprint": me.fingerprint}),
+            format_args!(
+                "identity     {}\ndevice       {device}\nfingerprint  {}",
+                me.name, me.fingerprint
+            ),
+        )
+    })
+    .await
+}
+
+pub async fn verify(cx: &mut Context, identity: &str, fingerprint: &[String]) -> Outcome {
+    cx.synced(async |session, out| {
+        let found = match fingerprint {
+            [] => session.node.look_up(identity).await?,
+            given => session.node.verify(identity, &given.concat()).await?,
+        };
+        let (name, fingerprint) = (&found.name, &found.fingerprint);
+        let device = (found == *session.node.identity()).then(|| session.node.device_id());
+        let verdict = match found.verified {
+            true => "verified",
+            false => "not verified: compare it with their `whoami`, and give it to `verify`",
+        };
+        out.result(
+            json!({"identity": name, "device": device, "fingerprint": fingerprint, "verified": found.verified}),
+            format_args!("identity     {name}\nfingerprint  {fingerprint}\n{verdict}"),
+        )
+    })
+    .await
+}
+
+pub async fn device(cx: &mut Context, command: DeviceCommand) -> Outcome {
+    let kit = match &command {
+        DeviceCommand::Remove { kit: Some(path), .. } => {
+            Some(input::kit(&cx.options, path, false)?)
+        }
+        _ => None,
+    };
+    cx.synced(async |session, out| match command {
+        DeviceCommand::Link => {
+            let link = session.node.link_device().await?;
+            session.publish().await;
+            out.result(json!({"link": link.to_string()}), link)
+        }
+        DeviceCommand::List => session.node.devices().await?.iter().try_for_each(|device| {
+            let linker = device.linked_by.as_deref();
+            let state = match (device.current, device.pending) {
+                (true, _) => ", this device",
+                (false, true) => ", link not used yet",
+                (false, false) => "",
+            };
+            out.result(
+                json!({"device": device.id, "current": device.current, "linked_by": linker, "pending": device.pending}),
+                format_args!("{}  linked by {}{state}", device.id, linker.unwrap_or("the kit")),
+            )
+        }),
+        DeviceCommand::Remove { device, keep, .. } => {
+            session.node.remove_device(&device, &keep, kit.as_ref()).await?;
+            session.publish().await;
+            out.result(json!({"removed": device.trim()}), format_args!("Removed device {}.", device.trim()))
+        }
+    })
+    .await
+}

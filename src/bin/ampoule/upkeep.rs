@@ -1,0 +1,85 @@
+//! Syncing, bundles and collection.
+
+use std::path::Path;
+
+use serde_json::json;
+
+use crate::output::{Failure, Outcome};
+use crate::session::Context;
+use crate::values::count;
+
+pub async fn sync(cx: &mut Context, peer: Option<&str>) -> Outcome {
+    if cx.options.offline && peer.is_none() {
+        return Err(Failure::new("`sync` needs the network; leave out `--offline`"));
+    }
+    cx.local(async |session, out| {
+        let traffic = match peer {
+            Some(url) => session.node.sync_with(url).await?,
+            None => session.node.sync().await?,
+        };
+        out.result(
+            json!({
+                "entries_received": traffic.entries_received,
+                "entries_sent": traffic.entries_sent,
+                "bytes_received": traffic.bytes_received,
+                "bytes_sent": traffic.bytes_sent,
+            }),
+            format_args!(
+                "Received {} and sent {}.",
+                count(traffic.entries_received, "entry"),
+                traffic.entries_sent
+            ),
+        )
+    })
+    .await
+}
+
+pub async fn export(cx: &mut Context, file: &Path) -> Outcome {
+    cx.local(async |session, out| {
+        session.node.export(file).await?;
+        out.result(
+            json!({"file": file.display().to_string()}),
+            format_args!("Wrote {}.", file.display()),
+        )
+    })
+    .await
+}
+
+pub async fn import(cx: &mut Context, file: &Path) -> Outcome {
+    cx.local(async |session, out| {
+        let imported = session.node.import(file).await?;
+        let received = imported.entries_received;
+        out.result(
+            json!({"entries_received": received}),
+            format_args!("Received {}.", count(received, "entry")),
+        )?;
+        imported.damage.map_or(Ok(()), |damage| {
+            Err(Failure::new(format!(
+                "{damage}; what was intact is merged, so import a whole copy for the rest"
+            )))
+        })
+    })
+    .await
+}
+
+pub async fn gc(cx: &mut Context) -> Outcome {
+    cx.synced(async |session, out| {
+        let first = session.node.collect().await?;
+        session.publish().await;
+        // Passing a new root on may have made the old one due.
+        let second = session.node.collect().await?;
+        let erased = first.secrets_erased + second.secrets_erased;
+        let expired = first.messages_expired + second.messages_expired;
+        let retired = first.roots_retired + second.roots_retired;
+        out.result(
+            json!({"secrets_erased": erased, "messages_expired": expired, "roots_retired": retired}),
+            format_args!(
+                "Erased {}, deleted {} and replaced {}.",
+                count(erased, "secret"),
+                count(expired, "expired message"),
+                count(retired, "root")
+            ),
+        )
+    })
+    .await
+}

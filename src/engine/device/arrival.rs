@@ -1,0 +1,192 @@
+//! How a home becomes a device: by an invite, by a device link, or by recovery from the kit.
+//!
+//! With an invite or the kit, the first session is the authority key's. Once that has synced, it
+//! certifies the device and is dropped. Until then the home is unfinished, and running the same
+//! command again goes on with it.
+
+use ampoule_amp::Keyring;
+use ampoule_ascp::{Purpose, Signer};
+use ampoule_jose::PrivateKey;
+use ampoule_journal::{AgreementSecret, SigningKey};
+use uuid::Uuid;
+
+use super::Device;
+use super::turn::{Profile, Stage, State, Turn};
+use crate::engine::home::{Home, Occupant, Tables};
+use crate::engine::people::{device_attributes, member_attributes, private_key};
+use crate::engine::{Handover, Platform, new_node_id};
+use crate::link::Route;
+use crate::{Error, ErrorKind, Link, Result};
+
+/// The authority key in its several forms.
+pub(super) struct Lent {
+    pub(super) authority: SigningKey,
+    pub(super) key: PrivateKey,
+    pub(super) recovery: AgreementSecret,
+    /// The key of the invite, which vouches for the identity.
+    pub(super) invite: Option<PrivateKey>,
+}
+
+impl Device {
+    /// Starts or resumes joining as a new identity. Sync with the relay, and then [`open`](Self::open).
+    pub fn join(platform: Platform, link: &Link, authority: SigningKey) -> Result<Self> {
+        let lent = Lent { invite: Some(link.key()), ..Lent::new(authority) };
+        Self::arrive(platform, (&link.identity, &link.route), Stage::Joining, lent)
+    }
+
+    /// Starts or resumes a recovery. Sync with the relay, or import a bundle and call
+    /// [`Turn::finish_recovery`], and then [`open`](Self::open). With `retire`, the member's other
+    /// devices are removed.
+    pub fn recover(
+        platform: Platform,
+        identity: &str,
+        route: &Route,
+        authority: SigningKey,
+        retire: bool,
+    ) -> Result<Self> {
+        let stage = Stage::Recovering { retire };
+        Self::arrive(platform, (identity, route), stage, Lent::new(authority))
+    }
+
+    /// Makes a vacant home the device that a link was made for.
+    pub fn linked(platform: Platform, link: &Link, handover: Handover) -> Result<Self> {
+        let mut home = Home::new(platform, Occupant::Device)?;
+        let state = home.transact(|tables| {
+            if !tables.vacant {
+                return Err(occupied());
+            }
+            let profile =
+                Profile::new(tables, &link.route, Stage::Ready, Some(handover.certificate));
+            State::create(tables, &profile, handover.keyring)?;
+            State::load(tables)
+        })?;
+        Ok(Self::new(home, state, None))
+    }
+
+    /// Whether a home is vacant. It fails if a device is there and ready.
+    pub(crate) fn is_vacant(platform: Platform) -> Result<bool> {
+        Home::new(platform, Occupant::Device)?.transact(|tables| {
+            let ready = !tables.vacant && State::load(tables)?.profile.stage == Stage::Ready;
+            if ready { Err(occupied()) } else { Ok(tables.vacant) }
+        })
+    }
+
+    fn arrive(
+        platform: Platform,
+        (identity, route): (&str, &Route),
+        stage: Stage,
+        lent: Lent,
+    ) -> Result<Self> {
+        let mut home = Home::new(platform, Occupant::Device)?;
+        let state = home.transact(|tables| {
+            if tables.vacant {
+                let profile = Profile::new(tables, route, stage, None);
+                let keyring = Keyring::first_device(identity, &lent.authority, tables.rng);
+                State::create(tables, &profile, keyring)?;
+            }
+            let state = State::load(tables)?;
+            match state.profile.stage {
+                Stage::Ready => Err(occupied()),
+                _ if state.secrets.keyring.member().authority != lent.authority.public() => {
+                    Err(ErrorKind::BadKit
+                        .because("this home was begun with another kit; give that one"))
+                }
+                begun if begun != stage => Err(ErrorKind::WrongHome.because(
+                    "this home was begun with another command or other flags; run that again",
+                )),
+                _ => Ok(state),
+            }
+        })?;
+        Ok(Self::new(home, state, Some(lent)))
+    }
+}
+
+impl Lent {
+    fn new(authority: SigningKey) -> Self {
+        let (key, recovery) = (private_key(&authority), AgreementSecret::recovery(&authority));
+        Self { authority, key, recovery, invite: None }
+    }
+}
+
+impl Profile {
+    fn new(
+        tables: &mut Tables<'_>,
+        route: &Route,
+        stage: Stage,
+        certificate: Option<Uuid>,
+    ) -> Self {
+        let (route, node_id) = (route.clone(), new_node_id(tables.rng));
+        Self {
+            route,
+            node_id,
+            stage,
+            certificate,
+            introduction: None,
+            cut_due: false,
+            removed: Vec::new(),
+        }
+    }
+}
+
+impl Turn<'_, '_> {
+    /// Ends a recovery from a bundle. The old devices are cut off only after a sync with the relay,
+    /// since a cut made from a stale bundle would void what they did since.
+    pub fn finish_recovery(&mut self) -> Result<()> {
+        self.state.profile.introduction = Some(self.take_seats()?);
+        self.state.profile.stage = Stage::Ready;
+        self.save_profile()
+    }
+
+    /// Takes the next step that waits for a full sync with the relay. Returns whether there was one.
+    pub(super) fn advance(&mut self) -> Result<bool> {
+        let Profile { stage, certificate, cut_due, ref introduction, .. } = self.state.profile;
+        if certificate.is_none() {
+            self.take_seats()?;
+        } else if cut_due {
+            for group in self.groups() {
+                self.act(group.id, |participant, env| participant.cut_predecessors(env))?;
+            }
+            self.state.profile.cut_due = false;
+        } else if stage != Stage::Ready || introduction.is_some() {
+            (self.state.profile.stage, self.state.profile.introduction) = (Stage::Ready, None);
+        } else {
+            return Ok(false);
+        }
+        self.save_profile().map(|()| true)
+    }
+
+    /// Has the authority key certify this device and seat it in every group. Returns the directory's
+    /// new entry.
+    fn take_seats(&mut self) -> Result<String> {
+        let lent = self.lent.ok_or_else(|| Error::damaged("this device's certificate"))?;
+        let retire = self.state.profile.stage == Stage::Recovering { retire: true };
+        let active = self.active_certificate(&lent.authority)?;
+        let mut old = self.people().0.certificates(&active.identity)?;
+        old.retain(|certificate| retire && certificate.ancestors.last() == Some(&active.id));
+        let latest = old.iter().map(|certificate| certificate.declared).max();
+
+        let (keyring, key) = (&self.state.secrets.keyring, self.state.key.public());
+        let member = member_attributes(keyring.member())?;
+        let device = device_attributes(&keyring.card(), None)?;
+        let signer =
+            Signer { identity: active.identity.id, certificate: active.id, key: &lent.key };
+        let (certificate, entry) = self.write_directory(signer, latest, |draft| {
+            old.iter().for_each(|certificate| draft.withdraw(certificate.id, &[]));
+            draft.annotate(active.id, member);
+            let certificate = draft.certify("device", &key, &[Purpose::Auth, Purpose::Assert]);
+            draft.annotate(certificate, device);
+            certificate
+        })?;
+        (self.state.profile.certificate, self.state.profile.cut_due) = (Some(certificate), retire);
+
+        for group in self.state.records.values().filter_map(|record| record.id).collect::<Vec<_>>()
+        {
+            self.act(group, |participant, env| participant.recover(env, &lent.authority, retire))?;
+        }
+        Ok(entry)
+    }
+}
+
+fn occupied() -> Error {
+    ErrorKind::AlreadyExists.because("this home is a device already; give another with `--home`")
+}

@@ -1,0 +1,200 @@
+//! A member's several devices: linking, listing and removing them, in the directory and in groups.
+
+use ampoule_amp::Keyring;
+use ampoule_ascp::{Purpose, Signer};
+use ampoule_journal::{AgreementKey, GroupId, MAX_LINEAGE, PublicKey, Secret, SigningKey};
+use ampoule_reduce::MAX_DEVICES;
+
+use super::Turn;
+use super::directory::unsynced;
+use crate::engine::Handover;
+use crate::engine::escrow::{Deposit, LIFETIME};
+use crate::engine::people::{Listed, device_attributes, private_key};
+use crate::{DeviceInfo, ErrorKind, Link, Result, name};
+
+impl Turn<'_, '_> {
+    /// This device's id.
+    pub fn device_id(&self) -> String {
+        device_id(self.state.device())
+    }
+
+    /// This member's devices, each after the one that linked it.
+    pub fn devices(&mut self) -> Result<Vec<DeviceInfo>> {
+        let own = self.state.device();
+        let info = |listed: &Listed| DeviceInfo {
+            id: device_id(listed.key),
+            current: listed.key == own,
+            linked_by: listed.card.path().iter().rev().nth(1).copied().map(device_id),
+            pending: listed.pending.is_some(),
+        };
+        Ok(self.own_devices()?.iter().map(info).collect())
+    }
+
+    /// Makes a further device, seats it in every group, and returns the link that collects its keys.
+    pub fn link_device(&mut self) -> Result<Link> {
+        let own = self.own_listing()?;
+        let refuse = |message| Err(ErrorKind::NotPermitted.because(message));
+        if self.own_devices()?.len() >= MAX_DEVICES {
+            return refuse("a member may have 16 devices; remove one first");
+        } else if own.card.lineage.len() >= MAX_LINEAGE {
+            return refuse("links nest at most 8 deep; link from an older device");
+        }
+        let (expires, rng) = (self.seconds() + LIFETIME, &mut *self.tables.rng);
+        let (linker, key) = (&self.state.secrets.keyring, SigningKey::generate(rng));
+        let (device, lineage) = (private_key(&key).public(), linker.certify(key.public()));
+        let keyring = Keyring::new(linker.member().clone(), lineage, key, rng);
+        let (identity, route) =
+            (self.state.identity().to_owned(), self.state.profile.route.clone());
+        let link = Link { invites: false, identity, route, secret: Secret::generate(rng) };
+
+        let attributes = device_attributes(&keyring.card(), Some(expires))?;
+        let key = self.state.key.clone();
+        let (certificate, _) = self.write_directory(signer(&own, &key), None, |draft| {
+            let certificate = draft.certify("device", &device, &[Purpose::Auth, Purpose::Assert]);
+            draft.annotate(certificate, attributes);
+            certificate
+        })?;
+        let sealed = Handover { keyring, certificate }.seal(&link)?;
+        self.state.secrets.deposits.push(Deposit {
+            collector: link.key().public(),
+            device,
+            expires,
+            sealed,
+        });
+        self.secrets_changed = true;
+        self.groups().iter().try_for_each(|group| self.seat_devices(group.id))?;
+        Ok(link)
+    }
+
+    /// Removes a device and those it linked, but for those in `keep` and for this one. Without the
+    /// authority key, only devices that this one linked, directly or not, can be removed.
+    pub fn remove_device(
+        &mut self,
+        id: &str,
+        keep: &[String],
+        authority: Option<&SigningKey>,
+    ) -> Result<()> {
+        let (own, target) = (self.own_listing()?, self.find_device(id)?);
+        let keep = keep.iter().map(|id| self.find_device(id)).chain([Ok(own.clone())]);
+        let mut kept = keep.collect::<Result<Vec<_>>>()?;
+        kept.retain(|device| is_beneath(device, target.key));
+        let refuse = |message| Err(ErrorKind::NotPermitted.because(message));
+        if target.key == own.key {
+            return refuse("a device cannot remove itself; do it from another, or with `recover`");
+        }
+        let (active, key) = match authority {
+            Some(authority) => (self.active_certificate(authority)?, private_key(authority)),
+            None if is_beneath(&target, own.key) => (own.certificate, self.state.key.clone()),
+            None => return refuse("this device did not link that one; give `--kit` to remove it"),
+        };
+        let signer = Signer { identity: active.identity.id, certificate: active.id, key: &key };
+        let certificates: Vec<_> = kept.iter().map(|device| device.certificate.id).collect();
+        self.write_directory(signer, Some(target.certificate.declared), |draft| {
+            draft.withdraw(target.certificate.id, &certificates);
+        })?;
+
+        let kept: Vec<_> = kept.iter().map(|device| device.key).collect();
+        for group in self.groups() {
+            self.act(group.id, |participant, env| match authority {
+                Some(authority) => participant.remove_any_device(env, authority, target.key, &kept),
+                None => participant.remove_device(env, target.key, &kept),
+            })?;
+        }
+        self.state
+            .secrets
+            .deposits
+            .retain(|it| it.device.as_ed25519() != Some(target.key.as_bytes()));
+        self.secrets_changed = true;
+        self.state.profile.removed.push((target.key, kept));
+        self.save_profile()
+    }
+
+    /// Brings a group in line with the links and removals that this device has made. Another member
+    /// may have added it to the group from an older copy of the directory.
+    pub(super) fn seat_devices(&mut self, group: GroupId) -> Result<()> {
+        let (own, removed) = (self.state.device(), self.state.profile.removed.clone());
+        let beneath = self.own_devices()?.iter().filter(|device| is_beneath(device, own));
+        let cards: Vec<_> = beneath.map(|device| device.card.clone()).collect();
+        if cards.is_empty() && removed.is_empty() {
+            return Ok(());
+        }
+        self.act(group, |participant, env| {
+            for (device, kept) in &removed {
+                participant.remove_device(env, *device, kept)?;
+            }
+            cards.iter().try_for_each(|card| participant.link(env, card).map(drop))
+        })
+    }
+
+    /// Replaces the prekey if a group has used it, and returns the present one.
+    pub(super) fn renew_prekey(&mut self) -> AgreementKey {
+        self.state.secrets.keyring.renew_prekey(self.tables.now, self.tables.rng);
+        self.state.secrets.keyring.prekey()
+    }
+
+    /// Publishes this device's card if the directory has another, and removes the devices whose links
+    /// have expired unused. Call it only with the whole directory.
+    pub(super) fn tend_directory(&mut self) -> Result<()> {
+        let Ok(own) = self.own_listing() else { return Ok(()) };
+        let card = self.state.secrets.keyring.card();
+        if own.card != card || own.pending.is_some() {
+            let (after, key) = (self.people().card_date(&own.certificate)?, self.state.key.clone());
+            let attributes = device_attributes(&card, None)?;
+            self.write_directory(signer(&own, &key), after, |draft| {
+                draft.annotate(own.certificate.id, attributes);
+            })?;
+        }
+        // The margin allows for a clock that is ahead, and for a device that joined at the last moment.
+        let now = self.seconds();
+        let lapsed =
+            |device: &&Listed| device.pending.is_some_and(|expires| expires + LIFETIME < now);
+        let beneath = self.own_devices()?.iter().filter(|device| is_beneath(device, own.key));
+        let lapsed: Vec<_> = beneath.filter(lapsed).map(|device| device_id(device.key)).collect();
+        lapsed.last().map_or(Ok(()), |id| self.remove_device(id, &[], None))
+    }
+
+    fn own_devices(&mut self) -> Result<&[Listed]> {
+        if self.state.own_devices.is_none() {
+            let member = self.state.secrets.keyring.member().clone();
+            let people = self.people();
+            let identity = people.0.find(&member.identity)?;
+            let devices = identity.map(|identity| people.devices(&identity, member.authority));
+            self.state.own_devices = Some(devices.transpose()?.unwrap_or_default());
+        }
+        Ok(self.state.own_devices.as_deref().unwrap_or_default())
+    }
+
+    fn own_listing(&mut self) -> Result<Listed> {
+        let own = self.state.device();
+        match self.own_devices()? {
+            [] => Err(unsynced()),
+            devices => devices.iter().find(|device| device.key == own).cloned().ok_or_else(|| {
+                ErrorKind::NotPermitted
+                    .because("this device has been removed; link or recover a new one")
+            }),
+        }
+    }
+
+    fn find_device(&mut self, id: &str) -> Result<Listed> {
+        let wanted = id.trim().to_lowercase();
+        let found = self.own_devices()?.iter().find(|device| device_id(device.key) == wanted);
+        found.cloned().ok_or_else(|| {
+            let id = name::printable(id);
+            ErrorKind::UnknownDevice
+                .because(format!("you have no device `{id}`; see `device list`"))
+        })
+    }
+}
+
+/// Whether `above` linked `device`, directly or not.
+fn is_beneath(device: &Listed, above: PublicKey) -> bool {
+    device.key != above && device.card.path().contains(&above)
+}
+
+fn signer<'a>(own: &Listed, key: &'a ampoule_jose::PrivateKey) -> Signer<'a> {
+    Signer { identity: own.certificate.identity.id, certificate: own.certificate.id, key }
+}
+
+fn device_id(key: PublicKey) -> String {
+    format!("{key:.16}")
+}

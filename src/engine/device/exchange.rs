@@ -1,0 +1,285 @@
+//! What a device does in its sessions: which logs it asks for, when it seals, and when a sync is over.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ampoule_alsp::{Code, ConnectionId, Endpoint, Event, Input, LogId, Peer, Standing};
+use ampoule_journal::{Place, PublicKey};
+
+use super::turn::{Stage, Turn};
+use crate::Result;
+use crate::engine::Report;
+use crate::engine::escrow::DEPOSIT;
+use crate::engine::people::seat_key;
+use crate::engine::table::encode;
+
+/// How many facts' worth of the outbox is sealed in one transaction: about a page of ALSP.
+const FLUSH_FACTS: usize = 40;
+
+/// The most offers kept from a peer that is not known yet: as many logs as a session can hold.
+const MAX_OFFERS: usize = 65_536;
+
+/// What a device remembers of one connection.
+#[derive(Debug, Default)]
+pub(super) struct Peering {
+    dialled: bool,
+    /// The logs asked for, or for a listener offered.
+    announced: BTreeSet<LogId>,
+    /// Offers that wait until the peer is known.
+    offered: Vec<LogId>,
+    /// The logs whose stale messages have been sealed again.
+    resealed: BTreeSet<LogId>,
+    deposited: BTreeSet<Vec<u8>>,
+    /// The prekey when the directory's card was last compared with it.
+    card_checked: Option<ampoule_journal::AgreementKey>,
+    /// The number of the last sync asked for, begun and reported.
+    wanted: u64,
+    begun: u64,
+    reported: u64,
+}
+
+/// The sessions, for the length of one transaction.
+pub(super) struct Exchange<'a> {
+    endpoint: &'a mut Endpoint,
+    peers: &'a mut BTreeMap<ConnectionId, Peering>,
+    reports: Vec<Report>,
+    has_work: bool,
+    caught_up: bool,
+}
+
+impl Peering {
+    pub(super) fn ask_for_sync(&mut self) -> u64 {
+        self.wanted += 1;
+        self.wanted
+    }
+}
+
+impl<'a> Exchange<'a> {
+    pub(super) fn new(
+        endpoint: &'a mut Endpoint,
+        peers: &'a mut BTreeMap<ConnectionId, Peering>,
+    ) -> Self {
+        Self { endpoint, peers, reports: Vec::new(), has_work: false, caught_up: false }
+    }
+
+    /// The reports, whether there is more to seal, and whether a log was caught up with.
+    pub(super) fn finish(self) -> (Vec<Report>, bool, bool) {
+        (self.reports, self.has_work, self.caught_up)
+    }
+
+    pub(super) fn handle(
+        &mut self,
+        turn: &mut Turn<'_, '_>,
+        id: ConnectionId,
+        input: Input,
+    ) -> Result<()> {
+        if let Input::Dialled { .. } | Input::Accepted { .. } = input {
+            let dialled = matches!(input, Input::Dialled { .. });
+            self.peers.insert(id, Peering { dialled, ..Peering::default() });
+        }
+        self.endpoint.handle(turn, id, input)?;
+        // What one frame teaches of the directory decides how the next is judged.
+        self.widen(turn)
+    }
+
+    pub(super) fn tick(&mut self, turn: &mut Turn<'_, '_>, tend: bool) -> Result<()> {
+        self.endpoint.tick(turn)?;
+        let due = |log: &LogId| tend && self.endpoint.has_taker(*log);
+        for log in turn.state.groups.keys().copied().filter(due).collect::<Vec<_>>() {
+            self.tend(turn, log)?;
+        }
+        Ok(())
+    }
+
+    /// Does all that follows from what has happened in this transaction.
+    pub(super) fn settle(&mut self, turn: &mut Turn<'_, '_>) -> Result<()> {
+        let mut flushed = BTreeSet::new();
+        loop {
+            while let Some((id, event)) = self.endpoint.poll_event() {
+                self.take(turn, id, event)?;
+            }
+            self.widen(turn)?;
+            self.flush(turn, &mut flushed)?;
+            for id in self.endpoint.connections() {
+                self.attend(turn, id)?;
+            }
+            std::mem::take(&mut turn.touched).into_iter().for_each(|log| self.endpoint.touch(log));
+            self.endpoint.transmit(turn)?;
+            if let Some((id, event)) = self.endpoint.poll_event() {
+                self.take(turn, id, event)?;
+            } else if !self.conclude(turn)? {
+                return Ok(());
+            }
+        }
+    }
+
+    fn take(&mut self, turn: &mut Turn<'_, '_>, id: ConnectionId, event: Event) -> Result<()> {
+        let relay = self.endpoint.peer(id).is_some_and(|peer| peer.standing == Standing::Relay);
+        match event {
+            Event::Established => self.announce(turn, id)?,
+            Event::Offered(logs) if self.peers.get(&id).is_some_and(|peering| peering.dialled) => {
+                if let Some(peering) = self.peers.get_mut(&id) {
+                    peering.offered.extend(logs);
+                    peering.offered.truncate(MAX_OFFERS);
+                }
+                self.announce(turn, id)?;
+            }
+            Event::CaughtUp(log) => {
+                self.tend(turn, log)?;
+                if let Some(group) = turn.group_of(log)
+                    && self.peers.get_mut(&id).is_some_and(|peering| peering.resealed.insert(log))
+                {
+                    turn.act(group, |participant, env| participant.reseal_stale(env.store))?;
+                }
+            }
+            Event::Stored(log, place)
+                if turn.state.records.get(&log).is_some_and(|it| it.outbox > 0) =>
+            {
+                if let Some(group) = turn.group_of(log) {
+                    turn.act(group, |participant, env| {
+                        participant.confirm(env.store, Place(place))
+                    })?;
+                }
+            }
+            Event::Denied(log) if turn.state.records.contains_key(&log) => {
+                turn.record(log, |record| {
+                    record.dormant |= relay && !record.seated;
+                    record.catching_up = None;
+                })?;
+                self.caught_up = true;
+            }
+            Event::Replied(method, Some(device)) if relay && method == DEPOSIT => {
+                turn.state.secrets.deposits.retain(|deposit| deposit.device.to_bytes() != device);
+                turn.secrets_changed = true;
+            }
+            Event::Reported(fault) => tracing::warn!("the peer reports: {fault}"),
+            Event::Closed(why, traffic) => {
+                self.peers.remove(&id);
+                self.reports.push(Report::Closed(id, why, traffic));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Thinks again of each peer, and of what to exchange with it.
+    fn widen(&mut self, turn: &mut Turn<'_, '_>) -> Result<()> {
+        if std::mem::take(&mut turn.widened) {
+            for id in self.endpoint.connections() {
+                self.endpoint.reconsider(turn, id)?;
+                self.announce(turn, id)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A dialler asks for the logs that it shares with its peer. A listener offers them.
+    fn announce(&mut self, turn: &mut Turn<'_, '_>, id: ConnectionId) -> Result<()> {
+        let (Some(peer), Some(peering)) = (self.endpoint.peer(id), self.peers.get_mut(&id)) else {
+            return Ok(());
+        };
+        let mut logs = turn.shared_with(peer, &peering.announced)?;
+        if peer.standing != Standing::Provisional {
+            logs.append(&mut peering.offered);
+        }
+        peering.announced.extend(&logs);
+        if peering.dialled {
+            logs.into_iter().try_for_each(|log| self.endpoint.request(turn, id, log))?;
+        } else {
+            logs.retain(|log| !turn.is_directory(*log));
+            self.endpoint.offer(turn, id, &logs)?;
+        }
+        Ok(())
+    }
+
+    fn tend(&mut self, turn: &mut Turn<'_, '_>, log: LogId) -> Result<()> {
+        if let Some(group) = turn.group_of(log).filter(|_| !self.endpoint.is_catching_up(log)) {
+            self.caught_up = true;
+            turn.tend(group)?;
+        }
+        Ok(())
+    }
+
+    /// Seals what a peer can take now, having merged what that peer has.
+    fn flush(&mut self, turn: &mut Turn<'_, '_>, flushed: &mut BTreeSet<LogId>) -> Result<()> {
+        let sending = turn.state.records.iter().filter(|(log, record)| {
+            record.outbox > 0 && self.endpoint.has_taker(**log) && flushed.insert(**log)
+        });
+        for group in sending.filter_map(|(_, record)| record.id).collect::<Vec<_>>() {
+            self.has_work |=
+                turn.act(group, |participant, env| participant.flush(env, FLUSH_FACTS))?;
+        }
+        Ok(())
+    }
+
+    /// Does the errands of a connection to the relay, and starts a sync that has been asked for.
+    fn attend(&mut self, turn: &mut Turn<'_, '_>, id: ConnectionId) -> Result<()> {
+        let (Some(peer), Some(peering)) = (self.endpoint.peer(id), self.peers.get_mut(&id)) else {
+            return Ok(());
+        };
+        if peer.standing == Standing::Relay && turn.state.profile.stage == Stage::Ready {
+            for deposit in turn.state.secrets.deposits.clone() {
+                if peering.deposited.insert(deposit.device.to_bytes()) {
+                    self.endpoint.call(turn, id, DEPOSIT, &encode(&deposit)?)?;
+                }
+            }
+            if turn.state.directory_logs().all(|log| self.endpoint.is_caught_up(id, log)) {
+                let prekey = turn.renew_prekey();
+                if peering.card_checked.replace(prekey) != Some(prekey) {
+                    turn.tend_directory()?;
+                }
+            }
+        }
+        if std::mem::replace(&mut peering.begun, peering.wanted) < peering.wanted {
+            self.endpoint.barrier(turn, id)?;
+        }
+        Ok(())
+    }
+
+    /// Reports on the syncs under way. Returns whether it has given the sessions more to do.
+    fn conclude(&mut self, turn: &mut Turn<'_, '_>) -> Result<bool> {
+        let mut progress = Vec::new();
+        for (&id, peering) in self.peers.iter_mut().filter(|(_, it)| it.reported < it.begun) {
+            let traffic = self.endpoint.traffic(id).unwrap_or_default();
+            let standing = self.endpoint.peer(id).map(|peer| peer.standing);
+            if self.has_work || !self.endpoint.is_settled(id) {
+                progress.push(Report::Progress(id, traffic));
+            } else if standing == Some(Standing::Provisional) {
+                let fault =
+                    Code::InvalidAuth.fatal("its key is not in this organisation's directory");
+                self.endpoint.close(turn, id, Some(fault))?;
+                return Ok(true);
+            } else if standing == Some(Standing::Relay) && turn.advance()? {
+                return Ok(true);
+            } else {
+                peering.reported = peering.begun;
+                self.reports.push(Report::Synced(id, peering.reported, traffic));
+            }
+        }
+        self.reports.extend(progress);
+        Ok(false)
+    }
+}
+
+impl Turn<'_, '_> {
+    /// The logs to exchange with `peer`, but for those in `known`.
+    fn shared_with(&mut self, peer: &Peer, known: &BTreeSet<LogId>) -> Result<Vec<LogId>> {
+        let mut logs: Vec<_> = match self.state.organisation {
+            Some(_) => self.state.directory_logs().collect(),
+            None => peer.bootstrap.into_iter().collect(),
+        };
+        logs.retain(|log| !known.contains(log));
+        let records = self.state.records.iter().filter(|(log, _)| !known.contains(log));
+        let records: Vec<_> = records.map(|(log, it)| (*log, it.id, it.dormant)).collect();
+        let key: Option<PublicKey> = seat_key(&peer.key);
+        for (log, group, dormant) in records {
+            let shared = match (peer.standing, group.zip(key)) {
+                (Standing::Relay, _) => !dormant,
+                // Another device is not told of groups that it is not in.
+                (Standing::Member, Some((group, key))) => self.lists(group, key)?,
+                _ => false,
+            };
+            logs.extend(shared.then_some(log));
+        }
+        Ok(logs)
+    }
+}

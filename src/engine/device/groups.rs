@@ -1,0 +1,269 @@
+//! The groups on a device: a small record of each, and the way to its participant.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+
+use ampoule_alsp::{LogId, Logs};
+use ampoule_amp::{self as amp, Env, Participant};
+use ampoule_ascp::fold;
+use ampoule_journal::{FactId, GroupId, Place};
+use serde::{Deserialize, Serialize};
+
+use super::turn::{State, Turn};
+use crate::engine::history::news::News;
+use crate::engine::history::{Inbox, Shredder};
+use crate::engine::index::{Journal, founded_by, log_of};
+use crate::engine::seconds;
+use crate::engine::table::{Table, take};
+use crate::{Error, ErrorKind, GroupInfo, NoticeKind, Result, name};
+
+const RECORD: &[u8] = b"g";
+
+/// How many bytes of a log are reduced at a time when it is replayed.
+const REPLAY_LEN: usize = 4 * 1024 * 1024;
+
+/// What must be known of a group without loading it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Record {
+    pub(super) number: u32,
+    /// None until its first fact is here.
+    pub(super) id: Option<GroupId>,
+    /// Its name on this device, which never changes.
+    pub(super) name: Option<String>,
+    /// Whether this device has a seat, and whether it ever had one.
+    pub(super) seated: bool,
+    pub(super) was_seated: bool,
+    /// Whether the relay has refused it, so that it is not asked for until it is offered.
+    pub(super) dormant: bool,
+    pub(super) outbox: u64,
+    /// The policy's `keep_messages`, and the first and last seconds at which content is stored.
+    pub(super) keep: Option<u64>,
+    pub(super) kept: Option<(u64, u64)>,
+    /// Since when entries have been arriving without the log's end being reached.
+    pub(super) catching_up: Option<u64>,
+    /// Changes with the members, the policy and the number of channels.
+    outline: Option<(usize, FactId, usize)>,
+}
+
+impl Record {
+    pub(super) fn load_all(meta: &Table<'_>) -> Result<BTreeMap<LogId, Self>> {
+        let rows = meta.list(RECORD)?.into_iter();
+        rows.map(|(log, record)| Ok((LogId::from_bytes(take(&mut &log[..])?), record))).collect()
+    }
+
+    fn info(&self) -> Option<GroupInfo> {
+        let id = self.id.filter(|_| self.was_seated)?;
+        let name = self.name.clone().unwrap_or_else(|| id.to_string());
+        Some(GroupInfo { id, name, seated: self.seated })
+    }
+}
+
+impl<'t> Turn<'_, 't> {
+    /// The groups that this device is or was in, in the order it learnt of them.
+    pub fn groups(&self) -> Vec<GroupInfo> {
+        let mut records: Vec<_> = self.state.records.values().collect();
+        records.sort_by_key(|record| record.number);
+        records.into_iter().filter_map(Record::info).collect()
+    }
+
+    /// The group with this id or name. An id comes first, since anyone can choose a name.
+    pub fn find_group(&self, name: &str) -> Result<GroupInfo> {
+        let (groups, wanted) = (self.groups(), fold(name));
+        let by_id = groups.iter().find(|group| group.id.to_string() == wanted);
+        let found = by_id.or_else(|| groups.iter().find(|group| fold(&group.name) == wanted));
+        found.cloned().ok_or_else(|| {
+            let name = name::printable(name);
+            ErrorKind::UnknownGroup
+                .because(format!("there is no group `{name}` here; see `group list`"))
+        })
+    }
+
+    pub(super) fn group_info(&self, group: GroupId) -> Result<GroupInfo> {
+        self.state.records.get(&log_of(group)).and_then(Record::info).ok_or_else(unknown)
+    }
+
+    /// Changes the record of a log, which is made if need be.
+    pub(super) fn record(&mut self, log: LogId, change: impl FnOnce(&mut Record)) -> Result<()> {
+        let number = self.state.records.len() as u32 + 1;
+        let (record, new) = match self.state.records.entry(log) {
+            Entry::Occupied(held) => (held.into_mut(), false),
+            Entry::Vacant(vacant) => {
+                self.state.secrets.shredders.insert(log, Shredder::generate(self.tables.rng));
+                (self.secrets_changed, self.widened) = (true, true);
+                (vacant.insert(Record { number, ..Record::default() }), true)
+            }
+        };
+        let before = record.clone();
+        change(record);
+        if new || *record != before {
+            self.tables.meta.save(&[RECORD, log.as_bytes()].concat(), record)?;
+        }
+        Ok(())
+    }
+
+    /// The group of `log`, if its first fact is here.
+    pub(super) fn group_of(&self, log: LogId) -> Option<GroupId> {
+        self.state.records.get(&log)?.id
+    }
+
+    /// Reduces entries that have come from elsewhere.
+    pub(super) fn receive(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<()> {
+        let now = self.seconds();
+        self.record(log, |record| record.catching_up = record.catching_up.or(Some(now)))?;
+        if let Some(group) = self.group_of(log) {
+            let entries: Vec<_> =
+                payloads.iter().map(|&(place, fact)| (Place(place), fact)).collect();
+            return self.act(group, |participant, env| participant.receive(env, &entries));
+        }
+        // Ids are keyed by the group, so nothing could be reduced before its first fact.
+        let founded = payloads.iter().find_map(|(_, payload)| founded_by(log, payload));
+        let Some(group) = founded.map(|founded| founded.group()) else { return Ok(()) };
+        self.record(log, |record| record.id = Some(group))?;
+        let mut after = 0;
+        while let Some(last) = self.replay(group, after)? {
+            after = last;
+        }
+        Ok(())
+    }
+
+    /// Reduces a page of the entries past `after`, and returns the place of its last.
+    pub(super) fn replay(&mut self, group: GroupId, after: u64) -> Result<Option<u64>> {
+        let (mut page, mut len) = (Vec::new(), 0);
+        self.tables.logs.scan(log_of(group), after, None, &mut |place, entry| {
+            len += entry.payload.len() + 64;
+            page.push((Place(place), entry.payload.into_owned()));
+            len < REPLAY_LEN
+        })?;
+        let entries: Vec<_> = page.iter().map(|(place, fact)| (*place, fact.as_slice())).collect();
+        self.act(group, |participant, env| participant.receive(env, &entries))?;
+        Ok(page.last().map(|(place, _)| place.0))
+    }
+
+    /// A group's participant and store, to look at.
+    pub(super) fn view(&mut self, group: GroupId) -> Result<(&Participant, Journal<'_, 't>)> {
+        let log = log_of(group);
+        if !self.state.groups.contains_key(&log) {
+            self.lend(group, |_, _| Ok(()))?;
+        }
+        let (state, tables) = (&*self.state, &mut *self.tables);
+        let (participant, record) =
+            state.groups.get(&log).zip(state.records.get(&log)).ok_or_else(unknown)?;
+        let (logs, index, node_id) = (&mut tables.logs, &mut tables.index, &state.profile.node_id);
+        Ok((participant, Journal { logs, index, log, number: record.number, node_id }))
+    }
+
+    /// Lets a group's participant act, and stores all that follows.
+    pub(super) fn act<T>(
+        &mut self,
+        group: GroupId,
+        work: impl FnOnce(&mut Participant, &mut Env<'_, Journal<'_, 't>>) -> Result<T, amp::Error>,
+    ) -> Result<T> {
+        let (value, notices) = self.lend(group, |participant, env| {
+            let value = work(participant, env)?;
+            participant.save(env.store)?;
+            Ok((value, participant.take_notices()))
+        })?;
+        self.touched.insert(log_of(group));
+        self.refresh_record(group)?;
+        notices.into_iter().try_for_each(|notice| self.report(group, notice))?;
+        Ok(value)
+    }
+
+    /// Loads a participant if need be, and gives it its environment.
+    pub(super) fn lend<T>(
+        &mut self,
+        group: GroupId,
+        work: impl FnOnce(&mut Participant, &mut Env<'_, Journal<'_, 't>>) -> Result<T, amp::Error>,
+    ) -> Result<T> {
+        let (log, tables) = (log_of(group), &mut *self.tables);
+        let State { profile, secrets, records, groups, .. } = &mut *self.state;
+        let record =
+            records.get(&log).filter(|record| record.id == Some(group)).ok_or_else(unknown)?;
+        let shredder =
+            secrets.shredders.get(&log).ok_or_else(|| Error::damaged("a storage key"))?;
+        let mut inbox = Inbox::new(&mut tables.history, shredder, group, seconds(tables.now));
+        let (logs, index, node_id) = (&mut tables.logs, &mut tables.index, &profile.node_id);
+        let env = &mut Env {
+            store: &mut Journal { logs, index, log, number: record.number, node_id },
+            keys: &mut secrets.keyring,
+            rng: tables.rng,
+            now: tables.now,
+            inbox: &mut |delivery| Ok(inbox.take(&delivery)?),
+        };
+        let participant = match groups.entry(log) {
+            Entry::Occupied(held) => held.into_mut(),
+            Entry::Vacant(vacant) => vacant.insert(Participant::load(env, group)?),
+        };
+        let value = work(participant, env)?;
+        if let Some(second) = inbox.finish()? {
+            self.record(log, |record| {
+                let (first, last) = record.kept.unwrap_or((second, second));
+                record.kept = Some((first.min(second), last.max(second)));
+            })?;
+        }
+        Ok(value)
+    }
+
+    fn refresh_record(&mut self, group: GroupId) -> Result<()> {
+        let log = log_of(group);
+        let (participant, before) =
+            self.state.groups.get(&log).zip(self.state.records.get(&log)).ok_or_else(unknown)?;
+        let (reducer, seated) = (participant.reducer(), participant.seat().is_some());
+        let mut after = Record {
+            seated,
+            was_seated: before.was_seated || seated || participant.name().is_some(),
+            dormant: before.dormant && !seated,
+            outbox: participant.outbox_len(),
+            keep: reducer.policy().keep_messages,
+            outline: Some((
+                reducer.roster().revision(),
+                reducer.policy_fact(),
+                reducer.channels().count(),
+            )),
+            ..before.clone()
+        };
+        if after.name.is_none() {
+            after.name = participant.name().map(|name| self.free_name(&name::tamed(name)));
+        }
+        let changed =
+            after.was_seated && (&after.outline, &after.name) != (&before.outline, &before.name);
+        let removed = before.seated
+            && !seated
+            && !reducer.roster().seats().any(|seat| {
+                seat.key == self.state.device() && reducer.roster().has_left(seat.grant)
+            });
+        self.widened |= before.dormant != after.dormant;
+        self.record(log, |record| *record = after)?;
+        if removed {
+            let text =
+                format!("this device has been removed from {}", self.group_info(group)?.name);
+            self.notify(NoticeKind::Removed, Some(group), text)?;
+        }
+        if changed { self.publish(News::Group(group)) } else { Ok(()) }
+    }
+
+    /// `name`, with the lowest suffix that makes it no other group's.
+    fn free_name(&self, name: &str) -> String {
+        let taken: Vec<_> =
+            self.state.records.values().filter_map(|it| it.name.as_deref()).map(fold).collect();
+        let suffixed = (2..).map(|suffix| format!("{name}-{suffix}"));
+        let mut candidates = std::iter::once(name.to_owned()).chain(suffixed);
+        candidates.find(|candidate| !taken.contains(&fold(candidate))).unwrap_or_default()
+    }
+
+    fn report(&mut self, group: GroupId, notice: amp::Notice) -> Result<()> {
+        let kind = match notice {
+            amp::Notice::Refused(..) => NoticeKind::Refused,
+            amp::Notice::Cloned(_) => NoticeKind::Cloned,
+            amp::Notice::RemovalVoided(_) => NoticeKind::RemovalVoided,
+            amp::Notice::OverBudget(_) => NoticeKind::OverBudget,
+            _ => NoticeKind::Suspicious,
+        };
+        let Ok(info) = self.group_info(group) else { return Ok(()) };
+        self.notify(kind, Some(group), format!("in {}, {notice}", info.name))
+    }
+}
+
+fn unknown() -> Error {
+    ErrorKind::UnknownGroup.because("that group is not on this device; see `group list`")
+}

@@ -1,0 +1,138 @@
+//! A device's answers to ALSP.
+
+use std::time::SystemTime;
+
+use ampoule_alsp::{Access, Host, LogId, Logs, Peer, Standing, StoreError};
+use ampoule_ascp::Time;
+use ampoule_jose::{PrivateKey, PublicKey};
+use ampoule_journal::GroupId;
+use rand_core::CryptoRng;
+
+use super::Turn;
+use crate::Result;
+use crate::engine::index::access_of_ousted;
+use crate::engine::people::{ISSUER, seat_key};
+
+/// The most logs in which this device has never had a seat that other devices may hand it.
+const MAX_STRANGE_LOGS: usize = 64;
+
+impl Host for Turn<'_, '_> {
+    fn logs(&mut self) -> &mut dyn Logs {
+        &mut self.tables.logs
+    }
+
+    fn now(&self) -> SystemTime {
+        self.tables.now
+    }
+
+    fn rng(&mut self) -> &mut dyn CryptoRng {
+        self.tables.rng
+    }
+
+    /// This copy of the directory may be old, so an unknown key gets the chance to bring a newer one.
+    fn recognise(
+        &mut self,
+        identity: &str,
+        key: &PublicKey,
+    ) -> Result<(Standing, Option<String>), StoreError> {
+        Ok(match self.people().recognise(identity, key)? {
+            (Standing::Stranger, _) => (Standing::Provisional, None),
+            known => known,
+        })
+    }
+
+    fn resolve(&mut self, kid: &str) -> Result<Option<(String, PublicKey)>, StoreError> {
+        Ok(self.people().resolve(kid)?)
+    }
+
+    fn access(
+        &mut self,
+        log: LogId,
+        peer: &Peer,
+        key: Option<&PublicKey>,
+    ) -> Result<Access, StoreError> {
+        let directory = match self.state.organisation {
+            Some(_) => self.is_directory(log),
+            None => peer.bootstrap == Some(log),
+        };
+        Ok(match (peer.standing, directory, key.and_then(seat_key)) {
+            (Standing::Relay, ..) | (Standing::Member, true, _) => Access::Full,
+            (Standing::Provisional, true, _) => Access::Supply,
+            (Standing::Member, false, Some(key)) => self.group_access(log, key)?,
+            _ => Access::Denied,
+        })
+    }
+
+    fn stored(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<(), StoreError> {
+        if self.is_directory(log) {
+            payloads.iter().try_for_each(|(_, entry)| self.file(log, entry))?;
+        } else {
+            self.receive(log, payloads)?;
+        }
+        Ok(())
+    }
+
+    fn access_key(&mut self, log: LogId) -> Result<Option<PrivateKey>, StoreError> {
+        let key = self.lent.map_or(&self.state.key, |lent| &lent.key);
+        Ok((!self.is_directory(log)).then(|| key.clone()))
+    }
+
+    /// The fact that made this device's seat, which the relay may not have yet.
+    fn opening(&mut self, log: LogId) -> Result<Option<u64>, StoreError> {
+        let Some(group) = self.group_of(log) else { return Ok(None) };
+        let (participant, store) = self.view(group)?;
+        let Some(origin) = participant.seat().map(|seat| seat.origin) else { return Ok(None) };
+        Ok(participant
+            .reducer()
+            .place(&store, origin)
+            .map_err(crate::Error::from)?
+            .map(|place| place.0))
+    }
+
+    fn claim(&mut self, challenge: &str) -> Option<String> {
+        let Some(lent) = self.lent else { return self.state.profile.introduction.clone() };
+        let (invite, now) = (lent.invite.as_ref()?, Time::from(self.tables.now));
+        let audience = &self.state.profile.route.root.to_string();
+        let token =
+            ampoule_ascp::Token { issuer: ISSUER, audience, subject: self.state.identity() };
+        Some(ampoule_ascp::Claim::make(&lent.key, challenge, now, |nonce| {
+            token.sign(nonce, invite, now)
+        }))
+    }
+}
+
+impl Turn<'_, '_> {
+    /// Until the organisation is known, nothing but `@bootstrap` is asked for or taken.
+    pub(super) fn is_directory(&self, log: LogId) -> bool {
+        self.state.organisation.is_none() || self.state.directory_logs().any(|known| known == log)
+    }
+
+    pub(super) fn lists(
+        &mut self,
+        group: GroupId,
+        key: ampoule_journal::PublicKey,
+    ) -> Result<bool> {
+        Ok(self.view(group)?.0.reducer().roster().access_keys().any(|listed| listed == key))
+    }
+
+    fn group_access(&mut self, log: LogId, key: ampoule_journal::PublicKey) -> Result<Access> {
+        let record = self.state.records.get(&log);
+        let (known, was_seated) = (record.is_some(), record.is_some_and(|it| it.was_seated));
+        match self.group_of(log) {
+            Some(group) if self.lists(group, key)? => Ok(Access::Full),
+            Some(group) if was_seated => {
+                let (participant, store) = self.view(group)?;
+                access_of_ousted(participant.reducer(), &store, key)
+            }
+            // Who belongs to a group that is new here shows only once its facts are in.
+            _ => {
+                let strange = self.state.records.values().filter(|it| !it.was_seated).count();
+                Ok(if known || strange < MAX_STRANGE_LOGS {
+                    Access::Supply
+                } else {
+                    Access::Denied
+                })
+            }
+        }
+    }
+}

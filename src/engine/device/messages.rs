@@ -1,0 +1,236 @@
+//! Sending, reading history by page, and following events.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
+
+use ampoule_amp::{Batching, Outgoing};
+use ampoule_journal::{ChannelId, GroupId, MessageId, SeatId};
+
+use super::Turn;
+use crate::engine::history::news::{self, ENTRY_LEN, News};
+use crate::engine::history::{Found, Reader, Spot, Tray, content};
+use crate::engine::index::log_of;
+use crate::engine::table::{Direction, take};
+use crate::message::Section;
+use crate::{Content, Error, Event, Message, Page, Position, Result, Status};
+
+/// A page ends once it holds this many bytes.
+const PAGE_LEN: usize = 16 * 1024 * 1024;
+
+/// What a message counts for in a page, beside its content.
+const MESSAGE_LEN: usize = 256;
+
+/// The room left in a page.
+struct Room {
+    messages: usize,
+    bytes: usize,
+}
+
+impl Turn<'_, '_> {
+    /// Puts messages in the outbox, and returns their ids.
+    pub fn send(
+        &mut self,
+        group: GroupId,
+        channel: ChannelId,
+        contents: Vec<Content>,
+        batching: Batching,
+    ) -> Result<Vec<MessageId>> {
+        let encoded = contents.into_iter().map(|content| content::encode(&content));
+        let encoded = encoded.collect::<Result<Vec<_>>>()?;
+        self.act(group, |participant, env| {
+            let ids = participant.draw_ids(encoded.len(), env.rng);
+            let pieces = ids.iter().zip(&encoded).flat_map(|(&id, pieces)| {
+                pieces.iter().map(move |plaintext| Outgoing { id, plaintext })
+            });
+            participant.enqueue_with_ids(env, channel, &pieces.collect::<Vec<_>>(), batching)?;
+            Ok(ids)
+        })
+    }
+
+    /// A page of a channel: its placed messages, then those whose channel is not known yet, and then
+    /// this device's queued ones.
+    pub fn history(
+        &mut self,
+        group: GroupId,
+        channel: ChannelId,
+        page: &Page,
+    ) -> Result<Vec<Message>> {
+        let mut sections = vec![Section::Placed, Section::Unplaced, Section::Queued];
+        let direction = if page.backward { Direction::Backward } else { Direction::Forward };
+        if page.backward {
+            sections.reverse();
+        }
+        let start =
+            page.from.as_ref().and_then(|from| sections.iter().position(|it| *it == from.0));
+        let mut from = page.from.as_ref().map(|from| from.1.as_slice());
+        let (mut messages, mut room) = (Vec::new(), Room { messages: page.limit, bytes: PAGE_LEN });
+        for section in sections.into_iter().skip(start.unwrap_or(0)) {
+            let from = (direction, from.take());
+            let tray = match section {
+                _ if room.is_full() => break,
+                Section::Placed => Tray::new(log_of(group), Some(channel)),
+                Section::Unplaced if page.all => Tray::new(log_of(group), None),
+                Section::Unplaced => continue,
+                Section::Queued => {
+                    messages.extend(self.queued(group, channel, from, &mut room)?);
+                    continue;
+                }
+            };
+            let mut found = Vec::new();
+            self.reader(group)?.scan(tray, from, |one| {
+                if page.all || one.content.is_some() {
+                    room.take(one.content.as_ref());
+                    found.push(one);
+                }
+                !room.is_full()
+            })?;
+            messages.extend(self.dress(group, section, found)?);
+        }
+        if page.backward {
+            messages.reverse();
+        }
+        Ok(messages)
+    }
+
+    /// The number of the latest event.
+    pub fn latest_event(&mut self) -> Result<u64> {
+        news::latest(&self.tables.history)
+    }
+
+    /// Some of the events past `cursor`, which it moves on. It returns none only at the end. Messages
+    /// are left out unless `messages` is set.
+    pub fn events(&mut self, cursor: &mut u64, messages: bool) -> Result<Vec<Event>> {
+        let (mut events, mut room) = (Vec::new(), Room { messages: 4096, bytes: PAGE_LEN });
+        while !room.is_full()
+            && let Some((last, news)) = news::next(&self.tables.history, *cursor)?
+        {
+            let before = last.saturating_sub(news.count());
+            if *cursor < before {
+                events.push(Event::Missed);
+                *cursor = before;
+            }
+            match news {
+                News::Messages(group, channel, entries) if messages => {
+                    let (tray, mut found) = (Tray::new(log_of(group), Some(channel)), Vec::new());
+                    let mut reader = self.reader(group)?;
+                    for mut entry in entries.chunks(ENTRY_LEN).skip((*cursor - before) as usize) {
+                        let (spot, [code]) = (Spot(take(&mut entry)?), take(&mut entry)?);
+                        let one = reader.announced(tray, spot, code)?;
+                        found.extend(one.inspect(|one| room.take(one.content.as_ref())));
+                        *cursor += 1;
+                        if room.is_full() {
+                            break;
+                        }
+                    }
+                    let dressed = self.dress(group, Section::Placed, found)?.into_iter();
+                    events.extend(dressed.map(|message| Event::Message {
+                        group,
+                        channel,
+                        message,
+                    }));
+                    continue;
+                }
+                News::Messages(..) => {}
+                News::Group(group) => events.push(Event::GroupChanged(group)),
+                News::Notice(notice) => events.push(Event::Notice(notice)),
+            }
+            *cursor = last;
+        }
+        Ok(events)
+    }
+
+    fn reader(&mut self, group: GroupId) -> Result<Reader<'_, '_>> {
+        self.view(group)?;
+        let (log, state) = (log_of(group), &*self.state);
+        let held = state.groups.get(&log).zip(state.secrets.shredders.get(&log));
+        let (participant, shredder) = held.ok_or_else(|| Error::damaged("a storage key"))?;
+        let cutoff = expiry_cutoff(participant.reducer().policy().keep_messages, self.seconds());
+        Ok(Reader::new(&self.tables.history, participant.reducer().roster(), shredder, cutoff))
+    }
+
+    /// Gives messages their senders' names.
+    fn dress(
+        &mut self,
+        group: GroupId,
+        section: Section,
+        found: Vec<Found>,
+    ) -> Result<Vec<Message>> {
+        let mut senders = BTreeMap::<SeatId, String>::new();
+        let dress = |Found { spot, status, reason, content, received }| {
+            let sender = match senders.get(&spot.seat()) {
+                Some(sender) => sender.clone(),
+                None => {
+                    let sender = self.author(group, spot.seat())?.unwrap_or_default();
+                    senders.entry(spot.seat()).or_insert(sender).clone()
+                }
+            };
+            let received = SystemTime::UNIX_EPOCH + Duration::from_secs(received);
+            let position = Position(section, spot.0.to_vec());
+            Ok(Message { id: spot.id(), sender, status, reason, content, received, position })
+        };
+        found.into_iter().map(dress).collect()
+    }
+
+    /// A queued message's position is its id, which starts with a running count.
+    fn queued(
+        &mut self,
+        group: GroupId,
+        channel: ChannelId,
+        (direction, from): (Direction, Option<&[u8]>),
+        room: &mut Room,
+    ) -> Result<Vec<Message>> {
+        let mut queued: Vec<(MessageId, Vec<u8>)> = Vec::new();
+        let wanted = |id: MessageId| match (direction, from) {
+            (_, None) => true,
+            (Direction::Forward, Some(from)) => &id.as_bytes()[..] > from,
+            (Direction::Backward, Some(from)) => &id.as_bytes()[..] < from,
+        };
+        self.lend(group, |participant, env| {
+            participant.queued(env, channel, |Outgoing { id, plaintext }| {
+                match (content::split(plaintext), queued.last_mut()) {
+                    ((None | Some((0, _)), slice), _) if wanted(id) => {
+                        queued.push((id, slice.to_vec()))
+                    }
+                    ((Some(_), slice), Some((last, whole))) if *last == id => whole.extend(slice),
+                    _ => {}
+                }
+            })
+        })?;
+        if direction == Direction::Backward {
+            queued.reverse();
+        }
+        let (sender, received) = (self.whoami().name, self.tables.now);
+        let messages = queued.into_iter().map_while(|(id, whole)| {
+            let content = content::decode(whole).ok();
+            (!room.is_full()).then(|| room.take(content.as_ref()))?;
+            let (sender, position) =
+                (sender.clone(), Position(Section::Queued, id.as_bytes().to_vec()));
+            Some(Message {
+                id,
+                sender,
+                status: Status::Queued,
+                reason: None,
+                content,
+                received,
+                position,
+            })
+        });
+        Ok(messages.collect())
+    }
+}
+
+impl Room {
+    fn is_full(&self) -> bool {
+        self.messages == 0 || self.bytes == 0
+    }
+
+    fn take(&mut self, content: Option<&Content>) {
+        self.messages = self.messages.saturating_sub(1);
+        self.bytes = self.bytes.saturating_sub(MESSAGE_LEN + content.map_or(0, Content::len));
+    }
+}
+
+/// The first second whose content is still to be kept.
+pub(super) fn expiry_cutoff(keep: Option<u64>, now: u64) -> u64 {
+    keep.map_or(0, |keep| (now + 1).saturating_sub(keep))
+}

@@ -1,0 +1,107 @@
+//! Upkeep after a catch-up, and the erasure of what is due.
+
+use std::time::Duration;
+
+use ampoule_journal::GroupId;
+
+use super::messages::expiry_cutoff;
+use super::turn::{Stage, Turn};
+use super::{Device, MAX_DEFERRAL};
+use crate::engine::history::{Tray, purge};
+use crate::engine::index::log_of;
+use crate::{Collected, Result};
+
+impl Device {
+    /// Collects and erases what is due, now.
+    pub fn collect(&mut self) -> Result<Collected> {
+        let roots_retired = self.command(|turn| turn.retire_roots())?;
+        Ok(Collected { roots_retired, ..self.command(|turn| turn.tidy(true))? })
+    }
+}
+
+impl Turn<'_, '_> {
+    /// Does what this device owes a group whose log it has to the end.
+    pub(super) fn tend(&mut self, group: GroupId) -> Result<()> {
+        self.record(log_of(group), |record| record.catching_up = None)?;
+        if self.state.profile.stage == Stage::Ready {
+            self.act(group, |participant, env| participant.upkeep(env))?;
+            self.seat_devices(group)?;
+        }
+        Ok(())
+    }
+
+    /// Erases secrets and the keys of expired content. With `thorough` it also frees that content's
+    /// space, which takes a pass over history. Nothing may have been opened in this transaction.
+    pub(super) fn tidy(&mut self, thorough: bool) -> Result<Collected> {
+        let (mut collected, now) = (Collected::default(), self.seconds());
+        if self.state.profile.stage != Stage::Ready {
+            return Ok(collected);
+        }
+        let mut deferred = false;
+        for (log, record) in self.state.records.clone() {
+            let Some(group) = record.id else { continue };
+            if record.catching_up.is_some_and(|since| now.abs_diff(since) < MAX_DEFERRAL) {
+                deferred = true;
+            } else if self.state.secrets.keyring.has_spare(group, record.seated) {
+                collected.secrets_erased += self.lend(group, |it, env| it.erase(env))? as u64;
+            }
+            let cutoff = expiry_cutoff(record.keep, now);
+            if let Some((_, last)) = record.kept.filter(|(first, _)| *first < cutoff) {
+                self.state
+                    .secrets
+                    .shredders
+                    .entry(log)
+                    .and_modify(|shredder| shredder.shred(cutoff));
+                self.secrets_changed = true;
+                self.record(log, |record| {
+                    record.kept = (cutoff <= last).then_some((cutoff, last))
+                })?;
+            }
+            if record.keep.is_some() {
+                self.lend(group, |participant, env| {
+                    participant.shred_outbox(env);
+                    Ok(())
+                })?;
+            }
+            if thorough {
+                collected.messages_expired += self.purge(group)?;
+            }
+        }
+        let deposits = &mut self.state.secrets.deposits;
+        self.secrets_changed |=
+            deposits.extract_if(.., |deposit| deposit.expires <= now).count() > 0;
+        if !deferred {
+            collected.secrets_erased +=
+                self.state.secrets.keyring.erase_prekeys(self.tables.now) as u64;
+        }
+        Ok(collected)
+    }
+
+    /// Replaces each top root that has sealed expired content, so that it can be erased in its turn.
+    fn retire_roots(&mut self) -> Result<u64> {
+        let mut retired = 0;
+        for group in self.groups() {
+            let keep = self.state.records.get(&log_of(group.id)).and_then(|record| record.keep);
+            if let Some(time) =
+                keep.and_then(|keep| self.tables.now.checked_sub(Duration::from_secs(keep)))
+            {
+                retired += u64::from(self.act(group.id, |participant, env| {
+                    let retired = participant.retire_root(env, time)?;
+                    participant.upkeep(env).map(|()| retired)
+                })?);
+            }
+        }
+        Ok(retired)
+    }
+
+    fn purge(&mut self, group: GroupId) -> Result<u64> {
+        let log = log_of(group);
+        let floor = self.state.secrets.shredders.get(&log).map_or(0, |shredder| shredder.floor());
+        if floor == 0 {
+            return Ok(0);
+        }
+        let channels: Vec<_> = self.view(group)?.0.reducer().channels().map(|(id, _)| id).collect();
+        let trays = channels.into_iter().map(|channel| Tray::new(log, Some(channel)));
+        trays.map(|tray| purge(&mut self.tables.history, tray, floor)).sum()
+    }
+}

@@ -1,0 +1,189 @@
+//! What a device keeps, and one transaction on it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ampoule_alsp::LogId;
+use ampoule_amp::{Keyring, Participant};
+use ampoule_ascp::Organisation;
+use ampoule_jose::PrivateKey;
+use ampoule_journal::{GroupId, PublicKey};
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::arrival::Lent;
+use super::groups::Record;
+use crate::engine::escrow::Deposit;
+use crate::engine::history::Shredder;
+use crate::engine::history::news::{self, News};
+use crate::engine::home::Tables;
+use crate::engine::people::{Listed, People, private_key};
+use crate::engine::seconds;
+use crate::link::Route;
+use crate::{Error, ErrorKind, Notice, NoticeKind, Result};
+
+const PROFILE: &[u8] = b"!profile";
+
+/// How many groups stay in memory between transactions.
+const MAX_LOADED: usize = 256;
+
+/// One transaction on a device's home.
+pub struct Turn<'a, 't> {
+    pub(super) tables: &'a mut Tables<'t>,
+    pub(super) state: &'a mut State,
+    pub(super) lent: Option<&'a Lent>,
+    /// Logs that may have grown, or whose manifest may have changed.
+    pub(super) touched: BTreeSet<LogId>,
+    /// Whether there may be new logs to ask for, or peers to think differently of.
+    pub(super) widened: bool,
+    pub(super) secrets_changed: bool,
+}
+
+/// All of this is read again when another process has committed.
+pub(super) struct State {
+    pub(super) profile: Profile,
+    pub(super) secrets: Secrets,
+    /// The device's key, which also signs its sessions and proofs.
+    pub(super) key: PrivateKey,
+    pub(super) organisation: Option<Organisation>,
+    pub(super) records: BTreeMap<LogId, Record>,
+    pub(super) groups: BTreeMap<LogId, Participant>,
+    /// This member's devices, until the directory changes.
+    pub(super) own_devices: Option<Vec<Listed>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Profile {
+    pub(super) route: Route,
+    pub(super) node_id: String,
+    pub(super) stage: Stage,
+    /// This device's certificate in the directory.
+    pub(super) certificate: Option<Uuid>,
+    /// The entry that declares it, while no relay is known to have that.
+    pub(super) introduction: Option<String>,
+    /// Whether the devices that a recovery retired are still to be cut off.
+    pub(super) cut_due: bool,
+    /// The devices that this one has removed, each with those it spared, for groups that it hears of
+    /// only later.
+    pub(super) removed: Vec<(PublicKey, Vec<PublicKey>)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Stage {
+    Joining,
+    Recovering { retire: bool },
+    Ready,
+}
+
+/// The key file.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Secrets {
+    pub(super) keyring: Keyring,
+    pub(super) shredders: BTreeMap<LogId, Shredder>,
+    /// The keys of linked devices, until the relay has them.
+    pub(super) deposits: Vec<Deposit>,
+}
+
+impl State {
+    pub(super) fn create(
+        tables: &mut Tables<'_>,
+        profile: &Profile,
+        keyring: Keyring,
+    ) -> Result<()> {
+        tables.save_keys(&Secrets { keyring, shredders: BTreeMap::new(), deposits: Vec::new() })?;
+        tables.vacant = false;
+        tables.meta.save(PROFILE, profile)
+    }
+
+    pub(super) fn load(tables: &mut Tables<'_>) -> Result<Self> {
+        if tables.vacant {
+            let message = "no device has joined in this home; run `ampoule join` there";
+            return Err(ErrorKind::WrongHome.because(message));
+        }
+        let profile: Option<Profile> = tables.meta.load(PROFILE)?;
+        let profile = profile.ok_or_else(|| Error::damaged("its profile"))?;
+        let secrets: Secrets = tables.load_keys()?;
+        Ok(Self {
+            organisation: People::new(&mut tables.directory, profile.route.root)
+                .0
+                .organisation()?,
+            key: private_key(secrets.keyring.device()),
+            records: Record::load_all(&tables.meta)?,
+            groups: BTreeMap::new(),
+            own_devices: None,
+            profile,
+            secrets,
+        })
+    }
+
+    pub(super) fn identity(&self) -> &str {
+        &self.secrets.keyring.member().identity
+    }
+
+    pub(super) fn device(&self) -> PublicKey {
+        self.secrets.keyring.device().public()
+    }
+
+    /// `@bootstrap` and `@references`, as far as they are known.
+    pub(super) fn directory_logs(&self) -> impl Iterator<Item = LogId> + use<> {
+        let known = self.organisation.as_ref().map(|it| [Some(it.bootstrap), it.references]);
+        known.into_iter().flatten().flatten()
+    }
+}
+
+impl<'a, 't> Turn<'a, 't> {
+    pub(super) fn begin(
+        tables: &'a mut Tables<'t>,
+        state: &'a mut State,
+        lent: Option<&'a Lent>,
+    ) -> Result<Self> {
+        let widened = tables.stale;
+        let mut touched = BTreeSet::new();
+        if tables.stale {
+            *state = State::load(tables)?;
+            touched.extend(state.records.keys().copied().chain(state.directory_logs()));
+        }
+        if let Some(lent) = lent {
+            state.secrets.keyring.lend_recovery_key(Some(lent.recovery.clone()));
+        }
+        Ok(Self { tables, state, lent, touched, widened, secrets_changed: false })
+    }
+
+    /// Stores the secrets, which must be durable before the commit that publishes them. Returns
+    /// whether there may be new events.
+    pub(super) fn finish(self) -> Result<bool> {
+        let secrets = &mut self.state.secrets;
+        if self.secrets_changed || secrets.keyring.has_changed() {
+            self.tables.save_keys(secrets)?;
+            secrets.keyring.mark_stored();
+        }
+        if self.state.groups.len() > MAX_LOADED {
+            self.state.groups.clear();
+        }
+        Ok(self.tables.stale || self.tables.history.changed)
+    }
+
+    pub(super) fn save_profile(&mut self) -> Result<()> {
+        self.tables.meta.save(PROFILE, &self.state.profile)
+    }
+
+    pub(super) fn people(&mut self) -> People<'_, 't> {
+        People::new(&mut self.tables.directory, self.state.profile.route.root)
+    }
+
+    pub(super) fn seconds(&self) -> u64 {
+        seconds(self.tables.now)
+    }
+
+    pub(super) fn publish(&mut self, news: News) -> Result<()> {
+        news::add(&mut self.tables.history, seconds(self.tables.now), news)
+    }
+
+    pub(super) fn notify(
+        &mut self,
+        kind: NoticeKind,
+        group: Option<GroupId>,
+        text: String,
+    ) -> Result<()> {
+        self.publish(News::Notice(Notice { kind, group, text: crate::name::printable(&text) }))
+    }
+}

@@ -1,0 +1,144 @@
+//! Stores what a participant delivers, and announces it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ampoule_alsp::LogId;
+use ampoule_amp::{self as amp, Delivery};
+use ampoule_journal::{ChannelId, GroupId, Verdict};
+
+use super::shredder::{Shredder, Vault};
+use super::{Name, Resolved, Row, Spot, Summary, Tray, content, news};
+use crate::engine::index::log_of;
+use crate::engine::table::{Table, decode, encode, take};
+use crate::{Error, Result};
+
+pub(in crate::engine) struct Inbox<'a, 't> {
+    table: &'a mut Table<'t>,
+    vault: Vault<'a>,
+    group: GroupId,
+    log: LogId,
+    now: u64,
+    /// The channel last delivered to.
+    tray: Option<(ChannelId, Tray)>,
+    /// Messages with several rows, to be resolved once all deliveries are in.
+    unresolved: BTreeSet<(ChannelId, Name)>,
+    announced: BTreeMap<ChannelId, Vec<u8>>,
+    /// The second under which content has been stored, if any has.
+    stored: Option<u64>,
+    boxed: Vec<u8>,
+    row: Vec<u8>,
+}
+
+impl<'a, 't> Inbox<'a, 't> {
+    pub(in crate::engine) fn new(
+        table: &'a mut Table<'t>,
+        shredder: &'a Shredder,
+        group: GroupId,
+        now: u64,
+    ) -> Self {
+        let (vault, log) = (Vault::new(shredder), log_of(group));
+        let (tray, unresolved, announced, stored, boxed, row) = Default::default();
+        Self { table, vault, group, log, now, tray, unresolved, announced, stored, boxed, row }
+    }
+
+    pub(in crate::engine) fn take(&mut self, delivery: &Delivery<'_>) -> Result<()> {
+        let spot = Spot::new(&delivery.order);
+        let unplaced = || Tray::new(self.log, None).key(b'm', &[&spot.0]);
+        let Some(channel) = delivery.channel else {
+            let key = unplaced();
+            let summary = self.summarise(delivery, spot)?;
+            return self.put(&key, summary, false);
+        };
+        if delivery.was.is_some() {
+            self.table.remove(&unplaced())?;
+        }
+        let tray = self.tray(channel);
+        let (key, name) = (tray.key(b'm', &[&spot.0]), spot.name(delivery.member));
+        let before = delivery.was.map(|_| self.table.get(&key)).transpose()?.flatten();
+        let summary = match before.as_deref().map(decode::<Row<'_>>).transpose()? {
+            // A cut changes only the verdict. The content stays, since its root may be gone by now.
+            Some(row) if !matches!(row.summary.opened, amp::Status::Waiting(_)) => {
+                self.boxed = row.boxed.to_vec();
+                Summary { void: delivery.verdict == Verdict::Void, ..row.summary }
+            }
+            _ => self.summarise(delivery, spot)?,
+        };
+
+        let seen_key = tray.key(b's', &[&name]);
+        let seen = self.table.put(&seen_key, &spot.0)?.filter(|seen| *seen != spot.0);
+        if seen.is_none() && summary.piece.is_none() {
+            self.announce(channel, &Resolved::single(spot, &summary));
+            return self.put(&key, summary, false);
+        }
+        self.put(&key, summary, true)?;
+        self.table.save(&tray.key(b'c', &[&name, &spot.0]), &summary)?;
+        let announced = match seen.as_deref() {
+            None => u8::MAX,
+            Some(&[announced]) => announced,
+            Some(mut first) => self.share(tray, &name, Spot(take(&mut first)?))?,
+        };
+        self.unresolved.insert((channel, name));
+        self.table.put(&seen_key, &[announced]).map(drop)
+    }
+
+    /// Announces what has changed, and returns the second under which content was stored.
+    pub(in crate::engine) fn finish(mut self) -> Result<Option<u64>> {
+        for (channel, name) in std::mem::take(&mut self.unresolved) {
+            let tray = self.tray(channel);
+            let Some(resolved) = Resolved::of(self.table, tray, &name)? else { continue };
+            let before = self.table.put(&tray.key(b's', &[&name]), &[resolved.code()])?;
+            if before != Some(vec![resolved.code()]) {
+                self.announce(channel, &resolved);
+            }
+        }
+        for (channel, entries) in &self.announced {
+            news::add_messages(self.table, self.now, self.group, *channel, entries)?;
+        }
+        Ok(self.stored)
+    }
+
+    /// Describes a delivery, and leaves its encrypted content in `boxed`.
+    fn summarise(&mut self, delivery: &Delivery<'_>, spot: Spot) -> Result<Summary> {
+        let received = self.vault.shredder.usable(self.now);
+        let (piece, plain) = content::split(delivery.plaintext.unwrap_or_default());
+        self.boxed.clear();
+        if delivery.plaintext.is_some() {
+            let cipher =
+                self.vault.cipher(received).ok_or_else(|| Error::damaged("a storage key"))?;
+            self.boxed.extend_from_slice(plain);
+            let tag = cipher.seal(&spot.nonce(), &[], &mut self.boxed).map_err(Error::storage)?;
+            self.boxed.extend(tag);
+            self.stored = Some(received);
+        }
+        let void = delivery.verdict == Verdict::Void;
+        Ok(Summary { opened: delivery.opened, void, received, piece })
+    }
+
+    fn put(&mut self, key: &[u8], summary: Summary, shared: bool) -> Result<()> {
+        self.row.clear();
+        let row = Row { summary, shared, boxed: &self.boxed };
+        rmp_serde::encode::write(&mut self.row, &row).map_err(Error::storage)?;
+        self.table.put(key, &self.row).map(drop)
+    }
+
+    /// Marks a row that has had its id to itself as one of several, and returns its status's code.
+    fn share(&mut self, tray: Tray, name: &Name, spot: Spot) -> Result<u8> {
+        let key = tray.key(b'm', &[&spot.0]);
+        let bytes = self.table.get(&key)?.ok_or_else(|| Error::damaged("a message"))?;
+        let row = Row { shared: true, ..decode(&bytes)? };
+        self.table.put(&key, &encode(&row)?)?;
+        self.table.save(&tray.key(b'c', &[name, &spot.0]), &row.summary)?;
+        Ok(Resolved::single(spot, &row.summary).code())
+    }
+
+    fn announce(&mut self, channel: ChannelId, resolved: &Resolved) {
+        let entries = self.announced.entry(channel).or_default();
+        entries.extend(resolved.spot.0);
+        entries.push(resolved.code());
+    }
+
+    fn tray(&mut self, channel: ChannelId) -> Tray {
+        let held = self.tray.filter(|(held, _)| *held == channel);
+        self.tray.insert(held.unwrap_or_else(|| (channel, Tray::new(self.log, Some(channel))))).1
+    }
+}

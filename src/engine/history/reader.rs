@@ -1,0 +1,153 @@
+//! Reads history back: resolves copies, joins pieces, and opens content.
+
+use std::collections::BTreeMap;
+
+use ampoule_amp as amp;
+use ampoule_reduce::Roster;
+
+use super::shredder::{Shredder, Vault};
+use super::{Name, Resolved, Row, Spot, Tray, content, public};
+use crate::engine::table::{Direction, Table, decode, encode, take};
+use crate::{Content, Error, Result, Status};
+
+pub(in crate::engine) struct Reader<'a, 't> {
+    table: &'a Table<'t>,
+    roster: &'a Roster,
+    vault: Vault<'a>,
+    /// Content received before this second has expired.
+    cutoff: u64,
+    /// Where each message with several rows is shown, so that it is resolved once.
+    shown_at: BTreeMap<Name, Spot>,
+}
+
+/// A message in history.
+pub(in crate::engine) struct Found {
+    pub(in crate::engine) spot: Spot,
+    pub(in crate::engine) status: Status,
+    pub(in crate::engine) reason: Option<String>,
+    pub(in crate::engine) content: Option<Content>,
+    pub(in crate::engine) received: u64,
+}
+
+impl<'a, 't> Reader<'a, 't> {
+    pub(in crate::engine) fn new(
+        table: &'a Table<'t>,
+        roster: &'a Roster,
+        shredder: &'a Shredder,
+        cutoff: u64,
+    ) -> Self {
+        let (vault, cutoff) = (Vault::new(shredder), cutoff.max(shredder.floor()));
+        Self { table, roster, vault, cutoff, shown_at: BTreeMap::new() }
+    }
+
+    /// Visits the messages of a tray while `visit` is true.
+    pub(in crate::engine) fn scan(
+        &mut self,
+        tray: Tray,
+        from: (Direction, Option<&[u8]>),
+        mut visit: impl FnMut(Found) -> bool,
+    ) -> Result<()> {
+        self.table.scan(&tray.key(b'm', &[]), from, |mut key, value| {
+            let (spot, row) = (Spot(take(&mut key)?), decode(value)?);
+            match self.resolve(tray, spot, &row)? {
+                Some(resolved) => Ok(visit(self.open(tray, resolved, &row)?)),
+                None => Ok(true),
+            }
+        })
+    }
+
+    /// The message that was announced at `spot` with the status `code`, unless that has changed since.
+    pub(in crate::engine) fn announced(
+        &mut self,
+        tray: Tray,
+        spot: Spot,
+        code: u8,
+    ) -> Result<Option<Found>> {
+        let Some(bytes) = self.table.get(&tray.key(b'm', &[&spot.0]))? else { return Ok(None) };
+        let row: Row<'_> = decode(&bytes)?;
+        let resolved = match row.shared {
+            true => Resolved::of(self.table, tray, &self.name(spot)?)?,
+            false => Some(Resolved::single(spot, &row.summary)),
+        };
+        let current = resolved.filter(|resolved| resolved.code() == code);
+        current.map(|resolved| self.open(tray, resolved, &row)).transpose()
+    }
+
+    /// What is shown at `spot`. Nothing is, if its row is a later copy or piece.
+    fn resolve(&mut self, tray: Tray, spot: Spot, row: &Row<'_>) -> Result<Option<Resolved>> {
+        if !row.shared {
+            return Ok(Some(Resolved::single(spot, &row.summary)));
+        }
+        let name = self.name(spot)?;
+        if self.shown_at.get(&name).is_some_and(|shown| *shown != spot) {
+            return Ok(None);
+        }
+        let resolved = Resolved::of(self.table, tray, &name)?;
+        self.shown_at.extend(resolved.as_ref().map(|resolved| (name, resolved.spot)));
+        Ok(resolved.filter(|resolved| resolved.spot == spot))
+    }
+
+    fn open(&mut self, tray: Tray, resolved: Resolved, row: &Row<'_>) -> Result<Found> {
+        let Resolved { spot, status, received, sources } = resolved;
+        let found = |(status, reason), content| Found { spot, status, reason, content, received };
+        if status != Some(amp::Status::Read) {
+            return Ok(found(public(status), None));
+        } else if received < self.cutoff {
+            let reason = "the group's policy keeps messages no longer".to_owned();
+            return Ok(found((Status::Expired, Some(reason)), None));
+        }
+        let mut whole = Vec::new();
+        for source in sources {
+            if row.shared {
+                let bytes = self.table.get(&tray.key(b'm', &[&source.0]))?;
+                self.unbox(source, &decode(&bytes.unwrap_or_default())?, &mut whole)?;
+            } else {
+                self.unbox(source, row, &mut whole)?;
+            }
+        }
+        Ok(match content::decode(whole) {
+            Ok(content) => found((Status::Read, None), Some(content)),
+            Err(why) => found((Status::Rejected, Some(why.to_owned())), None),
+        })
+    }
+
+    fn unbox(&mut self, spot: Spot, row: &Row<'_>, whole: &mut Vec<u8>) -> Result<()> {
+        let start = whole.len();
+        let opened = row.boxed.split_last_chunk().is_some_and(|(encrypted, tag)| {
+            whole.extend_from_slice(encrypted);
+            let cipher = self.vault.cipher(row.summary.received);
+            cipher.is_some_and(|cipher| cipher.open(&spot.nonce(), &[], &mut whole[start..], tag))
+        });
+        if opened { Ok(()) } else { Err(Error::damaged("a message")) }
+    }
+
+    fn name(&self, spot: Spot) -> Result<Name> {
+        let seat =
+            self.roster.seat(spot.seat()).ok_or_else(|| Error::damaged("a message's seat"))?;
+        Ok(spot.name(seat.member))
+    }
+}
+
+/// Frees the space of content whose key is shredded, and returns how many rows had some.
+pub(in crate::engine) fn purge(table: &mut Table<'_>, tray: Tray, floor: u64) -> Result<u64> {
+    const PAGE: usize = 4096;
+    let (mut from, mut purged) = (None::<Vec<u8>>, 0);
+    loop {
+        let mut rows = Vec::new();
+        table.scan(&tray.key(b'm', &[]), (Direction::Forward, from.as_deref()), |key, value| {
+            let row: Row<'_> = decode(value)?;
+            if row.summary.received < floor && !row.boxed.is_empty() {
+                rows.push((key.to_vec(), encode(&Row { boxed: &[], ..row })?));
+            }
+            Ok(rows.len() < PAGE)
+        })?;
+        for (key, row) in &rows {
+            table.put(&tray.key(b'm', &[key]), row)?;
+        }
+        purged += rows.len() as u64;
+        match rows.pop() {
+            Some((last, _)) => from = Some(last),
+            None => return Ok(purged),
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Keys for stored content, one for each second, that can be erased up to any time.
+//!
+//! redb never overwrites in place, so deleting a row leaves its bytes in the file. Erasing its key
+//! does not. The keys are the leaves of a binary hash tree, of which only the roots of the subtrees
+//! that lie wholly in the future of the last erasure are kept: at most 40.
+
+use ampoule_amp::Cipher;
+use ampoule_journal::{Secret, Suite};
+use rand_core::CryptoRng;
+use serde::{Deserialize, Serialize};
+
+/// 2^40 seconds are 34,000 years.
+const HEIGHT: u8 = 40;
+const LAST_SECOND: u64 = (1 << HEIGHT) - 1;
+
+/// Subtrees that together cover the seconds from [`floor`](Self::floor) on, the earliest last.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(in crate::engine) struct Shredder(Vec<Subtree>);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Subtree {
+    start: u64,
+    height: u8,
+    secret: Secret,
+}
+
+/// A shredder, and the cipher that was last asked of it.
+pub(super) struct Vault<'a> {
+    pub(super) shredder: &'a Shredder,
+    last: Option<(u64, Cipher)>,
+}
+
+impl Shredder {
+    pub(in crate::engine) fn generate(rng: &mut dyn CryptoRng) -> Self {
+        Self(vec![Subtree { start: 0, height: HEIGHT, secret: Secret::generate(rng) }])
+    }
+
+    /// The first second that still has a key.
+    pub(in crate::engine) fn floor(&self) -> u64 {
+        self.0.last().map_or(LAST_SECOND, |earliest| earliest.start)
+    }
+
+    /// Erases the keys of all seconds before `floor`.
+    pub(in crate::engine) fn shred(&mut self, floor: u64) {
+        let floor = floor.min(LAST_SECOND);
+        while let Some(earliest) = self.0.pop_if(|earliest| earliest.start < floor) {
+            if earliest.holds(floor) {
+                self.0.extend([earliest.child(1), earliest.child(0)]);
+            }
+        }
+    }
+
+    /// The second under which content that arrives at `now` is stored, even if the clock is off.
+    pub(super) fn usable(&self, now: u64) -> u64 {
+        now.clamp(self.floor(), LAST_SECOND)
+    }
+
+    fn key(&self, second: u64) -> Option<Secret> {
+        let mut tree = self.0.iter().find(|tree| tree.holds(second))?.clone();
+        while tree.height > 0 {
+            tree = tree.child((second >> (tree.height - 1)) & 1);
+        }
+        Some(tree.secret)
+    }
+}
+
+impl Subtree {
+    fn holds(&self, second: u64) -> bool {
+        second.checked_sub(self.start).is_some_and(|offset| offset >> self.height == 0)
+    }
+
+    fn child(&self, side: u64) -> Self {
+        let height = self.height - 1;
+        let hash = blake3::keyed_hash(self.secret.expose(), &[side as u8]);
+        let secret = Secret::filled(|bytes| *bytes = *hash.as_bytes());
+        Self { start: self.start + (side << height), height, secret }
+    }
+}
+
+impl<'a> Vault<'a> {
+    pub(super) fn new(shredder: &'a Shredder) -> Self {
+        Self { shredder, last: None }
+    }
+
+    /// The cipher of one second, unless its key is erased.
+    pub(super) fn cipher(&mut self, second: u64) -> Option<&Cipher> {
+        if self.last.as_ref().is_none_or(|(held, _)| *held != second) {
+            let key = self.shredder.key(second)?;
+            self.last = Some((second, Cipher::new(Suite::Aes256Gcm, key.expose())));
+        }
+        self.last.as_ref().map(|(_, cipher)| cipher)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+
+    use super::*;
+
+    #[test]
+    fn shredding_erases_exactly_the_earlier_seconds() {
+        let whole = Shredder::generate(&mut rand::rngs::StdRng::seed_from_u64(1));
+        let mut shredder = whole.clone();
+        for floor in [1, 2, 1_798_000_000, 1_798_000_001, 1 << 31, LAST_SECOND - 1] {
+            shredder.shred(floor);
+            assert_eq!(shredder.floor(), floor);
+            assert!(shredder.0.len() <= HEIGHT.into());
+            assert_eq!(shredder.key(floor - 1), None);
+            for second in [floor, floor + 1, LAST_SECOND] {
+                assert_eq!(shredder.key(second), Some(whole.key(second).unwrap()));
+            }
+            assert_ne!(shredder.key(floor), shredder.key(floor + 1));
+        }
+    }
+}

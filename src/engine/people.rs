@@ -1,0 +1,137 @@
+//! The directory in Ampoule's terms: members, their devices, and who may open a session.
+
+use ampoule_alsp::Standing;
+use ampoule_ascp::{
+    Attribute, Certificate, Directory, Identity, Value, certificate_kid, kid_certificate,
+};
+use ampoule_jose::{self as jose, PrivateKey, Thumbprint};
+use ampoule_journal::{DeviceCard, MemberCard, PublicKey, SigningKey};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::table::{Table, encode};
+use crate::Result;
+
+/// On an identity's active certificate: its member card.
+const MEMBER: &str = "ampoule::member";
+/// On a device's certificate: its card, with the present prekey.
+const DEVICE: &str = "ampoule::device";
+/// On a device's certificate, until its link is used: when the link expires, in Unix seconds.
+const PENDING: &str = "ampoule::pending";
+
+/// The `iss` of the tokens that an invite's key signs.
+pub(super) const ISSUER: &str = "urn:ampoule:invite";
+
+pub(super) struct People<'a, 't>(pub(super) Directory<&'a mut Table<'t>>);
+
+/// A device that the directory lists, with a card that checks out.
+#[derive(Clone, Debug)]
+pub(super) struct Listed {
+    pub(super) key: PublicKey,
+    pub(super) certificate: Certificate,
+    pub(super) card: DeviceCard,
+    /// When its link expires, if that has not been used.
+    pub(super) pending: Option<u64>,
+}
+
+impl<'a, 't> People<'a, 't> {
+    pub(super) fn new(table: &'a mut Table<'t>, root: Thumbprint) -> Self {
+        Self(Directory::new(table, root))
+    }
+
+    pub(super) fn recognise(
+        &self,
+        identity: &str,
+        key: &jose::PublicKey,
+    ) -> Result<(Standing, Option<String>)> {
+        if self.0.organisation()?.is_some_and(|organisation| organisation.relays.contains(key)) {
+            return Ok((Standing::Relay, None));
+        }
+        Ok(match self.session_certificate(identity, key)? {
+            Some(certificate) => (Standing::Member, Some(certificate_kid(certificate.id))),
+            None => (Standing::Stranger, None),
+        })
+    }
+
+    pub(super) fn session_certificate(
+        &self,
+        identity: &str,
+        key: &jose::PublicKey,
+    ) -> Result<Option<Certificate>> {
+        let Some(identity) = self.0.find(identity)? else { return Ok(None) };
+        Ok(self.0.session_certificate(&identity, key)?)
+    }
+
+    pub(super) fn resolve(&self, kid: &str) -> Result<Option<(String, jose::PublicKey)>> {
+        let certificate = kid_certificate(kid).map(|id| self.0.certificate(id)).transpose()?;
+        Ok(certificate.flatten().map(|found| (found.identity.name, found.key)))
+    }
+
+    /// The key of an identity's active certificate, if it is one that can be a member.
+    pub(super) fn authority(&self, identity: &Identity) -> Result<Option<PublicKey>> {
+        Ok(self.0.certificate(identity.active)?.and_then(|active| seat_key(&active.key)))
+    }
+
+    /// An identity's member card, if it has published one that names it and its active key.
+    pub(super) fn member(&self, identity: &Identity) -> Result<Option<MemberCard>> {
+        let Some(active) = self.0.certificate(identity.active)? else { return Ok(None) };
+        Ok(self.card::<MemberCard>(&active, MEMBER)?.filter(|card| {
+            Some(card.authority) == seat_key(&active.key)
+                && card.identity == identity.name
+                && card.is_valid()
+        }))
+    }
+
+    /// The devices of an identity whose authority key is `authority`, each after its linker.
+    pub(super) fn devices(&self, identity: &Identity, authority: PublicKey) -> Result<Vec<Listed>> {
+        let mut devices = Vec::new();
+        for certificate in self.0.certificates(identity)? {
+            if let Some(key) = seat_key(&certificate.key)
+                && let Some(card) = self.card::<DeviceCard>(&certificate, DEVICE)?
+                && card.device() == Some(key)
+                && card.is_valid(authority)
+                && devices.iter().all(|other: &Listed| other.key != key)
+            {
+                let pending = match self.0.attribute(&certificate, PENDING)?.0.first() {
+                    Some(Value::Integer(expires)) => u64::try_from(*expires).ok(),
+                    _ => None,
+                };
+                devices.push(Listed { key, certificate, card, pending });
+            }
+        }
+        Ok(devices)
+    }
+
+    /// The date of the last change to a device's card, which the next one must follow.
+    pub(super) fn card_date(&self, device: &Certificate) -> Result<Option<ampoule_ascp::Time>> {
+        Ok(self.0.attribute(device, DEVICE)?.1)
+    }
+
+    fn card<T: DeserializeOwned>(&self, of: &Certificate, key: &str) -> Result<Option<T>> {
+        let (values, _) = self.0.attribute(of, key)?;
+        Ok(values.first().and_then(Value::bytes).and_then(|card| rmp_serde::from_slice(card).ok()))
+    }
+}
+
+pub(super) fn member_attributes(card: &MemberCard) -> Result<Vec<Attribute>> {
+    Ok(vec![card_attribute(MEMBER, card)?])
+}
+
+pub(super) fn device_attributes(card: &DeviceCard, pending: Option<u64>) -> Result<Vec<Attribute>> {
+    let pending = pending.map_or("".into(), |expires| Value::Integer(expires as i64));
+    Ok(vec![card_attribute(DEVICE, card)?, Attribute::assign(PENDING, pending)])
+}
+
+fn card_attribute(key: &str, card: &impl Serialize) -> Result<Attribute> {
+    Ok(Attribute::assign(key, Value::Bytes(encode(card)?)))
+}
+
+/// A session's or a proof's key as the journal knows keys.
+pub(super) fn seat_key(key: &jose::PublicKey) -> Option<PublicKey> {
+    key.as_ed25519().copied().map(PublicKey::from_bytes)
+}
+
+/// A device's or an authority's key as JOSE knows keys.
+pub(crate) fn private_key(key: &SigningKey) -> PrivateKey {
+    PrivateKey::ed25519(key.seed().expose())
+}

@@ -1,0 +1,195 @@
+//! The relay's side of links: invites that enrol an identity, and deposits for linked devices.
+
+use std::time::Duration;
+
+use ampoule_alsp::{Code, Fault, Logs, Peer};
+use ampoule_ascp::{Body, Claim, Draft, Envelope, Signer, Statement, Token, fold, parse};
+use ampoule_jose::PublicKey;
+use ampoule_journal::Secret;
+use serde::{Deserialize, Serialize};
+
+use super::Shift;
+use crate::engine::escrow::{Deposit, LIFETIME, MAX_DEPOSIT_LEN};
+use crate::engine::people::ISSUER;
+use crate::engine::seconds;
+use crate::{Error, ErrorKind, Link, Result, name};
+
+/// The thumbprint of an invite's key to its [`Ticket`].
+const TICKET: &[u8] = b"t";
+/// The hash of an identity to its [`Deposit`]s.
+const DEPOSITS: &[u8] = b"d";
+
+/// The most unused device links of one identity. A further one displaces the oldest.
+const MAX_DEPOSITS: usize = 16;
+
+/// How long an expired invite is remembered, so that its holder is told why it fails.
+const REMEMBERED: u64 = 30 * 24 * 60 * 60;
+
+/// An invite. It holds no secret, so a copy of the database invites nobody.
+#[derive(Serialize, Deserialize)]
+struct Ticket {
+    identity: String,
+    key: PublicKey,
+    expires: u64,
+}
+
+impl Shift<'_, '_> {
+    pub(super) fn invite(&mut self, identity: &str, lifetime: Duration) -> Result<Link> {
+        let identity = name::checked("an identity's", identity)?;
+        let identity = identity.strip_prefix("mailto:").unwrap_or(&identity);
+        let identity = name::checked("an identity's", identity)?;
+        if self.people().0.find(&identity)?.is_some() {
+            return Err(ErrorKind::AlreadyExists.because(format!(
+                "{identity} has joined already; a further device needs `device link` or `recover`"
+            )));
+        }
+        let route = self.state.route().ok_or_else(|| {
+            ErrorKind::WrongHome.because("the relay has never listened; start it first")
+        })?;
+        let link =
+            Link { invites: true, identity, route, secret: Secret::generate(self.tables.rng) };
+        let expires = seconds(self.tables.now).saturating_add(lifetime.as_secs());
+        let ticket = Ticket { identity: link.identity.clone(), key: link.key().public(), expires };
+        let kid = ticket.key.thumbprint().to_string();
+        self.tables.meta.save(&[TICKET, kid.as_bytes()].concat(), &ticket)?;
+        Ok(link)
+    }
+
+    /// Enrols a newcomer whose claim carries a token that an invite's key signed.
+    pub(super) fn redeem(
+        &mut self,
+        peer: &Peer,
+        challenge: &str,
+        bundle: &str,
+    ) -> Result<Result<(), Fault>> {
+        let refuse = |why: &str| Ok(Err(Code::Unauthorized.fatal(why)));
+        let now = self.tables.now;
+        let claim = match Claim::open(bundle, &peer.key, challenge, now.into()) {
+            Ok(claim) => claim,
+            Err(why) => return refuse(&why.to_string()),
+        };
+        let row = [TICKET, claim.token_kid().unwrap_or_default().as_bytes()].concat();
+        let Some(ticket) = self.tables.meta.load::<Ticket>(&row)? else {
+            return refuse("the relay does not know this link; ask for a new one");
+        };
+        let audience = &self.state.secrets.root.public().thumbprint().to_string();
+        let token = Token { issuer: ISSUER, audience, subject: &ticket.identity };
+        if let Err(why) = claim.check_token(&ticket.key, token, now.into()) {
+            return refuse(&why.to_string());
+        } else if fold(&peer.identity) != fold(&ticket.identity) {
+            return refuse("the link is for another identity");
+        } else if self.people().0.find(&ticket.identity)?.is_some() {
+            // An identity is enrolled once and for ever, which is what makes a link one-time.
+            return refuse(
+                "the link has been used; a further device needs `device link` or `recover`",
+            );
+        } else if ticket.expires <= seconds(now) {
+            return refuse("the link has expired; ask for a new one");
+        }
+
+        let root =
+            self.people().0.organisation()?.ok_or_else(|| Error::damaged("the directory"))?.root;
+        let signer = Signer { identity: root, certificate: root, key: &self.state.secrets.root };
+        let mut draft = Draft::new(signer, now.into(), self.tables.rng);
+        let (_, certificate) = draft.enrol(&ticket.identity, "human", &peer.key);
+        draft.endorse_claim(certificate, &peer.key, ISSUER, bundle);
+        let entry = draft.sign(self.state.profile.references);
+        self.enter(&entry).map(Ok)
+    }
+
+    /// Admits a device that was recovered from a bundle, on the entry by which its kit declared it.
+    pub(super) fn introduce(
+        &mut self,
+        peer: &Peer,
+        envelope: &Envelope<'_>,
+        entry: &str,
+    ) -> Result<Result<(), Fault>> {
+        let directory = self.people().0;
+        let signer = directory.certificate(envelope.signer())?.filter(|signer| {
+            signer.id == signer.identity.active
+                && fold(&signer.identity.name) == fold(&peer.identity)
+        });
+        let statements = signer.and_then(|signer| parse(envelope.verify(&signer.key).ok()?).ok());
+        let declares_peer = |statement: &&Statement| {
+            let Body::Declare { node, .. } = &statement.body else { return false };
+            node.payload
+                .json()
+                .is_some_and(|jwk| PublicKey::from_jwk(&jwk).as_ref() == Ok(&peer.key))
+        };
+        match statements.iter().flatten().find(declares_peer) {
+            // A certificate that is known and opens no session has been withdrawn.
+            Some(statement) if directory.certificate(statement.uuid)?.is_none() => {
+                self.enter(entry).map(Ok)
+            }
+            _ => {
+                Ok(Err(Code::InvalidAuth
+                    .fatal("this device has been removed; link or recover a new one")))
+            }
+        }
+    }
+
+    fn enter(&mut self, entry: &str) -> Result<()> {
+        let log = self.state.profile.references;
+        self.tables.logs.write(log, &self.state.profile.node_id, entry.as_bytes())?;
+        self.touched.insert(log);
+        self.file(log, entry.as_bytes())
+    }
+
+    pub(super) fn take_deposit(&mut self, peer: &Peer, body: &[u8]) -> Result<Option<Vec<u8>>> {
+        let deposit =
+            rmp_serde::from_slice::<Deposit>(body).ok().filter(|_| body.len() <= MAX_DEPOSIT_LEN);
+        let certified = self.people().session_certificate(&peer.identity, &peer.key)?.is_some();
+        let Some(mut deposit) = deposit.filter(|_| certified) else { return Ok(None) };
+        deposit.expires = deposit.expires.min(seconds(self.tables.now) + LIFETIME);
+        let (reply, mut held) = (deposit.device.to_bytes(), self.deposits(&peer.identity)?);
+        if held.iter().all(|other| other.device != deposit.device) {
+            held.insert(0, deposit);
+            held.truncate(MAX_DEPOSITS);
+            self.tables.meta.save(&deposits_row(&peer.identity), &held)?;
+        }
+        Ok(Some(reply))
+    }
+
+    /// The deposit that `key` may collect.
+    pub(super) fn deposit_for(&self, identity: &str, key: &PublicKey) -> Result<Option<Deposit>> {
+        let usable = |deposit: &Deposit| deposit.collector == *key && !deposit.sealed.is_empty();
+        Ok(self.deposits(identity)?.into_iter().find(usable))
+    }
+
+    /// Empties the deposit of a device that has connected. Its row stays until it expires, so that a
+    /// linker that missed the reply cannot bring it back.
+    pub(super) fn end_deposits(&mut self, peer: &Peer) -> Result<()> {
+        let mut held = self.deposits(&peer.identity)?;
+        if let Some(deposit) = held.iter_mut().find(|deposit| deposit.device == peer.key) {
+            deposit.sealed.clear();
+            self.tables.meta.save(&deposits_row(&peer.identity), &held)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn sweep(&mut self) -> Result<()> {
+        let (now, meta) = (seconds(self.tables.now), &mut self.tables.meta);
+        for (key, ticket) in meta.list::<Ticket>(TICKET)? {
+            if ticket.expires.saturating_add(REMEMBERED) <= now {
+                meta.remove(&[TICKET, &key].concat())?;
+            }
+        }
+        for (key, deposits) in meta.list::<Vec<Deposit>>(DEPOSITS)? {
+            if deposits.iter().all(|deposit| deposit.expires <= now) {
+                meta.remove(&[DEPOSITS, &key].concat())?;
+            }
+        }
+        Ok(())
+    }
+
+    fn deposits(&self, identity: &str) -> Result<Vec<Deposit>> {
+        let mut held: Vec<Deposit> =
+            self.tables.meta.load(&deposits_row(identity))?.unwrap_or_default();
+        held.retain(|deposit| deposit.expires > seconds(self.tables.now));
+        Ok(held)
+    }
+}
+
+fn deposits_row(identity: &str) -> Vec<u8> {
+    [DEPOSITS, blake3::hash(fold(identity).as_bytes()).as_bytes()].concat()
+}

@@ -1,0 +1,67 @@
+//! What happens in a home, whichever process made it happen.
+
+use std::fmt;
+
+use ampoule_journal::{ChannelId, GroupId};
+use serde::{Deserialize, Serialize};
+
+use crate::Message;
+
+/// Something that has happened, and is durable.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Event {
+    /// A message has taken its place in a channel, or has a new status. Own messages are included.
+    #[non_exhaustive]
+    Message {
+        /// Its group.
+        group: GroupId,
+        /// Its channel.
+        channel: ChannelId,
+        /// The message.
+        message: Message,
+    },
+    /// This device has entered a group, or the group's members, channels or policy have changed.
+    GroupChanged(GroupId),
+    /// Something that the user should hear of.
+    Notice(Notice),
+    /// The reader fell more than a day or 262,144 events behind. History has what it missed.
+    Missed,
+}
+
+/// A sign of trouble. Nothing needs doing for the group to go on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Notice {
+    /// Its sort.
+    pub kind: NoticeKind,
+    /// The group it is about, unless it is about the directory.
+    pub group: Option<GroupId>,
+    pub(crate) text: String,
+}
+
+/// The sort of a [`Notice`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum NoticeKind {
+    /// An entry of a log is malformed, forged or not permitted, and counts nowhere.
+    Refused,
+    /// A member's device wrote what no honest one would. The next sender replaces the root.
+    Suspicious,
+    /// This home was restored from a copy, or a copy of it is in use. It has taken a fresh seat.
+    Cloned,
+    /// A removal is void because its author was removed first. An admin's device issues it again.
+    RemovalVoided,
+    /// A member has sent more than the flow budget.
+    OverBudget,
+    /// The organisation's root has replaced an identity's key.
+    KeyReplaced,
+    /// This device has lost its seat in a group.
+    Removed,
+}
+
+impl fmt::Display for Notice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}

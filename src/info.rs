@@ -1,0 +1,148 @@
+//! What a node says of itself and of its groups.
+
+use ampoule_journal::{ChannelId, FactId, GroupId, Policy, Role, SeatId};
+
+/// A member, as this device knows it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Identity {
+    /// Its name in the directory.
+    pub name: String,
+    /// 160 bits of the hash of its authority key. Compare it by some other way than the relay.
+    pub fingerprint: String,
+    /// Whether that has been done on this device.
+    pub verified: bool,
+}
+
+/// One of this member's devices.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DeviceInfo {
+    /// Its id: the start of its key.
+    pub id: String,
+    /// Whether it is this one.
+    pub current: bool,
+    /// The device that linked it, unless the kit did.
+    pub linked_by: Option<String>,
+    /// Whether its link has not been used yet.
+    pub pending: bool,
+}
+
+/// A group that this device is or was in.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct GroupInfo {
+    /// Its id.
+    pub id: GroupId,
+    /// Its name on this device. Until the name is known, that is the id.
+    pub name: String,
+    /// Whether this device still has a seat. If not, its history can still be read.
+    pub seated: bool,
+}
+
+/// A group's reduced state.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct GroupStatus {
+    /// The same on every device that has the same facts.
+    pub state_hash: String,
+    /// The epoch of the top root.
+    pub context_epoch: u64,
+    /// The policy in force.
+    pub policy: Policy,
+    /// The members, most senior first.
+    pub members: Vec<Member>,
+    /// The channels: `general`, then the others by name.
+    pub channels: Vec<ChannelStatus>,
+    /// How many messages of this device no peer has confirmed yet. A large message counts once for
+    /// each of its pieces.
+    pub outbox: u64,
+}
+
+/// A member of a group.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Member {
+    /// Its identity, written as in [`Message::sender`](crate::Message::sender).
+    pub identity: String,
+    /// Its highest role.
+    pub role: Role,
+}
+
+/// Where a channel's ratchet stands.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ChannelStatus {
+    /// Its id.
+    pub id: ChannelId,
+    /// Its name. Until that is known, its id.
+    pub name: String,
+    /// The latest committed epoch.
+    pub chan_epoch: u64,
+    /// The id of the bump to the next epoch, if one awaits its commit.
+    pub pending_bump: Option<String>,
+    /// One past the highest generation used.
+    pub current_gen: u64,
+    /// Where the canonical checkpoint's windows start.
+    pub last_checkpoint_gen: u64,
+    /// W.
+    pub skip_window: u32,
+}
+
+/// An entry of a group's journal.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FactInfo {
+    /// Where it lies in this device's log, from 1.
+    pub place: u64,
+    /// Its id, or the hash of an entry that is no fact.
+    pub id: FactId,
+    /// Its kind, such as `grant` or `message`. An entry that is no fact is `malformed`.
+    pub kind: String,
+    /// The seat that it names as its author. All zeros if it names none.
+    pub seat: SeatId,
+    /// That seat's member, if the fact is authentic.
+    pub author: Option<String>,
+    /// What it says, for people. It has nothing of a message's content.
+    pub summary: String,
+    /// Whether it lies past a cut.
+    pub void: bool,
+    /// Why it does not count, if it is refused or waits.
+    pub problem: Option<String>,
+}
+
+/// What a sync has carried.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// Entries that were new here.
+    pub entries_received: u64,
+    /// Entries sent.
+    pub entries_sent: u64,
+    /// Bytes received, without TLS and WebSocket framing.
+    pub bytes_received: u64,
+    /// Bytes sent, likewise.
+    pub bytes_sent: u64,
+}
+
+/// What an import has done.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Imported {
+    /// Entries that were new here.
+    pub entries_received: u64,
+    /// What was wrong with the bundle, if anything. All that was intact has been merged.
+    pub damage: Option<String>,
+}
+
+/// What a collection has done.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Collected {
+    /// Roots and agreement keys erased.
+    pub secrets_erased: u64,
+    /// Messages whose expired content was deleted.
+    pub messages_expired: u64,
+    /// Roots replaced because they sealed expired content.
+    pub roots_retired: u64,
+}

@@ -1,0 +1,101 @@
+//! Making a home a device.
+
+use std::path::Path;
+use std::time::SystemTime;
+
+use ampoule_alsp::Closed;
+use ampoule_alsp::ws::{Socket, Trust};
+
+use super::{KitFile, Node};
+use crate::engine::{Collector, Device};
+use crate::shell::{Connection, Driver, Ending, Folder, blocking, dial, system_rng};
+use crate::{Error, ErrorKind, Link, Result};
+
+impl Node {
+    /// Makes `home` a device, and syncs. It needs the relay.
+    ///
+    /// An invite makes a new identity, whose recovery kit is written to `kit`; no file is ever
+    /// overwritten. If that is interrupted, the same call goes on with it. A device link needs no kit.
+    pub async fn join(home: impl AsRef<Path>, link: &Link, kit: Option<&KitFile>) -> Result<Self> {
+        let folder = Folder::at(home.as_ref())?;
+        let vacant = is_vacant(&folder).await?;
+        let node = match (link.invites, kit) {
+            (true, Some(kit)) => {
+                enrol(&folder, vacant, link, kit).await?;
+                Self::open(home).await?
+            }
+            (true, None) => {
+                let message =
+                    "an invite makes a new identity; say where its kit goes with `--kit FILE`";
+                return Err(ErrorKind::InvalidInput.because(message));
+            }
+            (false, _) => Self::start(collect(folder, link).await?).await?,
+        };
+        // The device exists now, whatever becomes of this.
+        if let Err(error) = node.sync().await {
+            tracing::warn!("joined, but the first sync failed: {error}");
+        }
+        node.disconnect().await;
+        Ok(node)
+    }
+}
+
+pub(super) async fn is_vacant(folder: &Folder) -> Result<bool> {
+    match folder.existing("") {
+        Ok(platform) => blocking(|| Device::is_vacant(platform)).await,
+        Err(_) => Ok(true),
+    }
+}
+
+async fn enrol(folder: &Folder, vacant: bool, link: &Link, kit: &KitFile) -> Result<()> {
+    if vacant {
+        kit.check_absent()?;
+    }
+    let socket = dial_relay(link).await?;
+    // The kit is durable before the relay hears of the key, so no identity is ever without one.
+    let authority = if vacant { kit.create(link).await? } else { kit.unlock().await?.1 };
+    let (had_folder, made, link) = (folder.exists(), folder.clone(), link.clone());
+    let undo = || {
+        folder.discard(!had_folder);
+        if vacant {
+            kit.discard();
+        }
+    };
+    let device = blocking(move || Device::join(made.created()?, &link, authority)).await;
+    let node = Node::start(device.inspect_err(|error| {
+        if vacant && error.kind() == ErrorKind::Storage {
+            undo();
+        }
+    })?)
+    .await?;
+    let outcome = node.exchange(&Connection::start(&node.0.driver, socket, false)).await;
+    node.close().await?;
+    outcome.map_err(|ending| match (&ending, Error::from(ending.clone())) {
+        // The relay has enrolled nobody, so there is nothing to go on with.
+        (Ending::Closed(Closed::RefusedUnverified(_)), error) if vacant => {
+            undo();
+            error
+        }
+        (_, error) if error.kind() == ErrorKind::BadLink => {
+            undo();
+            error
+        }
+        (_, error) => error.kind().because(format!("{error}; the same `join` goes on from here")),
+    })
+}
+
+async fn collect(folder: Folder, link: &Link) -> Result<Device> {
+    let socket = dial_relay(link).await?;
+    let driver =
+        Driver::start(Collector::new(link.clone(), Box::new(SystemTime::now), system_rng())?)?;
+    match Connection::start(&driver, socket, false).ended().await {
+        Ending::Closed(Closed::Locally | Closed::Unknown) => {}
+        ending => return Err(ending.into()),
+    }
+    let (handover, link) = (driver.call(Collector::take).await?, link.clone());
+    blocking(move || Device::linked(folder.created()?, &link, handover)).await
+}
+
+async fn dial_relay(link: &Link) -> Result<Socket> {
+    dial(&link.route.url, Trust::Verified(Some(link.route.tls))).await
+}

@@ -1,0 +1,90 @@
+//! The kit on disk.
+
+use std::fmt;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use ampoule_journal::SigningKey;
+use zeroize::Zeroizing;
+
+use crate::kit::Kit;
+use crate::shell::{blocking, files, system_rng};
+use crate::{Error, ErrorKind, Link, Result, decode_text};
+
+/// A kit has about 2 KB. This leaves room for the mail around it.
+const MAX_KIT_LEN: u64 = 1024 * 1024;
+
+/// Where a recovery kit is or is to be written, and its passphrase.
+#[derive(Clone)]
+pub struct KitFile {
+    path: PathBuf,
+    passphrase: Zeroizing<String>,
+}
+
+impl KitFile {
+    /// Nothing is read or written yet.
+    pub fn new(path: impl AsRef<Path>, passphrase: impl Into<String>) -> Self {
+        Self { path: path.as_ref().to_owned(), passphrase: Zeroizing::new(passphrase.into()) }
+    }
+
+    pub(super) fn check_absent(&self) -> Result<()> {
+        if self.path.symlink_metadata().is_ok() { Err(self.taken()) } else { Ok(()) }
+    }
+
+    /// Makes the authority key of the identity that `link` invites, and writes its kit.
+    pub(super) async fn create(&self, link: &Link) -> Result<SigningKey> {
+        let (this, link) = (self.clone(), link.clone());
+        blocking(move || {
+            let rng = &mut *system_rng();
+            let (authority, member) = (SigningKey::generate(rng), (link.identity(), &link.route));
+            this.write(
+                &Kit::seal(member, &authority, &this.passphrase, SystemTime::now(), rng)?,
+                false,
+            )?;
+            Ok(authority)
+        })
+        .await
+    }
+
+    pub(super) async fn unlock(&self) -> Result<(Kit, SigningKey)> {
+        let this = self.clone();
+        blocking(move || {
+            let bytes = files::read_secret(&this.path, MAX_KIT_LEN);
+            let bytes = bytes.map_err(|why| Error::file("read the kit", &this.path, &why))?;
+            let text = decode_text(&bytes).unwrap_or_else(|| String::from_utf8_lossy(&bytes));
+            let kit: Kit = Zeroizing::new(text.into_owned()).parse()?;
+            let authority = kit.unlock(&this.passphrase)?;
+            Ok((kit, authority))
+        })
+        .await
+    }
+
+    /// Deletes a kit that was just written for an identity that never came to be.
+    pub(super) fn discard(&self) {
+        let _ = std::fs::remove_file(&self.path);
+    }
+
+    fn write(&self, kit: &Kit, replace: bool) -> Result<()> {
+        let written = files::draft(&self.path).and_then(|mut draft| {
+            draft.write_all(Zeroizing::new(kit.to_string()).as_bytes())?;
+            files::publish(draft, &self.path, replace)
+        });
+        written.map_err(|why| match why.kind() {
+            io::ErrorKind::AlreadyExists => self.taken(),
+            _ => Error::file("write the kit to", &self.path, &why),
+        })
+    }
+
+    fn taken(&self) -> Error {
+        let path = self.path.display();
+        ErrorKind::AlreadyExists
+            .because(format!("{path} exists, and a kit overwrites nothing; choose another file"))
+    }
+}
+
+impl fmt::Debug for KitFile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("KitFile").field("path", &self.path).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,161 @@
+//! A device, as a library.
+
+mod events;
+mod group;
+mod join;
+mod kit_file;
+mod network;
+
+use std::fs::File;
+use std::io::BufWriter;
+use std::path::Path;
+use std::sync::Arc;
+
+pub use events::Events;
+pub use group::{Channel, Group};
+pub use kit_file::KitFile;
+
+use crate::engine::{Device, Route, Turn};
+use crate::shell::{Driver, Folder, blocking, files};
+use crate::{Collected, DeviceInfo, Error, GroupInfo, Identity, Imported, Link, Policy, Result};
+
+/// One device, working on its home folder.
+///
+/// Every call but those that say so works locally, and is durable when it returns. Its effects reach
+/// others at once while the node is [connected](Self::connect), and otherwise with the next
+/// [`sync`](Self::sync). Clones are handles on the same node.
+#[derive(Clone)]
+pub struct Node(Arc<Inner>);
+
+struct Inner {
+    driver: Driver<Device>,
+    route: Route,
+    identity: Identity,
+    device: String,
+    network: network::Network,
+}
+
+impl Node {
+    /// Opens the home of a device that has [joined](Self::join). It does not connect.
+    pub async fn open(home: impl AsRef<Path>) -> Result<Self> {
+        let advice = "run `ampoule join` first, or give another with `--home`";
+        let platform = Folder::at(home.as_ref())?.existing(advice)?;
+        Self::start(blocking(|| Device::open(platform)).await?).await
+    }
+
+    /// This device's member.
+    pub fn identity(&self) -> &Identity {
+        &self.0.identity
+    }
+
+    /// This device's id.
+    pub fn device_id(&self) -> &str {
+        &self.0.device
+    }
+
+    /// Looks an identity up in the directory. Its key is trusted on first use, and a change is an error.
+    pub async fn look_up(&self, identity: &str) -> Result<Identity> {
+        let identity = identity.to_owned();
+        self.command(move |turn| turn.verify(&identity, None)).await
+    }
+
+    /// Confirms that an identity's key has the fingerprint that its owner gave, and trusts that key
+    /// from now on, even if it has changed.
+    pub async fn verify(&self, identity: &str, fingerprint: &str) -> Result<Identity> {
+        let (identity, fingerprint) = (identity.to_owned(), fingerprint.to_owned());
+        self.command(move |turn| turn.verify(&identity, Some(&fingerprint))).await
+    }
+
+    /// Founds a group, with the channel `general`. If the name is taken here, it gets a suffix.
+    pub async fn create_group(&self, name: &str, policy: Policy) -> Result<Group> {
+        let name = name.to_owned();
+        Ok(Group::new(self, self.command(move |turn| turn.create_group(&name, policy)).await?))
+    }
+
+    /// The groups that this device is or was in.
+    pub async fn groups(&self) -> Result<Vec<GroupInfo>> {
+        self.command(|turn| Ok(turn.groups())).await
+    }
+
+    /// The group with this name or id.
+    pub async fn group(&self, name: &str) -> Result<Group> {
+        let name = name.to_owned();
+        Ok(Group::new(self, self.command(move |turn| turn.find_group(&name)).await?))
+    }
+
+    /// This member's devices.
+    pub async fn devices(&self) -> Result<Vec<DeviceInfo>> {
+        self.command(|turn| turn.devices()).await
+    }
+
+    /// Makes a link with which a further device [joins](Self::join). It works once this node has
+    /// synced, and for 24 hours. The new device reads what is sent from now on.
+    pub async fn link_device(&self) -> Result<Link> {
+        self.command(|turn| turn.link_device()).await
+    }
+
+    /// Removes a device from the directory and from every group, with the devices that it linked but
+    /// for this one and those in `keep`. It takes the kit to remove a device that this one did not link.
+    pub async fn remove_device(
+        &self,
+        device: &str,
+        keep: &[String],
+        kit: Option<&KitFile>,
+    ) -> Result<()> {
+        let authority = match kit {
+            Some(kit) => Some(kit.unlock().await?.1),
+            None => None,
+        };
+        let (device, keep) = (device.to_owned(), keep.to_vec());
+        self.command(move |turn| turn.remove_device(&device, &keep, authority.as_ref())).await
+    }
+
+    /// Seals the outbox, and writes this home's logs to a bundle, which has no secret and no plaintext.
+    /// The file is replaced only when the bundle is complete.
+    pub async fn export(&self, path: impl AsRef<Path>) -> Result<()> {
+        let path = path.as_ref().to_owned();
+        let export = move |device: &mut Device| {
+            let failed = |why| Error::file("write", &path, &why);
+            let draft = files::draft(&path).map_err(failed)?;
+            device.export(&mut BufWriter::new(draft.as_file()))?;
+            files::publish(draft, &path, true).map_err(failed)
+        };
+        self.0.driver.call(export).await
+    }
+
+    /// Merges a bundle. Of a damaged one it takes what is intact, and says so.
+    pub async fn import(&self, path: impl AsRef<Path>) -> Result<Imported> {
+        let path = path.as_ref().to_owned();
+        let import = move |device: &mut Device| {
+            device.import(&mut File::open(&path).map_err(|why| Error::file("read", &path, &why))?)
+        };
+        self.0.driver.call(import).await
+    }
+
+    /// Collects and erases what is due, now. An open node also erases by itself.
+    pub async fn collect(&self) -> Result<Collected> {
+        self.0.driver.call(Device::collect).await
+    }
+
+    /// Disconnects, erases what is due, and closes the home for all clones of this node. Dropping the
+    /// last clone does the same in the background.
+    pub async fn close(self) -> Result<()> {
+        self.0.network.stop();
+        self.0.driver.stop().await
+    }
+
+    async fn start(device: Device) -> Result<Self> {
+        let (route, driver) = (device.route().clone(), Driver::start(device)?);
+        let names =
+            driver.call(|device| device.command(|turn| Ok((turn.whoami(), turn.device_id()))));
+        let (identity, device) = names.await?;
+        Ok(Self(Arc::new(Inner { driver, route, identity, device, network: Default::default() })))
+    }
+
+    async fn command<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Turn<'_, '_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.0.driver.call(|device| device.command(work)).await
+    }
+}

@@ -1,0 +1,98 @@
+//! One connection that this side has dialled, as its caller sees it.
+
+use ampoule_alsp::ws::{self, Address, Socket, Trust};
+use ampoule_alsp::{Closed, ConnectionId, Input, Output, Traffic};
+use tokio::sync::mpsc::WeakUnboundedSender;
+use tokio::sync::watch;
+
+use super::driver::{Driver, stopped};
+use crate::engine::Engine;
+use crate::{Error, ErrorKind, Result, name};
+
+#[derive(Clone)]
+pub(crate) struct Connection {
+    pub(crate) id: ConnectionId,
+    pub(super) outputs: WeakUnboundedSender<Output>,
+    pub(super) progress: watch::Receiver<Progress>,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Progress {
+    /// The number of the last sync that is complete.
+    pub(super) synced: u64,
+    pub(super) traffic: Traffic,
+    pub(super) ending: Option<Ending>,
+}
+
+/// How a connection ended.
+#[derive(Clone)]
+pub(crate) enum Ending {
+    Closed(Closed),
+    /// This side's storage failed.
+    Failed(Error),
+}
+
+/// Connects to `url`, within four seconds.
+pub(crate) async fn dial(url: &str, trust: Trust) -> Result<Socket> {
+    let shown = name::printable(url);
+    let address: Address = url.parse().map_err(|why| {
+        ErrorKind::InvalidInput.because(format!("`{shown}` is not an address: {why}"))
+    })?;
+    Socket::dial(&address, trust).await.map_err(|why| match why {
+        ws::Error::Untrusted => ErrorKind::Refused
+            .because(format!("{shown} is not the relay that was joined: {why}; ask its operator")),
+        _ => ErrorKind::Unreachable
+            .because(format!("cannot reach {shown}: {why}; check that it runs, and try again")),
+    })
+}
+
+impl Connection {
+    /// Starts a session on a socket that was dialled.
+    pub(crate) fn start<E: Engine>(driver: &Driver<E>, socket: Socket, thorough: bool) -> Self {
+        let first = Input::Dialled { binding: socket.binding(), thorough };
+        let (connection, carry) = driver.door().attach(socket, first);
+        tokio::spawn(carry);
+        connection
+    }
+
+    pub(crate) fn is_open(&self) -> bool {
+        self.progress.borrow().ending.is_none() && self.progress.has_changed().is_ok()
+    }
+
+    /// What it had carried when a sync last made progress.
+    pub(crate) fn traffic(&self) -> Traffic {
+        self.progress.borrow().traffic
+    }
+
+    /// Waits until the sync with this number is complete.
+    pub(crate) async fn synced(&self, number: u64) -> Result<(), Ending> {
+        let mut progress = self.progress.clone();
+        let done = progress.wait_for(|it| it.synced >= number || it.ending.is_some()).await;
+        match done.as_deref() {
+            Ok(Progress { synced, ending: Some(ending), .. }) if *synced < number => {
+                Err(ending.clone())
+            }
+            Ok(_) => Ok(()),
+            Err(_) => Err(Ending::Failed(stopped())),
+        }
+    }
+
+    pub(crate) async fn ended(&self) -> Ending {
+        self.synced(u64::MAX).await.err().unwrap_or(Ending::Closed(Closed::Lost))
+    }
+
+    /// Hangs up, and waits until the engine knows.
+    pub(crate) async fn close(&self) {
+        self.outputs.upgrade().map(|outputs| outputs.send(Output::Close));
+        self.ended().await;
+    }
+}
+
+impl From<Ending> for Error {
+    fn from(ending: Ending) -> Self {
+        match ending {
+            Ending::Closed(closed) => closed.into(),
+            Ending::Failed(error) => error,
+        }
+    }
+}

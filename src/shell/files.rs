@@ -1,0 +1,41 @@
+//! Files that are private to the user, and appear whole or not at all.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use tempfile::NamedTempFile;
+use zeroize::Zeroizing;
+
+/// A private file beside `path`, to be given that name once it is complete.
+pub(crate) fn draft(path: &Path) -> io::Result<NamedTempFile> {
+    // The temporary name would only confuse whoever reads the error.
+    NamedTempFile::with_prefix_in(".ampoule-", parent(path)).map_err(|error| error.kind().into())
+}
+
+/// Gives a draft its name, durably. Unless `replace` is set, a file of that name is an error.
+pub(crate) fn publish(draft: NamedTempFile, path: &Path, replace: bool) -> io::Result<()> {
+    draft.as_file().sync_all()?;
+    if replace { draft.persist(path) } else { draft.persist_noclobber(path) }?;
+    sync_parent(path)
+}
+
+/// Makes the last change to the name `path` durable.
+pub(super) fn sync_parent(path: &Path) -> io::Result<()> {
+    if cfg!(unix) { File::open(parent(path))?.sync_all() } else { Ok(()) }
+}
+
+/// Reads a file of at most `limit` bytes that may hold a secret.
+pub(crate) fn read_secret(path: &Path, limit: u64) -> io::Result<Zeroizing<Vec<u8>>> {
+    let file = File::open(path)?;
+    let mut bytes =
+        Zeroizing::new(Vec::with_capacity(file.metadata()?.len().min(limit) as usize + 1));
+    match file.take(limit + 1).read_to_end(&mut bytes)? as u64 {
+        len if len > limit => Err(io::ErrorKind::FileTooLarge.into()),
+        _ => Ok(bytes),
+    }
+}
+
+fn parent(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}

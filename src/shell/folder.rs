@@ -1,0 +1,128 @@
+//! A home on the real disk.
+
+use std::fs::{self, DirBuilder, OpenOptions};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use rand_core::{CryptoRng, UnwrapErr};
+use redb::{ConcurrencyMode, Database, DatabaseError};
+use zeroize::Zeroizing;
+
+use super::files;
+use crate::engine::{Disk, Platform};
+use crate::{Error, ErrorKind, Result};
+
+const DATABASE: &str = "ampoule.redb";
+const KEYS: &str = "ampoule.keys";
+/// One fixed name, so that a crash leaves no old secrets behind beyond the next write.
+const NEW_KEYS: &str = "ampoule.keys.new";
+
+/// Enough for about half a million roots.
+const MAX_KEYS_LEN: u64 = 64 * 1024 * 1024;
+
+/// redb's cache. The system's own keeps the rest of a large home at hand.
+const CACHE_LEN: usize = 48 * 1024 * 1024;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Folder {
+    path: PathBuf,
+}
+
+impl Folder {
+    pub(crate) fn at(path: &Path) -> Result<Self> {
+        let path = std::path::absolute(path).map_err(|why| Error::file("use", path, &why))?;
+        let wrong = |why| Err(ErrorKind::WrongHome.because(format!("{} {why}", path.display())));
+        if path.exists() && !path.is_dir() {
+            wrong("is not a folder; give another with `--home`")
+        } else if path.join(KEYS).exists() && !path.join(DATABASE).exists() {
+            wrong("has lost its database; `recover` into a new home")
+        } else {
+            Ok(Self { path })
+        }
+    }
+
+    /// Whether a device or a relay has been begun here.
+    pub(crate) fn is_home(&self) -> bool {
+        self.path.join(DATABASE).exists()
+    }
+
+    /// The platform of a home that must be there. `advice` says how to make one.
+    pub(crate) fn existing(&self, advice: &str) -> Result<Platform> {
+        if !self.is_home() {
+            let message = format!("{} is not an Ampoule home; {advice}", self.path.display());
+            return Err(ErrorKind::WrongHome.because(message));
+        }
+        Ok(Platform {
+            clock: Box::new(SystemTime::now),
+            rng: system_rng(),
+            disk: Box::new(self.clone()),
+        })
+    }
+
+    /// The platform of a home that is made if need be.
+    pub(crate) fn created(&self) -> Result<Platform> {
+        let mut builder = DirBuilder::new();
+        #[cfg(unix)]
+        std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+        let database = self.path.join(DATABASE);
+        (builder.recursive(true).create(&self.path))
+            .and_then(|()| private().open(&database))
+            .and_then(|_| files::sync_parent(&database))
+            .and_then(|()| files::sync_parent(&self.path))
+            .map_err(|why| Error::file("make a home in", &self.path, &why))?;
+        self.existing("")
+    }
+
+    pub(crate) fn exists(&self) -> bool {
+        self.path.exists()
+    }
+
+    /// Undoes [`created`](Self::created), as far as it can.
+    pub(crate) fn discard(&self, with_folder: bool) {
+        for name in [NEW_KEYS, KEYS, DATABASE] {
+            let _ = fs::remove_file(self.path.join(name));
+        }
+        if with_folder {
+            let _ = fs::remove_dir(&self.path);
+        }
+    }
+}
+
+impl Disk for Folder {
+    fn open_database(&mut self) -> Result<Database, DatabaseError> {
+        (redb::Builder::new().set_cache_size(CACHE_LEN))
+            .set_concurrency_mode(ConcurrencyMode::MultiWriter)
+            .create(self.path.join(DATABASE))
+    }
+
+    fn read_keys(&mut self) -> io::Result<Option<Zeroizing<Vec<u8>>>> {
+        match files::read_secret(&self.path.join(KEYS), MAX_KEYS_LEN) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            read => read.map(Some),
+        }
+    }
+
+    fn write_keys(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let (new, keys) = (self.path.join(NEW_KEYS), self.path.join(KEYS));
+        let mut file = private().truncate(true).open(&new)?;
+        let written = file.write_all(bytes).and_then(|()| file.sync_all());
+        written
+            .and_then(|()| fs::rename(&new, &keys))
+            .inspect_err(|_| drop(fs::remove_file(&new)))?;
+        files::sync_parent(&keys)
+    }
+}
+
+/// The operating system's source. It keeps no state here, so neither a fork nor a copy repeats it.
+pub(crate) fn system_rng() -> Box<dyn CryptoRng + Send> {
+    Box::new(UnwrapErr(rand::rngs::SysRng))
+}
+
+fn private() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options.write(true).create(true).truncate(false);
+    options
+}

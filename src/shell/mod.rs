@@ -1,0 +1,12 @@
+//! The real world around an engine: files, a thread, and sockets on tokio.
+
+mod connection;
+mod driver;
+pub(crate) mod files;
+mod folder;
+mod listener;
+
+pub(crate) use connection::{Connection, Ending, dial};
+pub(crate) use driver::{Driver, blocking};
+pub(crate) use folder::{Folder, system_rng};
+pub(crate) use listener::{Listener, self_signed};
