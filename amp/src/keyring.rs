@@ -131,6 +131,10 @@ impl Keyring {
     /// Erases the replaced prekeys whose horizon has passed, and returns how many.
     pub fn erase_prekeys(&mut self, now: SystemTime) -> usize {
         let before = self.old_prekeys.len();
+        for old in &mut self.old_prekeys {
+            let replaced = Some(start_of_wait(old.replaced, seconds(now)));
+            self.changed |= std::mem::replace(&mut old.replaced, replaced) != replaced;
+        }
         self.old_prekeys.retain(|old| !is_over(old.replaced, old.used.unwrap_or(0), seconds(now)));
         self.changed |= self.old_prekeys.len() < before;
         before - self.old_prekeys.len()
@@ -242,6 +246,14 @@ impl HeldKey {
 
 pub(crate) fn seconds(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs())
+}
+
+/// When the wait for the horizon began: `since`, or now if it has not yet. A start in the future came
+/// from a clock that was ahead, and would put erasure off. But a clock from before this code was
+/// written has been reset, and moves nothing.
+pub(crate) fn start_of_wait(since: Option<u64>, now: u64) -> u64 {
+    const YEAR_2026: u64 = 1_767_225_600;
+    since.map_or(now, |since| if now < YEAR_2026 { since } else { since.min(now) })
 }
 
 /// Whether `period` seconds have passed `since`. A clock that was set back ends nothing.

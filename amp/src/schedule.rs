@@ -59,6 +59,11 @@ impl RootSecret {
 }
 
 impl BaseKey {
+    /// The secret bytes.
+    pub fn expose(&self) -> &[u8; 32] {
+        self.key.expose()
+    }
+
     /// A checkpoint's `ck_commitment`.
     pub fn commitment(&self) -> Commitment {
         Commitment::from_bytes(blake3::derive_key(

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use ampoule_journal::{
     BumpId, Candidate, ChainKind, ChannelId, Epoch, Fact, FactId, Generation, GroupId, Kind,
-    Messages, Place, SeatId, Tip,
+    Messages, Place, SeatId, Target, Tip,
 };
 
 use crate::record::{Anchor, Bump, Detail, Record};
@@ -129,11 +129,34 @@ impl<'a> Facts<'a> {
         self.stands(seat.origin) && self.cuts(seat).next().is_none() && !left
     }
 
+    /// The device seats of a grant that were made by facts that stand.
+    fn devices(&self, grant: FactId) -> impl Iterator<Item = &Seat> {
+        self.roster
+            .seats()
+            .filter(move |s| s.grant == grant && !s.is_authority() && self.stands(s.origin))
+    }
+
+    fn is_retired(&self, seat: &Seat) -> bool {
+        self.devices(seat.grant).any(|fellow| fellow.era > seat.era)
+    }
+
+    /// Whether, under another grant, its member has removed or retired its device, or else the nearest
+    /// of its linkers that has a seat there.
+    fn is_banished(&self, seat: &Seat) -> bool {
+        let of_device = |id| matches!(self.roster.removal(id), Some((_, Target::Device { .. })));
+        let others =
+            self.roster.seats().filter(|s| s.member == seat.member && s.grant != seat.grant);
+        others.map(|other| other.grant).any(|grant| {
+            let nearest = seat.path.iter().rfind(|key| self.devices(grant).any(|s| s.key == **key));
+            let mut seats = self.devices(grant).filter(|s| Some(&s.key) == nearest);
+            seats.any(|s| self.is_retired(s) || self.cuts(s).any(of_device))
+        })
+    }
+
     fn is_live(&self, seat: &Seat) -> bool {
-        let fellows = || self.roster.seats().filter(|s| s.grant == seat.grant && !s.is_authority());
-        let era = fellows().filter(|s| self.stands(s.origin)).map(|s| s.era).max();
-        let current = |s: &Seat| Some(s.era) == era && self.is_present(s);
-        let ahead = fellows().filter(|s| s.precedence() < seat.precedence() && current(s));
+        let current = |s: &Seat| self.is_present(s) && !self.is_retired(s) && !self.is_banished(s);
+        let ahead =
+            self.devices(seat.grant).filter(|s| s.precedence() < seat.precedence() && current(s));
         !seat.is_authority() && current(seat) && ahead.count() < MAX_LIVE_SEATS
     }
 

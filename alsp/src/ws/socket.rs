@@ -104,7 +104,10 @@ impl Socket {
             loop {
                 let message = match timeout(PING_INTERVAL, outputs.recv()).await {
                     Ok(Some(Output::Frame(frame))) => Message::Binary(frame),
-                    Ok(Some(Output::Close) | None) => return,
+                    // The last frames, which say why, may only have been buffered.
+                    Ok(Some(Output::Close) | None) => {
+                        return drop(timeout(LINGER_TIME, sink.flush()).await);
+                    }
                     Err(_) => Message::Ping(Default::default()),
                 };
                 unreported += message.len();

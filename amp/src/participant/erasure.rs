@@ -7,7 +7,7 @@ use ampoule_reduce::RootRank;
 
 use super::{Env, Participant};
 use crate::Error;
-use crate::keyring::{HeldKey, is_over, seconds};
+use crate::keyring::{HeldKey, is_over, seconds, start_of_wait};
 
 /// What is to become of a secret.
 #[derive(PartialEq)]
@@ -28,7 +28,7 @@ impl Participant {
         let Some(mut held) = env.keys.group(group).cloned() else { return Ok(0) };
         let (before, mut changed) = (held.roots.len() + held.keys.len(), false);
         let mut keep = |fate: Fate, superseded: &mut Option<u64>| {
-            let since = superseded.or(Some(now)).filter(|_| fate != Fate::Current);
+            let since = Some(start_of_wait(*superseded, now)).filter(|_| fate != Fate::Current);
             changed |= std::mem::replace(superseded, since) != since;
             fate != Fate::Spent && !is_over(since, horizon, now)
         };

@@ -10,7 +10,7 @@ use ampoule_journal::{
 use ampoule_reduce::{Recipient, RootInfo, RootRank};
 
 use super::{Env, Participant};
-use crate::keyring::{HeldRoot, is_over};
+use crate::keyring::HeldRoot;
 use crate::{Error, Notice, RootSecret, wrap};
 
 /// A root carries this many windows of messages before it is replaced,
@@ -117,7 +117,7 @@ impl Participant {
         let per_seat = MESSAGES_PER_SEAT * root.recipients.len() as u64;
         let capacity = per_seat.max(WINDOWS_PER_ROOT * u64::from(policy.window().get()));
         if self.reducer.carried() >= capacity
-            || is_over(Some(*first_seen), policy.rekey_every, env.seconds())
+            || first_seen.abs_diff(env.seconds()) >= policy.rekey_every
         {
             return Ok(false);
         }

@@ -95,8 +95,44 @@ impl Roster {
                 view.standings.insert(seat.id, standing);
             }
         }
-        view.choose_live(&order);
+        view.choose_live(&order, &self.banished(&view));
         std::mem::replace(&mut self.view, view)
+    }
+
+    /// The seats of devices that their member has removed or retired under another grant. An admin
+    /// with an old directory can seat such a device again, and no cut can reach across grants.
+    fn banished(&self, view: &View) -> BTreeSet<SeatId> {
+        let is_disowned = |seat: &Seat| {
+            let of_device =
+                |id: &FactId| matches!(self.removal(*id), Some((_, Target::Device { .. })));
+            let retired = view.eras.get(&seat.grant).is_some_and(|(era, _)| *era > seat.era);
+            retired
+                || matches!(view.standing(seat.id), Standing::Cut(cuts) if cuts.iter().any(of_device))
+        };
+        // For each member and grant, whether each device that has a seat there is disowned.
+        let mut verdicts =
+            BTreeMap::<PublicKey, BTreeMap<FactId, BTreeMap<PublicKey, bool>>>::new();
+        let devices = || self.seats.values().filter(|seat| !seat.is_authority());
+        let suspects: BTreeSet<_> =
+            devices().filter(|seat| is_disowned(seat)).map(|it| it.grant).collect();
+        for seat in devices()
+            .filter(|it| suspects.contains(&it.grant) && *view.standing(it.id) != Standing::Void)
+        {
+            let grant = verdicts.entry(seat.member).or_default().entry(seat.grant).or_default();
+            *grant.entry(seat.key).or_default() |= is_disowned(seat);
+        }
+        let banished = devices().filter(|seat| {
+            let others = verdicts
+                .get(&seat.member)
+                .into_iter()
+                .flatten()
+                .filter(|(id, _)| **id != seat.grant);
+            // The nearest of its linkers that a grant knows speaks for a device that it does not.
+            others
+                .filter_map(|(_, known)| seat.path.iter().rev().find_map(|key| known.get(key)))
+                .any(|out| *out)
+        });
+        banished.map(|seat| seat.id).collect()
     }
 
     fn cuts_against(&self, seat: &Seat, removals: Option<&BTreeSet<FactId>>) -> Standing {
@@ -129,7 +165,7 @@ impl Roster {
 }
 
 impl View {
-    fn choose_live(&mut self, order: &[&Seat]) {
+    fn choose_live(&mut self, order: &[&Seat], banished: &BTreeSet<SeatId>) {
         for seats in order.chunk_by(|a, b| a.grant == b.grant) {
             let present = |seat: &&&Seat| {
                 !self.standings.contains_key(&seat.id)
@@ -138,6 +174,7 @@ impl View {
             let current = |seat: &&&Seat| {
                 self.eras.get(&seat.grant).is_some_and(|(era, _)| *era == seat.era)
                     && !self.left.contains_key(&seat.id)
+                    && !banished.contains(&seat.id)
             };
             let (authority, devices) = seats.split_at(1);
             self.active.extend(authority.iter().filter(present).map(|seat| seat.grant));

@@ -28,6 +28,8 @@ pub(super) struct Peering {
     offered: Vec<LogId>,
     /// The logs whose stale messages have been sealed again.
     resealed: BTreeSet<LogId>,
+    /// How far the peer has stored each log, until the outbox has been told.
+    stored: BTreeMap<LogId, u64>,
     deposited: BTreeSet<Vec<u8>>,
     /// The prekey when the directory's card was last compared with it.
     card_checked: Option<ampoule_journal::AgreementKey>,
@@ -125,20 +127,16 @@ impl<'a> Exchange<'a> {
             }
             Event::CaughtUp(log) => {
                 self.tend(turn, log)?;
-                if let Some(group) = turn.group_of(log)
-                    && self.peers.get_mut(&id).is_some_and(|peering| peering.resealed.insert(log))
+                if let Some((group, peering)) = turn.group_of(log).zip(self.peers.get_mut(&id))
+                    && peering.resealed.insert(log)
                 {
                     turn.act(group, |participant, env| participant.reseal_stale(env.store))?;
                 }
+                self.confirm(turn, id, log)?;
             }
-            Event::Stored(log, place)
-                if turn.state.records.get(&log).is_some_and(|it| it.outbox > 0) =>
-            {
-                if let Some(group) = turn.group_of(log) {
-                    turn.act(group, |participant, env| {
-                        participant.confirm(env.store, Place(place))
-                    })?;
-                }
+            Event::Stored(log, place) => {
+                self.peers.get_mut(&id).map(|peering| peering.stored.insert(log, place));
+                self.confirm(turn, id, log)?;
             }
             Event::Denied(log) if turn.state.records.contains_key(&log) => {
                 turn.record(log, |record| {
@@ -146,6 +144,9 @@ impl<'a> Exchange<'a> {
                     record.catching_up = None;
                 })?;
                 self.caught_up = true;
+                if relay && turn.state.records.get(&log).is_some_and(|record| record.seated) {
+                    tracing::warn!(%log, "the relay refuses a group; whoever added this device must sync");
+                }
             }
             Event::Replied(method, Some(device)) if relay && method == DEPOSIT => {
                 turn.state.secrets.deposits.retain(|deposit| deposit.device.to_bytes() != device);
@@ -159,6 +160,17 @@ impl<'a> Exchange<'a> {
             _ => {}
         }
         Ok(())
+    }
+
+    /// Drops from the outbox what a peer has stored. That waits for the catch-up, which may show
+    /// that it was sealed under a root that others have erased.
+    fn confirm(&mut self, turn: &mut Turn<'_, '_>, id: ConnectionId, log: LogId) -> Result<()> {
+        let peering = self.peers.get_mut(&id).filter(|peering| peering.resealed.contains(&log));
+        let sending = turn.state.records.get(&log).filter(|record| record.outbox > 0);
+        match peering.and_then(|it| it.stored.remove(&log)).zip(sending.and_then(|it| it.id)) {
+            Some((place, group)) => turn.act(group, |it, env| it.confirm(env.store, Place(place))),
+            None => Ok(()),
+        }
     }
 
     /// Thinks again of each peer, and of what to exchange with it.

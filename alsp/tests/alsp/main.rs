@@ -1,0 +1,7 @@
+//! Two endpoints on real logs, with the frames between them carried, dropped or altered by hand.
+
+#![allow(clippy::unwrap_used, clippy::panic, reason = "test support")]
+
+mod pair;
+mod sessions;
+mod sockets;

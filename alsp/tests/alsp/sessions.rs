@@ -1,0 +1,188 @@
+//! Authentication, access, exchange and resumption.
+
+use std::time::Duration;
+
+use ampoule_alsp::{Closed, Code, Entry, Event, Input, Logs, MAX_FRAME_LEN, Source};
+use ampoule_jose::PrivateKey;
+
+use crate::pair::{LOG, Pair};
+
+fn payloads(prefix: &'static str, count: usize) -> impl Iterator<Item = String> {
+    (0..count).map(move |number| format!("{prefix} {number:0200}"))
+}
+
+fn synced() -> Pair {
+    let mut pair = Pair::new([true; 2]);
+    pair.sync(false);
+    pair
+}
+
+#[test]
+fn both_sides_end_with_the_union_with_or_without_extensions_and_then_push() {
+    for extensions in [[true, true], [true, false], [false, true], [false, false]] {
+        let mut pair = Pair::new(extensions);
+        pair.sides[0].write(payloads("dialler", 3000));
+        pair.sides[1].write(payloads("listener", 500));
+        pair.sync(false);
+        pair.sides[1].write(payloads("pushed", 1));
+        pair.pump();
+        let entries = pair.sides[0].entries();
+        assert!(entries.len() == 3501 && entries == pair.sides[1].entries(), "{extensions:?}");
+        let (lamport, _, payload) = entries.last().unwrap();
+        assert!(*lamport == 3001 && payload.starts_with(b"pushed"));
+        assert!(pair.sides[0].endpoint.is_settled(pair.id));
+    }
+}
+
+#[test]
+fn an_entry_counts_as_stored_only_once_the_peer_says_so() {
+    let mut pair = synced();
+    pair.sides[0].write(payloads("new", 1));
+    let stored =
+        |pair: &Pair| pair.sides[0].events.iter().any(|it| matches!(it, Event::Stored(LOG, 1)));
+    assert!(!stored(&pair) && !pair.sides[0].endpoint.is_settled(pair.id));
+    pair.pump();
+    assert!(stored(&pair) && pair.sides[0].endpoint.is_settled(pair.id));
+}
+
+#[test]
+fn resuming_costs_the_difference_and_finds_old_lamport_times() {
+    let mut pair = Pair::new([true; 2]);
+    pair.sides[1].write(payloads("common", 20_000));
+    pair.sync(false);
+    for (thorough, most_bytes) in [(false, 6_000), (true, 50_000)] {
+        pair.connect([None; 2], thorough);
+        for number in 0..10u64 {
+            let payload = [u8::from(thorough)];
+            let entry = Entry {
+                lamport: 1 + 1999 * number,
+                node_id: "old",
+                message_id: "x",
+                payload: payload[..].into(),
+            };
+            pair.sides[number as usize % 2]
+                .with(|_, visit| visit.logs.append(LOG, Source::HERE, &[entry]))
+                .unwrap();
+        }
+        pair.request();
+        pair.pump();
+        assert!(pair.sides[0].entries() == pair.sides[1].entries());
+        assert!(
+            pair.bytes() < most_bytes && pair.round_trips <= 5,
+            "{} in {}",
+            pair.bytes(),
+            pair.round_trips
+        );
+    }
+    assert_eq!(pair.sides[0].entries().len(), 20_020);
+}
+
+#[test]
+fn an_unknown_key_gets_no_session_on_either_side() {
+    for (suspicious, closed) in [(0, None), (1, Some(Closed::Unknown))] {
+        let mut pair = Pair::new([true; 2]);
+        pair.sides[suspicious].rules.members.clear();
+        pair.connect([None; 2], false);
+        assert!(pair.sides.iter().all(|side| side.endpoint.peer(pair.id).is_none()));
+        match closed {
+            Some(closed) => assert_eq!(pair.sides[0].closed(), Some(&closed)),
+            None => assert_eq!(pair.sides[0].refusal(), Some(Code::InvalidAuth)),
+        }
+    }
+}
+
+#[test]
+fn without_a_listed_access_key_nothing_is_read_or_supplied() {
+    let mut pair = Pair::new([true; 2]);
+    pair.sides[0].rules.access_key = PrivateKey::ed25519(&[9; 32]);
+    pair.sides.iter_mut().for_each(|side| side.write(payloads("own", 1)));
+    pair.sync(false);
+    assert!(pair.sides[0].events.iter().any(|event| matches!(event, Event::Denied(LOG))));
+    assert!(pair.sides.iter_mut().all(|side| side.entries().len() == 1));
+}
+
+#[test]
+fn a_key_that_leaves_the_manifest_gets_nothing_more() {
+    let mut pair = synced();
+    pair.sides[1].rules.manifest.clear();
+    pair.sides[1].write(payloads("secret", 1));
+    pair.pump();
+    assert_eq!(
+        (pair.sides[1].refusal(), pair.sides[0].entries().len()),
+        (Some(Code::ReAuthRequired), 0)
+    );
+}
+
+#[test]
+fn a_frame_with_any_byte_altered_stores_nothing_else_and_never_panics() {
+    let mut pair = synced();
+    pair.sides[0].write(["genuine".to_owned()]);
+    let (len, expected) = (pair.take(0)[0].len(), pair.sides[0].entries());
+    for at in 0..len {
+        pair.connect([None; 2], false);
+        pair.request();
+        for from in [0, 1] {
+            pair.take(from).into_iter().for_each(|frame| pair.feed(1 - from, Input::Frame(frame)));
+        }
+        let mut frame = pair.take(0).into_iter().max_by_key(|frame| frame.len()).unwrap().to_vec();
+        assert!(frame.ends_with(b"genuine"));
+        let at = frame.len() - 1 - at;
+        frame[at] ^= 0x04;
+        pair.feed(1, Input::Frame(frame.into()));
+        assert!(pair.sides[1].closed().is_some() && pair.sides[1].entries().is_empty(), "at {at}");
+    }
+    pair.sync(false);
+    assert!(pair.sides[1].entries() == expected);
+}
+
+#[test]
+fn a_frame_of_an_earlier_session_is_refused() {
+    let mut pair = synced();
+    let (_, old) = pair.frames.iter().find(|(from, _)| *from == 0).cloned().unwrap();
+    pair.connect([None; 2], false);
+    pair.feed(1, Input::Frame(old));
+    assert_eq!(pair.sides[1].refusal(), Some(Code::ProtocolViolation));
+}
+
+#[test]
+fn clocks_may_differ_by_a_minute_and_no_more() {
+    for (seconds, refusal) in [(60, None), (61, Some(Code::StaleTimestamp))] {
+        let mut pair = Pair::new([true; 2]);
+        pair.sides[0].rules.now += Duration::from_secs(seconds);
+        pair.connect([None; 2], false);
+        assert_eq!(pair.sides[1].refusal(), refusal);
+    }
+}
+
+#[test]
+fn a_dialler_notices_when_its_tls_does_not_end_at_the_peer() {
+    for (theirs, refusal) in [([1; 32], None), ([2; 32], Some(Code::InvalidAuth))] {
+        let mut pair = Pair::new([true; 2]);
+        pair.connect([Some([1; 32]), Some(theirs)], false);
+        assert_eq!(pair.sides[0].refusal(), refusal);
+    }
+}
+
+#[test]
+fn oversized_and_deeply_nested_frames_are_refused() {
+    let nested = [&b"\x81\xa1x"[..], &[0x91; 1_000_000]].concat();
+    for (frame, code) in
+        [(vec![0; MAX_FRAME_LEN + 1], Code::PayloadTooLarge), (nested, Code::ProtocolViolation)]
+    {
+        let mut pair = synced();
+        pair.feed(1, Input::Frame(frame.into()));
+        assert_eq!(pair.sides[1].refusal(), Some(code));
+    }
+}
+
+#[test]
+fn a_peer_cannot_exhaust_the_lamport_counter() {
+    let mut pair = Pair::new([true; 2]);
+    pair.sides[0].with(|_, visit| visit.logs.raise_clock(u64::MAX - 1));
+    pair.sides[0].write(payloads("at the end of time", 1));
+    pair.sync(false);
+    assert_eq!(
+        (pair.sides[1].entries().len(), pair.sides[1].with(|_, visit| visit.logs.clock())),
+        (1, 1 << 32)
+    );
+}

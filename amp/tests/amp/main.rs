@@ -1,0 +1,7 @@
+//! AMP without the node: participants in memory, with facts carried by hand.
+
+#![allow(clippy::unwrap_used, reason = "test support")]
+
+mod device;
+mod ratchet;
+mod vectors;

@@ -1,0 +1,183 @@
+//! A temporary folder with a running relay, and the commands that are run in it.
+
+use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::path::PathBuf;
+use std::process::{Child, Command, Output, Stdio};
+use std::sync::Mutex;
+use std::sync::mpsc::{Receiver, channel};
+use std::time::Duration;
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub const PASSPHRASE: &str = "correct horse";
+
+pub struct Site {
+    pub relay: Option<Running>,
+    /// The relay's `HOST:PORT`.
+    pub address: String,
+    folder: TempDir,
+}
+
+/// A process that runs until this is dropped.
+pub struct Running {
+    pub child: Child,
+    lines: Mutex<Receiver<String>>,
+}
+
+impl Site {
+    /// A relay, with these identities joined, each in the home of its name.
+    pub fn new(identities: &[&str]) -> Self {
+        let mut site = Self {
+            relay: None,
+            address: "127.0.0.1:0".to_owned(),
+            folder: tempfile::tempdir().unwrap(),
+        };
+        site.start_relay();
+        identities.iter().for_each(|identity| site.join(identity));
+        site
+    }
+
+    /// The same, with all of them in the group `team`, which the first has founded.
+    pub fn with_team(identities: &[&str]) -> Self {
+        let site = Self::new(identities);
+        site.ok(identities[0], &["group", "create", "team"]);
+        if identities.len() > 1 {
+            site.ok(identities[0], &[&["group", "add", "team"], &identities[1..]].concat());
+        }
+        site
+    }
+
+    pub fn start_relay(&mut self) {
+        let relay = self.spawn("relay", &["relay", "--listen", &self.address]);
+        self.address = relay.address();
+        self.relay = Some(relay);
+    }
+
+    pub fn invite(&self, identity: &str) -> String {
+        self.ok("relay", &["invite", identity]).trim_end().to_owned()
+    }
+
+    pub fn join(&self, identity: &str) {
+        let joined = self
+            .json(identity, &["join", &self.invite(identity), "--kit", &format!("{identity}.kit")]);
+        assert_eq!(joined["identity"], identity);
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
+        fs::write(self.path(name), bytes).unwrap();
+    }
+
+    pub fn command(&self, home: &str, args: &[&str]) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_ampoule"));
+        command
+            .current_dir(self.folder.path())
+            .env("AMPOULE_PASSPHRASE", PASSPHRASE)
+            .env_remove("AMPOULE_LOG");
+        command.args(["--home", home]).args(args).stdin(Stdio::null());
+        command
+    }
+
+    pub fn run(&self, home: &str, args: &[&str]) -> Output {
+        self.command(home, args).output().unwrap()
+    }
+
+    pub fn pipe(&self, home: &str, args: &[&str], input: &[u8]) {
+        let mut child =
+            self.command(home, args).stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
+        child.stdin.take().unwrap().write_all(input).unwrap();
+        assert!(child.wait().unwrap().success());
+    }
+
+    /// What a command prints, which must succeed.
+    #[track_caller]
+    pub fn ok(&self, home: &str, args: &[&str]) -> String {
+        let output = self.run(home, args);
+        assert!(
+            output.status.success(),
+            "{home} {args:?}: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    #[track_caller]
+    pub fn lines(&self, home: &str, args: &[&str]) -> Vec<Value> {
+        self.ok(home, &[args, &["--json"]].concat())
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
+    }
+
+    #[track_caller]
+    pub fn json(&self, home: &str, args: &[&str]) -> Value {
+        let [value] = self.lines(home, args).try_into().unwrap();
+        value
+    }
+
+    /// One field of each line that a command prints.
+    #[track_caller]
+    pub fn column(&self, home: &str, args: &[&str], field: &str) -> Vec<String> {
+        let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+        self.lines(home, args).iter().map(|line| text(line.get(field).unwrap())).collect()
+    }
+
+    #[track_caller]
+    pub fn texts(&self, home: &str, target: &str) -> Vec<String> {
+        self.column(home, &["read", target], "text")
+    }
+
+    /// A command must exit 1 with nothing but one line of error, which has `cause` in it.
+    #[track_caller]
+    pub fn fails(&self, home: &str, args: &[&str], cause: &str) {
+        let output = self.run(home, args);
+        let error = String::from_utf8(output.stderr).unwrap();
+        assert_eq!(
+            (output.status.code(), output.stdout.len(), error.lines().count()),
+            (Some(1), 0, 1),
+            "{args:?}: {error}"
+        );
+        assert!(error.starts_with("error: ") && error.contains(cause), "{args:?}: {error}");
+    }
+
+    pub fn spawn(&self, home: &str, args: &[&str]) -> Running {
+        let mut child = self.command(home, args).stdout(Stdio::piped()).spawn().unwrap();
+        let (stdout, (sender, lines)) = (BufReader::new(child.stdout.take().unwrap()), channel());
+        std::thread::spawn(move || {
+            stdout.lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
+        });
+        Running { child, lines: lines.into() }
+    }
+
+    /// All bytes of a home's files.
+    pub fn files(&self, home: &str) -> Vec<u8> {
+        fs::read_dir(self.path(home))
+            .unwrap()
+            .flat_map(|entry| fs::read(entry.unwrap().path()).unwrap())
+            .collect()
+    }
+}
+
+impl Running {
+    #[track_caller]
+    pub fn line(&self) -> String {
+        self.lines.lock().unwrap().recv_timeout(Duration::from_secs(60)).unwrap()
+    }
+
+    /// The `HOST:PORT` in its ready line.
+    pub fn address(&self) -> String {
+        self.line().strip_prefix("listening on wss://").unwrap().to_owned()
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}

@@ -1,0 +1,106 @@
+//! Messages that are late, out of order or held back.
+
+use ampoule::{NoticeKind, Role, Status};
+use rand::seq::SliceRandom;
+
+use crate::bundle::log_of;
+use crate::team::{Team, numbered, small_window};
+use crate::world::{DAY, Host, MINUTE};
+
+#[test]
+fn a_sender_offline_through_20_bumps_and_3_rekeys_is_read_in_full() {
+    let mut team = Team::new(&[Role::Writer, Role::Writer], small_window);
+    let (sealed, queued) = (numbered("sealed before leaving", 20), numbered("queued", 300));
+    team.queue(2, &sealed);
+    team.world.export(2).unwrap();
+    team.queue(2, &queued);
+
+    let before = team.status(0).context_epoch;
+    for round in 0..24 {
+        team.queue(round % 2, &numbered("chatter", 9));
+        assert!(team.world.sync(round % 2));
+        if round % 8 == 0 {
+            team.rekey(0, false);
+            team.world.wait(15 * DAY);
+        }
+    }
+    team.world.sync(0);
+    let status = team.status(0);
+    assert!(status.channels[0].chan_epoch >= 20 && status.context_epoch >= before + 3);
+
+    team.converge();
+    for phone in 0..3 {
+        let mut texts = team.texts(phone);
+        texts.retain(|text| !text.starts_with("chatter"));
+        assert_eq!(texts, [&sealed[..], &queued].concat());
+        assert!(team.statuses(phone).iter().all(|status| *status == Status::Read));
+    }
+}
+
+#[test]
+fn five_thousand_messages_reversed_or_shuffled_are_read_once_in_the_one_order() {
+    let mut team = Team::writers(3);
+    let texts = numbered("message", 5000);
+    for (turn, texts) in texts.chunks(500).enumerate() {
+        team.queue(turn % 2, texts);
+        team.world.sync(turn % 2);
+    }
+    let mut bundle = team.world.export(1).unwrap();
+    let start = bundle.entries.iter().position(|(log, _)| *log == log_of(team.group)).unwrap();
+    bundle.entries[start..].reverse();
+    team.world.import(2, &bundle, 40).unwrap();
+    bundle.entries[start..].shuffle(&mut team.world.rng);
+    team.world.import(3, &bundle, 40).unwrap();
+    for phone in [2, 3] {
+        assert!(team.texts(phone) == texts && team.statuses(phone).len() == texts.len());
+    }
+}
+
+#[test]
+fn a_bump_commits_with_f_witnesses_absent_and_senders_never_wait_for_more() {
+    let mut team = Team::new(&[Role::Writer; 6], small_window);
+    team.queue(0, &numbered("alone", 60));
+    for phone in 0..4 {
+        team.world.sync(phone);
+        let channel = team.status(phone).channels.remove(0);
+        assert!(
+            channel.chan_epoch == 0
+                && channel.pending_bump.is_some()
+                && team.texts(phone).len() == 60
+        );
+    }
+    team.world.sync(4);
+    let channel = team.status(4).channels.remove(0);
+    assert_eq!((channel.chan_epoch, channel.pending_bump), (1, None));
+}
+
+#[test]
+fn a_flow_budget_holds_the_outbox_back_and_a_receiver_only_reports_a_breach() {
+    let mut team = Team::new(&[Role::Writer], |policy| policy.flow_budget = Some(100));
+    team.queue(1, &vec!["x".repeat(39); 5]);
+    for read in [2, 4, 5] {
+        team.converge();
+        assert_eq!((team.texts(0).len(), team.status(1).outbox), (read, 5 - read as u64));
+        team.world.wait(60 * MINUTE);
+    }
+    assert_eq!(team.notices(0), []);
+    team.forge(1, |mallory| {
+        let ((at, next), id) = (mallory.position().unwrap(), mallory.id());
+        mallory.say(&at, next, id, &"x".repeat(5000)).unwrap();
+    });
+    assert_eq!((team.texts(0).len(), team.notices(0)), (6, vec![NoticeKind::OverBudget]));
+}
+
+#[test]
+fn a_relay_restored_from_a_backup_is_filled_up_again() {
+    let mut team = Team::writers(2);
+    let backup = team.world.relay_disk.copy();
+    team.queue(0, &numbered("lost by the relay", 200));
+    team.world.sync(0);
+    team.world.relay_disk = backup;
+    team.world.crash(Host::Relay);
+    team.queue(1, &numbered("meanwhile", 200));
+    team.world.sync(1);
+    team.converge();
+    assert_eq!((team.texts(2).len(), team.texts(2)), (400, team.texts(0)));
+}

@@ -1,0 +1,130 @@
+//! Members who write what no honest device would.
+
+use ampoule::{Batching, ChannelId, NoticeKind, Policy, Role, Status};
+use ampoule_journal::{Fact, Generation, Kind, Messages, MessagesBuilder};
+
+use crate::mallory::{Mallory, Trick};
+use crate::team::{Team, small_window};
+use crate::world::MINUTE;
+
+#[test]
+fn a_ciphertext_that_is_re_signed_or_moved_is_rejected() {
+    let mut team = Team::writers(2);
+    let (group, other) = (
+        team.group,
+        team.world.command(0, |turn| turn.create_group("h", Policy::default())).unwrap().id,
+    );
+    team.world.command(0, |turn| turn.add(other, &["m2".to_owned()], Role::Writer)).unwrap();
+    let side = team.world.command(0, |turn| turn.create_channel(group, "side")).unwrap().0;
+    team.converge();
+    let places = [
+        (2, group, ChannelId::general(group)),
+        (2, group, side),
+        (2, other, ChannelId::general(other)),
+    ];
+    for (by, group, channel) in [(1, group, ChannelId::general(group))].into_iter().chain(places) {
+        team.world
+            .command(by, |turn| {
+                turn.send(group, channel, vec!["genuine".into()], Batching::Together)
+            })
+            .unwrap();
+        team.world.sync(by);
+    }
+    team.converge();
+
+    // A body with its ciphertext, id and nonce as they were, but under any checkpoint and generation.
+    let bodies = |log: Vec<Vec<u8>>| -> Vec<Vec<u8>> {
+        let facts = log.iter().map(|entry| Fact::decode(entry).unwrap());
+        facts.filter(|fact| fact.kind == Kind::MESSAGE).map(|fact| fact.body.to_vec()).collect()
+    };
+    let ([theirs, own, in_side], [elsewhere]): ([_; 3], [_; 1]) = (
+        bodies(team.world.log_of(2, group)).try_into().unwrap(),
+        bodies(team.world.log_of(2, other)).try_into().unwrap(),
+    );
+    let moved = |body: &[u8], under: &[u8], generation| {
+        let sealed = Messages::decode(body).unwrap().iter().next().unwrap();
+        let mut body = MessagesBuilder::new(
+            Messages::decode(under).unwrap().checkpoint,
+            Generation(generation),
+            1,
+            0,
+        );
+        body.push(sealed.id, sealed.nonce, sealed.ciphertext, |_| Ok::<_, ()>(*sealed.tag))
+            .unwrap();
+        body.finish()
+    };
+    let forged = [
+        theirs.clone(),
+        moved(&own, &own, 5),
+        moved(&own, &in_side, 1),
+        moved(&elsewhere, &own, 0),
+    ];
+    team.forge(2, |mallory| forged.iter().for_each(|body| mallory.write_messages(body)));
+
+    let ledger = team.ledger(0);
+    let secrets = ledger.plunder(&team.world.phones[0].disk.keyrings());
+    assert_eq!((ledger.sealings.len(), ledger.opened(&secrets).len()), (3 + 4, 3));
+    // The copy that was only moved along keeps its id, and so hides behind the genuine one.
+    let general = team.world.history(0, group, ChannelId::general(group)).unwrap();
+    let mut seen: Vec<_> =
+        general.iter().map(|it| (it.sender.as_str(), it.status.to_string())).collect();
+    seen.sort();
+    let expected = [("m1", "read"), ("m2", "read"), ("m2", "rejected"), ("m2", "rejected")];
+    assert_eq!(seen, expected.map(|(sender, status)| (sender, status.to_owned())));
+    let in_side: Vec<_> =
+        team.world.history(0, group, side).unwrap().iter().map(|it| it.status).collect();
+    assert_eq!(in_side, [Status::Read, Status::Rejected]);
+}
+
+#[test]
+fn after_extreme_values_or_any_other_trick_the_rest_keep_talking() {
+    let mut team = Team::new(&[Role::Writer, Role::Writer], small_window);
+    let mut said = Vec::new();
+    for trick in Trick::ALL {
+        team.say(2, "mallory");
+        team.converge();
+        team.forge(2, |mallory| mallory.play(trick).unwrap());
+        for phone in [0, 1] {
+            said.push(format!("{phone} after {trick:?}"));
+            team.say(phone, &said[said.len() - 1]);
+        }
+    }
+    team.converge();
+    for phone in [0, 1] {
+        let mut texts = team.texts(phone);
+        texts.retain(|text| text.contains(" after "));
+        assert_eq!((texts, team.members(phone).len()), (said.clone(), 3));
+    }
+    assert_eq!(team.status(0).state_hash, team.status(1).state_hash);
+}
+
+#[test]
+fn each_automatic_trigger_is_reported_and_brings_one_emergency_bump() {
+    for trick in
+        [Trick::WrongCommitment, Trick::Equivocate, Trick::Tamper, Trick::ImpossibleGeneration]
+    {
+        let mut team = Team::writers(1);
+        team.say(1, "hello");
+        team.converge();
+        let epochs =
+            |team: &mut Team| (team.status(0).context_epoch, team.status(0).channels[0].chan_epoch);
+        let (roots, bumps) = epochs(&mut team);
+        team.forge(1, |mallory| mallory.play(trick).unwrap());
+        assert!(team.notices(0).contains(&NoticeKind::Suspicious), "{trick:?}");
+        assert_eq!(epochs(&mut team), (roots, bumps), "only a sender acts on {trick:?}");
+        team.say(0, "next");
+        assert_eq!(epochs(&mut team), (roots + 1, bumps + 1), "{trick:?}");
+
+        // Again within ten minutes it is only reported.
+        let latest = team.world.export(0).unwrap();
+        let mut mallory =
+            Mallory::new(&mut team.world, 1, team.group, &latest.payloads(team.group)).unwrap();
+        mallory.play(Trick::Tamper).unwrap();
+        team.world.import(0, &latest.with_only(team.group, mallory.written), 9).unwrap();
+        team.say(0, "soon");
+        assert_eq!(epochs(&mut team), (roots + 1, bumps + 1), "{trick:?}");
+        team.world.wait(10 * MINUTE);
+        team.say(0, "later");
+        assert_eq!(epochs(&mut team), (roots + 2, bumps + 2), "{trick:?}");
+    }
+}

@@ -1,0 +1,117 @@
+//! Secrets and texts that must go.
+
+use std::collections::HashSet;
+
+use ampoule::{Role, Status};
+
+use crate::team::{Team, numbered, small_window};
+use crate::world::{DAY, MINUTE};
+
+#[test]
+fn once_erasure_is_due_no_byte_of_the_files_holds_an_erased_secret() {
+    let mut team = Team::new(&[Role::Writer, Role::Writer], small_window);
+    for round in 0..4 {
+        team.queue(round % 2, &numbered("text", 40));
+        team.world.sync(round % 2);
+        team.rekey(round % 2, false);
+    }
+    // Device 2 is away all the while, so only the horizon can make the roots due.
+    for phone in [0, 1, 0] {
+        team.world.sync(phone);
+    }
+    team.world.wait(2);
+    let ledger = team.ledger(0);
+    let (ever, group) = (team.world.phones[0].disk.keyrings(), team.group);
+    let in_files = |team: &Team, secrets: &HashSet<[u8; 32]>| {
+        let files = team.world.phones[0].disk.files();
+        let windows =
+            files.database.array_windows().chain(files.keys.last().unwrap().array_windows());
+        windows.filter(|window| **window != [0; 32] && secrets.contains(*window)).count()
+    };
+    let (top, current) = (ledger.reducer.top_root().unwrap().id, ever.last().unwrap());
+    let roots = ledger.plunder(&ever);
+    let mut secrets: HashSet<_> =
+        roots.iter().filter(|(id, _)| **id != top).map(|(_, it)| *it.0.expose()).collect();
+    for sealing in &ledger.sealings {
+        let key = ledger.base_key(&sealing.anchor, &roots).unwrap();
+        secrets.extend([*key.expose(), *key.message_key(sealing.generation, sealing.seat)]);
+    }
+    let seat = ledger
+        .reducer
+        .roster()
+        .live_seats()
+        .find(|seat| seat.key == current.device().public())
+        .unwrap();
+    let live = [ledger.reducer.agreement_key(seat.id).unwrap().0, current.prekey()];
+    let keys = ever.iter().flat_map(|keyring| keyring.agreement_secrets(group));
+    secrets.extend(keys.filter(|key| !live.contains(&key.public())).map(|key| *key.expose()));
+
+    team.world.wait(13 * DAY);
+    assert!(
+        in_files(&team, &secrets) >= 8,
+        "they are kept for the absent member, and the search finds them"
+    );
+    team.world.wait(DAY + 1);
+    assert_eq!(in_files(&team, &secrets), 0);
+    assert!(ledger.opened(&ledger.plunder(&[team.world.phones[0].disk.keyring()])).is_empty());
+    assert_eq!(team.texts(0).len(), 160);
+}
+
+#[test]
+fn a_message_past_the_horizon_or_an_admins_compromise_says_that_it_expired() {
+    for compromised in [false, true] {
+        let mut team = Team::writers(1);
+        team.queue(1, &["late".to_owned()]);
+        let in_the_post = team.world.export(1).unwrap();
+        team.rekey(0, compromised);
+        team.world.wait(2);
+        if !compromised {
+            let copy = team.world.phones[0].disk.copy();
+            team.world.wait(13 * DAY);
+            team.world.import(0, &in_the_post, 100).unwrap();
+            assert_eq!(team.statuses(0), [Status::Read]);
+            team.world.restore(0, copy);
+            team.world.wait(DAY + 1);
+        }
+        team.world.import(0, &in_the_post, 100).unwrap();
+        assert_eq!(team.statuses(0), [Status::Expired]);
+
+        // Its sender has had no confirmation, and so seals it again.
+        team.converge();
+        assert_eq!(
+            (team.texts(0), team.texts(1)),
+            (vec!["late".to_owned()], vec!["late".to_owned()])
+        );
+    }
+}
+
+#[test]
+fn expired_text_is_gone_and_no_replay_brings_it_back() {
+    let mut team = Team::new(&[Role::Writer], |policy| {
+        (policy.keep_messages, policy.horizon) = (Some(DAY), MINUTE)
+    });
+    team.say(0, "short-lived");
+    team.converge();
+    team.world.wait(DAY / 2);
+    team.say(1, "younger");
+    team.converge();
+    let earlier = team.world.phones[1].disk.copy();
+    team.world.wait(DAY / 2);
+    assert_eq!(team.statuses(1), [Status::Expired, Status::Read]);
+
+    // The old database with the new key file, and a clock set back: it is the key that is gone.
+    let now = team.world.phones[1].disk.copy();
+    earlier.files().keys = now.files().keys.clone();
+    team.world.restore(1, earlier);
+    team.world.phones[1].skew.store(-1000 * DAY as i64 / 2, std::sync::atomic::Ordering::Relaxed);
+    assert_eq!(team.statuses(1), [Status::Expired, Status::Read]);
+    team.world.phones[1].skew.store(0, std::sync::atomic::Ordering::Relaxed);
+    team.world.restore(1, now);
+
+    let collected = team.world.call(1, |device| device.collect()).unwrap();
+    assert_eq!((collected.messages_expired, collected.roots_retired), (1, 1));
+    team.converge();
+    team.world.wait(2 * MINUTE);
+    let ledger = team.ledger(1);
+    assert!(ledger.opened(&ledger.plunder(&[team.world.phones[1].disk.keyring()])).is_empty());
+}

@@ -1,0 +1,6 @@
+//! Stories that are worth a name.
+
+mod delivery;
+mod dishonesty;
+mod erasure;
+mod membership;

@@ -1,0 +1,420 @@
+//! A relay and devices, with the clock, the wires and the disks between them.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::time::{Duration, SystemTime};
+
+use ampoule::engine::{Collector, Device, Engine, Hub, Platform, Report, Turn};
+use ampoule::{ChannelId, ErrorKind, GroupId, Link, Message, Page, Relay, Result};
+use ampoule_alsp::ws::Pin;
+use ampoule_alsp::{Closed, Code, ConnectionId, Input, Output};
+use ampoule_journal::SigningKey;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+use crate::bundle::Bundle;
+use crate::disk::VirtualDisk;
+
+pub const MINUTE: u64 = 60;
+pub const DAY: u64 = 24 * 60 * MINUTE;
+
+const START_MILLIS: i64 = 1_800_000_000_000;
+
+/// More steps than any exchange here needs, so that a livelock fails instead of hanging.
+const MAX_STEPS: usize = 200_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Host {
+    Relay,
+    Phone(usize),
+    Collector,
+}
+
+pub struct World {
+    pub rng: StdRng,
+    pub trace: Vec<String>,
+    pub phones: Vec<Phone>,
+    pub relay_disk: VirtualDisk,
+    /// Each member's authority key, as its kit would give it.
+    pub authorities: BTreeMap<String, SigningKey>,
+    millis: Arc<AtomicI64>,
+    relay: Hub,
+    collector: Option<Collector>,
+    wires: Vec<Wire>,
+}
+
+pub struct Phone {
+    pub member: String,
+    pub device: Device,
+    pub disk: VirtualDisk,
+    /// By how many milliseconds its clock is off.
+    pub skew: Arc<AtomicI64>,
+}
+
+/// A WebSocket: what it delivers is in order, and it can break at any point.
+struct Wire {
+    /// The dialler, then the listener. Both call the connection by the wire's index.
+    ends: [Host; 2],
+    /// What is on its way to each end.
+    queues: [VecDeque<Input>; 2],
+    unreported: [usize; 2],
+    cut: bool,
+    synced: u64,
+    closed: Option<Closed>,
+}
+
+impl World {
+    pub fn new(seed: u64) -> Self {
+        let (mut rng, millis) =
+            (StdRng::seed_from_u64(seed), Arc::new(AtomicI64::new(START_MILLIS)));
+        let relay_disk = VirtualDisk::default();
+        let mut relay =
+            Hub::open(platform(&millis, &Arc::default(), &mut rng, &relay_disk), true).unwrap();
+        relay.announce("wss://relay.invalid", Pin([0; 32])).unwrap();
+        let (trace, phones, authorities, collector, wires) = Default::default();
+        Self { rng, trace, phones, relay_disk, authorities, millis, relay, collector, wires }
+    }
+
+    pub fn note(&mut self, line: impl std::fmt::Display) {
+        let seconds = (self.millis.load(Ordering::Relaxed) - START_MILLIS) as f64 / 1000.0;
+        self.trace.push(format!("{seconds:>12.3}  {line}"));
+    }
+
+    pub fn name(&self, phone: usize) -> String {
+        format!("{}.{phone}", self.phones[phone].member)
+    }
+
+    /// A new identity with its first device.
+    pub fn join(&mut self, member: &str) -> usize {
+        let (link, authority) = (
+            self.relay.invite(member, Relay::INVITE_LIFETIME).unwrap(),
+            SigningKey::generate(&mut self.rng),
+        );
+        self.authorities.insert(member.to_owned(), authority.clone());
+        let phone =
+            self.add_phone(member, |platform| Device::join(platform, &link, authority).unwrap());
+        assert!(self.sync(phone));
+        self.reboot(phone);
+        phone
+    }
+
+    /// Uses a device link, if the relay has its deposit.
+    pub fn collect(&mut self, link: &Link) -> Result<usize> {
+        let rng = Box::new(StdRng::from_rng(&mut self.rng));
+        self.collector =
+            Some(Collector::new(link.clone(), clock(&self.millis, &Arc::default()), rng)?);
+        self.dial(Host::Collector, Host::Relay);
+        self.settle();
+        let handover = self.collector.take().unwrap().take()?;
+        Ok(self.add_phone(link.identity(), |platform| {
+            Device::linked(platform, link, handover).unwrap()
+        }))
+    }
+
+    pub fn add_phone(&mut self, member: &str, make: impl FnOnce(Platform) -> Device) -> usize {
+        let (disk, skew) = (VirtualDisk::default(), Arc::default());
+        let device = make(platform(&self.millis, &skew, &mut self.rng, &disk));
+        self.phones.push(Phone { member: member.to_owned(), device, disk, skew });
+        self.phones.len() - 1
+    }
+
+    /// Calls a device. If its disk fails meanwhile, it crashes and starts again.
+    pub fn call<T>(
+        &mut self,
+        phone: usize,
+        work: impl FnOnce(&mut Device) -> Result<T>,
+    ) -> Result<T> {
+        let result = work(&mut self.phones[phone].device);
+        self.dispatch(
+            Host::Phone(phone),
+            result.as_ref().err().filter(|it| it.kind() == ErrorKind::Storage),
+        );
+        result
+    }
+
+    pub fn command<T>(
+        &mut self,
+        phone: usize,
+        work: impl FnOnce(&mut Turn<'_, '_>) -> Result<T>,
+    ) -> Result<T> {
+        self.call(phone, |device| device.command(work))
+    }
+
+    pub fn export(&mut self, phone: usize) -> Result<Bundle> {
+        let mut file = Vec::new();
+        self.call(phone, |device| device.export(&mut file)).map(|()| Bundle::parse(&file))
+    }
+
+    pub fn import(&mut self, phone: usize, bundle: &Bundle, per_chunk: usize) -> Result<()> {
+        let imported =
+            self.call(phone, |device| device.import(&mut &bundle.encode(per_chunk)[..]))?;
+        assert_eq!(imported.damage, None);
+        Ok(())
+    }
+
+    pub fn log_of(&mut self, phone: usize, group: GroupId) -> Vec<Vec<u8>> {
+        self.export(phone).unwrap().payloads(group)
+    }
+
+    /// All messages of a channel, readable or not, read in small pages.
+    pub fn history(
+        &mut self,
+        phone: usize,
+        group: GroupId,
+        channel: ChannelId,
+    ) -> Result<Vec<Message>> {
+        self.command(phone, |turn| {
+            let (mut all, mut page) = (Vec::new(), Page::first(7));
+            loop {
+                let messages = turn.history(group, channel, &page.with_unreadable(true))?;
+                let Some(last) = messages.last() else { return Ok(all) };
+                page = Page::after(last.position.clone(), 7 + all.len());
+                all.extend(messages);
+            }
+        })
+    }
+
+    /// Opens a wire, and has its dialler ask for a sync.
+    pub fn dial(&mut self, from: Host, to: Host) -> usize {
+        let (queues, unreported, cut, synced, closed) = Default::default();
+        self.wires.push(Wire { ends: [from, to], queues, unreported, cut, synced, closed });
+        let (wire, id) = (self.wires.len() - 1, ConnectionId(self.wires.len() as u64 - 1));
+        self.wires[wire].queues[1].push_back(Input::Accepted { binding: None });
+        self.feed(from, vec![(id, Input::Dialled { binding: None, thorough: false })]);
+        if let Host::Phone(phone) = from {
+            self.phones[phone].device.sync(id);
+        }
+        wire
+    }
+
+    pub fn sync(&mut self, phone: usize) -> bool {
+        self.sync_with(phone, Host::Relay)
+    }
+
+    /// One full exchange, as the shell makes it. Other wires move meanwhile.
+    pub fn sync_with(&mut self, phone: usize, peer: Host) -> bool {
+        (0..8).find_map(|_| {
+            let wire = self.dial(Host::Phone(phone), peer);
+            self.settle();
+            let again = matches!(
+                &self.wires[wire].closed,
+                Some(Closed::Refused(fault) | Closed::Refusing(fault)) if fault.code == Code::ReAuthRequired
+            );
+            assert!(self.wires[wire].cut || self.wires[wire].synced > 0, "a sync neither ends nor fails");
+            self.cut(wire);
+            self.settle();
+            (self.wires[wire].synced > 0 || !again).then_some(self.wires[wire].synced > 0)
+        })
+        .unwrap()
+    }
+
+    /// Connects every device to the relay until nobody has anything more to say. Returns those that the
+    /// relay lets in. They stay connected.
+    pub fn converge(&mut self) -> Vec<usize> {
+        let mut refused = Vec::new();
+        for round in 0..20 {
+            let before = self.relay_commits();
+            self.wait(if round == 0 { 1 } else { MINUTE + 1 });
+            self.settle();
+            let mut wires = Vec::new();
+            for phone in (0..self.phones.len()).filter(|phone| !refused.contains(phone)) {
+                let ends = [Host::Phone(phone), Host::Relay];
+                let open = self.wires.iter().position(|wire| !wire.cut && wire.ends == ends);
+                wires.push((phone, open.unwrap_or_else(|| self.dial(ends[0], ends[1]))));
+            }
+            self.settle();
+            let shut_out =
+                wires.iter().filter(|(_, wire)| self.wires[*wire].closed == Some(Closed::Unknown));
+            let (lost, calm) = (
+                wires.iter().any(|(_, wire)| self.wires[*wire].cut),
+                self.relay_commits() == before,
+            );
+            // A device may be unknown only because its linker has not synced yet.
+            refused.extend(shut_out.map(|(phone, _)| *phone).filter(|_| calm));
+            if round > 0 && calm && !lost {
+                return wires.into_iter().map(|(phone, _)| phone).collect();
+            }
+        }
+        panic!("devices never stop writing");
+    }
+
+    /// Changes whenever the relay stores something.
+    fn relay_commits(&self) -> u64 {
+        self.relay_disk.files().syncs
+    }
+
+    /// Breaks a wire. Each end still gets some of what was on its way.
+    pub fn cut(&mut self, wire: usize) {
+        let wire = &mut self.wires[wire];
+        if !std::mem::replace(&mut wire.cut, true) {
+            for queue in &mut wire.queues {
+                queue.truncate(self.rng.random_range(0..=queue.len()));
+                queue.push_back(Input::Lost);
+            }
+        }
+    }
+
+    pub fn open_wires(&self, at: Option<Host>) -> Vec<usize> {
+        let touches = |wire: &Wire| !wire.cut && at.is_none_or(|host| wire.ends.contains(&host));
+        (0..self.wires.len()).filter(|wire| touches(&self.wires[*wire])).collect()
+    }
+
+    /// Delivers a few inputs on one wire, or lets one device work. Returns whether there was anything.
+    pub fn step(&mut self) -> bool {
+        let queues = (0..self.wires.len()).flat_map(|wire| [(wire, 0), (wire, 1)]);
+        let waiting: Vec<_> =
+            queues.filter(|(wire, end)| !self.wires[*wire].queues[*end].is_empty()).collect();
+        let working: Vec<_> =
+            (0..self.phones.len()).filter(|it| self.phones[*it].device.has_work()).collect();
+        if waiting.is_empty() && working.is_empty() {
+            return false;
+        }
+        self.millis.fetch_add(1, Ordering::Relaxed);
+        let pick = self.rng.random_range(0..waiting.len() + working.len());
+        let Some(&(wire, end)) = waiting.get(pick) else {
+            self.feed(Host::Phone(working[pick - waiting.len()]), Vec::new());
+            return true;
+        };
+        let Wire { ends, queues, unreported, cut, .. } = &mut self.wires[wire];
+        let inputs: Vec<_> =
+            queues[end].drain(..self.rng.random_range(1..=8).min(queues[end].len())).collect();
+        unreported[end] += inputs
+            .iter()
+            .map(|it| if let Input::Frame(frame) = it { frame.len() } else { 0 })
+            .sum::<usize>();
+        if unreported[end] >= 32 * 1024 && !*cut {
+            queues[1 - end].push_back(Input::Sent(std::mem::take(&mut unreported[end])));
+        }
+        let host = ends[end];
+        self.feed(
+            host,
+            inputs.into_iter().map(|input| (ConnectionId(wire as u64), input)).collect(),
+        );
+        true
+    }
+
+    pub fn settle(&mut self) {
+        assert!((0..MAX_STEPS).any(|_| !self.step()), "the network never comes to rest");
+    }
+
+    /// Lets time pass, and every machine notice.
+    pub fn wait(&mut self, seconds: u64) {
+        self.millis.fetch_add(1000 * seconds as i64, Ordering::Relaxed);
+        for host in (0..self.phones.len()).map(Host::Phone).chain([Host::Relay]) {
+            let ticked = self.engine(host).unwrap().tick();
+            self.dispatch(host, ticked.err().as_ref());
+        }
+    }
+
+    /// Cuts the power, and starts the machine again from its disk.
+    pub fn crash(&mut self, host: Host) {
+        self.unplug(host);
+        match host {
+            Host::Phone(phone) => {
+                let Phone { disk, skew, device, .. } = &mut self.phones[phone];
+                disk.crash(&mut self.rng);
+                *device = Device::open(platform(&self.millis, skew, &mut self.rng, disk)).unwrap();
+            }
+            _ => {
+                self.relay_disk.crash(&mut self.rng);
+                let platform =
+                    platform(&self.millis, &Arc::default(), &mut self.rng, &self.relay_disk);
+                self.relay = Hub::open(platform, false).unwrap();
+            }
+        }
+    }
+
+    pub fn reboot(&mut self, phone: usize) {
+        self.crash(Host::Phone(phone));
+    }
+
+    /// Puts other files in a device's home.
+    pub fn restore(&mut self, phone: usize, copy: VirtualDisk) {
+        self.phones[phone].disk.crash(&mut self.rng);
+        self.phones[phone].disk = copy;
+        self.reboot(phone);
+    }
+
+    fn unplug(&mut self, host: Host) {
+        self.open_wires(Some(host)).into_iter().for_each(|wire| self.cut(wire));
+        for wire in &mut self.wires {
+            (0..2).filter(|end| wire.ends[*end] == host).for_each(|end| wire.queues[end].clear());
+        }
+    }
+
+    fn engine(&mut self, host: Host) -> Option<&mut dyn Engine> {
+        match host {
+            Host::Relay => Some(&mut self.relay),
+            Host::Phone(phone) => Some(&mut self.phones[phone].device),
+            Host::Collector => self.collector.as_mut().map(|collector| collector as _),
+        }
+    }
+
+    fn feed(&mut self, host: Host, inputs: Vec<(ConnectionId, Input)>) {
+        if let Some(handled) = self.engine(host).map(|engine| engine.handle(inputs)) {
+            self.dispatch(host, handled.err().as_ref());
+        }
+    }
+
+    fn dispatch(&mut self, host: Host, error: Option<&ampoule::Error>) {
+        let disk =
+            if let Host::Phone(phone) = host { &self.phones[phone].disk } else { &self.relay_disk };
+        if let Some(error) = error {
+            assert!(disk.files().blown, "{host:?} fails on a sound disk: {error}");
+            self.note(format_args!("{host:?} crashes on a failed write"));
+            return self.crash(host);
+        }
+        while let Some((id, output)) = self.engine(host).unwrap().poll_output() {
+            let wire = &mut self.wires[id.0 as usize];
+            let to = usize::from(wire.ends[0] == host);
+            match output {
+                _ if wire.cut => {}
+                Output::Frame(frame) => wire.queues[to].push_back(Input::Frame(frame)),
+                Output::Close => {
+                    wire.queues[to].push_back(Input::Lost);
+                    wire.cut = true;
+                }
+            }
+        }
+        while let Some(report) = self.engine(host).unwrap().poll_report() {
+            match report {
+                Report::Synced(id, number, _) => self.wires[id.0 as usize].synced = number,
+                Report::Closed(id, why, _) if self.wires[id.0 as usize].ends[0] == host => {
+                    if let Closed::Refused(fault) | Closed::Refusing(fault) = &why {
+                        let late = fault.reason.contains("too long");
+                        assert!(
+                            fault.code != Code::ProtocolViolation || late,
+                            "honest peers disagree: {why}"
+                        );
+                        self.note(format_args!("  {host:?}: {why}"));
+                    }
+                    self.wires[id.0 as usize].closed = Some(why);
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+fn clock(millis: &Arc<AtomicI64>, skew: &Arc<AtomicI64>) -> Box<dyn Fn() -> SystemTime + Send> {
+    let (millis, skew) = (millis.clone(), skew.clone());
+    Box::new(move || {
+        let millis = millis.load(Ordering::Relaxed) + skew.load(Ordering::Relaxed);
+        SystemTime::UNIX_EPOCH + Duration::from_millis(millis as u64)
+    })
+}
+
+/// Each start of a machine draws a new random source, as it would from the operating system.
+fn platform(
+    millis: &Arc<AtomicI64>,
+    skew: &Arc<AtomicI64>,
+    rng: &mut StdRng,
+    disk: &VirtualDisk,
+) -> Platform {
+    Platform {
+        clock: clock(millis, skew),
+        rng: Box::new(StdRng::from_rng(rng)),
+        disk: Box::new(disk.clone()),
+    }
+}
