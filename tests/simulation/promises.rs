@@ -134,8 +134,11 @@ impl Scenario {
                 0..100 => copies.iter().any(sealed_for),
                 _ => must_count && copies.iter().all(sealed_for),
             };
+            // A restored copy may seal under a root that its other self has declared done with. That is
+            // mended by sealing again, unless it loses its seat first.
+            let stranded = self.model.unreliable.contains(&sent.sender) && !must_count;
             let excused = self.model.unreliable.contains(&view.phone)
-                || (self.model.may_expire && message.status == Status::Expired);
+                || ((self.model.may_expire || stranded) && message.status == Status::Expired);
             assert!(
                 !(by_model || by_log) || excused,
                 "promise 2: {label} is {} on {name}",
