@@ -71,7 +71,7 @@ impl Error {
     }
 
     pub(crate) fn damaged(what: &str) -> Self {
-        ErrorKind::Storage.because(format!("the home is damaged: {what} cannot be read"))
+        ErrorKind::Storage.because(format!("the home is damaged: {what} cannot be read; run `check --repair`, or `recover` into a new home"))
     }
 
     pub(crate) fn file(verb: &str, path: &Path, cause: &io::Error) -> Self {

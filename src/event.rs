@@ -29,7 +29,7 @@ pub enum Event {
     Missed,
 }
 
-/// A sign of trouble. Nothing needs doing for the group to go on.
+/// A sign of trouble. If something needs doing, its text says what.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Notice {
@@ -58,6 +58,10 @@ pub enum NoticeKind {
     KeyReplaced,
     /// This device has lost its seat in a group.
     Removed,
+    /// A device that this one removed has a seat in a group, and only the kit can take it away.
+    StraySeat,
+    /// This device cannot send to a group, or do its part in it, as the group now stands.
+    Stalled,
 }
 
 impl fmt::Display for Notice {

@@ -135,6 +135,56 @@ pub struct Imported {
     pub damage: Option<String>,
 }
 
+/// What a check of a home has found.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Checked {
+    /// How many entries were replayed.
+    pub entries: u64,
+    /// What was wrong, for people. A sound home has none.
+    pub problems: Vec<String>,
+}
+
+/// What a recovery has brought back.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Recovered {
+    /// The groups in which the new device has a seat.
+    pub groups: u64,
+    /// The messages that it can read.
+    pub messages: u64,
+    /// The names of the groups whose policy keeps history from kits.
+    pub without_history: Vec<String>,
+    /// Whether the old devices are still to be cut off, which the first sync does.
+    pub cut_pending: bool,
+    /// What was wrong with the bundle, if anything. All that was intact has been recovered.
+    pub damage: Option<String>,
+}
+
+/// How far a long operation has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// What it is doing.
+    pub phase: Phase,
+    /// How much of that is done.
+    pub done: u64,
+    /// How much there is, as far as is known yet.
+    pub total: u64,
+}
+
+/// A part of a long operation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Phase {
+    /// Exchanging with a peer, counted in entries.
+    Syncing,
+    /// Reading a bundle, counted in bytes.
+    Importing,
+    /// Comparing a drill's outcome with the home, counted in messages.
+    Comparing,
+}
+
 /// What a collection has done.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]

@@ -7,7 +7,7 @@
 //!
 //! - Devices with the same facts have the same state and the same order of messages.
 //! - Once `send` returns, the message survives a crash. It is sealed only when a peer can take it.
-//! - A call that fails has changed nothing.
+//! - A call takes effect wholly or not at all. If it is refused, nothing has changed.
 //! - Any number of processes may use one home at the same time.
 //!
 //! ```
@@ -40,6 +40,8 @@
 //! An app with its own transport and identities can use `ampoule-journal`, `ampoule-reduce` and
 //! `ampoule-amp` without this crate.
 
+mod check;
+mod drill;
 #[doc(hidden)]
 pub mod engine;
 mod error;
@@ -58,17 +60,19 @@ pub use ampoule_amp::Batching;
 pub use ampoule_journal::{
     ChannelId, FactId, GroupId, MessageId, Policy, Role, SeatId, Suite, Window,
 };
+pub use check::{check, repair};
+pub use drill::{Drill, GroupDrill, Loss, LossReason};
 pub use error::{Error, ErrorKind, Result};
 pub use event::{Event, Notice, NoticeKind};
 pub use info::{
-    ChannelStatus, Collected, DeviceInfo, FactInfo, GroupInfo, GroupStatus, Identity, Imported,
-    Member, Traffic,
+    ChannelStatus, Checked, Collected, DeviceInfo, FactInfo, GroupInfo, GroupStatus, Identity,
+    Imported, Member, Phase, Progress, Recovered, Traffic,
 };
 pub use link::Link;
 pub use message::{Content, MAX_FILE_LEN, MAX_TEXT_LEN, Message, Page, Position, Status};
 #[doc(hidden)]
 pub use name::printable;
-pub use node::{Channel, Events, Group, KitFile, Node};
+pub use node::{Channel, Events, Group, KitFile, Node, Recovery};
 pub use relay::{Relay, RelayConfig};
 #[doc(hidden)]
 pub use text::decode_text;

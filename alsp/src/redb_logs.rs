@@ -31,6 +31,9 @@ pub struct RedbLogs<'t> {
     changed: bool,
 }
 
+/// A segment's key and value.
+type Row = ([u8; 24], Vec<u8>);
+
 struct Segment<'a> {
     count: u64,
     source: Source,
@@ -82,6 +85,69 @@ impl<'t> RedbLogs<'t> {
             logs.push(log);
         }
         Ok(logs)
+    }
+
+    /// Whether every entry of a log has the hash that it was stored with, and is in the index.
+    pub fn is_sound(&self, log: LogId) -> Result<bool, StoreError> {
+        let (mut mark, mut indexed) = (Mark::default(), 0);
+        while let Some((key, value)) = self.segment_after(log, mark.place)? {
+            let Ok(segment) = Segment::read(&key, &value) else { return Ok(false) };
+            let keys: Vec<_> = segment.readable().map(|(key, _)| key).collect();
+            for (key, place) in keys.iter().zip(mark.place + 1..) {
+                if self.keys.get(&index_key(log, *key))?.map(|row| row.value()) != Some(place) {
+                    return Ok(false);
+                }
+            }
+            mark = mark.then(&keys);
+            if mark != segment.mark || keys.len() as u64 != segment.count {
+                return Ok(false);
+            }
+        }
+        self.keys(log, EntryKey::first_at(0), &mut |_, _| {
+            indexed += 1;
+            true
+        })?;
+        Ok(indexed == mark.place)
+    }
+
+    /// Rewrites a log with only the entries that are intact, which changes their places. Bookmarks
+    /// are dropped, so the next sync compares in full and fetches the rest.
+    pub fn salvage(&mut self, log: LogId) -> Result<(), StoreError> {
+        let mut spare = LogId::max();
+        while self.head(spare)?.place > 0 {
+            spare = LogId::from_u128(spare.as_u128() - 1);
+        }
+        self.move_intact(log, spare)?;
+        self.move_intact(spare, log)?;
+        Ok(self.state.retain(|key, _| !key.ends_with(log.as_bytes()))?)
+    }
+
+    /// An entry is intact if either its segment's mark or the index vouches for its hash.
+    fn move_intact(&mut self, from: LogId, to: LogId) -> Result<(), StoreError> {
+        let mut before = Mark::default();
+        while let Some((key, value)) = self.segment_after(from, 0)? {
+            self.segments.remove(&key)?;
+            let Ok(segment) = Segment::read(&key, &value) else { continue };
+            let (keys, entries): (Vec<_>, Vec<_>) = segment.readable().unzip();
+            let whole = std::mem::replace(&mut before, segment.mark).then(&keys) == segment.mark;
+            let mut intact = Vec::new();
+            for (key, entry) in keys.into_iter().zip(entries) {
+                if whole || self.keys.get(&index_key(from, key))?.is_some() {
+                    intact.push(entry);
+                }
+            }
+            self.append(to, Source::HERE, &intact)?;
+        }
+        let (first, last) =
+            (index_key(from, EntryKey::first_at(0)), index_key(from, EntryKey::END));
+        self.changed = true;
+        Ok(self.keys.retain_in(&first..=&last, |_, _| false)?)
+    }
+
+    fn segment_after(&self, log: LogId, place: u64) -> Result<Option<Row>, StoreError> {
+        let (first, last) = (segment_key(log, place.saturating_add(1)), segment_key(log, u64::MAX));
+        let row = self.segments.range(&first..=&last)?.next().transpose()?;
+        Ok(row.map(|(key, value)| (*key.value(), value.value().to_vec())))
     }
 
     fn put_segment(
@@ -228,6 +294,19 @@ impl Logs for RedbLogs<'_> {
 }
 
 impl<'a> Segment<'a> {
+    /// Its entries with their keys, as far as their lengths make sense.
+    fn readable(&self) -> impl Iterator<Item = (EntryKey, Entry<'a>)> + use<'a> {
+        let mut rest = self.entries;
+        let stored = std::iter::from_fn(move || {
+            let before = rest;
+            Entry::split(&mut rest)
+                .map(|(lamport, _)| (lamport, &before[..before.len() - rest.len()]))
+        });
+        stored.filter_map(|(lamport, mut bytes)| {
+            Some((EntryKey::of(lamport, bytes), Entry::load(&mut bytes)?))
+        })
+    }
+
     fn read(key: &[u8; 24], value: &'a [u8]) -> Result<Self, StoreError> {
         let read = || {
             let place = u64::from_be_bytes(*key.last_chunk()?);

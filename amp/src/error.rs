@@ -3,8 +3,8 @@
 use ampoule_journal::{Malformed, Reason, StoreError};
 use ampoule_reduce::WriteError;
 
-/// After [`Error::Store`] or [`Error::Invalid`], drop the participant and whatever the store has not
-/// committed. After any other, nothing has changed.
+/// After [`Error::Store`], drop the participant and whatever the store has not committed. After any
+/// other, the facts that the call had written until then are valid, and may be kept or dropped.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -32,6 +32,9 @@ pub enum Error {
         /// The most bytes allowed.
         limit: u64,
     },
+    /// No root can be wrapped to all the group's seats.
+    #[error("the group has more than 16,384 seats; an admin must remove some")]
+    TooManySeats,
     /// The fact that it would take is not valid.
     #[error("the fact would be refused: {0}")]
     Invalid(Reason),

@@ -13,6 +13,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::RootSecret;
 
+/// The longest that a replaced prekey is kept, in seconds. It serves all groups, so no one group's
+/// horizon may hold it for longer than the default.
+const MAX_PREKEY_HORIZON: u64 = 14 * 24 * 60 * 60;
+
 /// Every secret of one device. Its serialised form is as secret as it is.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Keyring {
@@ -36,6 +40,8 @@ struct Prekey {
     key: KeyPair,
     /// The longest horizon among the groups that have used it.
     used: Option<u64>,
+    /// The lowest root of each of them that is wrapped to it.
+    opens: BTreeMap<GroupId, RootRank>,
     replaced: Option<u64>,
 }
 
@@ -214,8 +220,27 @@ impl Keyring {
         }
         let prekeys = self.old_prekeys.iter_mut().chain([&mut self.prekey]);
         for prekey in prekeys.filter(|prekey| prekey.key.public == *key) {
-            prekey.used = prekey.used.max(Some(horizon));
+            prekey.used = prekey.used.max(Some(horizon.min(MAX_PREKEY_HORIZON)));
+            let lowest = prekey.opens.entry(group).or_insert(root);
+            *lowest = root.min(*lowest);
         }
+    }
+
+    /// Erases the prekeys that open a root of `group` below `root`, and returns how many.
+    pub(crate) fn revoke_prekeys(
+        &mut self,
+        group: GroupId,
+        root: RootRank,
+        rng: &mut dyn CryptoRng,
+    ) -> usize {
+        let is_revoked =
+            |prekey: &Prekey| prekey.opens.get(&group).is_some_and(|lowest| *lowest < root);
+        if is_revoked(&self.prekey) {
+            self.old_prekeys.push(std::mem::replace(&mut self.prekey, Prekey::generate(rng)));
+        }
+        let erased = self.old_prekeys.extract_if(.., |prekey| is_revoked(prekey)).count();
+        self.changed |= erased > 0;
+        erased
     }
 
     fn pairs(&self, group: GroupId) -> impl Iterator<Item = &KeyPair> {
@@ -227,7 +252,7 @@ impl Keyring {
 
 impl Prekey {
     fn generate(rng: &mut dyn CryptoRng) -> Self {
-        Self { key: KeyPair::generate(rng), used: None, replaced: None }
+        Self { key: KeyPair::generate(rng), used: None, opens: BTreeMap::new(), replaced: None }
     }
 }
 

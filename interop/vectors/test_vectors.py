@@ -97,6 +97,17 @@ def test_state(reduction: Reduction) -> None:
     assert reduction.state_hash().hex() == VECTORS["state_hash"]
 
 
+def test_state_after_each_fact() -> None:
+    prefixes = (FACTS[: count + 1] for count in range(len(FACTS)))
+    hashes = [Reduction(GROUP, prefix).state_hash().hex() for prefix in prefixes]
+    assert hashes == VECTORS["prefix_hashes"]
+
+
+def test_the_recovery_key_opens_every_root(journal: Journal, secrets: dict[bytes, bytes]) -> None:
+    recovery = keys.recovery_secret(bytes.fromhex(VECTORS["authority_seed"]))
+    assert {root: keys.open_root(journal, root, [recovery]) for root in secrets} == secrets
+
+
 def test_order(reduction: Reduction) -> None:
     assert [message_id.hex() for message_id in reduction.order()] == VECTORS["order"]
 

@@ -27,7 +27,7 @@ from bodies import (
     Vote,
     Wraps,
 )
-from facts import Fact, parse, seat_id, valid_device_card, valid_member_card
+from facts import GROUP_KIND, Fact, parse, seat_id, valid_device_card, valid_member_card
 from notation import ZEROS, Malformed, usable
 
 B = TypeVar("B")
@@ -118,7 +118,7 @@ class Journal:
             pass
 
     def judged(self, fact_id: bytes) -> Fact:
-        if fact_id not in self.verdicts:
+        if fact_id not in self.verdicts or self.authentic[fact_id].is_message:
             raise Waiting
         return self.authentic[fact_id]
 
@@ -184,6 +184,8 @@ class Journal:
                 return False
             path = fact.body.devices[0].path if fact.body.devices else ()
             return bool(path) and fact.signed_by(path[-1])
+        if fact.kind == GROUP_KIND:
+            return False
         return fact.seat in self.seats and (
             fact.signed_by(self.seats[fact.seat].key)
             or any(later.follows(fact) for later in self.authentic.values())
@@ -236,7 +238,7 @@ class Journal:
                 checkpoint = self._writes_at(author, body.checkpoint)
                 require(checkpoint.reaches(body.first) and checkpoint.reaches(body.end))
             case _:
-                # Unknown kinds, unreadable bodies and later `group` facts only link their chain.
+                # Unknown kinds and unreadable bodies only link their chain.
                 raise Rejected
 
     def _admit(self, grant: Membership, devices: tuple[DeviceCard, ...]) -> None:

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Candidate, ChainKind, Link, SeatId, Store, StoreError, Tip};
+use crate::{Candidate, ChainKind, Link, NoteKey, SeatId, Store, StoreError, Tip};
 
 /// A summary of the authentic facts held of one chain. The facts themselves are in a [`Store`].
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -40,43 +40,46 @@ impl Chain {
         store: &impl Store,
         candidate: &Candidate<'_>,
     ) -> Result<Option<Link>, StoreError> {
-        let links = self.at(store, candidate, candidate.fact.seq)?;
-        Ok(links.into_iter().find(|link| link.tip.id == candidate.id))
+        self.held(store, candidate, candidate.tip())
     }
 
-    /// Whether a held fact names `candidate` as `prev`, which makes it authentic.
+    /// Whether a held fact names `candidate`, which is not held, as `prev`. That makes it authentic.
     pub fn vouches_for(
         &self,
         store: &impl Store,
         candidate: &Candidate<'_>,
     ) -> Result<bool, StoreError> {
-        let links = self.at(store, candidate, candidate.fact.seq + 1)?;
-        Ok(links.iter().any(|link| link.prev == Some(candidate.id)))
+        let below_top = self.top.is_some_and(|top| candidate.fact.seq < top.seq);
+        Ok(below_top && store.note(voucher(candidate, candidate.tip()))?.is_some())
     }
 
     /// Counts an authentic fact that is not yet in `store`. Returns whether its `prev` is missing.
+    ///
+    /// It looks up single facts only, so that it costs the same however often a chain has forked.
     pub fn admit(
         &mut self,
-        store: &impl Store,
+        store: &mut impl Store,
         candidate: &Candidate<'_>,
     ) -> Result<bool, StoreError> {
         let Candidate { id, fact, .. } = candidate;
         let mut orphan = false;
         if fact.after() != self.top {
-            let below = match fact.after() {
-                Some(tip) => self.at(store, candidate, tip.seq)?,
-                None => Vec::new(),
-            };
-            let above = self.at(store, candidate, fact.seq + 1)?;
-            orphan = fact.prev.is_some_and(|prev| below.iter().all(|link| link.tip.id != prev));
-            self.forked |= !self.at(store, candidate, fact.seq)?.is_empty()
-                || (orphan && !below.is_empty())
-                || above.iter().any(|link| link.prev != Some(*id));
+            if let Some(before) = fact.after()
+                && self.held(store, candidate, before)?.is_none()
+            {
+                orphan = true;
+                self.forked |= self.at(store, candidate, before.seq)?.is_some();
+                store.put_note(voucher(candidate, before), &[])?;
+            }
+            self.forked |= self.at(store, candidate, fact.seq)?.is_some()
+                || self
+                    .at(store, candidate, fact.seq + 1)?
+                    .is_some_and(|link| link.prev != Some(*id));
         }
         self.top = self.top.max(Some(candidate.tip()));
         if fact.seq == self.unbroken {
             self.unbroken += 1;
-            while !self.at(store, candidate, self.unbroken)?.is_empty() {
+            while self.at(store, candidate, self.unbroken)?.is_some() {
                 self.unbroken += 1;
             }
         }
@@ -104,15 +107,36 @@ impl Chain {
         }
     }
 
+    fn held(
+        &self,
+        store: &impl Store,
+        of: &Candidate<'_>,
+        tip: Tip,
+    ) -> Result<Option<Link>, StoreError> {
+        if Some(tip) > self.top {
+            Ok(None)
+        } else {
+            store.link(of.fact.seat, of.fact.kind.chain(), tip)
+        }
+    }
+
     fn at(
         &self,
         store: &impl Store,
         of: &Candidate<'_>,
         seq: u64,
-    ) -> Result<Vec<Link>, StoreError> {
+    ) -> Result<Option<Link>, StoreError> {
         if self.top.is_none_or(|top| seq > top.seq) {
-            return Ok(Vec::new());
+            return Ok(None);
         }
-        store.links_at(of.fact.seat, of.fact.kind.chain(), seq)
+        store.link_at(of.fact.seat, of.fact.kind.chain(), seq)
     }
+}
+
+/// The note which says that an authentic fact in the chain of `of` follows `missing`.
+fn voucher(of: &Candidate<'_>, missing: Tip) -> NoteKey {
+    let (seat, chain) = (of.fact.seat, [of.fact.kind.chain() as u8]);
+    let parts: [&[u8]; 4] =
+        [seat.as_bytes(), &chain, &missing.seq.to_be_bytes(), missing.id.as_bytes()];
+    NoteKey(b'v', blake3::hash(&parts.concat()).into())
 }

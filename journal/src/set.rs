@@ -86,10 +86,19 @@ impl Store for FactSet {
         Ok(())
     }
 
-    fn links_at(&self, seat: SeatId, chain: ChainKind, seq: u64) -> Result<Vec<Link>, StoreError> {
-        let bound = |byte| Tip { seq, id: FactId::from_bytes([byte; 32]) };
-        let links = self.links.get(&(seat, chain)).into_iter();
-        Ok(links.flat_map(|links| links.range(bound(0)..=bound(255))).map(|(_, l)| *l).collect())
+    fn link(&self, seat: SeatId, chain: ChainKind, tip: Tip) -> Result<Option<Link>, StoreError> {
+        Ok(self.links.get(&(seat, chain)).and_then(|links| links.get(&tip)).copied())
+    }
+
+    fn link_at(
+        &self,
+        seat: SeatId,
+        chain: ChainKind,
+        seq: u64,
+    ) -> Result<Option<Link>, StoreError> {
+        let least = Tip { seq, id: FactId::from_bytes([0; 32]) };
+        let next = self.links.get(&(seat, chain)).and_then(|links| links.range(least..).next());
+        Ok(next.map(|(_, link)| *link).filter(|link| link.tip.seq == seq))
     }
 
     fn links_below(

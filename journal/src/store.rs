@@ -21,8 +21,12 @@ pub trait Store {
     /// Records an authentic fact, or replaces the record with the same tip.
     fn put_link(&mut self, seat: SeatId, chain: ChainKind, link: Link) -> Result<(), StoreError>;
 
-    /// The authentic facts at one position of a chain. There are several only in a fork.
-    fn links_at(&self, seat: SeatId, chain: ChainKind, seq: u64) -> Result<Vec<Link>, StoreError>;
+    /// One authentic fact.
+    fn link(&self, seat: SeatId, chain: ChainKind, tip: Tip) -> Result<Option<Link>, StoreError>;
+
+    /// An authentic fact at one position of a chain. In a fork, any of them.
+    fn link_at(&self, seat: SeatId, chain: ChainKind, seq: u64)
+    -> Result<Option<Link>, StoreError>;
 
     /// Up to `limit` authentic facts of a chain, highest first, all lower than `below` if given.
     fn links_below(

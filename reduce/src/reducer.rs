@@ -187,8 +187,8 @@ impl Reducer {
     /// Where a judged control fact lies in the log.
     pub fn place(&self, store: &impl Store, id: FactId) -> Result<Option<Place>, StoreError> {
         let Some(record) = self.records.peek(store, id)? else { return Ok(None) };
-        let links = store.links_at(record.seat, ChainKind::Control, record.seq)?;
-        Ok(links.iter().find(|link| link.tip.id == id).map(|link| link.place))
+        let link = store.link(record.seat, ChainKind::Control, Tip { seq: record.seq, id })?;
+        Ok(link.map(|link| link.place))
     }
 
     /// The body of a judged control fact, read from the log.
@@ -224,9 +224,8 @@ impl Reducer {
         store: &impl Store,
         candidate: &Candidate<'_>,
     ) -> Result<Option<Verdict>, StoreError> {
-        let Candidate { id, fact, .. } = candidate;
-        let links = store.links_at(fact.seat, fact.kind.chain(), fact.seq)?;
-        Ok(match links.iter().find(|link| link.tip.id == *id) {
+        let fact = &candidate.fact;
+        Ok(match store.link(fact.seat, fact.kind.chain(), candidate.tip())? {
             Some(link) => Some(link.verdict),
             None if fact.kind == Kind::GENESIS => {
                 let refusal = rules::founding_key(self.group, candidate).err();

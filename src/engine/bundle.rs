@@ -26,6 +26,10 @@ const CHECKSUM_LEN: usize = 16;
 pub(super) const CHUNK_LEN: usize = 256 * 1024;
 const MAX_BODY_LEN: usize = 2 * 1024 * 1024;
 
+/// A damaged chunk may have lost bytes, so the next is looked for inside it. After this many they are
+/// skipped whole, or nested marks could have each byte hashed again and again.
+const MAX_SEARCHED: u32 = 256;
+
 pub(super) enum Chunk {
     Header { root: Thumbprint, bootstrap: LogId },
     Entries(LogId, Vec<u8>),
@@ -44,6 +48,7 @@ pub(super) struct BundleReader<'a> {
     /// Where `buffer` starts in the file.
     offset: u64,
     chunks: u64,
+    searched: u32,
     /// Where the first damage is.
     damage: Option<u64>,
     /// The count that the last chunk gives.
@@ -88,6 +93,7 @@ impl<'a> BundleReader<'a> {
             at: 0,
             offset: 0,
             chunks: 0,
+            searched: 0,
             damage: None,
             announced: None,
         };
@@ -157,14 +163,13 @@ impl<'a> BundleReader<'a> {
             let Some(chunk) = self.peek(whole)? else { break };
             let (body, sum) = chunk[HEAD_LEN..].split_at(len);
             let body = (checksum::<CHECKSUM_LEN>(body) == *sum).then(|| body.to_vec());
-            if body.is_none() {
-                self.note_damage();
-            }
-            // Even a damaged chunk is skipped whole, so that no byte is hashed twice.
-            self.at += whole;
             if body.is_some() {
+                self.at += whole;
                 return Ok(body);
             }
+            self.note_damage();
+            self.searched += 1;
+            self.at += if self.searched <= MAX_SEARCHED { HEAD_LEN } else { whole };
         }
         Ok(None)
     }

@@ -4,6 +4,7 @@
 //! guards the key file. Each commit raises a counter, by which a process learns that what it holds
 //! in memory is stale.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::SystemTime;
 
 use ampoule_alsp::{Logs, RedbLogs};
@@ -63,6 +64,8 @@ pub(super) struct Tables<'t> {
     pub(super) stale: bool,
     /// Whether nothing has ever been committed.
     pub(super) vacant: bool,
+    /// Whether this is only a rehearsal, of which nothing is to be kept.
+    pub(super) discard: bool,
     disk: &'t mut dyn Disk,
     occupant: Occupant,
 }
@@ -85,13 +88,17 @@ impl Home {
         &mut self,
         work: impl FnOnce(&mut Tables<'_>) -> Result<T>,
     ) -> Result<T> {
-        let database = self.take_database()?;
-        let result = self.run(&database, work);
-        // redb refuses all further work once a write has failed, until it is opened again.
-        if result.as_ref().err().is_none_or(|error| error.kind() != ErrorKind::Storage) {
-            self.database = Some(database);
-        }
-        result
+        let attempt = AssertUnwindSafe(|| {
+            let database = self.take_database()?;
+            let result = self.run(&database, work);
+            // redb refuses all further work once a write has failed, until it is opened again.
+            if result.as_ref().err().is_none_or(|error| error.kind() != ErrorKind::Storage) {
+                self.database = Some(database);
+            }
+            result
+        });
+        // redb trusts the pages that it reads, and can panic on one that the disk has altered.
+        catch_unwind(attempt).unwrap_or_else(|_| Err(Error::damaged("its database")))
     }
 
     /// Whether the next transaction would be [stale](Tables::stale). It takes no lock.
@@ -136,11 +143,16 @@ impl Home {
             rng: &mut *self.platform.rng,
             stale: seen != Some(before),
             vacant: before == 0,
+            discard: false,
             disk: &mut *self.platform.disk,
             occupant: self.occupant,
         };
         tables.logs.raise_clock(self.lamport);
         let value = work(&mut tables)?;
+        if tables.discard {
+            drop(tables);
+            return transaction.abort().map(|()| value).map_err(Error::storage);
+        }
         self.lamport = tables.logs.clock();
 
         let changed = tables.logs.has_changed()

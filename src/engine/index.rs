@@ -1,11 +1,12 @@
 //! A group's journal on disk: its ALSP log, and the indexes that reduction keeps into it.
 
 use ampoule_alsp::{Access, LogId, Logs};
+use ampoule_amp::Participant;
 use ampoule_journal::{
     Awaited, ChainKind, Fact, FactId, FactSet, GroupId, Kind, Link, NoteKey, Place, PublicKey,
     SeatId, Store, StoreError, Tip, Verdict,
 };
-use ampoule_reduce::Reducer;
+use ampoule_reduce::{Reducer, StateHash};
 
 use super::table::{Direction, Table, decode, encode, take};
 use crate::Result;
@@ -50,7 +51,37 @@ pub(super) fn access_of_ousted(
     Ok(Access::Only(reducer.closure(store, facts)?.into_iter().map(|place| place.0).collect()))
 }
 
+/// The entries past `after`, up to about 4 MiB of them.
+pub(super) fn page(logs: &dyn Logs, log: LogId, after: u64) -> Result<Vec<(u64, Vec<u8>)>> {
+    const PAGE_LEN: usize = 4 * 1024 * 1024;
+    let (mut page, mut len) = (Vec::new(), 0);
+    logs.scan(log, after, None, &mut |place, entry| {
+        len += entry.payload.len() + 64;
+        page.push((place, entry.payload.into_owned()));
+        len < PAGE_LEN
+    })?;
+    Ok(page)
+}
+
 impl Journal<'_, '_> {
+    /// Deletes all that follows from the log: links, waiting facts, records and the snapshot.
+    pub(super) fn clear(&mut self) -> Result<()> {
+        let is_local =
+            |key: &[u8]| matches!(key, [b'n', sort, ..] if Participant::LOCAL_NOTES.contains(sort));
+        self.index.clear(&self.number.to_be_bytes(), |key| !is_local(key))
+    }
+
+    /// A hash of what that must be, however the entries were batched. Which copy of a fact is pointed
+    /// to, and what waits for a voucher, may differ.
+    pub(super) fn digest(&self, group: GroupId) -> Result<(blake3::Hash, Option<StateHash>)> {
+        let rows = self.index.digest(&self.number.to_be_bytes(), |key, value| match key {
+            [b'l', ..] => value.get(8..),
+            [b'n', b'f', ..] => Some(value),
+            _ => None,
+        })?;
+        Ok((rows, Reducer::load(self, group).ok().map(|reducer| reducer.state().hash())))
+    }
+
     fn key(&self, sort: u8, parts: &[&[u8]]) -> Vec<u8> {
         let mut key = Vec::with_capacity(80);
         key.extend(self.number.to_be_bytes());
@@ -108,9 +139,20 @@ impl Store for Journal<'_, '_> {
         Ok(self.index.put(&key, &value).map(drop)?)
     }
 
-    fn links_at(&self, seat: SeatId, chain: ChainKind, seq: u64) -> Result<Vec<Link>, StoreError> {
+    fn link(&self, seat: SeatId, chain: ChainKind, tip: Tip) -> Result<Option<Link>, StoreError> {
+        let tip = tip_key(tip);
+        let value = self.index.get(&self.key(b'l', &[seat.as_bytes(), &[chain as u8], &tip]))?;
+        Ok(value.map(|value| read_link(&tip, &value)).transpose()?)
+    }
+
+    fn link_at(
+        &self,
+        seat: SeatId,
+        chain: ChainKind,
+        seq: u64,
+    ) -> Result<Option<Link>, StoreError> {
         let from = (Direction::Forward, Some(&seq.to_be_bytes()[..]));
-        self.links((seat, chain), from, |link, _| link.tip.seq == seq)
+        Ok(self.links((seat, chain), from, |link, taken| link.tip.seq == seq && taken == 0)?.pop())
     }
 
     fn links_below(

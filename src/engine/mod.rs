@@ -5,6 +5,7 @@
 //! simulator drives the same code in virtual time. This module is not part of the stable API.
 
 mod bundle;
+mod check;
 mod collector;
 mod device;
 mod escrow;
@@ -23,6 +24,7 @@ use rand_core::CryptoRng;
 use zeroize::Zeroizing;
 
 pub use collector::Collector;
+pub(crate) use device::Survey;
 pub use device::{Device, Turn};
 pub use escrow::Handover;
 pub use relay::Hub;

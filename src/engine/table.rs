@@ -83,6 +83,43 @@ impl<'t> Table<'t> {
         Ok(rows)
     }
 
+    /// Deletes the rows under `prefix` that `doomed` picks by their key less the prefix.
+    pub(super) fn clear(&mut self, prefix: &[u8], doomed: impl Fn(&[u8]) -> bool) -> Result<()> {
+        const PAGE: usize = 4096;
+        let mut from = None::<Vec<u8>>;
+        loop {
+            let mut keys = Vec::new();
+            self.scan(prefix, (Direction::Forward, from.as_deref()), |key, _| {
+                keys.extend(doomed(key).then(|| key.to_vec()));
+                Ok(keys.len() < PAGE)
+            })?;
+            keys.iter().try_for_each(|key| self.remove(&[prefix, key].concat()))?;
+            match keys.pop() {
+                Some(last) => from = Some(last),
+                None => return Ok(()),
+            }
+        }
+    }
+
+    /// A hash of the rows under `prefix`, each with as much of its value as `part` picks, if any.
+    pub(super) fn digest(
+        &self,
+        prefix: &[u8],
+        part: impl for<'v> Fn(&[u8], &'v [u8]) -> Option<&'v [u8]>,
+    ) -> Result<blake3::Hash> {
+        let mut hasher = blake3::Hasher::new();
+        self.scan(prefix, (Direction::Forward, None), |key, value| {
+            if let Some(value) = part(key, value) {
+                hasher.update(
+                    &[&key.len().to_be_bytes()[..], key, &value.len().to_be_bytes(), value]
+                        .concat(),
+                );
+            }
+            Ok(true)
+        })?;
+        Ok(hasher.finalize())
+    }
+
     fn walk(
         &self,
         range: (Bound<&[u8]>, Bound<&[u8]>),

@@ -102,6 +102,13 @@ impl Group {
         self.command(|turn, id| turn.status(id)).await
     }
 
+    /// The state as it was when the fact with this id, or start of an id, arrived here. It replays
+    /// the log up to there.
+    pub async fn status_at(&self, fact: &str) -> Result<GroupStatus> {
+        let (group, fact) = (self.id, fact.to_owned());
+        self.node.0.driver.call(move |device| device.status_at(group, &fact)).await
+    }
+
     /// Up to `limit` of the facts past the [place](FactInfo::place) `after`. Only an empty page is the end.
     pub async fn journal(&self, after: u64, limit: usize) -> Result<Vec<FactInfo>> {
         self.command(move |turn, id| turn.facts(id, after, limit)).await

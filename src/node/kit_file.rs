@@ -9,6 +9,7 @@ use ampoule_journal::SigningKey;
 use zeroize::Zeroizing;
 
 use crate::kit::Kit;
+use crate::link::Route;
 use crate::shell::{blocking, files, system_rng};
 use crate::{Error, ErrorKind, Link, Result, decode_text};
 
@@ -28,6 +29,14 @@ impl KitFile {
         Self { path: path.as_ref().to_owned(), passphrase: Zeroizing::new(passphrase.into()) }
     }
 
+    /// Writes the same kit as `new`, under that one's passphrase. This file stays as it is, and opens
+    /// with the old passphrase until every copy of it is destroyed.
+    pub async fn copy_to(&self, new: &Self) -> Result<()> {
+        new.check_absent()?;
+        let ((kit, authority), new) = (self.unlock().await?, new.clone());
+        blocking(move || new.write((&kit.identity, &kit.route), &authority)).await
+    }
+
     pub(super) fn check_absent(&self) -> Result<()> {
         if self.path.symlink_metadata().is_ok() { Err(self.taken()) } else { Ok(()) }
     }
@@ -36,13 +45,8 @@ impl KitFile {
     pub(super) async fn create(&self, link: &Link) -> Result<SigningKey> {
         let (this, link) = (self.clone(), link.clone());
         blocking(move || {
-            let rng = &mut *system_rng();
-            let (authority, member) = (SigningKey::generate(rng), (link.identity(), &link.route));
-            this.write(
-                &Kit::seal(member, &authority, &this.passphrase, SystemTime::now(), rng)?,
-                false,
-            )?;
-            Ok(authority)
+            let authority = SigningKey::generate(&mut *system_rng());
+            this.write((link.identity(), &link.route), &authority).map(|()| authority)
         })
         .await
     }
@@ -65,10 +69,12 @@ impl KitFile {
         let _ = std::fs::remove_file(&self.path);
     }
 
-    fn write(&self, kit: &Kit, replace: bool) -> Result<()> {
+    fn write(&self, member: (&str, &Route), authority: &SigningKey) -> Result<()> {
+        let kit =
+            Kit::seal(member, authority, &self.passphrase, SystemTime::now(), &mut *system_rng())?;
         let written = files::draft(&self.path).and_then(|mut draft| {
             draft.write_all(Zeroizing::new(kit.to_string()).as_bytes())?;
-            files::publish(draft, &self.path, replace)
+            files::publish(draft, &self.path, false)
         });
         written.map_err(|why| match why.kind() {
             io::ErrorKind::AlreadyExists => self.taken(),

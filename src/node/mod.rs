@@ -5,6 +5,9 @@ mod group;
 mod join;
 mod kit_file;
 mod network;
+mod observer;
+mod recovery;
+mod rehearsal;
 
 use std::fs::File;
 use std::io::BufWriter;
@@ -14,10 +17,13 @@ use std::sync::Arc;
 pub use events::Events;
 pub use group::{Channel, Group};
 pub use kit_file::KitFile;
+pub use recovery::Recovery;
 
 use crate::engine::{Device, Route, Turn};
 use crate::shell::{Driver, Folder, blocking, files};
-use crate::{Collected, DeviceInfo, Error, GroupInfo, Identity, Imported, Link, Policy, Result};
+use crate::{
+    Collected, DeviceInfo, Error, GroupInfo, Identity, Imported, Link, Policy, Progress, Result,
+};
 
 /// One device, working on its home folder.
 ///
@@ -33,6 +39,7 @@ struct Inner {
     identity: Identity,
     device: String,
     network: network::Network,
+    observer: observer::Observer,
 }
 
 impl Node {
@@ -125,11 +132,17 @@ impl Node {
 
     /// Merges a bundle. Of a damaged one it takes what is intact, and says so.
     pub async fn import(&self, path: impl AsRef<Path>) -> Result<Imported> {
-        let path = path.as_ref().to_owned();
+        let (path, observer) = (path.as_ref().to_owned(), self.0.observer.clone());
         let import = move |device: &mut Device| {
-            device.import(&mut File::open(&path).map_err(|why| Error::file("read", &path, &why))?)
+            let file = File::open(&path).map_err(|why| Error::file("read", &path, &why))?;
+            device.import(&mut observer.watch(file))
         };
         self.0.driver.call(import).await
+    }
+
+    /// Has `observer` told how syncs, imports and drills are getting on. It must not block.
+    pub fn on_progress(&self, observer: impl Fn(Progress) + Send + Sync + 'static) {
+        self.0.observer.set(Some(Arc::new(observer)));
     }
 
     /// Collects and erases what is due, now. An open node also erases by itself.
@@ -149,7 +162,14 @@ impl Node {
         let names =
             driver.call(|device| device.command(|turn| Ok((turn.whoami(), turn.device_id()))));
         let (identity, device) = names.await?;
-        Ok(Self(Arc::new(Inner { driver, route, identity, device, network: Default::default() })))
+        Ok(Self(Arc::new(Inner {
+            driver,
+            route,
+            identity,
+            device,
+            network: Default::default(),
+            observer: Default::default(),
+        })))
     }
 
     async fn command<T: Send + 'static>(

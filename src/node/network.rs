@@ -10,7 +10,7 @@ use tokio::task::JoinHandle;
 
 use super::{Inner, Node};
 use crate::shell::{Connection, Ending, Listener, blocking, dial, self_signed, system_rng};
-use crate::{Result, Traffic};
+use crate::{Phase, Result, Traffic};
 
 /// How often one sync connects again because a key has lost its access to a log. Each time settles at
 /// least one group.
@@ -72,7 +72,18 @@ impl Node {
     pub(super) async fn exchange(&self, connection: &Connection) -> Result<(), Ending> {
         let id = connection.id;
         let number = self.0.driver.call(move |device| Ok(device.sync(id))).await;
-        connection.synced(number.map_err(Ending::Failed)?).await
+        let moved =
+            |traffic: ampoule_alsp::Traffic| traffic.entries_received + traffic.entries_sent;
+        let before = moved(connection.traffic());
+        let observe = |traffic| {
+            let done = moved(traffic).saturating_sub(before);
+            self.0.observer.report(
+                Phase::Syncing,
+                done,
+                done.saturating_add(traffic.entries_awaited),
+            );
+        };
+        connection.synced(number.map_err(Ending::Failed)?, observe).await
     }
 
     async fn sync_over(&self, peer: Option<&str>) -> Result<Traffic> {

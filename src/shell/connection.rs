@@ -65,9 +65,17 @@ impl Connection {
     }
 
     /// Waits until the sync with this number is complete.
-    pub(crate) async fn synced(&self, number: u64) -> Result<(), Ending> {
+    pub(crate) async fn synced(
+        &self,
+        number: u64,
+        observe: impl Fn(Traffic),
+    ) -> Result<(), Ending> {
         let mut progress = self.progress.clone();
-        let done = progress.wait_for(|it| it.synced >= number || it.ending.is_some()).await;
+        let done = progress.wait_for(|it| {
+            observe(it.traffic);
+            it.synced >= number || it.ending.is_some()
+        });
+        let done = done.await;
         match done.as_deref() {
             Ok(Progress { synced, ending: Some(ending), .. }) if *synced < number => {
                 Err(ending.clone())
@@ -78,7 +86,7 @@ impl Connection {
     }
 
     pub(crate) async fn ended(&self) -> Ending {
-        self.synced(u64::MAX).await.err().unwrap_or(Ending::Closed(Closed::Lost))
+        self.synced(u64::MAX, drop).await.err().unwrap_or(Ending::Closed(Closed::Lost))
     }
 
     /// Hangs up, and waits until the engine knows.

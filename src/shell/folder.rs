@@ -104,6 +104,9 @@ impl Disk for Folder {
     }
 
     fn write_keys(&mut self, bytes: &[u8]) -> io::Result<()> {
+        if bytes.len() as u64 > MAX_KEYS_LEN {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
         let (new, keys) = (self.path.join(NEW_KEYS), self.path.join(KEYS));
         let mut file = private().truncate(true).open(&new)?;
         let written = file.write_all(bytes).and_then(|()| file.sync_all());
@@ -111,6 +114,39 @@ impl Disk for Folder {
             .and_then(|()| fs::rename(&new, &keys))
             .inspect_err(|_| drop(fs::remove_file(&new)))?;
         files::sync_parent(&keys)
+    }
+}
+
+/// A home that lasts as long as its engine. Its database has no name on the disk and its keys are only
+/// in memory, so not even a crash leaves anything behind.
+pub(crate) struct Scratch {
+    database: fs::File,
+    keys: Option<Zeroizing<Vec<u8>>>,
+}
+
+impl Scratch {
+    /// Makes one in `folder`.
+    pub(crate) fn platform(folder: &Path) -> Result<Platform> {
+        let database = tempfile::tempfile_in(folder)
+            .map_err(|why| Error::file("make a file in", folder, &why))?;
+        let disk = Box::new(Self { database, keys: None });
+        Ok(Platform { clock: Box::new(SystemTime::now), rng: system_rng(), disk })
+    }
+}
+
+impl Disk for Scratch {
+    fn open_database(&mut self) -> Result<Database, DatabaseError> {
+        let backend = redb::backends::FileBackend::new(self.database.try_clone()?);
+        redb::Builder::new().set_cache_size(CACHE_LEN).create_with_backend(backend)
+    }
+
+    fn read_keys(&mut self) -> io::Result<Option<Zeroizing<Vec<u8>>>> {
+        Ok(self.keys.clone())
+    }
+
+    fn write_keys(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.keys = Some(Zeroizing::new(bytes.to_vec()));
+        Ok(())
     }
 }
 

@@ -8,5 +8,5 @@ mod listener;
 
 pub(crate) use connection::{Connection, Ending, dial};
 pub(crate) use driver::{Driver, blocking};
-pub(crate) use folder::{Folder, system_rng};
+pub(crate) use folder::{Folder, Scratch, system_rng};
 pub(crate) use listener::{Listener, self_signed};

@@ -4,5 +4,9 @@
 
 mod bad_input;
 mod conversation;
+mod damage;
+mod drills;
+mod kills;
 mod members;
+mod recovery;
 mod site;

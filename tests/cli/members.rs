@@ -68,7 +68,8 @@ fn it_takes_the_kit_to_remove_the_device_that_linked_this_one() {
     site.fails("ana", &["sync"], "does not know this device");
     site.ok("laptop", &["send", "team", "still an admin"]);
     assert_eq!(site.texts("bo", "team"), ["still an admin"]);
-    site.ok("laptop", &["group", "remove", "team", "bo"]);
+    site.ok("tablet", &["join", site.ok("laptop", &["device", "link"]).trim()]);
+    site.ok("tablet", &["group", "remove", "team", "bo"]);
 }
 
 #[test]

@@ -13,6 +13,7 @@
 mod bundle;
 mod cases;
 mod disk;
+mod faults;
 mod ledger;
 mod mallory;
 mod promises;

@@ -5,10 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use ampoule::{ChannelId, Message, Status};
 use ampoule_journal::PublicKey;
 use ampoule_reduce::reference;
+use rand::RngExt;
 
 use crate::ledger::Ledger;
 use crate::scenario::{Ban, Scenario, Sent};
-use crate::world::DAY;
+use crate::world::{DAY, Host};
 
 /// What a device that is in the group at the end shows.
 struct View {
@@ -40,6 +41,10 @@ impl Scenario {
             self.check_removal(ban, &everything, &views);
         }
         self.check_forward_secrecy(&views);
+        let checked = self.world.rng.random_range(0..=self.world.phones.len());
+        let host =
+            if checked < self.world.phones.len() { Host::Phone(checked) } else { Host::Relay };
+        assert_eq!(self.world.problems(host), [""; 0], "the store of {host:?}");
     }
 
     fn view(&mut self, phone: usize, ledger: &Ledger) -> Option<View> {

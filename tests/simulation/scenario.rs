@@ -101,6 +101,7 @@ enum Event {
     Crash,
     Restore,
     Misbehave,
+    Recover,
 }
 
 impl Scenario {
@@ -127,6 +128,7 @@ impl Scenario {
             (LongWait, 1),
             (Restore, 6),
             (Misbehave, 6),
+            (Recover, 2),
         ];
         let mut enabled = always.to_vec();
         enabled.extend(often.into_iter().filter(|_| world.rng.random_bool(0.7)));
@@ -287,7 +289,10 @@ impl Scenario {
             }
             Event::Restore if phone > 0 => self.restore(phone),
             Event::Misbehave => self.misbehave(other),
-            Event::Leave | Event::Link | Event::Restore => {}
+            Event::Recover if member != MEMBERS[0] && self.world.phones.len() < MAX_PHONES => {
+                self.recover(member, other)
+            }
+            Event::Leave | Event::Link | Event::Restore | Event::Recover => {}
         }
     }
 
@@ -453,13 +458,21 @@ impl Scenario {
     /// Promise 3: each message whose own fact and checkpoint have arrived has its place at once.
     fn check_nothing_is_held_up(&mut self, phone: usize, bundle: &Bundle) {
         let ledger = Ledger::new(self.group, &bundle.payloads(self.group));
+        let members: Vec<_> = self.world.phones.iter().map(|it| it.member.clone()).collect();
         let small = |id| self.model.sent.iter().any(|sent| sent.id == id && sent.text.len() < 100);
+        // Only a removed sender's messages wait for one another, since its cut names just the last.
+        let may_be_cut = |id| {
+            let sender = self.model.sent.iter().find(|sent| sent.id == id).unwrap().sender;
+            self.model.unreliable.contains(&sender)
+                || self.model.shaken.contains(members[sender].as_str())
+        };
         let arrived: Vec<_> = ledger.sealings.iter().filter(|it| small(it.id)).collect();
         for channel in arrived.iter().map(|it| it.anchor.channel).collect::<BTreeSet<_>>() {
             let Ok(history) = self.world.history(phone, self.group, channel) else { return };
             for sealing in arrived.iter().filter(|it| it.anchor.channel == channel) {
-                let placed =
-                    history.iter().any(|it| it.id == sealing.id && it.status != Status::Waiting);
+                let placed = history.iter().any(|it| {
+                    it.id == sealing.id && (it.status != Status::Waiting || may_be_cut(it.id))
+                });
                 assert!(
                     placed,
                     "promise 3: {:?} is held up on {}",
@@ -503,6 +516,24 @@ impl Scenario {
         // It seals again where its other self already has.
         self.send(phone);
         self.export(phone);
+    }
+
+    /// Recovers from the bundle of any device, however stale.
+    fn recover(&mut self, member: &str, source: usize) {
+        let (Some(bundle), retire) = (self.export(source), self.below(3) > 0) else { return };
+        self.world.note(format_args!(
+            "{member} recovers from {}, retiring: {retire}",
+            self.world.name(source)
+        ));
+        if retire {
+            let old =
+                (0..self.world.phones.len()).filter(|it| self.world.phones[*it].member == member);
+            self.model.unreliable.extend(old);
+        }
+        let phone = self.world.recover(member, Some(&bundle), retire);
+        // The bundle may lack the grant that its member is in the group by.
+        self.model.unreliable.insert(phone);
+        self.model.shaken.insert(member.to_owned());
     }
 
     fn misbehave(&mut self, victim: usize) {

@@ -38,6 +38,8 @@ pub struct World {
     pub relay_disk: VirtualDisk,
     /// Each member's authority key, as its kit would give it.
     pub authorities: BTreeMap<String, SigningKey>,
+    /// Whether a machine whose disk fails keeps running, instead of losing power.
+    pub survives_failures: bool,
     millis: Arc<AtomicI64>,
     relay: Hub,
     collector: Option<Collector>,
@@ -72,8 +74,19 @@ impl World {
         let mut relay =
             Hub::open(platform(&millis, &Arc::default(), &mut rng, &relay_disk), true).unwrap();
         relay.announce("wss://relay.invalid", Pin([0; 32])).unwrap();
-        let (trace, phones, authorities, collector, wires) = Default::default();
-        Self { rng, trace, phones, relay_disk, authorities, millis, relay, collector, wires }
+        let (trace, phones, authorities, survives_failures, collector, wires) = Default::default();
+        Self {
+            rng,
+            trace,
+            phones,
+            relay_disk,
+            authorities,
+            survives_failures,
+            millis,
+            relay,
+            collector,
+            wires,
+        }
     }
 
     pub fn note(&mut self, line: impl std::fmt::Display) {
@@ -117,6 +130,33 @@ impl World {
         let device = make(platform(&self.millis, &skew, &mut self.rng, &disk));
         self.phones.push(Phone { member: member.to_owned(), device, disk, skew });
         self.phones.len() - 1
+    }
+
+    /// A new device from a member's kit: from the relay, or from a bundle with no relay.
+    pub fn recover(&mut self, member: &str, bundle: Option<&Bundle>, retire: bool) -> usize {
+        let (route, authority) =
+            (self.phones[0].device.route().clone(), self.authorities[member].clone());
+        let phone = self.add_phone(member, |it| {
+            Device::recover(it, member, &route, authority, retire).unwrap()
+        });
+        match bundle {
+            Some(bundle) => self.import(phone, bundle, 1000).unwrap(),
+            None => assert!((0..3).any(|_| self.sync(phone))),
+        }
+        self.command(phone, |turn| turn.finish_recovery(false)).unwrap();
+        self.reboot(phone);
+        phone
+    }
+
+    /// What `check` finds in a copy of a machine's files.
+    pub fn problems(&mut self, host: Host) -> Vec<String> {
+        let disk =
+            if let Host::Phone(phone) = host { &self.phones[phone].disk } else { &self.relay_disk };
+        let platform = platform(&self.millis, &Arc::default(), &mut self.rng, &disk.copy());
+        match host {
+            Host::Relay => Hub::open(platform, false).unwrap().check(false).unwrap().problems,
+            _ => Device::check(platform, false).unwrap().problems,
+        }
     }
 
     /// Calls a device. If its disk fails meanwhile, it crashes and starts again.
@@ -224,8 +264,7 @@ impl World {
                 wires.push((phone, open.unwrap_or_else(|| self.dial(ends[0], ends[1]))));
             }
             self.settle();
-            let shut_out =
-                wires.iter().filter(|(_, wire)| self.wires[*wire].closed == Some(Closed::Unknown));
+            let shut_out = wires.iter().filter(|(_, wire)| self.wires[*wire].is_shut_out());
             let (lost, calm) = (
                 wires.iter().any(|(_, wire)| self.wires[*wire].cut),
                 self.relay_commits() == before,
@@ -362,8 +401,11 @@ impl World {
             if let Host::Phone(phone) = host { &self.phones[phone].disk } else { &self.relay_disk };
         if let Some(error) = error {
             assert!(disk.files().blown, "{host:?} fails on a sound disk: {error}");
-            self.note(format_args!("{host:?} crashes on a failed write"));
-            return self.crash(host);
+            if !self.survives_failures {
+                self.note(format_args!("{host:?} crashes on a failed write"));
+                return self.crash(host);
+            }
+            self.unplug(host);
         }
         while let Some((id, output)) = self.engine(host).unwrap().poll_output() {
             let wire = &mut self.wires[id.0 as usize];
@@ -393,6 +435,15 @@ impl World {
                 }
                 _ => {}
             }
+        }
+    }
+}
+
+impl Wire {
+    fn is_shut_out(&self) -> bool {
+        match &self.closed {
+            Some(Closed::Refused(fault)) => fault.code == Code::InvalidAuth,
+            other => *other == Some(Closed::Unknown),
         }
     }
 }

@@ -9,6 +9,10 @@ use super::{Env, Participant};
 use crate::Error;
 use crate::keyring::{HeldKey, is_over, seconds, start_of_wait};
 
+/// The most roots of one group that wait for the horizon, so that a flood of them cannot swell the key
+/// file. That many carry 16 million messages at the default window.
+const MAX_HELD_ROOTS: usize = 4096;
+
 /// What is to become of a secret.
 #[derive(PartialEq)]
 enum Fate {
@@ -37,6 +41,9 @@ impl Participant {
                 held.roots.insert(rank, root);
             }
         }
+        while held.roots.len() > MAX_HELD_ROOTS {
+            held.roots.pop_first();
+        }
         for mut key in std::mem::take(&mut held.keys) {
             if keep(self.fate_of_key(env.store, &key)?, &mut key.superseded) {
                 held.keys.push(key);
@@ -47,7 +54,8 @@ impl Participant {
             *env.keys.group_mut(group) = held;
             self.base_keys.clear();
         }
-        Ok(erased)
+        let revoking = self.reducer.revoking_root();
+        Ok(erased + revoking.map_or(0, |root| env.keys.revoke_prekeys(group, root, env.rng)))
     }
 
     /// Replaces the top root if it has carried messages and was first seen before `time`, so that it

@@ -2,7 +2,7 @@
 
 use ampoule_journal::{
     Body, Cause, DeviceCard, DeviceLink, Genesis, Grant, GroupId, Leave, MemberCard, Policy,
-    PolicyChange, PublicKey, Removal, Role, SeatId, Store, Target,
+    PolicyChange, PublicKey, Removal, Role, SeatCut, SeatId, Store, Target,
 };
 use ampoule_reduce::Seat;
 use rand_core::CryptoRng;
@@ -69,6 +69,7 @@ impl Participant {
 
     /// Adds members with their devices, and writes the root that lets them read from here on.
     /// A member that is in the group already gets a second grant, and has the higher role.
+    /// Devices that it has removed from this group before are left out.
     pub fn add<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
@@ -76,7 +77,11 @@ impl Participant {
         role: Role,
     ) -> Result<(), Error> {
         let seat = self.seat_as(Role::Admin)?;
-        for (member, devices) in members.iter().cloned() {
+        for (member, mut devices) in members.iter().cloned() {
+            let roster = self.reducer.roster();
+            let disowned =
+                roster.seats().filter(|it| it.member == member.authority && roster.is_disowned(it));
+            disowned.for_each(|seat| devices.retain(|card| card.device() != Some(seat.key)));
             let mut after = self.reducer.roster().removals_of(member.authority);
             after.truncate(MAX_FOLLOWED);
             self.write(env, seat, Body::Grant(Grant { member, devices, role, after }))?;
@@ -113,7 +118,8 @@ impl Participant {
             let mut fellows = roster.seats().filter(|seat| seat.grant == own.grant);
             path.starts_with(&own.path)
                 && !fellows.any(|seat| {
-                    seat.path == path || (path.starts_with(&seat.path) && !roster.is_uncut(seat.id))
+                    let between = seat.path.len() > own.path.len() && path.starts_with(&seat.path);
+                    seat.path == path || (between && !roster.is_uncut(seat.id))
                 })
         };
         let linkers: Vec<_> =
@@ -192,20 +198,22 @@ impl Participant {
         if reached.is_empty() {
             return Err(Error::Outranked);
         }
-        let (mut cut, mut len) = (Vec::new(), 0);
-        for (_, seat) in reached {
-            let tips = self.reducer.tips(store, seat)?;
-            let count = tips.control.len() + tips.messages.len();
-            len += if count > 0 { 41 + 44 * count } else { 0 };
-            if count > 0 && len <= MAX_CUT_LEN {
-                cut.push(tips);
-            }
-        }
-        Ok(Removal { target, cut })
+        let tips = reached.into_iter().map(|(_, seat)| self.reducer.tips(store, seat));
+        Ok(Removal { target, cut: fitting(tips.collect::<Result<Vec<_>, _>>()?) })
     }
 
     fn reaches(&self, author: SeatId, target: &Target, seat: &Seat) -> bool {
         let roster = self.reducer.roster();
         roster.seat(author).is_some_and(|author| roster.reaches(author, target, None, seat))
     }
+}
+
+/// The leading cuts that keep something, as far as they fit in a removal.
+pub(super) fn fitting(cuts: impl IntoIterator<Item = SeatCut>) -> Vec<SeatCut> {
+    let (count, mut len) = (|cut: &SeatCut| cut.control.len() + cut.messages.len(), 0);
+    let fits = |cut: &SeatCut| {
+        len += 41 + 44 * count(cut);
+        len <= MAX_CUT_LEN
+    };
+    cuts.into_iter().filter(|cut| count(cut) > 0).take_while(fits).collect()
 }

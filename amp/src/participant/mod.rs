@@ -89,6 +89,9 @@ struct Local {
 }
 
 impl Participant {
+    /// The sorts of [`NoteKey`] that do not follow from the log: what this device knows, and its outbox.
+    pub const LOCAL_NOTES: [u8; 2] = [LOCAL.0, outbox::PARCEL];
+
     /// Picks up from the last [`save`](Self::save), or starts on a group that is new here.
     pub fn load<S: Store>(env: &mut Env<'_, S>, group: GroupId) -> Result<Self, Error> {
         let fresh = || Local { since: env.seconds(), ..Local::default() };

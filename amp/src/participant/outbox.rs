@@ -4,12 +4,15 @@ use ampoule_journal::{
     ChannelId, MAX_PLAINTEXT_LEN, MessageId, MessagesBuilder, NoteKey, Place, Role, Secret, Store,
     StoreError, Suite,
 };
+use ampoule_reduce::RootRank;
 use rand_core::CryptoRng;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::{Batching, Env, Outgoing, Participant, Run};
 use crate::{Cipher, Error};
+
+pub(super) const PARCEL: u8 = b'o';
 
 /// Parcels are numbered, and `first <= unsealed <= end`.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -148,10 +151,23 @@ impl Participant {
     /// Has [`flush`](Self::flush) seal again what is unconfirmed and under a superseded root, since
     /// others may have erased that root. Call it once per connection, after merging.
     pub fn reseal_stale(&mut self, store: &mut impl Store) -> Result<(), Error> {
+        self.reseal_unless(store, self.reducer.top_root())
+    }
+
+    /// The same for all that is unconfirmed, for when the log has lost entries.
+    pub fn reseal_all(&mut self, store: &mut impl Store) -> Result<(), Error> {
+        self.reseal_unless(store, None)
+    }
+
+    fn reseal_unless(
+        &mut self,
+        store: &mut impl Store,
+        under: Option<RootRank>,
+    ) -> Result<(), Error> {
         let outbox = &mut self.local.outbox;
         for number in (outbox.first..outbox.end.min(outbox.unsealed + 1)).rev() {
             let mut parcel = load(store, number)?;
-            if parcel.run.take_if(|run| Some(run.root) != self.reducer.top_root()).is_some() {
+            if parcel.run.take_if(|run| Some(run.root) != under).is_some() {
                 store.save(key(number), &parcel)?;
                 outbox.unsealed = number;
             }
@@ -217,7 +233,7 @@ impl Parcel {
 fn key(number: u64) -> NoteKey {
     let mut name = [0; 32];
     name[..8].copy_from_slice(&number.to_be_bytes());
-    NoteKey(b'o', name)
+    NoteKey(PARCEL, name)
 }
 
 fn load(store: &impl Store, number: u64) -> Result<Parcel, StoreError> {

@@ -1,5 +1,7 @@
 //! The way up: reduce, open, deliver (AMP §8).
 
+use std::mem::take;
+
 use ampoule_journal::{Body, Fact, Kind, Messages, Place, Reason, Store, StoreError, Verdict};
 use ampoule_reduce::{Anchor, Changes, ControlChange, MessageChange, MessageOrder};
 use zeroize::Zeroizing;
@@ -21,7 +23,7 @@ impl Participant {
         entries: &[(Place, &[u8])],
     ) -> Result<(), Error> {
         let mut changes = self.reducer.merge(env.store, entries)?;
-        let authors = std::mem::take(&mut changes.authors);
+        let authors = take(&mut changes.authors);
         self.absorb(env, changes)?;
         for seat in self.seats.clone() {
             if authors.contains(&seat) && self.local.cloned.insert(seat) {
@@ -29,6 +31,23 @@ impl Participant {
                 self.needs_upkeep = true;
             }
         }
+        Ok(())
+    }
+
+    /// Takes entries that this device has had before, to rebuild a store from which all but the
+    /// [`LOCAL_NOTES`](Self::LOCAL_NOTES) has been deleted. Every message is delivered again, and
+    /// nothing is reported or triggered again.
+    pub fn replay<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        entries: &[(Place, &[u8])],
+    ) -> Result<(), Error> {
+        let changes = self.reducer.merge(env.store, entries)?;
+        let local = &mut self.local;
+        let kept = (take(&mut local.alarm), take(&mut local.flow), take(&mut local.reissue));
+        self.absorb(env, changes)?;
+        (self.local.alarm, self.local.flow, self.local.reissue) = kept;
+        self.notices.clear();
         Ok(())
     }
 
@@ -54,8 +73,10 @@ impl Participant {
             }
         }
         for removal in changes.voided_removals {
-            self.notify(Notice::RemovalVoided(removal));
-            self.local.reissue.push(removal);
+            if !self.grants_reached_by(removal).is_empty() {
+                self.notify(Notice::RemovalVoided(removal));
+                self.local.reissue.push(removal);
+            }
         }
         let mut plaintext = Zeroizing::new(Vec::new());
         changes.messages.iter().try_for_each(|change| self.deliver(env, change, &mut plaintext))

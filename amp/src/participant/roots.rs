@@ -7,7 +7,7 @@ use ampoule_journal::{
     AgreementKey, Body, Cause, Epoch, FactId, Reason, RecoveryWrap, Root, SeatId, SeatWrap, Secret,
     Store, StoreError, Wrap, Wraps,
 };
-use ampoule_reduce::{Recipient, RootInfo, RootRank};
+use ampoule_reduce::{MAX_RECIPIENTS, Recipient, RootInfo, RootRank};
 
 use super::{Env, Participant};
 use crate::keyring::HeldRoot;
@@ -168,6 +168,10 @@ impl Participant {
         cause: Cause,
     ) -> Result<RootRank, Error> {
         let (group, top) = (self.group(), self.reducer.top_root());
+        let roster = self.reducer.roster();
+        if roster.live_seats().count().max(roster.active_grants().count()) > MAX_RECIPIENTS {
+            return Err(Error::TooManySeats);
+        }
         let parent = top.map(|top| top.id);
         let epoch = top.map_or(Some(Epoch(0)), |top| top.epoch.checked_add(1));
         let epoch = epoch.ok_or(Error::Invalid(Reason::EpochMismatch))?;

@@ -63,6 +63,10 @@ impl Participant {
         }
         let budget = self.reducer.policy().flow_budget;
         let mut room = self.local.flow.room(budget, env.seconds());
+        // A message that was queued under a larger budget gets an hour to itself, or it would never go.
+        if Some(room) == budget {
+            room = room.max(messages.first().map_or(0, |first| first.plaintext.len() as u64));
+        }
         let affordable = messages.iter().take_while(|message| {
             room.checked_sub(message.plaintext.len() as u64).map(|left| room = left).is_some()
         });

@@ -1,7 +1,12 @@
 //! What a device owes the group once it has caught up. It writes no root, so it starts no storm.
 
-use ampoule_journal::{Ack, Body, DeviceLink, FactId, Leave, Role, SeatId, Store, Target};
+use std::collections::BTreeSet;
 
+use ampoule_journal::{
+    Ack, Body, DeviceLink, FactId, Leave, Removal, Role, SeatCut, SeatId, Store, Target,
+};
+
+use super::membership::fitting;
 use super::{Env, Participant};
 use crate::Error;
 use crate::keyring::{HeldKey, KeyPair};
@@ -70,22 +75,36 @@ impl Participant {
         Ok(())
     }
 
-    /// Writes a voided removal again with the same cut, unless its member was added back since.
+    /// Writes a voided removal again with the same cut, against just the grants that its author had
+    /// power over. Otherwise a junior admin could borrow this one's rank.
     fn reissue<S: Store>(&mut self, env: &mut Env<'_, S>, voided: FactId) -> Result<(), Error> {
         let Ok(seat) = self.seat_as(Role::Admin) else { return Ok(()) };
-        let Some(Body::Removal(removal)) = self.reducer.body(env.store, voided)? else {
+        let Some(Body::Removal(Removal { target: Target::Member(_), cut })) =
+            self.reducer.body(env.store, voided)?
+        else {
             return Ok(());
         };
-        let Target::Member(member) = removal.target else { return Ok(()) };
-        let added_back = (self.reducer.roster().active_grants())
-            .any(|grant| grant.member == member && grant.follows(voided));
-        if !added_back
-            && member != env.keys.member().authority
-            && self.would_cut(seat, &removal.target)
-        {
-            self.write(env, seat, Body::Removal(removal))?;
+        for grant in self.grants_reached_by(voided) {
+            let (roster, target) = (self.reducer.roster(), Target::Grant(grant));
+            let own =
+                roster.grant(grant).is_some_and(|it| it.member == env.keys.member().authority);
+            let listed =
+                |tips: &&SeatCut| roster.seat(tips.seat).is_some_and(|it| it.grant == grant);
+            if !own && self.would_cut(seat, &target) {
+                let cut = fitting(cut.iter().filter(listed).cloned());
+                self.write(env, seat, Body::Removal(Removal { target, cut }))?;
+            }
         }
         Ok(())
+    }
+
+    /// The grants of which a removal reaches some seat.
+    pub(super) fn grants_reached_by(&self, removal: FactId) -> BTreeSet<FactId> {
+        let roster = self.reducer.roster();
+        let Some((author, target)) = roster.removal(removal) else { return BTreeSet::new() };
+        let reached =
+            roster.seats().filter(|seat| roster.reaches(author, target, Some(removal), seat));
+        reached.map(|seat| seat.grant).collect()
     }
 
     /// Answers the top root, or replaces a key whose secret this device lacks. Returns `false` if

@@ -4,6 +4,8 @@ use std::path::Path;
 
 use ampoule_amp::{Batching, Status};
 use ampoule_journal::*;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
 use serde_json::{Value, json};
 
 use crate::device::Device;
@@ -71,12 +73,20 @@ fn vectors() -> Value {
     let mut texts: Vec<_> =
         founder.inbox.iter().filter(|(_, status, _)| *status == Status::Read).collect();
     texts.sort_by_key(|(generation, _, text)| (*generation, text));
+    let hash_after = |len| {
+        ampoule_reduce::reference::reduce(group, log[..len].iter().map(Vec::as_slice))
+            .state
+            .hash()
+            .to_string()
+    };
     json!({
         "version": 1,
         "group": group.to_string(),
         "facts": facts.collect::<Vec<_>>(),
         "state": hex::encode(rmp_serde::to_vec(&reduced.state).unwrap()),
         "state_hash": reduced.state.hash().to_string(),
+        "prefix_hashes": (1..=log.len()).map(hash_after).collect::<Vec<_>>(),
+        "authority_seed": hex::encode(SigningKey::generate(&mut StdRng::seed_from_u64(0)).seed().expose()),
         "order": reduced.messages.iter().map(|(_, at)| at.id.to_string()).collect::<Vec<_>>(),
         "agreement_secrets": founder.keys.agreement_secrets(group).map(|it| hex::encode(it.expose())).collect::<Vec<_>>(),
         "root_secrets": roots.collect::<serde_json::Map<_, _>>(),

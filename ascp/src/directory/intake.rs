@@ -46,8 +46,8 @@ struct Filing {
 impl<S: Shelf> Directory<S> {
     /// Files an entry of `@bootstrap` or `@references`. One whose signer is unknown waits for it.
     pub fn add(&mut self, channel: Uuid, entry: &[u8]) -> Result<Vec<Finding>, ShelfError> {
-        let arrival = self.load::<u64>(&Row::Arrivals)?.unwrap_or(0) + 1;
-        self.save(&Row::Arrivals.key(&[]), &arrival)?;
+        let arrival = self.load::<u64>(&Row::Arrivals(channel))?.unwrap_or(0) + 1;
+        self.save(&Row::Arrivals(channel).key(&[]), &arrival)?;
         let mut filing = Filing::default();
         self.verify(&mut filing, arrival, channel, entry)?;
         while let Some(signer) = filing.declared.pop() {
@@ -55,7 +55,8 @@ impl<S: Shelf> Directory<S> {
             for (arrival, channel, entry) in
                 self.list::<Waiting>(&waiting, usize::MAX, |_| false)?.iter().rev()
             {
-                self.shelf.put(&waiting.key(&[&arrival.to_be_bytes()]), None)?;
+                self.shelf
+                    .put(&waiting.key(&[&arrival.to_be_bytes(), channel.as_bytes()]), None)?;
                 self.verify(&mut filing, *arrival, *channel, entry.as_bytes())?;
             }
         }
@@ -86,7 +87,10 @@ impl<S: Shelf> Directory<S> {
         };
         let (Some(mut organisation), Some(key)) = (organisation, key) else {
             let waiting: Waiting = (arrival, channel, String::from_utf8_lossy(entry).into_owned());
-            return self.save(&Row::Waiting(signer).key(&[&arrival.to_be_bytes()]), &waiting);
+            return self.save(
+                &Row::Waiting(signer).key(&[&arrival.to_be_bytes(), channel.as_bytes()]),
+                &waiting,
+            );
         };
         let statements =
             match envelope.verify(&key).map_err(Finding::from).and_then(|text| Ok(parse(text)?)) {

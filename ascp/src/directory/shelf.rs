@@ -37,8 +37,8 @@ pub struct ShelfError(Box<dyn Error + Send + Sync>);
 
 pub(super) enum Row<'a> {
     Organisation,
-    /// How many entries have been filed.
-    Arrivals,
+    /// How many entries of a channel have been filed.
+    Arrivals(Uuid),
     Name(&'a str),
     Declaration(Uuid),
     /// The identity to which the root bound a certificate.
@@ -47,7 +47,7 @@ pub(super) enum Row<'a> {
     Children(Uuid),
     /// Subject, key and signer. Followed by time, statement and position in it.
     Notes(Uuid, &'a str, Uuid),
-    /// Followed by the arrival of an entry that this unknown certificate signed.
+    /// Followed by the arrival and channel of an entry that this unknown certificate signed.
     Waiting(Uuid),
 }
 
@@ -89,7 +89,7 @@ impl Row<'_> {
         let about = |letter, id: &Uuid| [&[letter], &id.as_bytes()[..]].concat();
         let prefix = match self {
             Self::Organisation => b"o".to_vec(),
-            Self::Arrivals => b"a".to_vec(),
+            Self::Arrivals(id) => about(b'a', id),
             Self::Name(name) => [b"n", name.as_bytes()].concat(),
             Self::Declaration(id) => about(b'd', id),
             Self::Bound(id) => about(b'b', id),

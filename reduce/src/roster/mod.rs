@@ -85,8 +85,15 @@ pub(crate) struct Act {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Deed {
     Seats,
-    Removal { target: Target, cuts: Vec<Cut> },
-    Leave { whole_grant: bool, tip: Option<Tip> },
+    /// Its cuts are ordered by seat.
+    Removal {
+        target: Target,
+        cuts: Vec<Cut>,
+    },
+    Leave {
+        whole_grant: bool,
+        tip: Option<Tip>,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -108,6 +115,12 @@ impl Roster {
     /// How many membership facts it rests on. It changes only when this does.
     pub fn revision(&self) -> usize {
         self.acts.len()
+    }
+
+    /// How many steps each change of membership takes: 16 for a seat, and 1 for each removal that has
+    /// to be tried against one. A member can drive it up, so whoever takes facts should watch it.
+    pub fn cost(&self) -> u64 {
+        self.view.cost
     }
 
     /// A seat, live or not.
@@ -234,7 +247,7 @@ impl Roster {
     /// What `removal` keeps of `seat`. None means nothing.
     pub(crate) fn cut(&self, removal: FactId, seat: SeatId) -> Option<&Cut> {
         let Deed::Removal { cuts, .. } = &self.acts.get(&removal)?.deed else { return None };
-        cuts.iter().find(|cut| cut.tips.seat == seat)
+        cuts.get(cuts.binary_search_by(|cut| cut.tips.seat.cmp(&seat)).ok()?)
     }
 
     /// Who wrote a valid membership fact. None for the first fact.

@@ -13,11 +13,14 @@ use super::{Deed, Roster, Seat};
 /// Further seats, the last in the order of power, are not recipients.
 pub const MAX_LIVE_SEATS: usize = 32;
 
+/// What sorting and deciding a seat costs, where trying one removal against it costs 1.
+const SEAT_COST: u64 = 16;
+
 /// How much of what a seat wrote counts.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Standing {
     Whole,
-    /// What all these removals keep.
+    /// What all these removals keep. Of those that keep nothing, one stands for all.
     Cut(Vec<FactId>),
     /// Nothing: the fact that made the seat is void.
     Void,
@@ -37,6 +40,10 @@ pub(crate) struct View {
     pub(crate) left_grants: BTreeMap<FactId, FactId>,
     /// Each grant's latest era, with a fact that began it.
     pub(crate) eras: BTreeMap<FactId, (u64, FactId)>,
+    /// The effective removals that concern each member, those of whole grants first.
+    against: BTreeMap<PublicKey, BTreeSet<(bool, FactId)>>,
+    /// How many steps it took to work this out.
+    pub(crate) cost: u64,
 }
 
 impl View {
@@ -55,13 +62,13 @@ impl Roster {
             written.entry(act.author).or_default().push(*id);
         }
 
-        let mut view = View::default();
+        let cost = SEAT_COST * self.seats.len() as u64 + self.acts.len() as u64;
+        let mut view = View { cost, ..View::default() };
         let mut effective: BTreeSet<FactId> =
             written.remove(&SeatId::NOBODY).into_iter().flatten().collect();
-        let mut against = BTreeMap::<PublicKey, BTreeSet<FactId>>::new();
         for seat in &order {
             let standing = if effective.contains(&seat.origin) {
-                self.cuts_against(seat, against.get(&seat.member))
+                self.cuts_against(&mut view, seat)
             } else {
                 Standing::Void
             };
@@ -75,7 +82,9 @@ impl Roster {
                             Target::Grant(id) => self.grant(*id).map_or(seat.member, |g| g.member),
                             Target::Device { .. } | Target::Predecessors => seat.member,
                         };
-                        against.entry(member).or_default().insert(id);
+                        let of_devices =
+                            matches!(target, Target::Device { .. } | Target::Predecessors);
+                        view.against.entry(member).or_default().insert((of_devices, id));
                         view.removals.insert(id);
                     }
                     Some(Deed::Leave { whole_grant, tip }) => {
@@ -95,51 +104,72 @@ impl Roster {
                 view.standings.insert(seat.id, standing);
             }
         }
-        view.choose_live(&order, &self.banished(&view));
+        let banished = self.banished(&mut view);
+        view.choose_live(&order, &banished);
         std::mem::replace(&mut self.view, view)
     }
 
-    /// The seats of devices that their member has removed or retired under another grant. An admin
-    /// with an old directory can seat such a device again, and no cut can reach across grants.
-    fn banished(&self, view: &View) -> BTreeSet<SeatId> {
-        let is_disowned = |seat: &Seat| {
-            let of_device =
-                |id: &FactId| matches!(self.removal(*id), Some((_, Target::Device { .. })));
-            let retired = view.eras.get(&seat.grant).is_some_and(|(era, _)| *era > seat.era);
-            retired
-                || matches!(view.standing(seat.id), Standing::Cut(cuts) if cuts.iter().any(of_device))
-        };
-        // For each member and grant, whether each device that has a seat there is disowned.
-        let mut verdicts =
-            BTreeMap::<PublicKey, BTreeMap<FactId, BTreeMap<PublicKey, bool>>>::new();
-        let devices = || self.seats.values().filter(|seat| !seat.is_authority());
-        let suspects: BTreeSet<_> =
-            devices().filter(|seat| is_disowned(seat)).map(|it| it.grant).collect();
-        for seat in devices()
-            .filter(|it| suspects.contains(&it.grant) && *view.standing(it.id) != Standing::Void)
-        {
-            let grant = verdicts.entry(seat.member).or_default().entry(seat.grant).or_default();
-            *grant.entry(seat.key).or_default() |= is_disowned(seat);
-        }
-        let banished = devices().filter(|seat| {
-            let others = verdicts
-                .get(&seat.member)
-                .into_iter()
-                .flatten()
-                .filter(|(id, _)| **id != seat.grant);
-            // The nearest of its linkers that a grant knows speaks for a device that it does not.
-            others
-                .filter_map(|(_, known)| seat.path.iter().rev().find_map(|key| known.get(key)))
-                .any(|out| *out)
-        });
-        banished.map(|seat| seat.id).collect()
+    /// Whether its own member has removed or retired the device of `seat`.
+    pub fn is_disowned(&self, seat: &Seat) -> bool {
+        self.disowns(&self.view, seat)
     }
 
-    fn cuts_against(&self, seat: &Seat, removals: Option<&BTreeSet<FactId>>) -> Standing {
-        let reaches = |id: &FactId| {
-            self.removal(*id).is_some_and(|(by, target)| self.reaches(by, target, Some(*id), seat))
+    fn disowns(&self, view: &View, seat: &Seat) -> bool {
+        let of_device = |&(_, id): &(bool, FactId)| match self.removal(id) {
+            Some((by, target @ Target::Device { .. })) => self.reaches(by, target, Some(id), seat),
+            _ => false,
         };
-        let cuts: Vec<_> = removals.into_iter().flatten().copied().filter(reaches).collect();
+        let retired = view.eras.get(&seat.grant).is_some_and(|(era, _)| *era > seat.era);
+        let mut removals = view.against.get(&seat.member).into_iter().flatten();
+        !seat.is_authority()
+            && (retired || (view.standings.contains_key(&seat.id) && removals.any(of_device)))
+    }
+
+    /// The seats of devices that their member has disowned under another grant. An admin with an old
+    /// directory can seat such a device again, and no cut can reach across grants.
+    fn banished(&self, view: &mut View) -> BTreeSet<SeatId> {
+        let mut members = BTreeMap::<PublicKey, BTreeMap<FactId, Vec<&Seat>>>::new();
+        for seat in self.seats.values() {
+            if !seat.is_authority() && *view.standing(seat.id) != Standing::Void {
+                members.entry(seat.member).or_default().entry(seat.grant).or_default().push(seat);
+            }
+        }
+        let mut banished = BTreeSet::new();
+        for (member, grants) in members.iter().filter(|(_, grants)| grants.len() > 1) {
+            let uncut =
+                grants.values().flatten().filter(|seat| !view.standings.contains_key(&seat.id));
+            let (uncut, removals) =
+                (uncut.collect::<Vec<_>>(), view.against.get(member).map_or(0, BTreeSet::len));
+            for (grant, seats) in grants.iter().filter(|_| !uncut.is_empty()) {
+                view.cost += (seats.len() * removals + uncut.len()) as u64;
+                let mut disowned = BTreeMap::<PublicKey, bool>::new();
+                for seat in seats {
+                    *disowned.entry(seat.key).or_default() |= self.disowns(view, seat);
+                }
+                // The nearest of its linkers that the grant knows speaks for a device that it does not.
+                let is_out = |seat: &Seat| {
+                    seat.path.iter().rev().find_map(|key| disowned.get(key)) == Some(&true)
+                };
+                banished.extend(
+                    uncut.iter().filter(|it| it.grant != *grant && is_out(it)).map(|it| it.id),
+                );
+            }
+        }
+        banished
+    }
+
+    fn cuts_against(&self, view: &mut View, seat: &Seat) -> Standing {
+        let mut cuts = Vec::new();
+        for &(_, id) in view.against.get(&seat.member).into_iter().flatten() {
+            view.cost += 1;
+            if self.removal(id).is_some_and(|(by, target)| self.reaches(by, target, Some(id), seat))
+            {
+                if self.cut(id, seat.id).is_none() {
+                    return Standing::Cut(vec![id]);
+                }
+                cuts.push(id);
+            }
+        }
         if cuts.is_empty() { Standing::Whole } else { Standing::Cut(cuts) }
     }
 

@@ -98,6 +98,9 @@ pub enum Command {
     Status {
         /// The group's name or id
         group: String,
+        /// As it was when this fact arrived here; the start of an id from `journal` will do
+        #[arg(long, value_name = "FACT")]
+        at: Option<String>,
     },
     /// List a group's facts
     Journal {
@@ -114,8 +117,74 @@ pub enum Command {
         /// A file that `export` wrote
         file: PathBuf,
     },
+    /// Make an empty home a new device of the kit's member, with groups and history
+    Recover {
+        #[command(flatten)]
+        source: SourceArgs,
+        /// Do not remove the member's other devices
+        #[arg(long)]
+        keep_devices: bool,
+        /// Cut the old devices off without a sync, which voids all they did after the bundle was made
+        #[arg(long, requires = "from", conflicts_with = "keep_devices")]
+        cut_now: bool,
+    },
+    /// Rehearse a recovery, and compare it with this home; exit 1 if anything would be lost
+    Drill {
+        #[command(flatten)]
+        source: SourceArgs,
+        /// Also write the outcome as an HTML page
+        #[arg(long, value_name = "FILE")]
+        report: Option<PathBuf>,
+    },
+    /// Open with the kit the messages that this device has and cannot read
+    Backfill {
+        /// Your recovery kit
+        #[arg(long, value_name = "FILE")]
+        kit: PathBuf,
+    },
+    /// Change the kit's passphrase
+    #[command(subcommand)]
+    Kit(KitCommand),
+    /// Verify this home against a replay of its logs
+    Check {
+        /// Rebuild all that is derived, and fetch damaged entries again
+        #[arg(long)]
+        repair: bool,
+        /// Fetch them from the device that serves at this address, not from the relay
+        #[arg(long, value_name = "URL", requires = "repair")]
+        peer: Option<String>,
+    },
     /// Collect and erase what is due, now
     Gc,
+}
+
+#[derive(Args)]
+pub struct SourceArgs {
+    /// The recovery kit
+    #[arg(long, value_name = "FILE")]
+    pub kit: PathBuf,
+    /// Take the journal from a bundle that `export` wrote
+    #[arg(long, value_name = "BUNDLE")]
+    pub from: Option<PathBuf>,
+    /// The relay's address, if it has moved since the kit was written
+    #[arg(long, value_name = "URL")]
+    pub relay: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub enum KitCommand {
+    /// Write the same kit under a new passphrase
+    Passphrase {
+        /// The recovery kit
+        #[arg(long, value_name = "FILE")]
+        kit: PathBuf,
+        /// Where to write the new one; no file is overwritten
+        #[arg(long, value_name = "FILE")]
+        to: PathBuf,
+        /// Read the new passphrase from this file [default: $AMPOULE_NEW_PASSPHRASE, else a prompt]
+        #[arg(long, value_name = "FILE")]
+        new_passphrase_file: Option<PathBuf>,
+    },
 }
 
 #[derive(Args)]

@@ -4,7 +4,8 @@ use std::fmt::Display;
 use std::path::Path;
 
 use ampoule::{
-    Batching, Channel, Content, KitFile, Node, Page, Policy, Relay, RelayConfig, Role, printable,
+    Batching, Channel, Content, ErrorKind, KitFile, Node, Page, Policy, Recovery, Relay,
+    RelayConfig, Role, printable,
 };
 use serde_json::json;
 
@@ -126,10 +127,41 @@ impl Demo<'_> {
         ))?;
         self.say(format_args!("Each has the state hash {hash}."))?;
         self.check_relay_files(lines)?;
+        self.recover(after.clone()).await?;
         if self.out.is_json() {
             self.out.json(json!({"ok": true, "messages": after.len(), "state_hash": hash}))?;
         }
         Ok(())
+    }
+
+    async fn recover(&mut self, mut expected: Vec<Said>) -> Outcome {
+        const LOSER: usize = 2;
+        const GREETING: &str = "New phone. What did I miss?";
+        self.say("\ncarol loses her device. She has her kit and its passphrase.")?;
+        self.nodes[LOSER].disconnect().await;
+        let recovery = Recovery::new(self.kit(NAMES[LOSER]));
+        let (new, recovered) =
+            Node::recover(self.folder.join("carol's new device"), &recovery).await?;
+        let lost = std::mem::replace(&mut self.nodes[LOSER], new);
+        let shut_out = lost.sync().await.is_err_and(|error| error.kind() == ErrorKind::Refused);
+        lost.close().await?;
+        check(shut_out, "the lost device can still sync")?;
+        check(recovered.messages == expected.len() as u64, "the recovery has lost a message")?;
+        self.say(format_args!(
+            "A new device replays the journal, and reads all {}.",
+            recovered.messages
+        ))?;
+        self.say("The lost one is cut off, and the others read the new one:")?;
+
+        self.send(LOSER, &[GREETING]).await?;
+        self.sync_all().await?;
+        expected.push((NAMES[LOSER].to_owned(), GREETING.to_owned()));
+        check(
+            self.agreed_transcript().await? == expected,
+            "the recovered device reads something else",
+        )?;
+        self.agreed_hash().await?;
+        self.show(&expected[expected.len() - 1..])
     }
 
     fn kit(&self, name: &str) -> KitFile {

@@ -85,10 +85,13 @@ pub async fn channel(cx: &mut Context, command: ChannelCommand) -> Outcome {
     .await
 }
 
-pub async fn status(cx: &mut Context, group: &str) -> Outcome {
+pub async fn status(cx: &mut Context, group: &str, at: Option<&str>) -> Outcome {
     cx.synced(async |session, out| {
         let group = session.node.group(group).await?;
-        let status = group.status().await?;
+        let status = match at {
+ Some(fact) => group.status_at(fact).await?,
+ None => group.status().await?,
+};
         let mut text = format!(
             "group          {}\nstate hash     {}\ncontext epoch  {}\noutbox         {}\nmembers",
             group.name(),

@@ -63,34 +63,41 @@ pub fn lines(text: &str) -> impl Iterator<Item = &str> {
     parted.map(|line| line.strip_suffix('\r').unwrap_or(line)).filter(|line| !line.is_empty())
 }
 
+/// Where a passphrase comes from: a variable, a flag, or a prompt for this.
+pub struct Source(&'static str, &'static str, &'static str);
+
+const PASSPHRASE: Source =
+    Source("AMPOULE_PASSPHRASE", "--passphrase-file", "Passphrase of the kit");
+pub const NEW_PASSPHRASE: Source =
+    Source("AMPOULE_NEW_PASSPHRASE", "--new-passphrase-file", "New passphrase");
+
 /// A kit and its passphrase. The passphrase of a `new` one is asked for twice.
 pub fn kit(options: &Options, path: &Path, new: bool) -> Outcome<KitFile> {
-    let from_env = std::env::var_os("AMPOULE_PASSPHRASE").filter(|it| !it.is_empty());
-    let passphrase = match (&options.passphrase_file, from_env) {
-        (Some(file), _) => text(file, MAX_PASSPHRASE_LEN)?,
-        (None, Some(value)) => value
-            .into_string()
-            .map_err(|_| Failure::new("AMPOULE_PASSPHRASE is not text in UTF-8; set it again"))?,
-        (None, None) => prompt("Passphrase of the recovery kit: ", new)?,
-    };
-    Ok(KitFile::new(path, passphrase))
+    Ok(KitFile::new(path, passphrase(options.passphrase_file.as_deref(), PASSPHRASE, new)?))
 }
 
-pub fn prompt(question: &str, twice: bool) -> Outcome<String> {
-    let missing = || {
-        Failure::new(
-            "the kit needs a passphrase; set AMPOULE_PASSPHRASE or give `--passphrase-file`",
-        )
-    };
-    if !io::stderr().is_terminal() {
-        return Err(missing());
+pub fn passphrase(
+    file: Option<&Path>,
+    Source(variable, flag, prompt): Source,
+    twice: bool,
+) -> Outcome<String> {
+    let missing =
+        || Failure::new(format!("the kit needs a passphrase; set {variable} or give `{flag}`"));
+    let ask = |prompt| rpassword::prompt_password(format!("{prompt}: ")).map_err(|_| missing());
+    match (file, std::env::var_os(variable).filter(|it| !it.is_empty())) {
+        (Some(file), _) => text(file, MAX_PASSPHRASE_LEN),
+        (None, Some(value)) => value
+            .into_string()
+            .map_err(|_| Failure::new(format!("{variable} is not text in UTF-8; set it again"))),
+        (None, None) if io::stderr().is_terminal() => {
+            let passphrase = ask(prompt)?;
+            if twice && *Zeroizing::new(ask("The same again")?) != passphrase {
+                return Err(Failure::new("the two passphrases differ; try again"));
+            }
+            Ok(passphrase)
+        }
+        (None, None) => Err(missing()),
     }
-    let ask = |question| rpassword::prompt_password(question).map_err(|_| missing());
-    let passphrase = ask(question)?;
-    if twice && *Zeroizing::new(ask("The same again: ")?) != passphrase {
-        return Err(Failure::new("the two passphrases differ; try again"));
-    }
-    Ok(passphrase)
 }
 
 fn shown(path: &Path) -> &Path {

@@ -1,11 +1,13 @@
 //! The `ampoule` command: a thin layer on the library.
 
 mod args;
+mod bar;
 mod demo;
 mod groups;
 mod input;
 mod output;
 mod reading;
+mod recovery;
 mod sending;
 mod session;
 mod setup;
@@ -24,6 +26,8 @@ use session::Context;
 fn main() -> ExitCode {
     let Cli { options, command } = Cli::parse();
     output::log_to_stderr();
+    // The library turns a panic of its storage into an error, which says all that a user can act on.
+    std::panic::set_hook(Box::new(|panic| tracing::debug!("{panic}")));
     let outcome = tokio::runtime::Builder::new_multi_thread().enable_all().build();
     let outcome =
         outcome.map_err(|why| Failure::new(format!("cannot start: {why}"))).and_then(|runtime| {
@@ -34,6 +38,7 @@ fn main() -> ExitCode {
             let flushed = context.out.flush();
             outcome.and(flushed)
         });
+    bar::clear();
     match outcome {
         Ok(()) | Err(Failure::OutputClosed) => ExitCode::SUCCESS,
         Err(Failure::Said(message)) => {
@@ -60,10 +65,17 @@ async fn run(cx: &mut Context, command: Command) -> Outcome {
         Command::Send(args) => sending::send(cx, args).await,
         Command::Read(args) => reading::read(cx, args).await,
         Command::Sync { peer } => upkeep::sync(cx, peer.as_deref()).await,
-        Command::Status { group } => groups::status(cx, &group).await,
+        Command::Status { group, at } => groups::status(cx, &group, at.as_deref()).await,
         Command::Journal { group } => groups::journal(cx, &group).await,
         Command::Export { file } => upkeep::export(cx, &file).await,
         Command::Import { file } => upkeep::import(cx, &file).await,
+        Command::Recover { source, keep_devices, cut_now } => {
+            recovery::recover(cx, source, keep_devices, cut_now).await
+        }
+        Command::Drill { source, report } => recovery::drill(cx, source, report).await,
+        Command::Backfill { kit } => recovery::backfill(cx, &kit).await,
+        Command::Kit(command) => recovery::kit(cx, command).await,
+        Command::Check { repair, peer } => recovery::check(cx, repair, peer.as_deref()).await,
         Command::Gc => upkeep::gc(cx).await,
     }
 }

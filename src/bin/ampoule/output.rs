@@ -48,6 +48,7 @@ impl Output {
 
     /// A line that is the same with and without `--json`.
     pub fn line(&mut self, text: impl Display) -> Outcome {
+        crate::bar::clear();
         writeln!(self.stdout, "{text}").map_err(unwritable)
     }
 
@@ -73,6 +74,7 @@ impl From<ampoule::Error> for Failure {
 }
 
 pub fn warn(text: impl Display) {
+    crate::bar::clear();
     let _ = writeln!(io::stderr(), "warning: {}", ampoule::printable(&text.to_string()));
 }
 

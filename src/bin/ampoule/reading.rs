@@ -57,9 +57,7 @@ pub async fn read(cx: &mut Context, args: ReadArgs) -> Outcome {
         printer.overlap = Some((SystemTime::now() - Duration::from_secs(2), HashSet::new()));
         let mut events = session.node.events().await?;
         printer.history(&channel).await?;
-        if online {
-            session.node.connect();
-        }
+        session.stay_connected(online);
         let mut stop = std::pin::pin!(stop_signal()?);
         loop {
             printer.out.flush()?;

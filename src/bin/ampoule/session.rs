@@ -49,6 +49,7 @@ impl Context {
         work: impl AsyncFnOnce(&mut Session, &mut Output) -> Outcome,
     ) -> Outcome {
         let node = Node::open(self.home()?).await?;
+        node.on_progress(crate::bar::update);
         let notices = node.events().await?.without_messages();
         let mut session = Session { node, online: !self.options.offline, notices };
         let outcome = work(&mut session, &mut self.out).await;
@@ -81,6 +82,15 @@ impl Session {
     pub async fn publish(&mut self) {
         if let Err(Failure::Said(message)) = self.sync().await {
             warn(format!("done here, but not passed on yet: {message}"));
+        }
+    }
+
+    /// Stays connected from now on, unless the command is to work offline.
+    pub fn stay_connected(&self, wanted: bool) {
+        self.node.on_progress(drop);
+        crate::bar::clear();
+        if wanted {
+            self.node.connect();
         }
     }
 

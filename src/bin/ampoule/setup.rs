@@ -27,9 +27,7 @@ pub async fn serve(cx: &mut Context, listen: &str) -> Outcome {
     let (stop, online) = (stop_signal()?, !cx.options.offline);
     cx.local(async |session, out| {
         let address = session.node.serve(listen).await?;
-        if online {
-            session.node.connect();
-        }
+        session.stay_connected(online);
         out.line(format_args!("listening on wss://{address}"))?;
         out.flush()?;
         session.linger(stop).await

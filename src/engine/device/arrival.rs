@@ -4,6 +4,7 @@
 //! certifies the device and is dropped. Until then the home is unfinished, and running the same
 //! command again goes on with it.
 
+use ampoule_alsp::LogId;
 use ampoule_amp::Keyring;
 use ampoule_ascp::{Purpose, Signer};
 use ampoule_jose::PrivateKey;
@@ -13,6 +14,7 @@ use uuid::Uuid;
 use super::Device;
 use super::turn::{Profile, Stage, State, Turn};
 use crate::engine::home::{Home, Occupant, Tables};
+use crate::engine::index::log_of;
 use crate::engine::people::{device_attributes, member_attributes, private_key};
 use crate::engine::{Handover, Platform, new_node_id};
 use crate::link::Route;
@@ -25,6 +27,8 @@ pub(super) struct Lent {
     pub(super) recovery: AgreementSecret,
     /// The key of the invite, which vouches for the identity.
     pub(super) invite: Option<PrivateKey>,
+    /// Whether this is a drill, which tells the relay nothing.
+    rehearsal: bool,
 }
 
 impl Device {
@@ -34,7 +38,7 @@ impl Device {
         Self::arrive(platform, (&link.identity, &link.route), Stage::Joining, lent)
     }
 
-    /// Starts or resumes a recovery. Sync with the relay, or import a bundle and call
+    /// Starts or resumes a recovery. Sync with the relay or import a bundle, call
     /// [`Turn::finish_recovery`], and then [`open`](Self::open). With `retire`, the member's other
     /// devices are removed.
     pub fn recover(
@@ -46,6 +50,17 @@ impl Device {
     ) -> Result<Self> {
         let stage = Stage::Recovering { retire };
         Self::arrive(platform, (identity, route), stage, Lent::new(authority))
+    }
+
+    /// Starts a recovery that only reads from the relay. Disconnect before finishing it.
+    pub fn rehearse(
+        platform: Platform,
+        identity: &str,
+        route: &Route,
+        authority: SigningKey,
+    ) -> Result<Self> {
+        let lent = Lent { rehearsal: true, ..Lent::new(authority) };
+        Self::arrive(platform, (identity, route), Stage::Recovering { retire: true }, lent)
     }
 
     /// Makes a vacant home the device that a link was made for.
@@ -84,7 +99,8 @@ impl Device {
                 let keyring = Keyring::first_device(identity, &lent.authority, tables.rng);
                 State::create(tables, &profile, keyring)?;
             }
-            let state = State::load(tables)?;
+            let mut state = State::load(tables)?;
+            state.profile.route.url.clone_from(&route.url);
             match state.profile.stage {
                 Stage::Ready => Err(occupied()),
                 _ if state.secrets.keyring.member().authority != lent.authority.public() => {
@@ -104,7 +120,7 @@ impl Device {
 impl Lent {
     fn new(authority: SigningKey) -> Self {
         let (key, recovery) = (private_key(&authority), AgreementSecret::recovery(&authority));
-        Self { authority, key, recovery, invite: None }
+        Self { authority, key, recovery, invite: None, rehearsal: false }
     }
 }
 
@@ -116,48 +132,53 @@ impl Profile {
         certificate: Option<Uuid>,
     ) -> Self {
         let (route, node_id) = (route.clone(), new_node_id(tables.rng));
-        Self {
-            route,
-            node_id,
-            stage,
-            certificate,
-            introduction: None,
-            cut_due: false,
-            removed: Vec::new(),
-        }
+        Self { route, node_id, stage, certificate, introduction: None, removed: Vec::new() }
     }
 }
 
 impl Turn<'_, '_> {
-    /// Ends a recovery from a bundle. The old devices are cut off only after a sync with the relay,
-    /// since a cut made from a stale bundle would void what they did since.
-    pub fn finish_recovery(&mut self) -> Result<()> {
-        self.state.profile.introduction = Some(self.take_seats()?);
+    /// Ends a recovery. If that has had no relay, it takes its seats now. The old devices are then cut
+    /// off at the first sync, or with `cut_now` at once: a cut made from a stale bundle voids what they
+    /// have done since.
+    pub fn finish_recovery(&mut self, cut_now: bool) -> Result<()> {
+        if self.state.profile.certificate.is_none() {
+            self.take_seats()?;
+        }
+        self.cut_predecessors(|_| cut_now)?;
         self.state.profile.stage = Stage::Ready;
         self.save_profile()
     }
 
     /// Takes the next step that waits for a full sync with the relay. Returns whether there was one.
-    pub(super) fn advance(&mut self) -> Result<bool> {
-        let Profile { stage, certificate, cut_due, ref introduction, .. } = self.state.profile;
-        if certificate.is_none() {
-            self.take_seats()?;
-        } else if cut_due {
-            for group in self.groups() {
-                self.act(group.id, |participant, env| participant.cut_predecessors(env))?;
-            }
-            self.state.profile.cut_due = false;
-        } else if stage != Stage::Ready || introduction.is_some() {
-            (self.state.profile.stage, self.state.profile.introduction) = (Stage::Ready, None);
-        } else {
+    pub(super) fn advance(&mut self, is_whole: impl Fn(LogId) -> bool) -> Result<bool> {
+        let profile = &mut self.state.profile;
+        if self.lent.is_some_and(|lent| lent.rehearsal) {
             return Ok(false);
+        } else if profile.certificate.is_none() {
+            return self.take_seats().map(|()| true);
+        } else if profile.introduction.take().is_some() {
+            if profile.stage == Stage::Joining {
+                profile.stage = Stage::Ready;
+            }
+            self.save_profile()?;
         }
-        self.save_profile().map(|()| true)
+        self.cut_predecessors(is_whole)
     }
 
-    /// Has the authority key certify this device and seat it in every group. Returns the directory's
-    /// new entry.
-    fn take_seats(&mut self) -> Result<String> {
+    /// Returns whether any group was due and whole.
+    fn cut_predecessors(&mut self, is_whole: impl Fn(LogId) -> bool) -> Result<bool> {
+        let due =
+            self.state.records.iter().filter(|(log, record)| record.cut_due && is_whole(**log));
+        let due: Vec<_> = due.filter_map(|(_, record)| record.id).collect();
+        for &group in &due {
+            self.act(group, |participant, env| participant.cut_predecessors(env))?;
+            self.record(log_of(group), |record| record.cut_due = false)?;
+        }
+        Ok(!due.is_empty())
+    }
+
+    /// Has the authority key certify this device and seat it in every group.
+    fn take_seats(&mut self) -> Result<()> {
         let lent = self.lent.ok_or_else(|| Error::damaged("this device's certificate"))?;
         let retire = self.state.profile.stage == Stage::Recovering { retire: true };
         let active = self.active_certificate(&lent.authority)?;
@@ -177,13 +198,15 @@ impl Turn<'_, '_> {
             draft.annotate(certificate, device);
             certificate
         })?;
-        (self.state.profile.certificate, self.state.profile.cut_due) = (Some(certificate), retire);
+        (self.state.profile.certificate, self.state.profile.introduction) =
+            (Some(certificate), Some(entry));
 
         for group in self.state.records.values().filter_map(|record| record.id).collect::<Vec<_>>()
         {
             self.act(group, |participant, env| participant.recover(env, &lent.authority, retire))?;
+            self.record(log_of(group), |record| record.cut_due = retire)?;
         }
-        Ok(entry)
+        self.save_profile()
     }
 }
 

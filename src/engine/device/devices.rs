@@ -10,7 +10,7 @@ use super::directory::unsynced;
 use crate::engine::Handover;
 use crate::engine::escrow::{Deposit, LIFETIME};
 use crate::engine::people::{Listed, device_attributes, private_key};
-use crate::{DeviceInfo, ErrorKind, Link, Result, name};
+use crate::{DeviceInfo, ErrorKind, Link, NoticeKind, Result, name};
 
 impl Turn<'_, '_> {
     /// This device's id.
@@ -74,6 +74,16 @@ impl Turn<'_, '_> {
         keep: &[String],
         authority: Option<&SigningKey>,
     ) -> Result<()> {
+        let removed = self
+            .state
+            .profile
+            .removed
+            .iter()
+            .find(|(key, _)| device_id(*key) == id.trim().to_lowercase());
+        if let Some(((key, kept), authority)) = removed.cloned().zip(authority) {
+            self.check_authority(authority)?;
+            return self.unseat(key, &kept, Some(authority));
+        }
         let (own, target) = (self.own_listing()?, self.find_device(id)?);
         let keep = keep.iter().map(|id| self.find_device(id)).chain([Ok(own.clone())]);
         let mut kept = keep.collect::<Result<Vec<_>>>()?;
@@ -94,12 +104,7 @@ impl Turn<'_, '_> {
         })?;
 
         let kept: Vec<_> = kept.iter().map(|device| device.key).collect();
-        for group in self.groups() {
-            self.act(group.id, |participant, env| match authority {
-                Some(authority) => participant.remove_any_device(env, authority, target.key, &kept),
-                None => participant.remove_device(env, target.key, &kept),
-            })?;
-        }
+        self.unseat(target.key, &kept, authority)?;
         self.state
             .secrets
             .deposits
@@ -107,6 +112,21 @@ impl Turn<'_, '_> {
         self.secrets_changed = true;
         self.state.profile.removed.push((target.key, kept));
         self.save_profile()
+    }
+
+    fn unseat(
+        &mut self,
+        device: PublicKey,
+        kept: &[PublicKey],
+        authority: Option<&SigningKey>,
+    ) -> Result<()> {
+        self.groups().iter().try_for_each(|group| {
+            let removed = self.act(group.id, |participant, env| match authority {
+                Some(authority) => participant.remove_any_device(env, authority, device, kept),
+                None => participant.remove_device(env, device, kept),
+            });
+            removed.map(drop)
+        })
     }
 
     /// Brings a group in line with the links and removals that this device has made. Another member
@@ -118,12 +138,33 @@ impl Turn<'_, '_> {
         if cards.is_empty() && removed.is_empty() {
             return Ok(());
         }
-        self.act(group, |participant, env| {
+        self.attempt(group, |participant, env| {
             for (device, kept) in &removed {
                 participant.remove_device(env, *device, kept)?;
             }
             cards.iter().try_for_each(|card| participant.link(env, card).map(drop))
-        })
+        })?;
+        let (Ok(info), roster) = (self.group_info(group), self.view(group)?.0.reducer().roster())
+        else {
+            return Ok(());
+        };
+        let member =
+            roster.seats().find(|seat| seat.key == own && info.seated).map(|seat| seat.member);
+        let stray =
+            roster.seats().filter(|seat| Some(seat.member) == member && roster.is_uncut(seat.id));
+        let stray = stray.filter(|seat| !roster.has_left(seat.grant)).map(|seat| seat.key);
+        for id in stray
+            .filter(|key| removed.iter().any(|(it, _)| it == key))
+            .map(device_id)
+            .collect::<Vec<_>>()
+        {
+            let text = format!(
+                "your removed device {id} has a seat in {}; run `device remove {id} --kit FILE`",
+                info.name
+            );
+            self.notify_once(NoticeKind::StraySeat, group, text)?;
+        }
+        Ok(())
     }
 
     /// Replaces the prekey if a group has used it, and returns the present one.
@@ -132,9 +173,8 @@ impl Turn<'_, '_> {
         self.state.secrets.keyring.prekey()
     }
 
-    /// Publishes this device's card if the directory has another, and removes the devices whose links
-    /// have expired unused. Call it only with the whole directory.
-    pub(super) fn tend_directory(&mut self) -> Result<()> {
+    /// Publishes this device's card if the directory has another.
+    pub(super) fn publish_card(&mut self) -> Result<()> {
         let Ok(own) = self.own_listing() else { return Ok(()) };
         let card = self.state.secrets.keyring.card();
         if own.card != card || own.pending.is_some() {
@@ -144,6 +184,12 @@ impl Turn<'_, '_> {
                 draft.annotate(own.certificate.id, attributes);
             })?;
         }
+        Ok(())
+    }
+
+    /// Removes a device whose link has expired unused. Call it only with the whole directory.
+    pub(super) fn remove_lapsed_device(&mut self) -> Result<()> {
+        let Ok(own) = self.own_listing() else { return Ok(()) };
         // The margin allows for a clock that is ahead, and for a device that joined at the last moment.
         let now = self.seconds();
         let lapsed =

@@ -218,26 +218,32 @@ impl<'a> Exchange<'a> {
         });
         for group in sending.filter_map(|(_, record)| record.id).collect::<Vec<_>>() {
             self.has_work |=
-                turn.act(group, |participant, env| participant.flush(env, FLUSH_FACTS))?;
+                turn.attempt(group, |participant, env| participant.flush(env, FLUSH_FACTS))?;
         }
         Ok(())
     }
 
-    /// Does the errands of a connection to the relay, and starts a sync that has been asked for.
+    /// Does the errands that wait for a connection, and starts a sync that has been asked for.
     fn attend(&mut self, turn: &mut Turn<'_, '_>, id: ConnectionId) -> Result<()> {
         let (Some(peer), Some(peering)) = (self.endpoint.peer(id), self.peers.get_mut(&id)) else {
             return Ok(());
         };
-        if peer.standing == Standing::Relay && turn.state.profile.stage == Stage::Ready {
+        let ready =
+            turn.state.profile.stage == Stage::Ready && peer.standing != Standing::Provisional;
+        let relay = peer.standing == Standing::Relay;
+        if ready && relay {
             for deposit in turn.state.secrets.deposits.clone() {
                 if peering.deposited.insert(deposit.device.to_bytes()) {
                     self.endpoint.call(turn, id, DEPOSIT, &encode(&deposit)?)?;
                 }
             }
-            if turn.state.directory_logs().all(|log| self.endpoint.is_caught_up(id, log)) {
-                let prekey = turn.renew_prekey();
-                if peering.card_checked.replace(prekey) != Some(prekey) {
-                    turn.tend_directory()?;
+        }
+        if ready && turn.state.directory_logs().all(|log| self.endpoint.is_caught_up(id, log)) {
+            let prekey = turn.renew_prekey();
+            if peering.card_checked.replace(prekey) != Some(prekey) {
+                turn.publish_card()?;
+                if relay {
+                    turn.remove_lapsed_device()?;
                 }
             }
         }
@@ -260,7 +266,9 @@ impl<'a> Exchange<'a> {
                     Code::InvalidAuth.fatal("its key is not in this organisation's directory");
                 self.endpoint.close(turn, id, Some(fault))?;
                 return Ok(true);
-            } else if standing == Some(Standing::Relay) && turn.advance()? {
+            } else if standing == Some(Standing::Relay)
+                && turn.advance(|log| self.endpoint.is_caught_up(id, log))?
+            {
                 return Ok(true);
             } else {
                 peering.reported = peering.begun;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
-use ampoule_alsp::{LogId, Logs};
+use ampoule_alsp::LogId;
 use ampoule_amp::{self as amp, Env, Participant};
 use ampoule_ascp::fold;
 use ampoule_journal::{FactId, GroupId, Place};
@@ -12,15 +12,12 @@ use serde::{Deserialize, Serialize};
 use super::turn::{State, Turn};
 use crate::engine::history::news::News;
 use crate::engine::history::{Inbox, Shredder};
-use crate::engine::index::{Journal, founded_by, log_of};
+use crate::engine::index::{Journal, founded_by, log_of, page};
 use crate::engine::seconds;
 use crate::engine::table::{Table, take};
 use crate::{Error, ErrorKind, GroupInfo, NoticeKind, Result, name};
 
 const RECORD: &[u8] = b"g";
-
-/// How many bytes of a log are reduced at a time when it is replayed.
-const REPLAY_LEN: usize = 4 * 1024 * 1024;
 
 /// What must be known of a group without loading it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -35,6 +32,8 @@ pub(super) struct Record {
     pub(super) was_seated: bool,
     /// Whether the relay has refused it, so that it is not asked for until it is offered.
     pub(super) dormant: bool,
+    /// Whether the devices that a recovery retired are still to be cut off.
+    pub(super) cut_due: bool,
     pub(super) outbox: u64,
     /// The policy's `keep_messages`, and the first and last seconds at which content is stored.
     pub(super) keep: Option<u64>,
@@ -119,24 +118,32 @@ impl<'t> Turn<'_, 't> {
         let founded = payloads.iter().find_map(|(_, payload)| founded_by(log, payload));
         let Some(group) = founded.map(|founded| founded.group()) else { return Ok(()) };
         self.record(log, |record| record.id = Some(group))?;
-        let mut after = 0;
-        while let Some(last) = self.replay(group, after)? {
-            after = last;
-        }
-        Ok(())
+        self.each_page(log, |turn, page| turn.receive(log, page))
     }
 
-    /// Reduces a page of the entries past `after`, and returns the place of its last.
-    pub(super) fn replay(&mut self, group: GroupId, after: u64) -> Result<Option<u64>> {
-        let (mut page, mut len) = (Vec::new(), 0);
-        self.tables.logs.scan(log_of(group), after, None, &mut |place, entry| {
-            len += entry.payload.len() + 64;
-            page.push((Place(place), entry.payload.into_owned()));
-            len < REPLAY_LEN
-        })?;
-        let entries: Vec<_> = page.iter().map(|(place, fact)| (*place, fact.as_slice())).collect();
-        self.act(group, |participant, env| participant.receive(env, &entries))?;
-        Ok(page.last().map(|(place, _)| place.0))
+    /// Visits a whole log, a page at a time.
+    pub(super) fn each_page(
+        &mut self,
+        log: LogId,
+        mut visit: impl FnMut(&mut Self, &[(u64, &[u8])]) -> Result<()>,
+    ) -> Result<()> {
+        let mut after = 0;
+        loop {
+            let page = page(&self.tables.logs, log, after)?;
+            let Some((last, _)) = page.last() else { return Ok(()) };
+            after = *last;
+            visit(
+                self,
+                &page.iter().map(|(place, payload)| (*place, &payload[..])).collect::<Vec<_>>(),
+            )?;
+        }
+    }
+
+    /// A group's store, without loading anything from it.
+    pub(super) fn journal(&mut self, group: GroupId) -> Journal<'_, 't> {
+        let (log, node_id) = (log_of(group), &self.state.profile.node_id);
+        let number = self.state.records.get(&log).map_or(0, |record| record.number);
+        Journal { logs: &mut self.tables.logs, index: &mut self.tables.index, log, number, node_id }
     }
 
     /// A group's participant and store, to look at.
@@ -169,6 +176,23 @@ impl<'t> Turn<'_, 't> {
         Ok(value)
     }
 
+    /// The same for what a device does by itself. A group that makes it impossible is reported, and
+    /// holds up neither the sessions nor the other groups.
+    pub(super) fn attempt<T: Default>(
+        &mut self,
+        group: GroupId,
+        work: impl FnOnce(&mut Participant, &mut Env<'_, Journal<'_, 't>>) -> Result<T, amp::Error>,
+    ) -> Result<T> {
+        let outcome = self.act(group, |participant, env| match work(participant, env) {
+            Err(error @ amp::Error::Store(_)) => Err(error),
+            outcome => Ok(outcome),
+        })?;
+        outcome.or_else(|why| {
+            let text = format!("{} is held up: {why}", self.group_info(group)?.name);
+            self.notify_once(NoticeKind::Stalled, group, text).map(|()| T::default())
+        })
+    }
+
     /// Loads a participant if need be, and gives it its environment.
     pub(super) fn lend<T>(
         &mut self,
@@ -181,7 +205,8 @@ impl<'t> Turn<'_, 't> {
             records.get(&log).filter(|record| record.id == Some(group)).ok_or_else(unknown)?;
         let shredder =
             secrets.shredders.get(&log).ok_or_else(|| Error::damaged("a storage key"))?;
-        let mut inbox = Inbox::new(&mut tables.history, shredder, group, seconds(tables.now));
+        let mut inbox =
+            Inbox::new(&mut tables.history, shredder, group, seconds(tables.now), self.mode);
         let (logs, index, node_id) = (&mut tables.logs, &mut tables.index, &profile.node_id);
         let env = &mut Env {
             store: &mut Journal { logs, index, log, number: record.number, node_id },

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use ampoule_alsp::{Access, Host, LogId, Logs, Peer, Standing, StoreError};
+use ampoule_alsp::{Access, Code, Fault, Host, LogId, Logs, Peer, Standing, StoreError};
 use ampoule_ascp::Time;
 use ampoule_jose::{PrivateKey, PublicKey};
 use ampoule_journal::GroupId;
@@ -13,8 +13,10 @@ use crate::Result;
 use crate::engine::index::access_of_ousted;
 use crate::engine::people::{ISSUER, seat_key};
 
-/// The most logs in which this device has never had a seat that other devices may hand it.
-const MAX_STRANGE_LOGS: usize = 64;
+/// The most logs in which this device has never had a seat that other devices may hand it, and
+/// that the relay may. To a device that is recovering, all of its member's groups are such logs.
+const MAX_STRANGE_LOGS: usize = 256;
+const MAX_STRANGE_FROM_RELAY: usize = 16 * 1024;
 
 impl Host for Turn<'_, '_> {
     fn logs(&mut self) -> &mut dyn Logs {
@@ -72,6 +74,24 @@ impl Host for Turn<'_, '_> {
         Ok(())
     }
 
+    fn has_room(
+        &mut self,
+        log: LogId,
+        peer: &Peer,
+        _: usize,
+    ) -> Result<Result<(), Fault>, StoreError> {
+        let most = if peer.standing == Standing::Relay {
+            MAX_STRANGE_FROM_RELAY
+        } else {
+            MAX_STRANGE_LOGS
+        };
+        let known = self.is_directory(log) || self.state.records.contains_key(&log);
+        let has_room =
+            known || self.state.records.values().filter(|it| !it.was_seated).count() < most;
+        let fault = || Code::LimitExceeded.fatal("too many logs in which this device has no seat");
+        Ok(has_room.then_some(()).ok_or_else(fault))
+    }
+
     fn access_key(&mut self, log: LogId) -> Result<Option<PrivateKey>, StoreError> {
         let key = self.lent.map_or(&self.state.key, |lent| &lent.key);
         Ok((!self.is_directory(log)).then(|| key.clone()))
@@ -116,8 +136,7 @@ impl Turn<'_, '_> {
     }
 
     fn group_access(&mut self, log: LogId, key: ampoule_journal::PublicKey) -> Result<Access> {
-        let record = self.state.records.get(&log);
-        let (known, was_seated) = (record.is_some(), record.is_some_and(|it| it.was_seated));
+        let was_seated = self.state.records.get(&log).is_some_and(|record| record.was_seated);
         match self.group_of(log) {
             Some(group) if self.lists(group, key)? => Ok(Access::Full),
             Some(group) if was_seated => {
@@ -125,14 +144,7 @@ impl Turn<'_, '_> {
                 access_of_ousted(participant.reducer(), &store, key)
             }
             // Who belongs to a group that is new here shows only once its facts are in.
-            _ => {
-                let strange = self.state.records.values().filter(|it| !it.was_seated).count();
-                Ok(if known || strange < MAX_STRANGE_LOGS {
-                    Access::Supply
-                } else {
-                    Access::Denied
-                })
-            }
+            _ => Ok(Access::Supply),
         }
     }
 }

@@ -7,6 +7,7 @@ use ampoule_journal::{
     Body, Candidate, Cause, ChannelId, Fact, FactId, GroupId, Kind, Messages, Place, SeatId, Store,
     Target, Verdict,
 };
+use ampoule_reduce::GroupState;
 
 use super::Turn;
 use crate::engine::index::log_of;
@@ -18,8 +19,13 @@ const MAX_PAGE: usize = 1024;
 impl Turn<'_, '_> {
     /// A group's reduced state.
     pub fn status(&mut self, group: GroupId) -> Result<GroupStatus> {
-        let (participant, _) = self.view(group)?;
-        let (state, outbox) = (participant.reducer().state(), participant.outbox_len());
+        let state = self.view(group)?.0.reducer().state();
+        self.describe_state(state)
+    }
+
+    pub(super) fn describe_state(&mut self, state: GroupState) -> Result<GroupStatus> {
+        let (group, participant) = (state.group, self.view(state.group)?.0);
+        let outbox = participant.outbox_len();
         let channels = state.channels.iter().map(|(id, channel)| ChannelStatus {
             id: *id,
             name: channel_name(participant, *id),
@@ -112,12 +118,11 @@ impl Turn<'_, '_> {
         };
         (info.id, info.kind, info.seat) = (fact.id(group), fact.kind.to_string(), fact.seat);
         let (participant, store) = self.view(group)?;
-        let links = store.links_at(fact.seat, fact.kind.chain(), fact.seq)?;
-        let held = links.iter().find(|link| link.tip.id == info.id);
+        let candidate = Candidate { place: Place(place), id: info.id, fact };
+        let held = store.link(fact.seat, fact.kind.chain(), candidate.tip())?;
         if held.is_some_and(|link| link.place.0 != place) {
             return Ok(None);
         }
-        let candidate = Candidate { place: Place(place), id: info.id, fact };
         match participant.reducer().verdict(&store, &candidate)? {
             Some(Verdict::Effective) => {}
             Some(Verdict::Void) => info.void = true,

@@ -139,7 +139,7 @@ impl Turn<'_, '_> {
         Ok(events)
     }
 
-    fn reader(&mut self, group: GroupId) -> Result<Reader<'_, '_>> {
+    pub(super) fn reader(&mut self, group: GroupId) -> Result<Reader<'_, '_>> {
         self.view(group)?;
         let (log, state) = (log_of(group), &*self.state);
         let held = state.groups.get(&log).zip(state.secrets.shredders.get(&log));
@@ -149,14 +149,19 @@ impl Turn<'_, '_> {
     }
 
     /// Gives messages their senders' names.
-    fn dress(
+    pub(super) fn dress(
         &mut self,
         group: GroupId,
         section: Section,
         found: Vec<Found>,
     ) -> Result<Vec<Message>> {
         let mut senders = BTreeMap::<SeatId, String>::new();
-        let dress = |Found { spot, status, reason, content, received }| {
+        let dress = |Found { spot, mut status, mut reason, content, received }| {
+            if status == Status::Withdrawn && !self.view(group)?.0.reducer().holds_cut(spot.seat())
+            {
+                let why = "it waits for a later fact of its removed sender, which shows whether the cut keeps it";
+                (status, reason) = (Status::Waiting, Some(why.to_owned()));
+            }
             let sender = match senders.get(&spot.seat()) {
                 Some(sender) => sender.clone(),
                 None => {

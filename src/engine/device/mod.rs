@@ -1,6 +1,7 @@
 //! A device: its groups, its view of the directory, and its sessions with relay and peers.
 
 mod arrival;
+mod compare;
 mod devices;
 mod directory;
 mod exchange;
@@ -9,6 +10,7 @@ mod host;
 mod inspect;
 mod membership;
 mod messages;
+mod replay;
 mod tidy;
 mod transfer;
 mod turn;
@@ -26,6 +28,7 @@ use arrival::Lent;
 use exchange::{Exchange, Peering};
 use turn::{Stage, State};
 
+pub(crate) use compare::Survey;
 pub use turn::Turn;
 
 /// How often a device that stays connected does what a rate limit has put off, in seconds.

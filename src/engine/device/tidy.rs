@@ -24,7 +24,7 @@ impl Turn<'_, '_> {
     pub(super) fn tend(&mut self, group: GroupId) -> Result<()> {
         self.record(log_of(group), |record| record.catching_up = None)?;
         if self.state.profile.stage == Stage::Ready {
-            self.act(group, |participant, env| participant.upkeep(env))?;
+            self.attempt(group, |participant, env| participant.upkeep(env))?;
             self.seat_devices(group)?;
         }
         Ok(())

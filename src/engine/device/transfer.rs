@@ -23,8 +23,17 @@ impl Device {
     /// Seals the outbox, and writes all logs as a bundle.
     pub fn export(&mut self, out: &mut dyn Write) -> Result<()> {
         for group in self.command(|turn| Ok(turn.groups()))? {
-            while self.command(|turn| turn.act(group.id, |it, env| it.flush(env, FLUSH_FACTS)))? {}
+            while self
+                .command(|turn| turn.attempt(group.id, |it, env| it.flush(env, FLUSH_FACTS)))?
+            {
+            }
+            // A device that never syncs must still replace the keys that its roots are wrapped to.
+            self.command(|turn| turn.attempt(group.id, |it, env| it.upkeep(env)))?;
         }
+        self.command(|turn| {
+            turn.renew_prekey();
+            turn.publish_card()
+        })?;
         let bootstrap = self.state.directory_logs().next().ok_or_else(unsynced)?;
         let mut writer = BundleWriter::start(out, self.state.profile.route.root, bootstrap)?;
         let logs = self.state.directory_logs().chain(self.state.records.keys().copied());

@@ -13,8 +13,8 @@ use uuid::Uuid;
 use super::arrival::Lent;
 use super::groups::Record;
 use crate::engine::escrow::Deposit;
-use crate::engine::history::Shredder;
 use crate::engine::history::news::{self, News};
+use crate::engine::history::{Mode, Shredder};
 use crate::engine::home::Tables;
 use crate::engine::people::{Listed, People, private_key};
 use crate::engine::seconds;
@@ -36,6 +36,7 @@ pub struct Turn<'a, 't> {
     /// Whether there may be new logs to ask for, or peers to think differently of.
     pub(super) widened: bool,
     pub(super) secrets_changed: bool,
+    pub(super) mode: Mode,
 }
 
 /// All of this is read again when another process has committed.
@@ -49,6 +50,8 @@ pub(super) struct State {
     pub(super) groups: BTreeMap<LogId, Participant>,
     /// This member's devices, until the directory changes.
     pub(super) own_devices: Option<Vec<Listed>>,
+    /// Lasting troubles that have been reported since the start.
+    reported: BTreeSet<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -60,8 +63,6 @@ pub(super) struct Profile {
     pub(super) certificate: Option<Uuid>,
     /// The entry that declares it, while no relay is known to have that.
     pub(super) introduction: Option<String>,
-    /// Whether the devices that a recovery retired are still to be cut off.
-    pub(super) cut_due: bool,
     /// The devices that this one has removed, each with those it spared, for groups that it hears of
     /// only later.
     pub(super) removed: Vec<(PublicKey, Vec<PublicKey>)>,
@@ -110,6 +111,7 @@ impl State {
             records: Record::load_all(&tables.meta)?,
             groups: BTreeMap::new(),
             own_devices: None,
+            reported: BTreeSet::new(),
             profile,
             secrets,
         })
@@ -139,13 +141,14 @@ impl<'a, 't> Turn<'a, 't> {
         let widened = tables.stale;
         let mut touched = BTreeSet::new();
         if tables.stale {
-            *state = State::load(tables)?;
+            *state =
+                State { reported: std::mem::take(&mut state.reported), ..State::load(tables)? };
             touched.extend(state.records.keys().copied().chain(state.directory_logs()));
         }
         if let Some(lent) = lent {
             state.secrets.keyring.lend_recovery_key(Some(lent.recovery.clone()));
         }
-        Ok(Self { tables, state, lent, touched, widened, secrets_changed: false })
+        Ok(Self { tables, state, lent, touched, widened, secrets_changed: false, mode: Mode::Live })
     }
 
     /// Stores the secrets, which must be durable before the commit that publishes them. Returns
@@ -176,6 +179,20 @@ impl<'a, 't> Turn<'a, 't> {
 
     pub(super) fn publish(&mut self, news: News) -> Result<()> {
         news::add(&mut self.tables.history, seconds(self.tables.now), news)
+    }
+
+    /// Reports a trouble that is met again and again, once for each time the home is opened.
+    pub(super) fn notify_once(
+        &mut self,
+        kind: NoticeKind,
+        group: GroupId,
+        text: String,
+    ) -> Result<()> {
+        if self.state.reported.insert(text.clone()) {
+            self.notify(kind, Some(group), text)
+        } else {
+            Ok(())
+        }
     }
 
     pub(super) fn notify(

@@ -12,7 +12,18 @@ use crate::engine::index::log_of;
 use crate::engine::table::{Table, decode, encode, take};
 use crate::{Error, Result};
 
+/// Why messages are being delivered.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::engine) enum Mode {
+    Live,
+    /// The log is being replayed, so any message may have a row already.
+    Replay,
+    /// The same with the kit, which opens more than this device could.
+    Backfill,
+}
+
 pub(in crate::engine) struct Inbox<'a, 't> {
+    mode: Mode,
     table: &'a mut Table<'t>,
     vault: Vault<'a>,
     group: GroupId,
@@ -35,10 +46,24 @@ impl<'a, 't> Inbox<'a, 't> {
         shredder: &'a Shredder,
         group: GroupId,
         now: u64,
+        mode: Mode,
     ) -> Self {
         let (vault, log) = (Vault::new(shredder), log_of(group));
         let (tray, unresolved, announced, stored, boxed, row) = Default::default();
-        Self { table, vault, group, log, now, tray, unresolved, announced, stored, boxed, row }
+        Self {
+            mode,
+            table,
+            vault,
+            group,
+            log,
+            now,
+            tray,
+            unresolved,
+            announced,
+            stored,
+            boxed,
+            row,
+        }
     }
 
     pub(in crate::engine) fn take(&mut self, delivery: &Delivery<'_>) -> Result<()> {
@@ -46,7 +71,7 @@ impl<'a, 't> Inbox<'a, 't> {
         let unplaced = || Tray::new(self.log, None).key(b'm', &[&spot.0]);
         let Some(channel) = delivery.channel else {
             let key = unplaced();
-            let summary = self.summarise(delivery, spot)?;
+            let summary = Summary { received: 0, ..self.summarise(delivery, spot)? };
             return self.put(&key, summary, false);
         };
         if delivery.was.is_some() {
@@ -54,20 +79,27 @@ impl<'a, 't> Inbox<'a, 't> {
         }
         let tray = self.tray(channel);
         let (key, name) = (tray.key(b'm', &[&spot.0]), spot.name(delivery.member));
-        let before = delivery.was.map(|_| self.table.get(&key)).transpose()?.flatten();
-        let summary = match before.as_deref().map(decode::<Row<'_>>).transpose()? {
-            // A cut changes only the verdict. The content stays, since its root may be gone by now.
-            Some(row) if !matches!(row.summary.opened, amp::Status::Waiting(_)) => {
+        let seen_key = tray.key(b's', &[&name]);
+        let seen = self.table.put(&seen_key, &spot.0)?;
+        let surely_new = self.mode == Mode::Live
+            && delivery.was.is_none()
+            && seen.is_none()
+            && delivery.plaintext.is_some();
+        let before = if surely_new { None } else { self.table.get(&key)? };
+        let before = before.as_deref().and_then(|row| decode::<Row<'_>>(row).ok());
+        let summary = match before.as_ref().filter(|row| self.outlives(row, spot, delivery)) {
+            Some(row) => {
                 self.boxed = row.boxed.to_vec();
                 Summary { void: delivery.verdict == Verdict::Void, ..row.summary }
             }
-            _ => self.summarise(delivery, spot)?,
+            None => self.summarise(delivery, spot)?,
         };
 
-        let seen_key = tray.key(b's', &[&name]);
-        let seen = self.table.put(&seen_key, &spot.0)?.filter(|seen| *seen != spot.0);
+        let seen = seen.filter(|seen| *seen != spot.0);
         if seen.is_none() && summary.piece.is_none() {
-            self.announce(channel, &Resolved::single(spot, &summary));
+            if before.is_none_or(|row| row.summary.status() != summary.status()) {
+                self.announce(channel, &Resolved::single(spot, &summary));
+            }
             return self.put(&key, summary, false);
         }
         self.put(&key, summary, true)?;
@@ -91,10 +123,23 @@ impl<'a, 't> Inbox<'a, 't> {
                 self.announce(channel, &resolved);
             }
         }
-        for (channel, entries) in &self.announced {
+        for (channel, entries) in self.announced.iter().filter(|_| self.mode != Mode::Replay) {
             news::add_messages(self.table, self.now, self.group, *channel, entries)?;
         }
         Ok(self.stored)
+    }
+
+    /// Whether what a row says of its content stands when its message is delivered again. A cut
+    /// changes only the verdict, and the message's root may be gone by now.
+    fn outlives(&mut self, row: &Row<'_>, spot: Spot, delivery: &Delivery<'_>) -> bool {
+        match row.summary.opened {
+            amp::Status::Read => {
+                row.summary.received < self.vault.shredder.floor()
+                    || self.vault.open(spot, row, &mut Vec::new())
+            }
+            amp::Status::Waiting(_) => false,
+            _ => self.mode != Mode::Backfill || delivery.plaintext.is_none(),
+        }
     }
 
     /// Describes a delivery, and leaves its encrypted content in `boxed`.

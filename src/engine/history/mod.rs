@@ -22,7 +22,7 @@ use ampoule_journal::{ChannelId, MessageId, PublicKey, SeatId};
 use ampoule_reduce::MessageOrder;
 use serde::{Deserialize, Serialize};
 
-pub(super) use inbox::Inbox;
+pub(super) use inbox::{Inbox, Mode};
 pub(super) use reader::{Found, Reader, purge};
 pub(super) use shredder::Shredder;
 
@@ -79,6 +79,19 @@ impl Tray {
         let channel = channel.as_ref().map_or(&[][..], |channel| channel.as_bytes());
         let hash = blake3::hash(&[log.as_bytes(), channel].concat());
         Self(std::array::from_fn(|at| hash.as_bytes()[at]))
+    }
+
+    /// A hash of all its rows.
+    pub(super) fn digest(self, table: &Table<'_>) -> Result<Vec<blake3::Hash>> {
+        b"msc"
+            .iter()
+            .map(|sort| table.digest(&self.key(*sort, &[]), |_, value| Some(value)))
+            .collect()
+    }
+
+    /// Deletes the rows that a replay of the log writes again from nothing.
+    pub(super) fn clear_index(self, table: &mut Table<'_>) -> Result<()> {
+        b"sc".iter().try_for_each(|sort| table.clear(&self.key(*sort, &[]), |_| true))
     }
 
     fn key(self, sort: u8, parts: &[&[u8]]) -> Vec<u8> {
@@ -162,7 +175,12 @@ impl Resolved {
         let opened = || counting().filter(|(_, summary)| summary.opened == amp::Status::Read);
         let Some((spot, lowest)) = counting().next().or(copies.first()) else { return Ok(None) };
         let mut resolved = Self::single(*spot, lowest);
-        let Some((first, summary)) = opened().next() else { return Ok(Some(resolved)) };
+        let Some((first, summary)) = opened().next() else {
+            // A copy that was sealed for this device says more than one that was not.
+            let mut statuses = counting().map(|(_, summary)| summary.opened);
+            resolved.status = statuses.find(|it| *it == amp::Status::Expired).or(resolved.status);
+            return Ok(Some(resolved));
+        };
 
         resolved.received = opened().map(|(_, summary)| summary.received).min().unwrap_or(0);
         (resolved.status, resolved.sources) = (Some(amp::Status::Read), vec![*first]);

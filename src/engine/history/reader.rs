@@ -63,14 +63,37 @@ impl<'a, 't> Reader<'a, 't> {
         spot: Spot,
         code: u8,
     ) -> Result<Option<Found>> {
+        self.find(tray, spot, |resolved| resolved.code() == code)
+    }
+
+    /// The message that has the sender and the id of the one at `spot`, wherever it is shown here.
+    pub(in crate::engine) fn counterpart(
+        &mut self,
+        tray: Tray,
+        spot: Spot,
+    ) -> Result<Option<Found>> {
+        let Ok(name) = self.name(spot) else { return Ok(None) };
+        let spot = match self.table.get(&tray.key(b's', &[&name]))?.as_deref() {
+            Some([_]) => Resolved::of(self.table, tray, &name)?.map(|resolved| resolved.spot),
+            Some(mut spot) => Some(Spot(take(&mut spot)?)),
+            None => None,
+        };
+        spot.map_or(Ok(None), |spot| self.find(tray, spot, |_| true))
+    }
+
+    fn find(
+        &mut self,
+        tray: Tray,
+        spot: Spot,
+        wanted: impl Fn(&Resolved) -> bool,
+    ) -> Result<Option<Found>> {
         let Some(bytes) = self.table.get(&tray.key(b'm', &[&spot.0]))? else { return Ok(None) };
         let row: Row<'_> = decode(&bytes)?;
         let resolved = match row.shared {
             true => Resolved::of(self.table, tray, &self.name(spot)?)?,
             false => Some(Resolved::single(spot, &row.summary)),
         };
-        let current = resolved.filter(|resolved| resolved.code() == code);
-        current.map(|resolved| self.open(tray, resolved, &row)).transpose()
+        resolved.filter(wanted).map(|resolved| self.open(tray, resolved, &row)).transpose()
     }
 
     /// What is shown at `spot`. Nothing is, if its row is a later copy or piece.
@@ -112,13 +135,7 @@ impl<'a, 't> Reader<'a, 't> {
     }
 
     fn unbox(&mut self, spot: Spot, row: &Row<'_>, whole: &mut Vec<u8>) -> Result<()> {
-        let start = whole.len();
-        let opened = row.boxed.split_last_chunk().is_some_and(|(encrypted, tag)| {
-            whole.extend_from_slice(encrypted);
-            let cipher = self.vault.cipher(row.summary.received);
-            cipher.is_some_and(|cipher| cipher.open(&spot.nonce(), &[], &mut whole[start..], tag))
-        });
-        if opened { Ok(()) } else { Err(Error::damaged("a message")) }
+        if self.vault.open(spot, row, whole) { Ok(()) } else { Err(Error::damaged("a message")) }
     }
 
     fn name(&self, spot: Spot) -> Result<Name> {

@@ -9,6 +9,8 @@ use ampoule_journal::{Secret, Suite};
 use rand_core::CryptoRng;
 use serde::{Deserialize, Serialize};
 
+use super::{Row, Spot};
+
 /// 2^40 seconds are 34,000 years.
 const HEIGHT: u8 = 40;
 const LAST_SECOND: u64 = (1 << HEIGHT) - 1;
@@ -80,6 +82,16 @@ impl Subtree {
 impl<'a> Vault<'a> {
     pub(super) fn new(shredder: &'a Shredder) -> Self {
         Self { shredder, last: None }
+    }
+
+    /// Appends a row's content to `out`. Returns whether it is intact and its key is still here.
+    pub(super) fn open(&mut self, spot: Spot, row: &Row<'_>, out: &mut Vec<u8>) -> bool {
+        let start = out.len();
+        row.boxed.split_last_chunk().is_some_and(|(encrypted, tag)| {
+            out.extend_from_slice(encrypted);
+            let cipher = self.cipher(row.summary.received);
+            cipher.is_some_and(|cipher| cipher.open(&spot.nonce(), &[], &mut out[start..], tag))
+        })
     }
 
     /// The cipher of one second, unless its key is erased.

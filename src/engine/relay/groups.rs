@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 
 use ampoule_alsp::{Access, LogId};
-use ampoule_journal::{Body, DeviceCard, Fact, GroupId, Kind, Place, PublicKey};
+use ampoule_journal::{Body, DeviceCard, Fact, GroupId, Kind, Place, PublicKey, Role, Store, Tip};
 use ampoule_reduce::Reducer;
 
 use super::Shift;
-use crate::Result;
-use crate::engine::index::{Journal, access_of_ousted, founded_by};
+use crate::engine::index::{Journal, access_of_ousted, founded_by, page};
 use crate::engine::table::{Direction, take};
+use crate::{Checked, Result};
 
 /// `log` to the group's number and id.
 const GROUP: &[u8] = b"g";
@@ -19,6 +19,9 @@ const GROUP_COUNT: &[u8] = b"!groups";
 
 /// How many groups stay in memory between transactions. Loading one reads a row per seat.
 const MAX_LOADED: usize = 4096;
+
+/// About 50 ms for each change of membership. A group that has ever had 60,000 seats is within it.
+const MAX_ROSTER_COST: u64 = 1 << 20;
 
 pub(super) struct Group {
     number: u32,
@@ -55,11 +58,20 @@ impl<'t> Shift<'_, 't> {
         };
         let id = fact.id(group.reducer.group());
         let author = group.reducer.roster().seat(fact.seat).map(|seat| seat.key);
-        let held =
-            ampoule_journal::Store::links_at(&store, fact.seat, fact.kind.chain(), fact.seq)?;
+        let held = store.link(fact.seat, fact.kind.chain(), Tip { seq: fact.seq, id })?;
         Ok(devices.iter().map(DeviceCard::device).any(|device| device == Some(key))
-            && held.iter().all(|link| link.tip.id != id)
+            && held.is_none()
             && author.is_some_and(|by| group.manifest.contains(&by) && fact.is_signed_by(id, &by)))
+    }
+
+    /// Whether the device with `key` may add to a group whose roster may have been blown up on
+    /// purpose. An admin can still remove whoever did that, which makes the roster cheap again.
+    pub(super) fn is_affordable(&mut self, log: LogId, key: Option<PublicKey>) -> Result<bool> {
+        let Some((group, _)) = self.group(log)? else { return Ok(true) };
+        let roster = group.reducer.roster();
+        let is_admin =
+            || roster.live_seats().any(|seat| Some(seat.key) == key && seat.role == Role::Admin);
+        Ok(roster.cost() <= MAX_ROSTER_COST || (roster.cost() <= 4 * MAX_ROSTER_COST && is_admin()))
     }
 
     pub(super) fn reduce(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<()> {
@@ -104,6 +116,42 @@ impl<'t> Shift<'_, 't> {
             Ok(true)
         })?;
         Ok(logs)
+    }
+
+    /// Reduces every log again from nothing, and notes where the outcome differs.
+    pub(super) fn rebuild_groups(&mut self, checked: &mut Checked) -> Result<()> {
+        let manifests = self.tables.index.digest(LISTED, |_, value| Some(value))?;
+        self.tables.index.clear(LISTED, |_| true)?;
+        for (log, (number, id)) in self.tables.meta.list::<(u32, GroupId)>(GROUP)? {
+            let (log, tables) = (LogId::from_bytes(take(&mut &log[..])?), &mut *self.tables);
+            let mut store = Journal {
+                logs: &mut tables.logs,
+                index: &mut tables.index,
+                log,
+                number,
+                node_id: "",
+            };
+            let before = store.digest(id)?;
+            store.clear()?;
+            self.state.groups.clear();
+            let mut entries = page(&self.tables.logs, log, 0)?;
+            while let Some(&(last, _)) = entries.last() {
+                self.reduce(
+                    log,
+                    &entries.iter().map(|(place, it)| (*place, &it[..])).collect::<Vec<_>>(),
+                )?;
+                entries = page(&self.tables.logs, log, last)?;
+            }
+            if self.group(log)?.map(|(_, store)| store.digest(id)).transpose()? != Some(before) {
+                checked
+                    .problems
+                    .push(format!("the state of group {id:.12} does not follow from its log"));
+            }
+        }
+        if self.tables.index.digest(LISTED, |_, value| Some(value))? != manifests {
+            checked.problems.push("the manifests do not follow from the logs".to_owned());
+        }
+        Ok(())
     }
 
     pub(super) fn unload_groups(&mut self) {

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use ampoule_alsp::{Access, Fault, Host, LogId, Logs, Peer, Standing, StoreError};
+use ampoule_alsp::{Access, Code, Fault, Host, LogId, Logs, Peer, Standing, StoreError};
 use ampoule_ascp::{Envelope, fold};
 use ampoule_jose::PublicKey;
 use rand_core::CryptoRng;
@@ -73,6 +73,20 @@ impl Host for Shift<'_, '_> {
     ) -> Result<bool, StoreError> {
         let Some(key) = seat_key(key) else { return Ok(false) };
         Ok(self.is_seated_by(log, key, first)?)
+    }
+
+    fn has_room(
+        &mut self,
+        log: LogId,
+        peer: &Peer,
+        _: usize,
+    ) -> Result<Result<(), Fault>, StoreError> {
+        let fault = || {
+            Code::LimitExceeded.fatal(
+                "a group has too many seats and removals; an admin must remove whoever made them",
+            )
+        };
+        Ok(self.is_affordable(log, seat_key(&peer.key))?.then_some(()).ok_or_else(fault))
     }
 
     fn enrol(

@@ -18,9 +18,9 @@ use serde::{Deserialize, Serialize};
 
 use super::home::{Home, Occupant, Tables};
 use super::people::{People, seat_key};
-use super::{Engine, Platform, Report, is_due, new_node_id};
+use super::{Engine, Platform, Report, check, is_due, new_node_id};
 use crate::link::Route;
-use crate::{Error, ErrorKind, Link, Result};
+use crate::{Checked, Error, ErrorKind, Link, Result};
 
 const PROFILE: &[u8] = b"!profile";
 
@@ -133,6 +133,24 @@ impl Hub {
     /// Makes a one-time link for a new identity.
     pub fn invite(&mut self, identity: &str, lifetime: Duration) -> Result<Link> {
         self.command(|shift| shift.invite(identity, lifetime))
+    }
+
+    /// Verifies the store against a replay of its logs, and with `repair` keeps the result.
+    pub fn check(&mut self, repair: bool) -> Result<Checked> {
+        self.command(|shift| {
+            shift.tables.discard = !repair;
+            let (bootstrap, root) =
+                (shift.state.profile.bootstrap, shift.state.secrets.root.public().thumbprint());
+            let mut checked = Checked::default();
+            check::logs(shift.tables, &mut checked)?;
+            check::directory(
+                shift.tables,
+                root,
+                [bootstrap, shift.state.profile.references],
+                &mut checked,
+            )?;
+            shift.rebuild_groups(&mut checked).map(|()| checked)
+        })
     }
 
     /// Work that does not involve the sessions, and whose failure so ends none.

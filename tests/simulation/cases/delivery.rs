@@ -1,6 +1,7 @@
 //! Messages that are late, out of order or held back.
 
 use ampoule::{NoticeKind, Role, Status};
+use ampoule_journal::{Fact, Kind};
 use rand::seq::SliceRandom;
 
 use crate::bundle::log_of;
@@ -103,4 +104,39 @@ fn a_relay_restored_from_a_backup_is_filled_up_again() {
     team.world.sync(1);
     team.converge();
     assert_eq!((team.texts(2).len(), team.texts(2)), (400, team.texts(0)));
+}
+
+#[test]
+fn a_message_queued_under_a_larger_budget_still_goes() {
+    let mut team = Team::writers(1);
+    team.queue(1, &["x".repeat(5000), "small".to_owned()]);
+    team.world
+        .command(0, |turn| turn.change_policy(team.group, |it| it.flow_budget = Some(100)))
+        .unwrap();
+    team.world.sync(0);
+    for read in [1, 2] {
+        team.converge();
+        assert_eq!(team.texts(0).len(), read);
+        team.world.wait(60 * MINUTE);
+    }
+}
+
+#[test]
+fn messages_below_a_missing_tip_of_a_cut_wait_and_are_not_called_withdrawn() {
+    let mut team = Team::writers(2);
+    team.say(1, "first");
+    team.converge();
+    team.say(1, "last");
+    team.world.sync(0);
+    team.remove(0, "m1");
+    let whole = team.world.export(0).unwrap();
+    let mut lacking = whole.clone();
+    let is_message = |payload| Fact::decode(payload).is_ok_and(|fact| fact.kind == Kind::MESSAGE);
+    lacking
+        .entries
+        .remove(whole.entries.iter().rposition(|(_, entry)| is_message(&entry.payload)).unwrap());
+    team.world.import(2, &lacking, 100).unwrap();
+    assert_eq!(team.statuses(2), [Status::Waiting]);
+    team.world.import(2, &whole, 100).unwrap();
+    assert_eq!(team.texts(2), ["first", "last"]);
 }

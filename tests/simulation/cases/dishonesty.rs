@@ -1,7 +1,7 @@
 //! Members who write what no honest device would.
 
-use ampoule::{Batching, ChannelId, NoticeKind, Policy, Role, Status};
-use ampoule_journal::{Fact, Generation, Kind, Messages, MessagesBuilder};
+use ampoule::{Batching, NoticeKind, Status};
+use ampoule_journal::*;
 
 use crate::mallory::{Mallory, Trick};
 use crate::team::{Team, small_window};
@@ -127,4 +127,74 @@ fn each_automatic_trigger_is_reported_and_brings_one_emergency_bump() {
         team.say(0, "later");
         assert_eq!(epochs(&mut team), (roots + 2, bumps + 2), "{trick:?}");
     }
+}
+
+#[test]
+fn a_junior_admin_cannot_have_its_voided_removal_of_a_senior_issued_again() {
+    let mut team = Team::new(&[Role::Admin], |_| ());
+    let junior = team.world.join("junior");
+    team.converge();
+    team.add(1, "junior", Role::Admin);
+    team.converge();
+    let (senior, before) = (team.world.authorities["m1"].public(), team.world.export(0).unwrap());
+    team.forge(junior, |mallory| {
+        mallory.write(Body::Removal(Removal { target: Target::Member(senior), cut: Vec::new() }));
+    });
+    // The removal by m1 has not seen that fact, and so voids it.
+    assert!(team.world.log_of(0, team.group).len() > before.payloads(team.group).len());
+    team.remove(1, "junior");
+    team.world.sync(1);
+    team.converge();
+    assert_eq!(
+        (team.members(0), team.notices(0)),
+        (vec!["m0".to_owned(), "m1".to_owned()], vec![])
+    );
+}
+
+#[test]
+fn a_voided_removal_of_the_largest_size_is_issued_again_without_its_padding() {
+    let mut team = Team::new(&[Role::Admin, Role::Admin, Role::Writer], |_| ());
+    let target = Target::Member(team.world.authorities["m3"].public());
+    team.forge(1, |mallory| {
+        let tips = |number: u32| SeatCut {
+            seat: SeatId::from_bytes(blake3::hash(&number.to_be_bytes()).into()),
+            control: Vec::new(),
+            messages: Vec::new(),
+        };
+        mallory.control = None;
+        mallory.write(Body::Removal(Removal { target, cut: (0..660).map(tips).collect() }));
+        assert!(mallory.written[0].len() > MAX_FACT_LEN - 33);
+    });
+    let unaware = team.world.export(1).unwrap();
+    let mut founder =
+        Mallory::new(&mut team.world, 0, team.group, &unaware.payloads(team.group)).unwrap();
+    let target = Target::Member(team.world.authorities["m1"].public());
+    founder.write(Body::Removal(Removal { target, cut: Vec::new() }));
+    let all = team.world.export(0).unwrap();
+    team.world.import(2, &all, 100).unwrap();
+    team.world.import(2, &all.with_only(team.group, founder.written), 100).unwrap();
+    assert_eq!(
+        (team.members(2), team.notices(2).contains(&NoticeKind::Stalled)),
+        (vec!["m0".to_owned(), "m2".to_owned()], false)
+    );
+}
+
+#[test]
+fn the_relay_stops_taking_from_a_group_whose_roster_is_blown_up_until_an_admin_ends_it() {
+    let mut team = Team::writers(2);
+    let card = team.world.phones[1].disk.keyring().card();
+    team.forge(1, |mallory| {
+        for _ in 0..1100 {
+            mallory.write(Body::Link(DeviceLink { device: card.clone(), era: 0 }));
+            let target =
+                Target::Device { device: PublicKey::from_bytes([1; 32]), kept: Vec::new() };
+            mallory.write(Body::Removal(Removal { target, cut: Vec::new() }));
+        }
+    });
+    assert!(team.world.sync(0));
+    team.queue(2, &["meanwhile".to_owned()]);
+    assert!(!team.world.sync(2));
+    team.remove(0, "m1");
+    assert!(team.world.sync(0) && team.world.sync(2) && team.world.sync(0));
+    assert_eq!(team.texts(0), ["meanwhile"]);
 }

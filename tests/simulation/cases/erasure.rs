@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use ampoule::{Role, Status};
+use ampoule_journal::{NoteKey, Store};
 
 use crate::team::{Team, numbered, small_window};
 use crate::world::{DAY, MINUTE};
@@ -114,4 +115,85 @@ fn expired_text_is_gone_and_no_replay_brings_it_back() {
     team.world.wait(2 * MINUTE);
     let ledger = team.ledger(1);
     assert!(ledger.opened(&ledger.plunder(&[team.world.phones[1].disk.keyring()])).is_empty());
+}
+
+/// Whether a copy of a device's files opens any message that it holds.
+fn is_exposed(team: &mut Team, phone: usize) -> bool {
+    let keyring = team.world.phones[phone].disk.keyring();
+    let ledger = team.ledger(phone);
+    !ledger.opened(&ledger.plunder(&[keyring])).is_empty()
+}
+
+#[test]
+fn an_admins_compromise_also_takes_the_prekey() {
+    let mut team = Team::writers(1);
+    team.say(0, "under the root that was wrapped to the prekey");
+    team.converge();
+    assert!(is_exposed(&mut team, 1));
+    team.rekey(0, true);
+    team.converge();
+    assert!(!is_exposed(&mut team, 0) && !is_exposed(&mut team, 1));
+}
+
+#[test]
+fn one_groups_long_horizon_does_not_hold_the_prekey_of_another() {
+    let mut team = Team::writers(0);
+    let victim = team.world.join("victim");
+    team.converge();
+    let mut policy = ampoule::Policy::default();
+    policy.horizon = 36_500 * DAY;
+    let other = team.world.command(0, |turn| turn.create_group("other", policy)).unwrap().id;
+    team.world.command(0, |turn| turn.add(other, &["victim".to_owned()], Role::Reader)).unwrap();
+    team.add(0, "victim", Role::Reader);
+    team.say(0, "secret");
+    team.rekey(0, false);
+    team.converge();
+    assert!(is_exposed(&mut team, victim));
+    team.world.wait(14 * DAY + 1);
+    assert!(!is_exposed(&mut team, victim));
+}
+
+#[test]
+fn a_device_that_only_ever_uses_bundles_erases_too() {
+    let mut team = Team::writers(0);
+    let courier = team.world.join("courier");
+    team.converge();
+    team.add(0, "courier", Role::Writer);
+    let bundle = team.world.export(0).unwrap();
+    team.world.import(courier, &bundle, 100).unwrap();
+    for _ in 0..2 {
+        team.queue(courier, &["by hand".to_owned()]);
+        team.world.export(courier).unwrap();
+        team.world.command(courier, |turn| turn.rekey(team.group, false)).unwrap();
+    }
+    assert!(is_exposed(&mut team, courier));
+    team.world.wait(2 * MINUTE);
+    team.world.wait(14 * DAY + 1);
+    assert!(!is_exposed(&mut team, courier));
+}
+
+#[test]
+fn the_working_set_does_not_grow_with_bumps_and_pruned_checkpoints_still_serve() {
+    let mut team = Team::new(&[Role::Writer], small_window);
+    team.say(0, "first");
+    team.converge();
+    team.queue(1, &["under the first checkpoint".to_owned()]);
+    let late = team.world.export(1).unwrap();
+    let mut sizes = Vec::new();
+    for _ in 0..2 {
+        team.queue(0, &numbered("text", 1100));
+        team.world.sync(0);
+        let mut ledger = team.ledger(0);
+        ledger.reducer.save(&mut ledger.facts).unwrap();
+        let seats = ledger.reducer.roster().seats();
+        let snapshots =
+            seats.filter_map(|seat| ledger.facts.note(NoteKey(b's', *seat.id.as_bytes())).unwrap());
+        sizes.push(snapshots.map(|snapshot| snapshot.len()).sum::<usize>());
+    }
+    assert!(
+        team.status(0).channels[0].chan_epoch > 250 && sizes[0] > 0 && sizes[1] < sizes[0] + 32,
+        "{sizes:?}"
+    );
+    team.world.import(0, &late, 100).unwrap();
+    assert!(team.texts(0)[..3].contains(&"under the first checkpoint".to_owned()));
 }

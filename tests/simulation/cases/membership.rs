@@ -211,3 +211,27 @@ fn an_unused_device_link_expires_and_its_seats_are_removed() {
     assert_eq!(team.ledger(0).reducer.roster().live_seats().count(), 2);
     assert_eq!(team.world.command(1, |turn| turn.devices()).unwrap().len(), 1);
 }
+
+#[test]
+fn a_device_removed_with_the_kit_and_seated_again_elsewhere_is_reported_and_can_be_removed() {
+    let mut team = Team::writers(0);
+    let phone = team.world.join("ana");
+    let link = team.world.command(phone, |turn| turn.link_device()).unwrap();
+    team.converge();
+    let laptop = team.world.collect(&link).unwrap();
+    team.converge();
+    let (id, kit) = (
+        team.world.command(phone, |turn| Ok(turn.device_id())).unwrap(),
+        team.world.authorities["ana"].clone(),
+    );
+    team.world.command(laptop, |turn| turn.remove_device(&id, &[], Some(&kit))).unwrap();
+    team.add(0, "ana", Role::Writer);
+    team.converge();
+    let stolen = team.world.phones[phone].disk.keyring().device().public();
+    assert!(team.ledger(0).is_live(stolen) && team.notices(laptop) == [NoticeKind::StraySeat]);
+
+    team.world.command(laptop, |turn| turn.remove_device(&id, &[], Some(&kit))).unwrap();
+    team.converge();
+    assert!(!team.ledger(0).is_live(stolen));
+    team.say(laptop, "still here");
+}

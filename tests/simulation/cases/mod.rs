@@ -4,3 +4,4 @@ mod delivery;
 mod dishonesty;
 mod erasure;
 mod membership;
+mod recovery;

@@ -1,0 +1,160 @@
+//! The kit's commands, and `check`.
+
+use std::path::{Path, PathBuf};
+
+use ampoule::{Drill, ErrorKind, KitFile, Node, Recovery};
+use serde_json::json;
+
+use crate::args::{KitCommand, SourceArgs};
+use crate::output::{Failure, Outcome, warn};
+use crate::session::Context;
+use crate::values::count;
+use crate::{bar, input};
+
+pub async fn recover(
+    cx: &mut Context,
+    source: SourceArgs,
+    keep_devices: bool,
+    cut_now: bool,
+) -> Outcome {
+    let recovery = recovery(cx, source)?.keep_devices(keep_devices).cut_now(cut_now);
+    let (node, recovered) = Node::recover(cx.home()?, &recovery).await?;
+    let mut text = format!(
+        "Recovered {} and {} of {}, on device {}.",
+        count(recovered.groups, "group"),
+        count(recovered.messages, "message"),
+        node.identity().name,
+        node.device_id()
+    );
+    node.close().await?;
+    for group in &recovered.without_history {
+        warn(format!("{group} is back without history: its policy is `--recoverable false`"));
+        text += &format!("\n{group} is back without history.");
+    }
+    if recovered.cut_pending {
+        text += "\nThe old devices get no new keys. The first sync cuts off what they write.";
+    }
+    let json = json!({"groups": recovered.groups, "messages": recovered.messages, "without_history": recovered.without_history});
+    cx.out.result(json, text)?;
+    recovered.damage.map_or(Ok(()), |damage| {
+        Err(Failure::new(format!(
+            "{damage}; what was intact is recovered, so `sync` and `backfill` for the rest"
+        )))
+    })
+}
+
+pub async fn drill(cx: &mut Context, source: SourceArgs, report: Option<PathBuf>) -> Outcome {
+    let recovery = recovery(cx, source)?;
+    cx.local(async |session, out| {
+        let drill = session.node.drill(&recovery).await?;
+        let (facts, messages, seconds) = (drill.facts(), drill.messages(), drill.duration.as_secs_f64());
+        out.result(
+            json!({"ok": drill.is_ok(), "facts": facts, "messages": messages, "missing": drill.missing(), "seconds": seconds}),
+            format_args!("{} of {} came back in {seconds:.1} s.", count(messages, "message"), count(drill.groups.len(), "group")),
+        )?;
+        if let Some(path) = report {
+            std::fs::write(&path, drill.to_html()).map_err(|why| Failure::file("write", &path, why))?;
+        }
+        verdict(&drill)
+    })
+    .await
+}
+
+pub async fn backfill(cx: &mut Context, kit: &Path) -> Outcome {
+    let kit = input::kit(&cx.options, kit, false)?;
+    cx.synced(async |session, out| {
+        let opened = session.node.backfill(&kit).await?;
+        out.result(
+            json!({"messages": opened}),
+            format_args!("Opened {}.", count(opened, "more message")),
+        )
+    })
+    .await
+}
+
+pub async fn kit(cx: &mut Context, command: KitCommand) -> Outcome {
+    let KitCommand::Passphrase { kit, to, new_passphrase_file } = command;
+    let old = input::kit(&cx.options, &kit, false)?;
+    let passphrase =
+        input::passphrase(new_passphrase_file.as_deref(), input::NEW_PASSPHRASE, true)?;
+    old.copy_to(&KitFile::new(&to, passphrase)).await?;
+    let text = format!(
+        "Wrote {}. Destroy every copy of {}: the old passphrase still opens it.",
+        to.display(),
+        kit.display()
+    );
+    cx.out.result(json!({"kit": to.display().to_string()}), text)
+}
+
+pub async fn check(cx: &mut Context, repair: bool, peer: Option<&str>) -> Outcome {
+    let home = cx.home()?;
+    let mut checked =
+        if repair { ampoule::repair(&home).await } else { ampoule::check(&home).await }?;
+    let found = std::mem::take(&mut checked.problems);
+    found.iter().for_each(warn);
+    let mut left = found.len();
+    if repair && !found.is_empty() {
+        refetch(cx, peer).await?;
+        checked = ampoule::check(&home).await?;
+        left = checked.problems.len();
+    }
+    let text = match (left, found.len()) {
+        (0, 0) => format!("The home follows from its {}.", count(checked.entries, "entry")),
+        (0, found) => format!("Repaired {}.", count(found, "problem")),
+        (left, _) => format!("Found {}.", count(left, "problem")),
+    };
+    cx.out.result(json!({"ok": left == 0, "problems": found}), text)?;
+    match (left, repair) {
+        (0, _) => Ok(()),
+        (_, false) => Err(Failure::new("the home is damaged; run `check --repair`")),
+        (_, true) => Err(Failure::new("the home is still damaged; `recover` into a new one")),
+    }
+}
+
+/// A relay has nobody to ask. Its devices notice what it lacks when they next connect.
+async fn refetch(cx: &Context, peer: Option<&str>) -> Outcome {
+    let node = match Node::open(cx.home()?).await {
+        Err(error) if error.kind() == ErrorKind::WrongHome => return Ok(()),
+        node => node?,
+    };
+    let synced = match peer {
+        Some(url) => node.sync_with(url).await.err(),
+        None if cx.options.offline => None,
+        None => node.sync().await.err(),
+    };
+    if let Some(error) = synced {
+        warn(format!("a later sync fetches what was dropped: {error}"));
+    }
+    Ok(node.close().await?)
+}
+
+fn recovery(cx: &Context, source: SourceArgs) -> Outcome<Recovery> {
+    let kit = input::kit(&cx.options, &source.kit, false)?;
+    let mut recovery = Recovery::new(kit).offline(cx.options.offline).on_progress(bar::update);
+    if let Some(bundle) = source.from {
+        // Better said now than after the home has been made.
+        std::fs::metadata(&bundle).map_err(|why| Failure::file("read", &bundle, why))?;
+        recovery = recovery.from_bundle(bundle);
+    }
+    Ok(source.relay.into_iter().fold(recovery, Recovery::relay))
+}
+
+fn verdict(drill: &Drill) -> Outcome {
+    for group in &drill.groups {
+        for loss in &group.losses {
+            let first = loss
+                .examples
+                .first()
+                .map(|(channel, sender, id)| format!(" (first: {id} from {sender} in {channel})"));
+            warn(format!("{} would lose {loss}{}", group.name, first.unwrap_or_default()));
+        }
+    }
+    match &drill.damage {
+        Some(damage) => Err(Failure::new(format!("{damage}; export it again"))),
+        None if drill.is_ok() => Ok(()),
+        None => Err(Failure::new(format!(
+            "a recovery from {} would lose what is named above",
+            drill.source
+        ))),
+    }
+}

@@ -1,0 +1,180 @@
+//! The outcome of a recovery drill.
+
+mod report;
+
+use std::fmt;
+use std::time::{Duration, SystemTime};
+
+use ampoule_journal::Kind;
+
+use crate::{GroupId, MessageId};
+
+/// How many ids of lost messages are kept for each reason.
+const MAX_EXAMPLES: usize = 5;
+
+/// What a rehearsed recovery gave back, compared with a home.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Drill {
+    /// Whose recovery it was.
+    pub identity: String,
+    /// The relay's address or the bundle's path.
+    pub source: String,
+    /// The home's groups.
+    pub groups: Vec<GroupDrill>,
+    /// What was wrong with the bundle, if anything.
+    pub damage: Option<String>,
+    /// When it began.
+    pub started: SystemTime,
+    /// How long it took.
+    pub duration: Duration,
+}
+
+/// One group in a [`Drill`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct GroupDrill {
+    /// Its id.
+    pub id: GroupId,
+    /// Its name in the home.
+    pub name: String,
+    /// How many facts the rehearsal got.
+    pub facts: u64,
+    /// How many of the home's messages came back the same.
+    pub messages: u64,
+    /// What did not come back.
+    pub losses: Vec<Loss>,
+    pub(crate) timeline: Timeline,
+}
+
+/// Things that a recovery would lose for one reason.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Loss {
+    /// Why.
+    pub reason: LossReason,
+    /// How many.
+    pub count: u64,
+    /// The first five, if they are messages: channel, sender and id.
+    pub examples: Vec<(String, String, MessageId)>,
+}
+
+/// Why a recovery would lose something.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LossReason {
+    /// Facts about members, devices or policy that the source lacks.
+    FactsAbsent,
+    /// Channels that the source lacks.
+    ChannelsAbsent,
+    /// The source gives the kit no seat in the group.
+    NoSeat,
+    /// Messages that the source lacks.
+    MessagesAbsent,
+    /// Messages that are still in this home's outbox.
+    Unsent,
+    /// Messages of a group that the member is no longer in, which the relay does not serve.
+    Departed,
+    /// Messages whose roots were not wrapped to the recovery key.
+    NotRecoverable,
+    /// Messages that come back withdrawn, rejected, or with other content.
+    Different,
+}
+
+/// How many facts of each sort fall in each stretch of a log.
+#[derive(Clone, Debug)]
+pub(crate) struct Timeline(Box<[[u32; Timeline::COLUMNS]; Timeline::LANES.len()]>);
+
+impl Drill {
+    /// Whether a recovery from this source would lose nothing that the home has.
+    pub fn is_ok(&self) -> bool {
+        self.missing() == 0 && self.damage.is_none()
+    }
+
+    /// How many facts the rehearsal got.
+    pub fn facts(&self) -> u64 {
+        self.groups.iter().map(|group| group.facts).sum()
+    }
+
+    /// How many messages came back the same.
+    pub fn messages(&self) -> u64 {
+        self.groups.iter().map(|group| group.messages).sum()
+    }
+
+    /// How many messages, facts, channels and seats would be lost.
+    pub fn missing(&self) -> u64 {
+        self.groups.iter().flat_map(|group| &group.losses).map(|loss| loss.count).sum()
+    }
+}
+
+impl GroupDrill {
+    pub(crate) fn lose(
+        &mut self,
+        reason: LossReason,
+        count: u64,
+        example: Option<(&str, &str, MessageId)>,
+    ) {
+        if count > 0 && self.losses.iter().all(|loss| loss.reason != reason) {
+            self.losses.push(Loss { reason, count: 0, examples: Vec::new() });
+        }
+        if let Some(loss) = self.losses.iter_mut().find(|loss| loss.reason == reason) {
+            loss.count += count;
+            let example = example.filter(|_| loss.examples.len() < MAX_EXAMPLES);
+            loss.examples
+                .extend(example.map(|(channel, sender, id)| (channel.into(), sender.into(), id)));
+        }
+    }
+}
+
+impl fmt::Display for Loss {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (noun, why) = match self.reason {
+            LossReason::FactsAbsent => {
+                ("fact", "about members or policy: not in the source; sync, or export again")
+            }
+            LossReason::ChannelsAbsent => ("channel", "not in the source; sync, or export again"),
+            LossReason::NoSeat => ("seat", "by the source, this member is not in the group"),
+            LossReason::MessagesAbsent => ("message", "not in the source; sync, or export again"),
+            LossReason::Unsent => {
+                ("message", "still in this device's outbox; sync, or export again")
+            }
+            LossReason::Departed => {
+                ("message", "the relay serves only members; keep a bundle of this group")
+            }
+            LossReason::NotRecoverable => {
+                ("message", "sealed while the policy kept history from kits")
+            }
+            LossReason::Different => {
+                ("message", "withdrawn or different by the source; sync this home")
+            }
+        };
+        let (plural, colon) =
+            (if self.count == 1 { "" } else { "s" }, if noun == "fact" { "" } else { ":" });
+        write!(f, "{} {noun}{plural}{colon} {why}", self.count)
+    }
+}
+
+impl Timeline {
+    const COLUMNS: usize = 120;
+    const LANES: [(&str, &[Kind]); 5] = [
+        ("members", &[Kind::GENESIS, Kind::GRANT, Kind::LINK, Kind::REMOVAL, Kind::LEAVE]),
+        ("roots", &[Kind::ROOT]),
+        ("bumps", &[Kind::COMMIT]),
+        ("checkpoints", &[Kind::CHECKPOINT]),
+        ("message facts", &[Kind::MESSAGE]),
+    ];
+
+    /// Counts the fact at `index` of a log of `len`.
+    pub(crate) fn mark(&mut self, kind: Kind, index: u64, len: u64) {
+        let column = (index * Self::COLUMNS as u64 / len.max(index + 1)) as usize;
+        if let Some(lane) = Self::LANES.iter().position(|(_, kinds)| kinds.contains(&kind)) {
+            self.0[lane][column] += 1;
+        }
+    }
+}
+
+impl Default for Timeline {
+    fn default() -> Self {
+        Self(Box::new([[0; Self::COLUMNS]; Self::LANES.len()]))
+    }
+}

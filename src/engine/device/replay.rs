@@ -1,0 +1,152 @@
+//! Replaying the logs: to check and repair the store, to open more with the kit, and to look back.
+
+use std::collections::BTreeSet;
+
+use ampoule_journal::{AgreementSecret, Fact, GroupId, Place, SigningKey};
+use ampoule_reduce::Reducer;
+
+use super::turn::State;
+use super::{Device, Turn};
+use crate::engine::history::{Mode, Tray};
+use crate::engine::home::{Home, Occupant};
+use crate::engine::index::{Journal, log_of};
+use crate::engine::{Platform, check};
+use crate::{Checked, ErrorKind, GroupStatus, Result, name};
+
+/// The number under which a journal is reduced aside. No group has it.
+const ASIDE: u32 = 0;
+
+/// The fewest hex digits that name a fact.
+const MIN_ID_LEN: usize = 6;
+
+impl Device {
+    /// Verifies a home against a replay of its logs, and with `repair` keeps the result. The device
+    /// need not have finished joining.
+    pub fn check(platform: Platform, repair: bool) -> Result<Checked> {
+        Home::new(platform, Occupant::Device)?.transact(|tables| {
+            tables.discard = !repair;
+            let (mut state, mut checked) = (State::load(tables)?, Checked::default());
+            let damaged = check::logs(tables, &mut checked)?;
+            check::directory(
+                tables,
+                state.profile.route.root,
+                state.directory_logs(),
+                &mut checked,
+            )?;
+            let mut turn = Turn::begin(tables, &mut state, None)?;
+            for group in
+                turn.state.records.values().filter_map(|record| record.id).collect::<Vec<_>>()
+            {
+                let name = turn
+                    .group_info(group)
+                    .map_or_else(|_| format!("{group:.12}"), |info| info.name);
+                let problems = turn.rebuild(group, None)?.into_iter();
+                checked.problems.extend(
+                    problems.map(|part| format!("{part} of {name} does not follow from its log")),
+                );
+                if damaged.contains(&log_of(group)) {
+                    turn.act(group, |participant, env| participant.reseal_all(env.store))?;
+                }
+            }
+            Ok(checked)
+        })
+    }
+
+    /// The state that a group had here just after a fact arrived.
+    pub fn status_at(&mut self, group: GroupId, fact: &str) -> Result<GroupStatus> {
+        let Self { home, state, lent, .. } = self;
+        home.transact(|tables| {
+            tables.discard = true;
+            let mut turn = Turn::begin(tables, state, lent.as_ref())?;
+            let (log, last) = (log_of(group), turn.find_fact(group, fact)?);
+            let mut reducer = Reducer::new(group);
+            turn.each_page(log, |turn, page| {
+                let (logs, index) = (&mut turn.tables.logs, &mut turn.tables.index);
+                let entries = page.iter().take_while(|(place, _)| *place <= last);
+                let entries: Vec<_> = entries.map(|&(place, fact)| (Place(place), fact)).collect();
+                reducer.merge(
+                    &mut Journal { logs, index, log, number: ASIDE, node_id: "" },
+                    &entries,
+                )?;
+                Ok(())
+            })?;
+            turn.describe_state(reducer.state())
+        })
+    }
+}
+
+impl Turn<'_, '_> {
+    /// Opens with the kit what this device could not, and returns how many messages that adds.
+    pub fn backfill(&mut self, authority: &SigningKey) -> Result<u64> {
+        self.check_authority(authority)?;
+        let before = self.count_readable()?;
+        for group in self.groups() {
+            self.rebuild(group.id, Some(AgreementSecret::recovery(authority)))?;
+        }
+        Ok(self.count_readable()?.saturating_sub(before))
+    }
+
+    /// Reduces and delivers a group's log again from nothing, and names the parts that have changed.
+    fn rebuild(
+        &mut self,
+        group: GroupId,
+        recovery: Option<AgreementSecret>,
+    ) -> Result<Vec<&'static str>> {
+        let log = log_of(group);
+        let channels =
+            self.view(group).map(|(it, _)| it.reducer().channels().map(|(id, _)| id).collect());
+        let channels: BTreeSet<_> = channels.unwrap_or_default();
+        let trays: Vec<_> =
+            channels.into_iter().map(Some).chain([None]).map(|it| Tray::new(log, it)).collect();
+        let digests = |turn: &mut Self| -> Result<_> {
+            let history = trays.iter().map(|tray| tray.digest(&turn.tables.history));
+            Ok((history.collect::<Result<Vec<_>>>()?, turn.journal(group).digest(group)?))
+        };
+        let before = digests(self)?;
+        self.journal(group).clear()?;
+        if recovery.is_none() {
+            trays.iter().try_for_each(|tray| tray.clear_index(&mut self.tables.history))?;
+        }
+
+        // Roots that are unwrapped on the way go to a copy of the keyring, so that none is held again.
+        let keyring = self.state.secrets.keyring.clone();
+        self.mode = if recovery.is_some() { Mode::Backfill } else { Mode::Replay };
+        self.state.secrets.keyring.lend_recovery_key(recovery);
+        self.state.groups.remove(&log);
+        self.each_page(log, |turn, page| {
+            let entries: Vec<_> = page.iter().map(|&(place, fact)| (Place(place), fact)).collect();
+            turn.lend(group, |participant, env| participant.replay(env, &entries))
+        })?;
+        self.act(group, |_, _| Ok(()))?;
+        self.state.groups.remove(&log);
+        (self.state.secrets.keyring, self.mode) = (keyring, Mode::Live);
+
+        let after = digests(self)?;
+        let parts = [(before.1 != after.1, "the state"), (before.0 != after.0, "the history")];
+        Ok(parts.into_iter().filter_map(|(changed, part)| changed.then_some(part)).collect())
+    }
+
+    fn find_fact(&mut self, group: GroupId, id: &str) -> Result<u64> {
+        let (wanted, mut found) = (id.trim().to_lowercase(), Vec::new());
+        let bytes = hex::decode(wanted.get(..MIN_ID_LEN).unwrap_or("?")).ok();
+        self.each_page(log_of(group), |_, page| {
+            for (place, payload) in page {
+                let Ok(id) = Fact::decode(payload).map(|fact| fact.id(group)) else { continue };
+                if bytes.as_ref().is_some_and(|start| id.as_bytes().starts_with(start))
+                    && id.to_string().starts_with(&wanted)
+                    && found.iter().all(|(other, _)| *other != id)
+                {
+                    found.push((id, *place));
+                }
+            }
+            Ok(())
+        })?;
+        match found[..] {
+            [(_, place)] => Ok(place),
+            _ => Err(ErrorKind::InvalidInput.because(format!(
+                "`{}` is not the start of exactly one fact's id; give {MIN_ID_LEN} or more digits from `journal`",
+                name::printable(id)
+            ))),
+        }
+    }
+}

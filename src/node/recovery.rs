@@ -1,0 +1,165 @@
+//! Getting groups and history back with the kit.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use ampoule_alsp::Closed;
+use ampoule_alsp::ws::{Socket, Trust};
+
+use super::join::is_vacant;
+use super::observer::Callback;
+use super::{KitFile, Node};
+use crate::engine::{Device, Route};
+use crate::shell::{Connection, Ending, Folder, blocking, dial};
+use crate::{Error, ErrorKind, Progress, Recovered, Result};
+
+/// Where a [recovery](Node::recover) or a [drill](Node::drill) gets the journal, and how it goes about it.
+#[derive(Clone)]
+pub struct Recovery {
+    pub(super) kit: KitFile,
+    pub(super) bundle: Option<PathBuf>,
+    relay: Option<String>,
+    offline: bool,
+    keep_devices: bool,
+    cut_now: bool,
+    pub(super) observer: Option<Callback>,
+}
+
+impl Recovery {
+    /// From the relay that the kit names, removing the member's other devices.
+    pub fn new(kit: KitFile) -> Self {
+        let (bundle, relay, offline, keep_devices, cut_now, observer) = Default::default();
+        Self { kit, bundle, relay, offline, keep_devices, cut_now, observer }
+    }
+
+    /// From a bundle that any member's device has exported. A recovery then needs no relay, but still
+    /// asks it for what is newer if it answers. A drill uses the bundle alone.
+    #[must_use]
+    pub fn from_bundle(self, path: impl AsRef<Path>) -> Self {
+        Self { bundle: Some(path.as_ref().to_owned()), ..self }
+    }
+
+    /// The relay's address, if it has moved since the kit was written.
+    #[must_use]
+    pub fn relay(self, url: impl Into<String>) -> Self {
+        Self { relay: Some(url.into()), ..self }
+    }
+
+    /// With a bundle: whether to leave the network alone.
+    #[must_use]
+    pub fn offline(self, offline: bool) -> Self {
+        Self { offline, ..self }
+    }
+
+    /// Whether the member's other devices stay.
+    #[must_use]
+    pub fn keep_devices(self, keep_devices: bool) -> Self {
+        Self { keep_devices, ..self }
+    }
+
+    /// Whether to cut the old devices off without a sync. All that they wrote after the bundle was made
+    /// then becomes void, their removals of others included.
+    #[must_use]
+    pub fn cut_now(self, cut_now: bool) -> Self {
+        Self { cut_now, ..self }
+    }
+
+    /// Has `observer` told how it is getting on. It must not block.
+    #[must_use]
+    pub fn on_progress(self, observer: impl Fn(Progress) + Send + Sync + 'static) -> Self {
+        Self { observer: Some(Arc::new(observer)), ..self }
+    }
+
+    pub(super) fn route(&self, from_kit: Route) -> Route {
+        Route { url: self.relay.clone().unwrap_or(from_kit.url), ..from_kit }
+    }
+
+    pub(super) async fn dial(&self, route: &Route) -> Result<Socket> {
+        if self.offline {
+            let message = "without the relay there is no journal; give a bundle with `--from`";
+            return Err(ErrorKind::InvalidInput.because(message));
+        }
+        dial(&route.url, Trust::Verified(Some(route.tls))).await
+    }
+}
+
+impl Node {
+    /// Makes an empty home a new device of the kit's member, with its groups and their history. If it
+    /// is interrupted, the same call goes on with it.
+    pub async fn recover(home: impl AsRef<Path>, recovery: &Recovery) -> Result<(Self, Recovered)> {
+        let folder = Folder::at(home.as_ref())?;
+        let (vacant, had_folder) = (is_vacant(&folder).await?, folder.exists());
+        let (kit, authority) = recovery.kit.unlock().await?;
+        let (route, retire, made) =
+            (recovery.route(kit.route), !recovery.keep_devices, folder.clone());
+        let socket =
+            if recovery.bundle.is_none() { Some(recovery.dial(&route).await?) } else { None };
+        let device = blocking(move || {
+            Device::recover(made.created()?, &kit.identity, &route, authority, retire)
+        });
+        let node = Self::start(device.await?).await?;
+        node.0.observer.set(recovery.observer.clone());
+
+        let outcome = node.fetch_and_finish(recovery, socket).await;
+        let untouched = node.command(|turn| Ok(turn.groups().is_empty())).await.unwrap_or(false);
+        node.close().await?;
+        let recovered = outcome.map_err(|error| {
+            if vacant
+                && untouched
+                && matches!(
+                    error.kind(),
+                    ErrorKind::BadBundle | ErrorKind::BadKit | ErrorKind::NewerFormat
+                )
+            {
+                folder.discard(!had_folder);
+                return error;
+            }
+            error.kind().because(format!("{error}; the same `recover` goes on from here"))
+        })?;
+        Ok((Self::open(home).await?, recovered))
+    }
+
+    /// Opens with the kit the messages that this device holds and could not read: those from before it
+    /// was linked, or whose keys it had erased. Returns how many. No key is kept.
+    pub async fn backfill(&self, kit: &KitFile) -> Result<u64> {
+        let (_, authority) = kit.unlock().await?;
+        self.command(move |turn| turn.backfill(&authority)).await
+    }
+
+    /// One sync as the authority key.
+    pub(super) async fn fetch(&self, socket: Socket) -> Result<()> {
+        let connection = Connection::start(&self.0.driver, socket, false);
+        let outcome = self.exchange(&connection).await;
+        connection.close().await;
+        outcome.map_err(|ending| match ending {
+            Ending::Closed(Closed::Unknown) => ErrorKind::BadKit.because(
+                "the relay does not know the kit's key; give the kit of a finished `join`",
+            ),
+            ending => Error::from(ending),
+        })
+    }
+
+    async fn fetch_and_finish(
+        &self,
+        recovery: &Recovery,
+        socket: Option<Socket>,
+    ) -> Result<Recovered> {
+        let mut damage = None;
+        if let Some(bundle) = &recovery.bundle {
+            damage = self.import(bundle).await?.damage;
+        }
+        match socket {
+            Some(socket) => self.fetch(socket).await?,
+            None if recovery.offline => {}
+            None => match async { self.fetch(recovery.dial(&self.0.route).await?).await }.await {
+                Err(error) if error.kind() == ErrorKind::Storage => return Err(error),
+                Err(error) => tracing::warn!("recovering from the bundle alone: {error}"),
+                Ok(()) => {}
+            },
+        }
+        let cut_now = recovery.cut_now;
+        let recovered =
+            self.command(move |turn| turn.finish_recovery(cut_now).and_then(|()| turn.recovered()));
+        Ok(Recovered { damage, ..recovered.await? })
+    }
+}

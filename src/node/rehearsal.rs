@@ -1,0 +1,150 @@
+//! The drill: a real recovery into a scratch home, compared with this one message by message.
+
+use std::time::SystemTime;
+
+use super::{Node, Recovery};
+use crate::engine::{Device, Survey};
+use crate::shell::{Scratch, blocking};
+use crate::{
+    ChannelStatus, Drill, GroupDrill, GroupInfo, LossReason, Message, Page, Phase, Result, Status,
+};
+
+const PAGE: usize = 4096;
+
+/// The home and its rehearsal.
+struct Comparison<'a> {
+    home: &'a Node,
+    scratch: &'a Node,
+    from_relay: bool,
+    done: u64,
+    total: u64,
+}
+
+impl Node {
+    /// Rehearses a recovery, and says what it would lose of all that this home has.
+    ///
+    /// It writes to no group and does not sync this home, so a relay that lacks entries shows. The
+    /// scratch home takes about as much room as this one, in the system's temporary folder, and its
+    /// keys are never on a disk.
+    pub async fn drill(&self, recovery: &Recovery) -> Result<Drill> {
+        let started = SystemTime::now();
+        let (kit, authority) = recovery.kit.unlock().await?;
+        let (route, lent) = (recovery.route(kit.route), authority.clone());
+        self.command(move |turn| turn.check_authority(&lent)).await?;
+        let platform = Scratch::platform(&std::env::temp_dir())?;
+        let scratch =
+            blocking(move || Device::rehearse(platform, &kit.identity, &route, authority));
+        let scratch = Self::start(scratch.await?).await?;
+        scratch.0.observer.set(recovery.observer.clone().or_else(|| self.0.observer.get()));
+
+        let (source, damage) = match &recovery.bundle {
+            Some(bundle) => (bundle.display().to_string(), scratch.import(bundle).await?.damage),
+            None => {
+                scratch.fetch(recovery.dial(&scratch.0.route).await?).await?;
+                (scratch.0.route.url.clone(), None)
+            }
+        };
+        let mut surveys = Vec::new();
+        for group in self.groups().await? {
+            surveys.push((scratch.command(move |turn| turn.survey(group.id)).await?, group));
+        }
+        // With no directory in the source this fails, and then every group shows that it has no seat.
+        match scratch.command(|turn| turn.finish_recovery(false)).await {
+            Err(error) if damage.is_none() => return Err(error),
+            _ => {}
+        }
+        let from_relay = recovery.bundle.is_none();
+        let mut comparison =
+            Comparison { home: self, scratch: &scratch, from_relay, done: 0, total: 0 };
+        let mut groups = Vec::new();
+        for (survey, group) in surveys {
+            groups.push(comparison.group(group, survey).await?);
+        }
+        scratch.close().await?;
+        let (identity, duration) =
+            (self.identity().name.clone(), started.elapsed().unwrap_or_default());
+        Ok(Drill { identity, source, groups, damage, started, duration })
+    }
+}
+
+impl Comparison<'_> {
+    async fn group(&mut self, info: GroupInfo, there: Survey) -> Result<GroupDrill> {
+        let GroupInfo { id, name, seated } = info;
+        let (here, status) =
+            self.home.command(move |turn| Ok((turn.survey(id)?, turn.status(id)?))).await?;
+        let rehearsed = self.scratch.command(move |turn| {
+            let seated = turn.groups().iter().any(|group| group.id == id && group.seated);
+            Ok((seated, turn.status(id).map(|status| status.channels).unwrap_or_default()))
+        });
+        let (seated_there, channels_there) = rehearsed.await?;
+
+        let Survey { facts, landmarks, timeline } = there;
+        let mut drill = GroupDrill { id, name, facts, messages: 0, losses: Vec::new(), timeline };
+        if seated {
+            let absent = |channel: &&ChannelStatus| {
+                channels_there.iter().all(|there| there.id != channel.id)
+            };
+            drill.lose(LossReason::NoSeat, u64::from(!seated_there), None);
+            drill.lose(
+                LossReason::FactsAbsent,
+                here.landmarks.difference(&landmarks).count() as u64,
+                None,
+            );
+            drill.lose(
+                LossReason::ChannelsAbsent,
+                status.channels.iter().filter(absent).count() as u64,
+                None,
+            );
+        }
+        self.total += status.channels.iter().map(|channel| channel.current_gen).sum::<u64>();
+        for channel in &status.channels {
+            self.channel(&mut drill, channel, !seated && self.from_relay).await?;
+        }
+        Ok(drill)
+    }
+
+    async fn channel(
+        &mut self,
+        drill: &mut GroupDrill,
+        of: &ChannelStatus,
+        departed: bool,
+    ) -> Result<()> {
+        let (group, channel, mut page) = (drill.id, of.id, Page::first(PAGE));
+        loop {
+            let read = move |turn: &mut crate::engine::Turn<'_, '_>| {
+                turn.history(group, channel, &page.with_unreadable(true))
+            };
+            let here = self.home.command(read).await?;
+            let Some(last) = here.last() else { return Ok(()) };
+            page = Page::after(last.position.clone(), PAGE);
+            let found = self
+                .scratch
+                .command(move |turn| Ok((turn.counterparts(group, channel, &here)?, here)));
+            let (there, here) = found.await?;
+            for (here, there) in here.iter().zip(there) {
+                match loss(here, there.as_ref(), departed) {
+                    Some(reason) => drill.lose(reason, 1, Some((&of.name, &here.sender, here.id))),
+                    None => drill.messages += u64::from(here.status == Status::Read),
+                }
+            }
+            self.done += here.len() as u64;
+            self.scratch.0.observer.report(Phase::Comparing, self.done, self.total);
+        }
+    }
+}
+
+fn loss(here: &Message, there: Option<&Message>, departed: bool) -> Option<LossReason> {
+    match (here.status, there) {
+        (Status::Queued, _) => Some(LossReason::Unsent),
+        (Status::Read, None) if departed => Some(LossReason::Departed),
+        // The kit may open what this device cannot, so the source must have that too.
+        (Status::Read | Status::BeforeJoin, None) if !departed => Some(LossReason::MessagesAbsent),
+        (Status::Read, Some(there)) => match there.status {
+            Status::Read if there.content == here.content => None,
+            Status::Waiting => Some(LossReason::MessagesAbsent),
+            Status::BeforeJoin | Status::Expired => Some(LossReason::NotRecoverable),
+            _ => Some(LossReason::Different),
+        },
+        _ => None,
+    }
+}

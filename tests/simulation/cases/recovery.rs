@@ -1,0 +1,85 @@
+//! Members who have lost every device.
+
+use ampoule::{Role, Status};
+
+use crate::team::{Team, numbered, small_window};
+use crate::world::DAY;
+
+#[test]
+fn the_founder_recovers_from_a_bundle_older_than_its_removal_and_that_stands() {
+    let mut team = Team::new(&[Role::Writer, Role::Writer], small_window);
+    team.queue(1, &numbered("old", 100));
+    team.converge();
+    let stale = team.world.export(1).unwrap();
+    team.remove(0, "m2");
+    team.say(0, "after the bundle");
+    team.converge();
+
+    let new = team.world.recover("m0", Some(&stale), true);
+    assert_eq!((team.members(new).len(), team.texts(new)), (3, numbered("old", 100)));
+    team.say(new, "from the new device");
+    team.queue(0, &["from the thief".to_owned()]);
+    let thief = team.world.export(0).unwrap();
+    team.world.import(1, &thief, 100).unwrap();
+    team.converge();
+
+    assert_eq!(team.members(1), ["m0", "m1"]);
+    assert_eq!(team.texts(1)[100..], ["after the bundle", "from the new device"]);
+    assert!(team.statuses(1).contains(&Status::Withdrawn) && !team.world.sync(0));
+    let ledger = team.ledger(1);
+    for phone in [0, 2] {
+        let opened = ledger.opened(&ledger.plunder(&team.world.phones[phone].disk.keyrings()));
+        assert!(opened.iter().all(|it| it.ciphertext.len() != 1 + "from the new device".len()));
+    }
+
+    // What was sealed between the bundle and the first sync opens only with the kit again.
+    assert_eq!(team.statuses(new)[100], Status::BeforeJoin);
+    let kit = team.world.authorities["m0"].clone();
+    assert_eq!(team.world.command(new, |turn| turn.backfill(&kit)).unwrap(), 1);
+    assert_eq!(team.texts(new), team.texts(1));
+    team.remove(new, "m1");
+}
+
+#[test]
+fn history_comes_back_long_after_every_device_has_erased_its_keys() {
+    let mut team = Team::new(&[Role::Reader], small_window);
+    team.queue(0, &numbered("text", 300));
+    team.converge();
+    team.rekey(0, true);
+    team.converge();
+    team.world.wait(100 * DAY);
+    let new = team.world.recover("m1", None, true);
+    assert_eq!(team.texts(new), numbered("text", 300));
+
+    // The recovery key went with the kit, and the new device erases like any other.
+    team.converge();
+    team.world.wait(15 * DAY);
+    let ledger = team.ledger(new);
+    assert!(ledger.opened(&ledger.plunder(&[team.world.phones[new].disk.keyring()])).is_empty());
+    let (files, kit) = (team.world.phones[new].disk.files(), &team.world.authorities["m1"]);
+    let secrets = [*kit.seed().expose(), *ampoule_journal::AgreementSecret::recovery(kit).expose()];
+    let mut everything =
+        files.keys.iter().chain([&files.database]).flat_map(|file| file.array_windows());
+    assert!(!everything.any(|window| secrets.contains(window)));
+}
+
+#[test]
+fn devices_that_are_kept_go_on_beside_the_new_one() {
+    let mut team = Team::writers(1);
+    let bundle = team.world.export(0).unwrap();
+    let new = [None, Some(&bundle)].map(|bundle| team.world.recover("m1", bundle, false));
+    team.converge();
+    [1, new[0], new[1]].into_iter().for_each(|phone| team.say(phone, "here"));
+    team.converge();
+    assert!([0, 1, new[0], new[1]].into_iter().all(|phone| team.texts(phone) == ["here"; 3]));
+}
+
+#[test]
+fn of_two_recoveries_the_later_one_retires_the_earlier() {
+    let mut team = Team::writers(1);
+    let [first, second] = [(); 2].map(|()| team.world.recover("m1", None, true));
+    assert!(!team.world.sync(first));
+    team.say(second, "the last word");
+    team.converge();
+    assert_eq!((team.texts(0).len(), team.ledger(0).reducer.roster().live_seats().count()), (1, 2));
+}

@@ -1,0 +1,96 @@
+//! Fails each write, sync and rename of one story in turn, on a device and on the relay.
+
+use ampoule::{Batching, ChannelId, ErrorKind, Role};
+
+use crate::team::{Team, small_window};
+use crate::world::{DAY, Host};
+
+/// Sends, receives, rekeys, removes and erases. Returns the texts whose `send` has returned.
+fn story(team: &mut Team) -> Vec<String> {
+    let (group, mut sent) = (team.group, Vec::new());
+    let tolerate = |outcome: ampoule::Result<()>| {
+        outcome.inspect_err(|error| assert_eq!(error.kind(), ErrorKind::Storage, "{error}")).is_ok()
+    };
+    for round in 0..2 {
+        for phone in [0, 1] {
+            let text = format!("{round} from {phone}");
+            let send = team.world.command(phone, |turn| {
+                turn.send(
+                    group,
+                    ChannelId::general(group),
+                    vec![text.as_str().into()],
+                    Batching::Together,
+                )
+                .map(drop)
+            });
+            sent.extend(tolerate(send).then_some(text));
+            team.world.sync(phone);
+        }
+        let change = team.world.command(0, |turn| match round {
+            0 => turn.remove(group, &["m2".to_owned()]),
+            _ => turn.rekey(group, false),
+        });
+        tolerate(change);
+        team.world.sync(0);
+        tolerate(team.world.call(0, |device| device.collect().map(drop)));
+    }
+    sent
+}
+
+fn fail_each_step(host: Host, survives_failures: bool) {
+    for step in 0.. {
+        let mut team = Team::new(&[Role::Writer, Role::Writer], small_window);
+        let disk = |team: &Team| {
+            if host == Host::Relay {
+                team.world.relay_disk.clone()
+            } else {
+                team.world.phones[0].disk.clone()
+            }
+        };
+        disk(&team).files().fuse = Some(step);
+        team.world.survives_failures = survives_failures;
+        let sent = story(&mut team);
+        if disk(&team).files().fuse.take().is_some_and(|left| left > 0) {
+            return assert!(step > 50, "only {step} steps");
+        }
+
+        team.say(0, "works again");
+        team.converge();
+        team.world.wait(DAY);
+        let texts = team.texts(0);
+        assert!(
+            sent.iter().all(|text| texts.iter().filter(|it| *it == text).count() == 1),
+            "at step {step}: {texts:?}"
+        );
+        assert!(
+            texts == team.texts(1) && texts.contains(&"works again".to_owned()),
+            "at step {step}"
+        );
+        assert_eq!(team.status(0).state_hash, team.status(1).state_hash, "at step {step}");
+        assert_eq!(
+            (team.world.problems(host), team.notices(0)),
+            (vec![], vec![]),
+            "at step {step}"
+        );
+    }
+}
+
+#[test]
+fn a_device_that_loses_power_at_any_step_loses_nothing() {
+    fail_each_step(Host::Phone(0), false);
+}
+
+#[test]
+fn a_device_whose_disk_fills_at_any_step_works_again_once_there_is_room() {
+    fail_each_step(Host::Phone(0), true);
+}
+
+#[test]
+fn a_relay_that_loses_power_at_any_step_loses_nothing() {
+    fail_each_step(Host::Relay, false);
+}
+
+#[test]
+fn a_relay_whose_disk_fills_at_any_step_works_again_once_there_is_room() {
+    fail_each_step(Host::Relay, true);
+}
