@@ -109,9 +109,9 @@ impl FromStr for Kit {
     }
 }
 
-/// A line break at the end comes from the file or the shell, not from the person.
+/// Space at the end comes from the file or the shell, and nobody can see it.
 fn typed(passphrase: &str) -> &str {
-    passphrase.trim_end_matches(['\r', '\n'])
+    passphrase.trim_end()
 }
 
 fn damaged() -> Error {

@@ -79,7 +79,7 @@ impl Killer {
         self.interrupt("gc", &bo, &["gc"]);
         self.site.ok("ana", &["group", "add", "team", "cy"]);
         self.interrupt("remove", "ana", &["group", "remove", "team", "cy"]);
-        if round % 4 == 0 {
+        if round.is_multiple_of(4) {
             self.recover(format!("bo{round}"));
         }
     }

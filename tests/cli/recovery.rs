@@ -76,7 +76,7 @@ fn a_linked_device_gets_earlier_history_with_the_kit() {
 #[test]
 fn a_kit_survives_mail_and_a_passphrase_its_spelling() {
     let site = Site::with_team(&["ana"]);
-    site.write("typed", "cafe\u{301} noir\r\n");
+    site.write("typed", "cafe\u{301} noir \r\n");
     site.write("composed", "\u{feff}caf\u{e9} noir");
     let change = [
         "kit",

@@ -18,11 +18,11 @@ use crate::ledger::Ledger;
 use crate::mallory::{Mallory, Trick};
 use crate::world::{DAY, Host, MINUTE, World};
 
-/// The first founds the group, and the last may be dishonest.
-const MEMBERS: [&str; 5] = ["ana", "bo", "cy", "di", "mal"];
-const MALLORY: usize = 4;
+/// A story has three or more of these. The first founds the group, and the second may be dishonest.
+const MEMBERS: [&str; 5] = ["ana", "mal", "bo", "cy", "di"];
+const MALLORY: usize = 1;
 const MAX_PHONES: usize = 8;
-const EVENTS: std::ops::Range<usize> = 15..70;
+const EVENTS: std::ops::Range<usize> = 12..60;
 
 pub struct Scenario {
     pub world: World,
@@ -178,7 +178,8 @@ impl Scenario {
     }
 
     fn found(&mut self) {
-        let phones = MEMBERS.map(|member| self.world.join(member));
+        let members = &MEMBERS[..[3, 3, 4, 5][self.below(4)]];
+        let phones: Vec<_> = members.iter().map(|member| self.world.join(member)).collect();
         let mut policy = Policy::default();
         policy.skip_window = Window::new(16);
         self.world.sync(0);
@@ -200,7 +201,7 @@ impl Scenario {
     fn happen(&mut self, event: Event, phone: usize) {
         let (group, other) = (self.group, self.phone());
         let (member, role) = (
-            MEMBERS[self.below(MEMBERS.len())],
+            MEMBERS[self.below(self.world.authorities.len())],
             [Role::Admin, Role::Writer, Role::Reader][self.below(3)],
         );
         let admin = if self.below(3) == 0 { 0 } else { phone };

@@ -22,7 +22,7 @@ pub(super) enum Phase {
 impl Session {
     pub(crate) fn start(&mut self, cx: &mut Context<'_>) -> Result<(), Halt> {
         if let Side::Dialler { .. } = self.side {
-            self.introduce(cx, |introduction| Message::AuthRequest(introduction));
+            self.introduce(cx);
         }
         Ok(())
     }
@@ -85,7 +85,7 @@ impl Session {
         match message {
             Message::AuthRequest(_) if known => self.greet(cx, None)?,
             Message::AuthRequest(_) => {
-                self.introduce(cx, |introduction| Message::AuthChallenge(introduction));
+                self.introduce(cx);
                 self.phase = Phase::Challenged;
             }
             Message::AuthChallenge(challenge) => {
@@ -214,9 +214,13 @@ impl Session {
         Ok(())
     }
 
-    fn introduce(&mut self, cx: &mut Context<'_>, message: fn(Introduction<'_>) -> Message<'_>) {
+    fn introduce(&mut self, cx: &mut Context<'_>) {
         let (local, nonce, identity_cert) =
             (self.local.clone(), &self.nonce.clone(), &self.key_package(cx));
+        let message = match self.side {
+            Side::Dialler { .. } => Message::AuthRequest,
+            Side::Listener { .. } => Message::AuthChallenge,
+        };
         self.send(
             cx,
             message(Introduction {

@@ -173,7 +173,7 @@ fn summary(participant: &Participant, fact: &Fact<'_>) -> Option<String> {
         Body::Leave(leave) if leave.whole_grant => "leaves".to_owned(),
         Body::Leave(_) => "gives up a seat that a copy has used".to_owned(),
         Body::Wraps(wraps) => {
-            format!("for {} seats and {} recovery keys", wraps.seats.len(), wraps.recovery.len())
+            format!("to seats: {}, to recovery keys: {}", wraps.seats.len(), wraps.recovery.len())
         }
         Body::Root(root) => format!("context epoch {}{}", root.epoch, cause(root.cause)),
         Body::Ack(ack) => format!("of root {:.12}", ack.root?),
