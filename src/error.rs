@@ -42,7 +42,7 @@ pub enum ErrorKind {
     UnknownChannel,
     /// The directory, or the group, has no such identity.
     UnknownIdentity,
-    /// This member has no such device.
+    /// This member has no such device, or the peer does not know this one.
     UnknownDevice,
     /// An identity's key is not the one seen before, or not the one with the fingerprint given.
     KeyMismatch,
@@ -72,6 +72,11 @@ impl Error {
 
     pub(crate) fn damaged(what: &str) -> Self {
         ErrorKind::Storage.because(format!("the home is damaged: {what} cannot be read; run `check --repair`, or `recover` into a new home"))
+    }
+
+    pub(crate) fn lost_keys() -> Self {
+        ErrorKind::Storage
+            .because("the home is damaged: the key file cannot be read; `recover` into a new home")
     }
 
     pub(crate) fn file(verb: &str, path: &Path, cause: &io::Error) -> Self {
@@ -136,7 +141,7 @@ impl From<alsp::Closed> for Error {
         use alsp::Closed::{Locally, Lost, Refused, RefusedUnverified, Unknown};
         match closed {
             Lost | Locally => ErrorKind::Unreachable.because(format!("{closed}; try again")),
-            Unknown => ErrorKind::Refused.because(
+            Unknown => ErrorKind::UnknownDevice.because(
                 "the peer does not know this device; if it was removed, link or recover a new one",
             ),
             Refused(fault) | RefusedUnverified(fault) if fault.code == alsp::Code::Unauthorized => {

@@ -58,10 +58,13 @@ pub enum NoticeKind {
     KeyReplaced,
     /// This device has lost its seat in a group.
     Removed,
-    /// A device that this one removed has a seat in a group, and only the kit can take it away.
+    /// A device that this one was to remove has a seat in a group or is still in the directory, and
+    /// only the kit can change that.
     StraySeat,
     /// This device cannot send to a group, or do its part in it, as the group now stands.
     Stalled,
+    /// A group has the name of another, and goes by that name with a suffix here.
+    NameTaken,
 }
 
 impl fmt::Display for Notice {

@@ -157,6 +157,8 @@ pub struct Recovered {
     pub without_history: Vec<String>,
     /// Whether the old devices are still to be cut off, which the first sync does.
     pub cut_pending: bool,
+    /// Whether the relay was reached. If not, groups that are newer than the bundle are missing.
+    pub synced: bool,
     /// What was wrong with the bundle, if anything. All that was intact has been recovered.
     pub damage: Option<String>,
 }

@@ -76,7 +76,7 @@ pub enum Notice {
     #[error("entry {0} of the log is refused: {1}")]
     Refused(Place, Reason),
     /// A seat wrote two histories. The next sender replaces the root.
-    #[error("seat {0:.8} has forked its chain")]
+    #[error("seat {0:.8} wrote two histories, as a device does that is restored from a copy")]
     Forked(SeatId),
     /// A checkpoint commits to the wrong key. The next sender replaces the root.
     #[error("checkpoint {0:.8} commits to the wrong key")]
@@ -99,6 +99,19 @@ pub enum Notice {
     /// A seat sent more than the policy's flow budget. Its messages are delivered all the same.
     #[error("seat {0:.8} exceeds the flow budget")]
     OverBudget(SeatId),
+}
+
+impl Notice {
+    /// The other seat that it is about, if it names one.
+    pub fn seat(&self) -> Option<SeatId> {
+        match *self {
+            Self::Forked(seat)
+            | Self::RepeatedFailures(seat)
+            | Self::ImpossibleGeneration(seat)
+            | Self::OverBudget(seat) => Some(seat),
+            _ => None,
+        }
+    }
 }
 
 impl Delivery<'_> {

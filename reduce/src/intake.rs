@@ -277,6 +277,10 @@ impl Reducer {
             Verdict::Effective | Verdict::Void => {}
         }
         if kind == Kind::MESSAGE {
+            // Only a fact that was waiting is judged again.
+            let waits = matches!(verdict, Verdict::Waiting(_));
+            let log = self.seats.entry(seat).or_default();
+            log.waiting = (log.waiting + u64::from(waits)).saturating_sub(was.is_some().into());
             intake.repeats |= was.is_some();
             intake.changes.messages.push(MessageChange {
                 place,

@@ -160,6 +160,11 @@ impl Reducer {
         self.seats.get(&seat).is_none_or(|log| log.gaps.is_empty())
     }
 
+    /// Whether a message fact of `seat` waits, so that its root is not known yet.
+    pub fn has_waiting(&self, seat: SeatId) -> bool {
+        self.seats.get(&seat).is_some_and(|log| log.waiting > 0)
+    }
+
     /// A valid root.
     pub fn root(
         &mut self,

@@ -17,6 +17,8 @@ pub(crate) struct SeatLog {
     pub(crate) judged: Option<Tip>,
     /// Message facts that its cuts keep and that are not held.
     pub(crate) gaps: Vec<Tip>,
+    /// How many of its message facts wait for a checkpoint.
+    pub(crate) waiting: u64,
     pub(crate) share: Share,
     #[serde(skip)]
     pub(crate) unsaved: bool,

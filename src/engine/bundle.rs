@@ -16,7 +16,7 @@ use ampoule_jose::Thumbprint;
 use super::table::take;
 use crate::{Error, ErrorKind, Result};
 
-const MAGIC: &[u8] = b"ampoule bundle\n";
+pub(crate) const MAGIC: &[u8] = b"ampoule bundle\n";
 const VERSION: u8 = 1;
 const MARK: [u8; 8] = *b"\xa7chunk\r\n";
 const HEAD_LEN: usize = MARK.len() + 4 + 4;

@@ -177,9 +177,8 @@ impl Home {
 impl Tables<'_> {
     pub(super) fn load_keys<T: DeserializeOwned>(&mut self) -> Result<T> {
         let file = self.disk.read_keys().map_err(Error::storage)?;
-        let file = file.ok_or_else(|| Error::damaged("the key file"))?;
-        rmp_serde::from_slice(self.occupant.secrets_in(&file)?)
-            .map_err(|_| Error::damaged("the key file"))
+        let file = file.ok_or_else(Error::lost_keys)?;
+        rmp_serde::from_slice(self.occupant.secrets_in(&file)?).map_err(|_| Error::lost_keys())
     }
 
     /// Replaces the key file now, and makes this transaction commit so that other processes notice.
@@ -201,7 +200,7 @@ impl Tables<'_> {
 impl Occupant {
     /// The secrets in a key file, if it is sound and of this sort of home.
     fn secrets_in(self, file: &[u8]) -> Result<&[u8]> {
-        let damaged = || Error::damaged("the key file");
+        let damaged = Error::lost_keys;
         let wrong = |message| Err(ErrorKind::WrongHome.because(message));
         let rest = file.strip_prefix(KEYS_MAGIC).ok_or_else(damaged)?;
         let (&[version, occupant], rest) = rest.split_first_chunk().ok_or_else(damaged)?;

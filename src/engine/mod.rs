@@ -23,6 +23,7 @@ use ampoule_alsp::{Closed, ConnectionId, Input, Output, Traffic};
 use rand_core::CryptoRng;
 use zeroize::Zeroizing;
 
+pub(crate) use bundle::MAGIC as BUNDLE_MAGIC;
 pub use collector::Collector;
 pub(crate) use device::Survey;
 pub use device::{Device, Turn};

@@ -73,7 +73,8 @@ impl Group {
         self.command(move |turn, id| turn.remove(id, &identities)).await
     }
 
-    /// Leaves, with all of this member's devices. History stays readable here.
+    /// Leaves, with all of this member's devices. History stays readable here. It fails while the
+    /// flow budget holds messages back.
     pub async fn leave(&self) -> Result<()> {
         self.command(|turn, id| turn.leave(id)).await
     }
@@ -100,6 +101,11 @@ impl Group {
     /// The reduced state.
     pub async fn status(&self) -> Result<GroupStatus> {
         self.command(|turn, id| turn.status(id)).await
+    }
+
+    /// This device's messages that no peer has confirmed yet, oldest first.
+    pub async fn outbox(&self) -> Result<Vec<MessageId>> {
+        self.command(|turn, id| turn.outbox(id)).await
     }
 
     /// The state as it was when the fact with this id, or start of an id, arrived here. It replays

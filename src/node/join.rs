@@ -36,6 +36,7 @@ impl Node {
             tracing::warn!("joined, but the first sync failed: {error}");
         }
         node.disconnect().await;
+        node.command(|turn| turn.order_names()).await?;
         Ok(node)
     }
 }

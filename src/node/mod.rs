@@ -19,10 +19,11 @@ pub use group::{Channel, Group};
 pub use kit_file::KitFile;
 pub use recovery::Recovery;
 
-use crate::engine::{Device, Route, Turn};
+use crate::engine::{BUNDLE_MAGIC, Device, Route, Turn};
 use crate::shell::{Driver, Folder, blocking, files};
 use crate::{
-    Collected, DeviceInfo, Error, GroupInfo, Identity, Imported, Link, Policy, Progress, Result,
+    Collected, DeviceInfo, Error, ErrorKind, GroupInfo, Identity, Imported, Link, Policy, Progress,
+    Result,
 };
 
 /// One device, working on its home folder.
@@ -118,11 +119,15 @@ impl Node {
     }
 
     /// Seals the outbox, and writes this home's logs to a bundle, which has no secret and no plaintext.
-    /// The file is replaced only when the bundle is complete.
+    /// An earlier bundle is replaced when this one is complete; any other file is refused.
     pub async fn export(&self, path: impl AsRef<Path>) -> Result<()> {
         let path = path.as_ref().to_owned();
         let export = move |device: &mut Device| {
             let failed = |why| Error::file("write", &path, &why);
+            if !files::is_absent_or_starts_with(&path, BUNDLE_MAGIC).map_err(failed)? {
+                let message = format!("{} is not a bundle; give another name", path.display());
+                return Err(ErrorKind::AlreadyExists.because(message));
+            }
             let draft = files::draft(&path).map_err(failed)?;
             device.export(&mut BufWriter::new(draft.as_file()))?;
             files::publish(draft, &path, true).map_err(failed)

@@ -22,14 +22,16 @@ pub struct Recovery {
     offline: bool,
     keep_devices: bool,
     cut_now: bool,
+    pub(super) current_groups: bool,
     pub(super) observer: Option<Callback>,
 }
 
 impl Recovery {
     /// From the relay that the kit names, removing the member's other devices.
     pub fn new(kit: KitFile) -> Self {
-        let (bundle, relay, offline, keep_devices, cut_now, observer) = Default::default();
-        Self { kit, bundle, relay, offline, keep_devices, cut_now, observer }
+        let (bundle, relay, offline, keep_devices, cut_now, current_groups, observer) =
+            Default::default();
+        Self { kit, bundle, relay, offline, keep_devices, cut_now, current_groups, observer }
     }
 
     /// From a bundle that any member's device has exported. A recovery then needs no relay, but still
@@ -62,6 +64,12 @@ impl Recovery {
     #[must_use]
     pub fn cut_now(self, cut_now: bool) -> Self {
         Self { cut_now, ..self }
+    }
+
+    /// Whether a drill leaves out the groups that this member has left or was removed from.
+    #[must_use]
+    pub fn current_groups(self, current_groups: bool) -> Self {
+        Self { current_groups, ..self }
     }
 
     /// Has `observer` told how it is getting on. It must not block.

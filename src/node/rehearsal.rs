@@ -45,7 +45,8 @@ impl Node {
             }
         };
         let mut surveys = Vec::new();
-        for group in self.groups().await? {
+        let known = self.groups().await?.into_iter();
+        for group in known.filter(|group| group.seated || !recovery.current_groups) {
             surveys.push((scratch.command(move |turn| turn.survey(group.id)).await?, group));
         }
         // With no directory in the source this fails, and then every group shows that it has no seat.

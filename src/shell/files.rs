@@ -10,7 +10,20 @@ use zeroize::Zeroizing;
 /// A private file beside `path`, to be given that name once it is complete.
 pub(crate) fn draft(path: &Path) -> io::Result<NamedTempFile> {
     // The temporary name would only confuse whoever reads the error.
-    NamedTempFile::with_prefix_in(".ampoule-", parent(path)).map_err(|error| error.kind().into())
+    NamedTempFile::with_prefix_in(".ampoule-", parent(path)).map_err(|error| match error.kind() {
+        io::ErrorKind::NotFound => io::Error::new(error.kind(), "its folder does not exist"),
+        kind => kind.into(),
+    })
+}
+
+/// Whether replacing `path` would lose nothing but a file that starts with `magic`, or a part of it.
+pub(crate) fn is_absent_or_starts_with(path: &Path, magic: &[u8]) -> io::Result<bool> {
+    if !path.is_file() {
+        return Ok(!path.exists());
+    }
+    let mut start = Vec::new();
+    File::open(path)?.take(magic.len() as u64).read_to_end(&mut start)?;
+    Ok(magic.starts_with(&start))
 }
 
 /// Gives a draft its name, durably. Unless `replace` is set, a file of that name is an error.

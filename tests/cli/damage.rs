@@ -107,7 +107,8 @@ fn a_full_disk_gives_a_clear_error_and_loses_nothing() {
     let site = Site::with_team(&["ana", "bo"]);
     site.ok("ana", &["send", "team", "before"]);
     site.write("large", vec![7; 12 << 20]);
-    site.write("bundle", "an older one");
+    site.ok("bo", &["export", "bundle"]);
+    let older = fs::read(site.path("bundle")).unwrap();
     let limited = |home: &str, blocks: u64, args: &str| {
         let script = format!("trap '' XFSZ; ulimit -f {blocks}; exec \"$0\" --home {home} {args}");
         let mut shell = std::process::Command::new("sh");
@@ -129,7 +130,7 @@ fn a_full_disk_gives_a_clear_error_and_loses_nothing() {
     limited("bo", 8192, "sync");
     site.ok("bo", &["sync"]);
     limited("bo", 8192, "export bundle");
-    assert_eq!(fs::read(site.path("bundle")).unwrap(), b"an older one");
+    assert_eq!(fs::read(site.path("bundle")).unwrap(), older);
     assert_eq!(site.texts("bo", "team"), ["before", "null"]);
     assert!(["ana", "bo"].iter().all(|home| site.json(home, &["check"])["ok"] == true));
 }

@@ -10,3 +10,4 @@ mod kills;
 mod members;
 mod recovery;
 mod site;
+mod slips;

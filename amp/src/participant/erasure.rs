@@ -14,7 +14,7 @@ use crate::keyring::{HeldKey, is_over, seconds, start_of_wait};
 const MAX_HELD_ROOTS: usize = 4096;
 
 /// What is to become of a secret.
-#[derive(PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 enum Fate {
     Current,
     /// Superseded, but something may still arrive that needs it. It goes at the horizon.
@@ -36,8 +36,11 @@ impl Participant {
             changed |= std::mem::replace(superseded, since) != since;
             fate != Fate::Spent && !is_over(since, horizon, now)
         };
+        let mut awaited = None;
         for (rank, mut root) in std::mem::take(&mut held.roots) {
-            if keep(self.fate_of_root(env.store, rank)?, &mut root.superseded) {
+            let fate = self.fate_of_root(env.store, rank)?;
+            if keep(fate, &mut root.superseded) {
+                awaited = awaited.or((fate == Fate::Waiting).then_some(rank));
                 held.roots.insert(rank, root);
             }
         }
@@ -45,7 +48,7 @@ impl Participant {
             held.roots.pop_first();
         }
         for mut key in std::mem::take(&mut held.keys) {
-            if keep(self.fate_of_key(env.store, &key)?, &mut key.superseded) {
+            if keep(self.fate_of_key(env.store, &key, awaited)?, &mut key.superseded) {
                 held.keys.push(key);
             }
         }
@@ -92,15 +95,25 @@ impl Participant {
     /// Whether all that `seat` has sealed or will seal under `root`, and that counts, is here.
     fn is_past_root(&self, seat: SeatId, root: RootRank) -> bool {
         let (reducer, roster) = (&self.reducer, self.reducer.roster());
-        if !roster.is_uncut(seat) {
+        if reducer.has_waiting(seat) {
+            return false;
+        } else if !roster.is_uncut(seat) {
             return reducer.holds_cut(seat);
         }
+        // A seat that is given up because it was cloned has a second writer, whose tip nobody knows.
+        let left = roster.seat(seat).is_some_and(|it| roster.has_left(it.grant));
         let moved_on = reducer.acknowledged(seat).filter(|ack| ack.root > Some(root));
         moved_on.is_some_and(|ack| reducer.holds(seat, ack.tip))
-            || (roster.has_parted(seat) && reducer.holds(seat, roster.parting_tip(seat)))
+            || (left && roster.has_parted(seat) && reducer.holds(seat, roster.parting_tip(seat)))
     }
 
-    fn fate_of_key(&mut self, store: &impl Store, held: &HeldKey) -> Result<Fate, Error> {
+    /// `awaited` is the lowest root that some seat is not past.
+    fn fate_of_key(
+        &mut self,
+        store: &impl Store,
+        held: &HeldKey,
+        awaited: Option<RootRank>,
+    ) -> Result<Fate, Error> {
         let current = self.reducer.agreement_key(held.seat).map(|(key, _)| key);
         if current == Some(held.key.public) && self.reducer.roster().is_live(held.seat) {
             return Ok(Fate::Current);
@@ -113,7 +126,15 @@ impl Participant {
         let acknowledged = |seat: SeatId| self.reducer.acknowledged(seat).and_then(|ack| ack.root);
         let roots = self.reducer.roster().live_seats().map(|seat| acknowledged(seat.id));
         let roots = roots.collect::<Option<std::collections::BTreeSet<_>>>();
-        let Some(roots) = roots.filter(|roots| !roots.is_empty()) else { return Ok(Fate::Waiting) };
+        let Some(mut roots) = roots.filter(|roots| !roots.is_empty()) else {
+            return Ok(Fate::Waiting);
+        };
+        // What that seat has still to deliver may rest on a root that is not here yet.
+        if let Some(rank) = awaited
+            && self.reducer.root(store, rank.id)?.is_some()
+        {
+            roots.insert(rank);
+        }
         for root in roots {
             let root = self.root_info(store, root.id)?;
             if root.recipient(held.seat).is_none_or(|to| to.key_seq <= held.seq) {

@@ -171,7 +171,8 @@ impl Participant {
         let mut seats: Vec<_> = (roster.seats())
             .filter(|seat| seat.key == device && seat.member == keys.member().authority)
             .filter(|seat| {
-                let self_linked = roster.author_of(seat.origin).is_some_and(|by| by.key == device);
+                let self_linked = seat.origin != seat.grant
+                    && roster.author_of(seat.origin).is_some_and(|by| by.key == device);
                 !self_linked || self.local.adopted.contains(&seat.id)
             })
             .collect();

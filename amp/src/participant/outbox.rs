@@ -180,6 +180,24 @@ impl Participant {
         self.local.outbox.len
     }
 
+    /// The ids of those messages.
+    pub fn unconfirmed<S: Store>(&self, env: &mut Env<'_, S>) -> Result<Vec<MessageId>, Error> {
+        let mut ids = Vec::new();
+        for number in self.local.outbox.first..self.local.outbox.end {
+            let parcel = load(env.store, number)?;
+            let list = self.unbox(env, &parcel)?;
+            ids.extend(decode(&list)?.iter().skip(parcel.confirmed).map(|message| message.id));
+        }
+        // The pieces of a large message share an id.
+        ids.dedup();
+        Ok(ids)
+    }
+
+    /// Whether the guard chain has held back messages that [`flush`](Self::flush) was to seal.
+    pub fn has_unsealed(&self) -> bool {
+        self.local.outbox.unsealed < self.local.outbox.end
+    }
+
     /// Visits the messages for `channel` that have never been sealed, oldest first.
     pub fn queued<S: Store>(
         &self,

@@ -68,7 +68,9 @@ impl Participant {
             self.notify(Notice::Refused(place, reason));
         }
         for seat in changes.forked {
-            if self.reducer.roster().is_uncut(seat) {
+            // Every recovery from a stale bundle forks the chain of the authority key, which has no root.
+            let roster = self.reducer.roster();
+            if roster.is_uncut(seat) && roster.seat(seat).is_some_and(|it| !it.is_authority()) {
                 self.trigger(Notice::Forked(seat));
             }
         }

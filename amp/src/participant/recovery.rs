@@ -26,7 +26,9 @@ impl Participant {
                 continue;
             }
             let eras = roster.seats().filter(|seat| Some(seat.grant) == grant).map(|seat| seat.era);
-            let era = eras.max().unwrap_or(0).saturating_add(retire.into());
+            // The time puts this recovery above those that a stale bundle does not show.
+            let era = eras.max().unwrap_or(0);
+            let era = if retire { era.saturating_add(1).max(env.seconds()) } else { era };
             let key = KeyPair::generate(env.rng);
             let link = Body::Link(DeviceLink { device: env.keys.card_with(key.public), era });
             let origin = self.write_as(env, seat, link, Some(authority))?.id;

@@ -135,6 +135,9 @@ pub enum Command {
         /// Also write the outcome as an HTML page
         #[arg(long, value_name = "FILE")]
         report: Option<PathBuf>,
+        /// Leave out the groups that you have left or were removed from
+        #[arg(long)]
+        current_groups: bool,
     },
     /// Open with the kit the messages that this device has and cannot read
     Backfill {
@@ -278,7 +281,7 @@ pub enum GroupCommand {
     },
 }
 
-#[derive(Args)]
+#[derive(Args, Default, PartialEq)]
 pub struct PolicyArgs {
     /// The ratchet's window, 16 to 65536 [at first: 1024]
     #[arg(long, value_name = "N", value_parser = values::window)]

@@ -143,7 +143,8 @@ impl Demo<'_> {
         let (new, recovered) =
             Node::recover(self.folder.join("carol's new device"), &recovery).await?;
         let lost = std::mem::replace(&mut self.nodes[LOSER], new);
-        let shut_out = lost.sync().await.is_err_and(|error| error.kind() == ErrorKind::Refused);
+        let shut_out =
+            lost.sync().await.is_err_and(|error| error.kind() == ErrorKind::UnknownDevice);
         lost.close().await?;
         check(shut_out, "the lost device can still sync")?;
         check(recovered.messages == expected.len() as u64, "the recovery has lost a message")?;

@@ -1,15 +1,21 @@
 //! Groups and channels: making them, changing them, and looking into them.
 
-use ampoule::{Policy, printable};
+use std::collections::HashSet;
+
+use ampoule::{Policy, Role, printable};
 use serde_json::{Value, json};
 
 use crate::args::{ChannelCommand, GroupCommand, PolicyArgs};
-use crate::output::{Failure, Outcome, Output};
+use crate::output::{Failure, Outcome, Output, warn};
 use crate::session::{Context, Session};
 use crate::values;
 
 pub async fn group(cx: &mut Context, command: GroupCommand) -> Outcome {
-    cx.synced(async |session, out| {
+    let reads = match &command {
+        GroupCommand::Policy { policy, .. } => *policy == PolicyArgs::default(),
+        command => matches!(command, GroupCommand::List { .. }),
+    };
+    cx.synced_or_writing(!reads, async |session, out| {
         let (json, text) = match command {
             GroupCommand::List { all } => return list(session, out, all).await,
             GroupCommand::Create { name, policy: flags } => {
@@ -28,7 +34,9 @@ pub async fn group(cx: &mut Context, command: GroupCommand) -> Outcome {
                 };
                 (json!({"group": group.name(), "added": added}), text)
             }
-            GroupCommand::Remove { group, identities } => {
+            GroupCommand::Remove { group, mut identities } => {
+                let mut named = HashSet::new();
+                identities.retain(|identity| named.insert(identity.clone()));
                 let group = session.node.group(&group).await?;
                 group.remove(&identities).await?;
                 let text =
@@ -38,6 +46,10 @@ pub async fn group(cx: &mut Context, command: GroupCommand) -> Outcome {
             GroupCommand::Leave { group } => {
                 let group = session.node.group(&group).await?;
                 group.leave().await?;
+                let members = group.status().await?.members;
+                if !members.is_empty() && members.iter().all(|it| it.role != Role::Admin) {
+                    warn("the group has no admin now, so nobody can add or remove a member");
+                }
                 (json!({"group": group.name()}), format!("Left {}.", group.name()))
             }
             GroupCommand::Policy { group, policy: flags } => {
@@ -59,7 +71,7 @@ pub async fn group(cx: &mut Context, command: GroupCommand) -> Outcome {
 }
 
 pub async fn channel(cx: &mut Context, command: ChannelCommand) -> Outcome {
-    cx.synced(async |session, out| {
+    cx.writing(async |session, out| {
         let (group, channel, verb) = match command {
             ChannelCommand::Create { target } => {
                 let (group, name) = target.split_once('/').ok_or_else(|| {
@@ -89,9 +101,9 @@ pub async fn status(cx: &mut Context, group: &str, at: Option<&str>) -> Outcome 
     cx.synced(async |session, out| {
         let group = session.node.group(group).await?;
         let status = match at {
- Some(fact) => group.status_at(fact).await?,
- None => group.status().await?,
-};
+            Some(fact) => group.status_at(fact).await?,
+            None => group.status().await?,
+        };
         let mut text = format!(
             "group          {}\nstate hash     {}\ncontext epoch  {}\noutbox         {}\nmembers",
             group.name(),
@@ -109,10 +121,15 @@ pub async fn status(cx: &mut Context, group: &str, at: Option<&str>) -> Outcome 
             let pending = if channel.pending_bump.is_some() { " (bump pending)" } else { "" };
             text += &format!(
                 "\n  {}: epoch {}{pending}, generation {}, checkpoint at {}, window {}",
-                channel.name, channel.chan_epoch, channel.current_gen, channel.last_checkpoint_gen, channel.skip_window
+                channel.name,
+                channel.chan_epoch,
+                channel.current_gen,
+                channel.last_checkpoint_gen,
+                channel.skip_window
             );
             let bump = channel.pending_bump.as_ref().map(|id| {
-                json!({"parent_epoch": channel.chan_epoch, "new_epoch": channel.chan_epoch + 1, "bump_id": id})
+                let epoch = channel.chan_epoch;
+                json!({"parent_epoch": epoch, "new_epoch": epoch + 1, "bump_id": id})
             });
             channels.push(json!({
                 "name": channel.name,

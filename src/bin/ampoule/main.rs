@@ -72,7 +72,9 @@ async fn run(cx: &mut Context, command: Command) -> Outcome {
         Command::Recover { source, keep_devices, cut_now } => {
             recovery::recover(cx, source, keep_devices, cut_now).await
         }
-        Command::Drill { source, report } => recovery::drill(cx, source, report).await,
+        Command::Drill { source, report, current_groups } => {
+            recovery::drill(cx, source, report, current_groups).await
+        }
         Command::Backfill { kit } => recovery::backfill(cx, &kit).await,
         Command::Kit(command) => recovery::kit(cx, command).await,
         Command::Check { repair, peer } => recovery::check(cx, repair, peer.as_deref()).await,

@@ -1,5 +1,7 @@
 //! The kit's commands, and `check`.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use ampoule::{Drill, ErrorKind, KitFile, Node, Recovery};
@@ -10,6 +12,8 @@ use crate::output::{Failure, Outcome, warn};
 use crate::session::Context;
 use crate::values::count;
 use crate::{bar, input};
+
+const HTML: &str = "<!doctype html";
 
 pub async fn recover(
     cx: &mut Context,
@@ -34,6 +38,9 @@ pub async fn recover(
     if recovered.cut_pending {
         text += "\nThe old devices get no new keys. The first sync cuts off what they write.";
     }
+    if !recovered.synced {
+        text += "\nGroups that are newer than the bundle need a `recover` from the relay.";
+    }
     let json = json!({"groups": recovered.groups, "messages": recovered.messages, "without_history": recovered.without_history});
     cx.out.result(json, text)?;
     recovered.damage.map_or(Ok(()), |damage| {
@@ -43,8 +50,14 @@ pub async fn recover(
     })
 }
 
-pub async fn drill(cx: &mut Context, source: SourceArgs, report: Option<PathBuf>) -> Outcome {
-    let recovery = recovery(cx, source)?;
+pub async fn drill(
+    cx: &mut Context,
+    source: SourceArgs,
+    report: Option<PathBuf>,
+    current_groups: bool,
+) -> Outcome {
+    report.as_deref().map(check_report).transpose()?;
+    let recovery = recovery(cx, source)?.current_groups(current_groups);
     cx.local(async |session, out| {
         let drill = session.node.drill(&recovery).await?;
         let (facts, messages, seconds) = (drill.facts(), drill.messages(), drill.duration.as_secs_f64());
@@ -137,6 +150,19 @@ fn recovery(cx: &Context, source: SourceArgs) -> Outcome<Recovery> {
         recovery = recovery.from_bundle(bundle);
     }
     Ok(source.relay.into_iter().fold(recovery, Recovery::relay))
+}
+
+/// A report replaces nothing but an earlier page, and so never a kit or a bundle.
+fn check_report(path: &Path) -> Outcome {
+    let mut start = String::new();
+    if path.is_file() {
+        let read = File::open(path)
+            .and_then(|file| file.take(HTML.len() as u64).read_to_string(&mut start));
+        if read.is_err() || !(start.is_empty() || start.eq_ignore_ascii_case(HTML)) {
+            return Err(Failure::file("write", path, "it is not a report; give another name"));
+        }
+    }
+    Ok(())
 }
 
 fn verdict(drill: &Drill) -> Outcome {

@@ -1,24 +1,33 @@
 //! `send`.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use ampoule::{Batching, Content, MAX_FILE_LEN, MAX_TEXT_LEN};
 use serde_json::json;
 
 use crate::args::SendArgs;
-use crate::output::{Failure, Outcome};
+use crate::output::{Failure, Outcome, warn};
 use crate::session::Context;
 use crate::{input, values};
 
 pub async fn send(cx: &mut Context, args: SendArgs) -> Outcome {
     let contents = contents(&args)?;
     let batching = if args.one_by_one { Batching::OneByOne } else { Batching::Together };
-    cx.synced(async |session, out| {
+    cx.writing(async |session, out| {
         let (group, channel) = session.target(&args.target).await?;
-        let count = channel.send_all(contents, batching).await?.len() as u64;
+        let ids = channel.send_all(contents, batching).await?;
         session.publish().await;
-        // The outbox empties in order, so whatever is left in it ends with these.
-        let queued = group.status().await.map_or(count, |status| count.min(status.outbox));
+        // Other commands on this home may have messages in the outbox too.
+        let outbox = group.outbox().await.map(HashSet::<_>::from_iter).ok();
+        let is_queued = |id: &&_| outbox.as_ref().is_none_or(|outbox| outbox.contains(*id));
+        let (count, queued) = (ids.len() as u64, ids.iter().filter(is_queued).count() as u64);
+        if queued > 0
+            && session.is_online()
+            && group.change_policy(|_| ()).await.is_ok_and(|policy| policy.flow_budget.is_some())
+        {
+            warn("the group's flow budget is used up for this hour");
+        }
         let text = match queued {
             0 => format!("Sent {}.", values::count(count, "message")),
             _ => format!(

@@ -17,6 +17,8 @@ pub struct Session {
     pub node: Node,
     /// Whether the relay is to be synced with: it is wanted, and has not failed yet.
     online: bool,
+    /// Why the relay has turned this device away, if it has.
+    shut_out: Option<ampoule::Error>,
     notices: Events,
 }
 
@@ -38,9 +40,34 @@ impl Context {
     ) -> Outcome {
         self.local(async |session, out| {
             session.sync().await?;
+            session.shut_out.iter().for_each(|why| warn(format!("working offline: {why}")));
             work(session, out).await
         })
         .await
+    }
+
+    /// The same for work that is of no use unless others get it, which fails on a removed device.
+    pub async fn writing(
+        &mut self,
+        work: impl AsyncFnOnce(&mut Session, &mut Output) -> Outcome,
+    ) -> Outcome {
+        self.local(async |session, out| {
+            session.sync().await?;
+            match session.shut_out.take() {
+                Some(why) => Err(why.into()),
+                None => work(session, out).await,
+            }
+        })
+        .await
+    }
+
+    /// One or the other.
+    pub async fn synced_or_writing(
+        &mut self,
+        writes: bool,
+        work: impl AsyncFnOnce(&mut Session, &mut Output) -> Outcome,
+    ) -> Outcome {
+        if writes { self.writing(work).await } else { self.synced(work).await }
     }
 
     /// Runs `work` on the device, and then closes the home whatever the outcome.
@@ -51,7 +78,7 @@ impl Context {
         let node = Node::open(self.home()?).await?;
         node.on_progress(crate::bar::update);
         let notices = node.events().await?.without_messages();
-        let mut session = Session { node, online: !self.options.offline, notices };
+        let mut session = Session { node, online: !self.options.offline, shut_out: None, notices };
         let outcome = work(&mut session, &mut self.out).await;
         let shown = session.show_notices().await;
         let closed = session.node.close().await;
@@ -69,6 +96,9 @@ impl Session {
     pub async fn sync(&mut self) -> Outcome {
         match if self.online { self.node.sync().await.err() } else { None } {
             Some(error) if error.kind() == ErrorKind::Storage => return Err(error.into()),
+            Some(error) if error.kind() == ErrorKind::UnknownDevice => {
+                (self.online, self.shut_out) = (false, Some(error));
+            }
             Some(error) => {
                 warn(format!("working offline: {error}"));
                 self.online = false;
@@ -78,11 +108,16 @@ impl Session {
         Ok(())
     }
 
+    pub fn is_online(&self) -> bool {
+        self.online
+    }
+
     /// Passes on what a command has just written. That is durable, so nothing here fails the command.
     pub async fn publish(&mut self) {
         if let Err(Failure::Said(message)) = self.sync().await {
             warn(format!("done here, but not passed on yet: {message}"));
         }
+        self.shut_out.iter().for_each(|why| warn(format!("done here, but not passed on: {why}")));
     }
 
     /// Stays connected from now on, unless the command is to work offline.

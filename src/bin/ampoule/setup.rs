@@ -105,7 +105,8 @@ pub async fn device(cx: &mut Context, command: DeviceCommand) -> Outcome {
         }
         _ => None,
     };
-    cx.synced(async |session, out| match command {
+    let writes = !matches!(command, DeviceCommand::List);
+    cx.synced_or_writing(writes, async |session, out| match command {
         DeviceCommand::Link => {
             let link = session.node.link_device().await?;
             session.publish().await;

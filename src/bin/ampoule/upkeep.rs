@@ -35,6 +35,9 @@ pub async fn sync(cx: &mut Context, peer: Option<&str>) -> Outcome {
 }
 
 pub async fn export(cx: &mut Context, file: &Path) -> Outcome {
+    if file == Path::new("-") {
+        return Err(Failure::new("a bundle goes to a file, not to standard output; give a name"));
+    }
     cx.local(async |session, out| {
         session.node.export(file).await?;
         out.result(

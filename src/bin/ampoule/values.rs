@@ -18,7 +18,7 @@ const SUITES: [(&str, Suite); 2] =
     [("aes256", Suite::Aes256Gcm), ("chacha20", Suite::ChaCha20Poly1305)];
 
 /// A limit, or none.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Limit(pub Option<u64>);
 
 pub fn seconds(text: &str) -> Result<u64, &'static str> {

@@ -18,7 +18,7 @@ use crate::engine::index::log_of;
 use crate::engine::people::{device_attributes, member_attributes, private_key};
 use crate::engine::{Handover, Platform, new_node_id};
 use crate::link::Route;
-use crate::{Error, ErrorKind, Link, Result};
+use crate::{Error, ErrorKind, Link, NoticeKind, Result};
 
 /// The authority key in its several forms.
 pub(super) struct Lent {
@@ -132,7 +132,9 @@ impl Profile {
         certificate: Option<Uuid>,
     ) -> Self {
         let (route, node_id) = (route.clone(), new_node_id(tables.rng));
-        Self { route, node_id, stage, certificate, introduction: None, removed: Vec::new() }
+        let (retiring, (introduction, removed)) =
+            (stage == Stage::Recovering { retire: true }, Default::default());
+        Self { route, node_id, stage, certificate, introduction, retiring, removed }
     }
 }
 
@@ -145,6 +147,7 @@ impl Turn<'_, '_> {
             self.take_seats()?;
         }
         self.cut_predecessors(|_| cut_now)?;
+        self.order_names()?;
         self.state.profile.stage = Stage::Ready;
         self.save_profile()
     }
@@ -160,9 +163,25 @@ impl Turn<'_, '_> {
             if profile.stage == Stage::Joining {
                 profile.stage = Stage::Ready;
             }
+            if std::mem::take(&mut profile.retiring) {
+                self.report_survivors()?;
+            }
             self.save_profile()?;
         }
         self.cut_predecessors(is_whole)
+    }
+
+    /// A bundle may lack devices that the kit has certified, and only the kit can withdraw those.
+    fn report_survivors(&mut self) -> Result<()> {
+        for device in self.devices()?.iter().filter(|it| !it.current && it.linked_by.is_none()) {
+            let id = &device.id;
+            let text = format!(
+                "your device {id} is newer than the bundle, and is still in the directory; run \
+                 `device remove {id} --kit FILE`"
+            );
+            self.notify(NoticeKind::StraySeat, None, text)?;
+        }
+        Ok(())
     }
 
     /// Returns whether any group was due and whole.

@@ -35,6 +35,7 @@ impl Turn<'_, '_> {
                 recovered.without_history.push(group.name);
             }
         }
+        recovered.synced = self.state.profile.introduction.is_none();
         recovered.cut_pending =
             self.state.records.values().any(|record| record.cut_due && record.seated);
         Ok(recovered)

@@ -9,7 +9,7 @@ use ampoule_ascp::fold;
 use ampoule_journal::{FactId, GroupId, Place};
 use serde::{Deserialize, Serialize};
 
-use super::turn::{State, Turn};
+use super::turn::{Stage, State, Turn};
 use crate::engine::history::news::News;
 use crate::engine::history::{Inbox, Shredder};
 use crate::engine::index::{Journal, founded_by, log_of, page};
@@ -25,7 +25,7 @@ pub(super) struct Record {
     pub(super) number: u32,
     /// None until its first fact is here.
     pub(super) id: Option<GroupId>,
-    /// Its name on this device, which never changes.
+    /// Its name on this device, which never changes once the device has arrived.
     pub(super) name: Option<String>,
     /// Whether this device has a seat, and whether it ever had one.
     pub(super) seated: bool,
@@ -247,8 +247,9 @@ impl<'t> Turn<'_, 't> {
             )),
             ..before.clone()
         };
-        if after.name.is_none() {
-            after.name = participant.name().map(|name| self.free_name(&name::tamed(name)));
+        let stated = participant.name().filter(|_| after.name.is_none()).map(name::tamed);
+        if let Some(stated) = &stated {
+            after.name = Some(self.free_name(stated));
         }
         let changed =
             after.was_seated && (&after.outline, &after.name) != (&before.outline, &before.name);
@@ -259,21 +260,15 @@ impl<'t> Turn<'_, 't> {
             });
         self.widened |= before.dormant != after.dormant;
         self.record(log, |record| *record = after)?;
+        if let Some(stated) = stated.filter(|_| self.state.profile.stage == Stage::Ready) {
+            self.report_suffix(group, &stated)?;
+        }
         if removed {
             let text =
                 format!("this device has been removed from {}", self.group_info(group)?.name);
             self.notify(NoticeKind::Removed, Some(group), text)?;
         }
         if changed { self.publish(News::Group(group)) } else { Ok(()) }
-    }
-
-    /// `name`, with the lowest suffix that makes it no other group's.
-    fn free_name(&self, name: &str) -> String {
-        let taken: Vec<_> =
-            self.state.records.values().filter_map(|it| it.name.as_deref()).map(fold).collect();
-        let suffixed = (2..).map(|suffix| format!("{name}-{suffix}"));
-        let mut candidates = std::iter::once(name.to_owned()).chain(suffixed);
-        candidates.find(|candidate| !taken.contains(&fold(candidate))).unwrap_or_default()
     }
 
     fn report(&mut self, group: GroupId, notice: amp::Notice) -> Result<()> {
@@ -285,7 +280,13 @@ impl<'t> Turn<'_, 't> {
             _ => NoticeKind::Suspicious,
         };
         let Ok(info) = self.group_info(group) else { return Ok(()) };
-        self.notify(kind, Some(group), format!("in {}, {notice}", info.name))
+        let roster = self.view(group)?.0.reducer().roster();
+        let grant = notice.seat().and_then(|seat| roster.grant(roster.seat(seat)?.grant));
+        let whose = match grant.map(|grant| (grant.identity.clone(), grant.member)) {
+            Some((identity, member)) => format!("{}'s ", self.label(&identity, member)?),
+            None => String::new(),
+        };
+        self.notify(kind, Some(group), format!("in {}, {whose}{notice}", info.name))
     }
 }
 

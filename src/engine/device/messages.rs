@@ -27,6 +27,11 @@ struct Room {
 }
 
 impl Turn<'_, '_> {
+    /// The messages that no peer has confirmed yet, oldest first.
+    pub fn outbox(&mut self, group: GroupId) -> Result<Vec<MessageId>> {
+        self.lend(group, |participant, env| participant.unconfirmed(env))
+    }
+
     /// Puts messages in the outbox, and returns their ids.
     pub fn send(
         &mut self,

@@ -10,6 +10,7 @@ mod host;
 mod inspect;
 mod membership;
 mod messages;
+mod naming;
 mod replay;
 mod tidy;
 mod transfer;

@@ -63,6 +63,8 @@ pub(super) struct Profile {
     pub(super) certificate: Option<Uuid>,
     /// The entry that declares it, while no relay is known to have that.
     pub(super) introduction: Option<String>,
+    /// Whether a recovery was to remove all other devices, and has not seen the relay's directory yet.
+    pub(super) retiring: bool,
     /// The devices that this one has removed, each with those it spared, for groups that it hears of
     /// only later.
     pub(super) removed: Vec<(PublicKey, Vec<PublicKey>)>,

@@ -3,8 +3,9 @@
 use std::collections::HashSet;
 
 use ampoule::{Role, Status};
-use ampoule_journal::{NoteKey, Store};
+use ampoule_journal::{Fact, Kind, NoteKey, Store};
 
+use crate::bundle::log_of;
 use crate::team::{Team, numbered, small_window};
 use crate::world::{DAY, MINUTE};
 
@@ -196,4 +197,58 @@ fn the_working_set_does_not_grow_with_bumps_and_pruned_checkpoints_still_serve()
     );
     team.world.import(0, &late, 100).unwrap();
     assert!(team.texts(0)[..3].contains(&"under the first checkpoint".to_owned()));
+}
+
+#[test]
+fn a_device_that_adds_its_own_member_again_still_replaces_its_prekey() {
+    let mut team = Team::new(&[Role::Admin], |_| ());
+    let bundle = team.world.export(1).unwrap();
+    // Its second device is in the directory before the group knows of it.
+    let second = team.world.recover("m1", Some(&bundle), false);
+    let mut directory = team.world.export(second).unwrap();
+    directory.entries.retain(|(log, _)| *log != log_of(team.group));
+    team.world.import(1, &directory, 100).unwrap();
+    team.add(1, "m1", Role::Admin);
+    assert_eq!(team.ledger(1).reducer.roster().active_grants().count(), 3);
+
+    team.converge();
+    team.say(0, "secret");
+    team.rekey(0, false);
+    team.converge();
+    team.world.wait(14 * DAY + 1);
+    let ledger = team.ledger(0);
+    assert!(ledger.opened(&ledger.plunder(&[team.world.phones[1].disk.keyring()])).is_empty());
+}
+
+#[test]
+fn no_key_is_erased_while_a_message_that_a_cut_keeps_waits_for_its_root() {
+    let mut team = Team::writers(1);
+    team.world.command(1, |turn| turn.rekey(team.group, false)).unwrap();
+    team.queue(1, &["early".to_owned()]);
+    let whole = team.world.export(1).unwrap();
+    let is_message = |fact: &Vec<u8>| Fact::decode(fact).unwrap().kind == Kind::MESSAGE;
+    let message = whole.payloads(team.group).into_iter().filter(is_message).collect();
+    team.world.import(0, &whole.with_only(team.group, message), 100).unwrap();
+    team.remove(0, "m1");
+    for _ in 0..2 {
+        team.rekey(0, false);
+        team.world.wait(2);
+    }
+    team.world.import(0, &whole, 100).unwrap();
+    assert_eq!(team.texts(0), ["early"]);
+}
+
+#[test]
+fn a_seat_that_is_left_because_of_a_copy_is_not_past_its_root() {
+    let mut team = Team::writers(1);
+    let copy = team.world.phones[1].disk.copy();
+    team.say(1, "one");
+    team.queue(1, &["late".to_owned()]);
+    let in_the_post = team.world.export(1).unwrap();
+    team.world.restore(1, copy);
+    team.world.sync(1);
+    team.rekey(0, false);
+    team.converge();
+    team.world.import(0, &in_the_post, 100).unwrap();
+    assert_eq!(team.texts(0), ["one", "late"]);
 }
