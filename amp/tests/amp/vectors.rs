@@ -1,4 +1,4 @@
-//! The test vectors of `docs/protocol.md`. `interop/vectors` checks them without this code.
+//! The test vectors of `docs/protocol.md`. `tests/interop/vectors` checks them without this code.
 
 use std::path::Path;
 

@@ -14,7 +14,7 @@ from notation import ZEROS, Malformed, usable
 from reduction import NoGroup, Reduction
 from validity import Journal
 
-VECTORS = json.loads((Path(__file__).resolve().parents[2] / "docs" / "vectors.json").read_bytes())
+VECTORS = json.loads((Path(__file__).resolve().parents[3] / "docs" / "vectors.json").read_bytes())
 FACTS = [bytes.fromhex(fact["bytes"]) for fact in VECTORS["facts"]]
 GROUP = parse(ZEROS, FACTS[0]).id
 PRIVATES = [bytes.fromhex(secret) for secret in VECTORS["agreement_secrets"]]
