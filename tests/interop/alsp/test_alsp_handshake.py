@@ -139,7 +139,7 @@ def test_the_relays_own_nonce_is_not_accepted_back(me, unharmed):
     session = me.dial()
     begin(session)
     finish(session, session_nonce=session.peer_nonce)
-    assert session.ending() in (INVALID, VIOLATION)
+    assert session.ending() == INVALID
 
 
 def test_a_hello_meant_for_another_recipient_is_refused(me, unharmed):
