@@ -141,6 +141,11 @@ impl From<alsp::Closed> for Error {
         use alsp::Closed::{Locally, Lost, Refused, RefusedUnverified, Unknown};
         match closed {
             Lost | Locally => ErrorKind::Unreachable.because(format!("{closed}; try again")),
+            Refused(ref fault) | RefusedUnverified(ref fault)
+                if matches!(fault.code, alsp::Code::InternalError | alsp::Code::LimitExceeded) =>
+            {
+                ErrorKind::Unreachable.because(format!("{closed}; try again later"))
+            }
             Unknown => ErrorKind::UnknownDevice.because(
                 "the peer does not know this device; if it was removed, link or recover a new one",
             ),

@@ -63,6 +63,8 @@ pub enum NoticeKind {
     StraySeat,
     /// This device cannot send to a group, or do its part in it, as the group now stands.
     Stalled,
+    /// A peer has sent all that it will, and facts are still missing. It lacks them, or withholds them.
+    Missing,
     /// A group has the name of another, and goes by that name with a suffix here.
     NameTaken,
 }

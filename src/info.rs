@@ -57,6 +57,8 @@ pub struct GroupStatus {
     /// How many messages of this device no peer has confirmed yet. A large message counts once for
     /// each of its pieces.
     pub outbox: u64,
+    /// The members whose facts show that others are missing on this device.
+    pub missing: Vec<String>,
 }
 
 /// A member of a group.

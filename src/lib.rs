@@ -73,6 +73,6 @@ pub use message::{Content, MAX_FILE_LEN, MAX_TEXT_LEN, Message, Page, Position, 
 #[doc(hidden)]
 pub use name::printable;
 pub use node::{Channel, Events, Group, KitFile, Node, Recovery};
-pub use relay::{Relay, RelayConfig};
+pub use relay::{Limits, Relay, RelayConfig, RelayHome, Tls};
 #[doc(hidden)]
 pub use text::decode_text;

@@ -1,4 +1,4 @@
-//! Links: the one line that brings a new identity or a further device into an organisation.
+//! Links: the one line that brings a new identity, a further device or a mirror into an organisation.
 
 use std::fmt;
 use std::str::FromStr;
@@ -21,24 +21,33 @@ const MAX_LEN: usize = 8 * 1024;
 /// A one-time link. Until it is used it is a secret, so only [`Display`](fmt::Display) shows it.
 #[derive(Clone, Debug)]
 pub struct Link {
-    pub(crate) invites: bool,
+    pub(crate) sort: Sort,
     pub(crate) identity: String,
     pub(crate) route: Route,
     pub(crate) secret: Secret,
+}
+
+/// What a link makes. The number goes into its checksum.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Sort {
+    Device = 0,
+    Invite = 1,
+    Mirror = 2,
 }
 
 /// The way to an organisation's relay, and what must be found there.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Route {
     pub(crate) url: String,
-    pub(crate) tls: Pin,
+    /// None if only the system's roots vouch for its certificate.
+    pub(crate) tls: Option<Pin>,
     pub(crate) root: Thumbprint,
 }
 
 impl Link {
-    /// Whether it makes a new identity, and so needs a kit. Otherwise it links a further device.
+    /// Whether it makes a new identity, and so needs a kit.
     pub fn is_invite(&self) -> bool {
-        self.invites
+        self.sort == Sort::Invite
     }
 
     /// Whom it is for.
@@ -50,9 +59,15 @@ impl Link {
     pub(crate) fn key(&self) -> PrivateKey {
         PrivateKey::ed25519(self.secret.derive("ampoule 1 link key").expose())
     }
+}
 
-    fn sort(invites: bool) -> &'static str {
-        if invites { "invite" } else { "device" }
+impl Sort {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Device => "device",
+            Self::Invite => "invite",
+            Self::Mirror => "mirror",
+        }
     }
 }
 
@@ -60,9 +75,9 @@ impl fmt::Display for Link {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let body = rmp_serde::to_vec(&(&self.identity, &self.route, &self.secret));
         let mut body = Zeroizing::new(body.map_err(|_| fmt::Error)?);
-        let checksum = checksum(self.invites, &body);
+        let checksum = checksum(self.sort, &body);
         body.extend(checksum);
-        write!(f, "{SCHEME}{}/{VERSION}/{}", Self::sort(self.invites), base64url::encode(&*body))
+        write!(f, "{SCHEME}{}/{VERSION}/{}", self.sort.name(), base64url::encode(&*body))
     }
 }
 
@@ -79,26 +94,26 @@ impl FromStr for Link {
         let text = text.trim_matches(|c: char| !c.is_ascii_alphanumeric() && !"-_".contains(c));
 
         let mut parts = text.strip_prefix(SCHEME).ok_or_else(foreign)?.splitn(3, '/');
-        let sort = parts.next();
-        let invites = [true, false].into_iter().find(|invites| sort == Some(Self::sort(*invites)));
+        let (named, sorts) = (parts.next(), [Sort::Device, Sort::Invite, Sort::Mirror]);
+        let sort = sorts.into_iter().find(|sort| named == Some(sort.name()));
         match parts.next().and_then(|version| version.parse().ok()) {
             Some(VERSION) => {}
             Some(version) if version > VERSION => return Err(Error::newer("link", version)),
             _ => return Err(damaged()),
         }
         let mut read = || {
-            let (invites, bytes) = (invites?, Zeroizing::new(base64url::decode(parts.next()?)?));
+            let (sort, bytes) = (sort?, Zeroizing::new(base64url::decode(parts.next()?)?));
             let (body, sum) = bytes.split_last_chunk()?;
-            (checksum(invites, body) == *sum).then_some(())?;
+            (checksum(sort, body) == *sum).then_some(())?;
             let (identity, route, secret) = rmp_serde::from_slice::<(String, _, _)>(body).ok()?;
             let identity = crate::name::checked("an identity's", &identity).ok()?;
-            Some(Self { invites, identity, route, secret })
+            Some(Self { sort, identity, route, secret })
         };
         read().ok_or_else(damaged)
     }
 }
 
-fn checksum(invites: bool, body: &[u8]) -> [u8; CHECKSUM_LEN] {
-    let hash = blake3::Hasher::new().update(&[invites.into()]).update(body).finalize();
+fn checksum(sort: Sort, body: &[u8]) -> [u8; CHECKSUM_LEN] {
+    let hash = blake3::Hasher::new().update(&[sort as u8]).update(body).finalize();
     std::array::from_fn(|at| hash.as_bytes()[at])
 }

@@ -2,12 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
+use std::time::SystemTime;
 
-use bytes::Bytes;
-
+use crate::account::Account;
 use crate::error::Halt;
 use crate::session::{Context, Session, Side};
-use crate::{Closed, Fault, Host, Local, LogId, Peer, StoreError};
+use crate::{
+    Closed, ConnectionId, Event, Fault, Host, Input, Local, LogId, Output, Peer, StoreError,
+    Totals, Traffic,
+};
 
 /// How many bytes may be on their way to one peer before entries are held back. It covers the
 /// round trip of a fast, distant link.
@@ -17,83 +20,8 @@ const WINDOW: usize = 4 * 1024 * 1024;
 const SHARED_WINDOW: usize = 96 * 1024 * 1024;
 const NARROW_WINDOW: usize = 64 * 1024;
 
-/// The caller's name for a connection. It is never used twice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ConnectionId(pub u64);
-
-/// What happens to a connection.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub enum Input {
-    /// This side opened it.
-    Dialled {
-        /// TLS's exported key, if the peer's certificate could not be verified. A peer that states
-        /// another in its `hello` is behind an interceptor, and is refused.
-        binding: Option<[u8; 32]>,
-        /// Whether to compare each log in full, and believe no bookmark.
-        thorough: bool,
-    },
-    /// The peer opened it.
-    Accepted {
-        /// TLS's exported key, to be stated in `hello`.
-        binding: Option<[u8; 32]>,
-    },
-    /// A binary WebSocket message arrived.
-    Frame(Bytes),
-    /// A message of more than [`MAX_FRAME_LEN`](crate::MAX_FRAME_LEN) began to arrive.
-    Oversized,
-    /// This many bytes of frames have left. They may be reported late, by up to 32 KiB.
-    Sent(usize),
-    /// It ended.
-    Lost,
-}
-
-/// What the caller must do to a connection, in order, once it has committed its storage.
-#[derive(Clone, Debug)]
-pub enum Output {
-    /// Send this as one binary WebSocket message.
-    Frame(Bytes),
-    /// Close it.
-    Close,
-}
-
-/// What a session tells the application.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub enum Event {
-    /// The handshake is over, or the peer's standing has changed.
-    Established,
-    /// The peer says that this side may sync these logs.
-    Offered(Vec<LogId>),
-    /// This side has all that the peer has of a log.
-    CaughtUp(LogId),
-    /// The peer has durably stored a log up to this place.
-    Stored(LogId, u64),
-    /// The peer serves this side no more of a log.
-    Denied(LogId),
-    /// The peer reported an error that does not end the session.
-    Reported(Fault),
-    /// The peer's answer to a [`call`](Endpoint::call) of this method.
-    Replied(String, Option<Vec<u8>>),
-    /// The session is over.
-    Closed(Closed, Traffic),
-}
-
-/// What a session has carried.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Traffic {
-    /// Entries that were new here.
-    pub entries_received: u64,
-    /// Entries sent.
-    pub entries_sent: u64,
-    /// Bytes of frames received.
-    pub bytes_received: u64,
-    /// Bytes of frames sent.
-    pub bytes_sent: u64,
-    /// How many entries the peer's logs have beyond what has arrived, as far as it has said.
-    pub entries_awaited: u64,
-}
+/// Eight for each of 16 devices. A session can make its listener hold a frame of 2 MiB.
+const MAX_SESSIONS: usize = 128;
 
 /// The protocol, for any number of connections.
 ///
@@ -105,6 +33,7 @@ pub struct Endpoint {
     local: Arc<Local>,
     sessions: BTreeMap<ConnectionId, Session>,
     shared: Shared,
+    max_sessions: usize,
 }
 
 /// What sessions have in common.
@@ -119,12 +48,20 @@ pub(crate) struct Shared {
     /// Sessions that may have something to send.
     ready: BTreeSet<ConnectionId>,
     pub(crate) in_flight: usize,
+    pub(crate) accounts: BTreeMap<String, Account>,
+    /// Its traffic is that of the sessions which have ended.
+    pub(crate) totals: Totals,
 }
 
 impl Endpoint {
     /// An endpoint without connections.
     pub fn new(local: Local) -> Self {
-        Self { local: Arc::new(local), sessions: BTreeMap::new(), shared: Shared::default() }
+        Self {
+            local: Arc::new(local),
+            sessions: BTreeMap::new(),
+            shared: Shared::default(),
+            max_sessions: MAX_SESSIONS,
+        }
     }
 
     /// Takes one input.
@@ -146,6 +83,7 @@ impl Endpoint {
             Input::Sent(len) => return self.with(host, id, |session, cx| session.sent(cx, len)),
             Input::Lost => return self.with(host, id, |_, _| Err(Halt::Closed(Closed::Lost))),
         };
+        self.shared.totals.connections += 1;
         self.sessions.insert(id, Session::new(self.local.clone(), side, host.now(), host.rng()));
         self.with(host, id, Session::start)
     }
@@ -187,6 +125,17 @@ impl Endpoint {
         self.with(host, id, Session::barrier)
     }
 
+    /// Has a dialler exchange `logs` in full, for when it has reason to think that entries are missing.
+    /// With our extensions that ends the session, and the next one compares.
+    pub fn doubt(
+        &mut self,
+        host: &mut dyn Host,
+        id: ConnectionId,
+        logs: &[LogId],
+    ) -> Result<(), StoreError> {
+        self.with(host, id, |session, cx| session.doubt(cx, logs))
+    }
+
     /// Ends a session, with an error to the peer if one is given.
     pub fn close(
         &mut self,
@@ -215,6 +164,7 @@ impl Endpoint {
 
     /// Does what is due by the clock. Call it about once a second.
     pub fn tick(&mut self, host: &mut dyn Host) -> Result<(), StoreError> {
+        self.shared.accounts.retain(|_, account| !account.is_idle(host.now()));
         self.connections().into_iter().try_for_each(|id| self.with(host, id, Session::tick))
     }
 
@@ -234,11 +184,10 @@ impl Endpoint {
         Ok(())
     }
 
-    /// Ends all sessions, and drops the frames of a transaction that failed.
-    pub fn abort(&mut self) {
-        let (outputs, events) =
-            (std::mem::take(&mut self.shared.outputs), std::mem::take(&mut self.shared.events));
-        self.shared = Shared::default();
+    /// Drops the frames of a transaction that failed, and ends all sessions with `internal_error`.
+    pub fn abort(&mut self, now: SystemTime) {
+        let Shared { outputs, events, totals, .. } = std::mem::take(&mut self.shared);
+        self.shared.totals = totals;
         self.shared
             .outputs
             .extend(outputs.into_iter().filter(|(_, it)| matches!(it, Output::Close)));
@@ -246,7 +195,9 @@ impl Endpoint {
             .events
             .extend(events.into_iter().filter(|(_, it)| matches!(it, Event::Closed(..))));
         for (id, session) in std::mem::take(&mut self.sessions) {
-            self.shared.outputs.push_back((id, Output::Close));
+            let last = session.last_words(now).map(|frame| Output::Frame(frame.into()));
+            self.shared.outputs.extend(last.into_iter().chain([Output::Close]).map(|it| (id, it)));
+            self.shared.totals.traffic += session.traffic();
             self.shared.events.push_back((id, Event::Closed(Closed::Locally, session.traffic())));
         }
     }
@@ -259,6 +210,12 @@ impl Endpoint {
     /// The next output.
     pub fn poll_output(&mut self) -> Option<(ConnectionId, Output)> {
         self.shared.outputs.pop_front()
+    }
+
+    /// Sets how many sessions the peers of one [account](Host::account) may have at a time with this
+    /// listener. At first it is 128.
+    pub fn limit_sessions(&mut self, most: usize) {
+        self.max_sessions = most;
     }
 
     /// Who this side is.
@@ -279,6 +236,17 @@ impl Endpoint {
     /// What a session has carried so far.
     pub fn traffic(&self, id: ConnectionId) -> Option<Traffic> {
         self.sessions.get(&id).map(Session::traffic)
+    }
+
+    /// What all sessions have done, past and present.
+    pub fn totals(&self) -> Totals {
+        let mut totals = self.shared.totals.clone();
+        for session in self.sessions.values() {
+            totals.open += 1;
+            totals.established += u64::from(session.peer().is_some());
+            totals.traffic += session.traffic();
+        }
+        totals
     }
 
     /// Whether both sides of a session have all that the other has of every log they share, and,
@@ -313,7 +281,8 @@ impl Endpoint {
         act: impl FnOnce(&mut Session, &mut Context<'_>) -> Result<(), Halt>,
     ) -> Result<(), StoreError> {
         let Some(session) = self.sessions.get_mut(&id) else { return Ok(()) };
-        let cx = &mut Context { host, id, shared: &mut self.shared };
+        let cx =
+            &mut Context { host, id, shared: &mut self.shared, max_sessions: self.max_sessions };
         let closed = match act(session, cx) {
             Ok(()) => None,
             Err(Halt::Fault(fault)) => session.fail(cx, fault),

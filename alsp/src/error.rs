@@ -1,7 +1,7 @@
 //! What goes wrong in a session, and whose fault it is.
 
 use std::error::Error;
-use std::fmt;
+use std::fmt::{self, Write};
 
 use crate::LogId;
 
@@ -13,6 +13,8 @@ pub struct Fault {
     pub code: Code,
     /// For people. If the peer wrote it, it may hold anything.
     pub reason: String,
+    /// Its `suggested_action`, likewise.
+    pub advice: Option<String>,
     /// The log it is about.
     pub log: Option<LogId>,
     /// Whether it ends the session.
@@ -113,17 +115,49 @@ pub(crate) enum Halt {
 impl Code {
     /// A fault that ends the session.
     pub fn fatal(self, reason: impl Into<String>) -> Fault {
-        Fault { code: self, reason: reason.into(), log: None, disconnect: true }
+        Fault { disconnect: true, ..self.about(None, reason) }
     }
 
-    pub(crate) fn about(self, log: impl Into<Option<LogId>>, reason: impl Into<String>) -> Fault {
-        Fault { code: self, reason: reason.into(), log: log.into(), disconnect: false }
+    /// A fault that the session outlives.
+    pub fn about(self, log: impl Into<Option<LogId>>, reason: impl Into<String>) -> Fault {
+        let advice = self.advice().map(str::to_owned);
+        Fault { code: self, reason: reason.into(), advice, log: log.into(), disconnect: false }
+    }
+
+    fn advice(self) -> Option<&'static str> {
+        match self {
+            Self::HashMismatch => Some("ask for the channel from 0"),
+            Self::StaleTimestamp => Some("set the clock, and connect again"),
+            Self::ReAuthRequired => Some("connect again"),
+            Self::InternalError | Self::LimitExceeded => Some("try again later"),
+            _ => None,
+        }
+    }
+}
+
+impl Closed {
+    /// The error that ended the session, whichever side sent it.
+    pub fn fault(&self) -> Option<&Fault> {
+        match self {
+            Self::Refusing(fault) | Self::Refused(fault) | Self::RefusedUnverified(fault) => {
+                Some(fault)
+            }
+            Self::Locally | Self::Lost | Self::Unknown => None,
+        }
+    }
+
+    /// Whether a new session should follow at once, since only this one's footing has gone.
+    pub fn invites_retry(&self) -> bool {
+        matches!(self, Self::Refusing(it) | Self::Refused(it) if it.code == Code::ReAuthRequired)
     }
 }
 
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} ({})", self.reason.escape_debug(), self.code.name())
+        for c in self.reason.chars() {
+            if matches!(c, '\'' | '"') { f.write_char(c)? } else { c.escape_debug().fmt(f)? }
+        }
+        write!(f, " ({})", self.code.name())
     }
 }
 

@@ -44,10 +44,16 @@ pub trait Host {
         Ok(None)
     }
 
-    /// The key that the manifest of `log` lists, if there is just one. A proof that does not say
-    /// which key made it is tried with this and with the peer's session key.
-    fn listed_key(&mut self, _log: LogId) -> Result<Option<PublicKey>, StoreError> {
-        Ok(None)
+    /// Up to `most` of the keys that the manifest of `log` lists. A proof that does not say which key
+    /// made it is tried with the peer's session key, and then with these.
+    fn listed_keys(&mut self, _log: LogId, _most: usize) -> Result<Vec<PublicKey>, StoreError> {
+        Ok(Vec::new())
+    }
+
+    /// The name under which a listener counts this peer's sessions and work. It must be the same
+    /// however an identity is spelt.
+    fn account(&mut self, peer: &Peer) -> Result<String, StoreError> {
+        Ok(peer.identity.to_ascii_lowercase())
     }
 
     /// The place of the entry with which this side offers to open `log` at a peer that lacks it.
@@ -66,7 +72,8 @@ pub trait Host {
         Ok(false)
     }
 
-    /// Whether `peer` may add this many bytes to `log`. If not, the session ends with the fault.
+    /// Whether `peer` may add this many bytes to `log`. If not, and the fault does not end the
+    /// session, the peer is still served that log and adds nothing more to it.
     fn has_room(
         &mut self,
         _log: LogId,
@@ -74,6 +81,11 @@ pub trait Host {
         _bytes: usize,
     ) -> Result<Result<(), Fault>, StoreError> {
         Ok(Ok(()))
+    }
+
+    /// Notes that `peer` has added this many bytes to `log`, not counting what was there already.
+    fn added(&mut self, _log: LogId, _peer: &Peer, _bytes: usize) -> Result<(), StoreError> {
+        Ok(())
     }
 
     /// The IdentityClaimBundle with which this side answers a challenge.
@@ -105,6 +117,7 @@ pub trait Host {
 
 /// Who this side is in a session.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Local {
     /// Its `user_identity`.
     pub identity: String,
@@ -118,6 +131,16 @@ pub struct Local {
     pub bootstrap: Option<LogId>,
     /// Whether to announce our extensions. Without them this side is a plain ALSP 0.1 peer.
     pub extensions: bool,
+    /// Whether to push, and to be pushed to. Without that there are no extensions either.
+    pub push: bool,
+}
+
+impl Local {
+    /// A side that pushes, has all extensions, and knows neither its certificate nor `@bootstrap`.
+    pub fn new(identity: impl Into<String>, key: PrivateKey, node_id: impl Into<String>) -> Self {
+        let (identity, node_id) = (identity.into(), node_id.into());
+        Self { identity, key, kid: None, node_id, bootstrap: None, extensions: true, push: true }
+    }
 }
 
 /// The other side of a session.
@@ -132,6 +155,8 @@ pub struct Peer {
     pub standing: Standing,
     /// The id that it gives for `@bootstrap`.
     pub bootstrap: Option<LogId>,
+    /// Its [account](Host::account), if this side is the listener.
+    pub account: Option<String>,
 }
 
 /// What a peer's key is worth.

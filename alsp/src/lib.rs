@@ -24,12 +24,15 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod account;
+mod backoff;
 mod compare;
 mod endpoint;
 mod entry;
 mod error;
 mod frame;
 mod host;
+mod io;
 mod logs;
 mod message;
 mod pack;
@@ -38,10 +41,12 @@ mod session;
 mod time;
 pub mod ws;
 
-pub use endpoint::{ConnectionId, Endpoint, Event, Input, Output, Traffic};
+pub use backoff::Backoff;
+pub use endpoint::Endpoint;
 pub use entry::{Entry, EntryKey, LogId, MAX_PAYLOAD_LEN};
 pub use error::{Closed, Code, Fault, StoreError};
 pub use frame::MAX_FRAME_LEN;
 pub use host::{Access, Host, Local, Peer, Standing};
+pub use io::{ConnectionId, Event, Input, Output, Totals, Traffic};
 pub use logs::{Bookmark, Logs, Mark, Source};
 pub use redb_logs::RedbLogs;

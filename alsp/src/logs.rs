@@ -107,6 +107,10 @@ pub struct Bookmark {
     pub(crate) gave: u64,
     /// How often the peer has turned out not to hold `known`.
     pub(crate) round: u64,
+    /// Whether much more than that has been sent, of which the peer may have stored any part.
+    pub(crate) ahead: bool,
+    /// When the two logs were last seen whole, in Unix seconds.
+    pub(crate) compared: Option<u64>,
 }
 
 impl Mark {
@@ -130,6 +134,18 @@ impl Source {
         blake3::Hasher::new().update(&parts.concat()).finalize_xof().fill(&mut bytes);
         Self(u64::from_be_bytes(bytes) | 1)
     }
+}
+
+/// Whether `log` has `entry`.
+pub(crate) fn contains(logs: &dyn Logs, log: LogId, entry: &Entry<'_>) -> Result<bool, StoreError> {
+    let (mut stored, mut found) = (Vec::new(), false);
+    entry.store(&mut stored);
+    let wanted = EntryKey::of(entry.lamport, &stored);
+    logs.keys(log, wanted, &mut |key, _| {
+        found = key == wanted;
+        false
+    })?;
+    Ok(found)
 }
 
 /// Visits the entries at `places`, in that order, while `visit` is true.

@@ -176,6 +176,7 @@ impl<'a> Message<'a> {
             Self::Request(it) => {
                 (map.put("channel_id", it.log).put_some("credentials", it.credentials))
                     .put("from_lamport", it.from_lamport)
+                    .put_some("to_lamport", it.to_lamport)
                     .put_some("log_digest", it.digest)
                     .put_some("known", it.resume.map(|(known, _)| known))
                     .put_some("after", it.resume.map(|(_, after)| after))
@@ -190,6 +191,7 @@ impl<'a> Message<'a> {
             Self::Clock => &mut map,
             Self::Error(it) => {
                 (map.put("error_code", it.code.name()).put("reason", it.reason.as_str()))
+                    .put_some("suggested_action", it.advice.as_deref())
                     .put_some("channel_id", it.log)
                     .put("disconnect", it.disconnect)
             }
@@ -282,13 +284,19 @@ impl Entries {
 /// An error is never answered, so even a malformed one is read as well as it can be.
 fn decode_fault(fields: &Fields<'_>) -> Fault {
     let code = fields.required("error_code").or_else(|_| fields.required("code"));
-    let (code, reason) = (code.map_or(Code::Other, Code::named), fields.required::<&str>("reason"));
+    let code = code.map_or(Code::Other, Code::named);
+    let text = |name| fields.required::<&str>(name).ok().map(shortened);
     Fault {
         code,
-        reason: reason.unwrap_or_default().chars().take(MAX_TEXT_LEN).collect(),
+        reason: text("reason").unwrap_or_default(),
+        advice: text("suggested_action"),
         log: fields.required("channel_id").ok(),
         disconnect: fields.required("disconnect") == Ok(true) || code == Code::ReAuthRequired,
     }
+}
+
+pub(crate) fn shortened(text: &str) -> String {
+    text.chars().take(MAX_TEXT_LEN).collect()
 }
 
 pub(crate) fn nonce<'a>(fields: &Fields<'a>) -> Result<&'a str, Malformed> {

@@ -4,7 +4,7 @@
 //! than half of a row each.
 
 use ampoule_jose::Thumbprint;
-use redb::{ReadableTable, Table, TableDefinition, WriteTransaction};
+use redb::{Key, ReadTransaction, ReadableTable, Table, TableDefinition, Value, WriteTransaction};
 
 use crate::{Bookmark, Entry, EntryKey, LogId, Logs, Mark, Source, StoreError};
 
@@ -55,6 +55,24 @@ impl<'t> RedbLogs<'t> {
             saved_clock: clock,
             changed: false,
         })
+    }
+
+    /// Copies all logs, bookmarks and the counter into a database that has none.
+    pub fn copy(from: &ReadTransaction, to: &WriteTransaction) -> Result<(), StoreError> {
+        fn table<K: Key, V: Value>(
+            from: &ReadTransaction,
+            to: &WriteTransaction,
+            which: TableDefinition<K, V>,
+        ) -> Result<(), redb::Error> {
+            let mut copy = to.open_table(which)?;
+            for row in from.open_table(which)?.iter()? {
+                let (key, value) = row?;
+                copy.insert(key.value(), value.value())?;
+            }
+            Ok(())
+        }
+        let copied = table(from, to, SEGMENTS).and_then(|()| table(from, to, KEYS));
+        copied.and_then(|()| table(from, to, STATE)).map_err(StoreError::new)
     }
 
     /// Whether an entry or a bookmark has been stored.

@@ -23,6 +23,10 @@ pub(crate) fn parse(text: &str) -> Option<SystemTime> {
     time.try_into().ok().filter(|_| whole)
 }
 
+pub(crate) fn seconds(time: SystemTime) -> u64 {
+    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs())
+}
+
 /// How far apart two times are. A clock that was set back counts as time passed.
 pub(crate) fn between(a: SystemTime, b: SystemTime) -> Duration {
     a.duration_since(b).unwrap_or_else(|before| before.duration())

@@ -49,7 +49,7 @@ impl Founding {
         let id = new_uuid(now, rng);
         let signer = Signer { identity: id, certificate: id, key: root };
         let mut draft = Draft::new(signer, now, rng);
-        let (identity, certificate) = draft.enrol(relay.0, "system", relay.1);
+        let enrolled = draft.enrol(relay.0, "system", relay.1);
         let directory = std::mem::take(&mut draft.text);
 
         let public = root.public();
@@ -67,12 +67,7 @@ impl Founding {
             ];
             draft.declare(self::node(word::CHANNEL, &name[1..], name), attributes, None)
         });
-        let reference = Value::Prefixed("uuid".to_owned(), Box::new(identity.to_string().into()));
-        let attributes = vec![
-            Attribute::assign("cert_kid", certificate_kid(certificate)),
-            Attribute::assign(word::RELAY_KEY, relay.1.to_jwk()),
-        ];
-        draft.declare(self::node(word::RELAY, relay.0, reference), attributes, None);
+        draft.appoint(relay.0, relay.1, enrolled);
         Self {
             bootstrap: (bootstrap, draft.sign(bootstrap)),
             references: (references, Envelope::sign(directory.as_bytes(), references, id, root)),
@@ -126,6 +121,17 @@ impl<'a> Draft<'a> {
             Attribute::assign(word::ACTIVE, certificate_kid(certificate)),
         ];
         (self.declare(node(word::IDENTITY, name, handle), attributes, None), certificate)
+    }
+
+    /// Makes a relay of an identity and certificate that are [enrolled](Self::enrol). It counts only
+    /// from the root in `@bootstrap`, where [withdrawing](Self::withdraw) its id ends it.
+    pub fn appoint(&mut self, name: &str, key: &PublicKey, (identity, certificate): (Uuid, Uuid)) {
+        let reference = Value::Prefixed("uuid".to_owned(), Box::new(identity.to_string().into()));
+        let attributes = vec![
+            Attribute::assign("cert_kid", certificate_kid(certificate)),
+            Attribute::assign(word::RELAY_KEY, key.to_jwk()),
+        ];
+        self.declare(node(word::RELAY, name, reference), attributes, None);
     }
 
     /// Records the IdentityClaimBundle by which `key` was bound, as evidence on its certificate.

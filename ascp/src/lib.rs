@@ -32,7 +32,8 @@ mod time;
 
 pub use claim::{Claim, ClaimError, Token};
 pub use directory::{
-    Certificate, Directory, Finding, Identity, Organisation, Purpose, Shelf, ShelfError,
+    Appointment, Certificate, Directory, Finding, Identity, Organisation, Purpose, Shelf,
+    ShelfError,
 };
 pub use draft::{Draft, Founding, Signer};
 pub use envelope::{Envelope, EnvelopeError, certificate_kid, kid_certificate};

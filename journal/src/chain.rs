@@ -24,9 +24,14 @@ impl Chain {
         self.forked
     }
 
+    /// Whether some position below the top is not held.
+    pub fn has_hole(&self) -> bool {
+        self.unbroken != self.top.map_or(0, |top| top.seq + 1)
+    }
+
     /// Whether the facts held are exactly [`top`](Self::top) and its ancestors.
     pub fn is_linear(&self) -> bool {
-        !self.forked && self.unbroken == self.top.map_or(0, |top| top.seq + 1)
+        !self.forked && !self.has_hole()
     }
 
     /// Whether every fact up to `tip` is certainly held.

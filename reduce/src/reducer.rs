@@ -165,6 +165,20 @@ impl Reducer {
         self.seats.get(&seat).is_some_and(|log| log.waiting > 0)
     }
 
+    /// The uncut seats whose facts show that something is missing here: a part of their own chains,
+    /// or what they have built on. Facts that are withheld from the end of a chain leave no trace.
+    pub fn incomplete_seats(&self) -> impl Iterator<Item = SeatId> {
+        let incomplete = |log: &SeatLog| {
+            let (named, held) = (log.share.ack.and_then(|ack| ack.tip), log.messages.top());
+            log.messages.has_hole()
+                || log.waiting > 0
+                || log.judged < log.control.top()
+                || named.map(|tip| tip.seq) > held.map(|tip| tip.seq)
+        };
+        let seats = self.seats.iter().filter(move |(_, log)| incomplete(log));
+        seats.map(|(seat, _)| *seat).filter(|seat| self.roster.is_uncut(*seat))
+    }
+
     /// A valid root.
     pub fn root(
         &mut self,

@@ -30,17 +30,17 @@ const MAX_BODY_LEN: usize = 2 * 1024 * 1024;
 /// skipped whole, or nested marks could have each byte hashed again and again.
 const MAX_SEARCHED: u32 = 256;
 
-pub(super) enum Chunk {
+pub enum Chunk {
     Header { root: Thumbprint, bootstrap: LogId },
     Entries(LogId, Vec<u8>),
 }
 
-pub(super) struct BundleWriter<'a> {
+pub struct BundleWriter<'a> {
     out: &'a mut dyn Write,
     chunks: u64,
 }
 
-pub(super) struct BundleReader<'a> {
+pub struct BundleReader<'a> {
     input: &'a mut dyn Read,
     /// Read ahead, and consumed up to `at`.
     buffer: Vec<u8>,
@@ -56,21 +56,17 @@ pub(super) struct BundleReader<'a> {
 }
 
 impl<'a> BundleWriter<'a> {
-    pub(super) fn start(
-        out: &'a mut dyn Write,
-        root: Thumbprint,
-        bootstrap: LogId,
-    ) -> Result<Self> {
+    pub fn start(out: &'a mut dyn Write, root: Thumbprint, bootstrap: LogId) -> Result<Self> {
         out.write_all(&[MAGIC, &[VERSION]].concat()).map_err(unwritable)?;
         let mut writer = Self { out, chunks: 0 };
         writer.chunk(&[b"h", &root.0, bootstrap.as_bytes()]).map(|()| writer)
     }
 
-    pub(super) fn entries(&mut self, log: LogId, stored: &[u8]) -> Result<()> {
+    pub fn entries(&mut self, log: LogId, stored: &[u8]) -> Result<()> {
         self.chunk(&[b"e", log.as_bytes(), stored])
     }
 
-    pub(super) fn finish(mut self) -> Result<()> {
+    pub fn finish(mut self) -> Result<()> {
         self.chunk(&[b"z", &self.chunks.to_be_bytes()])?;
         self.out.flush().map_err(unwritable)
     }
@@ -86,7 +82,7 @@ impl<'a> BundleWriter<'a> {
 }
 
 impl<'a> BundleReader<'a> {
-    pub(super) fn start(input: &'a mut dyn Read) -> Result<Self> {
+    pub fn start(input: &'a mut dyn Read) -> Result<Self> {
         let mut reader = Self {
             input,
             buffer: Vec::new(),
@@ -109,7 +105,7 @@ impl<'a> BundleReader<'a> {
     }
 
     /// The next chunk that is intact.
-    pub(super) fn next(&mut self) -> Result<Option<Chunk>> {
+    pub fn next_chunk(&mut self) -> Result<Option<Chunk>> {
         while self.announced.is_none()
             && let Some(body) = self.next_body()?
         {
@@ -138,7 +134,7 @@ impl<'a> BundleReader<'a> {
     }
 
     /// What was wrong with the bundle, once it has been read to its end.
-    pub(super) fn flaw(&self) -> Option<String> {
+    pub fn flaw(&self) -> Option<String> {
         match (self.damage, self.announced) {
             (_, None) => Some("the bundle is cut short".to_owned()),
             (Some(at), _) => Some(format!("the bundle is damaged near byte {at}")),

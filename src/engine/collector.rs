@@ -40,14 +40,8 @@ impl Collector {
         clock: Box<dyn Fn() -> SystemTime + Send>,
         mut rng: Box<dyn CryptoRng + Send>,
     ) -> Result<Self> {
-        let endpoint = Endpoint::new(Local {
-            identity: link.identity.clone(),
-            key: link.key(),
-            kid: None,
-            node_id: new_node_id(&mut *rng),
-            bootstrap: None,
-            extensions: true,
-        });
+        let endpoint =
+            Endpoint::new(Local::new(&link.identity, link.key(), new_node_id(&mut *rng)));
         let scratch = redb::Builder::new().create_with_backend(InMemoryBackend::new());
         let (scratch, reports) = (scratch.map_err(Error::storage)?, VecDeque::new());
         Ok(Self { link, clock, rng, scratch, endpoint, handover: None, reports })

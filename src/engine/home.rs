@@ -116,6 +116,26 @@ impl Home {
         Ok(stamp.is_none_or(|(_, commits)| Some(commits) != self.seen))
     }
 
+    /// Copies this home as of now into one that is vacant, while others go on using it.
+    pub(super) fn copy_to(&mut self, mut disk: Box<dyn Disk>) -> Result<()> {
+        let database = self.take_database()?;
+        let from = self.database.insert(database).begin_read().map_err(Error::storage)?;
+        let keys = self.platform.disk.read_keys().map_err(Error::storage)?;
+        disk.write_keys(&keys.ok_or_else(Error::lost_keys)?).map_err(Error::storage)?;
+        let copy = disk.open_database().map_err(Error::storage)?;
+        let to = copy.begin_write().map_err(Error::storage)?;
+        RedbLogs::copy(&from, &to)?;
+        for which in [META, DIRECTORY, INDEX, HISTORY] {
+            let mut table = Table::open(&to, which)?;
+            let rows = from.open_table(which).map_err(Error::storage)?;
+            for row in rows.iter().map_err(Error::storage)? {
+                let (key, value) = row.map_err(Error::storage)?;
+                table.put(key.value(), value.value())?;
+            }
+        }
+        to.commit().map_err(Error::storage)
+    }
+
     fn take_database(&mut self) -> Result<Database> {
         let opened = self.database.take().map_or_else(|| self.platform.disk.open_database(), Ok);
         opened.map_err(Error::storage)

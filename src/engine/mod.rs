@@ -4,7 +4,7 @@
 //! polled. The tokio shell drives it for [`Node`](crate::Node) and [`Relay`](crate::Relay), and the
 //! simulator drives the same code in virtual time. This module is not part of the stable API.
 
-mod bundle;
+pub mod bundle;
 mod check;
 mod collector;
 mod device;
@@ -28,7 +28,7 @@ pub use collector::Collector;
 pub(crate) use device::Survey;
 pub use device::{Device, Turn};
 pub use escrow::Handover;
-pub use relay::Hub;
+pub use relay::{Figures, Hub};
 
 pub use crate::link::Route;
 

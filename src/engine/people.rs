@@ -2,7 +2,8 @@
 
 use ampoule_alsp::Standing;
 use ampoule_ascp::{
-    Attribute, Certificate, Directory, Identity, Value, certificate_kid, kid_certificate,
+    Attribute, Certificate, Claim, Directory, Identity, Time, Token, Value, certificate_kid, fold,
+    kid_certificate,
 };
 use ampoule_jose::{self as jose, PrivateKey, Thumbprint};
 use ampoule_journal::{DeviceCard, MemberCard, PublicKey, SigningKey};
@@ -18,6 +19,9 @@ const MEMBER: &str = "ampoule::member";
 const DEVICE: &str = "ampoule::device";
 /// On a device's certificate, until its link is used: when the link expires, in Unix seconds.
 const PENDING: &str = "ampoule::pending";
+
+/// The identity of an organisation's first relay. A mirror's is this, a colon and its name.
+pub(super) const RELAY: &str = "urn:ampoule:relay";
 
 /// The `iss` of the tokens that an invite's key signs.
 pub(super) const ISSUER: &str = "urn:ampoule:invite";
@@ -44,8 +48,10 @@ impl<'a, 't> People<'a, 't> {
         identity: &str,
         key: &jose::PublicKey,
     ) -> Result<(Standing, Option<String>)> {
-        if self.0.organisation()?.is_some_and(|organisation| organisation.relays.contains(key)) {
+        if self.0.organisation()?.is_some_and(|it| it.relays().any(|relay| relay.key == *key)) {
             return Ok((Standing::Relay, None));
+        } else if is_relays_name(identity) {
+            return Ok((Standing::Stranger, None));
         }
         Ok(match self.session_certificate(identity, key)? {
             Some(certificate) => (Standing::Member, Some(certificate_kid(certificate.id))),
@@ -113,6 +119,11 @@ impl<'a, 't> People<'a, 't> {
     }
 }
 
+/// No member has such a name, so a relay that has been dismissed is nobody.
+pub(super) fn is_relays_name(identity: &str) -> bool {
+    fold(identity).starts_with(RELAY)
+}
+
 pub(super) fn member_attributes(card: &MemberCard) -> Result<Vec<Attribute>> {
     Ok(vec![card_attribute(MEMBER, card)?])
 }
@@ -129,6 +140,22 @@ fn card_attribute(key: &str, card: &impl Serialize) -> Result<Attribute> {
 /// A session's or a proof's key as the journal knows keys.
 pub(super) fn seat_key(key: &jose::PublicKey) -> Option<PublicKey> {
     key.as_ed25519().copied().map(PublicKey::from_bytes)
+}
+
+/// The reverse.
+pub(super) fn jose_key(key: PublicKey) -> Option<jose::PublicKey> {
+    jose::PublicKey::from_bytes(jose::Curve::Ed25519, key.as_bytes()).ok()
+}
+
+/// A newcomer's answer to a challenge, with a token by the key of its invite to the organisation `root`.
+pub(super) fn claim(
+    (subject, key): (&str, &PrivateKey),
+    (invite, root): (&PrivateKey, Thumbprint),
+    challenge: &str,
+    now: Time,
+) -> String {
+    let token = Token { issuer: ISSUER, audience: &root.to_string(), subject };
+    Claim::make(key, challenge, now, |nonce| token.sign(nonce, invite, now))
 }
 
 /// A device's or an authority's key as JOSE knows keys.

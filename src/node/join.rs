@@ -4,11 +4,11 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use ampoule_alsp::Closed;
-use ampoule_alsp::ws::{Socket, Trust};
 
 use super::{KitFile, Node};
 use crate::engine::{Collector, Device};
-use crate::shell::{Connection, Driver, Ending, Folder, blocking, dial, system_rng};
+use crate::link::Sort;
+use crate::shell::{Connection, Driver, Ending, Folder, blocking, system_rng};
 use crate::{Error, ErrorKind, Link, Result};
 
 impl Node {
@@ -19,17 +19,21 @@ impl Node {
     pub async fn join(home: impl AsRef<Path>, link: &Link, kit: Option<&KitFile>) -> Result<Self> {
         let folder = Folder::at(home.as_ref())?;
         let vacant = is_vacant(&folder).await?;
-        let node = match (link.invites, kit) {
-            (true, Some(kit)) => {
+        let node = match (link.sort, kit) {
+            (Sort::Invite, Some(kit)) => {
                 enrol(&folder, vacant, link, kit).await?;
                 Self::open(home).await?
             }
-            (true, None) => {
+            (Sort::Invite, None) => {
                 let message =
                     "an invite makes a new identity; say where its kit goes with `--kit FILE`";
                 return Err(ErrorKind::InvalidInput.because(message));
             }
-            (false, _) => Self::start(collect(folder, link).await?).await?,
+            (Sort::Mirror, _) => {
+                let message = "that link is for a mirror; give it to `relay --mirror`";
+                return Err(ErrorKind::BadLink.because(message));
+            }
+            (Sort::Device, _) => Self::start(collect(folder, link).await?).await?,
         };
         // The device exists now, whatever becomes of this.
         if let Err(error) = node.sync().await {
@@ -52,7 +56,7 @@ async fn enrol(folder: &Folder, vacant: bool, link: &Link, kit: &KitFile) -> Res
     if vacant {
         kit.check_absent()?;
     }
-    let socket = dial_relay(link).await?;
+    let socket = link.route.dial().await?;
     // The kit is durable before the relay hears of the key, so no identity is ever without one.
     let authority = if vacant { kit.create(link).await? } else { kit.unlock().await?.1 };
     let (had_folder, made, link) = (folder.exists(), folder.clone(), link.clone());
@@ -69,7 +73,7 @@ async fn enrol(folder: &Folder, vacant: bool, link: &Link, kit: &KitFile) -> Res
         }
     })?)
     .await?;
-    let outcome = node.exchange(&Connection::start(&node.0.driver, socket, false)).await;
+    let outcome = node.exchange(&Connection::start(node.0.driver.door(), socket, false)).await;
     node.close().await?;
     outcome.map_err(|ending| match (&ending, Error::from(ending.clone())) {
         // The relay has enrolled nobody, so there is nothing to go on with.
@@ -86,17 +90,13 @@ async fn enrol(folder: &Folder, vacant: bool, link: &Link, kit: &KitFile) -> Res
 }
 
 async fn collect(folder: Folder, link: &Link) -> Result<Device> {
-    let socket = dial_relay(link).await?;
+    let socket = link.route.dial().await?;
     let driver =
         Driver::start(Collector::new(link.clone(), Box::new(SystemTime::now), system_rng())?)?;
-    match Connection::start(&driver, socket, false).ended().await {
+    match Connection::start(driver.door(), socket, false).ended().await {
         Ending::Closed(Closed::Locally | Closed::Unknown) => {}
         ending => return Err(ending.into()),
     }
     let (handover, link) = (driver.call(Collector::take).await?, link.clone());
     blocking(move || Device::linked(folder.created()?, &link, handover)).await
-}
-
-async fn dial_relay(link: &Link) -> Result<Socket> {
-    dial(&link.route.url, Trust::Verified(Some(link.route.tls))).await
 }

@@ -2,33 +2,30 @@
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
-use std::time::Duration;
+use std::time::Instant;
 
-use ampoule_alsp::ws::Trust;
-use ampoule_alsp::{Closed, Code};
-use tokio::task::JoinHandle;
+use ampoule_alsp::ws::{Acceptor, Trust};
+use ampoule_alsp::{Backoff, Closed};
 
 use super::{Inner, Node};
-use crate::shell::{Connection, Ending, Listener, blocking, dial, self_signed, system_rng};
-use crate::{Phase, Result, Traffic};
+use crate::shell::{
+    Admission, Connection, Ending, Listener, Serving, Task, blocking, dial, self_signed, system_rng,
+};
+use crate::{Error, Phase, Result, Traffic};
 
 /// How often one sync connects again because a key has lost its access to a log. Each time settles at
 /// least one group.
 const MAX_ATTEMPTS: usize = 64;
 
-/// The first and the longest pause before connecting again. Each is drawn from its upper half.
-const FIRST_PAUSE: Duration = Duration::from_millis(200);
-const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+/// The most connections that a device serves at a time, in all and from one address.
+const MAX_SERVED: (u32, u32) = (1024, 256);
 
 #[derive(Default)]
 pub(super) struct Network {
     uplink: tokio::sync::Mutex<Option<Connection>>,
     keeper: Mutex<Option<Task>>,
-    servers: Mutex<Vec<Task>>,
+    servers: Mutex<Vec<Serving>>,
 }
-
-/// A task that ends when this is dropped.
-struct Task(JoinHandle<()>);
 
 impl Node {
     /// Makes one full exchange with the relay: when it returns, each side durably has all that the
@@ -36,18 +33,25 @@ impl Node {
     ///
     /// The connection then stays open until it fails or [`disconnect`](Self::disconnect) is called.
     pub async fn sync(&self) -> Result<Traffic> {
-        self.sync_over(None).await
+        self.sync_over(None, false).await
     }
 
-    /// The same with a device that [serves](Self::serve) at `url`, for the groups that both are in.
+    /// The same with a mirror at `url`, or with a device that [serves](Self::serve) there, for the
+    /// groups that both are in.
     pub async fn sync_with(&self, url: &str) -> Result<Traffic> {
-        self.sync_over(Some(url)).await
+        self.sync_over(Some(url), false).await
+    }
+
+    /// The same with the relay or with `peer`, but believing nothing of earlier syncs: each log is
+    /// compared in full. That finds what a peer has lost or withheld, and is done by itself every week.
+    pub async fn sync_in_full(&self, peer: Option<&str>) -> Result<Traffic> {
+        self.sync_over(peer, true).await
     }
 
     /// Stays connected to the relay from now on, and connects again whenever that fails.
     pub fn connect(&self) {
         let keeper = &mut *self.0.network.keeper.lock().unwrap_or_else(PoisonError::into_inner);
-        keeper.get_or_insert_with(|| Task(tokio::spawn(keep_connected(Arc::downgrade(&self.0)))));
+        keeper.get_or_insert_with(|| Task::spawn(keep_connected(Arc::downgrade(&self.0))));
     }
 
     /// Goes offline. Messages sent from now on wait in the outbox.
@@ -64,8 +68,11 @@ impl Node {
         let listener = Listener::bind(listen).await?;
         // Any certificate will do: the session ties the TLS connection to this device's key.
         let (address, credentials) = (listener.address, blocking(self_signed).await?);
-        let task = Task(listener.serve(&credentials, &self.0.driver)?);
-        self.0.network.servers.lock().unwrap_or_else(PoisonError::into_inner).push(task);
+        let acceptor = Acceptor::new(&credentials).map_err(Error::storage)?;
+        let admission = Admission { acceptor, total: MAX_SERVED.0, per_address: MAX_SERVED.1 };
+        let serving =
+            listener.serve(admission, Some(self.0.driver.door().clone()), |_| async { None });
+        self.0.network.servers.lock().unwrap_or_else(PoisonError::into_inner).push(serving);
         Ok(address)
     }
 
@@ -86,13 +93,13 @@ impl Node {
         connection.synced(number.map_err(Ending::Failed)?, observe).await
     }
 
-    async fn sync_over(&self, peer: Option<&str>) -> Result<Traffic> {
+    async fn sync_over(&self, peer: Option<&str>, thorough: bool) -> Result<Traffic> {
         let (mut total, mut attempts) = (Traffic::default(), 0);
         loop {
+            let start = |socket| (Connection::start(self.0.driver.door(), socket, thorough), true);
             let (connection, fresh) = match peer {
-                Some(url) => {
-                    (Connection::start(&self.0.driver, dial(url, Trust::Bound).await?, false), true)
-                }
+                Some(url) => start(dial(url, Trust::Bound).await?),
+                None if thorough => start(self.0.route.dial().await?),
                 None => self.uplink().await?,
             };
             let (before, outcome) = (connection.traffic(), self.exchange(&connection).await);
@@ -101,14 +108,14 @@ impl Node {
             total.entries_sent += after.entries_sent - before.entries_sent;
             total.bytes_received += after.bytes_received - before.bytes_received;
             total.bytes_sent += after.bytes_sent - before.bytes_sent;
-            if peer.is_some() {
+            if peer.is_some() || thorough {
                 connection.close().await;
             }
             attempts += 1;
             match outcome {
                 Ok(()) => return Ok(total),
-                Err(Ending::Closed(Closed::Refused(fault) | Closed::Refusing(fault)))
-                    if fault.code == Code::ReAuthRequired && attempts < MAX_ATTEMPTS => {}
+                Err(Ending::Closed(closed))
+                    if closed.invites_retry() && attempts < MAX_ATTEMPTS => {}
                 // A connection that was idle may have died unnoticed.
                 Err(Ending::Closed(Closed::Lost)) if !fresh && attempts == 1 => {}
                 Err(ending) => return Err(ending.into()),
@@ -122,8 +129,8 @@ impl Node {
         if let Some(connection) = uplink.as_ref().filter(|connection| connection.is_open()) {
             return Ok((connection.clone(), false));
         }
-        let socket = dial(&self.0.route.url, Trust::Verified(Some(self.0.route.tls))).await?;
-        Ok((uplink.insert(Connection::start(&self.0.driver, socket, false)).clone(), true))
+        let socket = self.0.route.dial().await?;
+        Ok((uplink.insert(Connection::start(self.0.driver.door(), socket, false)).clone(), true))
     }
 }
 
@@ -134,31 +141,24 @@ impl Network {
     }
 }
 
-impl Drop for Task {
-    fn drop(&mut self) {
-        self.0.abort();
-    }
-}
-
 /// It holds the node only while it syncs, so that dropping the last handle closes the home.
 async fn keep_connected(node: Weak<Inner>) {
-    let mut pause = FIRST_PAUSE;
+    let (mut backoff, mut warned) = (Backoff::default(), false);
     while let Some(node) = node.upgrade().map(Node) {
         let synced = node.sync().await;
-        let connection = node.0.network.uplink.lock().await.clone();
+        let (connection, since) = (node.0.network.uplink.lock().await.clone(), Instant::now());
         drop(node);
-        match synced.map(|_| connection) {
-            Ok(Some(connection)) => {
-                pause = FIRST_PAUSE;
-                connection.ended().await;
-            }
-            Err(error) if pause == FIRST_PAUSE => {
+        let was_warned = std::mem::replace(&mut warned, synced.is_err());
+        let ending = match synced.map(|_| connection) {
+            Ok(Some(connection)) => Some(connection.ended().await),
+            Err(error) if !was_warned => {
                 tracing::warn!("{error}; still trying");
-                pause *= 2;
+                None
             }
-            _ => pause = LONGEST_PAUSE.min(pause * 2),
-        }
-        let share = 0.5 + f64::from(system_rng().next_u32()) / f64::from(u32::MAX) / 2.0;
-        tokio::time::sleep(pause.mul_f64(share)).await;
+            _ => None,
+        };
+        let closed = ending.as_ref().and_then(Ending::closed);
+        let pause = backoff.pause(closed, since.elapsed(), &mut *system_rng());
+        tokio::time::sleep(pause).await;
     }
 }

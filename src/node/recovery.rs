@@ -4,13 +4,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use ampoule_alsp::Closed;
-use ampoule_alsp::ws::{Socket, Trust};
+use ampoule_alsp::ws::Socket;
 
 use super::join::is_vacant;
 use super::observer::Callback;
 use super::{KitFile, Node};
 use crate::engine::{Device, Route};
-use crate::shell::{Connection, Ending, Folder, blocking, dial};
+use crate::shell::{Connection, Ending, Folder, blocking};
 use crate::{Error, ErrorKind, Progress, Recovered, Result};
 
 /// Where a [recovery](Node::recover) or a [drill](Node::drill) gets the journal, and how it goes about it.
@@ -87,7 +87,7 @@ impl Recovery {
             let message = "without the relay there is no journal; give a bundle with `--from`";
             return Err(ErrorKind::InvalidInput.because(message));
         }
-        dial(&route.url, Trust::Verified(Some(route.tls))).await
+        route.dial().await
     }
 }
 
@@ -136,7 +136,7 @@ impl Node {
 
     /// One sync as the authority key.
     pub(super) async fn fetch(&self, socket: Socket) -> Result<()> {
-        let connection = Connection::start(&self.0.driver, socket, false);
+        let connection = Connection::start(self.0.driver.door(), socket, false);
         let outcome = self.exchange(&connection).await;
         connection.close().await;
         outcome.map_err(|ending| match ending {

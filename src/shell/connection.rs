@@ -5,8 +5,8 @@ use ampoule_alsp::{Closed, ConnectionId, Input, Output, Traffic};
 use tokio::sync::mpsc::WeakUnboundedSender;
 use tokio::sync::watch;
 
-use super::driver::{Driver, stopped};
-use crate::engine::Engine;
+use super::driver::{Door, stopped};
+use crate::engine::{Engine, Route};
 use crate::{Error, ErrorKind, Result, name};
 
 #[derive(Clone)]
@@ -46,11 +46,17 @@ pub(crate) async fn dial(url: &str, trust: Trust) -> Result<Socket> {
     })
 }
 
+impl Route {
+    pub(crate) async fn dial(&self) -> Result<Socket> {
+        dial(&self.url, Trust::Verified(self.tls)).await
+    }
+}
+
 impl Connection {
     /// Starts a session on a socket that was dialled.
-    pub(crate) fn start<E: Engine>(driver: &Driver<E>, socket: Socket, thorough: bool) -> Self {
+    pub(crate) fn start<E: Engine>(door: &Door<E>, socket: Socket, thorough: bool) -> Self {
         let first = Input::Dialled { binding: socket.binding(), thorough };
-        let (connection, carry) = driver.door().attach(socket, first);
+        let (connection, carry) = door.attach(socket, first);
         tokio::spawn(carry);
         connection
     }
@@ -93,6 +99,12 @@ impl Connection {
     pub(crate) async fn close(&self) {
         self.outputs.upgrade().map(|outputs| outputs.send(Output::Close));
         self.ended().await;
+    }
+}
+
+impl Ending {
+    pub(crate) fn closed(&self) -> Option<&Closed> {
+        if let Self::Closed(closed) = self { Some(closed) } else { None }
     }
 }
 

@@ -81,9 +81,7 @@ impl<E: Engine> Driver<E> {
         &self,
         work: impl FnOnce(&mut E) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (reply, answer) = oneshot::channel();
-        self.door.send(Job::Call(Box::new(move |engine| drop(reply.send(work(engine))))));
-        answer.await.map_err(|_| stopped())?
+        self.door.call(work).await
     }
 
     pub(crate) fn door(&self) -> &Door<E> {
@@ -110,6 +108,16 @@ impl<E> Drop for Driver<E> {
 }
 
 impl<E: Engine> Door<E> {
+    /// As [`Driver::call`].
+    pub(crate) async fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut E) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        self.send(Job::Call(Box::new(move |engine| drop(reply.send(work(engine))))));
+        answer.await.map_err(|_| stopped())?
+    }
+
     /// Gives the engine a socket, which starts with `first`. The future carries its frames.
     pub(super) fn attach(
         &self,
@@ -184,6 +192,9 @@ impl<E: Engine> Worker<E> {
                     self.dispatch(Ok(()));
                 }
                 Ok(Job::Stop(reply)) => {
+                    if !self.inputs.is_empty() {
+                        self.handle();
+                    }
                     let closed = self.engine.close();
                     drop(self);
                     return drop(reply.send(closed));

@@ -1,31 +1,52 @@
 //! Taking connections for an engine.
 
-use std::net::SocketAddr;
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use ampoule_alsp::Input;
 use ampoule_alsp::ws::{Acceptor, Credentials, Page};
 use tokio::net::{TcpListener, TcpSocket, lookup_host};
 use tokio::sync::Semaphore;
-use tokio::task::JoinHandle;
 
-use super::Driver;
+use super::{Door, Task};
 use crate::engine::Engine;
-use crate::{Error, ErrorKind, Result, name};
+use crate::{ErrorKind, Result, name};
 
-/// The most connections at a time. Further ones wait in the system's queue, which holds `BACKLOG`.
-const MAX_CONNECTIONS: usize = 16 * 1024;
+/// How many connections wait in the system's queue while there is no room for them.
 const BACKLOG: u32 = 4096;
 
 /// How long to wait when accepting fails, as it does while the process is out of file descriptors.
 const PAUSE: Duration = Duration::from_millis(100);
+
+/// How long connections are given to say goodbye.
+const DRAIN_TIME: Duration = Duration::from_secs(2);
 
 /// A bound port.
 pub(crate) struct Listener {
     socket: TcpListener,
     pub(crate) address: SocketAddr,
 }
+
+/// How connections are taken, and how many.
+pub(crate) struct Admission {
+    pub(crate) acceptor: Acceptor,
+    pub(crate) total: u32,
+    /// From one IPv4 address, or one IPv6 network of 64 bits.
+    pub(crate) per_address: u32,
+}
+
+/// A port that is being served. It stops accepting when this is dropped.
+pub(crate) struct Serving {
+    accepting: Task,
+    room: Arc<Semaphore>,
+    total: u32,
+}
+
+/// Each connection holds a token of its address, so the tokens' counts are the connections'.
+#[derive(Default)]
+struct Addresses(HashMap<IpAddr, Weak<()>>);
 
 impl Listener {
     pub(crate) async fn bind(address: &str) -> Result<Self> {
@@ -49,42 +70,73 @@ impl Listener {
         })
     }
 
-    /// Accepts until the task is aborted.
-    pub(crate) fn serve<E: Engine>(
+    /// Gives WebSockets to `door`, if there is one, and answers other requests from `page`.
+    pub(crate) fn serve<E: Engine, F: Future<Output = Option<Page>> + Send>(
         self,
-        credentials: &Credentials,
-        driver: &Driver<E>,
-    ) -> Result<JoinHandle<()>> {
-        let (acceptor, door) =
-            (Acceptor::new(credentials).map_err(unusable)?, driver.door().clone());
-        let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        Ok(tokio::spawn(async move {
-            while let Ok(permit) = room.clone().acquire_owned().await {
-                let Ok((tcp, _)) = self.socket.accept().await else {
+        Admission { acceptor, total, per_address }: Admission,
+        door: Option<Door<E>>,
+        page: impl Fn(String) -> F + Clone + Send + 'static,
+    ) -> Serving {
+        let room = Arc::new(Semaphore::new(total as usize));
+        let (permits, mut addresses) = (room.clone(), Addresses::default());
+        let accepting = Task::spawn(async move {
+            while let Ok(permit) = permits.clone().acquire_owned().await {
+                let Ok((tcp, from)) = self.socket.accept().await else {
                     tokio::time::sleep(PAUSE).await;
                     continue;
                 };
-                let (acceptor, door) = (acceptor.clone(), door.clone());
+                let Some(token) = addresses.enter(from.ip(), per_address, total) else {
+                    tracing::info!(%from, "too many connections from one address");
+                    continue;
+                };
+                let (acceptor, door, page) = (acceptor.clone(), door.clone(), page.clone());
                 tokio::spawn(async move {
-                    if let Ok(Some(socket)) = acceptor.accept(tcp, page).await {
-                        let first = Input::Accepted { binding: socket.binding() };
-                        door.attach(socket, first).1.await;
+                    match (acceptor.accept(tcp, page).await, door) {
+                        (Ok(Some(socket)), Some(door)) => {
+                            let first = Input::Accepted { binding: socket.binding() };
+                            let (connection, carry) = door.attach(socket, first);
+                            tracing::info!(connection = connection.id.0, %from, "accepted");
+                            carry.await;
+                        }
+                        (Err(why), _) => tracing::debug!(%from, "{why}"),
+                        _ => {}
                     }
-                    drop(permit);
+                    drop((permit, token));
                 });
             }
-        }))
+        });
+        Serving { accepting, room, total }
+    }
+}
+
+impl Serving {
+    /// Frees the port. Connections that are open go on.
+    pub(crate) async fn stop(&mut self) {
+        self.accepting.stop().await;
+    }
+
+    /// Waits, not for long, until those have ended.
+    pub(crate) async fn drain(&self) {
+        let _ = tokio::time::timeout(DRAIN_TIME, self.room.acquire_many(self.total)).await;
+    }
+}
+
+impl Addresses {
+    fn enter(&mut self, address: IpAddr, most: u32, total: u32) -> Option<Arc<()>> {
+        if self.0.len() > 2 * total as usize {
+            self.0.retain(|_, token| token.strong_count() > 0);
+        }
+        let network = match address.to_canonical() {
+            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+            address => address,
+        };
+        let held = self.0.entry(network).or_default();
+        let token = held.upgrade().unwrap_or_default();
+        *held = Arc::downgrade(&token);
+        (held.strong_count() <= most as usize).then_some(token)
     }
 }
 
 pub(crate) fn self_signed() -> Result<Credentials> {
-    Credentials::self_signed().map_err(unusable)
-}
-
-fn page(path: &str) -> Option<Page> {
-    (path == "/health").then(|| Page { status: 200, body: "ok\n".to_owned() })
-}
-
-fn unusable(why: ampoule_alsp::ws::Error) -> Error {
-    ErrorKind::InvalidInput.because(why.to_string())
+    Credentials::self_signed().map_err(|why| ErrorKind::InvalidInput.because(why.to_string()))
 }

@@ -5,8 +5,10 @@ mod driver;
 pub(crate) mod files;
 mod folder;
 mod listener;
+mod task;
 
 pub(crate) use connection::{Connection, Ending, dial};
-pub(crate) use driver::{Driver, blocking};
+pub(crate) use driver::{Door, Driver, blocking};
 pub(crate) use folder::{Folder, Scratch, system_rng};
-pub(crate) use listener::{Listener, self_signed};
+pub(crate) use listener::{Admission, Listener, Serving, self_signed};
+pub(crate) use task::Task;

@@ -8,6 +8,8 @@ mod damage;
 mod drills;
 mod kills;
 mod members;
+mod operations;
 mod recovery;
 mod site;
 mod slips;
+mod topologies;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::process::{Child, Command, Output, Stdio};
 use std::sync::Mutex;
 use std::sync::mpsc::{Receiver, channel};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 use tempfile::TempDir;
@@ -50,7 +50,13 @@ impl Site {
     }
 
     pub fn start_relay(&mut self) {
-        let relay = self.spawn("relay", &["relay", "--listen", &self.address]);
+        self.start_relay_with(&[]);
+    }
+
+    /// Starts the relay again on its port, with these flags.
+    pub fn start_relay_with(&mut self, flags: &[&str]) {
+        self.relay = None;
+        let relay = self.spawn("relay", &[&["relay", "--listen", &self.address], flags].concat());
         self.address = relay.address();
         self.relay = Some(relay);
     }
@@ -104,6 +110,15 @@ impl Site {
             String::from_utf8_lossy(&output.stderr)
         );
         String::from_utf8(output.stdout).unwrap()
+    }
+
+    /// What a command warns of, which must succeed.
+    #[track_caller]
+    pub fn warnings(&self, home: &str, args: &[&str]) -> String {
+        let output = self.run(home, args);
+        let said = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.success(), "{home} {args:?}: {said}");
+        said
     }
 
     #[track_caller]
@@ -160,6 +175,16 @@ impl Site {
             .unwrap()
             .flat_map(|entry| fs::read(entry.unwrap().path()).unwrap())
             .collect()
+    }
+}
+
+/// Waits up to a minute for something that another process brings about.
+#[track_caller]
+pub fn eventually(mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < Duration::from_secs(60));
+        std::thread::sleep(Duration::from_millis(100));
     }
 }
 

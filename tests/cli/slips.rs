@@ -4,14 +4,6 @@ use std::fs;
 
 use crate::site::Site;
 
-#[track_caller]
-fn warnings(site: &Site, home: &str, args: &[&str]) -> String {
-    let output = site.run(home, args);
-    let said = String::from_utf8(output.stderr).unwrap();
-    assert!(output.status.success(), "{args:?}: {said}");
-    said
-}
-
 #[test]
 fn a_bundle_or_a_report_replaces_only_its_like() {
     let site = Site::with_team(&["ana"]);
@@ -41,17 +33,17 @@ fn a_recovery_from_a_stale_bundle_retires_one_that_the_bundle_lacks() {
     std::thread::sleep(std::time::Duration::from_secs(1));
     let said = site.ok("third", &["recover", "--kit", "ana.kit", "--from", "bundle", "--offline"]);
     assert!(said.contains("newer than the bundle"), "{said}");
-    assert!(warnings(&site, "third", &["sync"]).contains(&format!("device remove {second}")));
+    assert!(site.warnings("third", &["sync"]).contains(&format!("device remove {second}")));
     site.ok("third", &["send", "team", "secret"]);
 
-    assert_eq!(warnings(&site, "bo", &["sync"]), "");
+    assert_eq!(site.warnings("bo", &["sync"]), "");
     assert_eq!(site.texts("bo", "team"), ["secret"]);
     assert_eq!(site.texts("second", "team"), [""; 0]);
     site.ok("third", &["device", "remove", &second, "--kit", "ana.kit"]);
     for command in [&["send", "team", "x"][..], &["group", "create", "x"], &["device", "link"]] {
         site.fails("second", command, "does not know this device");
     }
-    assert!(warnings(&site, "second", &["read", "team"]).contains("working offline"));
+    assert!(site.warnings("second", &["read", "team"]).contains("working offline"));
 }
 
 #[test]
@@ -61,7 +53,7 @@ fn a_name_stays_with_the_own_or_the_older_group_on_a_new_device() {
         site.ok("ana", &["group", "create", name]);
         site.ok("bo", &["group", "create", name]);
         site.ok("bo", &["group", "add", name, "ana"]);
-        assert!(warnings(&site, "ana", &["sync"]).contains(&format!("is {name}-2 here")));
+        assert!(site.warnings("ana", &["sync"]).contains(&format!("is {name}-2 here")));
     }
     for _ in 0..3 {
         site.ok("ana", &["group", "create", "own"]);
@@ -84,10 +76,10 @@ fn leaving_strands_no_message_and_a_drill_can_leave_former_groups_out() {
     let site = Site::with_team(&["ana", "bo"]);
     site.ok("ana", &["group", "policy", "team", "--flow-budget", "10"]);
     site.ok("ana", &["send", "team", "first"]);
-    assert!(warnings(&site, "ana", &["send", "team", "second"]).contains("flow budget"));
+    assert!(site.warnings("ana", &["send", "team", "second"]).contains("flow budget"));
     site.fails("ana", &["group", "leave", "team"], "flow budget");
     site.ok("ana", &["group", "policy", "team", "--flow-budget", "unlimited"]);
-    assert!(warnings(&site, "ana", &["group", "leave", "team"]).contains("no admin"));
+    assert!(site.warnings("ana", &["group", "leave", "team"]).contains("no admin"));
     site.fails("ana", &["group", "leave", "team"], "not in that group");
     assert_eq!(site.texts("bo", "team"), ["first", "second"]);
 

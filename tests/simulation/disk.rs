@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use ampoule::engine::Disk;
 use ampoule_amp::Keyring;
+use ampoule_jose::PrivateKey;
 use rand::RngExt;
 use rand::rngs::StdRng;
 use redb::{BackendError, Database, DatabaseError, StorageBackend};
@@ -66,6 +67,14 @@ impl VirtualDisk {
 
     pub fn keyring(&self) -> Keyring {
         keyring_in(self.files().keys.last().unwrap())
+    }
+
+    /// The session key in a relay's key file.
+    pub fn relay_key(&self) -> PrivateKey {
+        let files = self.files();
+        let file = files.keys.last().unwrap();
+        let secrets = &file[KEYS_HEADER_LEN..file.len() - KEYS_CHECKSUM_LEN];
+        rmp_serde::from_slice::<(IgnoredAny, _, IgnoredAny, IgnoredAny)>(secrets).unwrap().1
     }
 
     pub fn keyrings(&self) -> Vec<Keyring> {

@@ -17,6 +17,7 @@ mod faults;
 mod ledger;
 mod mallory;
 mod promises;
+mod rogue;
 mod scenario;
 mod team;
 mod world;

@@ -7,7 +7,6 @@ use std::time::{Duration, SystemTime};
 
 use ampoule::engine::{Collector, Device, Engine, Hub, Platform, Report, Turn};
 use ampoule::{ChannelId, ErrorKind, GroupId, Link, Message, Page, Relay, Result};
-use ampoule_alsp::ws::Pin;
 use ampoule_alsp::{Closed, Code, ConnectionId, Input, Output};
 use ampoule_journal::SigningKey;
 use rand::rngs::StdRng;
@@ -15,6 +14,7 @@ use rand::{RngExt, SeedableRng};
 
 use crate::bundle::Bundle;
 use crate::disk::VirtualDisk;
+use crate::rogue::Rogue;
 
 pub const MINUTE: u64 = 60;
 pub const DAY: u64 = 24 * 60 * MINUTE;
@@ -40,6 +40,8 @@ pub struct World {
     pub authorities: BTreeMap<String, SigningKey>,
     /// Whether a machine whose disk fails keeps running, instead of losing power.
     pub survives_failures: bool,
+    /// What the relay makes of its own frames, if it is dishonest.
+    pub rogue: Option<Rogue>,
     millis: Arc<AtomicI64>,
     relay: Hub,
     collector: Option<Collector>,
@@ -73,7 +75,7 @@ impl World {
         let relay_disk = VirtualDisk::default();
         let mut relay =
             Hub::open(platform(&millis, &Arc::default(), &mut rng, &relay_disk), true).unwrap();
-        relay.announce("wss://relay.invalid", Pin([0; 32])).unwrap();
+        relay.announce("wss://relay.invalid", None).unwrap();
         let (trace, phones, authorities, survives_failures, collector, wires) = Default::default();
         Self {
             rng,
@@ -82,6 +84,7 @@ impl World {
             relay_disk,
             authorities,
             survives_failures,
+            rogue: None,
             millis,
             relay,
             collector,
@@ -236,19 +239,20 @@ impl World {
 
     /// One full exchange, as the shell makes it. Other wires move meanwhile.
     pub fn sync_with(&mut self, phone: usize, peer: Host) -> bool {
-        (0..8).find_map(|_| {
-            let wire = self.dial(Host::Phone(phone), peer);
-            self.settle();
-            let again = matches!(
-                &self.wires[wire].closed,
-                Some(Closed::Refused(fault) | Closed::Refusing(fault)) if fault.code == Code::ReAuthRequired
-            );
-            assert!(self.wires[wire].cut || self.wires[wire].synced > 0, "a sync neither ends nor fails");
-            self.cut(wire);
-            self.settle();
-            (self.wires[wire].synced > 0 || !again).then_some(self.wires[wire].synced > 0)
-        })
-        .unwrap()
+        (0..8)
+            .find_map(|_| {
+                let wire = self.dial(Host::Phone(phone), peer);
+                self.settle();
+                let again = self.wires[wire].closed.as_ref().is_some_and(Closed::invites_retry);
+                assert!(
+                    self.wires[wire].cut || self.wires[wire].synced > 0,
+                    "a sync neither ends nor fails"
+                );
+                self.cut(wire);
+                self.settle();
+                (self.wires[wire].synced > 0 || !again).then_some(self.wires[wire].synced > 0)
+            })
+            .unwrap()
     }
 
     /// Connects every device to the relay until nobody has anything more to say. Returns those that the
@@ -414,11 +418,16 @@ impl World {
             let to = usize::from(wire.ends[0] == host);
             match output {
                 _ if wire.cut => {}
-                Output::Frame(frame) => wire.queues[to].push_back(Input::Frame(frame)),
+                Output::Frame(frame) => {
+                    let rogue = self.rogue.as_ref().filter(|_| host == Host::Relay);
+                    let frame = rogue.and_then(|it| it.rewrite(&frame)).map_or(frame, Into::into);
+                    wire.queues[to].push_back(Input::Frame(frame));
+                }
                 Output::Close => {
                     wire.queues[to].push_back(Input::Lost);
                     wire.cut = true;
                 }
+                _ => {}
             }
         }
         while let Some(report) = self.engine(host).unwrap().poll_report() {

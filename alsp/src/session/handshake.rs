@@ -2,11 +2,13 @@
 
 use ampoule_jose::{KeyPackage, PublicKey};
 
+use super::health::Health;
 use super::{Context, MAX_CLOCK_RISE, Session, Side, check_time, read_fields};
+use crate::account::Account;
 use crate::error::Halt;
 use crate::frame::{DEFAULT_FRAME_LEN, Frame, MAX_FRAME_LEN, MIN_FRAME_LEN};
 use crate::message::{self, Hello, Introduction, Message, Stamp, extension};
-use crate::{Closed, Code, Event, Fault, Peer, Standing, time};
+use crate::{Closed, Code, Event, Fault, Output, Peer, Standing, time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Phase {
@@ -93,10 +95,15 @@ impl Session {
                 self.greet(cx, Some(&claim.ok_or(Halt::Closed(Closed::Unknown))?))?;
             }
             Message::Hello(hello) => {
+                if let Ok(status) = fields.required("status_message").map(message::shortened) {
+                    tracing::debug!(connection = cx.id.0, ?status, "the peer greets");
+                }
                 self.take_hello(cx, &hello)?;
                 self.clock_ceiling = cx.host.logs().clock().saturating_add(MAX_CLOCK_RISE);
                 self.hear_clock(cx, stamp.lamport_max.unwrap_or(0));
+                self.health = Health::new(cx.host.now(), cx.host.logs().clock());
                 self.phase = Phase::Open;
+                cx.shared.outputs.push_back((cx.id, Output::Trusted));
                 cx.emit(Event::Established);
             }
             _ => {}
@@ -144,7 +151,13 @@ impl Session {
             return Err(Code::InvalidAuth.fatal("the peer's nonce is this side's own").into());
         }
         self.peer_thumbprint = key.thumbprint();
-        self.peer = Some(Peer { identity, key, standing: Standing::Stranger, bootstrap: None });
+        self.peer = Some(Peer {
+            identity,
+            key,
+            standing: Standing::Stranger,
+            bootstrap: None,
+            account: None,
+        });
         match (self.recognise(cx)?, self.side) {
             (Standing::Stranger, Side::Dialler { .. }) => Err(unknown_key().into()),
             _ => Ok(()),
@@ -203,14 +216,28 @@ impl Session {
         if !is_bundle(hello.auth_cert) {
             self.check_kid(cx, hello.auth_cert)?;
         }
+        if let Side::Listener { .. } = self.side {
+            self.open_account(cx)?;
+        }
         if self.phase != Phase::Greeted {
             self.greet(cx, None)?;
         }
-        (self.limit, self.push) = (limit, hello.push);
+        (self.limit, self.push) = (limit, hello.push && self.local.push);
         let agreed =
-            |name: &&str| self.local.extensions && hello.push && hello.extensions.contains(name);
+            |name: &&str| self.local.extensions && self.push && hello.extensions.contains(name);
         self.extensions = extension::ALL.into_iter().filter(agreed).collect();
         self.peer.iter_mut().for_each(|peer| peer.bootstrap = hello.bootstrap);
+        Ok(())
+    }
+
+    fn open_account(&mut self, cx: &mut Context<'_>) -> Result<(), Halt> {
+        let (name, now) = (cx.host.account(self.known_peer()?)?, cx.host.now());
+        let account = cx.shared.accounts.entry(name.clone()).or_insert(Account::new(now));
+        if account.sessions >= cx.max_sessions {
+            return Err(Code::LimitExceeded.fatal("this identity has too many sessions").into());
+        }
+        account.sessions += 1;
+        self.peer.iter_mut().for_each(|peer| peer.account = Some(name.clone()));
         Ok(())
     }
 
@@ -237,7 +264,7 @@ impl Session {
         let hello = Hello {
             nonce: &self.nonce.clone(),
             node_id: &local.node_id,
-            push: true,
+            push: local.push,
             max_length: Some(MAX_FRAME_LEN as u64),
             auth_cert: claim.or(local.kid.as_deref()).unwrap_or_default(),
             identity: Some(&local.identity),

@@ -5,13 +5,17 @@ use super::{Context, Session};
 use crate::error::Halt;
 use crate::message::{Entries, extension};
 use crate::pack::Array;
-use crate::{Access, Code, Entry, Event, LogId, Source};
+use crate::{Access, Code, Entry, Event, Fault, LogId, Source, Standing, logs};
+
+/// The most that one session stores for a peer whose key is not known yet: the directory entries of
+/// about 2,000 newcomers.
+const MAX_UNVOUCHED: usize = 8 * 1024 * 1024;
 
 impl Session {
     pub(super) fn take_entries(
         &mut self,
         cx: &mut Context<'_>,
-        header: Entries,
+        mut header: Entries,
         entries: Array<'_>,
     ) -> Result<(), Halt> {
         let log = header.log;
@@ -37,7 +41,7 @@ impl Session {
                 Err(why) => flaw = Some(why),
             }
         }
-        self.store(cx, log, &sound)?;
+        let full = channel.full || !self.store(cx, log, &sound)?;
         if let Some(why) = flaw {
             self.fail(
                 cx,
@@ -51,6 +55,11 @@ impl Session {
 
         let (resumes, acknowledges) = (self.uses(extension::RESUME), self.uses(extension::ACK));
         let (now, channel) = (cx.host.now(), self.channel(cx, log)?);
+        if full {
+            // Nothing past what was refused may count as held.
+            (channel.full, channel.awaited) = (true, 0);
+            (header.head, header.position) = (None, None);
+        }
         if header.more == Some(false) && channel.asking > 0 {
             (channel.asking, channel.asked) = (channel.asking - 1, Some(now));
         }
@@ -62,7 +71,8 @@ impl Session {
         }
         let stored = header.stored.filter(|_| acknowledges).map(|place| place.min(channel.told));
         channel.unacknowledged.take_if(|place| Some(*place) <= stored);
-        if channel.is_caught_up() {
+        self.repair(cx, log)?;
+        if self.is_caught_up(log) {
             cx.emit(Event::CaughtUp(log));
         }
         if let Some(head) = header.head {
@@ -76,20 +86,28 @@ impl Session {
         stored.map_or(Ok(()), |place| self.confirm(cx, log, place))
     }
 
+    /// Returns whether there was room. If not, the peer has been told.
     pub(super) fn store(
         &mut self,
         cx: &mut Context<'_>,
         log: LogId,
         entries: &[Entry<'_>],
-    ) -> Result<(), Halt> {
+    ) -> Result<bool, Halt> {
         if entries.is_empty() {
-            return Ok(());
+            return Ok(true);
         }
-        cx.host.has_room(
-            log,
-            self.known_peer()?,
-            entries.iter().map(Entry::max_wire_len).sum(),
-        )??;
+        let provisional = self.known_peer()?.standing == Standing::Provisional;
+        if provisional && self.unvouched > MAX_UNVOUCHED {
+            return Err(Code::LimitExceeded.fatal("it has sent much, and not who it is").into());
+        }
+        match self.find_room(cx, log, entries)? {
+            Ok(()) => {}
+            Err(fault) if fault.disconnect => return Err(fault.into()),
+            Err(fault) => {
+                self.fail(cx, Fault { log: Some(log), ..fault });
+                return Ok(false);
+            }
+        }
         let source = self
             .channels
             .get(&log)
@@ -101,10 +119,32 @@ impl Session {
             cx.host.logs().raise_clock(latest.min(self.clock_ceiling));
             let payloads: Vec<_> = new().map(|(place, entry)| (place, &*entry.payload)).collect();
             self.traffic.entries_received += payloads.len() as u64;
+            let len = new().map(|(_, entry)| entry.max_wire_len()).sum();
+            self.unvouched += if provisional { len } else { 0 };
+            cx.host.added(log, self.known_peer()?, len)?;
             cx.shared.touched.insert(log);
             cx.host.stored(log, &payloads)?;
         }
-        Ok(())
+        Ok(true)
+    }
+
+    /// A plain peer sends all that it has in each session, so what is here already needs no room. That
+    /// takes a look for each entry, which is spared while there is room anyway.
+    fn find_room(
+        &self,
+        cx: &mut Context<'_>,
+        log: LogId,
+        entries: &[Entry<'_>],
+    ) -> Result<Result<(), Fault>, Halt> {
+        let (peer, mut len) = (self.known_peer()?, 0);
+        if cx.host.has_room(log, peer, entries.iter().map(Entry::max_wire_len).sum())?.is_ok() {
+            return Ok(Ok(()));
+        }
+        for entry in entries {
+            len +=
+                if logs::contains(cx.host.logs(), log, entry)? { 0 } else { entry.max_wire_len() };
+        }
+        Ok(if len == 0 { Ok(()) } else { cx.host.has_room(log, peer, len)? })
     }
 
     /// Notes that the peer has this side's log up to `place`.
@@ -118,7 +158,11 @@ impl Session {
             return Ok(());
         };
         channel.confirmed = place;
+        let awaits_more = channel.unacknowledged.is_some();
         cx.emit(Event::Stored(log, place));
-        self.update_bookmark(cx, log, |bookmark| bookmark.gave = bookmark.gave.max(place))
+        self.update_bookmark(cx, log, |bookmark| {
+            bookmark.gave = bookmark.gave.max(place);
+            bookmark.ahead &= awaits_more;
+        })
     }
 }

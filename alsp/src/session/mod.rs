@@ -1,10 +1,13 @@
 //! One session: the checks that every message passes, and the way every message leaves.
 
+mod channel;
 mod handshake;
+mod health;
 mod incoming;
 mod outgoing;
 mod proof;
 mod request;
+mod resume;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -13,6 +16,7 @@ use std::time::{Duration, SystemTime};
 use ampoule_jose::Thumbprint;
 use rand_core::CryptoRng;
 
+use crate::account::{Account, WORK_PER_SIGNATURE};
 use crate::endpoint::Shared;
 use crate::error::Halt;
 use crate::frame::{Frame, MAX_FRAME_LEN, MIN_FRAME_LEN};
@@ -21,8 +25,9 @@ use crate::pack::{Array, Fields};
 use crate::{
     Closed, Code, ConnectionId, Event, Fault, Host, Local, LogId, Output, Peer, Traffic, time,
 };
+use channel::Channel;
 use handshake::Phase;
-use request::Channel;
+use health::Health;
 
 /// How long a handshake may take.
 const HANDSHAKE_TIME: Duration = Duration::from_secs(20);
@@ -33,13 +38,6 @@ const MAX_CLOCK_RISE: u64 = 1 << 32;
 /// The most bytes that wait for a peer which does not read. Entries stop long before.
 const MAX_UNSENT: usize = 32 * 1024 * 1024;
 
-/// A peer may cause this much work at once, and this much more each second, counted in index rows.
-/// A frame counts as 100. That allows 5,000 frames a second, or a dozen comparisons of a log of a
-/// million entries in a row.
-const WORK_BURST: u64 = 50_000_000;
-const WORK_PER_SECOND: u64 = 500_000;
-const WORK_PER_FRAME: u64 = 100;
-
 /// The most ids in one `channel_offer`, which then fits the smallest frame.
 const OFFER_LEN: usize = 512;
 
@@ -48,6 +46,7 @@ pub(crate) struct Context<'a> {
     pub(crate) host: &'a mut dyn Host,
     pub(crate) id: ConnectionId,
     pub(crate) shared: &'a mut Shared,
+    pub(crate) max_sessions: usize,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -86,8 +85,11 @@ pub(crate) struct Session {
     clock_ceiling: u64,
     /// The highest `lamport_max` that either side has told the other, and when this side last did.
     clock_told: (u64, SystemTime),
-    /// The work that the peer may still cause, as of when.
-    allowance: (u64, SystemTime),
+    /// What work is charged to while the peer has no account.
+    allowance: Account,
+    /// How many bytes have been stored for a peer that nobody vouches for yet.
+    unvouched: usize,
+    health: Health,
     /// The size of the next page. It starts small, so that a poor link makes progress too.
     page_len: usize,
     in_flight: usize,
@@ -124,7 +126,9 @@ impl Session {
             barrier_owed: None,
             clock_ceiling: 0,
             clock_told: (0, now),
-            allowance: (WORK_BURST, now),
+            allowance: Account::new(now),
+            unvouched: 0,
+            health: Health::new(now, 0),
             page_len: outgoing::FIRST_PAGE_LEN,
             in_flight: 0,
             traffic: Traffic::default(),
@@ -152,7 +156,7 @@ impl Session {
         if bytes.len() > if self.phase == Phase::Open { MAX_FRAME_LEN } else { MIN_FRAME_LEN } {
             return Err(Self::oversized().into());
         }
-        self.charge(cx, WORK_PER_FRAME)?;
+        self.charge(cx, WORK_PER_SIGNATURE)?;
         let frame = Frame::decode(bytes)?;
         if self.phase != Phase::Open {
             return self.shake(cx, &frame);
@@ -257,6 +261,7 @@ impl Session {
             self.send(cx, Message::Clock);
         }
         self.ready.extend(&self.busy);
+        self.check_health(cx)?;
         self.poll(cx, request::POLL_INTERVAL)
     }
 
@@ -276,10 +281,17 @@ impl Session {
             reason = fault.reason,
             "refusing"
         );
+        *cx.shared.totals.refusals.entry(fault.code).or_default() += 1;
         if self.peer_nonce.is_some() {
             self.send(cx, Message::Error(fault.clone()));
         }
         fault.disconnect.then_some(Closed::Refusing(fault))
+    }
+
+    /// The frame that tells the peer of this side's failure. It needs no storage.
+    pub(crate) fn last_words(&self, now: SystemTime) -> Option<Vec<u8>> {
+        let error = Message::Error(Code::InternalError.fatal("its storage has failed"));
+        self.peer_nonce.is_some().then(|| self.frame(error, now, None, Array::default()))
     }
 
     pub(crate) fn overflow(&self) -> Option<Closed> {
@@ -291,6 +303,10 @@ impl Session {
         for log in self.channels.keys().copied().collect::<Vec<_>>() {
             self.forget(cx, log);
         }
+        if let Some(account) = self.account(cx.shared) {
+            account.sessions -= 1;
+        }
+        cx.shared.totals.traffic += self.traffic;
         cx.shared.in_flight -= self.in_flight;
         cx.shared.outputs.push_back((cx.id, Output::Close));
         cx.emit(Event::Closed(closed, self.traffic()));
@@ -304,7 +320,16 @@ impl Session {
         match fault.log {
             _ if fault.disconnect => return Err(Halt::Closed(Closed::Refused(fault))),
             Some(log) if fault.code == Code::Unauthorized => self.take_denial(cx, log),
-            _ => cx.emit(Event::Reported(fault)),
+            Some(log) if fault.code == Code::HashMismatch => {
+                cx.emit(Event::Reported(fault));
+                return self.take_mismatch(cx, log);
+            }
+            log => {
+                if let Some(log) = log.filter(|_| fault.code == Code::LimitExceeded) {
+                    self.mute(log);
+                }
+                cx.emit(Event::Reported(fault));
+            }
         }
         Ok(())
     }
@@ -314,16 +339,16 @@ impl Session {
         cx.host.logs().raise_clock(time.min(self.clock_ceiling));
     }
 
-    fn charge(&mut self, cx: &Context<'_>, work: u64) -> Result<(), Fault> {
-        let (now, (left, since)) = (cx.host.now(), self.allowance);
-        let earned = (time::between(now, since).as_secs_f64() * WORK_PER_SECOND as f64) as u64;
-        let left = left.saturating_add(earned).min(WORK_BURST);
-        self.allowance = (left.saturating_sub(work), now);
-        if left > 0 && (left >= work || work > WORK_PER_FRAME) {
+    fn charge(&mut self, cx: &mut Context<'_>, work: u64) -> Result<(), Fault> {
+        if self.account(cx.shared).unwrap_or(&mut self.allowance).charge(work, cx.host.now()) {
             Ok(())
         } else {
             Err(Code::LimitExceeded.fatal("too many requests; slow down"))
         }
+    }
+
+    fn account<'s>(&self, shared: &'s mut Shared) -> Option<&'s mut Account> {
+        shared.accounts.get_mut(self.peer.as_ref()?.account.as_ref()?)
     }
 
     fn uses(&self, extension: &str) -> bool {
@@ -349,6 +374,20 @@ impl Session {
         if let Some(time) = lamport_max {
             self.clock_told = (self.clock_told.0.max(time), now);
         }
+        let frame = self.frame(message, now, lamport_max, entries);
+        self.traffic.bytes_sent += frame.len() as u64;
+        self.in_flight += frame.len();
+        cx.shared.in_flight += frame.len();
+        cx.shared.outputs.push_back((cx.id, Output::Frame(frame.into())));
+    }
+
+    fn frame(
+        &self,
+        message: Message<'_>,
+        now: SystemTime,
+        lamport_max: Option<u64>,
+        entries: Array<'_>,
+    ) -> Vec<u8> {
         let (nonce, authenticating) = match &message {
             Message::AuthRequest(_) => (&self.nonce, true),
             other => {
@@ -363,11 +402,7 @@ impl Session {
             lamport_max,
             payload_digest: digest.as_ref().map(|it| &it[..]),
         });
-        let frame = Frame::encode(&self.local, nonce, authenticating, &message, entries);
-        self.traffic.bytes_sent += frame.len() as u64;
-        self.in_flight += frame.len();
-        cx.shared.in_flight += frame.len();
-        cx.shared.outputs.push_back((cx.id, Output::Frame(frame.into())));
+        Frame::encode(&self.local, nonce, authenticating, &message, entries)
     }
 }
 

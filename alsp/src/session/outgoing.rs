@@ -186,6 +186,9 @@ impl Session {
             self.fail(cx, Code::PayloadTooLarge.about(log, reason));
         }
         self.send_with(cx, Message::Entries(header), page.entries());
+        if page.bytes.as_vec().len() > FIRST_PAGE_LEN / 2 {
+            self.update_bookmark(cx, log, |bookmark| bookmark.ahead = true)?;
+        }
         self.traffic.entries_sent += u64::from(page.count);
         if 2 * page.bytes.as_vec().len() > self.page_len {
             self.page_len = MAX_PAGE_LEN.min(2 * self.page_len);

@@ -27,17 +27,22 @@ impl Binding<'_> {
         Jws::sign(header.with("jwk", key.public().to_jwk()), payload.as_bytes(), key)
     }
 
+    /// Whether `proof` says which key made it.
+    pub(super) fn names_key(proof: &str) -> bool {
+        Jws::parse(proof).is_ok_and(|jws| jws.header().object("jwk").is_some())
+    }
+
     /// The key that made `proof`: the one in its header, or else one of `likely`.
     pub(super) fn check(
         self,
         proof: &str,
-        likely: &[&PublicKey],
+        likely: &[PublicKey],
         now: SystemTime,
     ) -> Option<PublicKey> {
         let jws = Jws::parse(proof).ok().filter(|jws| jws.header().text("typ") == Some(TYPE))?;
         let keys = match jws.header().object("jwk") {
             Some(jwk) => vec![PublicKey::from_jwk(&jwk).ok()?],
-            None => likely.iter().copied().cloned().collect(),
+            None => likely.to_vec(),
         };
         let (payload, key) = (keys.into_iter().filter(|key| key.curve() == Curve::Ed25519))
             .find_map(|key| Some((jws.verify(&key).ok()?, key)))?;

@@ -14,6 +14,7 @@ use tokio_tungstenite::tungstenite::http::header::SEC_WEBSOCKET_PROTOCOL;
 use tokio_tungstenite::tungstenite::http::{HeaderValue, StatusCode};
 use tokio_tungstenite::tungstenite::protocol::Role;
 
+use super::ration::{Ration, Rationed};
 use super::socket::{Stream, limits};
 use super::{Credentials, Error, Socket, tls};
 
@@ -33,7 +34,9 @@ pub struct Acceptor(Option<TlsAcceptor>);
 pub struct Page {
     /// The HTTP status.
     pub status: u16,
-    /// Plain text.
+    /// Its media type.
+    pub content_type: &'static str,
+    /// Its text.
     pub body: String,
 }
 
@@ -50,18 +53,18 @@ impl Acceptor {
 
     /// Upgrades a connection, on any path. Any other request is answered with what `page` gives for
     /// its path, and then there is no socket.
-    pub async fn accept(
+    pub async fn accept<F: Future<Output = Option<Page>>>(
         &self,
         tcp: TcpStream,
-        page: impl FnOnce(&str) -> Option<Page>,
+        page: impl FnOnce(String) -> F,
     ) -> Result<Option<Socket>, Error> {
         timeout(ACCEPT_TIME, self.upgrade(tcp, page)).await.map_err(|_| Error::Timeout)?
     }
 
-    async fn upgrade(
+    async fn upgrade<F: Future<Output = Option<Page>>>(
         &self,
         tcp: TcpStream,
-        page: impl FnOnce(&str) -> Option<Page>,
+        page: impl FnOnce(String) -> F,
     ) -> Result<Option<Socket>, Error> {
         tcp.set_nodelay(true)?;
         let (binding, mut stream): (_, Box<dyn Stream>) = match &self.0 {
@@ -81,13 +84,9 @@ impl Acceptor {
             }
         };
         let Ok(mut response) = create_response(&request) else {
-            let missing = || Page {
-                status: 404,
-                body: "This address speaks ALSP over WebSockets.\n".to_owned(),
-            };
-            stream
-                .write_all(page(request.uri().path()).unwrap_or_else(missing).to_http().as_bytes())
-                .await?;
+            let page = page(request.uri().path().to_owned()).await;
+            let page = page.unwrap_or_else(|| Page::text(404, "There is no such page.\n"));
+            stream.write_all(page.to_http().as_bytes()).await?;
             return Ok(stream.shutdown().await.map(|()| None)?);
         };
         let offered = request
@@ -104,20 +103,27 @@ impl Acceptor {
         write_response(&mut head, &response).map_err(|_| Error::Upgrade)?;
         stream.write_all(&head).await?;
         stream.flush().await?;
+        let ration = Ration::new();
+        let stream: Box<dyn Stream> = Box::new(Rationed(stream, ration.clone()));
         let stream = WebSocketStream::from_partially_read(
             stream,
             bytes.split_off(len),
             Role::Server,
             Some(limits()),
         );
-        Ok(Some(Socket { stream: stream.await, binding }))
+        Ok(Some(Socket { stream: stream.await, binding, ration: Some(ration) }))
     }
 }
 
 impl Page {
+    /// A page of plain text.
+    pub fn text(status: u16, body: &str) -> Self {
+        Self { status, content_type: "text/plain; charset=utf-8", body: body.to_owned() }
+    }
+
     fn to_http(&self) -> String {
         let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        let headers = "Content-Type: text/plain; charset=utf-8\r\nConnection: close";
+        let headers = format!("Content-Type: {}\r\nConnection: close", self.content_type);
         format!(
             "HTTP/1.1 {status}\r\n{headers}\r\nContent-Length: {}\r\n\r\n{}",
             self.body.len(),

@@ -1,6 +1,7 @@
 //! ALSP's binding to WebSockets over TLS 1.3, on tokio.
 
 mod listen;
+mod ration;
 mod socket;
 mod tls;
 

@@ -9,6 +9,7 @@ use std::time::Duration;
 use futures_util::{SinkExt, StreamExt};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio::sync::Notify;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
@@ -17,6 +18,7 @@ use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::tungstenite::{self, Message};
 use tokio_tungstenite::{WebSocketStream, client_async_with_config};
 
+use super::ration::{self, HANDSHAKE_FRAMES, Ration};
 use super::tls::{self, Verifier};
 use super::{Error, Trust};
 use crate::{Input, MAX_FRAME_LEN, Output};
@@ -24,7 +26,7 @@ use crate::{Input, MAX_FRAME_LEN, Output};
 /// How long TCP, TLS and the upgrade may take together.
 const DIAL_TIME: Duration = Duration::from_secs(4);
 
-/// A side that has sent nothing for this long pings.
+/// A side that has heard nothing for this long pings.
 const PING_INTERVAL: Duration = Duration::from_secs(20);
 
 /// A peer that has sent nothing, or has taken nothing, for this long is gone.
@@ -48,6 +50,8 @@ pub struct Address(Uri);
 pub struct Socket {
     pub(super) stream: WebSocketStream<Box<dyn Stream>>,
     pub(super) binding: Option<[u8; 32]>,
+    /// A listener's limit on its peer, until [`Output::Trusted`].
+    pub(super) ration: Option<Arc<Ration>>,
 }
 
 impl Socket {
@@ -65,7 +69,7 @@ impl Socket {
             let binding = tls::binding(tls.get_ref().1).filter(|_| matches!(trust, Trust::Bound));
             let stream: Box<dyn Stream> = Box::new(tls);
             let upgraded = client_async_with_config(&address.0, stream, Some(limits())).await;
-            Ok(Self { stream: upgraded.map_err(|_| Error::Upgrade)?.0, binding })
+            Ok(Self { stream: upgraded.map_err(|_| Error::Upgrade)?.0, binding, ration: None })
         };
         timeout(DIAL_TIME, connect).await.map_err(|_| Error::Timeout)?
     }
@@ -83,32 +87,63 @@ impl Socket {
         deliver: impl Fn(Input) -> F,
     ) {
         let (mut sink, mut source) = self.stream.split();
+        let silence = Notify::new();
+        let lift = || self.ration.iter().for_each(|ration| ration.lift());
         let read = async {
+            let mut frames = 0;
             loop {
-                let input = match timeout(IDLE_TIME, source.next()).await {
+                let next = async {
+                    loop {
+                        match timeout(PING_INTERVAL, source.next()).await {
+                            Ok(next) => return next,
+                            Err(_) => silence.notify_one(),
+                        }
+                    }
+                };
+                let input = match timeout(IDLE_TIME, next).await {
                     Ok(Some(Ok(Message::Binary(frame)))) => Input::Frame(frame),
                     // A text message is no frame, and the endpoint says so.
                     Ok(Some(Ok(Message::Text(_)))) => Input::Frame(Default::default()),
                     Ok(Some(Ok(Message::Ping(_) | Message::Pong(_)))) => continue,
-                    Ok(Some(Err(tungstenite::Error::Capacity(_)))) => {
+                    Ok(Some(Err(error))) if is_oversized(&error) => {
                         deliver(Input::Oversized).await;
                         return tokio::time::sleep(IDLE_TIME).await;
                     }
                     _ => return,
                 };
                 deliver(input).await;
+                frames += 1;
+                // What follows the handshake may be large, and is read once the endpoint has judged it.
+                if let Some(ration) = self.ration.as_ref().filter(|_| frames == HANDSHAKE_FRAMES) {
+                    ration.until_lifted().await;
+                }
             }
         };
         let write = async {
             let mut unreported = 0;
             loop {
-                let message = match timeout(PING_INTERVAL, outputs.recv()).await {
+                let next = tokio::select! {
+                    biased;
+                    () = silence.notified() => Err(()),
+                    next = outputs.recv() => Ok(next),
+                };
+                let message = match next {
                     Ok(Some(Output::Frame(frame))) => Message::Binary(frame),
+                    // The frame before this may only have been buffered.
+                    Ok(Some(Output::Trusted)) => {
+                        lift();
+                        if outputs.is_empty()
+                            && !matches!(timeout(IDLE_TIME, sink.flush()).await, Ok(Ok(())))
+                        {
+                            return;
+                        }
+                        continue;
+                    }
                     // The last frames, which say why, may only have been buffered.
                     Ok(Some(Output::Close) | None) => {
                         return drop(timeout(LINGER_TIME, sink.flush()).await);
                     }
-                    Err(_) => Message::Ping(Default::default()),
+                    Err(()) => Message::Ping(Default::default()),
                 };
                 unreported += message.len();
                 let more = !outputs.is_empty();
@@ -128,6 +163,7 @@ impl Socket {
             () = write => {}
         }
         deliver(Input::Lost).await;
+        lift();
         // Closing a socket with unread input resets it, and the peer would lose our last error.
         if let Ok(mut stream) = sink.reunite(source) {
             let linger = async {
@@ -138,6 +174,13 @@ impl Socket {
             };
             let _ = timeout(LINGER_TIME, linger).await;
         }
+    }
+}
+
+fn is_oversized(error: &tungstenite::Error) -> bool {
+    match error {
+        tungstenite::Error::Io(error) => error.kind() == ration::EXCEEDED,
+        error => matches!(error, tungstenite::Error::Capacity(_)),
     }
 }
 

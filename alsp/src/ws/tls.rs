@@ -57,6 +57,15 @@ pub(super) struct Verifier {
     pub(super) refused: AtomicBool,
 }
 
+impl Pin {
+    /// That of the first certificate in a PEM file.
+    pub fn from_pem(chain: &[u8]) -> Result<Self, Error> {
+        let first = CertificateDer::from_pem_slice(chain);
+        pin(&first.map_err(|_| unusable("the certificate file has no certificate in PEM"))?)
+            .map_err(unusable)
+    }
+}
+
 impl Credentials {
     /// Makes a certificate that only a pin can vouch for.
     pub fn self_signed() -> Result<Self, Error> {

@@ -2,6 +2,8 @@
 
 #![allow(clippy::unwrap_used, clippy::panic, reason = "test support")]
 
+mod limits;
 mod pair;
+mod resumption;
 mod sessions;
 mod sockets;

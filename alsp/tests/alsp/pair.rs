@@ -25,6 +25,10 @@ pub struct Rules {
     pub members: Vec<PublicKey>,
     pub manifest: Vec<PublicKey>,
     pub access_key: PrivateKey,
+    /// Whether the log takes more from a peer, and what a key that is not a member's is taken for.
+    pub has_room: bool,
+    pub strangers: Standing,
+    pub serves_the_ousted: bool,
     rng: StdRng,
 }
 
@@ -42,7 +46,17 @@ pub struct Visit<'a> {
     rules: &'a mut Rules,
 }
 
+pub fn payloads(prefix: &'static str, count: usize) -> impl Iterator<Item = String> {
+    (0..count).map(move |number| format!("{prefix} {number:0200}"))
+}
+
 impl Side {
+    /// Stores an entry without telling the sessions, as a fault might.
+    pub fn slip_in(&mut self, lamport: u64, payload: &[u8]) {
+        let entry = Entry { lamport, node_id: "old", message_id: "x", payload: payload.into() };
+        self.with(|_, visit| visit.logs.append(LOG, Source::HERE, &[entry])).unwrap();
+    }
+
     pub fn with<T>(&mut self, work: impl FnOnce(&mut Endpoint, &mut Visit<'_>) -> T) -> T {
         let transaction = self.database.begin_write().unwrap();
         let mut visit =
@@ -92,23 +106,28 @@ impl Side {
 impl Pair {
     /// `extensions` says for each side whether it is more than a plain ALSP 0.1 peer.
     pub fn new(extensions: [bool; 2]) -> Self {
+        Self::with(|side, local| local.extensions = extensions[side])
+    }
+
+    pub fn with(change: impl Fn(usize, &mut Local)) -> Self {
         let rng = &mut StdRng::seed_from_u64(1);
         let keys = [Curve::Ed25519, Curve::P256].map(|curve| PrivateKey::generate(curve, rng));
         let access_key = PrivateKey::generate(Curve::Ed25519, rng);
         let sides = [0, 1].map(|side| Side {
-            endpoint: Endpoint::new(Local {
-                identity: format!("side{side}"),
-                key: keys[side].clone(),
-                kid: None,
-                node_id: format!("node{side}"),
-                bootstrap: None,
-                extensions: extensions[side],
+            endpoint: Endpoint::new({
+                let mut local =
+                    Local::new(format!("side{side}"), keys[side].clone(), format!("node{side}"));
+                change(side, &mut local);
+                local
             }),
             rules: Rules {
                 now: SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000),
                 members: vec![keys[1 - side].public()],
                 manifest: vec![access_key.public()],
                 access_key: access_key.clone(),
+                has_room: true,
+                serves_the_ousted: false,
+                strangers: Standing::Stranger,
                 rng: StdRng::from_rng(rng),
             },
             events: Vec::new(),
@@ -173,6 +192,15 @@ impl Pair {
         }
     }
 
+    /// Lets time pass for both sides, and has them notice.
+    pub fn wait(&mut self, seconds: u64) {
+        self.sides.iter_mut().for_each(|side| side.rules.now += Duration::from_secs(seconds));
+        self.sides
+            .iter_mut()
+            .for_each(|side| side.with(|endpoint, visit| endpoint.tick(visit)).unwrap());
+        self.pump();
+    }
+
     pub fn bytes(&self) -> usize {
         self.frames.iter().map(|(_, frame)| frame.len()).sum()
     }
@@ -197,7 +225,7 @@ impl Host for Visit<'_> {
         key: &PublicKey,
     ) -> Result<(Standing, Option<String>), StoreError> {
         Ok((
-            if self.rules.members.contains(key) { Standing::Member } else { Standing::Stranger },
+            if self.rules.members.contains(key) { Standing::Member } else { self.rules.strangers },
             None,
         ))
     }
@@ -214,6 +242,8 @@ impl Host for Visit<'_> {
     ) -> Result<Access, StoreError> {
         Ok(if key.is_some_and(|key| self.rules.manifest.contains(key)) {
             Access::Full
+        } else if self.rules.serves_the_ousted {
+            Access::Only(Vec::new())
         } else {
             Access::Denied
         })
@@ -221,6 +251,15 @@ impl Host for Visit<'_> {
 
     fn stored(&mut self, _: LogId, _: &[(u64, &[u8])]) -> Result<(), StoreError> {
         Ok(())
+    }
+
+    fn has_room(
+        &mut self,
+        log: LogId,
+        _: &Peer,
+        _: usize,
+    ) -> Result<Result<(), Fault>, StoreError> {
+        Ok(if self.rules.has_room { Ok(()) } else { Err(Code::LimitExceeded.about(log, "full")) })
     }
 
     fn access_key(&mut self, _: LogId) -> Result<Option<PrivateKey>, StoreError> {

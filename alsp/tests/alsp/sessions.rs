@@ -1,15 +1,11 @@
-//! Authentication, access, exchange and resumption.
+//! Authentication, access and exchange.
 
 use std::time::Duration;
 
-use ampoule_alsp::{Closed, Code, Entry, Event, Input, Logs, MAX_FRAME_LEN, Source};
+use ampoule_alsp::{Closed, Code, Event, Input, Logs, MAX_FRAME_LEN};
 use ampoule_jose::PrivateKey;
 
-use crate::pair::{LOG, Pair};
-
-fn payloads(prefix: &'static str, count: usize) -> impl Iterator<Item = String> {
-    (0..count).map(move |number| format!("{prefix} {number:0200}"))
-}
+use crate::pair::{LOG, Pair, payloads};
 
 fn synced() -> Pair {
     let mut pair = Pair::new([true; 2]);
@@ -43,38 +39,6 @@ fn an_entry_counts_as_stored_only_once_the_peer_says_so() {
     assert!(!stored(&pair) && !pair.sides[0].endpoint.is_settled(pair.id));
     pair.pump();
     assert!(stored(&pair) && pair.sides[0].endpoint.is_settled(pair.id));
-}
-
-#[test]
-fn resuming_costs_the_difference_and_finds_old_lamport_times() {
-    let mut pair = Pair::new([true; 2]);
-    pair.sides[1].write(payloads("common", 20_000));
-    pair.sync(false);
-    for (thorough, most_bytes) in [(false, 6_000), (true, 50_000)] {
-        pair.connect([None; 2], thorough);
-        for number in 0..10u64 {
-            let payload = [u8::from(thorough)];
-            let entry = Entry {
-                lamport: 1 + 1999 * number,
-                node_id: "old",
-                message_id: "x",
-                payload: payload[..].into(),
-            };
-            pair.sides[number as usize % 2]
-                .with(|_, visit| visit.logs.append(LOG, Source::HERE, &[entry]))
-                .unwrap();
-        }
-        pair.request();
-        pair.pump();
-        assert!(pair.sides[0].entries() == pair.sides[1].entries());
-        assert!(
-            pair.bytes() < most_bytes && pair.round_trips <= 5,
-            "{} in {}",
-            pair.bytes(),
-            pair.round_trips
-        );
-    }
-    assert_eq!(pair.sides[0].entries().len(), 20_020);
 }
 
 #[test]
@@ -185,4 +149,32 @@ fn a_peer_cannot_exhaust_the_lamport_counter() {
         (pair.sides[1].entries().len(), pair.sides[1].with(|_, visit| visit.logs.clock())),
         (1, 1 << 32)
     );
+}
+
+#[test]
+fn in_pull_mode_nothing_is_pushed_and_both_sides_poll() {
+    for puller in [0, 1] {
+        let mut pair = Pair::with(|side, local| local.push = side != puller);
+        pair.sync(false);
+        pair.sides.iter_mut().for_each(|side| side.write(payloads("later", 1)));
+        pair.wait(29);
+        assert!(pair.sides.iter_mut().all(|side| side.entries().len() == 1));
+        pair.wait(1);
+        assert!(pair.sides.iter_mut().all(|side| side.entries().len() == 2));
+    }
+}
+
+#[test]
+fn a_side_whose_storage_fails_says_so_and_sends_nothing_that_it_had_ready() {
+    let mut pair = synced();
+    pair.sides[1].write(payloads("not committed", 1));
+    let now = pair.sides[1].rules.now;
+    pair.sides[1].endpoint.abort(now);
+    pair.pump();
+    let fault = pair.sides[0].closed().and_then(Closed::fault).cloned().unwrap();
+    assert_eq!(
+        (fault.code, fault.advice.as_deref()),
+        (Code::InternalError, Some("try again later"))
+    );
+    assert!(pair.sides[0].entries().is_empty());
 }

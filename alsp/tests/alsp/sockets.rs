@@ -1,17 +1,21 @@
 //! The WebSocket binding, on loopback with real TLS.
 
 use std::sync::Mutex;
+use std::time::Duration;
 
 use ampoule_alsp::ws::{Acceptor, Credentials, Error, Socket, Trust};
 use ampoule_alsp::{Input, Output};
-use tokio::net::TcpListener;
+use futures_util::StreamExt;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc::unbounded_channel;
+use tokio::time::Instant;
 
 async fn connect(credentials: &Credentials, trust: Trust) -> Result<(Socket, Socket), Error> {
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let address = format!("wss://{}", listener.local_addr()?).parse()?;
-    let accept =
-        async { Acceptor::new(credentials)?.accept(listener.accept().await?.0, |_| None).await };
+    let accept = async {
+        Acceptor::new(credentials)?.accept(listener.accept().await?.0, |_| async { None }).await
+    };
     let (dialled, accepted) = tokio::join!(Socket::dial(&address, trust), accept);
     Ok((dialled?, accepted?.unwrap()))
 }
@@ -52,4 +56,58 @@ async fn the_frames_just_before_a_close_arrive() {
     };
     tokio::join!(accepted.run(pending, |_| async {}), dialled.run(nothing, record));
     assert_eq!(*inputs.lock().unwrap(), ["first", "last", "lost"]);
+}
+
+#[tokio::test]
+async fn a_listener_reads_little_until_its_peer_is_trusted() {
+    let credentials = Credentials::self_signed().unwrap();
+    let large = 1 << 20;
+    for (lengths, trusted, expected) in [
+        (&[large][..], false, &[None][..]),
+        (&[9, 9, large], false, &[Some(9), Some(9)]),
+        (&[9, 9, large], true, &[Some(9), Some(9), Some(large)]),
+    ] {
+        let (dialled, accepted) = connect(&credentials, Trust::Bound).await.unwrap();
+        let ((sent, pending), (verdict, verdicts)) = (unbounded_channel(), unbounded_channel());
+        lengths.iter().for_each(|len| sent.send(Output::Frame(vec![0; *len].into())).unwrap());
+        let inputs = Mutex::new(Vec::new());
+        let record = |input| {
+            let inputs = &mut *inputs.lock().unwrap();
+            match input {
+                Input::Frame(frame) => inputs.push(Some(frame.len())),
+                Input::Oversized => inputs.push(None),
+                _ => {}
+            }
+            let judgement = match inputs.len() {
+                2 if trusted => Some(Output::Trusted),
+                len => (len == expected.len()).then_some(Output::Close),
+            };
+            judgement.map(|output| verdict.send(output));
+            // Time for the next frame to be read, if it would be.
+            tokio::time::sleep(Duration::from_millis(20))
+        };
+        tokio::join!(dialled.run(pending, |_| async {}), accepted.run(verdicts, record));
+        assert_eq!(*inputs.lock().unwrap(), expected);
+    }
+}
+
+#[tokio::test]
+async fn a_silent_peer_is_pinged_and_dropped_after_a_minute() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let dial = async {
+        let tcp = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        tokio_tungstenite::client_async("ws://localhost", tcp).await.unwrap().0
+    };
+    let accept = async {
+        let tcp = listener.accept().await.unwrap().0;
+        Acceptor::cleartext().accept(tcp, |_| async { None }).await.unwrap().unwrap()
+    };
+    let (mut silent, accepted) = tokio::join!(dial, accept);
+    tokio::time::pause();
+    let (start, (_idle, outputs), lost) = (Instant::now(), unbounded_channel(), Mutex::new(None));
+    accepted
+        .run(outputs, |_| async { *lost.lock().unwrap() = Some(start.elapsed().as_secs()) })
+        .await;
+    assert_eq!(*lost.lock().unwrap(), Some(60));
+    assert!(silent.next().await.unwrap().unwrap().is_ping());
 }

@@ -25,6 +25,8 @@ pub(super) struct Outbox {
     len: u64,
     /// How many ids have been drawn, modulo 2^32.
     drawn: u32,
+    /// A root above which there are only routine ones of this device, and when it wrote the first.
+    pub(super) own_run: Option<(RootRank, u64)>,
 }
 
 /// Up to a fact's worth of messages for one channel.
@@ -150,24 +152,43 @@ impl Participant {
 
     /// Has [`flush`](Self::flush) seal again what is unconfirmed and under a superseded root, since
     /// others may have erased that root. Call it once per connection, after merging.
-    pub fn reseal_stale(&mut self, store: &mut impl Store) -> Result<(), Error> {
-        self.reseal_unless(store, self.reducer.top_root())
+    ///
+    /// Roots that this device has lately replaced itself are exempt: nobody erases those before its
+    /// messages are in. Otherwise a long upload on a poor link would start over with each root it fills.
+    pub fn reseal_stale<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<(), Error> {
+        let own = self.own_run(env.seconds()).map(|(lowest, _)| lowest);
+        self.reseal_below(env.store, own.or(self.reducer.top_root()))
     }
 
     /// The same for all that is unconfirmed, for when the log has lost entries.
     pub fn reseal_all(&mut self, store: &mut impl Store) -> Result<(), Error> {
-        self.reseal_unless(store, None)
+        self.reseal_below(store, None)
     }
 
-    fn reseal_unless(
+    /// Notes a root, which `replaces` the top one if it is a routine one of this device.
+    pub(super) fn note_root(&mut self, rank: RootRank, replaces: Option<RootRank>, now: u64) {
+        self.local.outbox.own_run = match replaces {
+            Some(top) => self.own_run(now).or(Some((top, now))),
+            None => self.own_run(now).filter(|(lowest, _)| rank <= *lowest),
+        };
+    }
+
+    /// It ends well before anyone's horizon can.
+    fn own_run(&self, now: u64) -> Option<(RootRank, u64)> {
+        let horizon = self.reducer.policy().horizon;
+        self.local.outbox.own_run.filter(|(_, since)| since.abs_diff(now) < horizon / 2)
+    }
+
+    /// Without `lowest`, under any root.
+    fn reseal_below(
         &mut self,
         store: &mut impl Store,
-        under: Option<RootRank>,
+        lowest: Option<RootRank>,
     ) -> Result<(), Error> {
         let outbox = &mut self.local.outbox;
         for number in (outbox.first..outbox.end.min(outbox.unsealed + 1)).rev() {
             let mut parcel = load(store, number)?;
-            if parcel.run.take_if(|run| Some(run.root) != under).is_some() {
+            if parcel.run.take_if(|run| lowest.is_none_or(|lowest| run.root < lowest)).is_some() {
                 store.save(key(number), &parcel)?;
                 outbox.unsealed = number;
             }

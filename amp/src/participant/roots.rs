@@ -71,6 +71,7 @@ impl Participant {
         id: FactId,
     ) -> Result<(), Error> {
         let (group, root) = (self.group(), self.root_info(env.store, id)?);
+        self.note_root(root.rank, None, env.seconds());
         let own = self.seats.iter().filter_map(|seat| root.recipient(*seat)).map(|to| to.key);
         let recovery = Some(env.keys.member().recovery).filter(|key| root.recovery.contains(key));
         let keys: Vec<_> =
@@ -212,7 +213,10 @@ impl Participant {
         let held = HeldRoot { secret: Some(secret), first_seen: env.seconds(), superseded: None };
         env.keys.group_mut(group).roots.insert(rank, held);
         self.local.checked = Some((rank, true));
+        let run = self.local.outbox.own_run;
         self.absorb(env, changes)?;
+        self.local.outbox.own_run = run;
+        self.note_root(rank, top.filter(|_| cause == Cause::Routine), env.seconds());
         Ok(rank)
     }
 

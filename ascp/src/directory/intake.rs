@@ -4,7 +4,7 @@ use ampoule_jose::PublicKey;
 use uuid::Uuid;
 
 use super::shelf::{Declaration, Note, Row};
-use super::{Directory, Organisation, Shelf, ShelfError, vocabulary as word};
+use super::{Appointment, Directory, Organisation, Shelf, ShelfError, vocabulary as word};
 use crate::envelope::kid_certificate;
 use crate::{Attribute, Body, Envelope, EnvelopeError, Node, Statement, SyntaxError, fold, parse};
 
@@ -124,6 +124,7 @@ impl<S: Shelf> Directory<S> {
             bootstrap,
             references: None,
             relays: Vec::new(),
+            dismissed: Default::default(),
         })
     }
 
@@ -209,12 +210,19 @@ impl Filing {
 
 impl Organisation {
     fn learn(&mut self, statement: &Statement) {
+        if let Body::Annotate(subject, attributes) = &statement.body
+            && attributes.iter().any(|attribute| attribute.key == word::WITHDRAWN)
+        {
+            self.dismissed.insert(*subject);
+        }
         let Body::Declare { node, attributes, .. } = &statement.body else { return };
         if node.kind == word::CHANNEL && node.payload.text() == Some(word::REFERENCES) {
             self.references.get_or_insert(statement.uuid);
-        } else if node.kind == word::RELAY {
+        } else if node.kind == word::RELAY && self.relays.iter().all(|it| it.id != statement.uuid) {
             let jwks = attributes.iter().filter(|attribute| attribute.key == word::RELAY_KEY);
-            self.relays.extend(jwks.filter_map(|jwk| PublicKey::from_jwk(&jwk.value.json()?).ok()));
+            let keys = jwks.filter_map(|jwk| PublicKey::from_jwk(&jwk.value.json()?).ok());
+            let appoint = |key| Appointment { id: statement.uuid, name: node.label.clone(), key };
+            self.relays.extend(keys.map(appoint));
         }
     }
 }

@@ -8,6 +8,8 @@ mod certificate;
 mod intake;
 mod shelf;
 
+use std::collections::BTreeSet;
+
 use ampoule_jose::{PublicKey, Thumbprint};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -57,8 +59,21 @@ pub struct Organisation {
     pub bootstrap: Uuid,
     /// The id of `@references`.
     pub references: Option<Uuid>,
-    /// The session keys of its relays.
-    pub relays: Vec<PublicKey>,
+    relays: Vec<Appointment>,
+    /// The ids of appointments that have been withdrawn.
+    dismissed: BTreeSet<Uuid>,
+}
+
+/// The root's word that a key is a relay's.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Appointment {
+    /// The id of the `identity-ref` statement.
+    pub id: Uuid,
+    /// The relay's identity.
+    pub name: String,
+    /// Its session key.
+    pub key: PublicKey,
 }
 
 /// A person, agent or system that the root has declared.
@@ -144,6 +159,13 @@ impl<S: Shelf> Directory<S> {
             .iter()
             .filter_map(|note| Some((kid_certificate(note.value.text()?)?, note.time)))
             .collect())
+    }
+}
+
+impl Organisation {
+    /// Its relays.
+    pub fn relays(&self) -> impl Iterator<Item = &Appointment> {
+        self.relays.iter().filter(|relay| !self.dismissed.contains(&relay.id))
     }
 }
 

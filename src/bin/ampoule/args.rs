@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use ampoule::{Role, Suite, Window};
 use clap::{ArgAction, ArgGroup, Args, Parser, Subcommand};
 
+use crate::relay::{MirrorCommand, RelayArgs};
 use crate::values::{self, Limit};
 
 /// End-to-end encrypted group messaging on a replicated journal
@@ -52,6 +53,14 @@ pub enum Command {
         #[arg(long, value_name = "D", default_value = "7d", value_parser = values::seconds)]
         expires: u64,
     },
+    /// In the relay's home: invite, list and remove further relays that mirror it
+    #[command(subcommand)]
+    Mirror(MirrorCommand),
+    /// In the relay's home: copy it, with its private keys, into a new folder; the relay may be running
+    Backup {
+        /// Where the copy goes
+        folder: PathBuf,
+    },
     /// Make this home a device, with a link from `invite` or `device link`
     Join {
         /// The link, or `-` to read it from standard input
@@ -90,9 +99,12 @@ pub enum Command {
     Read(ReadArgs),
     /// Make one full exchange with the relay
     Sync {
-        /// Sync with the device that serves at this address instead
+        /// Sync with the device or mirror at this address instead
         #[arg(long, value_name = "URL")]
         peer: Option<String>,
+        /// Compare every log in full, to find what the peer has lost or withheld
+        #[arg(long)]
+        full: bool,
     },
     /// Show a group's reduced state
     Status {
@@ -188,22 +200,6 @@ pub enum KitCommand {
         #[arg(long, value_name = "FILE")]
         new_passphrase_file: Option<PathBuf>,
     },
-}
-
-#[derive(Args)]
-pub struct RelayArgs {
-    /// The address to listen on, such as 0.0.0.0:7400
-    #[arg(long, value_name = "ADDR")]
-    pub listen: String,
-    /// The wss:// address that invites name [default: the one listened on]
-    #[arg(long, value_name = "URL")]
-    pub public_url: Option<String>,
-    /// A certificate chain in PEM [default: the relay's own, which invites pin]
-    #[arg(long, value_name = "FILE", requires = "tls_key")]
-    pub tls_cert: Option<PathBuf>,
-    /// Its private key in PEM
-    #[arg(long, value_name = "FILE", requires = "tls_cert")]
-    pub tls_key: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]

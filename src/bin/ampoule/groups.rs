@@ -116,6 +116,12 @@ pub async fn status(cx: &mut Context, group: &str, at: Option<&str>) -> Outcome 
             text += &format!("\n  {:6}  {}", member.role, member.identity);
             members.push(json!({"identity": member.identity, "role": member.role}));
         }
+        if !status.missing.is_empty() {
+            text += &format!(
+                "\nfacts are missing that these wrote or built on\n  {}",
+                status.missing.join("\n  ")
+            );
+        }
         text += "\nchannels";
         for channel in &status.channels {
             let pending = if channel.pending_bump.is_some() { " (bump pending)" } else { "" };
@@ -145,6 +151,7 @@ pub async fn status(cx: &mut Context, group: &str, at: Option<&str>) -> Outcome 
             "context_epoch": status.context_epoch,
             "members": members,
             "channels": channels,
+            "missing": status.missing,
         });
         out.result(json, text)
     })

@@ -8,6 +8,7 @@ mod input;
 mod output;
 mod reading;
 mod recovery;
+mod relay;
 mod sending;
 mod session;
 mod setup;
@@ -51,8 +52,10 @@ fn main() -> ExitCode {
 async fn run(cx: &mut Context, command: Command) -> Outcome {
     match command {
         Command::Demo { lines } => demo::run(&mut cx.out, lines.as_deref()).await,
-        Command::Relay(args) => setup::relay(cx, args).await,
-        Command::Invite { identity, expires } => setup::invite(cx, &identity, expires).await,
+        Command::Relay(args) => relay::run(cx, args).await,
+        Command::Invite { identity, expires } => relay::invite(cx, &identity, expires).await,
+        Command::Mirror(command) => relay::mirror(cx, command).await,
+        Command::Backup { folder } => relay::backup(cx, &folder).await,
         Command::Join { link, kit } => setup::join(cx, &link, kit).await,
         Command::Device(command) => setup::device(cx, command).await,
         Command::Whoami => setup::whoami(cx).await,
@@ -64,7 +67,7 @@ async fn run(cx: &mut Context, command: Command) -> Outcome {
         Command::Channel(command) => groups::channel(cx, command).await,
         Command::Send(args) => sending::send(cx, args).await,
         Command::Read(args) => reading::read(cx, args).await,
-        Command::Sync { peer } => upkeep::sync(cx, peer.as_deref()).await,
+        Command::Sync { peer, full } => upkeep::sync(cx, peer.as_deref(), full).await,
         Command::Status { group, at } => groups::status(cx, &group, at.as_deref()).await,
         Command::Journal { group } => groups::journal(cx, &group).await,
         Command::Export { file } => upkeep::export(cx, &file).await,

@@ -1,27 +1,16 @@
-//! Relays, identities and devices.
+//! Identities and devices.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use ampoule::{Link, Node, Relay, RelayConfig};
+use ampoule::{Link, Node};
 use serde_json::json;
 
-use crate::args::{DeviceCommand, RelayArgs};
+use crate::args::DeviceCommand;
 use crate::input;
 use crate::output::{Outcome, warn};
 use crate::session::{Context, stop_signal};
 
 const MAX_LINK_LEN: usize = 64 * 1024;
-
-pub async fn relay(cx: &mut Context, args: RelayArgs) -> Outcome {
-    let mut config = RelayConfig::new(args.listen);
-    (config.public_url, config.tls) = (args.public_url, args.tls_cert.zip(args.tls_key));
-    let (stop, relay) = (stop_signal()?, Relay::start(cx.home()?, config).await?);
-    cx.out.line(format_args!("listening on wss://{}", relay.address()))?;
-    cx.out.flush()?;
-    stop.await;
-    Ok(relay.close().await?)
-}
 
 pub async fn serve(cx: &mut Context, listen: &str) -> Outcome {
     let (stop, online) = (stop_signal()?, !cx.options.offline);
@@ -35,25 +24,26 @@ pub async fn serve(cx: &mut Context, listen: &str) -> Outcome {
     .await
 }
 
-pub async fn invite(cx: &mut Context, identity: &str, expires: u64) -> Outcome {
-    let link = Relay::invite_in(cx.home()?, identity, Duration::from_secs(expires)).await?;
-    cx.out.result(json!({"link": link.to_string()}), link)
-}
-
-pub async fn join(cx: &mut Context, link: &str, kit: Option<PathBuf>) -> Outcome {
-    let link: Link = if link == "-" {
+/// A link, or with `-` the one on standard input.
+pub fn read_link(link: &str) -> Outcome<Link> {
+    Ok(if link == "-" {
         input::text(Path::new(link), MAX_LINK_LEN)?.parse()
     } else {
         link.parse()
-    }?;
-    if kit.is_some() && !link.is_invite() {
-        warn("a further device gets no kit of its own; the first one's covers it");
-    }
+    }?)
+}
+
+pub async fn join(cx: &mut Context, link: &str, kit: Option<PathBuf>) -> Outcome {
+    let link = read_link(link)?;
+    let needless_kit = kit.is_some() && !link.is_invite();
     let path = kit.filter(|_| link.is_invite());
     let kit = path.as_deref().map(|path| input::kit(&cx.options, path, true)).transpose()?;
     let node = Node::join(cx.home()?, &link, kit.as_ref()).await?;
     let (identity, device) = (node.identity().name.clone(), node.device_id().to_owned());
     node.close().await?;
+    if needless_kit {
+        warn("a further device gets no kit of its own; the first one's covers it");
+    }
     let mut text = format!("Joined as {identity}, on device {device}.");
     if let Some(path) = path {
         text += &format!(

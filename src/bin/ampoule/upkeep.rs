@@ -8,12 +8,13 @@ use crate::output::{Failure, Outcome};
 use crate::session::Context;
 use crate::values::count;
 
-pub async fn sync(cx: &mut Context, peer: Option<&str>) -> Outcome {
+pub async fn sync(cx: &mut Context, peer: Option<&str>, full: bool) -> Outcome {
     if cx.options.offline && peer.is_none() {
         return Err(Failure::new("`sync` needs the network; leave out `--offline`"));
     }
     cx.local(async |session, out| {
         let traffic = match peer {
+            _ if full => session.node.sync_in_full(peer).await?,
             Some(url) => session.node.sync_with(url).await?,
             None => session.node.sync().await?,
         };

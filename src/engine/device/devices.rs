@@ -10,6 +10,7 @@ use super::directory::unsynced;
 use crate::engine::Handover;
 use crate::engine::escrow::{Deposit, LIFETIME};
 use crate::engine::people::{Listed, device_attributes, private_key};
+use crate::link::Sort;
 use crate::{DeviceInfo, ErrorKind, Link, NoticeKind, Result, name};
 
 impl Turn<'_, '_> {
@@ -45,7 +46,7 @@ impl Turn<'_, '_> {
         let keyring = Keyring::new(linker.member().clone(), lineage, key, rng);
         let (identity, route) =
             (self.state.identity().to_owned(), self.state.profile.route.clone());
-        let link = Link { invites: false, identity, route, secret: Secret::generate(rng) };
+        let link = Link { sort: Sort::Device, identity, route, secret: Secret::generate(rng) };
 
         let attributes = device_attributes(&keyring.card(), Some(expires))?;
         let key = self.state.key.clone();

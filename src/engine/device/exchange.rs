@@ -22,6 +22,8 @@ const MAX_OFFERS: usize = 65_536;
 #[derive(Debug, Default)]
 pub(super) struct Peering {
     dialled: bool,
+    /// Whether it goes to the address that this device joined. A mirror may lag behind that relay.
+    homeward: bool,
     /// The logs asked for, or for a listener offered.
     announced: BTreeSet<LogId>,
     /// Offers that wait until the peer is known.
@@ -33,6 +35,8 @@ pub(super) struct Peering {
     deposited: BTreeSet<Vec<u8>>,
     /// The prekey when the directory's card was last compared with it.
     card_checked: Option<ampoule_journal::AgreementKey>,
+    /// How many entries had come when another device was last asked whether that is all.
+    probed: Option<u64>,
     /// The number of the last sync asked for, begun and reported.
     wanted: u64,
     begun: u64,
@@ -76,7 +80,8 @@ impl<'a> Exchange<'a> {
     ) -> Result<()> {
         if let Input::Dialled { .. } | Input::Accepted { .. } = input {
             let dialled = matches!(input, Input::Dialled { .. });
-            self.peers.insert(id, Peering { dialled, ..Peering::default() });
+            let homeward = matches!(input, Input::Dialled { binding: None, .. });
+            self.peers.insert(id, Peering { dialled, homeward, ..Peering::default() });
         }
         self.endpoint.handle(turn, id, input)?;
         // What one frame teaches of the directory decides how the next is judged.
@@ -88,6 +93,9 @@ impl<'a> Exchange<'a> {
         let due = |log: &LogId| tend && self.endpoint.has_taker(*log);
         for log in turn.state.groups.keys().copied().filter(due).collect::<Vec<_>>() {
             self.tend(turn, log)?;
+        }
+        for id in self.endpoint.connections().into_iter().filter(|_| tend) {
+            self.mind_gaps(turn, id)?;
         }
         Ok(())
     }
@@ -115,7 +123,7 @@ impl<'a> Exchange<'a> {
     }
 
     fn take(&mut self, turn: &mut Turn<'_, '_>, id: ConnectionId, event: Event) -> Result<()> {
-        let relay = self.endpoint.peer(id).is_some_and(|peer| peer.standing == Standing::Relay);
+        let relay = self.is_own_relay(id);
         match event {
             Event::Established => self.announce(turn, id)?,
             Event::Offered(logs) if self.peers.get(&id).is_some_and(|peering| peering.dialled) => {
@@ -130,7 +138,7 @@ impl<'a> Exchange<'a> {
                 if let Some((group, peering)) = turn.group_of(log).zip(self.peers.get_mut(&id))
                     && peering.resealed.insert(log)
                 {
-                    turn.act(group, |participant, env| participant.reseal_stale(env.store))?;
+                    turn.act(group, |participant, env| participant.reseal_stale(env))?;
                 }
                 self.confirm(turn, id, log)?;
             }
@@ -160,6 +168,19 @@ impl<'a> Exchange<'a> {
             _ => {}
         }
         Ok(())
+    }
+
+    fn is_own_relay(&self, id: ConnectionId) -> bool {
+        self.peers.get(&id).is_some_and(|peering| peering.homeward)
+            && self.endpoint.peer(id).is_some_and(|peer| peer.standing == Standing::Relay)
+    }
+
+    /// Has logs that still lack facts exchanged in full. Returns whether there were any.
+    fn mind_gaps(&mut self, turn: &mut Turn<'_, '_>, id: ConnectionId) -> Result<bool> {
+        let dialled = self.peers.get(&id).is_some_and(|peering| peering.dialled);
+        let doubted = turn.find_gaps(|log| dialled && self.endpoint.is_caught_up(id, log))?;
+        self.endpoint.doubt(turn, id, &doubted)?;
+        Ok(!doubted.is_empty())
     }
 
     /// Drops from the outbox what a peer has stored. That waits for the catch-up, which may show
@@ -225,12 +246,12 @@ impl<'a> Exchange<'a> {
 
     /// Does the errands that wait for a connection, and starts a sync that has been asked for.
     fn attend(&mut self, turn: &mut Turn<'_, '_>, id: ConnectionId) -> Result<()> {
+        let relay = self.is_own_relay(id);
         let (Some(peer), Some(peering)) = (self.endpoint.peer(id), self.peers.get_mut(&id)) else {
             return Ok(());
         };
         let ready =
             turn.state.profile.stage == Stage::Ready && peer.standing != Standing::Provisional;
-        let relay = peer.standing == Standing::Relay;
         if ready && relay {
             for deposit in turn.state.secrets.deposits.clone() {
                 if peering.deposited.insert(deposit.device.to_bytes()) {
@@ -248,6 +269,7 @@ impl<'a> Exchange<'a> {
             }
         }
         if std::mem::replace(&mut peering.begun, peering.wanted) < peering.wanted {
+            peering.probed = None;
             self.endpoint.barrier(turn, id)?;
         }
         Ok(())
@@ -256,7 +278,8 @@ impl<'a> Exchange<'a> {
     /// Reports on the syncs under way. Returns whether it has given the sessions more to do.
     fn conclude(&mut self, turn: &mut Turn<'_, '_>) -> Result<bool> {
         let mut progress = Vec::new();
-        for (&id, peering) in self.peers.iter_mut().filter(|(_, it)| it.reported < it.begun) {
+        let under_way = self.peers.iter().filter(|(_, it)| it.reported < it.begun);
+        for id in under_way.map(|(id, _)| *id).collect::<Vec<_>>() {
             let traffic = self.endpoint.traffic(id).unwrap_or_default();
             let standing = self.endpoint.peer(id).map(|peer| peer.standing);
             if self.has_work || !self.endpoint.is_settled(id) {
@@ -266,11 +289,20 @@ impl<'a> Exchange<'a> {
                     Code::InvalidAuth.fatal("its key is not in this organisation's directory");
                 self.endpoint.close(turn, id, Some(fault))?;
                 return Ok(true);
-            } else if standing == Some(Standing::Relay)
-                && turn.advance(|log| self.endpoint.is_caught_up(id, log))?
+            } else if self.mind_gaps(turn, id)?
+                || (self.is_own_relay(id)
+                    && turn.advance(|log| self.endpoint.is_caught_up(id, log))?)
             {
                 return Ok(true);
-            } else {
+            } else if let Some(peering) = self.peers.get_mut(&id) {
+                // A device seals its outbox only once it has this side's entries, and a part at a time.
+                let received = Some(traffic.entries_received);
+                if standing == Some(Standing::Member)
+                    && std::mem::replace(&mut peering.probed, received) != received
+                {
+                    self.endpoint.barrier(turn, id)?;
+                    return Ok(true);
+                }
                 peering.reported = peering.begun;
                 self.reports.push(Report::Synced(id, peering.reported, traffic));
             }

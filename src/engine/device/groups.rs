@@ -40,6 +40,8 @@ pub(super) struct Record {
     pub(super) kept: Option<(u64, u64)>,
     /// Since when entries have been arriving without the log's end being reached.
     pub(super) catching_up: Option<u64>,
+    /// When it was last compared in full because facts were missing.
+    pub(super) doubted: Option<u64>,
     /// Changes with the members, the policy and the number of channels.
     outline: Option<(usize, FactId, usize)>,
 }

@@ -3,7 +3,6 @@
 use std::time::SystemTime;
 
 use ampoule_alsp::{Access, Code, Fault, Host, LogId, Logs, Peer, Standing, StoreError};
-use ampoule_ascp::Time;
 use ampoule_jose::{PrivateKey, PublicKey};
 use ampoule_journal::GroupId;
 use rand_core::CryptoRng;
@@ -11,7 +10,7 @@ use rand_core::CryptoRng;
 use super::Turn;
 use crate::Result;
 use crate::engine::index::access_of_ousted;
-use crate::engine::people::{ISSUER, seat_key};
+use crate::engine::people::{self, jose_key, seat_key};
 
 /// The most logs in which this device has never had a seat that other devices may hand it, and
 /// that the relay may. To a device that is recovering, all of its member's groups are such logs.
@@ -92,6 +91,16 @@ impl Host for Turn<'_, '_> {
         Ok(has_room.then_some(()).ok_or_else(fault))
     }
 
+    fn listed_keys(&mut self, log: LogId, most: usize) -> Result<Vec<PublicKey>, StoreError> {
+        let Some(group) = self.group_of(log) else { return Ok(Vec::new()) };
+        let keys = self.view(group)?.0.reducer().roster().access_keys();
+        Ok(keys.take(most).filter_map(jose_key).collect())
+    }
+
+    fn account(&mut self, peer: &Peer) -> Result<String, StoreError> {
+        Ok(ampoule_ascp::fold(&peer.identity))
+    }
+
     fn access_key(&mut self, log: LogId) -> Result<Option<PrivateKey>, StoreError> {
         let key = self.lent.map_or(&self.state.key, |lent| &lent.key);
         Ok((!self.is_directory(log)).then(|| key.clone()))
@@ -111,13 +120,9 @@ impl Host for Turn<'_, '_> {
 
     fn claim(&mut self, challenge: &str) -> Option<String> {
         let Some(lent) = self.lent else { return self.state.profile.introduction.clone() };
-        let (invite, now) = (lent.invite.as_ref()?, Time::from(self.tables.now));
-        let audience = &self.state.profile.route.root.to_string();
-        let token =
-            ampoule_ascp::Token { issuer: ISSUER, audience, subject: self.state.identity() };
-        Some(ampoule_ascp::Claim::make(&lent.key, challenge, now, |nonce| {
-            token.sign(nonce, invite, now)
-        }))
+        let newcomer = (self.state.identity(), &lent.key);
+        let invite = (lent.invite.as_ref()?, self.state.profile.route.root);
+        Some(people::claim(newcomer, invite, challenge, self.tables.now.into()))
     }
 }
 

@@ -20,7 +20,7 @@ impl Turn<'_, '_> {
     /// A group's reduced state.
     pub fn status(&mut self, group: GroupId) -> Result<GroupStatus> {
         let state = self.view(group)?.0.reducer().state();
-        self.describe_state(state)
+        Ok(GroupStatus { missing: self.incomplete_members(group)?, ..self.describe_state(state)? })
     }
 
     pub(super) fn describe_state(&mut self, state: GroupState) -> Result<GroupStatus> {
@@ -48,6 +48,7 @@ impl Turn<'_, '_> {
             policy: state.policy,
             channels,
             outbox,
+            missing: Vec::new(),
         })
     }
 

@@ -83,7 +83,7 @@ impl Turn<'_, '_> {
             return refuse("you are not in that group any more; see `group list`");
         }
         let held_back = self.act(group, |participant, env| {
-            participant.reseal_stale(env.store)?;
+            participant.reseal_stale(env)?;
             participant.flush(env, usize::MAX).map(|_| participant.has_unsealed())
         })?;
         if held_back {

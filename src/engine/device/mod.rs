@@ -5,6 +5,7 @@ mod compare;
 mod devices;
 mod directory;
 mod exchange;
+mod gaps;
 mod groups;
 mod host;
 mod inspect;
@@ -95,14 +96,9 @@ impl Device {
             Some(lent) => (lent.key.clone(), None),
             None => (state.key.clone(), state.profile.certificate.map(certificate_kid)),
         };
-        let endpoint = Endpoint::new(Local {
-            identity: state.identity().to_owned(),
-            key,
-            kid,
-            node_id: state.profile.node_id.clone(),
-            bootstrap: state.organisation.as_ref().map(|organisation| organisation.bootstrap),
-            extensions: true,
-        });
+        let mut local = Local::new(state.identity(), key, &state.profile.node_id);
+        (local.kid, local.bootstrap) = (kid, state.directory_logs().next());
+        let endpoint = Endpoint::new(local);
         let now = super::seconds(home.now());
         let (peers, reports, has_work, untidy) = Default::default();
         let (ticked, tended, tidied) = (now, now, now);
@@ -146,7 +142,7 @@ impl Device {
             }
             Err(error) => {
                 if involves_sessions {
-                    self.endpoint.abort();
+                    self.endpoint.abort(self.home.now());
                     self.peers.clear();
                     self.has_work = false;
                 }

@@ -53,7 +53,7 @@ impl Device {
     /// Merges all that is intact of a bundle.
     pub fn import(&mut self, input: &mut dyn Read) -> Result<Imported> {
         let mut reader = BundleReader::start(input)?;
-        let bootstrap = match reader.next()? {
+        let bootstrap = match reader.next_chunk()? {
             Some(Chunk::Header { root, bootstrap }) if root == self.state.profile.route.root => {
                 bootstrap
             }
@@ -70,7 +70,7 @@ impl Device {
         while more {
             self.command(|turn| {
                 for _ in 0..CHUNKS_PER_TURN {
-                    match reader.next()? {
+                    match reader.next_chunk()? {
                         // Without the organisation, a group's log could not be told from the directory's.
                         Some(Chunk::Entries(log, stored))
                             if turn.state.organisation.is_some() || log == bootstrap =>

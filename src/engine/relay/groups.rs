@@ -3,11 +3,13 @@
 use std::collections::BTreeSet;
 
 use ampoule_alsp::{Access, LogId};
-use ampoule_journal::{Body, DeviceCard, Fact, GroupId, Kind, Place, PublicKey, Role, Store, Tip};
+use ampoule_journal::{
+    Body, DeviceCard, Fact, GroupId, Kind, NoteKey, Place, PublicKey, Role, Store, Tip,
+};
 use ampoule_reduce::Reducer;
 
 use super::Shift;
-use crate::engine::index::{Journal, access_of_ousted, founded_by, page};
+use crate::engine::index::{Journal, access_of_ousted, founded_by, log_of, page};
 use crate::engine::table::{Direction, take};
 use crate::{Checked, Result};
 
@@ -15,18 +17,28 @@ use crate::{Checked, Result};
 const GROUP: &[u8] = b"g";
 /// `key ‖ log` for each key in each manifest.
 const LISTED: &[u8] = b"k";
-const GROUP_COUNT: &[u8] = b"!groups";
+/// The size of a group's log, and what each entry adds to that beside its payload: its ids, and its key.
+const SIZE: NoteKey = NoteKey(b'z', [0; 32]);
+const ENTRY_LEN: u64 = 150;
 
 /// How many groups stay in memory between transactions. Loading one reads a row per seat.
 const MAX_LOADED: usize = 4096;
 
-/// About 50 ms for each change of membership. A group that has ever had 60,000 seats is within it.
-const MAX_ROSTER_COST: u64 = 1 << 20;
-
 pub(super) struct Group {
     number: u32,
     reducer: Reducer,
-    manifest: BTreeSet<PublicKey>,
+    pub(super) manifest: BTreeSet<PublicKey>,
+    pub(super) size: u64,
+}
+
+impl Group {
+    pub(super) fn cost(&self) -> u64 {
+        self.reducer.roster().cost()
+    }
+
+    pub(super) fn is_admin(&self, key: PublicKey) -> bool {
+        self.reducer.roster().live_seats().any(|seat| seat.key == key && seat.role == Role::Admin)
+    }
 }
 
 impl<'t> Shift<'_, 't> {
@@ -64,30 +76,46 @@ impl<'t> Shift<'_, 't> {
             && author.is_some_and(|by| group.manifest.contains(&by) && fact.is_signed_by(id, &by)))
     }
 
-    /// Whether the device with `key` may add to a group whose roster may have been blown up on
-    /// purpose. An admin can still remove whoever did that, which makes the roster cheap again.
-    pub(super) fn is_affordable(&mut self, log: LogId, key: Option<PublicKey>) -> Result<bool> {
-        let Some((group, _)) = self.group(log)? else { return Ok(true) };
-        let roster = group.reducer.roster();
-        let is_admin =
-            || roster.live_seats().any(|seat| Some(seat.key) == key && seat.role == Role::Admin);
-        Ok(roster.cost() <= MAX_ROSTER_COST || (roster.cost() <= 4 * MAX_ROSTER_COST && is_admin()))
+    /// Takes a log's new entries.
+    pub(super) fn receive(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<()> {
+        if self.group(log)?.is_some() {
+            return self.reduce(log, payloads);
+        }
+        // Only another relay can send a log's first fact after others.
+        let Some(founded) = payloads.iter().find_map(|(_, it)| founded_by(log, it)) else {
+            return Ok(());
+        };
+        self.state.profile.groups += 1;
+        self.save_profile()?;
+        self.tables.meta.save(
+            &[GROUP, log.as_bytes()].concat(),
+            &(self.state.profile.groups, founded.group()),
+        )?;
+        self.founded.push(log);
+        self.replay(log)
     }
 
-    pub(super) fn reduce(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<()> {
+    fn replay(&mut self, log: LogId) -> Result<()> {
+        let mut entries = page(&self.tables.logs, log, 0)?;
+        while let Some(&(last, _)) = entries.last() {
+            let payloads: Vec<_> = entries.iter().map(|(place, it)| (*place, &it[..])).collect();
+            self.reduce(log, &payloads)?;
+            entries = page(&self.tables.logs, log, last)?;
+        }
+        Ok(())
+    }
+
+    fn reduce(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<()> {
         let is_control =
             |payload| Fact::decode(payload).is_ok_and(|fact| fact.kind != Kind::MESSAGE);
         let control = payloads.iter().filter(|(_, payload)| is_control(payload));
         let control: Vec<_> = control.map(|&(place, payload)| (Place(place), payload)).collect();
-        let Some((_, first)) = control.first() else { return Ok(()) };
-        if self.group(log)?.is_none()
-            && let Some(founded) = founded_by(log, first)
-        {
-            let number = self.tables.meta.load::<u32>(GROUP_COUNT)?.unwrap_or(0) + 1;
-            self.tables.meta.save(GROUP_COUNT, &number)?;
-            self.tables.meta.save(&[GROUP, log.as_bytes()].concat(), &(number, founded.group()))?;
-        }
         let Some((group, mut store)) = self.group(log)? else { return Ok(()) };
+        group.size += payloads.iter().map(|(_, it)| ENTRY_LEN + it.len() as u64).sum::<u64>();
+        store.save(SIZE, &group.size)?;
+        if control.is_empty() {
+            return Ok(());
+        }
         let changes = group.reducer.merge(&mut store, &control)?;
         group.reducer.save(&mut store)?;
         if let Some((place, reason)) = changes.refused.first() {
@@ -118,6 +146,11 @@ impl<'t> Shift<'_, 't> {
         Ok(logs)
     }
 
+    pub(super) fn all_groups(&self) -> Result<Vec<LogId>> {
+        let rows = self.tables.meta.list::<(u32, GroupId)>(GROUP)?;
+        Ok(rows.into_iter().map(|(_, (_, group))| log_of(group)).collect())
+    }
+
     /// Reduces every log again from nothing, and notes where the outcome differs.
     pub(super) fn rebuild_groups(&mut self, checked: &mut Checked) -> Result<()> {
         let manifests = self.tables.index.digest(LISTED, |_, value| Some(value))?;
@@ -134,14 +167,7 @@ impl<'t> Shift<'_, 't> {
             let before = store.digest(id)?;
             store.clear()?;
             self.state.groups.clear();
-            let mut entries = page(&self.tables.logs, log, 0)?;
-            while let Some(&(last, _)) = entries.last() {
-                self.reduce(
-                    log,
-                    &entries.iter().map(|(place, it)| (*place, &it[..])).collect::<Vec<_>>(),
-                )?;
-                entries = page(&self.tables.logs, log, last)?;
-            }
+            self.replay(log)?;
             if self.group(log)?.map(|(_, store)| store.digest(id)).transpose()? != Some(before) {
                 checked
                     .problems
@@ -160,7 +186,7 @@ impl<'t> Shift<'_, 't> {
         }
     }
 
-    fn group(&mut self, log: LogId) -> Result<Option<(&mut Group, Journal<'_, 't>)>> {
+    pub(super) fn group(&mut self, log: LogId) -> Result<Option<(&mut Group, Journal<'_, 't>)>> {
         let (tables, state) = (&mut *self.tables, &mut *self.state);
         let (logs, index, node_id) = (&mut tables.logs, &mut tables.index, &state.profile.node_id);
         let mut store = Journal { logs, index, log, number: 0, node_id };
@@ -171,7 +197,8 @@ impl<'t> Shift<'_, 't> {
             store.number = number;
             let reducer = Reducer::load(&store, id)?;
             let manifest = reducer.roster().access_keys().collect();
-            state.groups.insert(log, Group { number, reducer, manifest });
+            let size = store.load(SIZE)?.unwrap_or(0);
+            state.groups.insert(log, Group { number, reducer, manifest, size });
         }
         Ok(state.groups.get_mut(&log).map(|group| {
             store.number = group.number;

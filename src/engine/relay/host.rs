@@ -7,10 +7,10 @@ use ampoule_ascp::{Envelope, fold};
 use ampoule_jose::PublicKey;
 use rand_core::CryptoRng;
 
-use super::Shift;
+use super::state::{REFERENCES, Shift, State};
 use crate::Result;
 use crate::engine::escrow::{COLLECT, DEPOSIT};
-use crate::engine::people::seat_key;
+use crate::engine::people::{self, jose_key, seat_key};
 
 impl Host for Shift<'_, '_> {
     fn logs(&mut self) -> &mut dyn Logs {
@@ -31,6 +31,8 @@ impl Host for Shift<'_, '_> {
         key: &PublicKey,
     ) -> Result<(Standing, Option<String>), StoreError> {
         Ok(match self.people().recognise(identity, key)? {
+            // A new mirror knows its relay only by the link's pin, until it has `@bootstrap`.
+            _ if self.state.profile.directory.is_empty() => (Standing::Provisional, None),
             (Standing::Stranger, _) if self.deposit_for(identity, key)?.is_some() => {
                 (Standing::Member, None)
             }
@@ -42,24 +44,38 @@ impl Host for Shift<'_, '_> {
         Ok(self.people().resolve(kid)?)
     }
 
+    fn account(&mut self, peer: &Peer) -> Result<String, StoreError> {
+        // The kit has an account of its own, so that a thief with a device cannot lock its owner out.
+        let certificate = self.people().session_certificate(&peer.identity, &peer.key)?;
+        let is_kit = certificate.is_some_and(|it| it.id == it.identity.active);
+        Ok(fold(&peer.identity) + if is_kit { "/kit" } else { "" })
+    }
+
     fn access(
         &mut self,
         log: LogId,
-        _: &Peer,
+        peer: &Peer,
         key: Option<&PublicKey>,
     ) -> Result<Access, StoreError> {
-        Ok(match key.and_then(seat_key) {
-            _ if self.is_directory(log) => Access::Full,
-            Some(key) => self.group_access(log, key)?,
-            None => Access::Denied,
+        Ok(match (peer.standing, key.and_then(seat_key)) {
+            (Standing::Relay, _) => Access::Full,
+            (Standing::Provisional, _) if peer.bootstrap == Some(log) => Access::Supply,
+            (Standing::Member, _) if self.is_directory(log) => Access::Full,
+            (Standing::Member, Some(key)) => self.group_access(log, key)?,
+            _ => Access::Denied,
         })
+    }
+
+    fn listed_keys(&mut self, log: LogId, most: usize) -> Result<Vec<PublicKey>, StoreError> {
+        let Some((group, _)) = self.group(log)? else { return Ok(Vec::new()) };
+        Ok(group.manifest.iter().copied().take(most).filter_map(jose_key).collect())
     }
 
     fn stored(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<(), StoreError> {
         if self.is_directory(log) {
-            payloads.iter().try_for_each(|(_, entry)| self.file(log, entry))?;
+            self.file(log, payloads.iter().map(|(_, entry)| *entry))?;
         } else {
-            self.reduce(log, payloads)?;
+            self.receive(log, payloads)?;
         }
         Ok(())
     }
@@ -79,14 +95,25 @@ impl Host for Shift<'_, '_> {
         &mut self,
         log: LogId,
         peer: &Peer,
-        _: usize,
+        len: usize,
     ) -> Result<Result<(), Fault>, StoreError> {
-        let fault = || {
-            Code::LimitExceeded.fatal(
-                "a group has too many seats and removals; an admin must remove whoever made them",
-            )
-        };
-        Ok(self.is_affordable(log, seat_key(&peer.key))?.then_some(()).ok_or_else(fault))
+        let refusal = self.lack_of_room(log, peer, len as u64)?;
+        Ok(refusal.map_or(Ok(()), |why| Err(Code::LimitExceeded.about(log, why))))
+    }
+
+    fn added(&mut self, log: LogId, peer: &Peer, len: usize) -> Result<(), StoreError> {
+        Ok(self.charge(log, peer, len as u64)?)
+    }
+
+    fn claim(&mut self, challenge: &str) -> Option<String> {
+        let State { profile, secrets, .. } = &*self.state;
+        let invite = (secrets.invite.as_ref()?, profile.root);
+        Some(people::claim(
+            (&profile.identity, &secrets.session),
+            invite,
+            challenge,
+            self.tables.now.into(),
+        ))
     }
 
     fn enrol(
@@ -95,10 +122,15 @@ impl Host for Shift<'_, '_> {
         challenge: &str,
         bundle: &str,
     ) -> Result<Result<(), Fault>, StoreError> {
-        Ok(match Envelope::parse(bundle.as_bytes(), self.state.profile.references) {
-            Ok(envelope) => self.introduce(peer, &envelope, bundle)?,
-            Err(_) => self.redeem(peer, challenge, bundle)?,
-        })
+        let references = self.state.profile.directory.get(REFERENCES).copied();
+        Ok(
+            match references
+                .and_then(|log| Some((log, Envelope::parse(bundle.as_bytes(), log).ok()?)))
+            {
+                Some((log, envelope)) => self.introduce(peer, &envelope, (log, bundle))?,
+                None => self.redeem(peer, challenge, bundle)?,
+            },
+        )
     }
 
     fn answer(
@@ -116,19 +148,35 @@ impl Host for Shift<'_, '_> {
 }
 
 impl Shift<'_, '_> {
-    fn is_directory(&self, log: LogId) -> bool {
-        [self.state.profile.bootstrap, self.state.profile.references].contains(&log)
+    /// Writes an entry to a log of the directory.
+    pub(super) fn enter(&mut self, log: LogId, entry: &str) -> Result<()> {
+        self.tables.logs.write(log, &self.state.profile.node_id, entry.as_bytes())?;
+        self.touched.insert(log);
+        self.file(log, [entry.as_bytes()])
     }
 
-    /// Files an entry of the directory, and notes whose sessions it could affect.
-    pub(super) fn file(&mut self, log: LogId, entry: &[u8]) -> Result<()> {
-        let mut people = self.people();
-        for finding in people.0.add(log, entry)? {
-            tracing::warn!("{finding}");
+    /// Files entries of the directory, and notes whose sessions they could affect.
+    fn file<'e>(&mut self, log: LogId, entries: impl IntoIterator<Item = &'e [u8]>) -> Result<()> {
+        let (mut first, mut count) = (None, 0);
+        for entry in entries {
+            let mut people = self.people();
+            let findings = people.0.add(log, entry)?;
+            count += findings.len();
+            first = first.or(findings.into_iter().next());
+            let signer =
+                Envelope::parse(entry, log).ok().map(|it| people.0.certificate(it.signer()));
+            let signer = signer.transpose()?.flatten();
+            self.spoke.extend(signer.map(|certificate| fold(&certificate.identity.name)));
         }
-        let signer = Envelope::parse(entry, log).ok().map(|it| people.0.certificate(it.signer()));
-        let signer = signer.transpose()?.flatten();
-        self.spoke.extend(signer.map(|certificate| fold(&certificate.identity.name)));
+        if let Some(finding) = first {
+            tracing::warn!(count, "{finding}");
+        }
+        if let Some(known) = self.people().0.organisation()?.filter(|it| it.bootstrap == log) {
+            self.state.profile.directory =
+                [known.bootstrap].into_iter().chain(known.references).collect();
+            self.state.reorganised = true;
+            self.save_profile()?;
+        }
         Ok(())
     }
 }

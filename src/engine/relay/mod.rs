@@ -4,108 +4,85 @@
 
 mod groups;
 mod host;
+mod mirrors;
+mod quota;
+mod sessions;
+mod state;
 mod tickets;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use ampoule_alsp::ws::{Credentials, Pin};
-use ampoule_alsp::{ConnectionId, Endpoint, Event, Input, Local, LogId, Logs, Output};
-use ampoule_ascp::{Founding, certificate_kid, fold};
-use ampoule_jose::{Curve, PrivateKey};
-use ampoule_journal::PublicKey;
-use serde::{Deserialize, Serialize};
+use ampoule_alsp::{ConnectionId, Endpoint, Input, Local, Output, Totals};
+use ampoule_ascp::certificate_kid;
 
 use super::home::{Home, Occupant, Tables};
-use super::people::{People, seat_key};
-use super::{Engine, Platform, Report, check, is_due, new_node_id};
-use crate::link::Route;
-use crate::{Checked, Error, ErrorKind, Link, Result};
-
-const PROFILE: &[u8] = b"!profile";
-
-/// The relay's own identity. No invite can name it, since it is in the directory from the start.
-const IDENTITY: &str = "urn:ampoule:relay";
+use super::people::People;
+use super::{Disk, Engine, Platform, Report, check, is_due, seconds};
+use crate::link::{Route, Sort};
+use crate::{Checked, ErrorKind, Limits, Link, Result};
+use quota::Quotas;
+use sessions::Sessions;
+use state::{Shift, State};
 
 /// How often expired invites and deposits are deleted, in seconds.
 const SWEEP_INTERVAL: u64 = 10 * 60;
 
+/// For how many seconds a failure of its storage makes the relay unhealthy.
+const SICK_TIME: u64 = 30;
+
 /// A relay's state machine.
 pub struct Hub {
     home: Home,
-    endpoint: Endpoint,
     state: State,
-    /// The connections of each session key, and the key of each connection.
-    by_key: BTreeSet<(PublicKey, ConnectionId)>,
-    keys: BTreeMap<ConnectionId, PublicKey>,
-    reports: VecDeque<Report>,
+    sessions: Sessions,
+    quotas: Quotas,
+    /// How many transactions have failed, and when the last did.
+    failures: (u64, Option<u64>),
     ticked: u64,
     swept: u64,
 }
 
-struct State {
-    profile: Profile,
-    secrets: Secrets,
-    groups: BTreeMap<LogId, groups::Group>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Profile {
-    node_id: String,
-    bootstrap: LogId,
-    references: LogId,
-    /// Where it last listened, for invites.
-    address: Option<(String, Pin)>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Secrets {
-    root: PrivateKey,
-    session: PrivateKey,
-    tls: Option<Credentials>,
-}
-
-/// One transaction of the relay.
-struct Shift<'a, 't> {
-    tables: &'a mut Tables<'t>,
-    state: &'a mut State,
-    /// Logs written to other than through a session.
-    touched: BTreeSet<LogId>,
-    /// Keys that have entered a log's manifest.
-    admitted: Vec<(PublicKey, LogId)>,
-    /// Identities that have signed something new in the directory.
-    spoke: BTreeSet<String>,
+/// What a relay has done since it started, and what it holds.
+#[derive(Clone, Debug)]
+pub struct Figures {
+    /// Of its sessions.
+    pub totals: Totals,
+    /// How many groups it has.
+    pub groups: u64,
+    /// How many sessions with other relays.
+    pub relays: u64,
+    /// How many of its transactions have failed.
+    pub failures: u64,
 }
 
 impl Hub {
     /// Opens a relay's home. If it is vacant and `found` is set, it creates the organisation.
     pub fn open(platform: Platform, found: bool) -> Result<Self> {
-        let mut home = Home::new(platform, Occupant::Relay)?;
-        let (state, kid) = home.transact(|tables| {
-            match (tables.vacant, found) {
-                (true, true) => State::found(tables)?,
-                (true, false) => {
-                    let message = "no relay has run in this home; start one with `ampoule relay`";
-                    return Err(ErrorKind::WrongHome.because(message));
-                }
-                (false, _) => {}
+        Self::start(platform, |tables| match (tables.vacant, found) {
+            (true, true) => State::found(tables),
+            (true, false) => {
+                let message = "no relay has run in this home; start one with `ampoule relay`";
+                Err(ErrorKind::WrongHome.because(message))
             }
-            let state = State::load(tables)?;
-            let people =
-                People::new(&mut tables.directory, state.secrets.root.public().thumbprint());
-            let kid = people.0.find(IDENTITY)?.map(|identity| certificate_kid(identity.active));
-            Ok((state, kid))
-        })?;
-        let endpoint = Endpoint::new(Local {
-            identity: IDENTITY.to_owned(),
-            key: state.secrets.session.clone(),
-            kid,
-            node_id: state.profile.node_id.clone(),
-            bootstrap: Some(state.profile.bootstrap),
-            extensions: true,
-        });
-        let (by_key, keys, reports) = Default::default();
-        Ok(Self { home, endpoint, state, by_key, keys, reports, ticked: 0, swept: 0 })
+            (false, _) => Ok(()),
+        })
+    }
+
+    /// Opens the home of the mirror that `link` is for, and makes it if it is vacant.
+    pub fn mirror(platform: Platform, link: &Link) -> Result<Self> {
+        Self::start(platform, |tables| State::follow(tables, link))
+    }
+
+    /// The way to the relay that this one mirrors, and whether that has yet to take it on.
+    pub fn upstream(&self) -> Option<(&Route, bool)> {
+        Some((self.state.profile.upstream.as_ref()?, self.state.secrets.invite.is_some()))
+    }
+
+    /// Replaces the default limits.
+    pub fn limit(&mut self, limits: &Limits) {
+        self.sessions.endpoint.limit_sessions(limits.sessions);
+        self.quotas = Quotas::new(limits.clone());
     }
 
     /// The relay's self-signed TLS certificate. `make` is called if it has none yet.
@@ -123,176 +100,134 @@ impl Hub {
     }
 
     /// Records the address and the TLS key that invites are to name.
-    pub fn announce(&mut self, url: &str, tls: Pin) -> Result<()> {
+    pub fn announce(&mut self, url: &str, tls: Option<Pin>) -> Result<()> {
         self.command(|shift| {
             shift.state.profile.address = Some((url.to_owned(), tls));
-            shift.tables.meta.save(PROFILE, &shift.state.profile)
+            shift.save_profile()
         })
     }
 
     /// Makes a one-time link for a new identity.
     pub fn invite(&mut self, identity: &str, lifetime: Duration) -> Result<Link> {
-        self.command(|shift| shift.invite(identity, lifetime))
+        self.command(|shift| shift.invite(Sort::Invite, identity, lifetime))
+    }
+
+    /// Makes a one-time link for a mirror.
+    pub fn invite_mirror(&mut self, name: &str, lifetime: Duration) -> Result<Link> {
+        self.command(|shift| shift.invite(Sort::Mirror, name, lifetime))
+    }
+
+    /// The names of the organisation's mirrors.
+    pub fn mirrors(&mut self) -> Result<Vec<String>> {
+        self.command(|shift| Ok(shift.mirrors()?.into_iter().map(|(name, _)| name).collect()))
+    }
+
+    /// Ends a mirror's access, here at once and elsewhere as the directory spreads.
+    pub fn remove_mirror(&mut self, name: &str) -> Result<()> {
+        self.command(|shift| shift.dismiss(name))
+    }
+
+    /// Copies the home as of now to a vacant one.
+    pub fn back_up(&mut self, disk: Box<dyn Disk>) -> Result<()> {
+        self.home.copy_to(disk)
+    }
+
+    /// Whether its storage has worked of late.
+    pub fn is_healthy(&self) -> bool {
+        self.failures.1.is_none_or(|at| seconds(self.home.now()).abs_diff(at) >= SICK_TIME)
+    }
+
+    /// For monitoring. It reads nothing from storage, so it works when that does not.
+    pub fn figures(&self) -> Figures {
+        Figures {
+            totals: self.sessions.endpoint.totals(),
+            groups: self.state.profile.groups.into(),
+            relays: self.sessions.relays(),
+            failures: self.failures.0,
+        }
     }
 
     /// Verifies the store against a replay of its logs, and with `repair` keeps the result.
     pub fn check(&mut self, repair: bool) -> Result<Checked> {
         self.command(|shift| {
             shift.tables.discard = !repair;
-            let (bootstrap, root) =
-                (shift.state.profile.bootstrap, shift.state.secrets.root.public().thumbprint());
-            let mut checked = Checked::default();
+            let (profile, mut checked) = (&shift.state.profile, Checked::default());
             check::logs(shift.tables, &mut checked)?;
-            check::directory(
-                shift.tables,
-                root,
-                [bootstrap, shift.state.profile.references],
-                &mut checked,
-            )?;
+            check::directory(shift.tables, profile.root, profile.directory.clone(), &mut checked)?;
             shift.rebuild_groups(&mut checked).map(|()| checked)
         })
     }
 
+    fn start(
+        platform: Platform,
+        prepare: impl FnOnce(&mut Tables<'_>) -> Result<()>,
+    ) -> Result<Self> {
+        let mut home = Home::new(platform, Occupant::Relay)?;
+        let (state, identity) = home.transact(|tables| {
+            prepare(tables)?;
+            let state = State::load(tables)?;
+            let people = People::new(&mut tables.directory, state.profile.root);
+            let identity = people.0.find(&state.profile.identity)?;
+            Ok((state, identity))
+        })?;
+        let (profile, key) = (&state.profile, state.secrets.session.clone());
+        let mut local = Local::new(&profile.identity, key, &profile.node_id);
+        local.kid = identity.map(|identity| certificate_kid(identity.active));
+        local.bootstrap = profile.directory.first().copied();
+        let (sessions, quotas) =
+            (Sessions::new(Endpoint::new(local)), Quotas::new(Limits::default()));
+        Ok(Self { home, state, sessions, quotas, failures: (0, None), ticked: 0, swept: 0 })
+    }
+
     /// Work that does not involve the sessions, and whose failure so ends none.
     fn command<T>(&mut self, work: impl FnOnce(&mut Shift<'_, '_>) -> Result<T>) -> Result<T> {
-        let (state, endpoint) = (&mut self.state, &mut self.endpoint);
-        self.home.transact(|tables| work(&mut Shift::begin(tables, state, endpoint)?))
+        let Self { home, state, quotas, .. } = self;
+        home.transact(|tables| work(&mut Shift::begin(tables, state, quotas)?))
     }
 
     fn serve(
         &mut self,
-        work: impl FnOnce(&mut Shift<'_, '_>, &mut Endpoint) -> Result<()>,
+        work: impl FnOnce(&mut Shift<'_, '_>, &mut Sessions) -> Result<()>,
     ) -> Result<()> {
-        let Self { home, endpoint, state, by_key, keys, reports, .. } = self;
+        let Self { home, state, sessions, quotas, .. } = self;
         let result = home.transact(|tables| {
-            let shift = &mut Shift::begin(tables, state, endpoint)?;
-            work(shift, endpoint)?;
-            shift.reconsider(endpoint)?;
-            for (key, log) in std::mem::take(&mut shift.admitted) {
-                for (_, id) in by_key.range((key, ConnectionId(0))..=(key, ConnectionId(u64::MAX)))
-                {
-                    endpoint.offer(shift, *id, &[log])?;
-                }
-            }
-            shift.unload_groups();
-            let mut transmitted = false;
-            loop {
-                match endpoint.poll_event() {
-                    Some((id, Event::Established)) => {
-                        if let Some(key) = shift.welcome(endpoint, id)? {
-                            by_key.insert((key, id));
-                            keys.insert(id, key);
-                        }
-                    }
-                    Some((id, Event::Closed(why, traffic))) => {
-                        keys.remove(&id).map(|key| by_key.remove(&(key, id)));
-                        reports.push_back(Report::Closed(id, why, traffic));
-                    }
-                    Some(_) => {}
-                    None if transmitted => break,
-                    None => {
-                        shift.touched.iter().for_each(|log| endpoint.touch(*log));
-                        endpoint.transmit(shift)?;
-                        transmitted = true;
-                    }
-                }
-            }
-            Ok(())
+            let shift = &mut Shift::begin(tables, state, quotas)?;
+            work(shift, sessions)?;
+            sessions.settle(shift)
         });
-        result.inspect_err(|_| endpoint.abort())
+        result.inspect_err(|error| {
+            if self.is_healthy() {
+                tracing::error!("{error}");
+            }
+            self.failures = (self.failures.0 + 1, Some(seconds(self.home.now())));
+            self.sessions.abort(self.home.now());
+        })
     }
 }
 
 impl Engine for Hub {
     fn handle(&mut self, inputs: Vec<(ConnectionId, Input)>) -> Result<()> {
-        self.serve(|shift, endpoint| {
-            inputs.into_iter().try_for_each(|(id, input)| Ok(endpoint.handle(shift, id, input)?))
+        self.serve(|shift, sessions| {
+            inputs.into_iter().try_for_each(|(id, input)| sessions.handle(shift, id, input))
         })
     }
 
     fn tick(&mut self) -> Result<()> {
         let now = self.home.now();
         if is_due(&mut self.swept, SWEEP_INTERVAL, now) {
-            self.command(|shift| shift.sweep())?;
+            self.serve(|shift, _| shift.sweep())?;
         }
         if is_due(&mut self.ticked, 1, now) {
-            self.serve(|shift, endpoint| Ok(endpoint.tick(shift)?))?;
+            self.serve(|shift, sessions| Ok(sessions.endpoint.tick(shift)?))?;
         }
         Ok(())
     }
 
     fn poll_output(&mut self) -> Option<(ConnectionId, Output)> {
-        self.endpoint.poll_output()
+        self.sessions.endpoint.poll_output()
     }
 
     fn poll_report(&mut self) -> Option<Report> {
-        self.reports.pop_front()
-    }
-}
-
-impl State {
-    fn found(tables: &mut Tables<'_>) -> Result<()> {
-        let root = PrivateKey::generate(Curve::P256, tables.rng);
-        let session = PrivateKey::generate(Curve::Ed25519, tables.rng);
-        let first =
-            Founding::new(&root, (IDENTITY, &session.public()), tables.now.into(), tables.rng);
-        let (node_id, pin) = (new_node_id(tables.rng), root.public().thumbprint());
-        for (log, entry) in [&first.bootstrap, &first.references] {
-            tables.logs.write(*log, &node_id, entry.as_bytes())?;
-            People::new(&mut tables.directory, pin).0.add(*log, entry.as_bytes())?;
-        }
-        let (bootstrap, references) = (first.bootstrap.0, first.references.0);
-        tables.save_keys(&Secrets { root, session, tls: None })?;
-        tables.meta.save(PROFILE, &Profile { node_id, bootstrap, references, address: None })
-    }
-
-    fn load(tables: &mut Tables<'_>) -> Result<Self> {
-        let profile = tables.meta.load(PROFILE)?.ok_or_else(|| Error::damaged("its profile"))?;
-        Ok(Self { profile, secrets: tables.load_keys()?, groups: BTreeMap::new() })
-    }
-
-    fn route(&self) -> Option<Route> {
-        let (url, tls) = self.profile.address.clone()?;
-        Some(Route { url, tls, root: self.secrets.root.public().thumbprint() })
-    }
-}
-
-impl<'a, 't> Shift<'a, 't> {
-    fn begin(
-        tables: &'a mut Tables<'t>,
-        state: &'a mut State,
-        endpoint: &mut Endpoint,
-    ) -> Result<Self> {
-        if tables.stale {
-            *state = State::load(tables)?;
-            endpoint.touch_all();
-        }
-        let (touched, admitted, spoke) = Default::default();
-        Ok(Self { tables, state, touched, admitted, spoke })
-    }
-
-    fn people(&mut self) -> People<'_, 't> {
-        People::new(&mut self.tables.directory, self.state.secrets.root.public().thumbprint())
-    }
-
-    /// Offers a new peer its logs, and returns its key.
-    fn welcome(&mut self, endpoint: &mut Endpoint, id: ConnectionId) -> Result<Option<PublicKey>> {
-        let Some(peer) = endpoint.peer(id).cloned() else { return Ok(None) };
-        self.end_deposits(&peer)?;
-        let Some(key) = seat_key(&peer.key) else { return Ok(None) };
-        let logs = self.logs_of(key)?;
-        endpoint.offer(self, id, &logs)?;
-        Ok(Some(key))
-    }
-
-    /// Ends the sessions of devices that have just been withdrawn.
-    fn reconsider(&mut self, endpoint: &mut Endpoint) -> Result<()> {
-        let spoke = std::mem::take(&mut self.spoke);
-        for id in if spoke.is_empty() { Vec::new() } else { endpoint.connections() } {
-            if endpoint.peer(id).is_some_and(|peer| spoke.contains(&fold(&peer.identity))) {
-                endpoint.reconsider(self, id)?;
-            }
-        }
-        Ok(())
+        self.sessions.reports.pop_front()
     }
 }

@@ -2,17 +2,19 @@
 
 use std::time::Duration;
 
-use ampoule_alsp::{Code, Fault, Logs, Peer};
-use ampoule_ascp::{Body, Claim, Draft, Envelope, Signer, Statement, Token, fold, parse};
+use ampoule_alsp::{Code, Fault, LogId, Peer};
+use ampoule_ascp::{Body, Claim, Envelope, Statement, Token, fold, parse};
 use ampoule_jose::PublicKey;
 use ampoule_journal::Secret;
 use serde::{Deserialize, Serialize};
 
 use super::Shift;
+use super::state::REFERENCES;
 use crate::engine::escrow::{Deposit, LIFETIME, MAX_DEPOSIT_LEN};
-use crate::engine::people::ISSUER;
+use crate::engine::people::{ISSUER, RELAY, is_relays_name};
 use crate::engine::seconds;
-use crate::{Error, ErrorKind, Link, Result, name};
+use crate::link::Sort;
+use crate::{ErrorKind, Link, Result, name};
 
 /// The thumbprint of an invite's key to its [`Ticket`].
 const TICKET: &[u8] = b"t";
@@ -34,11 +36,28 @@ struct Ticket {
 }
 
 impl Shift<'_, '_> {
-    pub(super) fn invite(&mut self, identity: &str, lifetime: Duration) -> Result<Link> {
+    pub(super) fn invite(
+        &mut self,
+        sort: Sort,
+        identity: &str,
+        lifetime: Duration,
+    ) -> Result<Link> {
         let identity = name::checked("an identity's", identity)?;
         let identity = identity.strip_prefix("mailto:").unwrap_or(&identity);
-        let identity = name::checked("an identity's", identity)?;
+        let mut identity = name::checked("an identity's", identity)?;
+        self.state.root_key()?;
+        if sort == Sort::Mirror {
+            identity = name::checked("a mirror's", &format!("{RELAY}:{identity}"))?;
+        } else if is_relays_name(&identity) {
+            let message = format!("names that start with {RELAY} are the relays'; choose another");
+            return Err(ErrorKind::InvalidInput.because(message));
+        }
         if self.people().0.find(&identity)?.is_some() {
+            if sort == Sort::Mirror {
+                return Err(
+                    ErrorKind::AlreadyExists.because("a mirror has had that name; choose another")
+                );
+            }
             return Err(ErrorKind::AlreadyExists.because(format!(
                 "{identity} has joined already; a further device needs `device link` or `recover`"
             )));
@@ -46,8 +65,7 @@ impl Shift<'_, '_> {
         let route = self.state.route().ok_or_else(|| {
             ErrorKind::WrongHome.because("the relay has never listened; start it first")
         })?;
-        let link =
-            Link { invites: true, identity, route, secret: Secret::generate(self.tables.rng) };
+        let link = Link { sort, identity, route, secret: Secret::generate(self.tables.rng) };
         let expires = seconds(self.tables.now).saturating_add(lifetime.as_secs());
         let ticket = Ticket { identity: link.identity.clone(), key: link.key().public(), expires };
         let kid = ticket.key.thumbprint().to_string();
@@ -72,7 +90,7 @@ impl Shift<'_, '_> {
         let Some(ticket) = self.tables.meta.load::<Ticket>(&row)? else {
             return refuse("the relay does not know this link; ask for a new one");
         };
-        let audience = &self.state.secrets.root.public().thumbprint().to_string();
+        let audience = &self.state.profile.root.to_string();
         let token = Token { issuer: ISSUER, audience, subject: &ticket.identity };
         if let Err(why) = claim.check_token(&ticket.key, token, now.into()) {
             return refuse(&why.to_string());
@@ -87,14 +105,16 @@ impl Shift<'_, '_> {
             return refuse("the link has expired; ask for a new one");
         }
 
-        let root =
-            self.people().0.organisation()?.ok_or_else(|| Error::damaged("the directory"))?.root;
-        let signer = Signer { identity: root, certificate: root, key: &self.state.secrets.root };
-        let mut draft = Draft::new(signer, now.into(), self.tables.rng);
-        let (_, certificate) = draft.enrol(&ticket.identity, "human", &peer.key);
-        draft.endorse_claim(certificate, &peer.key, ISSUER, bundle);
-        let entry = draft.sign(self.state.profile.references);
-        self.enter(&entry).map(Ok)
+        let (name, is_mirror) = (&ticket.identity, is_relays_name(&ticket.identity));
+        let enrolled = self.decree(REFERENCES, |draft| {
+            let enrolled = draft.enrol(name, if is_mirror { "system" } else { "human" }, &peer.key);
+            draft.endorse_claim(enrolled.1, &peer.key, ISSUER, bundle);
+            enrolled
+        })?;
+        if is_mirror {
+            self.appoint(name, &peer.key, enrolled)?;
+        }
+        Ok(Ok(()))
     }
 
     /// Admits a device that was recovered from a bundle, on the entry by which its kit declared it.
@@ -102,7 +122,7 @@ impl Shift<'_, '_> {
         &mut self,
         peer: &Peer,
         envelope: &Envelope<'_>,
-        entry: &str,
+        (log, entry): (LogId, &str),
     ) -> Result<Result<(), Fault>> {
         let directory = self.people().0;
         let signer = directory.certificate(envelope.signer())?.filter(|signer| {
@@ -119,20 +139,13 @@ impl Shift<'_, '_> {
         match statements.iter().flatten().find(declares_peer) {
             // A certificate that is known and opens no session has been withdrawn.
             Some(statement) if directory.certificate(statement.uuid)?.is_none() => {
-                self.enter(entry).map(Ok)
+                self.enter(log, entry).map(Ok)
             }
             _ => {
                 Ok(Err(Code::InvalidAuth
                     .fatal("this device has been removed; link or recover a new one")))
             }
         }
-    }
-
-    fn enter(&mut self, entry: &str) -> Result<()> {
-        let log = self.state.profile.references;
-        self.tables.logs.write(log, &self.state.profile.node_id, entry.as_bytes())?;
-        self.touched.insert(log);
-        self.file(log, entry.as_bytes())
     }
 
     pub(super) fn take_deposit(&mut self, peer: &Peer, body: &[u8]) -> Result<Option<Vec<u8>>> {

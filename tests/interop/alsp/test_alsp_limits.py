@@ -2,6 +2,8 @@
 
 import resource
 
+import pytest
+
 from entries import MIB, filler
 from handshake import begin
 from transfers import ask, deposit, pull, push
@@ -77,3 +79,12 @@ def test_a_failed_disk_ends_the_session_and_loses_nothing_stored(org, me, log):
 def test_a_stale_timestamp_comes_with_a_suggested_action(me):
     error = me.connect(timestamp=timestamp(-600)).expect("error")
     assert "clock" in error.fields["suggested_action"]
+
+
+@pytest.mark.parametrize("quota", ["--max-log-size", "--max-daily-upload"])
+def test_duplicates_do_not_count_towards_a_quota(org, me, log, quota):
+    restart(org, quota, "100000")
+    session, entry = me.subscribe(log), filler(10, 60_000)
+    for _ in range(3):
+        assert entry in deposit(session, log, [entry])
+    assert session.errors() == []

@@ -93,8 +93,6 @@ def keep_syncing(me, channel, stalled):
         push(writer, channel, [entry])
         assert pushed(reader, channel) == [entry]
         delays.append(time.monotonic() - start)
-        # It sends nothing else, and would count as silent.
-        ping(reader)
     return max(delays)
 
 

@@ -193,7 +193,8 @@ fn the_relay_stops_taking_from_a_group_whose_roster_is_blown_up_until_an_admin_e
     });
     assert!(team.world.sync(0));
     team.queue(2, &["meanwhile".to_owned()]);
-    assert!(!team.world.sync(2));
+    assert!(team.world.sync(2) && team.world.sync(0));
+    assert!(team.texts(0).is_empty());
     team.remove(0, "m1");
     assert!(team.world.sync(0) && team.world.sync(2) && team.world.sync(0));
     assert_eq!(team.texts(0), ["meanwhile"]);

@@ -5,3 +5,4 @@ mod dishonesty;
 mod erasure;
 mod membership;
 mod recovery;
+mod relay;

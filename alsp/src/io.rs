@@ -1,0 +1,113 @@
+//! What goes into an endpoint, and what comes out.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use crate::{Closed, Code, Fault, LogId};
+
+/// The caller's name for a connection. It is never used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ConnectionId(pub u64);
+
+/// What happens to a connection.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Input {
+    /// This side opened it.
+    Dialled {
+        /// TLS's exported key, if the peer's certificate could not be verified. A peer that states
+        /// another in its `hello` is behind an interceptor, and is refused.
+        binding: Option<[u8; 32]>,
+        /// Whether to compare each log in full, and believe no bookmark.
+        thorough: bool,
+    },
+    /// The peer opened it.
+    Accepted {
+        /// TLS's exported key, to be stated in `hello`.
+        binding: Option<[u8; 32]>,
+    },
+    /// A binary WebSocket message arrived.
+    Frame(Bytes),
+    /// A message of more than [`MAX_FRAME_LEN`](crate::MAX_FRAME_LEN) began to arrive.
+    Oversized,
+    /// This many bytes of frames have left. They may be reported late, by up to 32 KiB.
+    Sent(usize),
+    /// It ended.
+    Lost,
+}
+
+/// What the caller must do to a connection, in order, once it has committed its storage.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Output {
+    /// Send this as one binary WebSocket message.
+    Frame(Bytes),
+    /// The peer has authenticated, so the transport may now read as much as it sends.
+    Trusted,
+    /// Close it.
+    Close,
+}
+
+/// What a session tells the application.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Event {
+    /// The handshake is over, or the peer's standing has changed.
+    Established,
+    /// The peer says that this side may sync these logs.
+    Offered(Vec<LogId>),
+    /// This side has all that the peer has of a log.
+    CaughtUp(LogId),
+    /// The peer has durably stored a log up to this place.
+    Stored(LogId, u64),
+    /// The peer serves this side no more of a log.
+    Denied(LogId),
+    /// The peer reported an error that does not end the session.
+    Reported(Fault),
+    /// The peer's answer to a [`call`](Endpoint::call) of this method.
+    Replied(String, Option<Vec<u8>>),
+    /// The session is over.
+    Closed(Closed, Traffic),
+}
+
+/// What a session has carried.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// Entries that were new here.
+    pub entries_received: u64,
+    /// Entries sent.
+    pub entries_sent: u64,
+    /// Bytes of frames received.
+    pub bytes_received: u64,
+    /// Bytes of frames sent.
+    pub bytes_sent: u64,
+    /// How many entries the peer's logs have beyond what has arrived, as far as it has said.
+    pub entries_awaited: u64,
+}
+
+/// What an endpoint has done since it was made.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Totals {
+    /// The connections that it has had.
+    pub connections: u64,
+    /// Those that it has now.
+    pub open: u64,
+    /// Those of them that are past the handshake.
+    pub established: u64,
+    /// What all have carried.
+    pub traffic: Traffic,
+    /// The errors that it has answered with.
+    pub refusals: BTreeMap<Code, u64>,
+}
+
+impl std::ops::AddAssign for Traffic {
+    fn add_assign(&mut self, other: Self) {
+        self.entries_received += other.entries_received;
+        self.entries_sent += other.entries_sent;
+        self.bytes_received += other.bytes_received;
+        self.bytes_sent += other.bytes_sent;
+    }
+}

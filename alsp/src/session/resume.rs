@@ -1,0 +1,152 @@
+//! The `resume` extension: starting from the dialler's bookmark, or else from a comparison.
+
+use super::outgoing::Answer;
+use super::{Context, Session, Side};
+use crate::compare::Comparison;
+use crate::error::Halt;
+use crate::message::{Message, Request, extension};
+use crate::{Bookmark, Fault, LogId, Mark, Source, time};
+
+/// A log with no more entries than this is exchanged whole, which is cheaper than comparing it.
+const SMALL_LOG: u64 = 16;
+
+/// For how many seconds a bookmark is believed. It rests on the peer's word alone.
+const BOOKMARK_LIFETIME: u64 = 7 * 24 * 60 * 60;
+
+/// The most bytes in one turn of a comparison.
+const TURN_LEN: usize = 256 * 1024;
+
+impl Session {
+    /// Where a dialler asks its peer to go on from. Without that, the two compare.
+    pub(super) fn starting_point(
+        &mut self,
+        cx: &mut Context<'_>,
+        log: LogId,
+    ) -> Result<Option<(Mark, u64)>, Halt> {
+        let (Side::Dialler { thorough, .. }, true) = (self.side, self.uses(extension::RESUME))
+        else {
+            return Ok(None);
+        };
+        let (now, logs) = (time::seconds(cx.host.now()), cx.host.logs());
+        let bookmark = logs.bookmark(self.peer_thumbprint, log)?.unwrap_or_default();
+        // A comparison that was cut short leaves one direction at 0, and is made again.
+        let whole = bookmark.got.min(bookmark.gave) > 0 || logs.head(log)?.place <= SMALL_LOG;
+        let fresh = !bookmark.ahead
+            && bookmark.compared.is_none_or(|at| at.abs_diff(now) < BOOKMARK_LIFETIME);
+        self.keep_bookmark(cx, log, bookmark)?;
+        Ok((whole && fresh && !thorough).then_some((bookmark.known, bookmark.got)))
+    }
+
+    /// Starts both directions from the dialler's bookmark, or else from a comparison.
+    pub(super) fn resume(
+        &mut self,
+        cx: &mut Context<'_>,
+        request: Request<'_>,
+    ) -> Result<(), Halt> {
+        let (log, now, logs) = (request.log, time::seconds(cx.host.now()), cx.host.logs());
+        let mut comparison = Comparison::new(log, self.comparison_key(), logs.head(log)?.place);
+        let bookmark = logs.bookmark(self.peer_thumbprint, log)?.unwrap_or_default();
+        match (self.side, request.resume, request.ranges) {
+            (Side::Listener { .. }, Some((known, after)), _)
+                if after <= known.place && logs.holds(log, known)? =>
+            {
+                self.channel(cx, log)?.start_after(after);
+                self.ask_in_return(cx, log)
+            }
+            (Side::Listener { .. }, ..) => {
+                let ranges = comparison.open(logs)?.encode();
+                self.charge(cx, std::mem::take(&mut comparison.work))?;
+                self.channel(cx, log)?.comparison = Some(comparison);
+                self.ask(cx, Request { log, ranges: Some(&ranges), ..Request::default() })
+            }
+            (Side::Dialler { .. }, _, None) => {
+                let channel = self.channel(cx, log)?;
+                channel.start_after(if channel.round == Some(bookmark.round) {
+                    bookmark.gave
+                } else {
+                    0
+                });
+                Ok(())
+            }
+            (Side::Dialler { .. }, _, Some(ranges)) => {
+                let fresh = Bookmark {
+                    round: bookmark.round + 1,
+                    compared: Some(now),
+                    ..Bookmark::default()
+                };
+                logs.set_bookmark(self.peer_thumbprint, log, fresh)?;
+                self.keep_bookmark(cx, log, fresh)?;
+                self.channel(cx, log)?.comparison = Some(comparison);
+                self.take_turn(cx, log, ranges)
+            }
+        }
+    }
+
+    fn keep_bookmark(
+        &mut self,
+        cx: &mut Context<'_>,
+        log: LogId,
+        bookmark: Bookmark,
+    ) -> Result<(), Fault> {
+        let source = Source::derive(&[&self.peer_thumbprint.0, &bookmark.round.to_be_bytes()]);
+        let channel = self.channel(cx, log)?;
+        (channel.source, channel.round) = (source, Some(bookmark.round));
+        Ok(())
+    }
+
+    pub(super) fn take_turn(
+        &mut self,
+        cx: &mut Context<'_>,
+        log: LogId,
+        theirs: &[u8],
+    ) -> Result<(), Halt> {
+        // The comparison may have ended with a denial that crossed this message.
+        let Some(mut comparison) = self.channels.get_mut(&log).and_then(|it| it.comparison.take())
+        else {
+            return Ok(());
+        };
+        let turn = comparison.answer(cx.host.logs(), theirs, TURN_LEN.min(self.limit / 4))?;
+        self.charge(cx, std::mem::take(&mut comparison.work))?;
+        if let Some(turn) = &turn {
+            self.send(cx, Message::Compare(log, &turn.encode()));
+        }
+        let channel = self.channel(cx, log)?;
+        if turn.is_some_and(|turn| turn.expects_answer()) {
+            channel.comparison = Some(comparison);
+        } else {
+            let Comparison { mut owed, snapshot, .. } = comparison;
+            owed.sort_unstable();
+            channel.answers.push_back(Answer::Ranges {
+                ranges: owed.into(),
+                snapshot,
+                exclude: None,
+            });
+            channel.cursor = Some(snapshot);
+        }
+        Ok(())
+    }
+
+    /// Changes the bookmark of `log`, unless another session has begun a new round of it.
+    pub(super) fn update_bookmark(
+        &self,
+        cx: &mut Context<'_>,
+        log: LogId,
+        change: impl FnOnce(&mut Bookmark),
+    ) -> Result<(), Halt> {
+        let Some(round) = self.channels.get(&log).and_then(|it| it.round) else { return Ok(()) };
+        let held = cx.host.logs().bookmark(self.peer_thumbprint, log)?.unwrap_or_default();
+        let mut bookmark = held;
+        change(&mut bookmark);
+        if held.round == round && bookmark != held {
+            bookmark.compared.get_or_insert(time::seconds(cx.host.now()));
+            cx.host.logs().set_bookmark(self.peer_thumbprint, log, bookmark)?;
+        }
+        Ok(())
+    }
+
+    fn comparison_key(&self) -> [u8; 32] {
+        let mut nonces = [self.nonce.as_str(), self.peer_nonce.as_deref().unwrap_or_default()];
+        nonces.sort_unstable();
+        blake3::derive_key("ampoule 1 comparison key", nonces.concat().as_bytes())
+    }
+}

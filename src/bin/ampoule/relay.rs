@@ -1,0 +1,140 @@
+//! Running a relay, and the commands in its home.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use ampoule::{Relay, RelayConfig, RelayHome, Tls};
+use clap::{ArgGroup, Args, Subcommand, value_parser};
+use serde_json::json;
+
+use crate::output::Outcome;
+use crate::session::{Context, stop_signal};
+use crate::setup::read_link;
+use crate::values::{self, Limit};
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("tls").args(["tls_key", "behind_proxy"])))]
+pub struct RelayArgs {
+    /// The address to listen on, such as 0.0.0.0:7400
+    #[arg(long, value_name = "ADDR")]
+    listen: String,
+    /// The wss:// address that invites name [default: the one listened on]
+    #[arg(long, value_name = "URL")]
+    public_url: Option<String>,
+    /// A certificate chain in PEM, whose key invites pin [default: the relay's own]
+    #[arg(long, value_name = "FILE", requires = "tls")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key in PEM
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Speak no TLS, since a proxy at the public URL ends it
+    #[arg(long, requires = "public_url")]
+    behind_proxy: bool,
+    /// Serve /metrics and /health over plain HTTP here, such as 127.0.0.1:9400
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<String>,
+    /// Make this home a mirror, with a link from `mirror invite`; `-` is standard input
+    #[arg(long, value_name = "LINK")]
+    mirror: Option<String>,
+    /// Connections at a time [default: 16384]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1 << 24))]
+    max_connections: Option<u32>,
+    /// Connections from one address [default: 4096]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    max_per_address: Option<u32>,
+    /// Sessions of one identity [default: 128]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    max_sessions: Option<u32>,
+    /// The size of one group's log, or `unlimited` [default: 64GiB]
+    #[arg(long, value_name = "BYTES", value_parser = values::bytes_or_unlimited)]
+    max_log_size: Option<Limit>,
+    /// What one identity may add to groups in a day, or `unlimited` [default: 16GiB]
+    #[arg(long, value_name = "BYTES", value_parser = values::bytes_or_unlimited)]
+    max_daily_upload: Option<Limit>,
+}
+
+#[derive(Subcommand)]
+pub enum MirrorCommand {
+    /// Print a one-time link for `relay --mirror`
+    Invite {
+        /// What to call the mirror
+        name: String,
+        /// How long the link lasts
+        #[arg(long, value_name = "D", default_value = "7d", value_parser = values::seconds)]
+        expires: u64,
+    },
+    /// List the organisation's mirrors
+    List,
+    /// End a mirror's access
+    Remove {
+        /// Its name
+        name: String,
+    },
+}
+
+pub async fn run(cx: &mut Context, args: RelayArgs) -> Outcome {
+    let scheme = if args.behind_proxy { "ws" } else { "wss" };
+    let (stop, relay) = (stop_signal()?, Relay::start(cx.home()?, args.config()?).await?);
+    cx.out.line(format_args!("listening on {scheme}://{}", relay.address()))?;
+    if let Some(address) = relay.metrics_address() {
+        cx.out.line(format_args!("metrics on http://{address}/metrics"))?;
+    }
+    cx.out.flush()?;
+    stop.await;
+    tracing::info!("stopping");
+    Ok(relay.close().await?)
+}
+
+pub async fn invite(cx: &mut Context, identity: &str, expires: u64) -> Outcome {
+    let link = RelayHome::at(cx.home()?)?.invite(identity, Duration::from_secs(expires)).await?;
+    cx.out.result(json!({"link": link.to_string()}), link)
+}
+
+pub async fn mirror(cx: &mut Context, command: MirrorCommand) -> Outcome {
+    let home = RelayHome::at(cx.home()?)?;
+    match command {
+        MirrorCommand::Invite { name, expires } => {
+            let link = home.invite_mirror(&name, Duration::from_secs(expires)).await?;
+            cx.out.result(json!({"link": link.to_string()}), link)
+        }
+        MirrorCommand::List => home
+            .mirrors()
+            .await?
+            .iter()
+            .try_for_each(|name| cx.out.result(json!({"mirror": name}), name)),
+        MirrorCommand::Remove { name } => {
+            home.remove_mirror(&name).await?;
+            cx.out.result(json!({"removed": name}), format_args!("Removed mirror {}.", name.trim()))
+        }
+    }
+}
+
+pub async fn backup(cx: &mut Context, folder: &Path) -> Outcome {
+    RelayHome::at(cx.home()?)?.back_up(folder).await?;
+    let folder = folder.display().to_string();
+    cx.out.result(
+        json!({"folder": folder}),
+        format_args!("Copied the home, with its private keys, to {folder}."),
+    )
+}
+
+impl RelayArgs {
+    fn config(self) -> Outcome<RelayConfig> {
+        let mut config = RelayConfig::new(self.listen);
+        (config.public_url, config.metrics) = (self.public_url, self.metrics);
+        config.mirror = self.mirror.as_deref().map(read_link).transpose()?;
+        config.tls = match (self.tls_cert, self.tls_key) {
+            (chain, _) if self.behind_proxy => Tls::Proxy { chain },
+            (Some(chain), Some(key)) => Tls::Files { chain, key },
+            _ => Tls::SelfSigned,
+        };
+        let (limits, bytes) = (&mut config.limits, |limit: Limit| limit.0.unwrap_or(u64::MAX));
+        limits.connections = self.max_connections.unwrap_or(limits.connections);
+        limits.connections_per_address =
+            self.max_per_address.unwrap_or(limits.connections_per_address);
+        limits.sessions = self.max_sessions.map_or(limits.sessions, |most| most as usize);
+        limits.log_size = self.max_log_size.map_or(limits.log_size, bytes);
+        limits.daily_upload = self.max_daily_upload.map_or(limits.daily_upload, bytes);
+        Ok(config)
+    }
+}

@@ -1,0 +1,98 @@
+//! How much a log may hold, and how much an identity may add in a day.
+//!
+//! Days are counted in memory, so a restart begins a new one.
+
+use std::collections::BTreeMap;
+
+use ampoule_alsp::{LogId, Peer, Standing};
+
+use super::Shift;
+use crate::engine::people::seat_key;
+use crate::engine::seconds;
+use crate::{Limits, Result};
+
+const DAY: u64 = 24 * 60 * 60;
+
+/// Every member keeps the whole directory. This is enough to give a relay back one of 10,000 identities.
+const DAILY_DIRECTORY_LEN: u64 = 64 * 1024 * 1024;
+const DAILY_GROUPS: u64 = 10_000;
+
+/// About 50 ms for each change of membership. A group that has ever had 60,000 seats is within it.
+const MAX_ROSTER_COST: u64 = 1 << 20;
+
+pub(super) struct Quotas {
+    limits: Limits,
+    day: u64,
+    used: BTreeMap<String, Usage>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Usage {
+    len: u64,
+    directory_len: u64,
+    groups: u64,
+}
+
+impl Quotas {
+    pub(super) fn new(limits: Limits) -> Self {
+        Self { limits, day: 0, used: BTreeMap::new() }
+    }
+}
+
+impl Shift<'_, '_> {
+    /// Why `peer` may not add `len` bytes to `log`, if it may not. An admin has some more room in a
+    /// group, so that it can still remove whoever has filled it.
+    pub(super) fn lack_of_room(
+        &mut self,
+        log: LogId,
+        peer: &Peer,
+        len: u64,
+    ) -> Result<Option<&'static str>> {
+        let Some(used) = self.usage(peer).copied() else { return Ok(None) };
+        let Limits { log_size, daily_upload, .. } = self.quotas.limits;
+        let spent = "this identity has sent as much as the relay takes in a day";
+        if self.is_directory(log) {
+            return Ok((used.directory_len + len > DAILY_DIRECTORY_LEN).then_some(spent));
+        } else if used.len.saturating_add(len) > daily_upload {
+            return Ok(Some(spent));
+        }
+        let Some((group, _)) = self.group(log)? else {
+            return Ok((used.groups >= DAILY_GROUPS).then_some(spent));
+        };
+        let is_admin = || seat_key(&peer.key).is_some_and(|key| group.is_admin(key));
+        let exceeds =
+            |value, most, most_for_admins| value > most && (value > most_for_admins || !is_admin());
+        Ok(if exceeds(group.size + len, log_size, log_size.saturating_add(log_size / 8)) {
+            Some("the group's log is full; the relay's operator can raise the limit")
+        } else if exceeds(group.cost(), MAX_ROSTER_COST, 4 * MAX_ROSTER_COST) {
+            Some(
+                "the group has too many seats and removals; an admin must remove whoever made them",
+            )
+        } else {
+            None
+        })
+    }
+
+    /// Counts bytes that `peer` has added to `log`, before they are reduced.
+    pub(super) fn charge(&mut self, log: LogId, peer: &Peer, len: u64) -> Result<()> {
+        let (directory, is_new) = (self.is_directory(log), self.group(log)?.is_none());
+        match self.usage(peer) {
+            Some(used) if directory => used.directory_len += len,
+            Some(used) => {
+                (used.len, used.groups) = (used.len + len, used.groups + u64::from(is_new))
+            }
+            None => {}
+        }
+        Ok(())
+    }
+
+    /// What `peer` has added today. Other relays have no quota.
+    fn usage(&mut self, peer: &Peer) -> Option<&mut Usage> {
+        let (quotas, today) = (&mut *self.quotas, seconds(self.tables.now) / DAY);
+        if std::mem::replace(&mut quotas.day, today) != today {
+            quotas.used.clear();
+        }
+        let account = peer.account.clone().filter(|_| peer.standing != Standing::Relay)?;
+        Some(quotas.used.entry(account).or_default())
+    }
+}

@@ -1,0 +1,170 @@
+//! What a relay keeps, and one transaction on it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ampoule_alsp::ws::{Credentials, Pin};
+use ampoule_alsp::{LogId, Logs};
+use ampoule_ascp::Founding;
+use ampoule_jose::{Curve, PrivateKey, Thumbprint};
+use ampoule_journal::PublicKey;
+use serde::{Deserialize, Serialize};
+
+use super::groups::Group;
+use super::quota::Quotas;
+use crate::engine::home::Tables;
+use crate::engine::new_node_id;
+use crate::engine::people::{People, RELAY};
+use crate::link::{Route, Sort};
+use crate::{Error, ErrorKind, Link, Result};
+
+const PROFILE: &[u8] = b"!profile";
+
+/// Where each log is in [`Profile::directory`].
+pub(super) const BOOTSTRAP: usize = 0;
+pub(super) const REFERENCES: usize = 1;
+
+/// All of this is read again when another process has committed.
+pub(super) struct State {
+    pub(super) profile: Profile,
+    pub(super) secrets: Secrets,
+    pub(super) groups: BTreeMap<LogId, Group>,
+    /// Whether any log may have grown without the sessions knowing.
+    pub(super) reloaded: bool,
+    /// Whether the root may have appointed or dismissed a relay since the sessions last looked.
+    pub(super) reorganised: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Profile {
+    pub(super) identity: String,
+    pub(super) node_id: String,
+    pub(super) root: Thumbprint,
+    /// `@bootstrap` and `@references`, as far as they are known.
+    pub(super) directory: Vec<LogId>,
+    /// How many groups it has.
+    pub(super) groups: u32,
+    /// Where it last listened, for invites.
+    pub(super) address: Option<(String, Option<Pin>)>,
+    /// The relay that it mirrors.
+    pub(super) upstream: Option<Route>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Secrets {
+    /// A mirror has none.
+    root: Option<PrivateKey>,
+    pub(super) session: PrivateKey,
+    pub(super) tls: Option<Credentials>,
+    /// The key of a mirror's link, until it has been used.
+    pub(super) invite: Option<PrivateKey>,
+}
+
+/// One transaction of the relay.
+pub(super) struct Shift<'a, 't> {
+    pub(super) tables: &'a mut Tables<'t>,
+    pub(super) state: &'a mut State,
+    pub(super) quotas: &'a mut Quotas,
+    /// Logs written to other than through a session.
+    pub(super) touched: BTreeSet<LogId>,
+    /// Groups that are new here.
+    pub(super) founded: Vec<LogId>,
+    /// Keys that have entered a log's manifest.
+    pub(super) admitted: Vec<(PublicKey, LogId)>,
+    /// Identities that have signed something new in the directory.
+    pub(super) spoke: BTreeSet<String>,
+}
+
+impl State {
+    /// Creates an organisation.
+    pub(super) fn found(tables: &mut Tables<'_>) -> Result<()> {
+        let root = PrivateKey::generate(Curve::P256, tables.rng);
+        let session = PrivateKey::generate(Curve::Ed25519, tables.rng);
+        let first = Founding::new(&root, (RELAY, &session.public()), tables.now.into(), tables.rng);
+        let mut profile = Profile::new(tables, RELAY, root.public().thumbprint());
+        for (log, entry) in [first.bootstrap, first.references] {
+            tables.logs.write(log, &profile.node_id, entry.as_bytes())?;
+            People::new(&mut tables.directory, profile.root).0.add(log, entry.as_bytes())?;
+            profile.directory.push(log);
+        }
+        tables.save_keys(&Secrets { root: Some(root), session, tls: None, invite: None })?;
+        tables.meta.save(PROFILE, &profile)
+    }
+
+    /// Makes a vacant home a mirror. One that is that mirror already takes the link's address.
+    pub(super) fn follow(tables: &mut Tables<'_>, link: &Link) -> Result<()> {
+        if link.sort != Sort::Mirror {
+            let message = "that link is not a mirror's; make one with `mirror invite`";
+            return Err(ErrorKind::BadLink.because(message));
+        }
+        let (mut profile, mut secrets) = if tables.vacant {
+            let (session, invite) =
+                (PrivateKey::generate(Curve::Ed25519, tables.rng), Some(link.key()));
+            let secrets = Secrets { root: None, session, tls: None, invite };
+            (Profile::new(tables, &link.identity, link.route.root), secrets)
+        } else {
+            Self::load(tables).map(|state| (state.profile, state.secrets))?
+        };
+        if (&profile.identity, profile.root) != (&link.identity, link.route.root) {
+            let message = "this home is another relay's; give an empty one with `--home`";
+            return Err(ErrorKind::AlreadyExists.because(message));
+        }
+        if let Some(invite) = &mut secrets.invite {
+            *invite = link.key();
+            tables.save_keys(&secrets)?;
+        }
+        profile.upstream = Some(link.route.clone());
+        tables.meta.save(PROFILE, &profile)
+    }
+
+    pub(super) fn load(tables: &mut Tables<'_>) -> Result<Self> {
+        let profile = tables.meta.load(PROFILE)?.ok_or_else(|| Error::damaged("its profile"))?;
+        let (secrets, groups) = (tables.load_keys()?, BTreeMap::new());
+        Ok(Self { profile, secrets, groups, reloaded: true, reorganised: true })
+    }
+
+    pub(super) fn route(&self) -> Option<Route> {
+        let (url, tls) = self.profile.address.clone()?;
+        Some(Route { url, tls, root: self.profile.root })
+    }
+
+    pub(super) fn root_key(&self) -> Result<&PrivateKey> {
+        let message = "this is a mirror's home; do that in the home of the relay that it mirrors";
+        self.secrets.root.as_ref().ok_or_else(|| ErrorKind::WrongHome.because(message))
+    }
+}
+
+impl Profile {
+    fn new(tables: &mut Tables<'_>, identity: &str, root: Thumbprint) -> Self {
+        let (identity, node_id) = (identity.to_owned(), new_node_id(tables.rng));
+        let (directory, groups, address, upstream) = Default::default();
+        Self { identity, node_id, root, directory, groups, address, upstream }
+    }
+}
+
+impl<'a, 't> Shift<'a, 't> {
+    pub(super) fn begin(
+        tables: &'a mut Tables<'t>,
+        state: &'a mut State,
+        quotas: &'a mut Quotas,
+    ) -> Result<Self> {
+        if tables.stale {
+            *state = State::load(tables)?;
+        }
+        let (touched, founded, admitted, spoke) = Default::default();
+        Ok(Self { tables, state, quotas, touched, founded, admitted, spoke })
+    }
+
+    pub(super) fn save_profile(&mut self) -> Result<()> {
+        self.tables.meta.save(PROFILE, &self.state.profile)
+    }
+
+    pub(super) fn people(&mut self) -> People<'_, 't> {
+        People::new(&mut self.tables.directory, self.state.profile.root)
+    }
+
+    /// A new mirror takes nothing but `@bootstrap`.
+    pub(super) fn is_directory(&self, log: LogId) -> bool {
+        let directory = &self.state.profile.directory;
+        directory.is_empty() || directory.contains(&log)
+    }
+}

@@ -1,0 +1,149 @@
+//! How a relay listens, and what it allows.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use ampoule_alsp::ws::{self, Acceptor, Address, Credentials, Pin};
+use zeroize::Zeroizing;
+
+use crate::shell::files;
+use crate::{Error, ErrorKind, Link, Result};
+
+/// The longest certificate or key file.
+const MAX_PEM_LEN: u64 = 1024 * 1024;
+
+/// How a relay listens.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct RelayConfig {
+    /// The address to listen on, such as `0.0.0.0:7400` or `[::]:7400`. Port 0 takes any that is free.
+    pub listen: String,
+    /// The `wss://` address that invites name. By default, the one listened on.
+    pub public_url: Option<String>,
+    /// Where TLS ends, and with what certificate.
+    pub tls: Tls,
+    /// Where to serve `/metrics` and `/health` over plain HTTP. By default, nowhere.
+    pub metrics: Option<String>,
+    /// Makes an empty home a mirror, with a link from
+    /// [`RelayHome::invite_mirror`](crate::RelayHome::invite_mirror). Later starts need none.
+    pub mirror: Option<Link>,
+    /// What peers may use.
+    pub limits: Limits,
+}
+
+/// A relay's certificate. Invites pin its key, and devices also accept any that their system trusts.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub enum Tls {
+    /// One that the relay makes for itself.
+    #[default]
+    SelfSigned,
+    /// One from files in PEM.
+    Files {
+        /// The chain, with the relay's own certificate first.
+        chain: PathBuf,
+        /// Its private key.
+        key: PathBuf,
+    },
+    /// A proxy's. The relay itself speaks no TLS, so only the proxy should reach it.
+    Proxy {
+        /// That certificate, if invites are to pin it.
+        chain: Option<PathBuf>,
+    },
+}
+
+/// What peers may use of a relay.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Connections at a time; further ones wait. Each takes a file descriptor. At first 16,384.
+    pub connections: u32,
+    /// Those from one IPv4 address or IPv6 /64; further ones are dropped. It does not apply behind a
+    /// proxy. At first 4,096.
+    pub connections_per_address: u32,
+    /// Sessions of one identity's devices. Each can make the relay hold 2 MiB. At first 128.
+    pub sessions: usize,
+    /// The bytes of one group's log. A full one is still served. At first 64 GiB, about 100 million messages.
+    pub log_size: u64,
+    /// The bytes that one identity's devices may add to groups in a day. At first 16 GiB.
+    pub daily_upload: u64,
+}
+
+impl RelayConfig {
+    /// Listens on `listen`, with a certificate of its own and the default limits.
+    pub fn new(listen: impl Into<String>) -> Self {
+        let (public_url, tls, metrics, mirror, limits) = Default::default();
+        Self { listen: listen.into(), public_url, tls, metrics, mirror, limits }
+    }
+
+    /// The address for invites, if one is given.
+    pub(super) fn checked_url(&self) -> Result<Option<String>> {
+        let refuse = |why: &dyn std::fmt::Display| {
+            ErrorKind::InvalidInput.because(format!("the public URL cannot be used: {why}"))
+        };
+        match (&self.public_url, &self.tls) {
+            (Some(url), _) => {
+                Ok(Some(url.parse::<Address>().map_err(|why| refuse(&why))?.to_string()))
+            }
+            (None, Tls::Proxy { .. }) => Err(refuse(&"behind a proxy one must be given")),
+            (None, _) => Ok(None),
+        }
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            connections: 16 * 1024,
+            connections_per_address: 4096,
+            sessions: 128,
+            log_size: 64 << 30,
+            daily_upload: 16 << 30,
+        }
+    }
+}
+
+impl Tls {
+    /// How to take connections and what invites pin, unless the relay's own certificate decides that.
+    pub(super) fn read(&self) -> Result<Option<(Acceptor, Option<Pin>)>> {
+        Ok(match self {
+            Self::SelfSigned => None,
+            Self::Files { chain, key } => {
+                let given =
+                    Credentials::from_pem(read_pem(chain)?.as_bytes(), read_pem(key)?.as_bytes());
+                Some(accepting(&given.map_err(unusable)?)?)
+            }
+            Self::Proxy { chain } => {
+                let chain = chain.as_deref().map(read_pem).transpose()?;
+                let pin = chain.map(|chain| Pin::from_pem(chain.as_bytes())).transpose();
+                Some((Acceptor::cleartext(), pin.map_err(unusable)?))
+            }
+        })
+    }
+}
+
+pub(super) fn accepting(credentials: &Credentials) -> Result<(Acceptor, Option<Pin>)> {
+    Ok((Acceptor::new(credentials).map_err(unusable)?, Some(credentials.pin().map_err(unusable)?)))
+}
+
+pub(super) fn local_url(mut address: SocketAddr) -> String {
+    if address.ip().is_unspecified() {
+        tracing::warn!("invites will work only on this machine; give `--public-url`");
+        address.set_ip(if address.is_ipv4() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    format!("wss://{address}")
+}
+
+fn read_pem(path: &Path) -> Result<Zeroizing<String>> {
+    let bytes =
+        files::read_secret(path, MAX_PEM_LEN).map_err(|why| Error::file("read", path, &why))?;
+    Ok(Zeroizing::new(crate::decode_text(&bytes).unwrap_or_default().into_owned()))
+}
+
+fn unusable(why: ws::Error) -> Error {
+    ErrorKind::InvalidInput.because(format!("{why}; check `--tls-cert` and `--tls-key`"))
+}

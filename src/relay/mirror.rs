@@ -1,0 +1,50 @@
+//! A mirror's connection to the relay that it follows.
+
+use std::time::Instant;
+
+use ampoule_alsp::Backoff;
+
+use crate::engine::{Hub, Route};
+use crate::shell::{Connection, Door, Driver, Ending, Folder, blocking, system_rng};
+use crate::{Error, ErrorKind, Link, Result};
+
+/// Makes `folder` the mirror that `link` is for, and fetches the directory, unless that is done.
+pub(super) async fn enrol(folder: &Folder, link: &Link) -> Result<()> {
+    let (was_home, had_folder) = (folder.is_home(), folder.exists());
+    let attempt = async {
+        let socket = if was_home { None } else { Some(link.route.dial().await?) };
+        let (made, given) = (folder.clone(), link.clone());
+        let hub = blocking(move || Hub::mirror(made.created()?, &given)).await?;
+        if hub.upstream().is_some_and(|(_, is_new)| !is_new) {
+            return Ok(());
+        }
+        let socket = match socket {
+            Some(socket) => socket,
+            None => link.route.dial().await?,
+        };
+        let driver = Driver::start(hub)?;
+        let outcome = Connection::start(driver.door(), socket, false).synced(1, drop).await;
+        driver.stop().await?;
+        outcome.map_err(Error::from)
+    };
+    attempt.await.inspect_err(|error: &Error| {
+        if !was_home && error.kind() == ErrorKind::BadLink {
+            folder.discard(!had_folder);
+        }
+    })
+}
+
+/// Stays connected, and connects again whenever that fails.
+pub(super) async fn follow(door: Door<Hub>, route: Route) {
+    let mut backoff = Backoff::default();
+    loop {
+        let since = Instant::now();
+        let ending = match route.dial().await {
+            Ok(socket) => Connection::start(&door, socket, false).ended().await,
+            Err(error) => Ending::Failed(error),
+        };
+        let pause = backoff.pause(ending.closed(), since.elapsed(), &mut *system_rng());
+        tracing::warn!("not mirroring {} for {pause:.0?}: {}", route.url, Error::from(ending));
+        tokio::time::sleep(pause).await;
+    }
+}

@@ -1,0 +1,111 @@
+//! The relay, as a library.
+
+mod config;
+mod home;
+mod mirror;
+mod monitor;
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use ampoule_alsp::ws::Acceptor;
+
+pub use config::{Limits, RelayConfig, Tls};
+pub use home::RelayHome;
+
+use crate::engine::Hub;
+use crate::shell::{Admission, Driver, Folder, Listener, Serving, Task, blocking, self_signed};
+use crate::{Link, Result};
+
+/// The most connections to the port for monitoring.
+const MAX_MONITORS: u32 = 64;
+
+/// A running relay. It stops when this is dropped.
+pub struct Relay {
+    driver: Driver<Hub>,
+    serving: Serving,
+    address: SocketAddr,
+    monitor: Option<(SocketAddr, Serving)>,
+    following: Option<Task>,
+}
+
+impl Relay {
+    /// How long an invite lasts unless another time is given.
+    pub const INVITE_LIFETIME: Duration = Duration::from_secs(7 * 24 * 60 * 60);
+
+    /// Starts serving. The first start in a home creates the organisation, or makes it a mirror.
+    pub async fn start(home: impl AsRef<Path>, config: RelayConfig) -> Result<Self> {
+        let folder = Folder::at(home.as_ref())?;
+        let (url, given) = (config.checked_url()?, config.tls.read()?);
+        let listener = Listener::bind(&config.listen).await?;
+        let monitor = match &config.metrics {
+            Some(address) => Some(Listener::bind(address).await?),
+            None => None,
+        };
+        if let Some(link) = &config.mirror {
+            mirror::enrol(&folder, link).await?;
+        }
+        let (address, limits) = (listener.address, config.limits.clone());
+        let url = url.unwrap_or_else(|| config::local_url(address));
+        let (hub, acceptor) = blocking(move || {
+            let mut hub = Hub::open(folder.created()?, true)?;
+            hub.limit(&limits);
+            let (acceptor, pin) = match given {
+                Some(given) => given,
+                None => config::accepting(&hub.own_certificate(self_signed)?)?,
+            };
+            hub.announce(&url, pin).map(|()| (hub, acceptor))
+        })
+        .await?;
+
+        let upstream = hub.upstream().map(|(route, _)| route.clone());
+        let driver = Driver::start(hub)?;
+        let door = || driver.door().clone();
+        let total = config.limits.connections;
+        let per_address = match config.tls {
+            Tls::Proxy { .. } => total,
+            _ => config.limits.connections_per_address,
+        };
+        let admission = Admission { acceptor, total, per_address };
+        let serving = listener.serve(admission, Some(door()), monitor::pages(door(), false));
+        let monitor = monitor.map(|listener| {
+            let (acceptor, total) = (Acceptor::cleartext(), MAX_MONITORS);
+            let admission = Admission { acceptor, total, per_address: total };
+            (
+                listener.address,
+                listener.serve::<Hub, _>(admission, None, monitor::pages(door(), true)),
+            )
+        });
+        let following = upstream.map(|route| Task::spawn(mirror::follow(door(), route)));
+        Ok(Self { driver, serving, address, monitor, following })
+    }
+
+    /// The address it listens on.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The address of its metrics, if it serves them.
+    pub fn metrics_address(&self) -> Option<SocketAddr> {
+        self.monitor.as_ref().map(|(address, _)| *address)
+    }
+
+    /// Makes a one-time link with which `identity` joins the organisation.
+    pub async fn invite(&self, identity: &str) -> Result<Link> {
+        let identity = identity.to_owned();
+        self.driver.call(move |hub| hub.invite(&identity, Self::INVITE_LIFETIME)).await
+    }
+
+    /// Stores what has arrived, says goodbye to each peer, and returns once the ports and the home are free.
+    pub async fn close(mut self) -> Result<()> {
+        self.following = None;
+        self.serving.stop().await;
+        if let Some((_, monitor)) = &mut self.monitor {
+            monitor.stop().await;
+        }
+        let stopped = self.driver.stop().await;
+        self.serving.drain().await;
+        stopped
+    }
+}

@@ -1,0 +1,79 @@
+//! A relay's health and metrics, as HTTP pages. They name no identity, group or address.
+
+use std::time::Duration;
+
+use ampoule_alsp::ws::Page;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use prometheus_client::encoding::text::encode;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
+use tokio::time::timeout;
+
+use crate::engine::{Figures, Hub};
+use crate::shell::Door;
+
+/// An engine that takes longer than this to answer is stuck.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub(super) fn pages(
+    door: Door<Hub>,
+    with_metrics: bool,
+) -> impl Fn(String) -> BoxFuture<'static, Option<Page>> + Clone + Send + 'static {
+    move |path| {
+        let door = door.clone();
+        let page: fn(&mut Hub) -> Page = match path.as_str() {
+            "/health" => health,
+            "/metrics" if with_metrics => |hub| metrics(&hub.figures(), hub.is_healthy()),
+            _ => return std::future::ready(None).boxed(),
+        };
+        let answer = async move { timeout(PATIENCE, door.call(move |hub| Ok(page(hub)))).await };
+        let stuck = || Page::text(503, "the relay does not answer\n");
+        answer.map(move |page| Some(page.ok().and_then(Result::ok).unwrap_or_else(stuck))).boxed()
+    }
+}
+
+fn health(hub: &mut Hub) -> Page {
+    if hub.is_healthy() {
+        Page::text(200, "ok\n")
+    } else {
+        Page::text(503, "its storage is failing\n")
+    }
+}
+
+fn metrics(figures: &Figures, healthy: bool) -> Page {
+    let (totals, mut registry) = (&figures.totals, Registry::with_prefix("ampoule"));
+    let traffic = totals.traffic;
+    for (name, help, value) in [
+        ("healthy", "Whether storage has worked for the last 30 seconds", healthy.into()),
+        ("connections", "WebSockets that are open", totals.open),
+        ("sessions", "Those that are past the handshake", totals.established),
+        ("relay_sessions", "Those with another relay", figures.relays),
+        ("groups", "Groups whose logs are here", figures.groups),
+    ] {
+        registry.register(name, help, ConstGauge::new(value));
+    }
+    for (name, help, value) in [
+        ("connections_opened", "WebSockets that have been opened", totals.connections),
+        ("entries_stored", "Entries that were new here", traffic.entries_received),
+        ("entries_sent", "Entries sent", traffic.entries_sent),
+        ("received_bytes", "Bytes of frames received", traffic.bytes_received),
+        ("sent_bytes", "Bytes of frames sent", traffic.bytes_sent),
+        ("storage_failures", "Transactions that have failed", figures.failures),
+    ] {
+        registry.register(name, help, ConstCounter::new(value));
+    }
+    let refusals = Family::<[(&str, &str); 1], Counter>::default();
+    for (code, count) in &totals.refusals {
+        refusals.get_or_create(&[("code", code.name())]).inc_by(*count);
+    }
+    registry.register("refusals", "Errors that peers were answered with", refusals);
+
+    let mut body = String::new();
+    let status = if encode(&mut body, &registry).is_ok() { 200 } else { 500 };
+    Page { status, content_type: OPEN_METRICS, body }
+}

@@ -1,0 +1,169 @@
+//! Running a relay: certificates, monitoring, limits, stopping and backups.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
+
+use crate::site::{Site, eventually};
+
+fn get(address: &str, path: &str) -> String {
+    let (mut socket, mut answer) = (TcpStream::connect(address).unwrap(), String::new());
+    write!(socket, "GET {path} HTTP/1.1\r\nHost: relay\r\n\r\n").unwrap();
+    socket.read_to_string(&mut answer).unwrap();
+    answer
+}
+
+#[test]
+fn a_certificate_is_accepted_by_its_pin_or_by_the_systems_roots_and_not_otherwise() {
+    let mut site = Site::new(&["early"]);
+    let mut params = CertificateParams::default();
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    params.distinguished_name.push(rcgen::DnType::CommonName, "a test's root");
+    let authority = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
+    site.write("roots.pem", authority.pem());
+    let serve_as = |site: &mut Site, host: &str| {
+        let (key, params) =
+            (KeyPair::generate().unwrap(), CertificateParams::new([host.to_owned()]));
+        site.write("chain.pem", params.unwrap().signed_by(&key, &authority).unwrap().pem());
+        site.write("key.pem", key.serialize_pem());
+        site.start_relay_with(&["--tls-cert", "chain.pem", "--tls-key", "key.pem"]);
+    };
+    let syncs_with_roots = |site: &Site, home| {
+        let mut sync = site.command(home, &["sync"]);
+        sync.env("SSL_CERT_FILE", "roots.pem").output().unwrap().status.success()
+    };
+    serve_as(&mut site, "127.0.0.1");
+    site.join("late");
+    site.fails("early", &["sync"], "neither the pinned one nor");
+    assert!(syncs_with_roots(&site, "early"));
+
+    serve_as(&mut site, "127.0.0.1");
+    site.fails("late", &["sync"], "neither the pinned one nor");
+    assert!(syncs_with_roots(&site, "late"));
+    serve_as(&mut site, "another.invalid");
+    assert!(!syncs_with_roots(&site, "late"));
+}
+
+#[test]
+fn metrics_count_what_the_relay_does_and_name_nobody() {
+    let mut site = Site::with_team(&["ana", "bo"]);
+    site.start_relay_with(&["--metrics", "127.0.0.1:0"]);
+    let line = site.relay.as_ref().unwrap().line();
+    let address =
+        line.strip_prefix("metrics on http://").unwrap().strip_suffix("/metrics").unwrap();
+    let value = |name: &str| {
+        let (page, prefix) = (get(address, "/metrics"), format!("ampoule_{name} "));
+        assert!(!page.contains("ana") && !page.contains("team"));
+        page.lines()
+            .find_map(|line| line.strip_prefix(&prefix))
+            .map(|it| it.parse::<u64>().unwrap())
+    };
+    assert!(get(address, "/health").starts_with("HTTP/1.1 200"));
+    assert_eq!(
+        [value("groups"), value("sessions"), value("entries_stored_total")],
+        [1, 0, 0].map(Some)
+    );
+
+    site.ok("bo", &["sync"]);
+    let before = value("entries_stored_total").unwrap();
+    site.ok("ana", &["send", "team", "hello", "--offline"]);
+    let sent = site.json("ana", &["sync"])["entries_sent"].as_u64().unwrap();
+    assert!(sent > 0 && value("entries_stored_total") == Some(before + sent));
+    let _follower = site.spawn("bo", &["read", "team", "--follow"]);
+    eventually(|| value("sessions") == Some(1));
+    site.ok("ana", &["group", "remove", "team", "bo"]);
+    eventually(|| value(r#"refusals_total{code="re-auth-required"}"#) == Some(1));
+}
+
+#[test]
+fn a_full_log_is_still_read_keeps_messages_queued_and_lets_an_admin_act() {
+    let mut site = Site::with_team(&["ana", "bo", "cy"]);
+    site.ok("cy", &["group", "create", "other"]);
+    site.start_relay_with(&["--max-log-size", "200KB"]);
+    let text = "x".repeat(5000);
+    let sent =
+        (0..50).take_while(|_| site.json("bo", &["send", "team", &text])["sent"] == 1).count();
+    assert!((25..40).contains(&sent), "{sent}");
+    assert!(site.warnings("bo", &["sync"]).contains("log is full"));
+    site.ok("cy", &["send", "team", &text]);
+    assert_eq!(site.json("cy", &["send", "other", "fine"])["sent"], 1);
+    site.ok("ana", &["group", "remove", "team", "bo"]);
+    assert_eq!(site.texts("ana", "team").len(), sent);
+    assert_eq!(site.json("cy", &["status", "team"])["members"].as_array().unwrap().len(), 2);
+
+    site.start_relay();
+    site.ok("cy", &["sync"]);
+    assert_eq!(site.texts("ana", "team").len(), sent + 1);
+}
+
+#[test]
+fn an_identity_adds_only_so_much_in_a_day_and_others_go_on() {
+    let mut site = Site::with_team(&["ana", "bo"]);
+    site.start_relay_with(&["--max-daily-upload", "50KB"]);
+    site.write("large", vec![7; 100_000]);
+    assert!(site.warnings("bo", &["send", "team", "--file", "large"]).contains("in a day"));
+    assert_eq!(site.json("ana", &["send", "team", "small"])["sent"], 1);
+}
+
+#[test]
+fn sessions_that_a_device_holds_do_not_lock_out_the_kit() {
+    let mut site = Site::with_team(&["ana"]);
+    site.ok("ana", &["send", "team", "hello"]);
+    site.start_relay_with(&["--max-sessions", "1"]);
+    let thief = site.spawn("ana", &["read", "team", "--follow"]);
+    thief.line();
+    site.fails("ana", &["sync"], "too many sessions");
+    assert_eq!(site.json("new", &["recover", "--kit", "ana.kit"])["messages"], 1);
+    site.ok("new", &["sync"]);
+}
+
+#[test]
+fn connections_beyond_the_limit_of_an_address_are_dropped() {
+    let mut site = Site::new(&["ana"]);
+    site.start_relay_with(&["--max-per-address", "2"]);
+    let held = [(); 2].map(|()| TcpStream::connect(&site.address).unwrap());
+    site.fails("ana", &["sync"], "cannot reach");
+    drop(held);
+    eventually(|| site.run("ana", &["sync"]).status.success());
+}
+
+#[cfg(unix)]
+#[test]
+fn sigterm_stops_the_relay_cleanly_and_its_followers_come_back() {
+    let mut site = Site::with_team(&["ana", "bo"]);
+    site.ok("ana", &["send", "team", "before"]);
+    let follower = site.spawn("bo", &["read", "team", "--follow"]);
+    assert!(follower.line().contains("before"));
+    let _half_open = TcpStream::connect(&site.address).unwrap();
+    let relay = &mut site.relay.as_mut().unwrap().child;
+    let kill = format!("kill -TERM {}", relay.id());
+    assert!(std::process::Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    assert_eq!(relay.wait().unwrap().code(), Some(0));
+
+    site.start_relay();
+    site.ok("ana", &["send", "team", "after"]);
+    assert!(follower.line().contains("after"));
+}
+
+#[test]
+fn a_backup_of_a_running_relay_serves_and_gets_back_what_is_newer() {
+    let mut site = Site::with_team(&["ana", "bo"]);
+    site.ok("ana", &["send", "team", "before"]);
+    site.ok("relay", &["backup", "copy"]);
+    site.fails("relay", &["backup", "copy"], "is a home already");
+    site.fails("ana", &["backup", "another"], "is a device's home");
+    assert_eq!(site.json("copy", &["check"])["ok"], true);
+    site.join("cy");
+    site.ok("ana", &["group", "add", "team", "cy"]);
+    site.ok("ana", &["send", "team", "after"]);
+
+    site.relay = None;
+    std::fs::remove_dir_all(site.path("relay")).unwrap();
+    std::fs::rename(site.path("copy"), site.path("relay")).unwrap();
+    site.start_relay();
+    assert_eq!(site.texts("bo", "team"), ["before"]);
+    site.ok("ana", &["sync"]);
+    assert_eq!(site.texts("bo", "team"), ["before", "after"]);
+    assert_eq!(site.texts("cy", "team"), ["after"]);
+}
