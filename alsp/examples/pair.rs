@@ -39,7 +39,7 @@ async fn main() -> Outcome<()> {
         replicate(local, &bo.public(), socket.ok_or("no WebSocket")?, first).await
     };
     let dial = async {
-        let first = Input::Dialled { binding: None, thorough: false };
+        let first = Input::Dialled { binding: None, verified: true, thorough: false };
         let socket = Socket::dial(&address, trust).await?;
         replicate(Local::new("bo", bo.clone(), "bo"), &ana.public(), socket, first).await
     };
@@ -69,7 +69,10 @@ async fn replicate(
     let (dials, mut endpoint) = (matches!(first, Input::Dialled { .. }), Endpoint::new(local));
     let ((outputs, pending), (deliver, mut inputs)) = (unbounded_channel(), unbounded_channel());
     deliver.send(first)?;
-    tokio::spawn(socket.run(pending, move |input| std::future::ready(drop(deliver.send(input)))));
+    tokio::spawn(socket.run(pending, move |input| {
+        let _ = deliver.send(input);
+        std::future::ready(())
+    }));
 
     let mut received = Vec::new();
     while let Some(input) = inputs.recv().await {

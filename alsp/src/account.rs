@@ -12,34 +12,56 @@ const WORK_PER_SECOND: u64 = 500_000;
 /// What checking a signature counts as. Each frame has one.
 pub(crate) const WORK_PER_SIGNATURE: u64 = 100;
 
+/// What reading an entry counts as.
+pub(crate) const WORK_PER_ENTRY: u64 = 10;
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Account {
     pub(crate) sessions: usize,
-    /// The work that may still be caused, as of when.
-    left: u64,
+    /// The work that may still be caused, as of when. Below zero, it is owed.
+    left: i64,
     since: SystemTime,
 }
 
 impl Account {
     pub(crate) fn new(now: SystemTime) -> Self {
-        Self { sessions: 0, left: WORK_BURST, since: now }
+        Self { sessions: 0, left: WORK_BURST as i64, since: now }
     }
 
     /// Whether there was room for `work`. More than a signature's is known only once it is done, so
-    /// that may use up what is left.
+    /// that may leave a debt.
     pub(crate) fn charge(&mut self, work: u64, now: SystemTime) -> bool {
         let left = self.left_at(now);
-        (self.left, self.since) = (left.saturating_sub(work), now);
-        left >= work.min(WORK_PER_SIGNATURE)
+        let has_room = left >= work.min(WORK_PER_SIGNATURE) as i64;
+        // A refusal adds no debt, so that those who keep trying do not lock their identity out.
+        let spent = if has_room || work > WORK_PER_SIGNATURE { work } else { 0 };
+        (self.left, self.since) = (left.saturating_sub_unsigned(spent), now);
+        has_room
     }
 
     /// Whether it is as good as a new one.
     pub(crate) fn is_idle(&self, now: SystemTime) -> bool {
-        self.sessions == 0 && self.left_at(now) == WORK_BURST
+        self.sessions == 0 && self.left_at(now) == WORK_BURST as i64
     }
 
-    fn left_at(&self, now: SystemTime) -> u64 {
+    fn left_at(&self, now: SystemTime) -> i64 {
         let earned = time::between(now, self.since).as_secs_f64() * WORK_PER_SECOND as f64;
-        self.left.saturating_add(earned as u64).min(WORK_BURST)
+        self.left.saturating_add(earned as i64).min(WORK_BURST as i64)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn work_beyond_what_was_left_is_paid_for_before_any_more() {
+        let at = |seconds| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds);
+        let mut account = Account::new(at(0));
+        assert!(account.charge(WORK_BURST + 10 * WORK_PER_SECOND, at(0)));
+        assert!(!account.charge(WORK_PER_SIGNATURE, at(9)));
+        assert!(account.charge(WORK_PER_SIGNATURE, at(11)));
     }
 }

@@ -18,6 +18,9 @@ const LIST_LEN: u64 = 48;
 /// Enough turns for 2^64 entries.
 const MAX_TURNS: u8 = 16;
 
+/// The most ranges that are kept apart, for a log of at least as many entries. They take 1.3 MB.
+const MAX_OWED: u64 = 16 * 1024;
+
 const FINGERPRINT_LEN: usize = 16;
 const TAG_LEN: usize = 12;
 
@@ -114,9 +117,19 @@ impl Comparison {
                 _ => return Err(violation().into()),
             }
             turn.settle_up_to(end);
-            start = end;
+            self.coarsen();
+            (start, self.work) = (end, self.work + 1);
         }
         Ok(Turn { spans, len: 0 }.expects_answer().then_some(turn))
+    }
+
+    /// Joins neighbours until the ranges owed are few enough. The peer then gets some entries that it has.
+    fn coarsen(&mut self) {
+        while self.owed.len() as u64 > self.snapshot.clamp(LIST_LEN, MAX_OWED) {
+            self.owed.sort_unstable();
+            let join = |pair: &[KeyRange]| (pair[0].0, pair[0].1.max(pair[pair.len() - 1].1));
+            self.owed = self.owed.chunks(2).map(join).collect();
+        }
     }
 
     fn check(
@@ -254,4 +267,26 @@ fn bound(before: EntryKey, after: EntryKey) -> EntryKey {
 
 fn trimmed(hash: &[u8]) -> &[u8] {
     &hash[..hash.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1)]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::RedbLogs;
+
+    #[test]
+    fn a_peer_cannot_make_a_comparison_hold_more_ranges_than_the_log_has_entries() {
+        let backend = redb::backends::InMemoryBackend::new();
+        let database = redb::Builder::new().create_with_backend(backend).unwrap();
+        let transaction = database.begin_write().unwrap();
+        let (mut comparison, mut turn) =
+            (Comparison::new(LogId::nil(), [0; 32], 100), Turn::default());
+        (1..=50_000).for_each(|end| turn.say(EntryKey::first_at(end), ALL, Vec::new()));
+        assert!(
+            comparison.answer(&RedbLogs::open(&transaction).unwrap(), &turn.encode(), 0).is_ok()
+        );
+        let owed = &comparison.owed;
+        assert!(owed.len() <= 100 && owed.windows(2).all(|pair| pair[0].1 == pair[1].0));
+        assert_eq!((owed[0].0.lamport, owed[owed.len() - 1].1.lamport), (0, 50_000));
+    }
 }

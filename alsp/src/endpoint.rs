@@ -72,7 +72,9 @@ impl Endpoint {
         input: Input,
     ) -> Result<(), StoreError> {
         let side = match input {
-            Input::Dialled { binding, thorough } => Side::Dialler { binding, thorough },
+            Input::Dialled { binding, verified, thorough } => {
+                Side::Dialler { binding, verified, thorough }
+            }
             Input::Accepted { binding } => Side::Listener { binding },
             Input::Frame(frame) => {
                 return self.with(host, id, |session, cx| session.receive(cx, &frame));

@@ -16,9 +16,12 @@ pub struct ConnectionId(pub u64);
 pub enum Input {
     /// This side opened it.
     Dialled {
-        /// TLS's exported key, if the peer's certificate could not be verified. A peer that states
+        /// TLS's exported key, if any certificate was accepted. A peer that states
         /// another in its `hello` is behind an interceptor, and is refused.
         binding: Option<[u8; 32]>,
+        /// Whether its certificate was verified all the same. If not, a peer that has our extensions
+        /// must state the key.
+        verified: bool,
         /// Whether to compare each log in full, and believe no bookmark.
         thorough: bool,
     },
@@ -65,7 +68,7 @@ pub enum Event {
     Denied(LogId),
     /// The peer reported an error that does not end the session.
     Reported(Fault),
-    /// The peer's answer to a [`call`](Endpoint::call) of this method.
+    /// The peer's answer to a [`call`](crate::Endpoint::call) of this method.
     Replied(String, Option<Vec<u8>>),
     /// The session is over.
     Closed(Closed, Traffic),

@@ -29,7 +29,7 @@ thread_local!(static VICTIM: RefCell<Option<Victim>> = const { RefCell::new(None
 pub fn seeds() -> Vec<Vec<u8>> {
     let mut pair = filled();
     pair.feed(1, Input::Accepted { binding: None });
-    pair.feed(0, Input::Dialled { binding: None, thorough: true });
+    pair.feed(0, Input::Dialled { binding: None, verified: false, thorough: true });
     pair.pump();
     pair.request();
     pair.sides[0].with(|endpoint, visit| {

@@ -1,6 +1,6 @@
 //! The directory in Ampoule's terms: members, their devices, and who may open a session.
 
-use ampoule_alsp::Standing;
+use ampoule_alsp::{Peer, Standing};
 use ampoule_ascp::{
     Attribute, Certificate, Claim, Directory, Identity, Time, Token, Value, certificate_kid, fold,
     kid_certificate,
@@ -116,6 +116,14 @@ impl<'a, 't> People<'a, 't> {
     fn card<T: DeserializeOwned>(&self, of: &Certificate, key: &str) -> Result<Option<T>> {
         let (values, _) = self.0.attribute(of, key)?;
         Ok(values.first().and_then(Value::bytes).and_then(|card| rmp_serde::from_slice(card).ok()))
+    }
+}
+
+/// The account of a peer's sessions. A relay is known by its key alone, whatever name it gives.
+pub(super) fn account(peer: &Peer) -> String {
+    match peer.standing {
+        Standing::Relay => format!("/{}", peer.key.thumbprint()),
+        _ => fold(&peer.identity),
     }
 }
 

@@ -1,7 +1,7 @@
 //! One connection that this side has dialled, as its caller sees it.
 
 use ampoule_alsp::ws::{self, Address, Socket, Trust};
-use ampoule_alsp::{Closed, ConnectionId, Input, Output, Traffic};
+use ampoule_alsp::{Closed, ConnectionId, Output, Traffic};
 use tokio::sync::mpsc::WeakUnboundedSender;
 use tokio::sync::watch;
 
@@ -55,7 +55,7 @@ impl Route {
 impl Connection {
     /// Starts a session on a socket that was dialled.
     pub(crate) fn start<E: Engine>(door: &Door<E>, socket: Socket, thorough: bool) -> Self {
-        let first = Input::Dialled { binding: socket.binding(), thorough };
+        let first = socket.dialled(thorough);
         let (connection, carry) = door.attach(socket, first);
         tokio::spawn(carry);
         connection

@@ -5,7 +5,6 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use ampoule_alsp::Input;
 use ampoule_alsp::ws::{Acceptor, Credentials, Page};
 use tokio::net::{TcpListener, TcpSocket, lookup_host};
 use tokio::sync::Semaphore;
@@ -93,7 +92,7 @@ impl Listener {
                 tokio::spawn(async move {
                     match (acceptor.accept(tcp, page).await, door) {
                         (Ok(Some(socket)), Some(door)) => {
-                            let first = Input::Accepted { binding: socket.binding() };
+                            let first = socket.accepted();
                             let (connection, carry) = door.attach(socket, first);
                             tracing::info!(connection = connection.id.0, %from, "accepted");
                             carry.await;

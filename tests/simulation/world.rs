@@ -226,7 +226,10 @@ impl World {
         self.wires.push(Wire { ends: [from, to], queues, unreported, cut, synced, closed });
         let (wire, id) = (self.wires.len() - 1, ConnectionId(self.wires.len() as u64 - 1));
         self.wires[wire].queues[1].push_back(Input::Accepted { binding: None });
-        self.feed(from, vec![(id, Input::Dialled { binding: None, thorough: false })]);
+        self.feed(
+            from,
+            vec![(id, Input::Dialled { binding: None, verified: false, thorough: false })],
+        );
         if let Host::Phone(phone) = from {
             self.phones[phone].device.sync(id);
         }

@@ -12,7 +12,7 @@ use crate::message::extension;
 use crate::{Code, Event, Fault, LogId, Source, time};
 
 /// The most logs open in one session.
-const MAX_CHANNELS: usize = 65_536;
+pub(super) const MAX_CHANNELS: usize = 65_536;
 
 /// How long a plain listener is given to ask for a log in return, after it has answered.
 const RETURN_TIME: Duration = Duration::from_secs(3);
@@ -120,8 +120,9 @@ impl Session {
     }
 
     /// Sends no more of a log for which the peer has no room. Its requests still get their end.
-    pub(super) fn mute(&mut self, log: LogId) {
+    pub(super) fn mute(&mut self, log: LogId, now: SystemTime) {
         let Some(channel) = self.channels.get_mut(&log) else { return };
+        self.health.muted.get_or_insert(now);
         (channel.muted, channel.cursor, channel.unacknowledged) = (true, None, None);
         let nothing = || Answer::Ranges { ranges: VecDeque::new(), snapshot: 0, exclude: None };
         channel.answers.iter_mut().for_each(|answer| *answer = nothing());

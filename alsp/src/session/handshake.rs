@@ -189,9 +189,8 @@ impl Session {
             || hello.identity.is_some_and(|name| !name.eq_ignore_ascii_case(&peer.identity))
         {
             return refuse(Code::InvalidAuth, "the key or the identity has changed");
-        } else if let (Side::Dialler { binding: Some(own), .. }, Some(theirs)) =
-            (self.side, hello.tls_binding)
-            && own != theirs
+        } else if let Side::Dialler { binding: Some(own), verified, .. } = self.side
+            && hello.tls_binding.map_or(!verified && !hello.extensions.is_empty(), |it| it != own)
         {
             return refuse(Code::InvalidAuth, "the TLS connection does not end at the peer");
         }

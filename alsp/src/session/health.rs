@@ -10,6 +10,9 @@ use crate::{Code, LogId, Source, logs, time};
 /// How often each log is checked. A digest costs both sides a pass over the whole log.
 const INTERVAL: Duration = Duration::from_secs(6 * 60 * 60);
 
+/// How long a dialler waits before it tries again a log for which the peer had no room.
+const MUTE_TIME: Duration = Duration::from_secs(10 * 60);
+
 /// A dialler's rounds of checks.
 #[derive(Debug)]
 pub(super) struct Health {
@@ -18,11 +21,13 @@ pub(super) struct Health {
     /// Entries below this time were there a round ago, so none of them should still be on its way.
     below: u64,
     due: Vec<LogId>,
+    /// When the peer first had no room for a log.
+    pub(super) muted: Option<SystemTime>,
 }
 
 impl Health {
     pub(super) fn new(now: SystemTime, clock: u64) -> Self {
-        Self { began: (now, clock), below: 0, due: Vec::new() }
+        Self { began: (now, clock), below: 0, due: Vec::new(), muted: None }
     }
 }
 
@@ -33,10 +38,13 @@ impl Session {
             return Ok(());
         }
         let (now, (began, clock)) = (cx.host.now(), self.health.began);
-        if time::between(now, began) >= INTERVAL && self.health.due.is_empty() {
+        if self.health.muted.is_some_and(|since| time::between(now, since) >= MUTE_TIME) {
+            return Err(Code::ReAuthRequired.fatal("a full log is to be tried again").into());
+        } else if time::between(now, began) >= INTERVAL && self.health.due.is_empty() {
             self.health = Health {
                 below: clock.saturating_add(1),
                 due: self.channels.keys().copied().collect(),
+                muted: self.health.muted,
                 ..Health::new(now, cx.host.logs().clock())
             };
         }

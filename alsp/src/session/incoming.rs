@@ -2,6 +2,7 @@
 
 use super::request::unauthorized;
 use super::{Context, Session};
+use crate::account::WORK_PER_ENTRY;
 use crate::error::Halt;
 use crate::message::{Entries, extension};
 use crate::pack::Array;
@@ -20,11 +21,13 @@ impl Session {
     ) -> Result<(), Halt> {
         let log = header.log;
         let channel = self.channels.get(&log).ok_or_else(|| unauthorized(log))?;
-        if !matches!(
-            cx.host.access(log, self.known_peer()?, channel.key.as_ref())?,
-            Access::Full | Access::Supply
-        ) {
-            if channel.granted {
+        let access = cx.host.access(log, self.known_peer()?, channel.key.as_ref())?;
+        if !matches!(access, Access::Full | Access::Supply) {
+            let granted = channel.granted;
+            if let Access::Only(places) = access {
+                self.charge(cx, WORK_PER_ENTRY * places.len() as u64)?;
+            }
+            if granted {
                 // Sending is what revokes, since the peer may be owed its removal first.
                 self.touch(log);
                 return Ok(());

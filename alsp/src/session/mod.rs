@@ -9,7 +9,7 @@ mod proof;
 mod request;
 mod resume;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -51,7 +51,7 @@ pub(crate) struct Context<'a> {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Side {
-    Dialler { binding: Option<[u8; 32]>, thorough: bool },
+    Dialler { binding: Option<[u8; 32]>, verified: bool, thorough: bool },
     Listener { binding: Option<[u8; 32]> },
 }
 
@@ -73,6 +73,8 @@ pub(crate) struct Session {
     extensions: Vec<&'static str>,
 
     channels: BTreeMap<LogId, Channel>,
+    /// Logs that are to be asked for once the peer has read what is on its way.
+    wanted: VecDeque<LogId>,
     /// Channels that may have something to send.
     ready: BTreeSet<LogId>,
     /// Channels that keep the session from being settled.
@@ -119,6 +121,7 @@ impl Session {
             push: false,
             extensions: Vec::new(),
             channels: BTreeMap::new(),
+            wanted: VecDeque::new(),
             ready: BTreeSet::new(),
             busy: BTreeSet::new(),
             barrier_sent: 0,
@@ -147,6 +150,7 @@ impl Session {
 
     pub(crate) fn is_settled(&self) -> bool {
         self.phase == Phase::Open
+            && self.wanted.is_empty()
             && self.busy.is_empty()
             && self.barrier_reached == self.barrier_sent
     }
@@ -326,7 +330,7 @@ impl Session {
             }
             log => {
                 if let Some(log) = log.filter(|_| fault.code == Code::LimitExceeded) {
-                    self.mute(log);
+                    self.mute(log, cx.host.now());
                 }
                 cx.emit(Event::Reported(fault));
             }

@@ -44,6 +44,11 @@ pub(super) struct Page {
 
 impl Session {
     pub(crate) fn transmit(&mut self, cx: &mut Context<'_>, window: usize) -> Result<(), Halt> {
+        while self.in_flight < MAX_PAGE_LEN
+            && let Some(log) = self.wanted.pop_front()
+        {
+            self.subscribe(cx, log)?;
+        }
         // Logs take turns, so that a long catch-up of one holds up no other.
         while !self.ready.is_empty() && self.in_flight < window {
             for log in std::mem::take(&mut self.ready) {

@@ -1,8 +1,8 @@
-//! The channel access proof: a signature by an access key, for one log, session and moment.
+//! The channel access proof: a signature by an access key, for one log, verifier, session and moment.
 
 use std::time::SystemTime;
 
-use ampoule_jose::{Curve, Jws, Object, PrivateKey, PublicKey};
+use ampoule_jose::{Curve, Jws, Object, PrivateKey, PublicKey, Thumbprint};
 
 use crate::{LogId, time};
 
@@ -12,6 +12,9 @@ const TYPE: &str = "alsp+cak";
 #[derive(Clone, Copy)]
 pub(super) struct Binding<'a> {
     pub(super) log: LogId,
+    /// The verifier's session key. Without it, a verifier could pass off another's nonce as its own,
+    /// and use the proof there.
+    pub(super) recipient: Thumbprint,
     /// The verifier's session nonce.
     pub(super) nonce: &'a str,
     /// That of the request which carries the proof.
@@ -23,6 +26,7 @@ impl Binding<'_> {
         let header = Object::new().with("typ", TYPE).with("kid", format!("ascp:cak:{}", self.log));
         let payload =
             Object::new().with("channel_id", self.log.to_string()).with("nonce", self.nonce);
+        let payload = payload.with("recipient_key", self.recipient.to_string());
         let payload = payload.with("timestamp", self.timestamp).to_string();
         Jws::sign(header.with("jwk", key.public().to_jwk()), payload.as_bytes(), key)
     }
@@ -50,6 +54,7 @@ impl Binding<'_> {
         let made = time::parse(payload.text("timestamp")?)?;
         let sound = payload.text("channel_id")?.parse() == Ok(self.log)
             && payload.text("nonce").or(payload.text("peer_session_nonce")) == Some(self.nonce)
+            && payload.get("recipient_key").is_none_or(|key| *key == self.recipient.to_string())
             && Some(made) == time::parse(self.timestamp)
             && time::between(made, now) <= time::TIGHT;
         sound.then_some(key)

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use ampoule_jose::PublicKey;
 
-use super::channel::Channel;
-use super::outgoing::{Answer, Page};
+use super::channel::{Channel, MAX_CHANNELS};
+use super::outgoing::{Answer, MAX_PAGE_LEN, Page};
 use super::proof::Binding;
 use super::{Context, Session, Side};
-use crate::account::{WORK_BURST, WORK_PER_SIGNATURE};
+use crate::account::{WORK_BURST, WORK_PER_ENTRY, WORK_PER_SIGNATURE};
 use crate::error::Halt;
 use crate::message::{Message, Request, Stamp, extension};
 use crate::pack::Array;
@@ -26,6 +26,12 @@ const MAX_TRIED_KEYS: usize = 256;
 impl Session {
     pub(crate) fn subscribe(&mut self, cx: &mut Context<'_>, log: LogId) -> Result<(), Halt> {
         if self.peer().is_none() || self.channels.get(&log).is_some_and(|it| it.asked.is_some()) {
+            return Ok(());
+        } else if self.channels.len() + self.wanted.len() >= MAX_CHANNELS {
+            tracing::warn!(%log, "a session has room for no further log");
+            return Ok(());
+        } else if self.in_flight >= MAX_PAGE_LEN {
+            self.wanted.push_back(log);
             return Ok(());
         }
         let resume = self.starting_point(cx, log)?;
@@ -61,8 +67,9 @@ impl Session {
                 .into());
         }
         if let Access::Only(places) = access {
+            let work = (WORK_BURST / 1000).max(WORK_PER_ENTRY * places.len() as u64);
             channel.answers.push_back(Answer::Only(places.into()));
-            return Ok(self.charge(cx, WORK_BURST / 1000)?);
+            return Ok(self.charge(cx, work)?);
         }
         let repeated = std::mem::replace(&mut channel.granted, true);
         channel.key = key;
@@ -72,7 +79,7 @@ impl Session {
 
         if let Some(theirs) = request.digest.filter(|_| access == Access::Full) {
             let (own, work) = logs::digest(cx.host.logs(), log, request.from_lamport)?;
-            self.charge(cx, 10 * work)?;
+            self.charge(cx, WORK_PER_ENTRY * work)?;
             if own != theirs {
                 self.fail(
                     cx,
@@ -122,7 +129,9 @@ impl Session {
                 likely.extend(cx.host.listed_keys(log, MAX_TRIED_KEYS)?);
             }
             self.charge(cx, WORK_PER_SIGNATURE * likely.len() as u64)?;
-            let binding = Binding { log, nonce: &self.nonce, timestamp: stamp.timestamp };
+            let recipient = self.local.key.public().thumbprint();
+            let binding =
+                Binding { log, recipient, nonce: &self.nonce, timestamp: stamp.timestamp };
             key = Some(
                 binding.check(proof, &likely, cx.host.now()).ok_or_else(|| unauthorized(log))?,
             );
@@ -145,7 +154,8 @@ impl Session {
     pub(super) fn ask(&mut self, cx: &mut Context<'_>, request: Request<'_>) -> Result<(), Halt> {
         let (log, now) = (request.log, cx.host.now());
         let nonce = self.peer_nonce.as_deref().unwrap_or_default();
-        let binding = Binding { log, nonce, timestamp: &time::format(now) };
+        let binding =
+            Binding { log, recipient: self.peer_thumbprint, nonce, timestamp: &time::format(now) };
         let credentials = cx.host.access_key(log)?.map(|key| binding.prove(&key));
 
         let mut opening = Page::new(self.limit / 2, self.limit / 2);

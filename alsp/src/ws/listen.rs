@@ -111,7 +111,7 @@ impl Acceptor {
             Role::Server,
             Some(limits()),
         );
-        Ok(Some(Socket { stream: stream.await, binding, ration: Some(ration) }))
+        Ok(Some(Socket { stream: stream.await, binding, verified: false, ration: Some(ration) }))
     }
 }
 

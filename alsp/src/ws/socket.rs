@@ -50,6 +50,8 @@ pub struct Address(Uri);
 pub struct Socket {
     pub(super) stream: WebSocketStream<Box<dyn Stream>>,
     pub(super) binding: Option<[u8; 32]>,
+    /// Whether a pin or the system's roots vouch for the peer's certificate.
+    pub(super) verified: bool,
     /// A listener's limit on its peer, until [`Output::Trusted`].
     pub(super) ration: Option<Arc<Ration>>,
 }
@@ -65,18 +67,27 @@ impl Socket {
             tcp.set_nodelay(true)?;
             let tls = TlsConnector::from(Arc::new(config)).connect(name, tcp).await;
             let refused = verifier.refused.load(Ordering::Relaxed);
-            let tls = tls.map_err(|error| if refused { Error::Untrusted } else { error.into() })?;
+            let tls = tls.map_err(|error| match trust {
+                Trust::Verified(_) if refused => Error::Untrusted,
+                _ => error.into(),
+            })?;
             let binding = tls::binding(tls.get_ref().1).filter(|_| matches!(trust, Trust::Bound));
             let stream: Box<dyn Stream> = Box::new(tls);
             let upgraded = client_async_with_config(&address.0, stream, Some(limits())).await;
-            Ok(Self { stream: upgraded.map_err(|_| Error::Upgrade)?.0, binding, ration: None })
+            let stream = upgraded.map_err(|_| Error::Upgrade)?.0;
+            Ok(Self { stream, binding, verified: !refused, ration: None })
         };
         timeout(DIAL_TIME, connect).await.map_err(|_| Error::Timeout)?
     }
 
-    /// What [`Input::Dialled`] or [`Input::Accepted`] needs.
-    pub fn binding(&self) -> Option<[u8; 32]> {
-        self.binding
+    /// The first input of a connection that this side has dialled.
+    pub fn dialled(&self, thorough: bool) -> Input {
+        Input::Dialled { binding: self.binding, verified: self.verified, thorough }
+    }
+
+    /// The first input of one that it has accepted.
+    pub fn accepted(&self) -> Input {
+        Input::Accepted { binding: self.binding }
     }
 
     /// Carries frames both ways until either side closes, and then delivers [`Input::Lost`].
@@ -184,9 +195,11 @@ fn is_oversized(error: &tungstenite::Error) -> bool {
     }
 }
 
-/// Buffers are small, since a relay has thousands of them, and grow only for large frames.
+/// Buffers are small, since a relay has thousands of them, and grow only for large frames. Pongs
+/// for a peer that does not read are what the limit on writing is for.
 pub(super) fn limits() -> WebSocketConfig {
     (WebSocketConfig::default().read_buffer_size(8 * 1024).write_buffer_size(16 * 1024))
+        .max_write_buffer_size(2 * MAX_FRAME_LEN)
         .max_message_size(Some(MAX_FRAME_LEN))
         .max_frame_size(Some(MAX_FRAME_LEN))
 }

@@ -133,15 +133,16 @@ impl ServerCertVerifier for Verifier {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
+        if matches!(self.trust, Trust::Verified(Some(pinned)) if pinned == pin(own)?) {
+            return Ok(ServerCertVerified::assertion());
+        }
+        let system = SYSTEM.as_ref().ok_or(CertificateError::UnknownIssuer.into());
+        let verdict =
+            system.and_then(|it| it.verify_server_cert(own, intermediates, name, ocsp, now));
+        self.refused.store(verdict.is_err(), Ordering::Relaxed);
         match self.trust {
-            Trust::Verified(pinned) if pinned != Some(pin(own)?) => {
-                let system = SYSTEM.as_ref().ok_or(CertificateError::UnknownIssuer.into());
-                let verdict = system
-                    .and_then(|it| it.verify_server_cert(own, intermediates, name, ocsp, now));
-                self.refused.store(verdict.is_err(), Ordering::Relaxed);
-                verdict
-            }
-            _ => Ok(ServerCertVerified::assertion()),
+            Trust::Verified(_) => verdict,
+            Trust::Bound => Ok(ServerCertVerified::assertion()),
         }
     }
 

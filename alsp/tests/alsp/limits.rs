@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ampoule_alsp::{Backoff, Closed, Code, ConnectionId, Event, Input, Standing};
+use ampoule_alsp::{Backoff, Closed, Code, ConnectionId, Event, Input, LogId, Standing};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
@@ -12,7 +12,7 @@ use crate::pair::{LOG, Pair, payloads};
 fn connect_again(pair: &mut Pair) {
     pair.id = ConnectionId(pair.id.0 + 1);
     pair.feed(1, Input::Accepted { binding: None });
-    pair.feed(0, Input::Dialled { binding: None, thorough: false });
+    pair.feed(0, Input::Dialled { binding: None, verified: false, thorough: false });
     pair.pump();
 }
 
@@ -35,6 +35,10 @@ fn a_full_log_is_still_served_acknowledges_nothing_and_takes_the_rest_later() {
     assert!(dialler.endpoint.is_settled(pair.id) && !dialler.endpoint.has_taker(LOG));
     assert_eq!(pair.sides.each_mut().map(|side| side.entries().len()), [6001, 3001]);
 
+    pair.wait(599);
+    assert!(pair.sides[0].closed().is_none());
+    pair.wait(1);
+    assert!(pair.sides[0].closed().is_some_and(Closed::invites_retry));
     pair.sides[1].rules.has_room = true;
     pair.sync(false);
     assert_eq!(pair.sides[1].entries().len(), 6001);
@@ -98,6 +102,21 @@ fn a_peer_that_does_not_read_is_sent_a_window_and_no_more() {
     assert!((4 << 20..5 << 20).contains(&waiting), "{waiting}");
     pair.feed(1, Input::Sent(waiting));
     assert!(!pair.take(1).is_empty());
+}
+
+#[test]
+fn requests_wait_for_a_peer_that_does_not_read_and_then_go_on() {
+    let mut pair = Pair::new([true; 2]);
+    pair.connect([None; 2], false);
+    let mut logs = (0..1500).map(LogId::from_u128);
+    pair.sides[0]
+        .with(|endpoint, visit| logs.try_for_each(|log| endpoint.request(visit, pair.id, log)))
+        .unwrap();
+    let first = pair.take(0);
+    let waiting: usize = first.iter().map(|frame| frame.len()).sum();
+    assert!(waiting < (1 << 20) + 4096, "{waiting}");
+    pair.feed(0, Input::Sent(waiting));
+    assert_eq!(first.len() + pair.take(0).len(), 1500);
 }
 
 #[test]

@@ -146,7 +146,7 @@ impl Pair {
         self.sides.iter_mut().for_each(|side| side.events.clear());
         self.id.0 += 1;
         self.feed(1, Input::Accepted { binding: bindings[1] });
-        self.feed(0, Input::Dialled { binding: bindings[0], thorough });
+        self.feed(0, Input::Dialled { binding: bindings[0], verified: false, thorough });
         self.pump();
         (self.frames, self.round_trips) = (Vec::new(), 0);
     }

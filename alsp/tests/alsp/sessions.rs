@@ -120,9 +120,13 @@ fn clocks_may_differ_by_a_minute_and_no_more() {
 
 #[test]
 fn a_dialler_notices_when_its_tls_does_not_end_at_the_peer() {
-    for (theirs, refusal) in [([1; 32], None), ([2; 32], Some(Code::InvalidAuth))] {
+    for (theirs, refusal) in [
+        (Some([1; 32]), None),
+        (Some([2; 32]), Some(Code::InvalidAuth)),
+        (None, Some(Code::InvalidAuth)),
+    ] {
         let mut pair = Pair::new([true; 2]);
-        pair.connect([Some([1; 32]), Some(theirs)], false);
+        pair.connect([Some([1; 32]), theirs], false);
         assert_eq!(pair.sides[0].refusal(), refusal);
     }
 }

@@ -34,7 +34,9 @@ async fn both_ends_of_an_unverified_connection_export_the_same_binding() {
     let credentials = Credentials::self_signed().unwrap();
     let (dialled, accepted) = connect(&credentials, Trust::Bound).await.unwrap();
     let (another, _) = connect(&credentials, Trust::Bound).await.unwrap();
-    assert!(dialled.binding() == accepted.binding() && dialled.binding() != another.binding());
+    let Input::Accepted { binding: theirs } = accepted.accepted() else { unreachable!() };
+    let is_same = |socket: Socket| matches!(socket.dialled(false), Input::Dialled { binding, verified: false, .. } if binding == theirs);
+    assert!(is_same(dialled) && !is_same(another));
 }
 
 #[tokio::test]

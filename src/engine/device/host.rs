@@ -3,6 +3,7 @@
 use std::time::SystemTime;
 
 use ampoule_alsp::{Access, Code, Fault, Host, LogId, Logs, Peer, Standing, StoreError};
+use ampoule_ascp::Appointment;
 use ampoule_jose::{PrivateKey, PublicKey};
 use ampoule_journal::GroupId;
 use rand_core::CryptoRng;
@@ -12,8 +13,8 @@ use crate::Result;
 use crate::engine::index::access_of_ousted;
 use crate::engine::people::{self, jose_key, seat_key};
 
-/// The most logs in which this device has never had a seat that other devices may hand it, and
-/// that the relay may. To a device that is recovering, all of its member's groups are such logs.
+/// The most logs in which this device has never had a seat that devices and mirrors may hand it,
+/// and that its relay may. To a device that is recovering, all of its member's groups are such logs.
 const MAX_STRANGE_LOGS: usize = 256;
 const MAX_STRANGE_FROM_RELAY: usize = 16 * 1024;
 
@@ -79,15 +80,16 @@ impl Host for Turn<'_, '_> {
         peer: &Peer,
         _: usize,
     ) -> Result<Result<(), Fault>, StoreError> {
-        let most = if peer.standing == Standing::Relay {
-            MAX_STRANGE_FROM_RELAY
-        } else {
-            MAX_STRANGE_LOGS
-        };
+        let is_first = |it: &Appointment| it.key == peer.key && it.name == people::RELAY;
+        let first_relay = self.state.organisation.iter().any(|it| it.relays().any(is_first));
+        let recovering = self.lent.is_some() && peer.standing == Standing::Relay;
+        let most =
+            if first_relay || recovering { MAX_STRANGE_FROM_RELAY } else { MAX_STRANGE_LOGS };
         let known = self.is_directory(log) || self.state.records.contains_key(&log);
         let has_room =
             known || self.state.records.values().filter(|it| !it.was_seated).count() < most;
-        let fault = || Code::LimitExceeded.fatal("too many logs in which this device has no seat");
+        let fault =
+            || Code::LimitExceeded.about(log, "too many logs in which this device has no seat");
         Ok(has_room.then_some(()).ok_or_else(fault))
     }
 
@@ -98,7 +100,7 @@ impl Host for Turn<'_, '_> {
     }
 
     fn account(&mut self, peer: &Peer) -> Result<String, StoreError> {
-        Ok(ampoule_ascp::fold(&peer.identity))
+        Ok(people::account(peer))
     }
 
     fn access_key(&mut self, log: LogId) -> Result<Option<PrivateKey>, StoreError> {

@@ -48,7 +48,7 @@ impl Host for Shift<'_, '_> {
         // The kit has an account of its own, so that a thief with a device cannot lock its owner out.
         let certificate = self.people().session_certificate(&peer.identity, &peer.key)?;
         let is_kit = certificate.is_some_and(|it| it.id == it.identity.active);
-        Ok(fold(&peer.identity) + if is_kit { "/kit" } else { "" })
+        Ok(people::account(peer) + if is_kit { "/kit" } else { "" })
     }
 
     fn access(

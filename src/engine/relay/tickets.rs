@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ampoule_alsp::{Code, Fault, LogId, Peer};
+use ampoule_alsp::{Code, Fault, LogId, Peer, Standing};
 use ampoule_ascp::{Body, Claim, Envelope, Statement, Token, fold, parse};
 use ampoule_jose::PublicKey;
 use ampoule_journal::Secret;
@@ -34,6 +34,9 @@ struct Ticket {
     key: PublicKey,
     expires: u64,
 }
+
+/// A deposit, with the key of the device that made it.
+type Held = (PublicKey, Deposit);
 
 impl Shift<'_, '_> {
     pub(super) fn invite(
@@ -151,29 +154,36 @@ impl Shift<'_, '_> {
     pub(super) fn take_deposit(&mut self, peer: &Peer, body: &[u8]) -> Result<Option<Vec<u8>>> {
         let deposit =
             rmp_serde::from_slice::<Deposit>(body).ok().filter(|_| body.len() <= MAX_DEPOSIT_LEN);
-        let certified = self.people().session_certificate(&peer.identity, &peer.key)?.is_some();
+        let certified = self.is_member(&peer.identity, &peer.key)?;
         let Some(mut deposit) = deposit.filter(|_| certified) else { return Ok(None) };
         deposit.expires = deposit.expires.min(seconds(self.tables.now) + LIFETIME);
         let (reply, mut held) = (deposit.device.to_bytes(), self.deposits(&peer.identity)?);
-        if held.iter().all(|other| other.device != deposit.device) {
-            held.insert(0, deposit);
+        if held.iter().all(|(_, other)| other.device != deposit.device) {
+            held.insert(0, (peer.key.clone(), deposit));
             held.truncate(MAX_DEPOSITS);
             self.tables.meta.save(&deposits_row(&peer.identity), &held)?;
         }
         Ok(Some(reply))
     }
 
-    /// The deposit that `key` may collect.
-    pub(super) fn deposit_for(&self, identity: &str, key: &PublicKey) -> Result<Option<Deposit>> {
-        let usable = |deposit: &Deposit| deposit.collector == *key && !deposit.sealed.is_empty();
-        Ok(self.deposits(identity)?.into_iter().find(usable))
+    /// The deposit that `key` may collect. It lapses when its depositor is withdrawn.
+    pub(super) fn deposit_for(
+        &mut self,
+        identity: &str,
+        key: &PublicKey,
+    ) -> Result<Option<Deposit>> {
+        let usable = |(_, it): &Held| it.collector == *key && !it.sealed.is_empty();
+        let Some((depositor, deposit)) = self.deposits(identity)?.into_iter().find(usable) else {
+            return Ok(None);
+        };
+        Ok(self.is_member(identity, &depositor)?.then_some(deposit))
     }
 
     /// Empties the deposit of a device that has connected. Its row stays until it expires, so that a
     /// linker that missed the reply cannot bring it back.
     pub(super) fn end_deposits(&mut self, peer: &Peer) -> Result<()> {
         let mut held = self.deposits(&peer.identity)?;
-        if let Some(deposit) = held.iter_mut().find(|deposit| deposit.device == peer.key) {
+        if let Some((_, deposit)) = held.iter_mut().find(|(_, it)| it.device == peer.key) {
             deposit.sealed.clear();
             self.tables.meta.save(&deposits_row(&peer.identity), &held)?;
         }
@@ -187,18 +197,22 @@ impl Shift<'_, '_> {
                 meta.remove(&[TICKET, &key].concat())?;
             }
         }
-        for (key, deposits) in meta.list::<Vec<Deposit>>(DEPOSITS)? {
-            if deposits.iter().all(|deposit| deposit.expires <= now) {
+        for (key, deposits) in meta.list::<Vec<Held>>(DEPOSITS)? {
+            if deposits.iter().all(|(_, deposit)| deposit.expires <= now) {
                 meta.remove(&[DEPOSITS, &key].concat())?;
             }
         }
         Ok(())
     }
 
-    fn deposits(&self, identity: &str) -> Result<Vec<Deposit>> {
-        let mut held: Vec<Deposit> =
+    fn is_member(&mut self, identity: &str, key: &PublicKey) -> Result<bool> {
+        Ok(self.people().recognise(identity, key)?.0 == Standing::Member)
+    }
+
+    fn deposits(&self, identity: &str) -> Result<Vec<Held>> {
+        let mut held: Vec<Held> =
             self.tables.meta.load(&deposits_row(identity))?.unwrap_or_default();
-        held.retain(|deposit| deposit.expires > seconds(self.tables.now));
+        held.retain(|(_, deposit)| deposit.expires > seconds(self.tables.now));
         Ok(held)
     }
 }

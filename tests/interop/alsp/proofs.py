@@ -8,20 +8,30 @@ from signing import Fields, Token, public, raw_public, sign
 from wire import skew, timestamp
 
 
-def credentials(key: JWK, channel: str, nonce: str, age: float = 0, **header: object) -> Fields:
+def credentials(
+    key: JWK,
+    channel: str,
+    nonce: str,
+    age: float = 0,
+    recipient: JWK | None = None,
+    **header: object,
+) -> Fields:
     """The fields that a `sync_request` gains. It shares its timestamp with the proof."""
     now = timestamp(-age)
     protected = {"typ": "alsp+cak", "kid": f"ascp:cak:{channel}", "jwk": public(key)} | header
-    proof = sign(key, {"channel_id": channel, "nonce": nonce, "timestamp": now}, **protected)
+    payload = {"channel_id": channel, "nonce": nonce, "timestamp": now}
+    named = {"recipient_key": recipient.thumbprint()} if recipient else {}
+    proof = sign(key, payload | named, **protected)
     return {"credentials": proof, "timestamp": now}
 
 
-def proves(request: Fields, nonce: str, manifest: set[bytes]) -> bool:
+def proves(request: Fields, nonce: str, recipient: JWK, manifest: set[bytes]) -> bool:
     if "credentials" not in request:
         return False
     proof, channel = Token(request["credentials"]), request["channel_id"]
     key = JWK(**proof.header["jwk"])
     expected = {"channel_id": channel, "nonce": nonce, "timestamp": request["timestamp"]}
+    expected["recipient_key"] = recipient.thumbprint()
     return (
         (proof.header["typ"], proof.header["kid"]) == ("alsp+cak", f"ascp:cak:{channel}")
         and raw_public(key) in manifest

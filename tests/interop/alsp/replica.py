@@ -95,7 +95,8 @@ class Exchange:
             return False
         if channel in self.replica.public or self.peer_is_relay:
             return True
-        return proves(request.fields, self.session.nonce, seated_keys(self.replica.logs[channel]))
+        manifest = seated_keys(self.replica.logs[channel])
+        return proves(request.fields, self.session.nonce, self.session.me.key, manifest)
 
     def _answer(self, channel: str, request: Message) -> None:
         if not self._may_read(channel, request):

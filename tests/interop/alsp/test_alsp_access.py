@@ -99,6 +99,12 @@ def test_a_proof_for_another_log_is_refused(me, log, unharmed):
     assert_shut_out(me, session, log, **proof)
 
 
+def test_a_proof_that_was_made_for_another_verifier_is_refused(me, log):
+    session = me.connect()
+    proof = credentials(me.party.key, log, session.peer_nonce, recipient=me.party.key)
+    assert_shut_out(me, session, log, **proof)
+
+
 def test_a_proof_of_another_typ_is_refused(me, log):
     session = me.connect()
     proof = credentials(me.party.key, log, session.peer_nonce, typ="alsp")

@@ -134,3 +134,11 @@ def test_two_million_bad_entries_cost_one_error(me, log):
     session.send_frame(envelope(token, [None] * 2_000_000 + [good]))
     assert good in pull(session, log)
     assert session.errors() == [("protocol_violation", False)]
+
+
+def test_pongs_for_a_peer_that_does_not_read_are_not_buffered(me, unharmed):
+    link = me.connect().link
+    link.protocol.send_ping(bytes(125))
+    pings = b"".join(link.protocol.data_to_send()) * 8192
+    for _ in range(64):
+        link.tls.sendall(pings)

@@ -114,7 +114,9 @@ def test_a_relay_serves_behind_nginx(host):
     check_conversation(host)
 
 
-@pytest.mark.parametrize("table", sorted(PROJECT.glob("docs/*-conformance.md")), ids=lambda it: it.stem)
+@pytest.mark.parametrize(
+    "table", sorted(PROJECT.glob("docs/*-conformance.md")), ids=lambda it: it.stem
+)
 def test_a_conformance_table_names_only_tests_that_exist(table):
     files = [*PROJECT.glob("tests/**/*.py"), *PROJECT.glob("tests/**/*.rs")]
     files += PROJECT.glob("*/tests/**/*.rs")
