@@ -84,7 +84,7 @@ impl Victim {
         let parts = ["alsp_version", "0.1", "alsp_msg", &jws, "alsp_payload"]
             .map(|text| encode(&text.into()));
         let frame =
-            [&[0x83], &parts.concat()[..], if input.is_empty() { &[0xc0] } else { input }].concat();
+            [&[0x83][..], &parts.concat(), if input.is_empty() { &[0xc0] } else { input }].concat();
         self.pair.feed(1, Input::Frame(frame.into()));
         let answers = self.pair.take(1);
         assert!(answers.iter().all(|frame| frame.len() <= ampoule_alsp::MAX_FRAME_LEN));
