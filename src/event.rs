@@ -67,6 +67,8 @@ pub enum NoticeKind {
     Missing,
     /// A group has the name of another, and goes by that name with a suffix here.
     NameTaken,
+    /// The organisation asks for escrowed keys, or has opened this member's.
+    Escrow,
 }
 
 impl fmt::Display for Notice {

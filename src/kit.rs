@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::SystemTime;
 
-use ampoule_ascp::{RecoveryError, UserKeyEnvelope};
+use ampoule_ascp::{Protection, RecoveryError, UserKeyEnvelope};
 use ampoule_jose::{Curve, Object, PrivateKey, base64url};
 use ampoule_journal::{Secret, SigningKey};
 use rand_core::CryptoRng;
@@ -48,23 +48,28 @@ impl Kit {
         let recovery = PrivateKey::generate(Curve::P256, rng);
         let (public, key) = (recovery.public(), private_key(authority));
         let to = (&public, &*format!("jwk#{}", public.thumbprint()));
-        let envelope = UserKeyEnvelope::seal(&key, typed(passphrase), to, now.into(), rng);
+        let envelope =
+            UserKeyEnvelope::seal(&key, Protection::Both(typed(passphrase), to), now.into(), rng);
         let envelope = envelope.map_err(|_| damaged())?.0.to_string();
         Ok(Self { identity: identity.to_owned(), route: route.clone(), recovery, envelope })
     }
 
     pub(crate) fn unlock(&self, passphrase: &str) -> Result<SigningKey> {
         let envelope = Object::parse(self.envelope.as_bytes()).map_err(|_| damaged())?;
-        let key = match UserKeyEnvelope(envelope).open(typed(passphrase), &self.recovery) {
-            Ok(key) if key.public().curve() == Curve::Ed25519 => key,
+        match UserKeyEnvelope(envelope).open(typed(passphrase), Some(&self.recovery)) {
             Err(RecoveryError::WrongPassphrase) => {
-                let message = "that is not the kit's passphrase; try again";
-                return Err(ErrorKind::WrongPassphrase.because(message));
+                Err(ErrorKind::WrongPassphrase
+                    .because("that is not the kit's passphrase; try again"))
             }
-            _ => return Err(damaged()),
-        };
-        Ok(SigningKey::from_seed(&Secret::filled(|seed| seed.copy_from_slice(&key.expose()))))
+            opened => opened.ok().as_ref().and_then(signing_key).ok_or_else(damaged),
+        }
     }
+}
+
+/// A key from an envelope as the journal knows keys, if it can be an authority key.
+pub(crate) fn signing_key(key: &PrivateKey) -> Option<SigningKey> {
+    let seed = || Secret::filled(|seed| seed.copy_from_slice(&key.expose()));
+    (key.public().curve() == Curve::Ed25519).then(|| SigningKey::from_seed(&seed()))
 }
 
 impl fmt::Display for Kit {
@@ -110,7 +115,7 @@ impl FromStr for Kit {
 }
 
 /// Space at the end comes from the file or the shell, and nobody can see it.
-fn typed(passphrase: &str) -> &str {
+pub(crate) fn typed(passphrase: &str) -> &str {
     passphrase.trim_end()
 }
 

@@ -49,12 +49,14 @@ mod event;
 mod info;
 mod kit;
 mod link;
+mod login;
 mod message;
 mod name;
 mod node;
 mod relay;
 mod shell;
 mod text;
+mod trust;
 
 pub use ampoule_amp::Batching;
 pub use ampoule_journal::{
@@ -69,10 +71,17 @@ pub use info::{
     Imported, Member, Phase, Progress, Recovered, Traffic,
 };
 pub use link::Link;
+pub use login::{Login, LoginPrompt};
 pub use message::{Content, MAX_FILE_LEN, MAX_TEXT_LEN, Message, Page, Position, Status};
 #[doc(hidden)]
 pub use name::printable;
-pub use node::{Channel, Events, Group, KitFile, Node, Recovery};
-pub use relay::{Limits, Relay, RelayConfig, RelayHome, Tls};
+pub use node::{
+    AscpChannel, AscpInfo, Channel, Events, Group, KitFile, Node, Post, Posts, Recovery,
+};
+pub use relay::{Limits, Provider, Relay, RelayConfig, RelayHome, Tls};
 #[doc(hidden)]
 pub use text::decode_text;
+pub use trust::{
+    Binding, CertificateInfo, Directory, EndorsementInfo, Endorsing, EscrowStatus, Signed, Stamp,
+    Trust, Verdict, Verifier,
+};

@@ -6,6 +6,7 @@ use std::str::FromStr;
 use ampoule_alsp::ws::Pin;
 use ampoule_jose::{PrivateKey, Thumbprint, base64url};
 use ampoule_journal::Secret;
+use rand_core::CryptoRng;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
@@ -18,13 +19,23 @@ const CHECKSUM_LEN: usize = 4;
 /// Several times the longest link that is ever made.
 const MAX_LEN: usize = 8 * 1024;
 
-/// A one-time link. Until it is used it is a secret, so only [`Display`](fmt::Display) shows it.
+/// A link. Unless it is for logging in, it works once and is a secret until then, so only
+/// [`Display`](fmt::Display) shows it.
 #[derive(Clone, Debug)]
 pub struct Link {
     pub(crate) sort: Sort,
     pub(crate) identity: String,
     pub(crate) route: Route,
     pub(crate) secret: Secret,
+    /// Who vouches in place of the secret, if this is a link for logging in.
+    pub(crate) provider: Option<Issuer>,
+}
+
+/// An OpenID provider, and the public client that one logs in as.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Issuer {
+    pub(crate) url: String,
+    pub(crate) client: String,
 }
 
 /// What a link makes. The number goes into its checksum.
@@ -33,6 +44,7 @@ pub(crate) enum Sort {
     Device = 0,
     Invite = 1,
     Mirror = 2,
+    Login = 3,
 }
 
 /// The way to an organisation's relay, and what must be found there.
@@ -47,12 +59,21 @@ pub struct Route {
 impl Link {
     /// Whether it makes a new identity, and so needs a kit.
     pub fn is_invite(&self) -> bool {
-        self.sort == Sort::Invite
+        matches!(self.sort, Sort::Invite | Sort::Login)
     }
 
-    /// Whom it is for.
+    /// Whether it is for anyone who [logs in](crate::Node::join_by_login) at the organisation's provider.
+    pub fn is_login(&self) -> bool {
+        self.sort == Sort::Login
+    }
+
+    /// Whom it is for. That is empty if it is for logging in.
     pub fn identity(&self) -> &str {
         &self.identity
+    }
+
+    pub(crate) fn new(sort: Sort, identity: String, route: Route, rng: &mut dyn CryptoRng) -> Self {
+        Self { sort, identity, route, secret: Secret::generate(rng), provider: None }
     }
 
     /// The key by which its holder is known to the relay.
@@ -67,13 +88,17 @@ impl Sort {
             Self::Device => "device",
             Self::Invite => "invite",
             Self::Mirror => "mirror",
+            Self::Login => "login",
         }
     }
 }
 
 impl fmt::Display for Link {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let body = rmp_serde::to_vec(&(&self.identity, &self.route, &self.secret));
+        let body = match &self.provider {
+            Some(provider) => rmp_serde::to_vec(&(provider, &self.route)),
+            None => rmp_serde::to_vec(&(&self.identity, &self.route, &self.secret)),
+        };
         let mut body = Zeroizing::new(body.map_err(|_| fmt::Error)?);
         let checksum = checksum(self.sort, &body);
         body.extend(checksum);
@@ -94,7 +119,8 @@ impl FromStr for Link {
         let text = text.trim_matches(|c: char| !c.is_ascii_alphanumeric() && !"-_".contains(c));
 
         let mut parts = text.strip_prefix(SCHEME).ok_or_else(foreign)?.splitn(3, '/');
-        let (named, sorts) = (parts.next(), [Sort::Device, Sort::Invite, Sort::Mirror]);
+        let (named, sorts) =
+            (parts.next(), [Sort::Device, Sort::Invite, Sort::Mirror, Sort::Login]);
         let sort = sorts.into_iter().find(|sort| named == Some(sort.name()));
         match parts.next().and_then(|version| version.parse().ok()) {
             Some(VERSION) => {}
@@ -105,9 +131,14 @@ impl FromStr for Link {
             let (sort, bytes) = (sort?, Zeroizing::new(base64url::decode(parts.next()?)?));
             let (body, sum) = bytes.split_last_chunk()?;
             (checksum(sort, body) == *sum).then_some(())?;
+            if sort == Sort::Login {
+                let (provider, route) = rmp_serde::from_slice(body).ok()?;
+                let (identity, secret) = (String::new(), Secret::filled(|_| ()));
+                return Some(Self { sort, identity, route, secret, provider: Some(provider) });
+            }
             let (identity, route, secret) = rmp_serde::from_slice::<(String, _, _)>(body).ok()?;
             let identity = crate::name::checked("an identity's", &identity).ok()?;
-            Some(Self { sort, identity, route, secret })
+            Some(Self { sort, identity, route, secret, provider: None })
         };
         read().ok_or_else(damaged)
     }

@@ -24,6 +24,13 @@ pub(crate) fn tamed(name: &str) -> String {
     if name.is_empty() { "_".to_owned() } else { name }
 }
 
+/// `name`, with the lowest suffix that makes it one which is not taken.
+pub(crate) fn free(name: &str, mut is_taken: impl FnMut(&str) -> bool) -> String {
+    let suffixed = (2..).map(|suffix| format!("{name}-{suffix}"));
+    let mut candidates = std::iter::once(name.to_owned()).chain(suffixed);
+    candidates.find(|candidate| !is_taken(candidate)).unwrap_or_default()
+}
+
 /// Text that cannot move a terminal's cursor, change its colours or reorder its line.
 pub fn printable(text: &str) -> String {
     let mut out = String::with_capacity(text.len());

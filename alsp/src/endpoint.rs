@@ -90,6 +90,16 @@ impl Endpoint {
         self.with(host, id, Session::start)
     }
 
+    /// Answers the challenge of an [`Event::Challenged`].
+    pub fn claim(
+        &mut self,
+        host: &mut dyn Host,
+        id: ConnectionId,
+        bundle: &str,
+    ) -> Result<(), StoreError> {
+        self.with(host, id, |session, cx| session.claim(cx, bundle))
+    }
+
     /// Asks the peer for a log, and subscribes to it. It does nothing if that is done already.
     pub fn request(
         &mut self,
@@ -260,6 +270,11 @@ impl Endpoint {
     /// Whether this side has all that this peer has of `log`.
     pub fn is_caught_up(&self, id: ConnectionId, log: LogId) -> bool {
         self.sessions.get(&id).is_some_and(|session| session.is_caught_up(log))
+    }
+
+    /// Whether the same holds both ways. It is up to date after [`transmit`](Self::transmit).
+    pub fn is_level(&self, id: ConnectionId, log: LogId) -> bool {
+        self.sessions.get(&id).is_some_and(|session| session.is_level(log))
     }
 
     /// Whether some peer is still sending its part of `log`.

@@ -1,5 +1,6 @@
 //! What an endpoint asks of the application around it.
 
+use std::task::Poll;
 use std::time::SystemTime;
 
 use ampoule_jose::{PrivateKey, PublicKey};
@@ -88,20 +89,27 @@ pub trait Host {
         Ok(())
     }
 
-    /// The IdentityClaimBundle with which this side answers a challenge.
-    fn claim(&mut self, _challenge: &str) -> Option<String> {
-        None
+    /// The IdentityClaimBundle with which this side answers a challenge. If that takes a login, it is
+    /// pending, and the session waits five minutes for [`Endpoint::claim`](crate::Endpoint::claim).
+    fn claim(&mut self, _challenge: &str) -> Poll<Option<String>> {
+        Poll::Ready(None)
+    }
+
+    /// Whether a peer that is challenged may take those five minutes, and not just 20 seconds.
+    fn awaits_logins(&self) -> bool {
+        false
     }
 
     /// Judges a newcomer's answer to `challenge`. If it is accepted,
-    /// [`recognise`](Self::recognise) must know the newcomer from then on.
+    /// [`recognise`](Self::recognise) must know the newcomer from then on. If it is pending, it is
+    /// asked again when the session is [reconsidered](crate::Endpoint::reconsider).
     fn enrol(
         &mut self,
         _peer: &Peer,
         _challenge: &str,
         _bundle: &str,
-    ) -> Result<Result<(), Fault>, StoreError> {
-        Ok(Err(Code::Unauthorized.fatal("this peer enrols nobody")))
+    ) -> Result<Poll<Result<(), Fault>>, StoreError> {
+        Ok(Poll::Ready(Err(Code::Unauthorized.fatal("this peer enrols nobody"))))
     }
 
     /// Answers the peer's [`call`](crate::Endpoint::call).

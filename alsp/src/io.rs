@@ -56,6 +56,10 @@ pub enum Output {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Event {
+    /// The peer's challenge, for which the host's [claim](crate::Host::claim) is pending.
+    Challenged(String),
+    /// The peer has made a claim, whose [enrolment](crate::Host::enrol) is pending.
+    Claimed,
     /// The handshake is over, or the peer's standing has changed.
     Established,
     /// The peer says that this side may sync these logs.

@@ -1,8 +1,8 @@
 //! The IdentityClaimBundle, by which a newcomer ties a key to a name, and the token inside it.
 
-use ampoule_jose::{Jws, KeyPackage, Object, PrivateKey, PublicKey};
+use ampoule_jose::{Error as JoseError, Jws, KeyPackage, Object, PrivateKey, PublicKey};
 
-use crate::{Time, fold};
+use crate::{KeySet, Time, fold};
 
 /// How far the times in a bundle, and in its token, may be from the verifier's clock.
 const SKEW_SECONDS: i64 = 300;
@@ -18,6 +18,13 @@ pub struct Claim {
     binding: String,
 }
 
+/// The start of a bundle, which waits for its token.
+#[derive(Clone, Debug)]
+pub struct Claiming<'a> {
+    key: &'a PrivateKey,
+    package: String,
+}
+
 /// What a token must say.
 #[derive(Clone, Copy, Debug)]
 pub struct Token<'a> {
@@ -25,7 +32,7 @@ pub struct Token<'a> {
     pub issuer: &'a str,
     /// Its `aud`.
     pub audience: &'a str,
-    /// The identity it names.
+    /// The identity it names: as `sub` if the issuer is a URN, and otherwise as a verified `email`.
     pub subject: &'a str,
 }
 
@@ -35,37 +42,49 @@ pub struct Token<'a> {
 pub enum ClaimError {
     /// A part of it is not a sound JOSE object.
     #[error("the identity claim is refused: {0}")]
-    Jose(#[from] ampoule_jose::Error),
+    Jose(#[from] JoseError),
     /// It is for another key than the session's.
     #[error("the identity claim is for another key than the session's")]
     OtherKey,
     /// It answers another challenge.
-    #[error("the identity claim answers another challenge")]
+    #[error("the identity claim answers another challenge, so it is replayed")]
     OtherChallenge,
     /// It was not made just now.
     #[error("the identity claim is more than five minutes off; check the clock")]
     Stale,
-    /// The claim of its token that is named is missing or wrong.
-    #[error("the token's `{0}` is missing or wrong")]
-    Token(&'static str),
-    /// Its token has expired, or is not valid yet.
-    #[error("the token has expired or is not valid yet")]
+    /// The issuer has no key with the `kid` of its token.
+    #[error("the token is signed by a key that its issuer does not have")]
+    UnknownKey,
+    /// The issuer's key did not sign its token.
+    #[error("the token is not signed by its issuer's key: {0}")]
+    WrongKey(JoseError),
+    /// Its token is from another issuer.
+    #[error("the token's issuer (`iss`) is not the trusted one")]
+    Issuer,
+    /// Its token is for another audience.
+    #[error("the token's audience (`aud`) is not this organisation")]
+    Audience,
+    /// Its token was made for another bundle.
+    #[error("the token's `nonce` is not this claim's, so it may be replayed")]
+    Nonce,
+    /// The issuer does not vouch for the address in its token.
+    #[error("the token's e-mail address is missing or unverified")]
+    Unverified,
+    /// Its token names somebody else.
+    #[error("the token is for another identity")]
+    Subject,
+    /// Its token has expired, or does not say when it does.
+    #[error("the token has expired, or has no `exp`")]
     Expired,
+    /// Its token is not valid yet.
+    #[error("the token is not valid yet (`nbf`)")]
+    Early,
 }
 
 impl Claim {
-    /// Answers `challenge`. `token` is given the nonce that the token must carry.
-    pub fn make(
-        key: &PrivateKey,
-        challenge: &str,
-        now: Time,
-        token: impl FnOnce(&str) -> String,
-    ) -> String {
-        let package = KeyPackage::sign(key, challenge, &now.to_string());
-        let token = token(package.rsplit('.').next().unwrap_or_default());
-        let bundle = Object::new().with("v", 1).with("ts", now.to_string());
-        let bundle = bundle.with("signed_key_package", package).with("id_token", token);
-        Jws::sign(Object::new(), bundle.to_string().as_bytes(), key)
+    /// Starts the answer to `challenge`.
+    pub fn begin<'a>(key: &'a PrivateKey, challenge: &str, now: Time) -> Claiming<'a> {
+        Claiming { key, package: KeyPackage::sign(key, challenge, &now.to_string()) }
     }
 
     /// Checks that `bundle` is the answer of `session_key` to `challenge`.
@@ -75,8 +94,68 @@ impl Claim {
         challenge: &str,
         now: Time,
     ) -> Result<Self, ClaimError> {
-        let missing = ampoule_jose::Error::Malformed;
-        let bundle = Object::parse(Jws::parse(bundle)?.verify(session_key)?)?;
+        Self::read(bundle, session_key, Some(challenge), now)
+    }
+
+    /// The `iss` that the token in a bundle gives. It is only a claim.
+    pub fn issuer_of(bundle: &str) -> Option<String> {
+        let payload = |jws: &str| Object::parse(Jws::parse(jws).ok()?.unverified_payload()).ok();
+        payload(payload(bundle)?.text("id_token")?)?.text("iss").map(str::to_owned)
+    }
+
+    /// The `kid` of its token, which says what key to check that with.
+    pub fn token_kid(&self) -> Option<String> {
+        Jws::parse(&self.token).ok()?.header().text("kid").map(str::to_owned)
+    }
+
+    /// Checks that one of `keys` signed its token, for this bundle, and that the token says `expected`.
+    /// Returns that key.
+    pub fn check_token<'k>(
+        &self,
+        keys: &'k KeySet,
+        expected: Token<'_>,
+        now: Time,
+    ) -> Result<&'k Object, ClaimError> {
+        let (key, claims) = self.claims(keys)?;
+        let audiences = claims
+            .get("aud")
+            .map_or(&[][..], |aud| aud.as_array().map_or(std::slice::from_ref(aud), Vec::as_slice));
+        if claims.text("iss") != Some(expected.issuer) {
+            Err(ClaimError::Issuer)
+        } else if audiences.iter().all(|aud| aud != expected.audience)
+            || (audiences.len() > 1 && claims.text("azp") != Some(expected.audience))
+        {
+            Err(ClaimError::Audience)
+        } else {
+            self.check_claims(&claims, expected.subject, now).map(|()| key)
+        }
+    }
+
+    /// A bundle that was made at `time`, for a challenge that nobody remembers.
+    pub(crate) fn stored(bundle: &str, key: &PublicKey, time: Time) -> Result<Self, ClaimError> {
+        Self::read(bundle, key, None, time)
+    }
+
+    /// Checks its token as of `time`, whatever its audience, and returns its issuer.
+    pub(crate) fn check_stored(
+        &self,
+        keys: &KeySet,
+        subject: &str,
+        time: Time,
+    ) -> Result<String, ClaimError> {
+        let (_, claims) = self.claims(keys)?;
+        self.check_claims(&claims, subject, time)?;
+        claims.text("iss").map(str::to_owned).ok_or(ClaimError::Issuer)
+    }
+
+    fn read(
+        bundle: &str,
+        key: &PublicKey,
+        challenge: Option<&str>,
+        now: Time,
+    ) -> Result<Self, ClaimError> {
+        let missing = JoseError::Malformed;
+        let bundle = Object::parse(Jws::parse(bundle)?.verify(key)?)?;
         bundle.number("v").filter(|version| *version == 1).ok_or(missing("version"))?;
         let compact = bundle.text("signed_key_package").ok_or(missing("key package"))?;
         let package = KeyPackage::open(compact)?;
@@ -84,9 +163,9 @@ impl Claim {
             time.and_then(Time::parse)
                 .is_some_and(|t| (t.millis() - now.millis()).abs() <= SKEW_SECONDS * 1000)
         };
-        if package.key != *session_key {
+        if package.key != *key {
             Err(ClaimError::OtherKey)
-        } else if package.nonce.as_deref() != Some(challenge) {
+        } else if challenge.is_some() && package.nonce.as_deref() != challenge {
             Err(ClaimError::OtherChallenge)
         } else if !fresh(bundle.text("ts")) || !fresh(package.timestamp.as_deref()) {
             Err(ClaimError::Stale)
@@ -96,42 +175,48 @@ impl Claim {
         }
     }
 
-    /// The `kid` of its token, which says what key to check that with.
-    pub fn token_kid(&self) -> Option<String> {
-        Jws::parse(&self.token).ok()?.header().text("kid").map(str::to_owned)
+    fn claims<'k>(&self, keys: &'k KeySet) -> Result<(&'k Object, Object), ClaimError> {
+        let token = Jws::parse(&self.token)?;
+        let key =
+            keys.signer(&token).ok_or(ClaimError::UnknownKey)?.map_err(ClaimError::WrongKey)?;
+        Ok((key, Object::parse(token.unverified_payload())?))
     }
 
-    /// Checks that `key` signed its token, for this bundle, and that the token says `expected`.
-    pub fn check_token(
-        &self,
-        key: &PublicKey,
-        expected: Token<'_>,
-        now: Time,
-    ) -> Result<(), ClaimError> {
-        let claims = Object::parse(Jws::parse(&self.token)?.verify(key)?)?;
-        let require = |name, holds: bool| if holds { Ok(()) } else { Err(ClaimError::Token(name)) };
-        let audiences = claims
-            .get("aud")
-            .map(|aud| aud.as_array().map_or(std::slice::from_ref(aud), Vec::as_slice));
+    fn check_claims(&self, claims: &Object, subject: &str, now: Time) -> Result<(), ClaimError> {
+        let require = |holds: bool, otherwise| if holds { Ok(()) } else { Err(otherwise) };
         let binds = |nonce: &str| {
             self.binding.starts_with(nonce)
                 && nonce.len() >= MIN_NONCE_PREFIX.min(self.binding.len())
         };
-        require("iss", claims.text("iss") == Some(expected.issuer))?;
-        require(
-            "aud",
-            audiences.is_some_and(|all| all.iter().any(|aud| aud == expected.audience)),
-        )?;
-        require("nonce", claims.text("nonce").is_some_and(binds))?;
-        require("sub", claims.text("sub").is_some_and(|sub| fold(sub) == fold(expected.subject)))?;
-
-        let seconds = |name| {
-            claims.get(name).map(|at| at.as_f64().ok_or(ClaimError::Token(name))).transpose()
+        require(claims.text("nonce").is_some_and(binds), ClaimError::Nonce)?;
+        let (now, seconds) =
+            ((now.millis() / 1000) as f64, |name| claims.get(name).map(|at| at.as_f64()));
+        require(seconds("exp").flatten().is_some_and(|at| at > now), ClaimError::Expired)?;
+        let has_begun = |at: Option<f64>| at.is_some_and(|at| at <= now + SKEW_SECONDS as f64);
+        require(seconds("nbf").is_none_or(has_begun), ClaimError::Early)?;
+        let names = if claims.text("iss").is_some_and(|issuer| issuer.starts_with("urn:")) {
+            claims.text("sub").is_some_and(|sub| fold(sub) == fold(subject))
+        } else {
+            let verified = claims.get("email_verified").is_some_and(|it| *it == true);
+            // Only ASCII case is ignored, since providers tell apart what Unicode folds together.
+            let email = claims.text("email").filter(|_| verified).ok_or(ClaimError::Unverified)?;
+            email.eq_ignore_ascii_case(subject.strip_prefix("mailto:").unwrap_or(subject))
         };
-        let (now, expires) =
-            (now.millis() / 1000, seconds("exp")?.ok_or(ClaimError::Token("exp"))?);
-        let early = seconds("nbf")?.is_some_and(|from| from > (now + SKEW_SECONDS) as f64);
-        if early || expires <= now as f64 { Err(ClaimError::Expired) } else { Ok(()) }
+        require(names, ClaimError::Subject)
+    }
+}
+
+impl Claiming<'_> {
+    /// The `nonce` that the token must carry.
+    pub fn nonce(&self) -> &str {
+        self.package.rsplit('.').next().unwrap_or_default()
+    }
+
+    /// The bundle.
+    pub fn finish(&self, token: &str, now: Time) -> String {
+        let bundle = Object::new().with("v", 1).with("ts", now.to_string());
+        let bundle = bundle.with("signed_key_package", &*self.package).with("id_token", token);
+        Jws::sign(Object::new(), bundle.to_string().as_bytes(), self.key)
     }
 }
 

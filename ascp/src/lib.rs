@@ -1,4 +1,5 @@
-//! ASCP: Artipoint statements, the envelopes that sign them, and the directory they add up to.
+//! ASCP: Artipoint statements, the envelopes that sign and encrypt them, and the directory of
+//! identities, channels and endorsements that they add up to.
 //!
 //! It touches no socket, disk, clock or global random source.
 //!
@@ -8,6 +9,8 @@
 //! - Trust starts at a pinned root key, never at whatever comes first in a log.
 //! - The directory is ordered by signed times, since log order is not signed.
 //! - A statement about a key counts only from that key, or from one that stands above it.
+//! - A statement about a channel counts only from its owner.
+//! - No sequence is delivered unless its signature verifies, and an entry that is not stays in its log.
 //!
 //! ```
 //! use ampoule_ascp::{Body, parse};
@@ -24,21 +27,30 @@ mod claim;
 mod directory;
 mod draft;
 mod envelope;
+mod id;
+mod keys;
 mod name;
 mod parse;
 mod recovery;
 mod statement;
 mod time;
+mod trust;
 
-pub use claim::{Claim, ClaimError, Token};
+pub use claim::{Claim, ClaimError, Claiming, Token};
 pub use directory::{
-    Appointment, Certificate, Directory, Finding, Identity, Organisation, Purpose, Shelf,
-    ShelfError,
+    Appointment, Certificate, Channel, Directory, Duty, Escrow, Filed, Finding, Identity, Keyframe,
+    Keyholder, Members, Organisation, Post, Purpose, Reader, Shelf, ShelfError, Unread,
 };
 pub use draft::{Draft, Founding, Signer};
-pub use envelope::{Envelope, EnvelopeError, certificate_kid, kid_certificate};
+pub use envelope::{Envelope, EnvelopeError, Sealed, certificate_kid, kid_certificate};
+pub use keys::ChannelKeys;
 pub use name::fold;
 pub use parse::{MAX_SEQUENCE_LEN, SyntaxError, parse};
-pub use recovery::{RecoveryError, UserKeyEnvelope};
+pub use recovery::{Protection, RecoveryError, UserKeyEnvelope};
 pub use statement::{Attribute, Author, Body, Link, Node, Operator, Statement, Value};
 pub use time::Time;
+use trust::Endorser;
+pub use trust::{
+    Attached, Endorsement, Evidence, KeySet, Sources, Verdict, Want, fingerprint,
+    timestamp_request, timestamp_token, web_url,
+};

@@ -1,7 +1,7 @@
 //! The time that an author puts on a statement.
 
 use std::fmt;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use jiff::civil::DateTime;
 use jiff::{SignedDuration, Timestamp};
@@ -49,6 +49,13 @@ impl From<SystemTime> for Time {
     fn from(time: SystemTime) -> Self {
         let millis = Timestamp::try_from(time).unwrap_or_default().as_millisecond();
         Self(EPOCH.saturating_add(SignedDuration::from_millis(millis)))
+    }
+}
+
+impl From<Time> for SystemTime {
+    /// To the millisecond. A time before 1970 becomes its start.
+    fn from(time: Time) -> Self {
+        Self::UNIX_EPOCH + Duration::from_millis(time.millis().max(0).unsigned_abs())
     }
 }
 

@@ -52,6 +52,12 @@ impl Object {
         self.get(name)?.as_object().cloned().map(Self)
     }
 
+    /// The objects in a member that is an array.
+    pub fn objects(&self, name: &str) -> impl Iterator<Item = Self> {
+        let items = self.get(name).and_then(Value::as_array).into_iter().flatten();
+        items.filter_map(|item| item.as_object().cloned().map(Self))
+    }
+
     /// A member that is a string of base64url, decoded.
     pub fn bytes(&self, name: &'static str) -> Result<Vec<u8>, Error> {
         self.text(name).and_then(base64url::decode).ok_or(Error::Malformed(name))

@@ -1,8 +1,12 @@
 //! Encryption with A256GCM, under a shared key or to a P-256 key (RFC 7516, RFC 7518 §4.6).
+//!
+//! The plaintext is compressed exactly when the header has `"zip": "DEF"`.
 
 use aes_gcm::Aes256Gcm;
 use aes_gcm::aead::{AeadInOut, KeyInit};
 use aes_kw::KwAes256;
+use miniz_oxide::deflate::compress_to_vec;
+use miniz_oxide::inflate::decompress_to_vec_with_limit;
 use rand_core::CryptoRng;
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
@@ -13,6 +17,12 @@ const DIRECT: &str = "dir";
 const AGREE: &str = "ECDH-ES";
 const AGREE_AND_WRAP: &str = "ECDH-ES+A256KW";
 const ENCRYPTION: &str = "A256GCM";
+
+/// The most that a plaintext is inflated to.
+const MAX_INFLATED_LEN: usize = 1024 * 1024;
+
+/// Of DEFLATE, from 0 to 10.
+const LEVEL: u8 = 6;
 
 type Key = Zeroizing<[u8; 32]>;
 
@@ -86,6 +96,11 @@ impl Jwe {
         &self.header
     }
 
+    /// Its initialisation vector.
+    pub fn iv(&self) -> [u8; 12] {
+        self.iv
+    }
+
     /// Decrypts what [`seal`](Self::seal) made.
     pub fn open(&self, key: &[u8; 32]) -> Result<Zeroizing<Vec<u8>>, Error> {
         if self.header.text("alg") != Some(DIRECT) || !self.encrypted_key.is_empty() {
@@ -143,7 +158,12 @@ impl Jwe {
     ) -> Result<Self, Error> {
         let header = header.with("enc", ENCRYPTION);
         let protected = base64url::encode(header.to_string());
-        let (mut iv, mut ciphertext) = ([0; 12], plaintext.to_vec());
+        let mut iv = [0; 12];
+        let mut ciphertext = if is_deflated(&header) {
+            compress_to_vec(plaintext, LEVEL)
+        } else {
+            plaintext.to_vec()
+        };
         rng.fill_bytes(&mut iv);
         let tag = Aes256Gcm::new(key.into())
             .encrypt_inout_detached(
@@ -165,11 +185,19 @@ impl Jwe {
             tag,
         ))
         .map_err(|_| Error::Undecryptable)?;
-        Ok(plaintext)
+        if !is_deflated(&self.header) {
+            return Ok(plaintext);
+        }
+        let inflated = decompress_to_vec_with_limit(&plaintext, MAX_INFLATED_LEN);
+        inflated.map(Zeroizing::new).map_err(|_| Error::Uninflatable)
     }
 }
 
 const MEMBERS: [&str; 5] = ["protected", "encrypted_key", "iv", "ciphertext", "tag"];
+
+fn is_deflated(header: &Object) -> bool {
+    header.text("zip") == Some("DEF")
+}
 
 fn decoded<T: TryFrom<Vec<u8>>>(text: &str, name: &'static str) -> Result<T, Error> {
     base64url::decode(text).and_then(|bytes| bytes.try_into().ok()).ok_or(Error::Malformed(name))

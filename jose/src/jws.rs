@@ -14,9 +14,18 @@ pub struct Jws<'a> {
 impl<'a> Jws<'a> {
     /// Signs `payload`. The key sets the header's `alg`.
     pub fn sign(header: Object, payload: &[u8], key: &PrivateKey) -> String {
-        let header = header.with("alg", key.public().curve().algorithm()).to_string();
-        let signed = [base64url::encode(header), base64url::encode(payload)].join(".");
-        let signature = base64url::encode(key.sign(signed.as_bytes()));
+        let algorithm = key.public().curve().algorithm();
+        Self::sign_with(header.with("alg", algorithm), payload, |signed| key.sign(signed))
+    }
+
+    /// The same with a kind of key that this crate does not have. The header must name its `alg`.
+    pub fn sign_with(
+        header: Object,
+        payload: &[u8],
+        sign: impl FnOnce(&[u8]) -> Vec<u8>,
+    ) -> String {
+        let signed = [base64url::encode(header.to_string()), base64url::encode(payload)].join(".");
+        let signature = base64url::encode(sign(signed.as_bytes()));
         [signed, signature].join(".")
     }
 
@@ -43,12 +52,20 @@ impl<'a> Jws<'a> {
         if self.header.text("alg") != Some(key.curve().algorithm()) {
             return Err(Error::WrongAlgorithm);
         }
+        self.verify_with(|signed, signature| key.verifies(signed, signature))
+    }
+
+    /// The payload, if `verifies` accepts what was signed and the signature. The caller checks `alg`.
+    pub fn verify_with(&self, verifies: impl FnOnce(&[u8], &[u8]) -> bool) -> Result<&[u8], Error> {
         match base64url::decode(self.signature) {
-            Some(signature) if key.verifies(self.signed.as_bytes(), &signature) => {
-                Ok(&self.payload)
-            }
+            Some(signature) if verifies(self.signed.as_bytes(), &signature) => Ok(&self.payload),
             _ => Err(Error::BadSignature),
         }
+    }
+
+    /// The header and the payload as they were written. Unlike an ECDSA signature, nobody can vary them.
+    pub fn signed_segments(&self) -> &'a str {
+        self.signed
     }
 
     /// The payload, for when it says which key to [`verify`](Self::verify) with.

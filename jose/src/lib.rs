@@ -52,4 +52,7 @@ pub enum Error {
     /// It was not encrypted for the key, or has been altered.
     #[error("it does not decrypt with this key")]
     Undecryptable,
+    /// It says that it is compressed, and is not, or is too large.
+    #[error("it does not inflate to at most 1 MiB")]
+    Uninflatable,
 }

@@ -7,8 +7,10 @@
 pub mod bundle;
 mod check;
 mod collector;
+mod desk;
 mod device;
 mod escrow;
+mod gates;
 mod history;
 mod home;
 mod index;
@@ -25,7 +27,8 @@ use zeroize::Zeroizing;
 
 pub(crate) use bundle::MAGIC as BUNDLE_MAGIC;
 pub use collector::Collector;
-pub(crate) use device::Survey;
+pub(crate) use desk::{Desk, Subject};
+pub(crate) use device::{Cursor, Survey};
 pub use device::{Device, Turn};
 pub use escrow::Handover;
 pub use relay::{Figures, Hub};
@@ -84,13 +87,15 @@ pub trait Engine: Send + 'static {
 /// What an engine tells its driver.
 #[derive(Clone, Debug)]
 pub enum Report {
+    /// The relay's challenge, which takes a login to [answer](Device::claim).
+    Challenged(ConnectionId, String),
     /// A sync is under way on this connection.
     Progress(ConnectionId, Traffic),
     /// The syncs up to this number are complete.
     Synced(ConnectionId, u64, Traffic),
     /// The session is over.
     Closed(ConnectionId, Closed, Traffic),
-    /// There may be new events.
+    /// There may be new events, or at a relay new [claimants](Hub::claimants).
     Changed,
 }
 

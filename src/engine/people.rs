@@ -26,7 +26,7 @@ pub(super) const RELAY: &str = "urn:ampoule:relay";
 /// The `iss` of the tokens that an invite's key signs.
 pub(super) const ISSUER: &str = "urn:ampoule:invite";
 
-pub(super) struct People<'a, 't>(pub(super) Directory<&'a mut Table<'t>>);
+pub(crate) struct People<'a, 't>(pub(super) Directory<&'a mut Table<'t>>);
 
 /// A device that the directory lists, with a card that checks out.
 #[derive(Clone, Debug)]
@@ -163,10 +163,24 @@ pub(super) fn claim(
     now: Time,
 ) -> String {
     let token = Token { issuer: ISSUER, audience: &root.to_string(), subject };
-    Claim::make(key, challenge, now, |nonce| token.sign(nonce, invite, now))
+    let claiming = Claim::begin(key, challenge, now);
+    claiming.finish(&token.sign(claiming.nonce(), invite, now), now)
 }
 
 /// A device's or an authority's key as JOSE knows keys.
 pub(crate) fn private_key(key: &SigningKey) -> PrivateKey {
     PrivateKey::ed25519(key.seed().expose())
+}
+
+/// The key to which ASCP channels' keys are wrapped for a device or a kit. It follows from the signing
+/// key, so it is in no file of its own.
+pub(super) fn agreement_key(key: &SigningKey) -> PrivateKey {
+    let mut seed = key.seed();
+    // About one hash in 2^32 is not a scalar of P-256.
+    loop {
+        seed = seed.derive("ampoule 1 channel agreement key");
+        if let Ok(key) = PrivateKey::from_bytes(jose::Curve::P256, seed.expose()) {
+            return key;
+        }
+    }
 }

@@ -1,15 +1,18 @@
 //! Making a home a device.
 
+use std::convert::Infallible;
+use std::future::pending;
 use std::path::Path;
 use std::time::SystemTime;
 
 use ampoule_alsp::Closed;
 
 use super::{KitFile, Node};
+use crate::engine::people::private_key;
 use crate::engine::{Collector, Device};
 use crate::link::Sort;
 use crate::shell::{Connection, Driver, Ending, Folder, blocking, system_rng};
-use crate::{Error, ErrorKind, Link, Result};
+use crate::{Error, ErrorKind, Link, Login, Result, name};
 
 impl Node {
     /// Makes `home` a device, and syncs. It needs the relay.
@@ -17,14 +20,47 @@ impl Node {
     /// An invite makes a new identity, whose recovery kit is written to `kit`; no file is ever
     /// overwritten. If that is interrupted, the same call goes on with it. A device link needs no kit.
     pub async fn join(home: impl AsRef<Path>, link: &Link, kit: Option<&KitFile>) -> Result<Self> {
-        let folder = Folder::at(home.as_ref())?;
+        Self::arrive(home.as_ref(), link, kit, None).await
+    }
+
+    /// The same with a link that [is for logging in](Link::is_login). The new identity is `address`, for
+    /// which the organisation's provider must vouch.
+    pub async fn join_by_login(
+        home: impl AsRef<Path>,
+        link: &Link,
+        address: &str,
+        kit: &KitFile,
+        login: &Login,
+    ) -> Result<Self> {
+        if !link.is_login() {
+            return Err(ErrorKind::BadLink
+                .because("that link names its identity, and takes no login; give it alone"));
+        }
+        let address = address.trim();
+        let identity =
+            name::checked("an identity's", address.strip_prefix("mailto:").unwrap_or(address))?;
+        Self::arrive(home.as_ref(), &Link { identity, ..link.clone() }, Some(kit), Some(login))
+            .await
+    }
+
+    async fn arrive(
+        home: &Path,
+        link: &Link,
+        kit: Option<&KitFile>,
+        login: Option<&Login>,
+    ) -> Result<Self> {
+        let folder = Folder::at(home)?;
         let vacant = is_vacant(&folder).await?;
         let node = match (link.sort, kit) {
-            (Sort::Invite, Some(kit)) => {
-                enrol(&folder, vacant, link, kit).await?;
+            (Sort::Login, _) if login.is_none() => {
+                let message = "that link is for logging in; say as whom with `--identity ADDRESS`";
+                return Err(ErrorKind::InvalidInput.because(message));
+            }
+            (Sort::Invite | Sort::Login, Some(kit)) => {
+                enrol(&folder, vacant, link, kit, login).await?;
                 Self::open(home).await?
             }
-            (Sort::Invite, None) => {
+            (Sort::Invite | Sort::Login, None) => {
                 let message =
                     "an invite makes a new identity; say where its kit goes with `--kit FILE`";
                 return Err(ErrorKind::InvalidInput.because(message));
@@ -52,29 +88,52 @@ pub(super) async fn is_vacant(folder: &Folder) -> Result<bool> {
     }
 }
 
-async fn enrol(folder: &Folder, vacant: bool, link: &Link, kit: &KitFile) -> Result<()> {
+async fn enrol(
+    folder: &Folder,
+    vacant: bool,
+    link: &Link,
+    kit: &KitFile,
+    login: Option<&Login>,
+) -> Result<()> {
     if vacant {
         kit.check_absent()?;
     }
     let socket = link.route.dial().await?;
     // The kit is durable before the relay hears of the key, so no identity is ever without one.
     let authority = if vacant { kit.create(link).await? } else { kit.unlock().await?.1 };
-    let (had_folder, made, link) = (folder.exists(), folder.clone(), link.clone());
+    let (had_folder, made, given) = (folder.exists(), folder.clone(), link.clone());
+    let key = private_key(&authority);
     let undo = || {
         folder.discard(!had_folder);
         if vacant {
             kit.discard();
         }
     };
-    let device = blocking(move || Device::join(made.created()?, &link, authority)).await;
+    let device = blocking(move || Device::join(made.created()?, &given, authority)).await;
     let node = Node::start(device.inspect_err(|error| {
         if vacant && error.kind() == ErrorKind::Storage {
             undo();
         }
     })?)
     .await?;
-    let outcome = node.exchange(&Connection::start(node.0.driver.door(), socket, false)).await;
+    let connection = Connection::start(node.0.driver.door(), socket, false);
+    let log_in = async {
+        let Some((login, issuer)) = login.zip(link.provider.as_ref()) else {
+            return pending().await;
+        };
+        let bundle =
+            login.claim(issuer, &link.identity, &key, &connection.challenge().await).await?;
+        let id = connection.id;
+        let _ = node.0.driver.call(move |device| device.claim(id, &bundle)).await;
+        pending::<Result<Infallible>>().await
+    };
+    let outcome = tokio::select! {
+        outcome = node.exchange(&connection) => Ok(outcome),
+        Err(error) = log_in => Err(error),
+    };
     node.close().await?;
+    // A login is asked only of a key that the relay does not know, and this one has not reached it.
+    let outcome = outcome.inspect_err(|_| undo())?;
     outcome.map_err(|ending| match (&ending, Error::from(ending.clone())) {
         // The relay has enrolled nobody, so there is nothing to go on with.
         (Ending::Closed(Closed::RefusedUnverified(_)), error) if vacant => {

@@ -1,14 +1,14 @@
 //! The kit on disk.
 
 use std::fmt;
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use ampoule_journal::SigningKey;
 use zeroize::Zeroizing;
 
-use crate::kit::Kit;
+use crate::kit::{Kit, typed};
 use crate::link::Route;
 use crate::shell::{blocking, files, system_rng};
 use crate::{Error, ErrorKind, Link, Result, decode_text};
@@ -37,7 +37,7 @@ impl KitFile {
         blocking(move || new.write((&kit.identity, &kit.route), &authority)).await
     }
 
-    pub(super) fn check_absent(&self) -> Result<()> {
+    pub(crate) fn check_absent(&self) -> Result<()> {
         if self.path.symlink_metadata().is_ok() { Err(self.taken()) } else { Ok(()) }
     }
 
@@ -51,7 +51,7 @@ impl KitFile {
         .await
     }
 
-    pub(super) async fn unlock(&self) -> Result<(Kit, SigningKey)> {
+    pub(crate) async fn unlock(&self) -> Result<(Kit, SigningKey)> {
         let this = self.clone();
         blocking(move || {
             let bytes = files::read_secret(&this.path, MAX_KIT_LEN);
@@ -69,13 +69,14 @@ impl KitFile {
         let _ = std::fs::remove_file(&self.path);
     }
 
-    fn write(&self, member: (&str, &Route), authority: &SigningKey) -> Result<()> {
+    pub(crate) fn passphrase(&self) -> &str {
+        typed(&self.passphrase)
+    }
+
+    pub(crate) fn write(&self, member: (&str, &Route), authority: &SigningKey) -> Result<()> {
         let kit =
             Kit::seal(member, authority, &self.passphrase, SystemTime::now(), &mut *system_rng())?;
-        let written = files::draft(&self.path).and_then(|mut draft| {
-            draft.write_all(Zeroizing::new(kit.to_string()).as_bytes())?;
-            files::publish(draft, &self.path, false)
-        });
+        let written = files::create(&self.path, Zeroizing::new(kit.to_string()).as_bytes());
         written.map_err(|why| match why.kind() {
             io::ErrorKind::AlreadyExists => self.taken(),
             _ => Error::file("write the kit to", &self.path, &why),

@@ -1,5 +1,6 @@
 //! A device, as a library.
 
+mod ascp;
 mod events;
 mod group;
 mod join;
@@ -14,6 +15,7 @@ use std::io::BufWriter;
 use std::path::Path;
 use std::sync::Arc;
 
+pub use ascp::{AscpChannel, AscpInfo, Post, Posts};
 pub use events::Events;
 pub use group::{Channel, Group};
 pub use kit_file::KitFile;
@@ -21,9 +23,10 @@ pub use recovery::Recovery;
 
 use crate::engine::{BUNDLE_MAGIC, Device, Route, Turn};
 use crate::shell::{Driver, Folder, blocking, files};
+use crate::trust::Seat;
 use crate::{
-    Collected, DeviceInfo, Error, ErrorKind, GroupInfo, Identity, Imported, Link, Policy, Progress,
-    Result,
+    Collected, DeviceInfo, Directory, Error, ErrorKind, EscrowStatus, GroupInfo, Identity,
+    Imported, Link, Policy, Progress, Result,
 };
 
 /// One device, working on its home folder.
@@ -72,6 +75,33 @@ impl Node {
     pub async fn verify(&self, identity: &str, fingerprint: &str) -> Result<Identity> {
         let (identity, fingerprint) = (identity.to_owned(), fingerprint.to_owned());
         self.command(move |turn| turn.verify(&identity, Some(&fingerprint))).await
+    }
+
+    /// The directory, in which this device speaks for its member.
+    pub fn directory(&self) -> Directory {
+        Directory(Seat::Member(self.clone()))
+    }
+
+    /// Whether the organisation takes keys in escrow, and what has become of this member's.
+    pub async fn escrow(&self) -> Result<EscrowStatus> {
+        self.command(|turn| turn.escrow()).await
+    }
+
+    /// Publishes the kit's key, encrypted to the organisation's escrow key, whose fingerprint it returns
+    /// and checks against `expected`. Whoever holds that key can then be this member and read its history,
+    /// for ever; with `with_passphrase`, only if they also have or guess the kit's passphrase.
+    pub async fn deposit(
+        &self,
+        kit: &KitFile,
+        with_passphrase: bool,
+        expected: Option<&str>,
+    ) -> Result<String> {
+        let ((_, authority), kit, expected) =
+            (kit.unlock().await?, kit.clone(), expected.map(str::to_owned));
+        let deposit = move |turn: &mut Turn<'_, '_>| {
+            turn.deposit(&authority, with_passphrase.then(|| kit.passphrase()), expected.as_deref())
+        };
+        self.command(deposit).await
     }
 
     /// Founds a group, with the channel `general`. If the name is taken here, it gets a suffix.
@@ -177,7 +207,7 @@ impl Node {
         })))
     }
 
-    async fn command<T: Send + 'static>(
+    pub(crate) async fn command<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Turn<'_, '_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {

@@ -1,16 +1,12 @@
 //! How a relay listens, and what it allows.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use ampoule_alsp::ws::{self, Acceptor, Address, Credentials, Pin};
-use zeroize::Zeroizing;
 
 use crate::shell::files;
-use crate::{Error, ErrorKind, Link, Result};
-
-/// The longest certificate or key file.
-const MAX_PEM_LEN: u64 = 1024 * 1024;
+use crate::{Error, ErrorKind, Link, Provider, Result};
 
 /// How a relay listens.
 #[derive(Clone, Debug)]
@@ -27,6 +23,8 @@ pub struct RelayConfig {
     /// Makes an empty home a mirror, with a link from
     /// [`RelayHome::invite_mirror`](crate::RelayHome::invite_mirror). Later starts need none.
     pub mirror: Option<Link>,
+    /// Lets people join by logging in, with the [link](crate::RelayHome::login_link) for that. By default, nobody.
+    pub provider: Option<Provider>,
     /// What peers may use.
     pub limits: Limits,
 }
@@ -72,8 +70,8 @@ pub struct Limits {
 impl RelayConfig {
     /// Listens on `listen`, with a certificate of its own and the default limits.
     pub fn new(listen: impl Into<String>) -> Self {
-        let (public_url, tls, metrics, mirror, limits) = Default::default();
-        Self { listen: listen.into(), public_url, tls, metrics, mirror, limits }
+        let (public_url, tls, metrics, mirror, provider, limits) = Default::default();
+        Self { listen: listen.into(), public_url, tls, metrics, mirror, provider, limits }
     }
 
     /// The address for invites, if one is given.
@@ -109,12 +107,14 @@ impl Tls {
         Ok(match self {
             Self::SelfSigned => None,
             Self::Files { chain, key } => {
-                let given =
-                    Credentials::from_pem(read_pem(chain)?.as_bytes(), read_pem(key)?.as_bytes());
+                let given = Credentials::from_pem(
+                    files::read_text(chain)?.as_bytes(),
+                    files::read_text(key)?.as_bytes(),
+                );
                 Some(accepting(&given.map_err(unusable)?)?)
             }
             Self::Proxy { chain } => {
-                let chain = chain.as_deref().map(read_pem).transpose()?;
+                let chain = chain.as_deref().map(files::read_text).transpose()?;
                 let pin = chain.map(|chain| Pin::from_pem(chain.as_bytes())).transpose();
                 Some((Acceptor::cleartext(), pin.map_err(unusable)?))
             }
@@ -136,12 +136,6 @@ pub(super) fn local_url(mut address: SocketAddr) -> String {
         });
     }
     format!("wss://{address}")
-}
-
-fn read_pem(path: &Path) -> Result<Zeroizing<String>> {
-    let bytes =
-        files::read_secret(path, MAX_PEM_LEN).map_err(|why| Error::file("read", path, &why))?;
-    Ok(Zeroizing::new(crate::decode_text(&bytes).unwrap_or_default().into_owned()))
 }
 
 fn unusable(why: ws::Error) -> Error {

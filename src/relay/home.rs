@@ -3,9 +3,14 @@
 use std::path::Path;
 use std::time::Duration;
 
+use ampoule_ascp::fingerprint;
+use ampoule_jose::{Curve, PrivateKey};
+
 use crate::engine::Hub;
-use crate::shell::{Folder, blocking};
-use crate::{ErrorKind, Link, Result};
+use crate::kit::signing_key;
+use crate::shell::{Folder, blocking, files, system_rng};
+use crate::trust::Seat;
+use crate::{Directory, Error, ErrorKind, KitFile, Link, Result};
 
 /// A relay's home.
 #[derive(Clone, Debug)]
@@ -17,10 +22,74 @@ impl RelayHome {
         Folder::at(home.as_ref()).map(Self)
     }
 
+    /// Whether a relay's home is there, and can be opened.
+    pub async fn exists(&self) -> bool {
+        self.with(|_| Ok(())).await.is_ok()
+    }
+
     /// Makes a one-time link with which `identity` joins the organisation.
     pub async fn invite(&self, identity: &str, lifetime: Duration) -> Result<Link> {
         let identity = identity.to_owned();
         self.with(move |hub| hub.invite(&identity, lifetime)).await
+    }
+
+    /// The link with which anyone joins whom the relay's [provider](crate::RelayConfig::provider)
+    /// vouches for. It is no secret, and does not expire.
+    pub async fn login_link(&self) -> Result<Link> {
+        self.with(Hub::login_link).await
+    }
+
+    /// The directory, in which this home speaks for the root.
+    pub fn directory(&self) -> Directory {
+        Directory(Seat::Root(self.clone()))
+    }
+
+    /// Makes a key to which members may escrow theirs, and returns its fingerprint. Its private half is
+    /// written to a new file and kept nowhere else. Each member is told, and none gives a key unasked.
+    pub async fn enable_escrow(&self, key_file: impl AsRef<Path>) -> Result<String> {
+        let path = key_file.as_ref().to_owned();
+        self.with(move |hub| {
+            let key = PrivateKey::generate(Curve::P256, &mut *system_rng());
+            let save = || {
+                files::create(&path, key.expose_jwk().as_bytes())
+                    .map_err(|why| Error::file("write", &path, &why))
+            };
+            hub.offer_escrow(Some(&key.public()), save).map(|()| fingerprint(&key.public()))
+        })
+        .await
+    }
+
+    /// Takes no further keys in escrow. Those that were given stay in the directory.
+    pub async fn disable_escrow(&self) -> Result<()> {
+        self.with(|hub| hub.offer_escrow(None, || Ok(()))).await
+    }
+
+    /// Writes a new kit for a member whose key is in escrow, and records that where the member sees it.
+    /// If the member added a passphrase, the new kit's must be that one.
+    pub async fn open_escrow(
+        &self,
+        identity: &str,
+        key_file: impl AsRef<Path>,
+        kit: &KitFile,
+    ) -> Result<()> {
+        kit.check_absent()?;
+        let (identity, path, kit) =
+            (identity.to_owned(), key_file.as_ref().to_owned(), kit.clone());
+        self.with(move |hub| {
+            let key = PrivateKey::from_jwk(files::read_text(&path)?.as_bytes()).map_err(|_| {
+                let message = format!(
+                    "{} is not an escrow key; give the file that `escrow enable` wrote",
+                    path.display()
+                );
+                ErrorKind::InvalidInput.because(message)
+            })?;
+            let (identity, route, opened) = hub.open_escrow(&identity, &key, kit.passphrase())?;
+            let authority = signing_key(&opened).ok_or_else(|| {
+                ErrorKind::BadKit.because("that key is not Ed25519, so no kit can hold it")
+            })?;
+            kit.write((&identity, &route), &authority)
+        })
+        .await
     }
 
     /// Makes a one-time link for a [mirror](crate::RelayConfig::mirror): a further relay that keeps
@@ -56,7 +125,7 @@ impl RelayHome {
         .await
     }
 
-    async fn with<T: Send + 'static>(
+    pub(crate) async fn with<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Hub) -> Result<T> + Send + 'static,
     ) -> Result<T> {

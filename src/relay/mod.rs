@@ -4,6 +4,7 @@ mod config;
 mod home;
 mod mirror;
 mod monitor;
+mod provider;
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -13,6 +14,7 @@ use ampoule_alsp::ws::Acceptor;
 
 pub use config::{Limits, RelayConfig, Tls};
 pub use home::RelayHome;
+pub use provider::Provider;
 
 use crate::engine::Hub;
 use crate::shell::{Admission, Driver, Folder, Listener, Serving, Task, blocking, self_signed};
@@ -27,7 +29,8 @@ pub struct Relay {
     serving: Serving,
     address: SocketAddr,
     monitor: Option<(SocketAddr, Serving)>,
-    following: Option<Task>,
+    /// A mirror's connection to its relay, or the fetching of a provider's keys.
+    errands: Vec<Task>,
 }
 
 impl Relay {
@@ -46,11 +49,13 @@ impl Relay {
         if let Some(link) = &config.mirror {
             mirror::enrol(&folder, link).await?;
         }
-        let (address, limits) = (listener.address, config.limits.clone());
+        let (address, limits, provider) =
+            (listener.address, config.limits.clone(), config.provider.clone());
         let url = url.unwrap_or_else(|| config::local_url(address));
         let (hub, acceptor) = blocking(move || {
             let mut hub = Hub::open(folder.created()?, true)?;
             hub.limit(&limits);
+            hub.trust_provider(provider)?;
             let (acceptor, pin) = match given {
                 Some(given) => given,
                 None => config::accepting(&hub.own_certificate(self_signed)?)?,
@@ -78,7 +83,9 @@ impl Relay {
             )
         });
         let following = upstream.map(|route| Task::spawn(mirror::follow(door(), route)));
-        Ok(Self { driver, serving, address, monitor, following })
+        let attending = config.provider.map(|it| Task::spawn(it.attend(door(), driver.changed())));
+        let errands = following.into_iter().chain(attending).collect();
+        Ok(Self { driver, serving, address, monitor, errands })
     }
 
     /// The address it listens on.
@@ -99,7 +106,7 @@ impl Relay {
 
     /// Stores what has arrived, says goodbye to each peer, and returns once the ports and the home are free.
     pub async fn close(mut self) -> Result<()> {
-        self.following = None;
+        self.errands.clear();
         self.serving.stop().await;
         if let Some((_, monitor)) = &mut self.monitor {
             monitor.stop().await;

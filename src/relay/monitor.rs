@@ -26,7 +26,7 @@ pub(super) fn pages(
 ) -> impl Fn(String) -> BoxFuture<'static, Option<Page>> + Clone + Send + 'static {
     move |path| {
         let door = door.clone();
-        let page: fn(&mut Hub) -> Page = match path.as_str() {
+        let page: fn(&mut Hub) -> Page = match path.split('?').next().unwrap_or_default() {
             "/health" => health,
             "/metrics" if with_metrics => |hub| metrics(&hub.figures(), hub.is_healthy()),
             _ => return std::future::ready(None).boxed(),

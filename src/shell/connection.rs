@@ -22,6 +22,8 @@ pub(super) struct Progress {
     pub(super) synced: u64,
     pub(super) traffic: Traffic,
     pub(super) ending: Option<Ending>,
+    /// The peer's challenge, if answering it takes a login.
+    pub(super) challenge: Option<String>,
 }
 
 /// How a connection ended.
@@ -88,6 +90,20 @@ impl Connection {
             }
             Ok(_) => Ok(()),
             Err(_) => Err(Ending::Failed(stopped())),
+        }
+    }
+
+    /// Waits for a challenge that takes a login. If none comes, it waits for ever.
+    pub(crate) async fn challenge(&self) -> String {
+        let mut progress = self.progress.clone();
+        let challenge = progress
+            .wait_for(|it| it.challenge.is_some())
+            .await
+            .ok()
+            .and_then(|it| it.challenge.clone());
+        match challenge {
+            Some(challenge) => challenge,
+            None => std::future::pending().await,
         }
     }
 

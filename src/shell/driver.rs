@@ -224,6 +224,9 @@ impl<E: Engine> Worker<E> {
         }
         while let Some(report) = self.engine.poll_report() {
             match report {
+                Report::Challenged(id, challenge) => {
+                    self.update(id, |it| it.challenge = Some(challenge))
+                }
                 Report::Progress(id, traffic) => self.update(id, |it| it.traffic = traffic),
                 Report::Synced(id, number, traffic) => {
                     self.update(id, |it| (it.synced, it.traffic) = (number, traffic));

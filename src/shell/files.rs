@@ -1,11 +1,14 @@
 //! Files that are private to the user, and appear whole or not at all.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::path::Path;
 
 use tempfile::NamedTempFile;
 use zeroize::Zeroizing;
+
+/// The longest file of keys or certificates.
+const MAX_TEXT_LEN: u64 = 1024 * 1024;
 
 /// A private file beside `path`, to be given that name once it is complete.
 pub(crate) fn draft(path: &Path) -> io::Result<NamedTempFile> {
@@ -31,6 +34,20 @@ pub(crate) fn publish(draft: NamedTempFile, path: &Path, replace: bool) -> io::R
     draft.as_file().sync_all()?;
     if replace { draft.persist(path) } else { draft.persist_noclobber(path) }?;
     sync_parent(path)
+}
+
+/// Writes a new private file. One of that name is an error.
+pub(crate) fn create(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let mut draft = draft(path)?;
+    draft.write_all(bytes)?;
+    publish(draft, path, false)
+}
+
+/// Reads a file of keys or certificates. What is not text reads as nothing.
+pub(crate) fn read_text(path: &Path) -> crate::Result<Zeroizing<String>> {
+    let bytes =
+        read_secret(path, MAX_TEXT_LEN).map_err(|why| crate::Error::file("read", path, &why))?;
+    Ok(Zeroizing::new(crate::decode_text(&bytes).unwrap_or_default().into_owned()))
 }
 
 /// Makes the last change to the name `path` durable.

@@ -2,6 +2,7 @@
 
 mod connection;
 mod driver;
+mod fetch;
 pub(crate) mod files;
 mod folder;
 mod listener;
@@ -9,6 +10,7 @@ mod task;
 
 pub(crate) use connection::{Connection, Ending, dial};
 pub(crate) use driver::{Door, Driver, blocking};
+pub(crate) use fetch::Fetcher;
 pub(crate) use folder::{Folder, Scratch, system_rng};
 pub(crate) use listener::{Admission, Listener, Serving, self_signed};
 pub(crate) use task::Task;

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, clippy::panic, reason = "test support")]
 
+mod ascp;
 mod bad_input;
 mod conversation;
 mod damage;
@@ -13,3 +14,4 @@ mod recovery;
 mod site;
 mod slips;
 mod topologies;
+mod trust;

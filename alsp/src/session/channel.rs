@@ -98,6 +98,10 @@ impl Session {
         self.channels.get(&log).is_some_and(Channel::is_caught_up)
     }
 
+    pub(crate) fn is_level(&self, log: LogId) -> bool {
+        self.is_caught_up(log) && !self.busy.contains(&log)
+    }
+
     pub(crate) fn is_catching_up(&self, log: LogId) -> bool {
         self.channels.get(&log).is_some_and(|it| it.asking > 0 || it.awaited > 0)
     }

@@ -1,5 +1,7 @@
 //! Session authentication, by the direct flow or the challenge flow.
 
+use std::task::Poll;
+
 use ampoule_jose::{KeyPackage, PublicKey};
 
 use super::health::Health;
@@ -16,6 +18,8 @@ pub(super) enum Phase {
     Start,
     /// The listener has challenged, and awaits a `hello` with an identity claim.
     Challenged,
+    /// The dialler has been challenged, and its host has no claim yet.
+    Claiming,
     /// This side has said `hello`, and awaits the peer's.
     Greeted,
     Open,
@@ -29,7 +33,14 @@ impl Session {
         Ok(())
     }
 
+    pub(crate) fn claim(&mut self, cx: &mut Context<'_>, bundle: &str) -> Result<(), Halt> {
+        if self.phase == Phase::Claiming { self.greet(cx, Some(bundle)) } else { Ok(()) }
+    }
+
     pub(crate) fn reconsider(&mut self, cx: &mut Context<'_>) -> Result<(), Halt> {
+        if let Some(hello) = self.held.take() {
+            return self.shake(cx, &Frame::decode(&hello)?, &hello);
+        }
         let Some(before) = self.peer().map(|peer| peer.standing) else { return Ok(()) };
         match (before, self.recognise(cx)?) {
             (Standing::Provisional, Standing::Stranger) => return Err(unknown_key().into()),
@@ -43,7 +54,12 @@ impl Session {
     }
 
     /// Takes a message of the handshake.
-    pub(super) fn shake(&mut self, cx: &mut Context<'_>, frame: &Frame<'_>) -> Result<(), Halt> {
+    pub(super) fn shake(
+        &mut self,
+        cx: &mut Context<'_>,
+        frame: &Frame<'_>,
+        bytes: &[u8],
+    ) -> Result<(), Halt> {
         // The first message names the key that signed it, so it is read before it is verified.
         let fields = read_fields(frame.jws.unverified_payload());
         if self.peer_nonce.is_none() {
@@ -73,7 +89,8 @@ impl Session {
                 let (identity, key) = identity.zip(key).ok_or_else(unknown_key)?;
                 self.meet(cx, identity, key)?;
             }
-            (Message::Hello(_) | Message::Error(_), Phase::Challenged | Phase::Greeted, _) => {}
+            (Message::Hello(_), Phase::Challenged | Phase::Greeted, _) if self.held.is_none() => {}
+            (Message::Error(_), ..) => {}
             _ => return Err(Code::ProtocolViolation.fatal("a message is out of turn").into()),
         }
         self.verify(cx, frame, matches!(message, Message::AuthRequest(_)))?;
@@ -90,15 +107,24 @@ impl Session {
                 self.introduce(cx);
                 self.phase = Phase::Challenged;
             }
-            Message::AuthChallenge(challenge) => {
-                let claim = cx.host.claim(challenge.nonce);
-                self.greet(cx, Some(&claim.ok_or(Halt::Closed(Closed::Unknown))?))?;
-            }
+            Message::AuthChallenge(challenge) => match cx.host.claim(challenge.nonce) {
+                Poll::Ready(claim) => {
+                    self.greet(cx, Some(&claim.ok_or(Halt::Closed(Closed::Unknown))?))?
+                }
+                Poll::Pending => {
+                    self.phase = Phase::Claiming;
+                    cx.emit(Event::Challenged(challenge.nonce.to_owned()));
+                }
+            },
             Message::Hello(hello) => {
                 if let Ok(status) = fields.required("status_message").map(message::shortened) {
                     tracing::debug!(connection = cx.id.0, ?status, "the peer greets");
                 }
-                self.take_hello(cx, &hello)?;
+                if self.take_hello(cx, &hello)?.is_pending() {
+                    self.held = Some(bytes.to_vec());
+                    cx.emit(Event::Claimed);
+                    return Ok(());
+                }
                 self.clock_ceiling = cx.host.logs().clock().saturating_add(MAX_CLOCK_RISE);
                 self.hear_clock(cx, stamp.lamport_max.unwrap_or(0));
                 self.health = Health::new(cx.host.now(), cx.host.logs().clock());
@@ -170,7 +196,7 @@ impl Session {
         Ok(peer.standing)
     }
 
-    fn take_hello(&mut self, cx: &mut Context<'_>, hello: &Hello<'_>) -> Result<(), Halt> {
+    fn take_hello(&mut self, cx: &mut Context<'_>, hello: &Hello<'_>) -> Result<Poll<()>, Halt> {
         let (peer, refuse) = (self.known_peer()?, |code: Code, why| Err(code.fatal(why).into()));
         let limit = hello
             .max_length
@@ -202,7 +228,10 @@ impl Session {
                     "this key is not known here, and the `hello` has no identity claim",
                 );
             }
-            cx.host.enrol(peer, &self.nonce, hello.auth_cert)??;
+            match cx.host.enrol(peer, &self.nonce, hello.auth_cert)? {
+                Poll::Ready(verdict) => verdict?,
+                Poll::Pending => return Ok(Poll::Pending),
+            }
         }
         // The key may have been withdrawn since the first message.
         let standing = self.recognise(cx)?;
@@ -226,7 +255,7 @@ impl Session {
             |name: &&str| self.local.extensions && self.push && hello.extensions.contains(name);
         self.extensions = extension::ALL.into_iter().filter(agreed).collect();
         self.peer.iter_mut().for_each(|peer| peer.bootstrap = hello.bootstrap);
-        Ok(())
+        Ok(Poll::Ready(()))
     }
 
     fn open_account(&mut self, cx: &mut Context<'_>) -> Result<(), Halt> {

@@ -29,8 +29,9 @@ use channel::Channel;
 use handshake::Phase;
 use health::Health;
 
-/// How long a handshake may take.
+/// How long a handshake may take, and how long if a person has to log in for it.
 const HANDSHAKE_TIME: Duration = Duration::from_secs(20);
+const LOGIN_TIME: Duration = Duration::from_secs(300);
 
 /// The most by which one session raises the Lamport counter, so that no peer can exhaust it.
 const MAX_CLOCK_RISE: u64 = 1 << 32;
@@ -67,6 +68,8 @@ pub(crate) struct Session {
     peer: Option<Peer>,
     peer_thumbprint: Thumbprint,
     peer_kid: Option<String>,
+    /// The `hello` whose claim the host is still judging.
+    held: Option<Vec<u8>>,
     /// The longest frame that the peer takes.
     limit: usize,
     push: bool,
@@ -117,6 +120,7 @@ impl Session {
             peer: None,
             peer_thumbprint: Thumbprint([0; 32]),
             peer_kid: None,
+            held: None,
             limit: MIN_FRAME_LEN,
             push: false,
             extensions: Vec::new(),
@@ -163,7 +167,7 @@ impl Session {
         self.charge(cx, WORK_PER_SIGNATURE)?;
         let frame = Frame::decode(bytes)?;
         if self.phase != Phase::Open {
-            return self.shake(cx, &frame);
+            return self.shake(cx, &frame, bytes);
         }
         frame.check_kind()?;
         let fields = read_fields(self.verify(cx, &frame, false)?)?;
@@ -250,7 +254,10 @@ impl Session {
     pub(crate) fn tick(&mut self, cx: &mut Context<'_>) -> Result<(), Halt> {
         let now = cx.host.now();
         if self.phase != Phase::Open {
-            let late = time::between(now, self.started) > HANDSHAKE_TIME;
+            let logging_in = self.phase == Phase::Claiming
+                || (self.phase == Phase::Challenged && cx.host.awaits_logins());
+            let allowed = if logging_in { LOGIN_TIME } else { HANDSHAKE_TIME };
+            let late = time::between(now, self.started) > allowed;
             return if late {
                 Err(Code::ProtocolViolation.fatal("the handshake took too long").into())
             } else {

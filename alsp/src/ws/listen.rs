@@ -52,7 +52,7 @@ impl Acceptor {
     }
 
     /// Upgrades a connection, on any path. Any other request is answered with what `page` gives for
-    /// its path, and then there is no socket.
+    /// its path and query, and then there is no socket.
     pub async fn accept<F: Future<Output = Option<Page>>>(
         &self,
         tcp: TcpStream,
@@ -84,7 +84,9 @@ impl Acceptor {
             }
         };
         let Ok(mut response) = create_response(&request) else {
-            let page = page(request.uri().path().to_owned()).await;
+            let page =
+                page(request.uri().path_and_query().map(ToString::to_string).unwrap_or_default())
+                    .await;
             let page = page.unwrap_or_else(|| Page::text(404, "There is no such page.\n"));
             stream.write_all(page.to_http().as_bytes()).await?;
             return Ok(stream.shutdown().await.map(|()| None)?);

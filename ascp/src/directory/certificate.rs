@@ -10,27 +10,16 @@ use ampoule_jose::{PublicKey, Thumbprint};
 use uuid::Uuid;
 
 use super::intake::key_of;
-use super::shelf::{Declaration, Note, Row, apply};
+use super::purpose::{Purpose, Purposes};
+use super::shelf::{Declaration, Note, Row, Signature, apply};
 use super::{Directory, Identity, Shelf, ShelfError, vocabulary as word};
-use crate::{Attribute, Operator, Time, Value};
+use crate::{Operator, Time, Value};
 
 /// The deepest tree of certificates.
 const MAX_DEPTH: usize = 32;
 
 /// The most certificates of one identity that are listed, nearest to the top first.
 const MAX_CERTIFICATES: usize = 4096;
-
-/// What a key may be used for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Purpose {
-    /// Opening sessions.
-    Auth,
-    /// Signing statements.
-    Assert,
-    /// Receiving wrapped keys.
-    KeyAgreement,
-}
 
 /// A key that belongs to an identity, or once did.
 #[derive(Clone, Debug)]
@@ -50,7 +39,9 @@ pub struct Certificate {
     pub declared: Time,
     /// When it was replaced or withdrawn. Only statements that it dated earlier count.
     pub ended: Option<Time>,
-    purposes: Vec<Purpose>,
+    /// The key of the certificate at the top, which the root bound.
+    pub anchor: Thumbprint,
+    pub(super) purposes: Purposes,
     /// The identity's certificates that may annotate it, each up to what date.
     voices: BTreeMap<Uuid, Option<Time>>,
     /// Withdrawals of it or of those above it that reach it, each with the certificates it spares.
@@ -59,32 +50,24 @@ pub struct Certificate {
     fallen: Vec<(Uuid, Vec<Uuid>)>,
 }
 
-impl Purpose {
-    const ALL: [Self; 3] = [Self::Auth, Self::Assert, Self::KeyAgreement];
-
-    fn key(self) -> &'static str {
-        match self {
-            Self::Auth => "purpose::auth",
-            Self::Assert => "purpose::assert",
-            Self::KeyAgreement => "purpose::keyAgreement",
-        }
-    }
-
-    /// The attribute that gives `key` this purpose.
-    pub(crate) fn of(self, key: &PublicKey) -> Attribute {
-        Attribute::add(self.key(), format!("jwk#{}", key.thumbprint()))
-    }
-}
-
 impl Certificate {
     /// Whether it may be used for `purpose` now.
     pub fn serves(&self, purpose: Purpose) -> bool {
-        self.ended.is_none() && self.purposes.contains(&purpose)
+        self.ended.is_none() && self.purposes.has(purpose)
     }
 
     /// Whether a statement that it signed, with this date, counts.
     pub fn asserts_at(&self, time: Time) -> bool {
-        self.purposes.contains(&Purpose::Assert) && self.ended.is_none_or(|end| time < end)
+        self.purposes.asserts_at(time) && self.ended.is_none_or(|end| time < end)
+    }
+
+    /// What it is for, or was when it ended.
+    pub fn purposes(&self) -> impl Iterator<Item = Purpose> {
+        Purpose::ALL.into_iter().filter(|purpose| self.purposes.has(*purpose))
+    }
+
+    pub(super) fn top(&self) -> Uuid {
+        self.ancestors.first().copied().unwrap_or(self.id)
     }
 }
 
@@ -107,7 +90,7 @@ impl<S: Shelf> Directory<S> {
 
     /// The certificates of `identity` that have not ended, each after its issuer.
     pub fn certificates(&self, identity: &Identity) -> Result<Vec<Certificate>, ShelfError> {
-        self.current(identity, |_| true)
+        Ok(self.history(identity)?.into_iter().filter(|it| it.ended.is_none()).collect())
     }
 
     /// The certificate that lets `key` open sessions as `identity`.
@@ -117,8 +100,7 @@ impl<S: Shelf> Directory<S> {
         key: &PublicKey,
     ) -> Result<Option<Certificate>, ShelfError> {
         let wanted = key.thumbprint();
-        let found =
-            self.current(identity, |thumbprint| thumbprint.is_none_or(|it| it == wanted))?;
+        let found = self.tree(identity, |thumbprint| thumbprint.is_none_or(|it| it == wanted))?;
         Ok(found.into_iter().find(|found| found.key == *key && found.serves(Purpose::Auth)))
     }
 
@@ -129,15 +111,30 @@ impl<S: Shelf> Directory<S> {
         key: &str,
     ) -> Result<(Vec<Value>, Option<Time>), ShelfError> {
         let notes = self.said(of, key, true, |note| note.operator == Operator::Assign)?;
-        let last = notes.iter().map(|note| note.time).max();
+        let last = notes.iter().map(|note| note.by.time).max();
         Ok((apply(notes), last))
     }
 
     pub(super) fn descends(&self, certificate: Uuid, from: Uuid) -> Result<bool, ShelfError> {
-        Ok(self.path(certificate)?.first().is_some_and(|(top, _)| *top == from))
+        Ok(self.top(certificate)? == Some(from))
     }
 
-    fn current(
+    /// The certificate that the root signed above this one, whether or not this one counts.
+    pub(super) fn top(&self, certificate: Uuid) -> Result<Option<Uuid>, ShelfError> {
+        Ok(self.path(certificate)?.first().map(|(top, _)| *top))
+    }
+
+    /// The id of the identity to which the root bound that.
+    pub(super) fn holder(&self, certificate: Uuid) -> Result<Option<Uuid>, ShelfError> {
+        self.top(certificate)?.map_or(Ok(None), |top| self.load(&Row::Bound(top)))
+    }
+
+    /// All certificates of `identity`, ended or not, each after its issuer.
+    pub fn history(&self, identity: &Identity) -> Result<Vec<Certificate>, ShelfError> {
+        self.tree(identity, |_| true)
+    }
+
+    pub(super) fn tree(
         &self,
         identity: &Identity,
         wanted: impl Fn(Option<Thumbprint>) -> bool,
@@ -147,13 +144,13 @@ impl<S: Shelf> Directory<S> {
         while let Some((id, thumbprint)) = queue.pop_front() {
             if wanted(thumbprint) {
                 let certificate = self.certificate(id)?;
-                found.extend(
-                    certificate.filter(|it| it.ended.is_none() && it.identity.id == identity.id),
-                );
+                found.extend(certificate.filter(|it| it.identity.id == identity.id));
             }
             if room > 0 {
                 let children =
-                    self.list::<(Uuid, Thumbprint)>(&Row::Children(id), room, |_| false)?;
+                    self.list::<(Uuid, Thumbprint)>(&Row::Children(self.voice(id)?), room, |_| {
+                        false
+                    })?;
                 room -= children.len();
                 queue.extend(
                     children.into_iter().rev().map(|(id, thumbprint)| (id, Some(thumbprint))),
@@ -169,8 +166,9 @@ impl<S: Shelf> Directory<S> {
             (self.organisation()?.map(|organisation| organisation.root), Vec::new());
         while path.len() < MAX_DEPTH
             && let Some(declaration) = self.declaration(id, word::CERTIFICATE)?
+            && self.voice(declaration.by.signer)? == declaration.by.voice
         {
-            let signer = declaration.signer;
+            let signer = declaration.by.signer;
             path.insert(0, (id, declaration));
             if Some(signer) == root {
                 return Ok(path);
@@ -185,18 +183,21 @@ impl<S: Shelf> Directory<S> {
         identity: &Identity,
         issuer: Option<&Certificate>,
         id: Uuid,
-        Declaration { author, time: declared, node, .. }: Declaration,
+        declaration: Declaration,
     ) -> Result<Option<Certificate>, ShelfError> {
-        let Some(key) = key_of(&node) else { return Ok(None) };
+        let Some(key) = key_of(&declaration.node) else { return Ok(None) };
+        let birth = self.birth(id, &declaration, &key)?;
+        let Declaration { by: Signature { author, time: declared, .. }, node, .. } = declaration;
         let mut it = Certificate {
             id,
             identity: identity.clone(),
             label: node.label,
+            anchor: issuer.map_or_else(|| key.thumbprint(), |issuer| issuer.anchor),
             key,
             ancestors: Vec::new(),
             declared,
             ended: None,
-            purposes: Vec::new(),
+            purposes: Purposes::at_birth(&birth),
             voices: BTreeMap::from([(identity.active, None)]),
             withdrawals: Vec::new(),
             fallen: Vec::new(),
@@ -218,8 +219,8 @@ impl<S: Shelf> Directory<S> {
                 );
                 it.fallen.clone_from(&issuer.fallen);
                 let spared = it.withdrawals.len() < issuer.withdrawals.len();
-                let signed = issuer.asserts_at(declared)
-                    || (spared && issuer.purposes.contains(&Purpose::Assert));
+                let signed =
+                    issuer.asserts_at(declared) || (spared && issuer.purposes.has(Purpose::Assert));
                 if !signed || !identity.wrote(&author) {
                     return Ok(None);
                 }
@@ -233,7 +234,8 @@ impl<S: Shelf> Directory<S> {
             !it.fallen.iter().any(|(by, kept)| by == voice && kept.contains(&id))
         });
         let withdrawn = self.said(&trusted, word::WITHDRAWN, true, |_| false)?;
-        if let Some(at) = withdrawn.iter().map(|note| note.time).filter(|at| *at >= declared).min()
+        if let Some(at) =
+            withdrawn.iter().map(|note| note.by.time).filter(|at| *at >= declared).min()
         {
             let kept = apply(self.said(&trusted, word::KEPT, false, |_| false)?);
             let kept: Vec<_> = kept.iter().filter_map(Value::uuid).collect();
@@ -243,23 +245,14 @@ impl<S: Shelf> Directory<S> {
         it.ended = it.withdrawals.iter().map(|(at, _)| *at).chain(identity.replaced_at(id)).min();
 
         // Nor can it change the purposes that it gave when it declared this one.
-        let mut stated = false;
-        for purpose in Purpose::ALL {
-            let mut notes = self.said(&it, purpose.key(), false, |_| false)?;
-            notes.retain(|note| note.statement == id);
-            notes.extend(self.said(&trusted, purpose.key(), true, |_| false)?);
-            stated |= !notes.is_empty();
-            it.purposes
-                .extend(apply(notes).contains(&purpose.of(&it.key).value).then_some(purpose));
-        }
-        if !stated {
-            it.purposes = vec![Purpose::Auth, Purpose::Assert];
-        }
+        trusted.ended = it.ended;
+        it.purposes = self.purposes(&trusted, birth)?;
         Ok(Some(it))
     }
 
-    /// The changes to `key` that count. `own` says whether the certificate's own are among them.
-    fn said(
+    /// The changes to `key` that count. `own` says whether the certificate's own are among them,
+    /// which they are only if it may assert.
+    pub(super) fn said(
         &self,
         of: &Certificate,
         key: &str,
@@ -272,9 +265,11 @@ impl<S: Shelf> Directory<S> {
         }
         let others =
             of.voices.iter().map(|(id, until)| (*id, *until)).filter(|(id, _)| *id != of.id);
-        for (signer, until) in others.chain(own.then_some((of.id, of.ended))) {
+        for (signer, until) in
+            others.chain(own.then_some((of.id, of.ended)).filter(|_| of.purposes.ever_asserts()))
+        {
             let counts = |note: &Note| {
-                of.identity.wrote(&note.author) && until.is_none_or(|end| note.time < end)
+                of.identity.wrote(&note.by.author) && until.is_none_or(|end| note.by.time < end)
             };
             let said = self.notes(of.id, key, signer, |note| counts(note) && is_last(note))?;
             notes.extend(said.into_iter().filter(counts));

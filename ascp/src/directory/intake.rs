@@ -1,12 +1,16 @@
 //! Verifies entries, and files their statements under what they are about.
 
+use std::collections::BTreeSet;
+
 use ampoule_jose::PublicKey;
 use uuid::Uuid;
 
-use super::shelf::{Declaration, Note, Row};
+use super::shelf::{Declaration, Note, Row, Signature};
 use super::{Appointment, Directory, Organisation, Shelf, ShelfError, vocabulary as word};
 use crate::envelope::kid_certificate;
-use crate::{Attribute, Body, Envelope, EnvelopeError, Node, Statement, SyntaxError, fold, parse};
+use crate::{
+    Attribute, Body, Envelope, EnvelopeError, Node, Statement, SyntaxError, fold, id, parse,
+};
 
 /// Something about an entry that people should hear of. The entry stays in its log.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -21,7 +25,8 @@ pub enum Finding {
     /// It is in `@bootstrap`, and the root did not sign it.
     #[error("an entry of @bootstrap is refused: the root did not sign it")]
     NotTheRoot,
-    /// It declares an id again, differently. The root's declaration wins, or else the first.
+    /// It declares an id again, differently. The root's declaration wins, then one from which the id
+    /// follows, and else the first.
     #[error("the directory has two declarations of {0}")]
     Conflict(Uuid),
     /// The root has replaced the key of the identity named, which that key did not sign.
@@ -30,49 +35,75 @@ pub enum Finding {
     /// Its signer had already been replaced or withdrawn, so its date may be false.
     #[error("a directory entry arrived from certificate {0}, which had already ended")]
     Late(Uuid),
+    /// The root has published a key to which members may escrow theirs.
+    #[error(
+        "the organisation asks its members to escrow their keys; none is given without `escrow deposit`"
+    )]
+    Escrow,
+    /// The escrowed key of the identity named has been opened.
+    #[error("the organisation has opened the escrowed key of {0}")]
+    Opened(String),
+}
+
+/// What an entry has changed, with those that waited for it.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Filed {
+    /// What people should hear of.
+    pub findings: Vec<Finding>,
+    /// What may be channels whose members or keys have changed.
+    pub channels: BTreeSet<Uuid>,
+    /// The identities whose certificates may have changed.
+    pub identities: BTreeSet<Uuid>,
+    /// Certificates that are new, so that entries which waited for them can be filed.
+    declared: Vec<Uuid>,
 }
 
 /// An entry whose signer is not known yet: its arrival, its channel and its bytes.
 type Waiting = (u64, Uuid, String);
 
-/// What filing one entry leads to.
-#[derive(Default)]
-struct Filing {
-    findings: Vec<Finding>,
-    /// Certificates that are new, so that entries which waited for them can be filed.
-    declared: Vec<Uuid>,
+/// What all statements of an entry share.
+#[derive(Clone, Copy)]
+struct Origin {
+    arrival: u64,
+    signer: Uuid,
+    voice: Uuid,
+    /// The certificate that the root signed above the signer, or the root itself.
+    top: Uuid,
+    root: Uuid,
+    late: bool,
 }
 
 impl<S: Shelf> Directory<S> {
     /// Files an entry of `@bootstrap` or `@references`. One whose signer is unknown waits for it.
-    pub fn add(&mut self, channel: Uuid, entry: &[u8]) -> Result<Vec<Finding>, ShelfError> {
+    pub fn add(&mut self, channel: Uuid, entry: &[u8]) -> Result<Filed, ShelfError> {
         let arrival = self.load::<u64>(&Row::Arrivals(channel))?.unwrap_or(0) + 1;
         self.save(&Row::Arrivals(channel).key(&[]), &arrival)?;
-        let mut filing = Filing::default();
-        self.verify(&mut filing, arrival, channel, entry)?;
-        while let Some(signer) = filing.declared.pop() {
+        let mut filed = Filed::default();
+        self.verify(&mut filed, arrival, channel, entry)?;
+        while let Some(signer) = filed.declared.pop() {
             let waiting = Row::Waiting(signer);
             for (arrival, channel, entry) in
                 self.list::<Waiting>(&waiting, usize::MAX, |_| false)?.iter().rev()
             {
                 self.shelf
                     .put(&waiting.key(&[&arrival.to_be_bytes(), channel.as_bytes()]), None)?;
-                self.verify(&mut filing, *arrival, *channel, entry.as_bytes())?;
+                self.verify(&mut filed, *arrival, *channel, entry.as_bytes())?;
             }
         }
-        Ok(filing.findings)
+        Ok(filed)
     }
 
     fn verify(
         &mut self,
-        filing: &mut Filing,
+        filed: &mut Filed,
         arrival: u64,
         channel: Uuid,
         entry: &[u8],
     ) -> Result<(), ShelfError> {
         let envelope = match Envelope::parse(entry, channel) {
             Ok(envelope) => envelope,
-            Err(why) => return filing.report(why),
+            Err(why) => return filed.report(why),
         };
         let (signer, known) = (envelope.signer(), self.organisation()?);
         let organisation = known.clone().or_else(|| self.pinned_root(&envelope, channel));
@@ -81,31 +112,37 @@ impl<S: Shelf> Directory<S> {
                 Some(organisation.root_key.clone())
             }
             Some(organisation) if organisation.bootstrap == channel => {
-                return filing.report(Finding::NotTheRoot);
+                return filed.report(Finding::NotTheRoot);
             }
             _ => self.declaration(signer, word::CERTIFICATE)?.and_then(|found| key_of(&found.node)),
         };
-        let (Some(mut organisation), Some(key)) = (organisation, key) else {
+        let verified = key.map(|key| envelope.verify(&key));
+        let (Some(mut organisation), Some(Ok(text))) = (organisation, verified) else {
+            // A wrong signature waits too, since it may be the declaration that is false.
+            filed.findings.extend(verified.and_then(Result::err).map(Finding::from));
             let waiting: Waiting = (arrival, channel, String::from_utf8_lossy(entry).into_owned());
-            return self.save(
-                &Row::Waiting(signer).key(&[&arrival.to_be_bytes(), channel.as_bytes()]),
-                &waiting,
-            );
+            let row = Row::Waiting(signer).key(&[&arrival.to_be_bytes(), channel.as_bytes()]);
+            return self.save(&row, &waiting);
         };
-        let statements =
-            match envelope.verify(&key).map_err(Finding::from).and_then(|text| Ok(parse(text)?)) {
-                Ok(statements) => statements,
-                Err(why) => return filing.report(why),
-            };
+        let statements = match parse(text) {
+            Ok(statements) => statements,
+            Err(why) => return filed.report(why),
+        };
         if channel == organisation.bootstrap {
             statements.iter().for_each(|statement| organisation.learn(statement));
             self.save(&Row::Organisation.key(&[]), &organisation)?;
-            filing.declared.extend(known.is_none().then_some(signer));
-        } else if self.certificate(signer)?.is_some_and(|certificate| certificate.ended.is_some()) {
-            filing.findings.push(Finding::Late(signer));
+            filed.declared.extend(known.is_none().then_some(signer));
         }
-        let from = (signer, signer == organisation.root);
-        statements.into_iter().try_for_each(|statement| self.file(filing, arrival, from, statement))
+        let root = organisation.root;
+        let Some(top) = (if signer == root { Some(root) } else { self.top(signer)? }) else {
+            return Ok(());
+        };
+        let late = self.certificate(signer)?.is_some_and(|it| it.ended.is_some());
+        filed.findings.extend(late.then_some(Finding::Late(signer)));
+        let latest = statements.iter().map(|it| it.time).chain(self.load(&Row::Latest(top))?).max();
+        self.save(&Row::Latest(top).key(&[]), &latest)?;
+        let origin = Origin { arrival, signer, voice: self.voice(signer)?, top, root, late };
+        statements.into_iter().try_for_each(|statement| self.file(filed, origin, statement))
     }
 
     /// The organisation, if `envelope` says it is the self-signature of the pinned root.
@@ -130,78 +167,140 @@ impl<S: Shelf> Directory<S> {
 
     fn file(
         &mut self,
-        filing: &mut Filing,
-        arrival: u64,
-        (signer, by_root): (Uuid, bool),
+        filed: &mut Filed,
+        origin: Origin,
         statement: Statement,
     ) -> Result<(), ShelfError> {
         let Statement { uuid, author, time, body } = statement;
+        let Origin { arrival, signer, voice, late, .. } = origin;
+        let by = Signature { signer, voice, author, time };
         let (subject, attributes) = match body {
             Body::Declare { node, attributes, link } => {
-                let declaration = Declaration { signer, author: author.clone(), time, node, link };
-                self.declare(filing, uuid, &declaration, by_root)?;
+                self.declare(filed, origin, uuid, &Declaration { by: by.clone(), node, link })?;
                 (uuid, attributes)
             }
             Body::Annotate(subject, attributes) => (subject, attributes),
             Body::Connect(..) => return Ok(()),
         };
+        let mut classes = BTreeSet::new();
         for (position, Attribute { key, operator, value }) in (0u16..).zip(attributes) {
-            if let Some(bound) =
-                value.text().and_then(kid_certificate).filter(|_| by_root && key == word::ACTIVE)
-            {
-                let before = self
-                    .identity(subject)?
-                    .filter(|known| subject != uuid && known.first() != bound);
-                filing.findings.extend(before.map(|identity| Finding::Replaced(identity.name)));
-                self.save(&Row::Bound(bound).key(&[]), &subject)?;
-            }
-            let row = Row::Notes(subject, &key, signer);
+            let note = Note {
+                by: by.clone(),
+                statement: uuid,
+                position,
+                arrival,
+                late,
+                key,
+                operator,
+                value,
+            };
+            let row = origin.row(subject, &note);
             let row = row.key(&[&time.sort_key(), uuid.as_bytes(), &position.to_be_bytes()]);
             if self.shelf.get(&row)?.is_none() {
-                let author = author.clone();
-                self.save(
-                    &row,
-                    &Note { time, statement: uuid, position, arrival, author, operator, value },
-                )?;
+                if signer == origin.root {
+                    self.heed_root(filed, origin, subject, &note)?;
+                }
+                self.save(&row, &note)?;
+                classes.insert(class(&note.key).to_owned());
             }
+        }
+        if word::OF_CHANNELS.iter().any(|key| classes.contains(*key)) {
+            let keyframe = self.declaration(subject, word::KEYFRAME)?;
+            filed.channels.insert(keyframe.and_then(|it| it.supported()).unwrap_or(subject));
+        }
+        if classes.iter().any(|key| key == word::WITHDRAWN || key.starts_with("purpose::")) {
+            filed.identities.extend(self.holder(subject)?);
+        }
+        filed.identities.extend(classes.contains(word::ACTIVE).then_some(subject));
+        Ok(())
+    }
+
+    /// What follows from a note of the root's, before it is stored.
+    fn heed_root(
+        &mut self,
+        filed: &mut Filed,
+        origin: Origin,
+        subject: Uuid,
+        note: &Note,
+    ) -> Result<(), ShelfError> {
+        match (note.key.as_str(), note.value.text().and_then(kid_certificate)) {
+            (word::ACTIVE, Some(bound)) => {
+                let before = self.identity(subject)?;
+                let before =
+                    before.filter(|known| subject != note.statement && known.first() != bound);
+                filed.findings.extend(before.map(|identity| Finding::Replaced(identity.name)));
+                self.save(&Row::Bound(bound).key(&[]), &subject)?;
+            }
+            (word::ESCROW, Some(_)) if subject == origin.root => {
+                filed.findings.push(Finding::Escrow)
+            }
+            (word::OPENED, _) => {
+                let opened = self.certificate(subject)?;
+                filed.findings.extend(opened.map(|it| Finding::Opened(it.identity.name)));
+            }
+            _ => {}
         }
         Ok(())
     }
 
     fn declare(
         &mut self,
-        filing: &mut Filing,
+        filed: &mut Filed,
+        origin: Origin,
         id: Uuid,
         new: &Declaration,
-        by_root: bool,
     ) -> Result<(), ShelfError> {
+        let rank =
+            |it: &Declaration| (it.by.signer == origin.root, id::is_of(id, it.by.signer, &it.node));
         if let Some(held) = self.load::<Declaration>(&Row::Declaration(id))? {
-            filing.findings.extend((held != *new).then_some(Finding::Conflict(id)));
-            if !by_root || held.signer == new.signer {
+            filed.findings.extend((held != *new).then_some(Finding::Conflict(id)));
+            if held.by.signer == origin.root || rank(new) <= rank(&held) {
                 return Ok(());
             }
+            let voice = id::derive(id, new.by.signer, &new.node);
+            self.save(&Row::Voice(id).key(&[]), &Uuid::from_u128(!voice.as_u128()))?;
+            filed.channels.insert(id);
+        } else if id == origin.root && new.by.signer != id {
+            return filed.report(Finding::Conflict(id));
         }
         match (new.node.kind.as_str(), key_of(&new.node), new.node.payload.text()) {
             (word::CERTIFICATE, Some(key), _) => {
-                self.save(
-                    &Row::Children(new.signer).key(&[id.as_bytes()]),
-                    &(id, key.thumbprint()),
-                )?;
-                filing.declared.push(id);
+                let row = Row::Children(new.by.voice).key(&[id.as_bytes()]);
+                self.save(&row, &(id, key.thumbprint()))?;
+                filed.declared.push(id);
+                filed.identities.extend(self.load::<Uuid>(&Row::Bound(origin.top))?);
             }
-            (word::IDENTITY, _, Some(handle)) if by_root => {
+            (word::IDENTITY, _, Some(handle)) if origin.signer == origin.root => {
                 let name = fold(handle);
                 if self.load::<Uuid>(&Row::Name(&name))?.is_none() {
                     self.save(&Row::Name(&name).key(&[]), &id)?;
                 }
             }
+            (word::CHANNEL, ..) => filed.channels.extend([id]),
+            (word::KEYFRAME, ..) => filed.channels.extend(new.supported()),
             _ => {}
         }
         self.save(&Row::Declaration(id).key(&[]), new)
     }
 }
 
-impl Filing {
+impl Origin {
+    fn row(self, subject: Uuid, note: &Note) -> Row<'_> {
+        match class(&note.key) {
+            word::ENVELOPE => {
+                let to =
+                    note.value.json().and_then(|it| kid_certificate(it.text("recipient_cert")?));
+                Row::Envelopes(subject, self.top, Some(to.unwrap_or_default()))
+            }
+            key if key == word::ENDORSEMENT || word::OF_CHANNELS.contains(&key) => {
+                Row::Notes(subject, key, self.top)
+            }
+            key => Row::Notes(subject, key, self.voice),
+        }
+    }
+}
+
+impl Filed {
     fn report(&mut self, finding: impl Into<Finding>) -> Result<(), ShelfError> {
         self.findings.push(finding.into());
         Ok(())
@@ -229,4 +328,12 @@ impl Organisation {
 
 pub(super) fn key_of(node: &Node) -> Option<PublicKey> {
     PublicKey::from_jwk(&node.payload.json()?).ok()
+}
+
+/// A key without its label, where what follows `::` is only that.
+fn class(key: &str) -> &str {
+    match key.split_once("::") {
+        Some((class @ (word::ENVELOPE | word::ENDORSEMENT), _)) => class,
+        _ => key,
+    }
 }

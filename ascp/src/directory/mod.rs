@@ -5,8 +5,14 @@
 //! to speak have said.
 
 mod certificate;
+mod channel;
+mod evidence;
 mod intake;
+mod keyframe;
+mod purpose;
+mod reader;
 mod shelf;
+mod speakers;
 
 use std::collections::BTreeSet;
 
@@ -14,8 +20,13 @@ use ampoule_jose::{PublicKey, Thumbprint};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-pub use certificate::{Certificate, Purpose};
-pub use intake::Finding;
+pub use certificate::Certificate;
+pub use channel::{Channel, Members};
+pub use evidence::Escrow;
+pub use intake::{Filed, Finding};
+pub use keyframe::{Duty, Keyframe, Keyholder};
+pub use purpose::Purpose;
+pub use reader::{Post, Reader, Unread};
 pub use shelf::{Shelf, ShelfError};
 
 use crate::envelope::kid_certificate;
@@ -35,6 +46,25 @@ pub(crate) mod vocabulary {
     pub(crate) const ACTIVE: &str = "certificate::kid";
     pub(crate) const WITHDRAWN: &str = "ampoule::withdrawn";
     pub(crate) const KEPT: &str = "ampoule::kept";
+    pub(crate) const KEYFRAME: &str = "keyframe";
+    pub(crate) const SUPPORTS: &str = "supports";
+    pub(crate) const NONE: &str = "none";
+    pub(crate) const CIPHER: &str = "payload_cipher";
+    pub(crate) const ACCESS: &str = "channel_access_alg";
+    pub(crate) const VERSION: &str = "version";
+    pub(crate) const ACCESS_KEY: &str = "cak_public_jwk";
+    pub(crate) const CURRENT: &str = "keyframe::kid";
+    pub(crate) const MEMBER: &str = "member";
+    pub(crate) const ANCHOR: &str = "ampoule::anchor";
+    pub(crate) const ENVELOPE: &str = "envelope";
+    pub(crate) const ENDORSEMENT: &str = "endorsement";
+    pub(crate) const RECOVERY: &str = "recovery_envelope";
+    pub(crate) const ESCROW: &str = "ampoule::escrow";
+    pub(crate) const OPENED: &str = "ampoule::opened";
+
+    /// What any certificate of a channel's owner may say of it, or of its keyframes.
+    pub(crate) const OF_CHANNELS: [&str; 8] =
+        [CIPHER, ACCESS, VERSION, ACCESS_KEY, CURRENT, MEMBER, ANCHOR, ENVELOPE];
 }
 
 /// The most changes of one identity's active certificate that are followed.
@@ -87,9 +117,11 @@ pub struct Identity {
     /// Its active certificate.
     pub active: Uuid,
     /// The certificates that were active since the root last bound one, and when each was replaced.
-    replaced: Vec<(Uuid, Time)>,
+    pub replaced: Vec<(Uuid, Time)>,
     /// When the root last bound one.
-    bound: Time,
+    pub bound: Time,
+    /// Whether the root had bound another before that.
+    pub rebound: bool,
 }
 
 impl<S: Shelf> Directory<S> {
@@ -103,6 +135,11 @@ impl<S: Shelf> Directory<S> {
         self.load(&Row::Organisation)
     }
 
+    /// The latest date on anything that `certificate`, or another under the same top, has signed.
+    pub fn latest(&self, certificate: Uuid) -> Result<Option<Time>, ShelfError> {
+        self.load(&Row::Latest(self.top(certificate)?.unwrap_or(certificate)))
+    }
+
     /// The identity with this name, compared as by [`fold`].
     pub fn find(&self, name: &str) -> Result<Option<Identity>, ShelfError> {
         self.load(&Row::Name(&fold(name)))?.map_or(Ok(None), |id| self.identity(id))
@@ -114,25 +151,28 @@ impl<S: Shelf> Directory<S> {
             return Ok(None);
         };
         let declared =
-            self.declaration(id, vocabulary::IDENTITY)?.filter(|found| found.signer == root);
+            self.declaration(id, vocabulary::IDENTITY)?.filter(|found| found.by.signer == root);
         let Some(handle) = declared.as_ref().and_then(|found| found.node.payload.text()) else {
             return Ok(None);
         };
-        let Some((active, bound)) = self.successors(id, root, |_| true)?.pop() else {
-            return Ok(None);
-        };
+        let mut bindings = self.successors(id, root, |_| true)?;
+        let Some((active, bound)) = bindings.pop() else { return Ok(None) };
+        let rebound = bindings.iter().any(|(earlier, _)| *earlier != active);
         let name = handle.strip_prefix("mailto:").unwrap_or(handle).to_owned();
-        let mut identity = Identity { id, name, active, replaced: Vec::new(), bound };
+        let mut identity = Identity { id, name, active, replaced: Vec::new(), bound, rebound };
 
         // A change counts if the certificate that it replaces signed it. Of two, the one in use stays.
         while identity.replaced.len() < MAX_SUCCESSION {
             let signed =
-                self.successors(id, identity.active, |note| identity.wrote(&note.author))?;
+                self.successors(id, identity.active, |note| identity.wrote(&note.by.author))?;
             let Some(&(next, at)) = signed.first().filter(|(next, _)| !identity.has_used(*next))
             else {
                 break;
             };
-            if !self.descends(next, identity.first())? {
+            if !self.descends(next, identity.first())?
+                || !self.was_made_to_assert(identity.active)?
+                || !self.was_made_to_assert(next)?
+            {
                 break;
             }
             identity.replaced.push((identity.active, at));
@@ -157,7 +197,7 @@ impl<S: Shelf> Directory<S> {
         }
         Ok(notes
             .iter()
-            .filter_map(|note| Some((kid_certificate(note.value.text()?)?, note.time)))
+            .filter_map(|note| Some((kid_certificate(note.value.text()?)?, note.by.time)))
             .collect())
     }
 }

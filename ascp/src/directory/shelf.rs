@@ -11,7 +11,7 @@ use super::Directory;
 use crate::{Author, Link, Node, Operator, Time, Value};
 
 /// The most changes to one attribute by one signer that a lookup reads, newest first.
-const MAX_NOTES: usize = 16 * 1024;
+pub(super) const MAX_NOTES: usize = 16 * 1024;
 
 /// An ordered map of bytes. All of it can be rebuilt from the two logs.
 pub trait Shelf {
@@ -43,19 +43,35 @@ pub(super) enum Row<'a> {
     Declaration(Uuid),
     /// The identity to which the root bound a certificate.
     Bound(Uuid),
-    /// Followed by the id of a certificate that this one declared.
+    /// A certificate's [voice](Signature::voice), if that is not its id.
+    Voice(Uuid),
+    /// The latest date of any statement under this top certificate.
+    Latest(Uuid),
+    /// Followed by the id of a certificate that this voice declared.
     Children(Uuid),
-    /// Subject, key and signer. Followed by time, statement and position in it.
+    /// Subject, key and voice; for what any of an identity's certificates may say, their top one in
+    /// place of the voice. Followed by time, statement and position in it.
     Notes(Uuid, &'a str, Uuid),
-    /// Followed by the arrival and channel of an entry that this unknown certificate signed.
+    /// The same for key envelopes: keyframe, top certificate and recipient.
+    Envelopes(Uuid, Uuid, Option<Uuid>),
+    /// Followed by the arrival and channel of an entry that no known key of this certificate signed.
     Waiting(Uuid),
+}
+
+/// Who signed a statement, as whom, and with what date.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Signature {
+    pub(super) signer: Uuid,
+    /// It changes if a better declaration of that id turns up, so that nothing which an impostor has
+    /// signed passes for the true certificate's.
+    pub(super) voice: Uuid,
+    pub(super) author: Author,
+    pub(super) time: Time,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Declaration {
-    pub(super) signer: Uuid,
-    pub(super) author: Author,
-    pub(super) time: Time,
+    pub(super) by: Signature,
     pub(super) node: Node,
     pub(super) link: Option<Link>,
 }
@@ -63,13 +79,21 @@ pub(super) struct Declaration {
 /// One change to one attribute.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Note {
-    pub(super) time: Time,
+    pub(super) by: Signature,
     pub(super) statement: Uuid,
     pub(super) position: u16,
     pub(super) arrival: u64,
-    pub(super) author: Author,
+    /// Whether its signer was known to have ended when it arrived.
+    pub(super) late: bool,
+    pub(super) key: String,
     pub(super) operator: Operator,
     pub(super) value: Value,
+}
+
+impl Note {
+    pub(super) fn order(&self) -> (Time, Uuid, u16) {
+        (self.by.time, self.statement, self.position)
+    }
 }
 
 impl ShelfError {
@@ -93,6 +117,12 @@ impl Row<'_> {
             Self::Name(name) => [b"n", name.as_bytes()].concat(),
             Self::Declaration(id) => about(b'd', id),
             Self::Bound(id) => about(b'b', id),
+            Self::Voice(id) => about(b'v', id),
+            Self::Latest(id) => about(b'l', id),
+            Self::Envelopes(id, top, to) => {
+                let to = to.as_ref().map_or(&[][..], |to| to.as_bytes());
+                [&about(b'e', id)[..], top.as_bytes(), to].concat()
+            }
             Self::Children(id) => about(b'c', id),
             Self::Notes(id, key, signer) => {
                 [&about(b't', id), key.as_bytes(), &about(0, signer)].concat()
@@ -134,7 +164,11 @@ impl<S: Shelf> Directory<S> {
         signer: Uuid,
         is_last: impl Fn(&Note) -> bool,
     ) -> Result<Vec<Note>, ShelfError> {
-        self.list(&Row::Notes(subject, key, signer), MAX_NOTES, is_last)
+        self.list(&Row::Notes(subject, key, self.voice(signer)?), MAX_NOTES, is_last)
+    }
+
+    pub(super) fn voice(&self, certificate: Uuid) -> Result<Uuid, ShelfError> {
+        Ok(self.load(&Row::Voice(certificate))?.unwrap_or(certificate))
     }
 
     pub(super) fn declaration(
@@ -148,7 +182,7 @@ impl<S: Shelf> Directory<S> {
 
 /// The values that these changes leave, applied by signed time and then by statement.
 pub(super) fn apply(mut notes: Vec<Note>) -> Vec<Value> {
-    notes.sort_by_key(|note| (note.time, note.statement, note.position));
+    notes.sort_by_key(Note::order);
     let mut values = BTreeMap::new();
     for Note { operator, value, .. } in notes {
         if operator == Operator::Assign {

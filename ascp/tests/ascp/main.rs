@@ -1,9 +1,12 @@
-//! The directory, identity claims and the key envelope.
+//! The grammar, the directory, channels, identity claims and the key envelope.
 
-#![allow(clippy::unwrap_used, reason = "test support")]
+#![allow(clippy::unwrap_used, clippy::panic, reason = "test support")]
 
+mod channels;
 mod claims;
 mod directory;
+mod grammar;
+mod organisation;
 
 use std::time::{Duration, SystemTime};
 

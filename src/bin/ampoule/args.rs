@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use ampoule::{Role, Suite, Window};
 use clap::{ArgAction, ArgGroup, Args, Parser, Subcommand};
 
+use crate::ascp::AscpCommand;
+use crate::escrow::EscrowCommand;
 use crate::relay::{MirrorCommand, RelayArgs};
 use crate::values::{self, Limit};
 
@@ -48,7 +50,11 @@ pub enum Command {
     /// In the relay's home: print a one-time link for a new identity
     Invite {
         /// The newcomer's name, such as an e-mail address
-        identity: String,
+        #[arg(required_unless_present = "oidc")]
+        identity: Option<String>,
+        /// Print the link with which anyone joins by logging in at the relay's OpenID provider
+        #[arg(long, conflicts_with_all = ["identity", "expires"])]
+        oidc: bool,
         /// How long the link lasts
         #[arg(long, value_name = "D", default_value = "7d", value_parser = values::seconds)]
         expires: u64,
@@ -62,13 +68,7 @@ pub enum Command {
         folder: PathBuf,
     },
     /// Make this home a device, with a link from `invite` or `device link`
-    Join {
-        /// The link, or `-` to read it from standard input
-        link: String,
-        /// Where to write the new identity's recovery kit
-        #[arg(long, value_name = "FILE")]
-        kit: Option<PathBuf>,
-    },
+    Join(JoinArgs),
     /// Link, list and remove your devices
     #[command(subcommand)]
     Device(DeviceCommand),
@@ -171,6 +171,27 @@ pub enum Command {
     },
     /// Collect and erase what is due, now
     Gc,
+    /// ASCP channels, and trust in the directory's keys
+    #[command(subcommand)]
+    Ascp(AscpCommand),
+    /// Let the organisation hold members' keys; it is off unless both sides turn it on
+    #[command(subcommand)]
+    Escrow(EscrowCommand),
+}
+
+#[derive(Args)]
+pub struct JoinArgs {
+    /// The link, or `-` to read it from standard input
+    pub link: String,
+    /// Where to write the new identity's recovery kit
+    #[arg(long, value_name = "FILE")]
+    pub kit: Option<PathBuf>,
+    /// With a link from `invite --oidc`: the e-mail address that you log in with
+    #[arg(long, value_name = "ADDRESS", requires = "kit")]
+    pub identity: Option<String>,
+    /// Log in with a code, in a browser on any machine
+    #[arg(long, requires = "identity")]
+    pub device_code: bool,
 }
 
 #[derive(Args)]

@@ -1,10 +1,10 @@
 //! What the user hands over in files, on standard input or at a prompt.
 
 use std::fs::File;
-use std::io::{self, IsTerminal, Read};
+use std::io::{self, IsTerminal, Read, Write};
 use std::path::Path;
 
-use ampoule::{KitFile, MAX_TEXT_LEN};
+use ampoule::{KitFile, Login, LoginPrompt, MAX_TEXT_LEN};
 use zeroize::Zeroizing;
 
 use crate::args::Options;
@@ -100,6 +100,16 @@ pub fn passphrase(
     }
 }
 
-fn shown(path: &Path) -> &Path {
+/// A login whose prompt goes to standard error.
+pub fn login(device_code: bool) -> Login {
+    let show = |prompt: &LoginPrompt| {
+        let code =
+            prompt.code.as_ref().map(|code| format!(", with the code {code}")).unwrap_or_default();
+        let _ = writeln!(io::stderr(), "Log in within five minutes{code}, at\n{}", prompt.url);
+    };
+    if device_code { Login::device_code(show) } else { Login::browser(show) }
+}
+
+pub fn shown(path: &Path) -> &Path {
     if path == Path::new("-") { Path::new("standard input") } else { path }
 }

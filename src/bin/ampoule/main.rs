@@ -1,8 +1,10 @@
 //! The `ampoule` command: a thin layer on the library.
 
 mod args;
+mod ascp;
 mod bar;
 mod demo;
+mod escrow;
 mod groups;
 mod input;
 mod output;
@@ -12,6 +14,7 @@ mod relay;
 mod sending;
 mod session;
 mod setup;
+mod trust;
 mod upkeep;
 mod values;
 
@@ -53,10 +56,12 @@ async fn run(cx: &mut Context, command: Command) -> Outcome {
     match command {
         Command::Demo { lines } => demo::run(&mut cx.out, lines.as_deref()).await,
         Command::Relay(args) => relay::run(cx, args).await,
-        Command::Invite { identity, expires } => relay::invite(cx, &identity, expires).await,
+        Command::Invite { identity, expires, .. } => {
+            relay::invite(cx, identity.as_deref(), expires).await
+        }
         Command::Mirror(command) => relay::mirror(cx, command).await,
         Command::Backup { folder } => relay::backup(cx, &folder).await,
-        Command::Join { link, kit } => setup::join(cx, &link, kit).await,
+        Command::Join(args) => setup::join(cx, args).await,
         Command::Device(command) => setup::device(cx, command).await,
         Command::Whoami => setup::whoami(cx).await,
         Command::Verify { identity, fingerprint } => {
@@ -81,6 +86,8 @@ async fn run(cx: &mut Context, command: Command) -> Outcome {
         Command::Backfill { kit } => recovery::backfill(cx, &kit).await,
         Command::Kit(command) => recovery::kit(cx, command).await,
         Command::Check { repair, peer } => recovery::check(cx, repair, peer.as_deref()).await,
+        Command::Ascp(command) => ascp::run(cx, command).await,
+        Command::Escrow(command) => escrow::run(cx, command).await,
         Command::Gc => upkeep::gc(cx).await,
     }
 }

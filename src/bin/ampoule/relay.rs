@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use ampoule::{Relay, RelayConfig, RelayHome, Tls};
+use ampoule::{Provider, Relay, RelayConfig, RelayHome, Tls};
 use clap::{ArgGroup, Args, Subcommand, value_parser};
 use serde_json::json;
 
@@ -36,6 +36,15 @@ pub struct RelayArgs {
     /// Make this home a mirror, with a link from `mirror invite`; `-` is standard input
     #[arg(long, value_name = "LINK")]
     mirror: Option<String>,
+    /// Let people join by logging in at this OpenID provider
+    #[arg(long, value_name = "URL", requires_all = ["oidc_audience", "oidc_domain"])]
+    oidc_issuer: Option<String>,
+    /// The id of Ampoule's public client there
+    #[arg(long, value_name = "ID", requires = "oidc_issuer")]
+    oidc_audience: Option<String>,
+    /// A domain whose verified e-mail addresses may join; it may be given again
+    #[arg(long, value_name = "DOMAIN", requires = "oidc_issuer", value_delimiter = ',')]
+    oidc_domain: Vec<String>,
     /// Connections at a time [default: 16384]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1 << 24))]
     max_connections: Option<u32>,
@@ -85,8 +94,12 @@ pub async fn run(cx: &mut Context, args: RelayArgs) -> Outcome {
     Ok(relay.close().await?)
 }
 
-pub async fn invite(cx: &mut Context, identity: &str, expires: u64) -> Outcome {
-    let link = RelayHome::at(cx.home()?)?.invite(identity, Duration::from_secs(expires)).await?;
+pub async fn invite(cx: &mut Context, identity: Option<&str>, expires: u64) -> Outcome {
+    let home = RelayHome::at(cx.home()?)?;
+    let link = match identity {
+        Some(identity) => home.invite(identity, Duration::from_secs(expires)).await?,
+        None => home.login_link().await?,
+    };
     cx.out.result(json!({"link": link.to_string()}), link)
 }
 
@@ -123,6 +136,9 @@ impl RelayArgs {
         let mut config = RelayConfig::new(self.listen);
         (config.public_url, config.metrics) = (self.public_url, self.metrics);
         config.mirror = self.mirror.as_deref().map(read_link).transpose()?;
+        if let Some((issuer, audience)) = self.oidc_issuer.zip(self.oidc_audience) {
+            config.provider = Some(Provider::new(&issuer, &audience, self.oidc_domain)?);
+        }
         config.tls = match (self.tls_cert, self.tls_key) {
             (chain, _) if self.behind_proxy => Tls::Proxy { chain },
             (Some(chain), Some(key)) => Tls::Files { chain, key },

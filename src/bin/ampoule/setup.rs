@@ -1,14 +1,14 @@
 //! Identities and devices.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use ampoule::{Link, Node};
 use serde_json::json;
 
-use crate::args::DeviceCommand;
-use crate::input;
+use crate::args::{DeviceCommand, JoinArgs};
 use crate::output::{Outcome, warn};
 use crate::session::{Context, stop_signal};
+use crate::{escrow, input};
 
 const MAX_LINK_LEN: usize = 64 * 1024;
 
@@ -33,12 +33,19 @@ pub fn read_link(link: &str) -> Outcome<Link> {
     }?)
 }
 
-pub async fn join(cx: &mut Context, link: &str, kit: Option<PathBuf>) -> Outcome {
-    let link = read_link(link)?;
+pub async fn join(cx: &mut Context, args: JoinArgs) -> Outcome {
+    let (link, kit) = (read_link(&args.link)?, args.kit);
     let needless_kit = kit.is_some() && !link.is_invite();
     let path = kit.filter(|_| link.is_invite());
     let kit = path.as_deref().map(|path| input::kit(&cx.options, path, true)).transpose()?;
-    let node = Node::join(cx.home()?, &link, kit.as_ref()).await?;
+    let node = match args.identity.as_ref().zip(kit.as_ref()) {
+        Some((address, kit)) => {
+            Node::join_by_login(cx.home()?, &link, address, kit, &input::login(args.device_code))
+                .await?
+        }
+        None => Node::join(cx.home()?, &link, kit.as_ref()).await?,
+    };
+    escrow::describe(&node.escrow().await?).into_iter().for_each(warn);
     let (identity, device) = (node.identity().name.clone(), node.device_id().to_owned());
     node.close().await?;
     if needless_kit {
@@ -57,10 +64,12 @@ pub async fn join(cx: &mut Context, link: &str, kit: Option<PathBuf>) -> Outcome
 pub async fn whoami(cx: &mut Context) -> Outcome {
     cx.local(async |session, out| {
         let (me, device) = (session.node.identity(), session.node.device_id());
+        let status = session.node.escrow().await?;
+        let escrow = escrow::describe(&status).map(|text| format!("\nescrow       {text}")).unwrap_or_default();
         out.result(
-            json!({"identity": me.name, "device": device, "fingerprint": me.fingerprint}),
+            json!({"identity": me.name, "device": device, "fingerprint": me.fingerprint, "escrow": escrow::json(&status)}),
             format_args!(
-                "identity     {}\ndevice       {device}\nfingerprint  {}",
+                "identity     {}\ndevice       {device}\nfingerprint  {}{escrow}",
                 me.name, me.fingerprint
             ),
         )

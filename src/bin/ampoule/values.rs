@@ -52,6 +52,11 @@ pub fn suite(text: &str) -> Result<Suite, &'static str> {
     named.map(|(_, suite)| *suite).ok_or("a suite is aes256 or chacha20")
 }
 
+/// In RFC 3339, to the second.
+pub fn time(time: std::time::SystemTime) -> String {
+    format!("{:.0}", jiff::Timestamp::try_from(time).unwrap_or(jiff::Timestamp::MAX))
+}
+
 pub fn suite_name(suite: Suite) -> &'static str {
     SUITES.iter().find(|(_, named)| *named == suite).map_or("unknown", |(name, _)| name)
 }

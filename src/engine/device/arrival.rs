@@ -15,7 +15,7 @@ use super::Device;
 use super::turn::{Profile, Stage, State, Turn};
 use crate::engine::home::{Home, Occupant, Tables};
 use crate::engine::index::log_of;
-use crate::engine::people::{device_attributes, member_attributes, private_key};
+use crate::engine::people::{agreement_key, device_attributes, member_attributes, private_key};
 use crate::engine::{Handover, Platform, new_node_id};
 use crate::link::Route;
 use crate::{Error, ErrorKind, Link, NoticeKind, Result};
@@ -25,7 +25,7 @@ pub(super) struct Lent {
     pub(super) authority: SigningKey,
     pub(super) key: PrivateKey,
     pub(super) recovery: AgreementSecret,
-    /// The key of the invite, which vouches for the identity.
+    /// The key of the invite, which vouches for the identity unless a provider does.
     pub(super) invite: Option<PrivateKey>,
     /// Whether this is a drill, which tells the relay nothing.
     rehearsal: bool,
@@ -34,7 +34,8 @@ pub(super) struct Lent {
 impl Device {
     /// Starts or resumes joining as a new identity. Sync with the relay, and then [`open`](Self::open).
     pub fn join(platform: Platform, link: &Link, authority: SigningKey) -> Result<Self> {
-        let lent = Lent { invite: Some(link.key()), ..Lent::new(authority) };
+        let lent =
+            Lent { invite: link.provider.is_none().then(|| link.key()), ..Lent::new(authority) };
         Self::arrive(platform, (&link.identity, &link.route), Stage::Joining, lent)
     }
 
@@ -201,8 +202,12 @@ impl Turn<'_, '_> {
         let lent = self.lent.ok_or_else(|| Error::damaged("this device's certificate"))?;
         let retire = self.state.profile.stage == Stage::Recovering { retire: true };
         let active = self.active_certificate(&lent.authority)?;
-        let mut old = self.people().0.certificates(&active.identity)?;
-        old.retain(|certificate| retire && certificate.ancestors.last() == Some(&active.id));
+        let (mut old, receiving) = (
+            self.people().0.certificates(&active.identity)?,
+            agreement_key(&lent.authority).public(),
+        );
+        let has_received = old.iter().any(|certificate| certificate.key == receiving);
+        old.retain(|it| retire && it.ancestors.last() == Some(&active.id) && it.key != receiving);
         let latest = old.iter().map(|certificate| certificate.declared).max();
 
         let (keyring, key) = (&self.state.secrets.keyring, self.state.key.public());
@@ -213,12 +218,18 @@ impl Turn<'_, '_> {
         let (certificate, entry) = self.write_directory(signer, latest, |draft| {
             old.iter().for_each(|certificate| draft.withdraw(certificate.id, &[]));
             draft.annotate(active.id, member);
+            if !has_received {
+                draft.certify("kit agreement", &receiving, &[Purpose::KeyAgreement]);
+            }
             let certificate = draft.certify("device", &key, &[Purpose::Auth, Purpose::Assert]);
             draft.annotate(certificate, device);
             certificate
         })?;
         (self.state.profile.certificate, self.state.profile.introduction) =
             (Some(certificate), Some(entry));
+        let device = self.state.secrets.keyring.device().clone();
+        self.declare_agreement_key(active.identity.id, certificate, &device)?;
+        self.inherit_channels(&lent.authority)?;
 
         for group in self.state.records.values().filter_map(|record| record.id).collect::<Vec<_>>()
         {

@@ -1,15 +1,16 @@
 //! A member's several devices: linking, listing and removing them, in the directory and in groups.
 
 use ampoule_amp::Keyring;
-use ampoule_ascp::{Purpose, Signer};
-use ampoule_journal::{AgreementKey, GroupId, MAX_LINEAGE, PublicKey, Secret, SigningKey};
+use ampoule_ascp::{Draft, Purpose, Signer, Time};
+use ampoule_journal::{AgreementKey, GroupId, MAX_LINEAGE, PublicKey, SigningKey};
 use ampoule_reduce::MAX_DEVICES;
+use uuid::Uuid;
 
 use super::Turn;
 use super::directory::unsynced;
 use crate::engine::Handover;
 use crate::engine::escrow::{Deposit, LIFETIME};
-use crate::engine::people::{Listed, device_attributes, private_key};
+use crate::engine::people::{Listed, agreement_key, device_attributes, private_key};
 use crate::link::Sort;
 use crate::{DeviceInfo, ErrorKind, Link, NoticeKind, Result, name};
 
@@ -46,15 +47,16 @@ impl Turn<'_, '_> {
         let keyring = Keyring::new(linker.member().clone(), lineage, key, rng);
         let (identity, route) =
             (self.state.identity().to_owned(), self.state.profile.route.clone());
-        let link = Link { sort: Sort::Device, identity, route, secret: Secret::generate(rng) };
+        let link = Link::new(Sort::Device, identity, route, rng);
 
         let attributes = device_attributes(&keyring.card(), Some(expires))?;
-        let key = self.state.key.clone();
-        let (certificate, _) = self.write_directory(signer(&own, &key), None, |draft| {
+        let certificate = self.write_as_device(None, |draft| {
             let certificate = draft.certify("device", &device, &[Purpose::Auth, Purpose::Assert]);
             draft.annotate(certificate, attributes);
             certificate
         })?;
+        self.declare_agreement_key(own.certificate.identity.id, certificate, keyring.device())?;
+        self.tend_channels()?;
         let sealed = Handover { keyring, certificate }.seal(&link)?;
         self.state.secrets.deposits.push(Deposit {
             collector: link.key().public(),
@@ -106,6 +108,7 @@ impl Turn<'_, '_> {
 
         let kept: Vec<_> = kept.iter().map(|device| device.key).collect();
         self.unseat(target.key, &kept, authority)?;
+        self.tend_channels()?;
         self.state
             .secrets
             .deposits
@@ -113,6 +116,21 @@ impl Turn<'_, '_> {
         self.secrets_changed = true;
         self.state.profile.removed.push((target.key, kept));
         self.save_profile()
+    }
+
+    /// Has a device declare the certificate to which ASCP channels' keys are wrapped for it.
+    pub(super) fn declare_agreement_key(
+        &mut self,
+        identity: Uuid,
+        certificate: Uuid,
+        device: &SigningKey,
+    ) -> Result<()> {
+        let signer = Signer { identity, certificate, key: &private_key(device) };
+        let key = agreement_key(device).public();
+        self.write_directory(signer, None, |draft| {
+            draft.certify("device agreement", &key, &[Purpose::KeyAgreement])
+        })
+        .map(drop)
     }
 
     fn unseat(
@@ -179,11 +197,9 @@ impl Turn<'_, '_> {
         let Ok(own) = self.own_listing() else { return Ok(()) };
         let card = self.state.secrets.keyring.card();
         if own.card != card || own.pending.is_some() {
-            let (after, key) = (self.people().card_date(&own.certificate)?, self.state.key.clone());
+            let after = self.people().card_date(&own.certificate)?;
             let attributes = device_attributes(&card, None)?;
-            self.write_directory(signer(&own, &key), after, |draft| {
-                draft.annotate(own.certificate.id, attributes);
-            })?;
+            self.write_as_device(after, |draft| draft.annotate(own.certificate.id, attributes))?;
         }
         Ok(())
     }
@@ -211,7 +227,18 @@ impl Turn<'_, '_> {
         Ok(self.state.own_devices.as_deref().unwrap_or_default())
     }
 
-    fn own_listing(&mut self) -> Result<Listed> {
+    /// Signs a sequence as this device.
+    pub(super) fn write_as_device<T>(
+        &mut self,
+        after: Option<Time>,
+        write: impl FnOnce(&mut Draft<'_>) -> T,
+    ) -> Result<T> {
+        let (own, key) = (self.own_listing()?.certificate, &self.state.key.clone());
+        let signer = Signer { identity: own.identity.id, certificate: own.id, key };
+        Ok(self.write_directory(signer, after, write)?.0)
+    }
+
+    pub(super) fn own_listing(&mut self) -> Result<Listed> {
         let own = self.state.device();
         match self.own_devices()? {
             [] => Err(unsynced()),
@@ -236,10 +263,6 @@ impl Turn<'_, '_> {
 /// Whether `above` linked `device`, directly or not.
 fn is_beneath(device: &Listed, above: PublicKey) -> bool {
     device.key != above && device.card.path().contains(&above)
-}
-
-fn signer<'a>(own: &Listed, key: &'a ampoule_jose::PrivateKey) -> Signer<'a> {
-    Signer { identity: own.certificate.identity.id, certificate: own.certificate.id, key }
 }
 
 fn device_id(key: PublicKey) -> String {

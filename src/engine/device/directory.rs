@@ -1,5 +1,7 @@
 //! A device's use of the directory: writing to it, looking members up, and remembering their keys.
 
+use std::time::Duration;
+
 use ampoule_alsp::{LogId, Logs};
 use ampoule_ascp::{Certificate, Draft, Finding, Signer, Time, fold};
 use ampoule_journal::{DeviceCard, MemberCard, PublicKey, SigningKey};
@@ -7,11 +9,15 @@ use ampoule_reduce::MAX_DEVICES;
 use serde::{Deserialize, Serialize};
 
 use super::Turn;
-use crate::engine::people::private_key;
+use crate::engine::people::{private_key, seat_key};
 use crate::{Error, ErrorKind, Identity, NoticeKind, Result, name};
 
 /// A folded name to its [`Pin`].
 const PIN: &[u8] = b"p";
+
+/// How far ahead of its clock a device dates a statement so that it follows its member's last. One
+/// clock that is far ahead then does not drag all others along.
+const MAX_LEAD: Duration = Duration::from_secs(5 * 60);
 
 /// The key that a name had when this device first met it, or that the user has since confirmed.
 #[derive(Serialize, Deserialize)]
@@ -51,14 +57,14 @@ impl Turn<'_, '_> {
             }
             None => {}
         }
-        let verified = self.check_pin(&card)?;
+        let verified = self.check_pin(&card.identity, card.authority)?;
         Ok(Identity { name, fingerprint: own, verified })
     }
 
     /// The cards with which to add `name` to a group. Its key is trusted on first use.
     pub(super) fn look_up(&mut self, name: &str) -> Result<(MemberCard, Vec<DeviceCard>)> {
         let (card, devices) = self.listed(name)?;
-        self.check_pin(&card)?;
+        self.check_pin(&card.identity, card.authority)?;
         Ok((card, devices))
     }
 
@@ -103,8 +109,9 @@ impl Turn<'_, '_> {
     ) -> Result<(T, String)> {
         let log = self.state.organisation.as_ref().and_then(|organisation| organisation.references);
         let log = log.ok_or_else(unsynced)?;
-        let mut draft =
-            Draft::new(signer, Time::from(self.tables.now).after(after), self.tables.rng);
+        let (now, latest) = (self.tables.now, self.people().0.latest(signer.certificate)?);
+        let after = after.max(latest.map(|latest| latest.min((now + MAX_LEAD).into())));
+        let mut draft = Draft::new(signer, Time::from(now).after(after), self.tables.rng);
         let (value, entry) = (write(&mut draft), draft.sign(log));
         self.tables.logs.write(log, &self.state.profile.node_id, entry.as_bytes())?;
         self.file(log, entry.as_bytes())?;
@@ -112,8 +119,14 @@ impl Turn<'_, '_> {
     }
 
     pub(super) fn file(&mut self, log: LogId, entry: &[u8]) -> Result<()> {
-        for finding in self.people().0.add(log, entry)? {
+        let filed = self.people().0.add(log, entry)?;
+        self.heed(&filed)?;
+        for finding in filed.findings {
             match &finding {
+                Finding::Opened(whose) if fold(whose) != fold(self.state.identity()) => {}
+                Finding::Escrow | Finding::Opened(_) => {
+                    self.notify(NoticeKind::Escrow, None, finding.to_string())?
+                }
                 Finding::Replaced(_) => {
                     self.notify(NoticeKind::KeyReplaced, None, finding.to_string())?
                 }
@@ -132,36 +145,50 @@ impl Turn<'_, '_> {
     }
 
     fn listed(&mut self, name: &str) -> Result<(MemberCard, Vec<DeviceCard>)> {
-        let unknown =
-            |why| ErrorKind::UnknownIdentity.because(format!("`{}` {why}", name::printable(name)));
         let people = self.people();
-        let identity = people.0.find(name)?;
-        let identity = identity.ok_or_else(|| {
-            unknown("is not in the directory; check the spelling, or invite them")
-        })?;
-        let card = people
-            .member(&identity)?
-            .ok_or_else(|| unknown("has not finished joining; try again later"))?;
+        let identity = people.active(name)?.identity;
+        let card = people.member(&identity)?.ok_or_else(|| unfinished(name))?;
         let devices = people.devices(&identity, card.authority)?.into_iter().take(MAX_DEVICES);
         Ok((card, devices.map(|device| device.card).collect()))
     }
 
     /// Pins a key that is met for the first time, refuses one that has changed, and says whether the
     /// user has confirmed it.
-    fn check_pin(&mut self, card: &MemberCard) -> Result<bool> {
-        let row = pin_row(&card.identity);
-        let pin =
-            self.tables.meta.load(&row)?.unwrap_or(Pin { key: card.authority, verified: false });
-        if pin.key != card.authority {
-            let name = name::tamed(&card.identity);
-            return Err(ErrorKind::KeyMismatch.because(format!(
-                "the key of {name} has changed since this device first saw it; ask them for the \
-                 fingerprint that their `whoami` shows, and run `verify {name} FINGERPRINT`"
-            )));
+    pub(super) fn check_pin(&mut self, name: &str, key: PublicKey) -> Result<bool> {
+        let (row, own) = (pin_row(name), self.state.secrets.keyring.member());
+        let is_own = fold(name) == fold(&own.identity);
+        let first = Pin { key: if is_own { own.authority } else { key }, verified: is_own };
+        let pin = self.tables.meta.load(&row)?.unwrap_or(first);
+        if pin.key != key {
+            return Err(key_changed(name));
         }
         self.tables.meta.save(&row, &pin)?;
-        Ok(pin.verified || card.authority == self.state.secrets.keyring.member().authority)
+        Ok(pin.verified || is_own)
     }
+
+    /// The same for any key. One that cannot be a member's has no pin, and replaces none.
+    pub(super) fn check_certificate(&mut self, active: &Certificate) -> Result<bool> {
+        let name = &active.identity.name;
+        match seat_key(&active.key) {
+            Some(key) => self.check_pin(name, key),
+            None if self.tables.meta.get(&pin_row(name))?.is_some() => Err(key_changed(name)),
+            None => Ok(false),
+        }
+    }
+}
+
+pub(in crate::engine) fn key_changed(name: &str) -> Error {
+    let name = name::tamed(name);
+    ErrorKind::KeyMismatch.because(format!(
+        "the key of {name} has changed since this device first saw it; ask them for the \
+         fingerprint that their `whoami` shows, and run `verify {name} FINGERPRINT`"
+    ))
+}
+
+pub(super) fn unfinished(name: &str) -> Error {
+    let name = name::printable(name);
+    ErrorKind::UnknownIdentity
+        .because(format!("`{name}` has not finished joining; try again later"))
 }
 
 pub(super) fn unsynced() -> Error {

@@ -9,6 +9,7 @@ use super::turn::{Stage, Turn};
 use crate::Result;
 use crate::engine::Report;
 use crate::engine::escrow::DEPOSIT;
+use crate::engine::gates::{Gate, is_channel};
 use crate::engine::people::seat_key;
 use crate::engine::table::encode;
 
@@ -26,6 +27,9 @@ pub(super) struct Peering {
     homeward: bool,
     /// The logs asked for, or for a listener offered.
     announced: BTreeSet<LogId>,
+    /// The ASCP channels asked for, each with its manifest then, and whether those are all.
+    channels: BTreeMap<LogId, Gate>,
+    has_channels: bool,
     /// Offers that wait until the peer is known.
     offered: Vec<LogId>,
     /// The logs whose stale messages have been sealed again.
@@ -88,6 +92,15 @@ impl<'a> Exchange<'a> {
         self.widen(turn)
     }
 
+    pub(super) fn claim(
+        &mut self,
+        turn: &mut Turn<'_, '_>,
+        id: ConnectionId,
+        bundle: &str,
+    ) -> Result<()> {
+        Ok(self.endpoint.claim(turn, id, bundle)?)
+    }
+
     pub(super) fn tick(&mut self, turn: &mut Turn<'_, '_>, tend: bool) -> Result<()> {
         self.endpoint.tick(turn)?;
         let due = |log: &LogId| tend && self.endpoint.has_taker(*log);
@@ -116,7 +129,7 @@ impl<'a> Exchange<'a> {
             self.endpoint.transmit(turn)?;
             if let Some((id, event)) = self.endpoint.poll_event() {
                 self.take(turn, id, event)?;
-            } else if !self.conclude(turn)? {
+            } else if !self.ask_for_channels(turn)? && !self.conclude(turn)? {
                 return Ok(());
             }
         }
@@ -125,10 +138,11 @@ impl<'a> Exchange<'a> {
     fn take(&mut self, turn: &mut Turn<'_, '_>, id: ConnectionId, event: Event) -> Result<()> {
         let relay = self.is_own_relay(id);
         match event {
+            Event::Challenged(challenge) => self.reports.push(Report::Challenged(id, challenge)),
             Event::Established => self.announce(turn, id)?,
             Event::Offered(logs) if self.peers.get(&id).is_some_and(|peering| peering.dialled) => {
                 if let Some(peering) = self.peers.get_mut(&id) {
-                    peering.offered.extend(logs);
+                    peering.offered.extend(logs.into_iter().filter(|log| !is_channel(*log)));
                     peering.offered.truncate(MAX_OFFERS);
                 }
                 self.announce(turn, id)?;
@@ -197,6 +211,7 @@ impl<'a> Exchange<'a> {
     /// Thinks again of each peer, and of what to exchange with it.
     fn widen(&mut self, turn: &mut Turn<'_, '_>) -> Result<()> {
         if std::mem::take(&mut turn.widened) {
+            self.peers.values_mut().for_each(|peering| peering.has_channels = false);
             for id in self.endpoint.connections() {
                 self.endpoint.reconsider(turn, id)?;
                 self.announce(turn, id)?;
@@ -222,6 +237,33 @@ impl<'a> Exchange<'a> {
             self.endpoint.offer(turn, id, &logs)?;
         }
         Ok(())
+    }
+
+    /// Asks for ASCP channels once both sides have the same directory, and so agree on their keys.
+    /// Returns whether it has given the sessions more to do.
+    fn ask_for_channels(&mut self, turn: &mut Turn<'_, '_>) -> Result<bool> {
+        let mut asked = false;
+        let certified = turn.state.profile.certificate.is_some();
+        for (id, peering) in self.peers.iter_mut().filter(|(_, it)| certified && !it.has_channels) {
+            let peer =
+                self.endpoint.peer(*id).filter(|peer| peer.standing != Standing::Provisional);
+            let is_level = turn.state.directory_logs().all(|log| self.endpoint.is_level(*id, log));
+            let Some(peer) = peer.filter(|_| is_level).cloned() else { continue };
+            turn.tend_channels()?;
+            if turn.widened {
+                return Ok(true);
+            }
+            peering.has_channels = true;
+            let shared =
+                if peering.dialled { turn.channels_shared_with(&peer)? } else { Vec::new() };
+            for (log, gate) in shared {
+                if peering.channels.insert(log, gate.clone()) != Some(gate) {
+                    self.endpoint.request(turn, *id, log)?;
+                    asked = true;
+                }
+            }
+        }
+        Ok(asked)
     }
 
     fn tend(&mut self, turn: &mut Turn<'_, '_>, log: LogId) -> Result<()> {

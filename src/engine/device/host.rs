@@ -1,5 +1,6 @@
 //! A device's answers to ALSP.
 
+use std::task::Poll;
 use std::time::SystemTime;
 
 use ampoule_alsp::{Access, Code, Fault, Host, LogId, Logs, Peer, Standing, StoreError};
@@ -8,8 +9,9 @@ use ampoule_jose::{PrivateKey, PublicKey};
 use ampoule_journal::GroupId;
 use rand_core::CryptoRng;
 
-use super::Turn;
+use super::turn::{Stage, Turn};
 use crate::Result;
+use crate::engine::gates::is_channel;
 use crate::engine::index::access_of_ousted;
 use crate::engine::people::{self, jose_key, seat_key};
 
@@ -58,6 +60,10 @@ impl Host for Turn<'_, '_> {
             None => peer.bootstrap == Some(log),
         };
         Ok(match (peer.standing, directory, key.and_then(seat_key)) {
+            (Standing::Member, false, _) if is_channel(log) => self.gate(log)?.admits(key),
+            (Standing::Relay, false, _) if is_channel(log) && !self.state.channels.has(log) => {
+                Access::Denied
+            }
             (Standing::Relay, ..) | (Standing::Member, true, _) => Access::Full,
             (Standing::Provisional, true, _) => Access::Supply,
             (Standing::Member, false, Some(key)) => self.group_access(log, key)?,
@@ -68,7 +74,7 @@ impl Host for Turn<'_, '_> {
     fn stored(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<(), StoreError> {
         if self.is_directory(log) {
             payloads.iter().try_for_each(|(_, entry)| self.file(log, entry))?;
-        } else {
+        } else if !is_channel(log) {
             self.receive(log, payloads)?;
         }
         Ok(())
@@ -85,7 +91,8 @@ impl Host for Turn<'_, '_> {
         let recovering = self.lent.is_some() && peer.standing == Standing::Relay;
         let most =
             if first_relay || recovering { MAX_STRANGE_FROM_RELAY } else { MAX_STRANGE_LOGS };
-        let known = self.is_directory(log) || self.state.records.contains_key(&log);
+        let known =
+            self.is_directory(log) || is_channel(log) || self.state.records.contains_key(&log);
         let has_room =
             known || self.state.records.values().filter(|it| !it.was_seated).count() < most;
         let fault =
@@ -94,7 +101,7 @@ impl Host for Turn<'_, '_> {
     }
 
     fn listed_keys(&mut self, log: LogId, most: usize) -> Result<Vec<PublicKey>, StoreError> {
-        let Some(group) = self.group_of(log) else { return Ok(Vec::new()) };
+        let Some(group) = self.group_of(log) else { return Ok(self.gate(log)?.keys()) };
         let keys = self.view(group)?.0.reducer().roster().access_keys();
         Ok(keys.take(most).filter_map(jose_key).collect())
     }
@@ -104,8 +111,11 @@ impl Host for Turn<'_, '_> {
     }
 
     fn access_key(&mut self, log: LogId) -> Result<Option<PrivateKey>, StoreError> {
-        let key = self.lent.map_or(&self.state.key, |lent| &lent.key);
-        Ok((!self.is_directory(log)).then(|| key.clone()))
+        Ok(match self.is_directory(log) {
+            true => None,
+            false if is_channel(log) => self.channel_access_key(log)?,
+            false => Some(self.lent.map_or(&self.state.key, |lent| &lent.key).clone()),
+        })
     }
 
     /// The fact that made this device's seat, which the relay may not have yet.
@@ -120,11 +130,20 @@ impl Host for Turn<'_, '_> {
             .map(|place| place.0))
     }
 
-    fn claim(&mut self, challenge: &str) -> Option<String> {
-        let Some(lent) = self.lent else { return self.state.profile.introduction.clone() };
-        let newcomer = (self.state.identity(), &lent.key);
-        let invite = (lent.invite.as_ref()?, self.state.profile.route.root);
-        Some(people::claim(newcomer, invite, challenge, self.tables.now.into()))
+    fn claim(&mut self, challenge: &str) -> Poll<Option<String>> {
+        let profile = &self.state.profile;
+        let Some(lent) = self.lent else { return Poll::Ready(profile.introduction.clone()) };
+        let (newcomer, now) = ((self.state.identity(), &lent.key), self.tables.now.into());
+        match &lent.invite {
+            None if profile.stage == Stage::Joining => Poll::Pending,
+            None => Poll::Ready(None),
+            Some(invite) => Poll::Ready(Some(people::claim(
+                newcomer,
+                (invite, profile.route.root),
+                challenge,
+                now,
+            ))),
+        }
     }
 }
 

@@ -1,7 +1,9 @@
 //! A device: its groups, its view of the directory, and its sessions with relay and peers.
 
 mod arrival;
+mod ascp;
 mod compare;
+mod desk;
 mod devices;
 mod directory;
 mod exchange;
@@ -30,7 +32,9 @@ use arrival::Lent;
 use exchange::{Exchange, Peering};
 use turn::{Stage, State};
 
+pub(crate) use ascp::Cursor;
 pub(crate) use compare::Survey;
+pub(super) use directory::key_changed;
 pub use turn::Turn;
 
 /// How often a device that stays connected does what a rate limit has put off, in seconds.
@@ -84,6 +88,11 @@ impl Device {
     pub fn sync(&mut self, id: ConnectionId) -> u64 {
         self.has_work = true;
         self.peers.get_mut(&id).map_or(1, Peering::ask_for_sync)
+    }
+
+    /// Answers a [`Report::Challenged`] with an IdentityClaimBundle.
+    pub fn claim(&mut self, id: ConnectionId, bundle: &str) -> Result<()> {
+        self.turn(true, |turn, exchange| exchange.claim(turn, id, bundle))
     }
 
     /// The way to its relay.

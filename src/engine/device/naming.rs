@@ -32,9 +32,7 @@ impl Turn<'_, '_> {
     pub(super) fn free_name(&self, name: &str) -> String {
         let taken: Vec<_> =
             self.state.records.values().filter_map(|it| it.name.as_deref()).map(fold).collect();
-        let suffixed = (2..).map(|suffix| format!("{name}-{suffix}"));
-        let mut candidates = std::iter::once(name.to_owned()).chain(suffixed);
-        candidates.find(|candidate| !taken.contains(&fold(candidate))).unwrap_or_default()
+        name::free(name, |candidate| taken.contains(&fold(candidate)))
     }
 
     pub(super) fn report_suffix(&mut self, group: GroupId, stated: &str) -> Result<()> {

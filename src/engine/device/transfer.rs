@@ -32,12 +32,12 @@ impl Device {
         }
         self.command(|turn| {
             turn.renew_prekey();
+            turn.tend_channels()?;
             turn.publish_card()
         })?;
         let bootstrap = self.state.directory_logs().next().ok_or_else(unsynced)?;
         let mut writer = BundleWriter::start(out, self.state.profile.route.root, bootstrap)?;
-        let logs = self.state.directory_logs().chain(self.state.records.keys().copied());
-        for log in logs.collect::<Vec<_>>() {
+        for log in self.state.logs().collect::<Vec<_>>() {
             let mut after = 0;
             loop {
                 let chunks = self.command(|turn| turn.read_chunks(log, &mut after))?;

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::arrival::Lent;
+use super::ascp::Channels;
 use super::groups::Record;
 use crate::engine::escrow::Deposit;
 use crate::engine::history::news::{self, News};
@@ -48,6 +49,7 @@ pub(super) struct State {
     pub(super) organisation: Option<Organisation>,
     pub(super) records: BTreeMap<LogId, Record>,
     pub(super) groups: BTreeMap<LogId, Participant>,
+    pub(super) channels: Channels,
     /// This member's devices, until the directory changes.
     pub(super) own_devices: Option<Vec<Listed>>,
     /// Lasting troubles that have been reported since the start.
@@ -112,6 +114,7 @@ impl State {
             key: private_key(secrets.keyring.device()),
             records: Record::load_all(&tables.meta)?,
             groups: BTreeMap::new(),
+            channels: Channels::load(&tables.meta)?,
             own_devices: None,
             reported: BTreeSet::new(),
             profile,
@@ -125,6 +128,11 @@ impl State {
 
     pub(super) fn device(&self) -> PublicKey {
         self.secrets.keyring.device().public()
+    }
+
+    /// The logs of the directory, of its groups and of its ASCP channels.
+    pub(super) fn logs(&self) -> impl Iterator<Item = LogId> {
+        self.directory_logs().chain(self.records.keys().copied()).chain(self.channels.logs())
     }
 
     /// `@bootstrap` and `@references`, as far as they are known.
@@ -145,7 +153,7 @@ impl<'a, 't> Turn<'a, 't> {
         if tables.stale {
             *state =
                 State { reported: std::mem::take(&mut state.reported), ..State::load(tables)? };
-            touched.extend(state.records.keys().copied().chain(state.directory_logs()));
+            touched.extend(state.logs());
         }
         if let Some(lent) = lent {
             state.secrets.keyring.lend_recovery_key(Some(lent.recovery.clone()));

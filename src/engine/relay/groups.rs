@@ -111,7 +111,7 @@ impl<'t> Shift<'_, 't> {
         let control = payloads.iter().filter(|(_, payload)| is_control(payload));
         let control: Vec<_> = control.map(|&(place, payload)| (Place(place), payload)).collect();
         let Some((group, mut store)) = self.group(log)? else { return Ok(()) };
-        group.size += payloads.iter().map(|(_, it)| ENTRY_LEN + it.len() as u64).sum::<u64>();
+        group.size += size_of(payloads);
         store.save(SIZE, &group.size)?;
         if control.is_empty() {
             return Ok(());
@@ -146,9 +146,14 @@ impl<'t> Shift<'_, 't> {
         Ok(logs)
     }
 
-    pub(super) fn all_groups(&self) -> Result<Vec<LogId>> {
+    /// The logs of all groups and ASCP channels.
+    pub(super) fn all_logs(&self) -> Result<Vec<LogId>> {
         let rows = self.tables.meta.list::<(u32, GroupId)>(GROUP)?;
-        Ok(rows.into_iter().map(|(_, (_, group))| log_of(group)).collect())
+        Ok(rows
+            .into_iter()
+            .map(|(_, (_, group))| log_of(group))
+            .chain(self.all_channels()?)
+            .collect())
     }
 
     /// Reduces every log again from nothing, and notes where the outcome differs.
@@ -205,4 +210,9 @@ impl<'t> Shift<'_, 't> {
             (group, store)
         }))
     }
+}
+
+/// What these entries add to the size of a log.
+pub(super) fn size_of(payloads: &[(u64, &[u8])]) -> u64 {
+    payloads.iter().map(|(_, payload)| ENTRY_LEN + payload.len() as u64).sum()
 }

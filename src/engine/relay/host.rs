@@ -1,15 +1,17 @@
 //! The relay's answers to ALSP.
 
+use std::task::Poll;
 use std::time::SystemTime;
 
 use ampoule_alsp::{Access, Code, Fault, Host, LogId, Logs, Peer, Standing, StoreError};
-use ampoule_ascp::{Envelope, fold};
+use ampoule_ascp::{Claim, Envelope, Finding, fold};
 use ampoule_jose::PublicKey;
 use rand_core::CryptoRng;
 
 use super::state::{REFERENCES, Shift, State};
 use crate::Result;
 use crate::engine::escrow::{COLLECT, DEPOSIT};
+use crate::engine::gates::is_channel;
 use crate::engine::people::{self, jose_key, seat_key};
 
 impl Host for Shift<'_, '_> {
@@ -61,19 +63,22 @@ impl Host for Shift<'_, '_> {
             (Standing::Relay, _) => Access::Full,
             (Standing::Provisional, _) if peer.bootstrap == Some(log) => Access::Supply,
             (Standing::Member, _) if self.is_directory(log) => Access::Full,
+            (Standing::Member, _) if is_channel(log) => self.gate(log)?.admits(key),
             (Standing::Member, Some(key)) => self.group_access(log, key)?,
             _ => Access::Denied,
         })
     }
 
     fn listed_keys(&mut self, log: LogId, most: usize) -> Result<Vec<PublicKey>, StoreError> {
-        let Some((group, _)) = self.group(log)? else { return Ok(Vec::new()) };
+        let Some((group, _)) = self.group(log)? else { return Ok(self.gate(log)?.keys()) };
         Ok(group.manifest.iter().copied().take(most).filter_map(jose_key).collect())
     }
 
     fn stored(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<(), StoreError> {
         if self.is_directory(log) {
             self.file(log, payloads.iter().map(|(_, entry)| *entry))?;
+        } else if is_channel(log) {
+            self.grow_channel(log, payloads)?;
         } else {
             self.receive(log, payloads)?;
         }
@@ -105,15 +110,19 @@ impl Host for Shift<'_, '_> {
         Ok(self.charge(log, peer, len as u64)?)
     }
 
-    fn claim(&mut self, challenge: &str) -> Option<String> {
+    fn claim(&mut self, challenge: &str) -> Poll<Option<String>> {
         let State { profile, secrets, .. } = &*self.state;
-        let invite = (secrets.invite.as_ref()?, profile.root);
-        Some(people::claim(
-            (&profile.identity, &secrets.session),
-            invite,
-            challenge,
-            self.tables.now.into(),
-        ))
+        let (mirror, now) = ((&*profile.identity, &secrets.session), self.tables.now.into());
+        Poll::Ready(
+            secrets
+                .invite
+                .as_ref()
+                .map(|key| people::claim(mirror, (key, profile.root), challenge, now)),
+        )
+    }
+
+    fn awaits_logins(&self) -> bool {
+        self.state.profile.provider.is_some()
     }
 
     fn enrol(
@@ -121,14 +130,23 @@ impl Host for Shift<'_, '_> {
         peer: &Peer,
         challenge: &str,
         bundle: &str,
-    ) -> Result<Result<(), Fault>, StoreError> {
-        let references = self.state.profile.directory.get(REFERENCES).copied();
+    ) -> Result<Poll<Result<(), Fault>>, StoreError> {
+        if let Some(&log) = self.state.profile.directory.get(REFERENCES)
+            && let Ok(envelope) = Envelope::parse(bundle.as_bytes(), log)
+        {
+            return Ok(self.introduce(peer, &envelope, (log, bundle))?.into());
+        }
+        let is_invited = Claim::issuer_of(bundle).is_some_and(|issuer| issuer == people::ISSUER);
         Ok(
-            match references
-                .and_then(|log| Some((log, Envelope::parse(bundle.as_bytes(), log).ok()?)))
-            {
-                Some((log, envelope)) => self.introduce(peer, &envelope, (log, bundle))?,
-                None => self.redeem(peer, challenge, bundle)?,
+            match (
+                Claim::open(bundle, &peer.key, challenge, self.tables.now.into()),
+                self.state.profile.provider.clone(),
+            ) {
+                (Err(why), _) => Err(Code::Unauthorized.fatal(why.to_string())).into(),
+                (Ok(claim), Some(provider)) if !is_invited => {
+                    self.log_in(peer, &provider, (&claim, bundle))?
+                }
+                (Ok(claim), _) => self.redeem(peer, &claim, bundle)?.into(),
             },
         )
     }
@@ -159,10 +177,13 @@ impl Shift<'_, '_> {
     fn file<'e>(&mut self, log: LogId, entries: impl IntoIterator<Item = &'e [u8]>) -> Result<()> {
         let (mut first, mut count) = (None, 0);
         for entry in entries {
-            let mut people = self.people();
-            let findings = people.0.add(log, entry)?;
-            count += findings.len();
-            first = first.or(findings.into_iter().next());
+            let mut filed = self.people().0.add(log, entry)?;
+            self.state.gates.heed(&filed);
+            self.touched.extend(filed.channels);
+            filed.findings.retain(|it| !matches!(it, Finding::Escrow | Finding::Opened(_)));
+            count += filed.findings.len();
+            first = first.or(filed.findings.into_iter().next());
+            let people = self.people();
             let signer =
                 Envelope::parse(entry, log).ok().map(|it| people.0.certificate(it.signer()));
             let signer = signer.transpose()?.flatten();

@@ -1,6 +1,6 @@
 //! The root's word on relays: appointing a mirror, and dismissing it.
 
-use ampoule_ascp::{Draft, Signer, fold};
+use ampoule_ascp::{Draft, Signer, Time, fold};
 use ampoule_jose::PublicKey;
 use uuid::Uuid;
 
@@ -49,8 +49,10 @@ impl Shift<'_, '_> {
         let root = self.people().0.organisation()?.map(|organisation| organisation.root);
         let (key, log) = (self.state.root_key()?, self.state.profile.directory.get(which).copied());
         let (root, log) = root.zip(log).ok_or_else(|| Error::damaged("the directory"))?;
+        let (key, latest) = (&key.clone(), self.people().0.latest(root)?);
         let signer = Signer { identity: root, certificate: root, key };
-        let mut draft = Draft::new(signer, self.tables.now.into(), self.tables.rng);
+        let mut draft =
+            Draft::new(signer, Time::from(self.tables.now).after(latest), self.tables.rng);
         let (value, entry) = (write(&mut draft), draft.sign(log));
         self.enter(log, &entry).map(|()| value)
     }

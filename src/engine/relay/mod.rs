@@ -2,8 +2,11 @@
 //!
 //! It reduces a group's control facts to learn that manifest, and never looks at a message.
 
+mod channels;
+mod desk;
 mod groups;
 mod host;
+mod logins;
 mod mirrors;
 mod quota;
 mod sessions;
@@ -14,13 +17,13 @@ use std::time::Duration;
 
 use ampoule_alsp::ws::{Credentials, Pin};
 use ampoule_alsp::{ConnectionId, Endpoint, Input, Local, Output, Totals};
-use ampoule_ascp::certificate_kid;
+use ampoule_ascp::{KeySet, certificate_kid};
 
 use super::home::{Home, Occupant, Tables};
 use super::people::People;
 use super::{Disk, Engine, Platform, Report, check, is_due, seconds};
 use crate::link::{Route, Sort};
-use crate::{Checked, ErrorKind, Limits, Link, Result};
+use crate::{Checked, ErrorKind, Limits, Link, Provider, Result};
 use quota::Quotas;
 use sessions::Sessions;
 use state::{Shift, State};
@@ -110,6 +113,39 @@ impl Hub {
     /// Makes a one-time link for a new identity.
     pub fn invite(&mut self, identity: &str, lifetime: Duration) -> Result<Link> {
         self.command(|shift| shift.invite(Sort::Invite, identity, lifetime))
+    }
+
+    /// Sets the OpenID provider with which people may join, or that there is none.
+    pub fn trust_provider(&mut self, provider: Option<Provider>) -> Result<()> {
+        self.command(|shift| {
+            if provider.is_some() {
+                shift.state.root_key()?;
+            }
+            shift.state.profile.provider = provider;
+            shift.save_profile()
+        })
+    }
+
+    /// The link with which anyone joins whom that provider vouches for.
+    pub fn login_link(&mut self) -> Result<Link> {
+        self.command(|shift| shift.login_link())
+    }
+
+    /// Takes the connections whose claims wait for the provider's keys.
+    pub fn claimants(&mut self) -> Vec<ConnectionId> {
+        std::mem::take(&mut self.sessions.claimants)
+    }
+
+    /// Judges their claims by keys that were fetched since, or by the reason why none were.
+    pub fn judge(
+        &mut self,
+        claimants: &[ConnectionId],
+        keys: Result<KeySet, String>,
+    ) -> Result<()> {
+        self.serve(|shift, sessions| {
+            shift.provider_keys = Some(keys);
+            Ok(claimants.iter().try_for_each(|id| sessions.endpoint.reconsider(shift, *id))?)
+        })
     }
 
     /// Makes a one-time link for a mirror.

@@ -56,6 +56,10 @@ impl Shift<'_, '_> {
         } else if used.len.saturating_add(len) > daily_upload {
             return Ok(Some(spent));
         }
+        if let Some(size) = self.channel_size(log)? {
+            let full = "the channel's log is full; the relay's operator can raise the limit";
+            return Ok((size + len > log_size).then_some(full));
+        }
         let Some((group, _)) = self.group(log)? else {
             return Ok((used.groups >= DAILY_GROUPS).then_some(spent));
         };
@@ -75,7 +79,8 @@ impl Shift<'_, '_> {
 
     /// Counts bytes that `peer` has added to `log`, before they are reduced.
     pub(super) fn charge(&mut self, log: LogId, peer: &Peer, len: u64) -> Result<()> {
-        let (directory, is_new) = (self.is_directory(log), self.group(log)?.is_none());
+        let directory = self.is_directory(log);
+        let is_new = self.group(log)?.is_none() && self.channel_size(log)?.is_none();
         match self.usage(peer) {
             Some(used) if directory => used.directory_len += len,
             Some(used) => {

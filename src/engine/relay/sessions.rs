@@ -17,6 +17,8 @@ use crate::{Result, name};
 pub(super) struct Sessions {
     pub(super) endpoint: Endpoint,
     pub(super) reports: VecDeque<Report>,
+    /// The connections whose claims wait for the provider's keys.
+    pub(super) claimants: Vec<ConnectionId>,
     /// The connections of each device's key, and the key of each connection.
     by_key: BTreeSet<(PublicKey, ConnectionId)>,
     keys: BTreeMap<ConnectionId, PublicKey>,
@@ -27,8 +29,8 @@ pub(super) struct Sessions {
 
 impl Sessions {
     pub(super) fn new(endpoint: Endpoint) -> Self {
-        let (reports, by_key, keys, upstream, downstream) = Default::default();
-        Self { endpoint, reports, by_key, keys, upstream, downstream }
+        let (reports, claimants, by_key, keys, upstream, downstream) = Default::default();
+        Self { endpoint, reports, claimants, by_key, keys, upstream, downstream }
     }
 
     pub(super) fn relays(&self) -> u64 {
@@ -97,6 +99,10 @@ impl Sessions {
     fn take_events(&mut self, shift: &mut Shift<'_, '_>) -> Result<()> {
         while let Some((id, event)) = self.endpoint.poll_event() {
             match event {
+                Event::Claimed => {
+                    self.claimants.push(id);
+                    self.reports.push_back(Report::Changed);
+                }
                 Event::Established => self.welcome(shift, id)?,
                 Event::Offered(logs) if self.upstream.contains(&id) => {
                     self.share(shift, id, &logs)?
@@ -125,13 +131,13 @@ impl Sessions {
         if self.upstream.contains(&id) {
             let mut logs = shift.state.profile.directory.clone();
             match peer.standing {
-                Standing::Relay => logs.extend(shift.all_groups()?),
+                Standing::Relay => logs.extend(shift.all_logs()?),
                 _ => logs = peer.bootstrap.into_iter().collect(),
             }
             return self.share(shift, id, &logs);
         } else if peer.standing == Standing::Relay {
             self.downstream.insert(id);
-            let logs = shift.all_groups()?;
+            let logs = shift.all_logs()?;
             return self.share(shift, id, &logs);
         }
         shift.end_deposits(&peer)?;

@@ -4,18 +4,19 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use ampoule_alsp::ws::{Credentials, Pin};
 use ampoule_alsp::{LogId, Logs};
-use ampoule_ascp::Founding;
+use ampoule_ascp::{Founding, KeySet};
 use ampoule_jose::{Curve, PrivateKey, Thumbprint};
 use ampoule_journal::PublicKey;
 use serde::{Deserialize, Serialize};
 
 use super::groups::Group;
 use super::quota::Quotas;
+use crate::engine::gates::Gates;
 use crate::engine::home::Tables;
 use crate::engine::new_node_id;
 use crate::engine::people::{People, RELAY};
 use crate::link::{Route, Sort};
-use crate::{Error, ErrorKind, Link, Result};
+use crate::{Error, ErrorKind, Link, Provider, Result};
 
 const PROFILE: &[u8] = b"!profile";
 
@@ -28,6 +29,7 @@ pub(super) struct State {
     pub(super) profile: Profile,
     pub(super) secrets: Secrets,
     pub(super) groups: BTreeMap<LogId, Group>,
+    pub(super) gates: Gates,
     /// Whether any log may have grown without the sessions knowing.
     pub(super) reloaded: bool,
     /// Whether the root may have appointed or dismissed a relay since the sessions last looked.
@@ -47,6 +49,8 @@ pub(super) struct Profile {
     pub(super) address: Option<(String, Option<Pin>)>,
     /// The relay that it mirrors.
     pub(super) upstream: Option<Route>,
+    /// The OpenID provider that it last ran with.
+    pub(super) provider: Option<Provider>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -66,12 +70,14 @@ pub(super) struct Shift<'a, 't> {
     pub(super) quotas: &'a mut Quotas,
     /// Logs written to other than through a session.
     pub(super) touched: BTreeSet<LogId>,
-    /// Groups that are new here.
+    /// Groups and ASCP channels that are new here.
     pub(super) founded: Vec<LogId>,
     /// Keys that have entered a log's manifest.
     pub(super) admitted: Vec<(PublicKey, LogId)>,
     /// Identities that have signed something new in the directory.
     pub(super) spoke: BTreeSet<String>,
+    /// The provider's keys, or why they could not be had, if they have just been fetched.
+    pub(super) provider_keys: Option<Result<KeySet, String>>,
 }
 
 impl State {
@@ -119,12 +125,21 @@ impl State {
     pub(super) fn load(tables: &mut Tables<'_>) -> Result<Self> {
         let profile = tables.meta.load(PROFILE)?.ok_or_else(|| Error::damaged("its profile"))?;
         let (secrets, groups) = (tables.load_keys()?, BTreeMap::new());
-        Ok(Self { profile, secrets, groups, reloaded: true, reorganised: true })
+        Ok(Self {
+            profile,
+            secrets,
+            groups,
+            gates: Gates::default(),
+            reloaded: true,
+            reorganised: true,
+        })
     }
 
-    pub(super) fn route(&self) -> Option<Route> {
-        let (url, tls) = self.profile.address.clone()?;
-        Some(Route { url, tls, root: self.profile.root })
+    pub(super) fn route(&self) -> Result<Route> {
+        let unknown =
+            || ErrorKind::WrongHome.because("the relay has never listened; start it first");
+        let (url, tls) = self.profile.address.clone().ok_or_else(unknown)?;
+        Ok(Route { url, tls, root: self.profile.root })
     }
 
     pub(super) fn root_key(&self) -> Result<&PrivateKey> {
@@ -136,8 +151,8 @@ impl State {
 impl Profile {
     fn new(tables: &mut Tables<'_>, identity: &str, root: Thumbprint) -> Self {
         let (identity, node_id) = (identity.to_owned(), new_node_id(tables.rng));
-        let (directory, groups, address, upstream) = Default::default();
-        Self { identity, node_id, root, directory, groups, address, upstream }
+        let (directory, groups, address, upstream, provider) = Default::default();
+        Self { identity, node_id, root, directory, groups, address, upstream, provider }
     }
 }
 
@@ -150,8 +165,8 @@ impl<'a, 't> Shift<'a, 't> {
         if tables.stale {
             *state = State::load(tables)?;
         }
-        let (touched, founded, admitted, spoke) = Default::default();
-        Ok(Self { tables, state, quotas, touched, founded, admitted, spoke })
+        let (touched, founded, admitted, spoke, provider_keys) = Default::default();
+        Ok(Self { tables, state, quotas, touched, founded, admitted, spoke, provider_keys })
     }
 
     pub(super) fn save_profile(&mut self) -> Result<()> {

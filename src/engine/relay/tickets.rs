@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use ampoule_alsp::{Code, Fault, LogId, Peer, Standing};
-use ampoule_ascp::{Body, Claim, Envelope, Statement, Token, fold, parse};
-use ampoule_jose::PublicKey;
-use ampoule_journal::Secret;
+use ampoule_ascp::{
+    Body, Claim, Endorsement, Envelope, Evidence, KeySet, Statement, Token, fold, parse,
+};
+use ampoule_jose::{Object, PublicKey};
 use serde::{Deserialize, Serialize};
 
 use super::Shift;
@@ -65,10 +66,7 @@ impl Shift<'_, '_> {
                 "{identity} has joined already; a further device needs `device link` or `recover`"
             )));
         }
-        let route = self.state.route().ok_or_else(|| {
-            ErrorKind::WrongHome.because("the relay has never listened; start it first")
-        })?;
-        let link = Link { sort, identity, route, secret: Secret::generate(self.tables.rng) };
+        let link = Link::new(sort, identity, self.state.route()?, self.tables.rng);
         let expires = seconds(self.tables.now).saturating_add(lifetime.as_secs());
         let ticket = Ticket { identity: link.identity.clone(), key: link.key().public(), expires };
         let kid = ticket.key.thumbprint().to_string();
@@ -80,22 +78,18 @@ impl Shift<'_, '_> {
     pub(super) fn redeem(
         &mut self,
         peer: &Peer,
-        challenge: &str,
+        claim: &Claim,
         bundle: &str,
     ) -> Result<Result<(), Fault>> {
         let refuse = |why: &str| Ok(Err(Code::Unauthorized.fatal(why)));
         let now = self.tables.now;
-        let claim = match Claim::open(bundle, &peer.key, challenge, now.into()) {
-            Ok(claim) => claim,
-            Err(why) => return refuse(&why.to_string()),
-        };
         let row = [TICKET, claim.token_kid().unwrap_or_default().as_bytes()].concat();
         let Some(ticket) = self.tables.meta.load::<Ticket>(&row)? else {
             return refuse("the relay does not know this link; ask for a new one");
         };
         let audience = &self.state.profile.root.to_string();
         let token = Token { issuer: ISSUER, audience, subject: &ticket.identity };
-        if let Err(why) = claim.check_token(&ticket.key, token, now.into()) {
+        if let Err(why) = claim.check_token(&KeySet::of(ticket.key.to_jwk()), token, now.into()) {
             return refuse(&why.to_string());
         } else if fold(&peer.identity) != fold(&ticket.identity) {
             return refuse("the link is for another identity");
@@ -108,16 +102,25 @@ impl Shift<'_, '_> {
             return refuse("the link has expired; ask for a new one");
         }
 
-        let (name, is_mirror) = (&ticket.identity, is_relays_name(&ticket.identity));
+        self.admit(&ticket.identity, peer, (bundle, ticket.key.to_jwk())).map(Ok)
+    }
+
+    /// Binds a name to a newcomer's key, and records its claim with the key that signed the token.
+    pub(super) fn admit(
+        &mut self,
+        name: &str,
+        peer: &Peer,
+        (bundle, issuer): (&str, Object),
+    ) -> Result<()> {
+        let (evidence, is_mirror) =
+            (Evidence::Claim(bundle.to_owned(), Some(issuer)), is_relays_name(name));
+        let endorsement = Endorsement::new(&peer.key, evidence, self.tables.now.into());
         let enrolled = self.decree(REFERENCES, |draft| {
             let enrolled = draft.enrol(name, if is_mirror { "system" } else { "human" }, &peer.key);
-            draft.endorse_claim(enrolled.1, &peer.key, ISSUER, bundle);
+            draft.endorse(enrolled.1, &endorsement);
             enrolled
         })?;
-        if is_mirror {
-            self.appoint(name, &peer.key, enrolled)?;
-        }
-        Ok(Ok(()))
+        if is_mirror { self.appoint(name, &peer.key, enrolled) } else { Ok(()) }
     }
 
     /// Admits a device that was recovered from a bundle, on the entry by which its kit declared it.

@@ -127,6 +127,7 @@ impl Scenario {
             phone.skew.store(0, Ordering::Relaxed);
         }
         self.in_touch = self.world.converge();
+        self.model.unheard.retain(|phone| !self.in_touch.contains(phone));
         self.in_touch.clone().into_iter().for_each(|phone| self.check_outbox(phone));
         let members = self.world.command(0, |turn| turn.status(self.group)).unwrap().members;
         let is_member = |phone: &usize| {
@@ -194,7 +195,11 @@ impl Scenario {
                 } else {
                     15 * DAY
                 };
-                self.model.may_expire |= event == Event::LongWait;
+                if event == Event::LongWait {
+                    self.model.may_expire = true;
+                    let lapsed = self.model.unheard.iter().flat_map(|it| self.model.family(*it));
+                    self.model.unreliable.extend(lapsed.collect::<Vec<_>>());
+                }
                 self.world.note(format_args!("{seconds} seconds pass"));
                 self.world.wait(seconds);
             }
@@ -257,6 +262,7 @@ impl Scenario {
 
     fn sync(&mut self, phone: usize) {
         if self.world.sync(phone) {
+            self.model.unheard.remove(&phone);
             self.check_outbox(phone);
         }
     }

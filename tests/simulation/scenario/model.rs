@@ -20,6 +20,8 @@ pub struct Model {
     pub may_expire: bool,
     /// Each linked device's linker.
     pub linkers: BTreeMap<usize, usize>,
+    /// Linked devices that have never finished a sync, and so lapse after a long wait.
+    pub unheard: BTreeSet<usize>,
     /// Every fact that has been seen anywhere, even if a restore has lost it since.
     pub seen: BTreeSet<Vec<u8>>,
 }

@@ -80,6 +80,7 @@ impl Scenario {
             if self.model.unreliable.contains(&linker) {
                 self.model.unreliable.insert(phone);
             }
+            self.model.unheard.insert(phone);
             self.sync(phone);
         }
     }

@@ -1,12 +1,15 @@
 //! Writing sequences: the statements that found an organisation and fill its directory.
 
-use ampoule_jose::{Object, PrivateKey, PublicKey};
+mod channel;
+
+use ampoule_jose::{PrivateKey, PublicKey};
 use rand_core::CryptoRng;
 use uuid::{Builder, Uuid};
 
 use crate::directory::vocabulary as word;
 use crate::{
-    Attribute, Author, Body, Envelope, Link, Node, Purpose, Statement, Time, Value, certificate_kid,
+    Attribute, Author, Body, Endorsement, Envelope, Link, Node, Purpose, Statement, Time,
+    UserKeyEnvelope, Value, certificate_kid, fingerprint, id,
 };
 
 /// Who signs a sequence. For the root, both ids are that of its `rootca` statement.
@@ -60,9 +63,9 @@ impl Founding {
         );
         let [bootstrap, references] = [word::BOOTSTRAP, word::REFERENCES].map(|name| {
             let attributes = vec![
-                Attribute::assign("payload_cipher", "none"),
+                Attribute::assign(word::CIPHER, word::NONE),
                 Attribute::assign("message_signing", "ECDSA-P256"),
-                Attribute::assign("channel_access_alg", "none"),
+                Attribute::assign(word::ACCESS, word::NONE),
                 Attribute::assign("bootstrap", Value::Bool(name == word::BOOTSTRAP)),
             ];
             draft.declare(self::node(word::CHANNEL, &name[1..], name), attributes, None)
@@ -83,7 +86,7 @@ impl<'a> Draft<'a> {
 
     /// Declares a thing, and returns its id.
     pub fn declare(&mut self, node: Node, attributes: Vec<Attribute>, link: Option<Link>) -> Uuid {
-        let uuid = new_uuid(self.time, self.rng);
+        let uuid = id::derive(new_uuid(self.time, self.rng), self.signer.certificate, &node);
         self.push(uuid, Body::Declare { node, attributes, link });
         uuid
     }
@@ -123,6 +126,14 @@ impl<'a> Draft<'a> {
         (self.declare(node(word::IDENTITY, name, handle), attributes, None), certificate)
     }
 
+    /// Makes `certificate` the identity's active one. It counts from the one that it replaces.
+    pub fn activate(&mut self, identity: Uuid, certificate: Uuid) {
+        self.annotate(
+            identity,
+            vec![Attribute::assign(word::ACTIVE, certificate_kid(certificate))],
+        );
+    }
+
     /// Makes a relay of an identity and certificate that are [enrolled](Self::enrol). It counts only
     /// from the root in `@bootstrap`, where [withdrawing](Self::withdraw) its id ends it.
     pub fn appoint(&mut self, name: &str, key: &PublicKey, (identity, certificate): (Uuid, Uuid)) {
@@ -134,26 +145,33 @@ impl<'a> Draft<'a> {
         self.declare(node(word::RELAY, name, reference), attributes, None);
     }
 
-    /// Records the IdentityClaimBundle by which `key` was bound, as evidence on its certificate.
-    pub fn endorse_claim(
-        &mut self,
-        certificate: Uuid,
-        key: &PublicKey,
-        issuer: &str,
-        bundle: &str,
-    ) {
-        let endorsement = (Object::new().with("schema", "ascp.endorsement.v1"))
-            .with("attestation", "id-binding")
-            .with("fingerprint", fingerprint(key))
-            .with("issuer", Object::new().with("mechanism", "oidc-icb").with("hint", issuer))
-            .with("evidence", Object::new().with("icb", bundle))
-            .with("issued_at", self.time.to_string());
-        self.annotate(certificate, vec![Attribute::add("endorsement::oidc-icb", endorsement)]);
+    /// Attaches evidence to a certificate, or to the root.
+    pub fn endorse(&mut self, certificate: Uuid, endorsement: &Endorsement) {
+        let key = format!("{}::{}", word::ENDORSEMENT, endorsement.mechanism());
+        self.annotate(certificate, vec![Attribute::add(&key, endorsement.json().clone())]);
+    }
+
+    /// Publishes a certificate's private key, in an envelope.
+    pub fn deposit(&mut self, certificate: Uuid, envelope: UserKeyEnvelope) {
+        self.annotate(certificate, vec![Attribute::add(word::RECOVERY, envelope.0)]);
+    }
+
+    /// Publishes a key to which members may escrow theirs, or ends that. It counts only from the root.
+    pub fn offer_escrow(&mut self, key: Option<&PublicKey>) {
+        let certificate = key.map(|key| self.certify("escrow", key, &[Purpose::KeyAgreement]));
+        let kid = certificate.map(certificate_kid).unwrap_or_default();
+        self.annotate(self.signer.certificate, vec![Attribute::assign(word::ESCROW, kid)]);
+    }
+
+    /// Records that a certificate's envelope has been opened. It counts only from the root.
+    pub fn record_opening(&mut self, certificate: Uuid) {
+        self.annotate(certificate, vec![Attribute::add(word::OPENED, self.time.to_string())]);
     }
 
     /// The entry for `channel`.
     pub fn sign(self, channel: Uuid) -> String {
-        Envelope::sign(self.text.as_bytes(), channel, self.signer.certificate, self.signer.key)
+        let Signer { certificate, key, .. } = self.signer;
+        Envelope::sign(self.text.as_bytes(), channel, certificate, key)
     }
 
     fn push(&mut self, uuid: Uuid, body: Body) {
@@ -164,10 +182,6 @@ impl<'a> Draft<'a> {
 
 fn node(kind: &str, label: &str, payload: impl Into<Value>) -> Node {
     Node { kind: kind.to_owned(), label: label.to_owned(), payload: payload.into() }
-}
-
-fn fingerprint(key: &PublicKey) -> String {
-    format!("sha256:{}", hex::encode(key.thumbprint().0))
 }
 
 fn new_uuid(time: Time, rng: &mut dyn CryptoRng) -> Uuid {

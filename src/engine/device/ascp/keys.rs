@@ -1,0 +1,135 @@
+//! Getting a channel's keys to those who should have them, and away from those who should not.
+
+use ampoule_alsp::LogId;
+use ampoule_ascp::{Certificate, Channel, ChannelKeys, Draft, Duty, Keyholder, Members};
+use ampoule_journal::SigningKey;
+use uuid::Uuid;
+
+use super::{Record, Turn};
+use crate::engine::people::agreement_key;
+use crate::{ErrorKind, Result};
+
+impl Turn<'_, '_> {
+    /// Does what is due for each channel: as its owner, and for this member's other devices. Call it
+    /// with a directory as whole as can be had.
+    pub(in crate::engine::device) fn tend_channels(&mut self) -> Result<()> {
+        self.review_channels()?;
+        let due = self.state.channels.records.iter().filter(|(_, record)| record.due);
+        let due: Vec<_> = due.map(|(log, _)| *log).collect();
+        if due.is_empty() {
+            return Ok(());
+        }
+        let holder = self.keyholder()?.filter(|it| it.certificate.ended.is_none());
+        for log in due {
+            if let Some(holder) = &holder {
+                self.do_duty(log, holder)?;
+                self.share(log, holder)?;
+            }
+            if let Some(record) = self.state.channels.records.remove(&log) {
+                self.keep_record(log, Record { due: false, ..record })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives this member's devices every key that its kit opens.
+    pub(in crate::engine::device) fn inherit_channels(
+        &mut self,
+        authority: &SigningKey,
+    ) -> Result<()> {
+        self.review_channels()?;
+        let logs: Vec<_> = self.state.channels.logs().collect();
+        match self.holder_of(authority)?.filter(|_| self.own_listing().is_ok()) {
+            Some(kit) => logs.into_iter().try_for_each(|log| self.share(log, &kit)),
+            None => Ok(()),
+        }
+    }
+
+    /// Makes a new keyframe current, with envelopes for the members of now.
+    pub(super) fn rotate(&mut self, log: LogId) -> Result<()> {
+        let (channel, members) = self.known_roster(log)?;
+        let keys = ChannelKeys::generate(channel.encrypted, self.tables.rng);
+        let keyframe = self.write_as_device(None, |draft| draft.keyframe(&channel, &keys))?;
+        let mut recipients = Vec::new();
+        for identity in members.iter() {
+            recipients.extend(self.people().0.recipients(&members, identity)?);
+        }
+        self.wrap(keyframe, &keys, &recipients)?;
+        self.write_as_device(Some(members.changed()), |draft| draft.make_current(log, keyframe))
+    }
+
+    /// Wraps each keyframe that `holder` opens to those of `recipients` that lack it.
+    pub(super) fn pass_on(
+        &mut self,
+        channel: &Channel,
+        holder: &Keyholder,
+        recipients: &[Certificate],
+    ) -> Result<()> {
+        for &id in &channel.keyframes {
+            let directory = self.people().0;
+            let lacking = directory.lacking(channel, id, recipients)?;
+            if !lacking.is_empty()
+                && let Some(keyframe) = directory.keyframe(channel, id)?
+                && let Some(keys) = directory.channel_keys(channel, &keyframe, holder)?
+            {
+                self.wrap(id, &keys, &lacking)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn current_keys(&mut self, channel: &Channel) -> Result<Option<ChannelKeys>> {
+        let Some((keyframe, holder)) = channel.keyframe.as_ref().zip(self.keyholder()?) else {
+            return Ok(None);
+        };
+        Ok(self.people().0.channel_keys(channel, keyframe, &holder)?)
+    }
+
+    pub(super) fn keyholder(&mut self) -> Result<Option<Keyholder>> {
+        self.holder_of(&self.state.secrets.keyring.device().clone())
+    }
+
+    fn holder_of(&mut self, key: &SigningKey) -> Result<Option<Keyholder>> {
+        let (name, directory) = (self.state.identity().to_owned(), self.people().0);
+        let Some(identity) = directory.find(&name)? else { return Ok(None) };
+        Ok(directory.keyholder(&identity, agreement_key(key))?)
+    }
+
+    fn do_duty(&mut self, log: LogId, holder: &Keyholder) -> Result<()> {
+        let owned = self.people().0.channel(log)?.filter(|it| it.is_owned_by(&holder.certificate));
+        let Some(channel) = owned else { return Ok(()) };
+        let members: Members = self.people().0.members(&channel)?;
+        match (
+            self.people().0.duty(&channel, &members)?,
+            channel.keyframe.as_ref().zip(self.current_keys(&channel)?),
+        ) {
+            (Duty::Wrap(lacking), _) if lacking.is_empty() => Ok(()),
+            (Duty::Wrap(lacking), Some((keyframe, keys))) => {
+                self.wrap(keyframe.id, &keys, &lacking)
+            }
+            _ => self.rotate(log),
+        }
+    }
+
+    fn share(&mut self, log: LogId, holder: &Keyholder) -> Result<()> {
+        let Some((channel, members)) = self.roster(log)? else { return Ok(()) };
+        let own = self.people().0.recipients(&members, &holder.certificate.identity)?;
+        self.pass_on(&channel, holder, &own)
+    }
+
+    fn wrap(
+        &mut self,
+        keyframe: Uuid,
+        keys: &ChannelKeys,
+        recipients: &[Certificate],
+    ) -> Result<()> {
+        recipients.chunks(Draft::MAX_ENVELOPES).try_for_each(|recipients| {
+            self.write_as_device(None, |draft| draft.wrap(keyframe, keys, recipients))?.map_err(
+                |why| {
+                    ErrorKind::InvalidInput
+                        .because(format!("a channel's keys cannot be wrapped: {why}"))
+                },
+            )
+        })
+    }
+}

@@ -1,0 +1,116 @@
+//! What a channel's owner does: creating it, and changing its members and its keys.
+
+use std::collections::BTreeMap;
+
+use ampoule_alsp::LogId;
+use ampoule_ascp::{Certificate, Channel, Members, Purpose, fold};
+
+use super::Turn;
+use crate::engine::device::directory::unfinished;
+use crate::{AscpInfo, ErrorKind, Result, name};
+
+/// A rotation writes about 1.7 KB to the directory for each device and kit of each of them.
+const MAX_MEMBERS: usize = 1024;
+
+/// How many changes of members keep a sequence under 16 KiB.
+const CHANGES_PER_ENTRY: usize = 32;
+
+impl Turn<'_, '_> {
+    /// Declares an ASCP channel, with its first keyframe.
+    pub fn create_ascp(&mut self, name: &str, encrypted: bool) -> Result<AscpInfo> {
+        let name = name::checked("a channel's", name.trim().trim_start_matches('@'))?;
+        if ["bootstrap", "references"].contains(&fold(&name).as_str()) {
+            return Err(ErrorKind::InvalidInput
+                .because(format!("@{name} is the directory's; choose another name")));
+        } else if self.find_ascp(&name).is_ok() {
+            return Err(ErrorKind::AlreadyExists.because(format!(
+                "there is an ASCP channel {name} here already; choose another name"
+            )));
+        }
+        let own = self.own_listing()?.certificate;
+        let log = self.write_as_device(None, |draft| draft.open_channel(&name, encrypted, &own))?;
+        self.rotate(log)?;
+        self.find_ascp(&log.to_string())
+    }
+
+    /// Adds identities, and gives them the current keyframe, or with `history` all that this device has.
+    pub fn add_to_ascp(&mut self, log: LogId, names: &[String], history: bool) -> Result<()> {
+        let (_, members) = self.owned(log)?;
+        let mut named = BTreeMap::new();
+        for name in names {
+            let active = self.people().active(name)?;
+            self.check_certificate(&active)?;
+            if !self
+                .people()
+                .0
+                .certificates(&active.identity)?
+                .iter()
+                .any(|it| it.serves(Purpose::KeyAgreement))
+            {
+                return Err(unfinished(name));
+            }
+            named.insert(active.identity.id, active);
+        }
+        let is_new = |it: &&Certificate| !members.contains(it.identity.id) || !members.ever_had(it);
+        let new: Vec<_> = named.values().filter(is_new).collect();
+        if members.iter().len() + new.iter().filter(|it| !members.contains(it.identity.id)).count()
+            > MAX_MEMBERS
+        {
+            let message = format!("an ASCP channel has at most {MAX_MEMBERS} members; use a group");
+            return Err(ErrorKind::InvalidInput.because(message));
+        }
+        for new in new.chunks(CHANGES_PER_ENTRY) {
+            self.write_as_device(Some(members.changed()), |draft| {
+                new.iter().for_each(|it| draft.admit(log, it))
+            })?;
+        }
+        self.tend_channels()?;
+        if let Some(holder) = self.keyholder()?.filter(|_| history) {
+            let (channel, members) = self.known_roster(log)?;
+            for Certificate { identity, .. } in named.values() {
+                let recipients = self.people().0.recipients(&members, identity)?;
+                self.pass_on(&channel, &holder, &recipients)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes members, and replaces both keys.
+    pub fn remove_from_ascp(&mut self, log: LogId, names: &[String]) -> Result<()> {
+        let (channel, members) = self.owned(log)?;
+        let find = |name: &String| match members.iter().find(|it| fold(&it.name) == fold(name)) {
+            Some(identity) if identity.id == channel.owner.identity.id => {
+                Err(ErrorKind::NotPermitted
+                    .because("an ASCP channel's owner cannot be removed; remove the others"))
+            }
+            found => found.ok_or_else(|| {
+                let name = name::printable(name);
+                ErrorKind::UnknownIdentity
+                    .because(format!("`{name}` is not a member of that channel; see `ascp list`"))
+            }),
+        };
+        for leaving in names.iter().map(find).collect::<Result<Vec<_>>>()?.chunks(CHANGES_PER_ENTRY)
+        {
+            self.write_as_device(Some(members.changed()), |draft| {
+                leaving.iter().for_each(|it| draft.expel(log, it))
+            })?;
+        }
+        self.rotate(log)
+    }
+
+    /// Replaces both keys.
+    pub fn rotate_ascp(&mut self, log: LogId) -> Result<()> {
+        self.owned(log)?;
+        self.rotate(log)
+    }
+
+    fn owned(&mut self, log: LogId) -> Result<(Channel, Members)> {
+        let (channel, members) = self.known_roster(log)?;
+        if channel.is_owned_by(&self.own_listing()?.certificate) {
+            return Ok((channel, members));
+        }
+        let owner = name::tamed(&channel.owner.identity.name);
+        Err(ErrorKind::NotPermitted
+            .because(format!("only its owner changes an ASCP channel; ask {owner}")))
+    }
+}

@@ -1,0 +1,226 @@
+//! OpenID Connect as a native app uses it: discovery, and a login by browser or by device code.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ampoule_alsp::ws::{Acceptor, Page};
+use ampoule_ascp::Claim;
+use ampoule_jose::{Object, PrivateKey, base64url};
+use ampoule_journal::Secret;
+use aws_lc_rs::digest::{SHA256, digest};
+use reqwest::Url;
+use std::time::SystemTime;
+
+use crate::engine::Hub;
+use crate::link::Issuer;
+use crate::shell::{Admission, Fetcher, Listener, system_rng};
+use crate::{Error, ErrorKind, Result, name};
+
+/// How long a person is given. A claim is refused five minutes after it was begun.
+const TIME: Duration = Duration::from_secs(280);
+
+/// What every login asks for. Some providers put an address in the token only if it is claimed by name.
+const REQUEST: [(&str, &str); 2] =
+    [("scope", "openid email"), ("claims", r#"{"id_token":{"email":null,"email_verified":null}}"#)];
+
+/// The most connections to the port that the browser comes back to.
+const MAX_CALLERS: u32 = 16;
+
+/// How a person logs in at an OpenID provider.
+#[derive(Clone)]
+pub struct Login {
+    device_code: bool,
+    show: Arc<dyn Fn(&LoginPrompt) + Send + Sync>,
+}
+
+/// What a person has to do, within five minutes.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct LoginPrompt {
+    /// The page to open.
+    pub url: String,
+    /// The code to enter or confirm there, if the login is by device code.
+    pub code: Option<String>,
+}
+
+/// A provider's metadata.
+pub(crate) struct Discovered {
+    metadata: Object,
+    fetcher: Fetcher,
+}
+
+impl Login {
+    /// In a browser on this machine, which comes back to a port of `127.0.0.1`. `show` must not block.
+    pub fn browser(show: impl Fn(&LoginPrompt) + Send + Sync + 'static) -> Self {
+        Self { device_code: false, show: Arc::new(show) }
+    }
+
+    /// In a browser anywhere, with a code. `show` must not block.
+    pub fn device_code(show: impl Fn(&LoginPrompt) + Send + Sync + 'static) -> Self {
+        Self { device_code: true, show: Arc::new(show) }
+    }
+
+    /// The IdentityClaimBundle that ties `key` to whoever logs in.
+    pub(crate) async fn claim(
+        &self,
+        issuer: &Issuer,
+        address: &str,
+        key: &PrivateKey,
+        challenge: &str,
+    ) -> Result<String> {
+        let provider = Discovered::fetch(Fetcher::OPEN, &issuer.url).await.map_err(unreachable)?;
+        let claiming = Claim::begin(key, challenge, SystemTime::now().into());
+        let own =
+            [("client_id", &*issuer.client), ("nonce", claiming.nonce()), ("login_hint", address)];
+        let request = [&REQUEST[..], &own].concat();
+        let flow = async {
+            match self.device_code {
+                true => self.by_device_code(&provider, &issuer.client, &request).await,
+                false => self.by_browser(&provider, issuer, &request).await,
+            }
+        };
+        let late =
+            |_| ErrorKind::Refused.because("nobody logged in within five minutes; try again");
+        let answer = tokio::time::timeout(TIME, flow).await.map_err(late)??;
+        Ok(claiming.finish(member(&answer, "id_token")?, SystemTime::now().into()))
+    }
+
+    /// RFC 8252, with PKCE. The provider is asked to check who it is, so that a mere click enrols nobody.
+    async fn by_browser(
+        &self,
+        provider: &Discovered,
+        issuer: &Issuer,
+        request: &[(&str, &str)],
+    ) -> Result<Object> {
+        let listener = Listener::bind("127.0.0.1:0").await?;
+        let back = format!("http://{}/callback", listener.address);
+        let [state, verifier] =
+            [(); 2].map(|()| base64url::encode(Secret::generate(&mut *system_rng()).expose()));
+        let mut url = Fetcher::secure(member(&provider.metadata, "authorization_endpoint")?)
+            .map_err(unreachable)?;
+        url.query_pairs_mut().extend_pairs(request).extend_pairs([
+            ("response_type", "code"),
+            ("redirect_uri", &back),
+            ("prompt", "login"),
+            ("state", &state),
+            ("code_challenge", &base64url::encode(digest(&SHA256, verifier.as_bytes()))),
+            ("code_challenge_method", "S256"),
+        ]);
+
+        let (sender, mut answers) = tokio::sync::mpsc::channel(1);
+        let page = move |target: String| {
+            let answer = parameters(&target).filter(|answer| answer.text("state") == Some(&state));
+            let taken = answer.is_some_and(|answer| sender.try_send(answer).is_ok());
+            std::future::ready(
+                taken
+                    .then(|| Page::text(200, "You can close this page, and go back to Ampoule.\n")),
+            )
+        };
+        let admission = Admission {
+            acceptor: Acceptor::cleartext(),
+            total: MAX_CALLERS,
+            per_address: MAX_CALLERS,
+        };
+        let _serving = listener.serve::<Hub, _>(admission, None, page);
+        (self.show)(&LoginPrompt { url: url.into(), code: None });
+        let answer = answers.recv().await.unwrap_or_default();
+        if answer.text("iss").is_some_and(|named| named != issuer.url) {
+            return Err(ErrorKind::Refused
+                .because("the login came back from another issuer; tell the operator"));
+        }
+        provider
+            .post(
+                "token_endpoint",
+                &[
+                    ("grant_type", "authorization_code"),
+                    ("client_id", &issuer.client),
+                    ("code", member(&answer, "code")?),
+                    ("redirect_uri", &back),
+                    ("code_verifier", &verifier),
+                ],
+            )
+            .await
+    }
+
+    /// RFC 8628.
+    async fn by_device_code(
+        &self,
+        provider: &Discovered,
+        client: &str,
+        request: &[(&str, &str)],
+    ) -> Result<Object> {
+        let grant = provider.post("device_authorization_endpoint", request).await?;
+        let url = grant
+            .text("verification_uri_complete")
+            .map_or_else(|| member(&grant, "verification_uri"), Ok)?;
+        let url = Fetcher::secure(url).map_err(unreachable)?.into();
+        (self.show)(&LoginPrompt {
+            url,
+            code: Some(name::printable(member(&grant, "user_code")?)),
+        });
+        let fields = [
+            ("grant_type", "urn:ietf:params:oauth:grant-type:device_code"),
+            ("client_id", client),
+            ("device_code", member(&grant, "device_code")?),
+        ];
+        let mut interval = grant.number("interval").unwrap_or(5).clamp(1, 60);
+        loop {
+            tokio::time::sleep(Duration::from_secs(interval)).await;
+            let answer = provider.post("token_endpoint", &fields).await?;
+            match answer.text("error") {
+                Some("authorization_pending") => {}
+                Some("slow_down") => interval += 5,
+                _ => return Ok(answer),
+            }
+        }
+    }
+}
+
+impl Discovered {
+    pub(crate) async fn fetch(fetcher: Fetcher, issuer: &str) -> Result<Self, String> {
+        let url = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
+        let metadata = fetcher.json(&url).await?;
+        match metadata.text("issuer").unwrap_or_default() {
+            named if named == issuer => Ok(Self { metadata, fetcher }),
+            named => Err(name::printable(&format!(
+                "the provider at {issuer:.200} says that its issuer is `{named:.200}`"
+            ))),
+        }
+    }
+
+    /// Its JWK Set.
+    pub(crate) async fn keys(fetcher: Fetcher, issuer: &str) -> Result<Object, String> {
+        let Self { metadata, .. } = Self::fetch(fetcher, issuer).await?;
+        fetcher.json(metadata.text("jwks_uri").ok_or("the provider names no `jwks_uri`")?).await
+    }
+
+    async fn post(&self, endpoint: &str, fields: &[(&str, &str)]) -> Result<Object> {
+        self.fetcher.form(member(&self.metadata, endpoint)?, fields).await.map_err(unreachable)
+    }
+}
+
+/// The query of a request for the callback.
+fn parameters(target: &str) -> Option<Object> {
+    let url = Url::parse(&format!("http://localhost{target}"))
+        .ok()
+        .filter(|url| url.path() == "/callback")?;
+    Some(url.query_pairs().fold(Object::new(), |all, (name, value)| all.with(&name, value)))
+}
+
+/// A member of the provider's answer, or else its refusal.
+fn member<'a>(answer: &'a Object, name: &str) -> Result<&'a str> {
+    answer.text(name).ok_or_else(|| {
+        let why = match (answer.text("error"), answer.text("error_description").unwrap_or_default())
+        {
+            (Some(code), detail) => {
+                format!("the provider refuses the login ({code:.100}: {detail:.200}); try again")
+            }
+            (None, _) => format!("the provider gives no `{name}`; tell the operator"),
+        };
+        ErrorKind::Refused.because(name::printable(&why))
+    })
+}
+
+fn unreachable(why: String) -> Error {
+    ErrorKind::Unreachable.because(format!("{why}; try again, or tell the operator"))
+}

@@ -1,0 +1,73 @@
+//! The OpenID provider that a relay trusts, and fetching its keys.
+
+use std::time::Duration;
+
+use ampoule_ascp::KeySet;
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+use crate::engine::Hub;
+use crate::login::Discovered;
+use crate::shell::{Door, Fetcher};
+use crate::{ErrorKind, Result};
+
+/// The pause after each fetch. Anyone can make a claim, and so cause one.
+const PAUSE: Duration = Duration::from_secs(1);
+
+/// An OpenID provider whose word makes a newcomer a member of the organisation.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Provider {
+    pub(crate) issuer: String,
+    pub(crate) audience: String,
+    domains: Vec<String>,
+}
+
+impl Provider {
+    /// `audience` is the id of a public client there. Anyone may join who has a verified e-mail address
+    /// in one of `domains`, which do not include their subdomains.
+    pub fn new(
+        issuer: &str,
+        audience: &str,
+        domains: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Self> {
+        let refuse = |why: &str| {
+            ErrorKind::InvalidInput.because(format!("the OpenID provider is refused: {why}"))
+        };
+        let (issuer, audience) = (issuer.trim().to_owned(), audience.trim().to_owned());
+        Fetcher::secure(&issuer).map_err(|why| refuse(&why))?;
+        let domain = |text: &str| text.trim().trim_start_matches('@').to_ascii_lowercase();
+        let domains: Vec<_> = domains.into_iter().map(|text| domain(text.as_ref())).collect();
+        let is_domain = |it: &String| {
+            !it.is_empty() && it.bytes().all(|c| c.is_ascii_alphanumeric() || b".-".contains(&c))
+        };
+        if audience.is_empty() || issuer.len() + audience.len() > 1024 {
+            Err(refuse("give its client id, which has at most 1 KiB with the issuer"))
+        } else if domains.is_empty() || !domains.iter().all(is_domain) {
+            Err(refuse("give one or more domains, such as example.org"))
+        } else {
+            Ok(Self { issuer, audience, domains })
+        }
+    }
+
+    pub(crate) fn allows(&self, address: &str) -> bool {
+        let parts = address.split_once('@').filter(|(user, _)| !user.is_empty());
+        parts.is_some_and(|(_, domain)| {
+            self.domains.iter().any(|it| it.eq_ignore_ascii_case(domain))
+        })
+    }
+
+    /// Fetches its keys whenever claims wait for them. Claims that come together share a fetch.
+    pub(super) async fn attend(self, door: Door<Hub>, mut changed: watch::Receiver<()>) {
+        while changed.changed().await.is_ok() {
+            let claimants = door.call(|hub| Ok(hub.claimants())).await.unwrap_or_default();
+            if !claimants.is_empty() {
+                let keys = Discovered::keys(Fetcher::OPEN, &self.issuer)
+                    .await
+                    .map(|json| KeySet::from_json(&json));
+                // A failure is the storage's, and the relay has logged it.
+                let _ = door.call(move |hub| hub.judge(&claimants, keys)).await;
+                tokio::time::sleep(PAUSE).await;
+            }
+        }
+    }
+}

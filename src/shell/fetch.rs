@@ -1,0 +1,176 @@
+//! HTTP requests to other people's servers: OpenID providers, `did:web` hosts and time-stamp authorities.
+
+use std::error::Error;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use ampoule_jose::Object;
+use reqwest::header::{ACCEPT, CONTENT_TYPE};
+use reqwest::{Client, Method, RequestBuilder, StatusCode, Url, redirect};
+
+use crate::name;
+
+/// How long a request may take, and the longest answer. A key set has a few KB.
+const TIME: Duration = Duration::from_secs(5);
+const MAX_LEN: usize = 1024 * 1024;
+
+/// It follows no redirect, and speaks plain HTTP only to this machine. Its errors are reasons for people.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Fetcher {
+    /// Whether it keeps to public addresses, as it must for a URL that another member chose.
+    pub(crate) guarded: bool,
+}
+
+impl Fetcher {
+    /// For URLs that the user or the operator chose.
+    pub(crate) const OPEN: Self = Self { guarded: false };
+
+    pub(crate) async fn json(self, url: &str) -> Result<Object, String> {
+        let get = |request: RequestBuilder| request.header(ACCEPT, "application/json");
+        match self.send(Method::GET, Self::secure(url)?, get).await? {
+            (StatusCode::OK, body) => {
+                Object::parse(&body).map_err(|_| failed(url, "the answer is not a JSON object"))
+            }
+            (status, _) => Err(failed(url, status)),
+        }
+    }
+
+    /// Posts a form. OAuth's refusals are JSON too, so the status is of no account.
+    pub(crate) async fn form(self, url: &str, fields: &[(&str, &str)]) -> Result<Object, String> {
+        let post =
+            |request: RequestBuilder| request.header(ACCEPT, "application/json").form(fields);
+        let (status, body) = self.send(Method::POST, Self::secure(url)?, post).await?;
+        Object::parse(&body)
+            .map_err(|_| failed(url, format!("the answer ({status}) is not a JSON object")))
+    }
+
+    /// Posts bytes whose answer is signed, so that plain HTTP will do.
+    pub(crate) async fn post(
+        self,
+        url: &str,
+        content_type: &str,
+        body: Vec<u8>,
+    ) -> Result<Vec<u8>, String> {
+        let parsed = Url::parse(url).map_err(|why| failed(url, why))?;
+        let post = |request: RequestBuilder| request.header(CONTENT_TYPE, content_type).body(body);
+        match self.send(Method::POST, parsed, post).await? {
+            (StatusCode::OK, body) => Ok(body),
+            (status, _) => Err(failed(url, status)),
+        }
+    }
+
+    /// `url`, if nobody on the way could read or alter what it carries.
+    pub(crate) fn secure(url: &str) -> Result<Url, String> {
+        match Url::parse(url).map_err(|why| failed(url, why))? {
+            parsed
+                if parsed.scheme() == "https"
+                    || (parsed.scheme() == "http" && is_local(&parsed)) =>
+            {
+                Ok(parsed)
+            }
+            _ => Err(failed(url, "it is not https")),
+        }
+    }
+
+    async fn send(
+        self,
+        method: Method,
+        url: Url,
+        shape: impl FnOnce(RequestBuilder) -> RequestBuilder,
+    ) -> Result<(StatusCode, Vec<u8>), String> {
+        let exchange = async {
+            let client = self.client(&url).await?;
+            let mut response = shape(client.request(method, url.clone()))
+                .send()
+                .await
+                .map_err(|why| cause(&why))?;
+            let mut body = Vec::new();
+            while let Some(chunk) = response.chunk().await.map_err(|why| cause(&why))? {
+                if body.len() + chunk.len() > MAX_LEN {
+                    return Err("the answer has more than 1 MiB".to_owned());
+                }
+                body.extend(chunk);
+            }
+            Ok((response.status(), body))
+        };
+        let outcome = tokio::time::timeout(TIME, exchange).await;
+        outcome
+            .unwrap_or_else(|_| Err("it takes more than five seconds".to_owned()))
+            .map_err(|why| failed(url.as_str(), why))
+    }
+
+    /// A guarded one connects only to the addresses that were checked, so a second lookup cannot differ.
+    async fn client(self, url: &Url) -> Result<Client, String> {
+        let mut builder = Client::builder().redirect(redirect::Policy::none());
+        if self.guarded || is_local(url) {
+            builder = builder.no_proxy();
+        }
+        if self.guarded {
+            let found =
+                tokio::net::lookup_host((host(url), url.port_or_known_default().unwrap_or(0)))
+                    .await;
+            let addresses: Vec<SocketAddr> = found.map_err(|why| why.to_string())?.collect();
+            if !addresses.iter().all(|address| is_public(address.ip())) {
+                return Err("its address is private, which takes `--allow-private`".to_owned());
+            }
+            builder = builder.resolve_to_addrs(host(url), &addresses);
+        }
+        builder.build().map_err(|why| cause(&why))
+    }
+}
+
+fn host(url: &Url) -> &str {
+    url.host_str().unwrap_or_default().trim_matches(['[', ']'])
+}
+
+fn is_local(url: &Url) -> bool {
+    host(url) == "localhost" || host(url).parse().is_ok_and(|address: IpAddr| address.is_loopback())
+}
+
+/// Whether the whole Internet can reach it, by IANA's registries of special addresses.
+fn is_public(address: IpAddr) -> bool {
+    match address.to_canonical() {
+        IpAddr::V4(it) => {
+            let special = matches!(
+                it.octets(),
+                [0 | 127 | 224..=255, ..]
+                    | [100, 64..=127, ..]
+                    | [192, 0, 0, _]
+                    | [198, 18 | 19, ..]
+            );
+            !(special || it.is_private() || it.is_link_local() || it.is_documentation())
+        }
+        // Global unicast, but for protocol assignments, documentation and 6to4.
+        IpAddr::V6(it) => {
+            it.segments()[0] >> 13 == 1
+                && !matches!(it.segments(), [0x2001, 0..0x200 | 0xdb8, ..] | [0x2002 | 0x3fff, ..])
+        }
+    }
+}
+
+fn cause(error: &(dyn Error + 'static)) -> String {
+    std::iter::successors(Some(error), |error| (*error).source())
+        .last()
+        .unwrap_or(error)
+        .to_string()
+}
+
+fn failed(url: &str, why: impl ToString) -> String {
+    name::printable(&format!("cannot use {url:.200}: {}", why.to_string()))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn only_addresses_that_the_whole_internet_reaches_are_public() {
+        let is_public = |address: &&str| super::is_public(address.parse().unwrap());
+        let special = "0.0.0.0 10.1.2.3 100.64.0.1 127.0.0.1 169.254.1.1 172.16.0.1 192.168.1.1 198.18.0.1 224.0.0.1 \
+                       255.255.255.255 :: ::1 ::ffff:10.0.0.1 64:ff9b::a00:1 2001:db8::1 2002:a00:1:: fd00::1 fe80::1";
+        assert_eq!(special.split_whitespace().find(is_public), None);
+        assert!(
+            ["11.0.0.1", "100.128.0.1", "172.32.0.1", "::ffff:11.0.0.1", "2a00::1"]
+                .iter()
+                .all(is_public)
+        );
+    }
+}

@@ -1,0 +1,71 @@
+//! What endorsements are judged by: X.509 roots, and what can be fetched.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use ampoule_ascp::{Attached, Sources, Want, web_url};
+use futures_util::future::join_all;
+
+use super::EndorsementInfo;
+use super::signing::read_certificates;
+use crate::Result;
+use crate::login::Discovered;
+use crate::shell::{Fetcher, blocking};
+
+/// The most documents and key sets that one report fetches, which it does side by side.
+const MAX_FETCHED: usize = 16;
+
+/// How endorsements are judged. By default, by the system's X.509 roots, and by what `did:web` hosts and
+/// OpenID providers at public addresses say. Those see that they are asked.
+#[derive(Clone, Debug, Default)]
+pub struct Verifier {
+    roots: Option<PathBuf>,
+    allow_private: bool,
+    offline: bool,
+}
+
+impl Verifier {
+    /// Trusts the certificates in this PEM file, in place of the system's.
+    #[must_use]
+    pub fn roots(self, path: impl AsRef<Path>) -> Self {
+        Self { roots: Some(path.as_ref().to_owned()), ..self }
+    }
+
+    /// Whether to fetch from private addresses too. Whoever made an endorsement chooses the address.
+    #[must_use]
+    pub fn allow_private(self, allow_private: bool) -> Self {
+        Self { allow_private, ..self }
+    }
+
+    /// Whether to fetch nothing.
+    #[must_use]
+    pub fn offline(self, offline: bool) -> Self {
+        Self { offline, ..self }
+    }
+
+    pub(super) async fn judge(&self, all: Vec<Attached>) -> Result<Vec<EndorsementInfo>> {
+        let wants: BTreeSet<_> =
+            all.iter().filter_map(|it| it.endorsement.wants()).filter(|_| !self.offline).collect();
+        let fetcher = Fetcher { guarded: !self.allow_private };
+        let fetch = async |want: Want| {
+            let json = match &want {
+                Want::Keys(issuer) => Discovered::keys(fetcher, issuer).await,
+                Want::Document(did) => match web_url(did) {
+                    Some(url) => fetcher.json(&url).await,
+                    None => Err("its DID is malformed".to_owned()),
+                },
+            };
+            (want, json)
+        };
+        let (mut sources, roots) = (Sources::default(), self.roots.clone());
+        sources.fetched.extend(join_all(wants.into_iter().take(MAX_FETCHED).map(fetch)).await);
+        blocking(move || {
+            sources.roots = match roots {
+                Some(path) => read_certificates(&path)?,
+                None => rustls_native_certs::load_native_certs().certs,
+            };
+            Ok(all.iter().map(|attached| EndorsementInfo::judge(attached, &sources)).collect())
+        })
+        .await
+    }
+}
