@@ -61,7 +61,7 @@ pub enum NoticeKind {
     /// A device that this one was to remove has a seat in a group or is still in the directory, and
     /// only the kit can change that.
     StraySeat,
-    /// This device cannot send to a group, or do its part in it, as the group now stands.
+    /// This device cannot send to a group or an ASCP channel, or do its part in it, as that now stands.
     Stalled,
     /// A peer has sent all that it will, and facts are still missing. It lacks them, or withholds them.
     Missing,

@@ -60,7 +60,7 @@ pub struct Node {
 }
 
 /// One change to one attribute.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Attribute {
     /// Which attribute.
     pub key: String,

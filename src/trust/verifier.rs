@@ -12,7 +12,7 @@ use crate::Result;
 use crate::login::Discovered;
 use crate::shell::{Fetcher, blocking};
 
-/// The most documents and key sets that one report fetches, which it does side by side.
+/// The most DIDs and providers that one report asks, which it does side by side.
 const MAX_FETCHED: usize = 16;
 
 /// How endorsements are judged. By default, by the system's X.509 roots, and by what `did:web` hosts and

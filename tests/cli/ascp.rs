@@ -223,7 +223,7 @@ fn a_name_stays_with_the_first_channel_and_slips_are_refused_by_cause() {
     let site = Site::with_plans(&["ana", "bo"]);
     site.join("cy");
     site.ok("bo", &["sync"]);
-    site.ok("cy", &["ascp", "create", "plans"]);
+    site.ok("cy", &["ascp", "create", "@ @plans"]);
     site.ok("cy", &["ascp", "add", "plans", "bo"]);
     assert_eq!(site.column("bo", &["ascp", "list"], "channel"), ["plans", "plans-2"]);
     site.write("broken", note("x").replace(", \"é", " \"é"));
@@ -240,4 +240,26 @@ fn a_name_stays_with_the_first_channel_and_slips_are_refused_by_cause() {
         site.fails(home, &[&["ascp"], args].concat(), cause);
     }
     assert_eq!(site.json("ana", &["ascp", "list"])["members"], serde_json::json!(["ana", "bo"]));
+}
+
+#[test]
+fn removing_an_owners_device_keeps_the_members_it_added_and_not_those_it_adds_behind_the_back() {
+    let site = Site::with_plans(&["ana"]);
+    let lookalike = "3f2b8c1e-7a55-4d0c-9b1e-2f6a8d4c0e11";
+    ["eve", lookalike].iter().for_each(|name| site.join(name));
+    let laptop = site.link("ana", "laptop");
+    site.ok("laptop", &["ascp", "add", "plans", lookalike]);
+    site.ok("laptop", &["ascp", "add", "plans", "eve", "--offline"]);
+    site.ok("laptop", &["export", "bundle"]);
+    site.ok("ana", &["device", "remove", &laptop]);
+    site.post("ana", "secret", &[]);
+    site.ok("eve", &["import", "bundle"]);
+    site.ok("eve", &["sync"]);
+    assert_eq!(
+        site.json("ana", &["ascp", "list"])["members"],
+        serde_json::json!([lookalike, "ana"])
+    );
+    site.ok("ana", &["export", "bundle"]);
+    site.ok("eve", &["import", "bundle"]);
+    assert_eq!([lookalike, "eve"].map(|home| site.notes(home, &[]).len()), [1, 0]);
 }

@@ -31,6 +31,12 @@ fn a_report_shows_the_invite_and_who_has_vouched() {
             ]
         );
     }
+    site.write("own", site.ok("ana", &["ascp", "vouch", "ana"]));
+    site.fails(
+        "ana",
+        &["ascp", "endorse", "jws-kid", "--jws", "own"],
+        "the identity that it is about",
+    );
     site.fails("ana", &["ascp", "trust", "nobody"], "not in the directory");
 }
 

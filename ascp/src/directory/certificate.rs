@@ -4,7 +4,8 @@
 //! annotated only by itself, by those above it, by the identity's active one and by the root. So a
 //! stolen device cannot touch the authority key or its own siblings.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use ampoule_jose::{PublicKey, Thumbprint};
 use uuid::Uuid;
@@ -15,11 +16,15 @@ use super::shelf::{Declaration, Note, Row, Signature, apply};
 use super::{Directory, Identity, Shelf, ShelfError, vocabulary as word};
 use crate::{Operator, Time, Value};
 
-/// The deepest tree of certificates.
-const MAX_DEPTH: usize = 32;
+/// The deepest tree of certificates. Ampoule's have at most 11 levels.
+const MAX_DEPTH: usize = 16;
 
-/// The most certificates of one identity that are listed, nearest to the top first.
-const MAX_CERTIFICATES: usize = 4096;
+/// The most certificates of one identity that are listed, and of one issuer, newest first.
+const MAX_CERTIFICATES: usize = 1024;
+const MAX_CHILDREN: usize = 256;
+
+/// The certificates that one lookup has judged.
+type Judged = BTreeMap<Uuid, Option<Certificate>>;
 
 /// A key that belongs to an identity, or once did.
 #[derive(Clone, Debug)]
@@ -74,18 +79,8 @@ impl Certificate {
 impl<S: Shelf> Directory<S> {
     /// The certificate with this id, ended or not.
     pub fn certificate(&self, id: Uuid) -> Result<Option<Certificate>, ShelfError> {
-        let path = self.path(id)?;
-        let Some((top, _)) = path.first() else { return Ok(None) };
-        let identity = self.load(&Row::Bound(*top))?.map(|id| self.identity(id)).transpose()?;
-        let Some(identity) = identity.flatten() else { return Ok(None) };
-        let mut above = None;
-        for (id, declaration) in path {
-            above = self.judge(&identity, above.as_ref(), id, declaration)?;
-            if above.is_none() {
-                break;
-            }
-        }
-        Ok(above)
+        let identity = self.holder(id)?.map(|id| self.identity(id)).transpose()?.flatten();
+        identity.map_or(Ok(None), |identity| self.judge_path(&mut Judged::new(), &identity, id))
     }
 
     /// The certificates of `identity` that have not ended, each after its issuer.
@@ -99,9 +94,8 @@ impl<S: Shelf> Directory<S> {
         identity: &Identity,
         key: &PublicKey,
     ) -> Result<Option<Certificate>, ShelfError> {
-        let wanted = key.thumbprint();
-        let found = self.tree(identity, |thumbprint| thumbprint.is_none_or(|it| it == wanted))?;
-        Ok(found.into_iter().find(|found| found.key == *key && found.serves(Purpose::Auth)))
+        let fits = |it: &Certificate| it.key == *key && it.serves(Purpose::Auth);
+        Ok(self.tree(identity, fits)?.pop().filter(fits))
     }
 
     /// The values of one of a certificate's attributes, and the date of its last change.
@@ -131,33 +125,61 @@ impl<S: Shelf> Directory<S> {
 
     /// All certificates of `identity`, ended or not, each after its issuer.
     pub fn history(&self, identity: &Identity) -> Result<Vec<Certificate>, ShelfError> {
-        self.tree(identity, |_| true)
+        let mut all = self.tree(identity, |_| false)?;
+        all.sort_by_key(|it| it.ancestors.len());
+        Ok(all)
     }
 
+    /// Its certificates, ending with the first that `is_last`. Those beneath a withdrawn one come last,
+    /// so that a thief cannot crowd the others out.
     pub(super) fn tree(
         &self,
         identity: &Identity,
-        wanted: impl Fn(Option<Thumbprint>) -> bool,
+        is_last: impl Fn(&Certificate) -> bool,
     ) -> Result<Vec<Certificate>, ShelfError> {
-        let (mut queue, mut found) = (VecDeque::from([(identity.first(), None)]), Vec::new());
-        let mut room = MAX_CERTIFICATES;
-        while let Some((id, thumbprint)) = queue.pop_front() {
-            if wanted(thumbprint) {
-                let certificate = self.certificate(id)?;
-                found.extend(certificate.filter(|it| it.identity.id == identity.id));
-            }
-            if room > 0 {
-                let children =
-                    self.list::<(Uuid, Thumbprint)>(&Row::Children(self.voice(id)?), room, |_| {
-                        false
-                    })?;
-                room -= children.len();
-                queue.extend(
-                    children.into_iter().rev().map(|(id, thumbprint)| (id, Some(thumbprint))),
-                );
-            }
+        let (mut standing, mut fallen) = (VecDeque::from([identity.first()]), VecDeque::new());
+        let (mut judged, mut seen, mut found) = (Judged::new(), BTreeSet::new(), Vec::new());
+        while seen.len() < MAX_CERTIFICATES
+            && !found.last().is_some_and(&is_last)
+            && let Some(id) = standing.pop_front().or_else(|| fallen.pop_front())
+        {
+            let certificate = seen.insert(id).then(|| self.judge_path(&mut judged, identity, id));
+            let certificate =
+                certificate.transpose()?.flatten().filter(|it| it.top() == identity.first());
+            let Some(certificate) = certificate else { continue };
+            let children =
+                self.list::<Uuid>(&Row::Children(self.voice(id)?), MAX_CHILDREN, |_| false)?;
+            let queue =
+                if certificate.withdrawals.is_empty() { &mut standing } else { &mut fallen };
+            queue.extend(children.into_iter().rev());
+            standing.extend(
+                certificate.fallen.iter().filter(|(by, _)| *by == id).flat_map(|(_, kept)| kept),
+            );
+            found.push(certificate);
         }
         Ok(found)
+    }
+
+    /// Judges `id`, and those above it that are not among `judged`, as certificates of `identity`.
+    fn judge_path(
+        &self,
+        judged: &mut Judged,
+        identity: &Identity,
+        id: Uuid,
+    ) -> Result<Option<Certificate>, ShelfError> {
+        let mut above = None;
+        for (id, declaration) in self.path(id)? {
+            above = match judged.entry(id) {
+                Entry::Occupied(known) => known.get().clone(),
+                Entry::Vacant(vacant) => {
+                    vacant.insert(self.judge(identity, above.as_ref(), id, declaration)?).clone()
+                }
+            };
+            if above.is_none() {
+                break;
+            }
+        }
+        Ok(above)
     }
 
     /// The declarations from the one that the root signed down to `id`. Empty if there is no such path.
@@ -186,7 +208,7 @@ impl<S: Shelf> Directory<S> {
         declaration: Declaration,
     ) -> Result<Option<Certificate>, ShelfError> {
         let Some(key) = key_of(&declaration.node) else { return Ok(None) };
-        let birth = self.birth(id, &declaration, &key)?;
+        let birth = declaration.birth(&key);
         let Declaration { by: Signature { author, time: declared, .. }, node, .. } = declaration;
         let mut it = Certificate {
             id,
@@ -228,12 +250,18 @@ impl<S: Shelf> Directory<S> {
         }
 
         // A withdrawn certificate may be in a thief's hands, and the thief chooses its dates. So it
-        // cannot withdraw one that its own withdrawal spares.
+        // cannot withdraw one that its own withdrawal spares, or any beneath that. Nor can any withdraw
+        // itself, which would void what it has said.
         let mut trusted = it.clone();
-        trusted.voices.retain(|voice, _| {
-            !it.fallen.iter().any(|(by, kept)| by == voice && kept.contains(&id))
-        });
-        let withdrawn = self.said(&trusted, word::WITHDRAWN, true, |_| false)?;
+        let is_spared =
+            |kept: &[Uuid]| kept.iter().any(|kept| *kept == id || it.ancestors.contains(kept));
+        let has_fallen =
+            |voice: &Uuid| it.fallen.iter().any(|(by, kept)| by == voice && is_spared(kept));
+        let beneath = it.ancestors.iter().skip_while(|voice| !has_fallen(voice));
+        for voice in beneath.filter(|voice| it.voices.get(voice).is_some_and(Option::is_some)) {
+            trusted.voices.remove(voice);
+        }
+        let withdrawn = self.said(&trusted, word::WITHDRAWN, false, |_| false)?;
         if let Some(at) =
             withdrawn.iter().map(|note| note.by.time).filter(|at| *at >= declared).min()
         {

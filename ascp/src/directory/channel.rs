@@ -1,15 +1,15 @@
-//! Channels and their members, as their owners have declared them.
+//! Channels, as their owners have declared them.
 //!
 //! The owner is the identity that signed the declaration, with the certificates under the same top one.
 //! So a key that the root puts in its place owns nothing.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use uuid::Uuid;
 
-use super::shelf::{Note, apply};
+use super::shelf::Note;
 use super::speakers::Speakers;
-use super::{Certificate, Directory, Identity, Keyframe, Shelf, ShelfError, vocabulary as word};
+use super::{Certificate, Directory, Keyframe, Shelf, ShelfError, vocabulary as word};
 use crate::envelope::kid_keyframe;
 use crate::{Operator, Time};
 
@@ -25,25 +25,17 @@ pub struct Channel {
     pub owner: Certificate,
     /// Whether its envelopes are encrypted. That never changes.
     pub encrypted: bool,
-    /// Whether syncing it takes the access key of its current keyframe.
+    /// Whether syncing it takes the access key of its current keyframe. Nor does that.
     pub guarded: bool,
     /// Its current keyframe, if that has arrived and can be used.
     pub keyframe: Option<Keyframe>,
     /// Each keyframe that was made current, oldest first.
     pub keyframes: Vec<Uuid>,
     /// The date of the last of those changes, or of its declaration.
-    changed: Time,
+    pub(super) changed: Time,
+    /// Whether its owner names the key of each member.
+    pub(super) anchored: bool,
     pub(super) speakers: Speakers,
-}
-
-/// Who is in a channel, and who ever was.
-#[derive(Clone, Debug)]
-pub struct Members {
-    present: BTreeMap<Uuid, Identity>,
-    ever: BTreeSet<Uuid>,
-    /// The top keys that members had when they were added. None if the owner records none.
-    anchors: Option<BTreeSet<String>>,
-    changed: Time,
 }
 
 impl<S: Shelf> Directory<S> {
@@ -54,14 +46,13 @@ impl<S: Shelf> Directory<S> {
         let Some(owner) = self.speaker(&mut speakers, &declaration.by)?.cloned() else {
             return Ok(None);
         };
-        let mut said = |key| self.spoken(&mut speakers, (id, key), owner.top());
-        let is_none = |notes| apply(notes).iter().any(|it| it.text() == Some(word::NONE));
-        let mut cipher = said(word::CIPHER)?;
-        cipher.retain(|note| note.statement == id);
-        let (encrypted, guarded) = (!is_none(cipher), !is_none(said(word::ACCESS)?));
-        let mut changes = said(word::CURRENT)?;
+        let is_none = |key| declaration.stated(key).any(|it| it.text() == Some(word::NONE));
+        let (encrypted, guarded) = (!is_none(word::CIPHER), !is_none(word::ACCESS));
+        let anchored = declaration.stated(word::ANCHOR).next().is_some();
+        let mut changes = self.spoken(&mut speakers, (id, word::CURRENT), owner.top())?;
         changes.retain(|note| note.operator == Operator::Assign);
         let keyframe_of = |note: &Note| kid_keyframe(note.value.text()?);
+        let mut seen = BTreeSet::new();
         let mut channel = Channel {
             id,
             name: declaration.node.label,
@@ -69,7 +60,12 @@ impl<S: Shelf> Directory<S> {
             encrypted,
             guarded,
             keyframe: None,
-            keyframes: changes.iter().filter_map(keyframe_of).collect(),
+            keyframes: changes
+                .iter()
+                .filter_map(keyframe_of)
+                .filter(|id| seen.insert(*id))
+                .collect(),
+            anchored,
             changed: declaration
                 .by
                 .time
@@ -81,70 +77,11 @@ impl<S: Shelf> Directory<S> {
         }
         Ok(Some(channel))
     }
-
-    /// Its members. The owner is always one.
-    pub fn members(&self, channel: &Channel) -> Result<Members, ShelfError> {
-        let (mut speakers, owner) = (channel.speakers.clone(), &channel.owner);
-        let mut said = |key| self.spoken(&mut speakers, (channel.id, key), owner.top());
-        let (changes, anchors) = (said(word::MEMBER)?, said(word::ANCHOR)?);
-        // A device that has been withdrawn can backdate, but then has nobody given keys unasked.
-        let timely = anchors.iter().filter(|note| !note.late || note.statement == channel.id);
-        let timely = timely.filter_map(|note| Some(note.value.text()?.to_owned())).collect();
-        let mut members = Members {
-            present: BTreeMap::new(),
-            ever: BTreeSet::from([owner.identity.id]),
-            anchors: Some(timely).filter(|_| !anchors.is_empty()),
-            changed: changes.last().map_or(channel.changed, |it| it.by.time.max(channel.changed)),
-        };
-        for Note { operator, value, .. } in changes {
-            let identity = match (value.uuid(), value.text()) {
-                (Some(id), _) => self.identity(id)?,
-                (None, name) => self.find(name.unwrap_or_default())?,
-            };
-            if operator == Operator::Assign {
-                members.present.clear();
-            }
-            match (operator, identity) {
-                (Operator::Assign | Operator::Add, Some(identity)) => {
-                    members.ever.insert(identity.id);
-                    members.present.insert(identity.id, identity);
-                }
-                (Operator::Remove, Some(identity)) => drop(members.present.remove(&identity.id)),
-                _ => {}
-            }
-        }
-        members.present.insert(owner.identity.id, owner.identity.clone());
-        Ok(members)
-    }
 }
 
 impl Channel {
     /// Whether `certificate` speaks for its owner.
     pub fn is_owned_by(&self, certificate: &Certificate) -> bool {
         certificate.top() == self.owner.top()
-    }
-}
-
-impl Members {
-    /// The present ones.
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Identity> {
-        self.present.values()
-    }
-
-    /// Whether the identity with this id is one of them.
-    pub fn contains(&self, identity: Uuid) -> bool {
-        self.present.contains_key(&identity)
-    }
-
-    /// Whether `certificate` is that of a present or past member, under the key that was added.
-    pub fn ever_had(&self, certificate: &Certificate) -> bool {
-        let anchor = format!("jwk#{}", certificate.anchor);
-        self.ever.contains(&certificate.identity.id)
-            && self.anchors.as_ref().is_none_or(|anchors| anchors.contains(&anchor))
-    }
-
-    /// The date of the last change to members or keyframe, which the next one must follow.
-    pub fn changed(&self) -> Time {
-        self.changed
     }
 }

@@ -9,7 +9,7 @@ use super::shelf::{Declaration, Note, Row, Signature};
 use super::{Appointment, Directory, Organisation, Shelf, ShelfError, vocabulary as word};
 use crate::envelope::kid_certificate;
 use crate::{
-    Attribute, Body, Envelope, EnvelopeError, Node, Statement, SyntaxError, fold, id, parse,
+    Attribute, Body, Envelope, EnvelopeError, Node, Statement, SyntaxError, Time, fold, id, parse,
 };
 
 /// Something about an entry that people should hear of. The entry stays in its log.
@@ -29,6 +29,9 @@ pub enum Finding {
     /// follows, and else the first.
     #[error("the directory has two declarations of {0}")]
     Conflict(Uuid),
+    /// It declares a certificate, a channel or a keyframe in more than 8 KiB.
+    #[error("the directory's declaration of {0} is too long, and is left out")]
+    Oversized(Uuid),
     /// The root has replaced the key of the identity named, which that key did not sign.
     #[error("the organisation's root has replaced the key of {0}")]
     Replaced(String),
@@ -59,6 +62,13 @@ pub struct Filed {
     declared: Vec<Uuid>,
 }
 
+/// The most changes by one signer, but for the root, to a certificate's standing or to the active one.
+/// The first count, since each handshake reads them all.
+const MAX_CHANGES: usize = 32;
+
+/// The longest declaration of a certificate, a channel or a keyframe, as it is stored.
+const MAX_DECLARATION_LEN: usize = 8 * 1024;
+
 /// An entry whose signer is not known yet: its arrival, its channel and its bytes.
 type Waiting = (u64, Uuid, String);
 
@@ -72,6 +82,7 @@ struct Origin {
     top: Uuid,
     root: Uuid,
     late: bool,
+    ended: Option<Time>,
 }
 
 impl<S: Shelf> Directory<S> {
@@ -137,11 +148,12 @@ impl<S: Shelf> Directory<S> {
         let Some(top) = (if signer == root { Some(root) } else { self.top(signer)? }) else {
             return Ok(());
         };
-        let late = self.certificate(signer)?.is_some_and(|it| it.ended.is_some());
-        filed.findings.extend(late.then_some(Finding::Late(signer)));
+        let standing = self.certificate(signer)?.map(|it| it.ended);
+        let (late, ended) = (signer != root && standing != Some(None), standing.flatten());
+        filed.findings.extend(ended.map(|_| Finding::Late(signer)));
         let latest = statements.iter().map(|it| it.time).chain(self.load(&Row::Latest(top))?).max();
         self.save(&Row::Latest(top).key(&[]), &latest)?;
-        let origin = Origin { arrival, signer, voice: self.voice(signer)?, top, root, late };
+        let origin = Origin { arrival, signer, voice: self.voice(signer)?, top, root, late, ended };
         statements.into_iter().try_for_each(|statement| self.file(filed, origin, statement))
     }
 
@@ -176,7 +188,16 @@ impl<S: Shelf> Directory<S> {
         let by = Signature { signer, voice, author, time };
         let (subject, attributes) = match body {
             Body::Declare { node, attributes, link } => {
-                self.declare(filed, origin, uuid, &Declaration { by: by.clone(), node, link })?;
+                let is_fixed = |it: &&Attribute| {
+                    word::FIXED.contains(&it.key.as_str()) || it.key.starts_with("purpose::")
+                };
+                let fixed = attributes.iter().filter(is_fixed).cloned().collect();
+                self.declare(
+                    filed,
+                    origin,
+                    uuid,
+                    &Declaration { by: by.clone(), node, link, fixed },
+                )?;
                 (uuid, attributes)
             }
             Body::Annotate(subject, attributes) => (subject, attributes),
@@ -195,6 +216,9 @@ impl<S: Shelf> Directory<S> {
                 value,
             };
             let row = origin.row(subject, &note);
+            if !self.has_room(origin, &row, &note)? {
+                continue;
+            }
             let row = row.key(&[&time.sort_key(), uuid.as_bytes(), &position.to_be_bytes()]);
             if self.shelf.get(&row)?.is_none() {
                 if signer == origin.root {
@@ -213,6 +237,20 @@ impl<S: Shelf> Directory<S> {
         }
         filed.identities.extend(classes.contains(word::ACTIVE).then_some(subject));
         Ok(())
+    }
+
+    /// What is dated after its signer's end never counts, and must not push aside what does. Only the
+    /// removal of a member does.
+    fn has_room(&self, origin: Origin, row: &Row<'_>, note: &Note) -> Result<bool, ShelfError> {
+        let key = note.key.as_str();
+        if origin.ended.is_some_and(|end| note.by.time >= end) && !note.expels() {
+            return Ok(false);
+        }
+        let is_capped = [word::ACTIVE, word::WITHDRAWN, word::KEPT].contains(&key)
+            || key.starts_with("purpose::");
+        Ok(!is_capped
+            || origin.signer == origin.root
+            || self.list::<Note>(row, MAX_CHANGES, |_| false)?.len() < MAX_CHANGES)
     }
 
     /// What follows from a note of the root's, before it is stored.
@@ -250,6 +288,11 @@ impl<S: Shelf> Directory<S> {
         id: Uuid,
         new: &Declaration,
     ) -> Result<(), ShelfError> {
+        if [word::CERTIFICATE, word::CHANNEL, word::KEYFRAME].contains(&new.node.kind.as_str())
+            && rmp_serde::to_vec(new).map_err(ShelfError::new)?.len() > MAX_DECLARATION_LEN
+        {
+            return filed.report(Finding::Oversized(id));
+        }
         let rank =
             |it: &Declaration| (it.by.signer == origin.root, id::is_of(id, it.by.signer, &it.node));
         if let Some(held) = self.load::<Declaration>(&Row::Declaration(id))? {
@@ -264,9 +307,9 @@ impl<S: Shelf> Directory<S> {
             return filed.report(Finding::Conflict(id));
         }
         match (new.node.kind.as_str(), key_of(&new.node), new.node.payload.text()) {
-            (word::CERTIFICATE, Some(key), _) => {
+            (word::CERTIFICATE, Some(_), _) => {
                 let row = Row::Children(new.by.voice).key(&[id.as_bytes()]);
-                self.save(&row, &(id, key.thumbprint()))?;
+                self.save(&row, &id)?;
                 filed.declared.push(id);
                 filed.identities.extend(self.load::<Uuid>(&Row::Bound(origin.top))?);
             }

@@ -9,6 +9,7 @@ use ampoule_jose::{Curve, PrivateKey, PublicKey};
 use uuid::Uuid;
 
 use super::shelf::{Declaration, Note, Row, apply};
+use super::speakers::Speakers;
 use super::{
     Certificate, Channel, Directory, Identity, Members, Purpose, Shelf, ShelfError,
     vocabulary as word,
@@ -83,13 +84,11 @@ impl<S: Shelf> Directory<S> {
         identity: &Identity,
         key: PrivateKey,
     ) -> Result<Option<Keyholder>, ShelfError> {
-        let (public, wanted) = (key.public(), key.public().thumbprint());
-        let mut found = self.tree(identity, |thumbprint| thumbprint == Some(wanted))?;
-        found.retain(|it| it.key == public && it.purposes.has(Purpose::KeyAgreement));
-        Ok(found
-            .into_iter()
-            .min_by_key(|it| it.ended.is_some())
-            .map(|certificate| Keyholder { certificate, key }))
+        let public = key.public();
+        let fits = |it: &Certificate| it.key == public && it.purposes.has(Purpose::KeyAgreement);
+        let found =
+            self.tree(identity, |it| fits(it) && it.ended.is_none())?.into_iter().rfind(fits);
+        Ok(found.map(|certificate| Keyholder { certificate, key }))
     }
 
     /// The keys of `keyframe`, if an envelope gives them to `holder` and they are the ones declared.
@@ -180,13 +179,16 @@ impl<S: Shelf> Directory<S> {
         keyframe: Uuid,
         to: &Certificate,
     ) -> Result<Vec<Note>, ShelfError> {
-        let mut speakers = channel.speakers.clone();
-        let mut from = |top| {
-            self.counted(&mut speakers, &Row::Envelopes(keyframe, top, Some(to.id)), MAX_TRIED)
+        let from = |speakers: &mut Speakers, top| {
+            self.counted(speakers, &Row::Envelopes(keyframe, top, Some(to.id)), MAX_TRIED)
         };
-        let mut notes = if channel.is_owned_by(to) { Vec::new() } else { from(to.top())? };
+        let mut notes = if channel.is_owned_by(to) {
+            Vec::new()
+        } else {
+            from(&mut Speakers::default(), to.top())?
+        };
         notes.retain(|note| !note.late);
-        notes.extend(from(channel.owner.top())?);
+        notes.extend(from(&mut channel.speakers.clone(), channel.owner.top())?);
         notes.reverse();
         Ok(notes)
     }

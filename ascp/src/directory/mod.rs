@@ -9,6 +9,7 @@ mod channel;
 mod evidence;
 mod intake;
 mod keyframe;
+mod members;
 mod purpose;
 mod reader;
 mod shelf;
@@ -21,10 +22,11 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 pub use certificate::Certificate;
-pub use channel::{Channel, Members};
+pub use channel::Channel;
 pub use evidence::Escrow;
 pub use intake::{Filed, Finding};
 pub use keyframe::{Duty, Keyframe, Keyholder};
+pub use members::Members;
 pub use purpose::Purpose;
 pub use reader::{Post, Reader, Unread};
 pub use shelf::{Shelf, ShelfError};
@@ -62,13 +64,16 @@ pub(crate) mod vocabulary {
     pub(crate) const ESCROW: &str = "ampoule::escrow";
     pub(crate) const OPENED: &str = "ampoule::opened";
 
+    /// What only a channel's declaration says, or says that it will use.
+    pub(crate) const FIXED: [&str; 3] = [CIPHER, ACCESS, ANCHOR];
+
     /// What any certificate of a channel's owner may say of it, or of its keyframes.
     pub(crate) const OF_CHANNELS: [&str; 8] =
         [CIPHER, ACCESS, VERSION, ACCESS_KEY, CURRENT, MEMBER, ANCHOR, ENVELOPE];
 }
 
 /// The most changes of one identity's active certificate that are followed.
-const MAX_SUCCESSION: usize = 256;
+const MAX_SUCCESSION: usize = 64;
 
 /// One organisation's `@bootstrap` and `@references`, on the caller's storage.
 #[derive(Debug)]

@@ -4,7 +4,7 @@ use ampoule_jose::PublicKey;
 use uuid::Uuid;
 
 use super::intake::key_of;
-use super::shelf::{Declaration, Note, apply};
+use super::shelf::{Declaration, Note};
 use super::{Certificate, Directory, Shelf, ShelfError, vocabulary as word};
 use crate::{Attribute, Operator, Time};
 
@@ -76,29 +76,21 @@ impl Purposes {
     }
 }
 
-impl<S: Shelf> Directory<S> {
-    pub(super) fn birth(
-        &self,
-        id: Uuid,
-        declaration: &Declaration,
-        key: &PublicKey,
-    ) -> Result<Birth, ShelfError> {
-        let mut birth = None::<Vec<_>>;
-        for purpose in Purpose::ALL {
-            let mut notes = self.notes(id, purpose.key(), declaration.by.signer, |_| false)?;
-            notes.retain(|note| note.statement == id);
-            if !notes.is_empty() {
-                let given = apply(notes).contains(&purpose.of(key).value);
-                birth.get_or_insert_default().extend(given.then_some(purpose));
-            }
-        }
-        Ok(birth)
+impl Declaration {
+    pub(super) fn birth(&self, key: &PublicKey) -> Birth {
+        let is_given =
+            |purpose: &Purpose| self.stated(purpose.key()).any(|it| *it == purpose.of(key).value);
+        let speaks = Purpose::ALL.iter().any(|purpose| self.stated(purpose.key()).next().is_some());
+        speaks.then(|| Purpose::ALL.into_iter().filter(is_given).collect())
     }
+}
 
+impl<S: Shelf> Directory<S> {
     pub(super) fn was_made_to_assert(&self, id: Uuid) -> Result<bool, ShelfError> {
-        let Some(declaration) = self.declaration(id, word::CERTIFICATE)? else { return Ok(false) };
-        let birth = key_of(&declaration.node).map(|key| self.birth(id, &declaration, &key));
-        Ok(birth.transpose()?.is_some_and(|birth| Purposes::at_birth(&birth).has(Purpose::Assert)))
+        let birth = self
+            .declaration(id, word::CERTIFICATE)?
+            .and_then(|it| Some(it.birth(&key_of(&it.node)?)));
+        Ok(birth.is_some_and(|birth| Purposes::at_birth(&birth).has(Purpose::Assert)))
     }
 
     /// The purposes of `certificate`, which so far has those of its birth.
@@ -107,9 +99,10 @@ impl<S: Shelf> Directory<S> {
         certificate: &Certificate,
         birth: Birth,
     ) -> Result<Purposes, ShelfError> {
-        let mut notes = Vec::new();
+        // Only the top one sets its own, or a thief could void all that a device has said.
+        let (mut notes, own) = (Vec::new(), certificate.ancestors.is_empty());
         for purpose in Purpose::ALL {
-            let said = self.said(certificate, purpose.key(), true, |_| false)?.into_iter();
+            let said = self.said(certificate, purpose.key(), own, |_| false)?.into_iter();
             notes.extend(
                 said.filter(|note| note.statement != certificate.id).map(|it| (purpose, it)),
             );

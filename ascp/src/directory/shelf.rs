@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::Directory;
-use crate::{Author, Link, Node, Operator, Time, Value};
+use crate::{Attribute, Author, Link, Node, Operator, Time, Value};
 
 /// The most changes to one attribute by one signer that a lookup reads, newest first.
 pub(super) const MAX_NOTES: usize = 16 * 1024;
@@ -74,6 +74,18 @@ pub(super) struct Declaration {
     pub(super) by: Signature,
     pub(super) node: Node,
     pub(super) link: Option<Link>,
+    /// Those of its attributes that nothing later can push aside.
+    pub(super) fixed: Vec<Attribute>,
+}
+
+impl Declaration {
+    /// The values that it gives one of those.
+    pub(super) fn stated(&self, key: &str) -> impl Iterator<Item = &Value> {
+        let gives = move |it: &&Attribute| {
+            it.key == key && matches!(it.operator, Operator::Assign | Operator::Add)
+        };
+        self.fixed.iter().filter(gives).map(|it| &it.value)
+    }
 }
 
 /// One change to one attribute.
@@ -83,7 +95,7 @@ pub(super) struct Note {
     pub(super) statement: Uuid,
     pub(super) position: u16,
     pub(super) arrival: u64,
-    /// Whether its signer was known to have ended when it arrived.
+    /// Whether its signer had ended when it arrived, or did not count.
     pub(super) late: bool,
     pub(super) key: String,
     pub(super) operator: Operator,

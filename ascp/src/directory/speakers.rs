@@ -8,7 +8,7 @@ use super::shelf::{MAX_NOTES, Note, Row, Signature};
 use super::{Certificate, Directory, Shelf, ShelfError};
 
 /// The most certificates that are judged for one lookup.
-const MAX_SPEAKERS: usize = 1024;
+const MAX_SPEAKERS: usize = 256;
 
 /// The certificates that one lookup has judged, with their voices.
 #[derive(Clone, Debug, Default)]
@@ -21,14 +21,23 @@ impl<S: Shelf> Directory<S> {
         speakers: &'s mut Speakers,
         by: &Signature,
     ) -> Result<Option<&'s Certificate>, ShelfError> {
+        Ok(self.signer(speakers, by)?.filter(|certificate| certificate.asserts_at(by.time)))
+    }
+
+    /// The same at any date.
+    pub(super) fn signer<'s>(
+        &self,
+        speakers: &'s mut Speakers,
+        by: &Signature,
+    ) -> Result<Option<&'s Certificate>, ShelfError> {
         if !speakers.0.contains_key(&by.signer) && speakers.0.len() < MAX_SPEAKERS {
             let voice = self.voice(by.signer)?;
             speakers.0.insert(by.signer, self.certificate(by.signer)?.map(|it| (voice, it)));
         }
         let judged = speakers.0.get(&by.signer).and_then(Option::as_ref);
-        Ok(judged.filter(|(voice, _)| *voice == by.voice).map(|(_, it)| it).filter(|certificate| {
-            certificate.identity.wrote(&by.author) && certificate.asserts_at(by.time)
-        }))
+        Ok(judged
+            .filter(|(voice, it)| *voice == by.voice && it.identity.wrote(&by.author))
+            .map(|(_, it)| it))
     }
 
     /// The changes to `key` that count from the certificates under `top`, oldest first.

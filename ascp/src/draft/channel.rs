@@ -5,7 +5,7 @@ use uuid::Uuid;
 use super::{Draft, node};
 use crate::directory::vocabulary as word;
 use crate::envelope::keyframe_kid;
-use crate::{Attribute, Certificate, Channel, ChannelKeys, Identity, Link, Operator, Value};
+use crate::{Attribute, Certificate, Channel, ChannelKeys, Link, Operator, Value};
 
 impl Draft<'_> {
     /// How many key envelopes keep a sequence under 16 KiB, which fits any peer.
@@ -24,10 +24,19 @@ impl Draft<'_> {
         self.annotate(channel, vec![member, anchor(certificate)]);
     }
 
-    /// Ends a membership. Only a new keyframe puts the member out.
-    pub fn expel(&mut self, channel: Uuid, identity: &Identity) {
-        let member = Attribute::add(word::MEMBER, &*identity.name);
-        self.annotate(channel, vec![Attribute { operator: Operator::Remove, ..member }]);
+    /// Restates that a member is one under this key, which must be done before withdrawing whoever said so.
+    pub fn confirm(&mut self, channel: Uuid, certificate: &Certificate) {
+        self.annotate(channel, vec![anchor(certificate)]);
+    }
+
+    /// Ends the membership of the holder of `certificate`. Only a new keyframe puts it out.
+    pub fn expel(&mut self, channel: Uuid, certificate: &Certificate) {
+        let changes =
+            [Attribute::add(word::MEMBER, &*certificate.identity.name), anchor(certificate)];
+        self.annotate(
+            channel,
+            changes.map(|it| Attribute { operator: Operator::Remove, ..it }).into(),
+        );
     }
 
     /// Declares a keyframe, which is used once it is [current](Self::make_current).
@@ -71,5 +80,5 @@ fn algorithms(encrypted: bool) -> Vec<Attribute> {
 }
 
 fn anchor(certificate: &Certificate) -> Attribute {
-    Attribute::add(word::ANCHOR, format!("jwk#{}", certificate.anchor))
+    Attribute::add(word::ANCHOR, certificate.anchor_text())
 }

@@ -79,6 +79,9 @@ impl Attached {
     fn by_kid(&self, time: Time) -> Result<String, Doubt> {
         let (key, name) = match &self.endorser {
             Some(Endorser::Root(key)) => (key, "the organisation's root"),
+            Some(Endorser::Member(it)) if self.name.as_ref() == Some(&it.identity.name) => {
+                return Err(invalid("it is signed by the identity that it is about"));
+            }
             Some(Endorser::Member(it)) if it.asserts_at(time) => {
                 (&it.key, it.identity.name.as_str())
             }

@@ -1,6 +1,8 @@
 //! Who decides a channel's members and keys, and what its reader delivers.
 
-use ampoule_ascp::{ChannelKeys, Duty, Envelope, EnvelopeError, Purpose, Reader, Sealed, Unread};
+use ampoule_ascp::{
+    Attribute, ChannelKeys, Duty, Envelope, EnvelopeError, Purpose, Reader, Sealed, Unread,
+};
 use ampoule_jose::{Curve, Error, Jwe, Jws, Object};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -177,8 +179,10 @@ fn an_envelope_waits_for_its_key_and_old_keyframes_stay_readable() {
 fn a_rotation_that_crosses_a_removal_is_exposed_until_the_next() {
     let mut story = Story::new();
     let (id, ana, bo) = (story.id, story.ana.clone(), story.bo.clone());
-    let (laptop, leaving) =
-        (story.org.certify(&ana.0, 4), story.org.directory().0.find("bo").unwrap().unwrap());
+    let (laptop, leaving) = (
+        story.org.certify(&ana.0, 4),
+        story.org.directory().0.certificate(bo.0.certificate).unwrap().unwrap(),
+    );
     story.org.write(&ana.0, 5, |draft| draft.expel(id, &leaving));
     story.rotate(&ana.0, 5, &[&ana]);
     let crossing = story.rotate(&laptop, 6, &[&ana, &bo]);
@@ -273,4 +277,39 @@ fn every_envelope_has_its_own_iv_and_a_long_one_is_compressed() {
         Sealed::parse(bomb.as_bytes()).unwrap().open(&[1; 32]),
         Err(Error::Uninflatable.into())
     );
+}
+
+#[test]
+fn a_withdrawn_device_adds_nobody_however_it_dates_that_and_its_removals_stand() {
+    let mut story = Story::new();
+    let (id, ana) = (story.id, story.ana.0.clone());
+    let [bo, mal] = [&story.bo, &story.mal]
+        .map(|it| story.org.directory().0.certificate(it.0.certificate).unwrap().unwrap());
+    let stolen = story.org.certify(&ana, 4);
+    story.org.write(&ana, 5, |draft| draft.admit(id, &mal));
+    story.org.write(&ana, 6, |draft| draft.expel(id, &mal));
+    story.org.write(&stolen, 7, |draft| draft.admit(id, &mal));
+    assert_eq!(story.state().1, ["ana", "bo", "mal"]);
+    story.org.write(&ana, 8, |draft| draft.withdraw(stolen.certificate, &[]));
+    story.org.write(&stolen, 7, |draft| {
+        draft.annotate(id, vec![Attribute::assign("channel_access_alg", "none")])
+    });
+    assert_eq!(story.state().1, ["ana", "bo"]);
+    assert!(story.org.see(|it| it.channel(id).unwrap().unwrap().guarded));
+
+    story.org.write(&stolen, 1000, |draft| draft.expel(id, &bo));
+    assert_eq!(story.state().1, ["ana"]);
+    story.org.write(&ana, 9, |draft| draft.admit(id, &bo));
+    assert_eq!(story.state().1, ["ana", "bo"]);
+}
+
+#[test]
+fn a_key_that_the_root_puts_in_a_members_place_is_no_member() {
+    let mut story = Story::new();
+    let (root, bo, other) = (story.org.root.clone(), story.bo.0.identity, story.ana.0.key.public());
+    story.org.write(&root, 5, |draft| {
+        let certificate = draft.certify("bo", &other, &[Purpose::Auth, Purpose::Assert]);
+        draft.activate(bo, certificate);
+    });
+    assert_eq!(story.state(), (story.first.0, vec!["ana".to_owned()], true, None));
 }

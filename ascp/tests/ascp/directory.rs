@@ -166,3 +166,20 @@ fn a_member_cannot_speak_in_bootstrap_or_for_the_root() {
     );
     assert!(org.directory().1.contains(&Finding::NotTheRoot));
 }
+
+#[test]
+fn a_withdrawn_device_can_neither_crowd_out_nor_withdraw_those_that_outlast_it() {
+    let mut org = Organisation::new(1);
+    let ana = org.member("ana");
+    let (stolen, laptop) = (org.certify(&ana, 2), org.certify(&ana, 3));
+    let (kept, key) = (org.certify(&stolen, 3), stolen.key.public());
+    let beneath = [&kept, &laptop].map(|by| org.certify(by, 4));
+    for _ in 0..6 {
+        let parent = org.certify(&stolen, 5);
+        org.write(&parent, 6, |draft| (0..256).for_each(|_| _ = draft.certify("more", &key, &[])));
+    }
+    org.write(&ana, 9, |draft| draft.withdraw(stolen.certificate, &[kept.certificate]));
+    org.write(&stolen, 5, |draft| draft.withdraw(beneath[0].certificate, &[]));
+    org.write(&laptop, 5, |draft| draft.withdraw(laptop.certificate, &[]));
+    assert_eq!(org.admits("ana", [&beneath[0], &beneath[1], &stolen]), [true, true, false]);
+}

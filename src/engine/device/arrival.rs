@@ -208,6 +208,7 @@ impl Turn<'_, '_> {
         );
         let has_received = old.iter().any(|certificate| certificate.key == receiving);
         old.retain(|it| retire && it.ancestors.last() == Some(&active.id) && it.key != receiving);
+        let members = if old.is_empty() { Vec::new() } else { self.owned_members()? };
         let latest = old.iter().map(|certificate| certificate.declared).max();
 
         let (keyring, key) = (&self.state.secrets.keyring, self.state.key.public());
@@ -229,7 +230,8 @@ impl Turn<'_, '_> {
             (Some(certificate), Some(entry));
         let device = self.state.secrets.keyring.device().clone();
         self.declare_agreement_key(active.identity.id, certificate, &device)?;
-        self.inherit_channels(&lent.authority)?;
+        self.confirm_members(&members)?;
+        self.pass_channels_on(&lent.authority)?;
 
         for group in self.state.records.values().filter_map(|record| record.id).collect::<Vec<_>>()
         {

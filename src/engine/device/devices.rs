@@ -56,7 +56,7 @@ impl Turn<'_, '_> {
             certificate
         })?;
         self.declare_agreement_key(own.certificate.identity.id, certificate, keyring.device())?;
-        self.tend_channels()?;
+        self.pass_channels_on(&self.state.secrets.keyring.device().clone())?;
         let sealed = Handover { keyring, certificate }.seal(&link)?;
         self.state.secrets.deposits.push(Deposit {
             collector: link.key().public(),
@@ -101,6 +101,8 @@ impl Turn<'_, '_> {
             None => return refuse("this device did not link that one; give `--kit` to remove it"),
         };
         let signer = Signer { identity: active.identity.id, certificate: active.id, key: &key };
+        let members = self.owned_members()?;
+        self.confirm_members(&members)?;
         let certificates: Vec<_> = kept.iter().map(|device| device.certificate.id).collect();
         self.write_directory(signer, Some(target.certificate.declared), |draft| {
             draft.withdraw(target.certificate.id, &certificates);

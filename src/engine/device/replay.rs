@@ -83,7 +83,7 @@ impl Turn<'_, '_> {
         for group in self.groups() {
             self.rebuild(group.id, Some(AgreementSecret::recovery(authority)))?;
         }
-        self.inherit_channels(authority)?;
+        self.pass_channels_on(authority)?;
         Ok(self.count_readable()?.saturating_sub(before))
     }
 

@@ -1,13 +1,19 @@
 //! Getting a channel's keys to those who should have them, and away from those who should not.
 
 use ampoule_alsp::LogId;
-use ampoule_ascp::{Certificate, Channel, ChannelKeys, Draft, Duty, Keyholder, Members};
+use ampoule_ascp::{Certificate, Channel, ChannelKeys, Draft, Duty, Keyholder};
 use ampoule_journal::SigningKey;
 use uuid::Uuid;
 
-use super::{Record, Turn};
+use super::{CHANGED, Record, Turn};
 use crate::engine::people::agreement_key;
-use crate::{ErrorKind, Result};
+use crate::{ErrorKind, NoticeKind, Result};
+
+/// How many of a channel's last keyframes are passed on unasked. They may have crossed a device's link.
+const RECENT_KEYFRAMES: usize = 4;
+
+/// The most members that are named as unconfirmed at a time.
+const MAX_REPORTED: usize = 16;
 
 impl Turn<'_, '_> {
     /// Does what is due for each channel: as its owner, and for this member's other devices. Call it
@@ -21,26 +27,28 @@ impl Turn<'_, '_> {
         }
         let holder = self.keyholder()?.filter(|it| it.certificate.ended.is_none());
         for log in due {
+            let mut stuck = self.state.channels.records.get(&log).is_some_and(|it| it.stuck);
             if let Some(holder) = &holder {
-                self.do_duty(log, holder)?;
-                self.share(log, holder)?;
+                stuck = !self.do_duty(log, holder, stuck)?;
+                self.share(log, holder, RECENT_KEYFRAMES)?;
             }
+            // What was written here calls for nothing more.
+            self.tables.meta.remove(&[CHANGED, log.as_bytes()].concat())?;
             if let Some(record) = self.state.channels.records.remove(&log) {
-                self.keep_record(log, Record { due: false, ..record })?;
+                self.keep_record(log, Record { due: false, stuck, ..record })?;
             }
         }
         Ok(())
     }
 
-    /// Gives this member's devices every key that its kit opens.
-    pub(in crate::engine::device) fn inherit_channels(
-        &mut self,
-        authority: &SigningKey,
-    ) -> Result<()> {
+    /// Gives this member's devices every key that a device or the kit with `key` opens.
+    pub(in crate::engine::device) fn pass_channels_on(&mut self, key: &SigningKey) -> Result<()> {
         self.review_channels()?;
         let logs: Vec<_> = self.state.channels.logs().collect();
-        match self.holder_of(authority)?.filter(|_| self.own_listing().is_ok()) {
-            Some(kit) => logs.into_iter().try_for_each(|log| self.share(log, &kit)),
+        match self.holder_of(key)?.filter(|_| self.own_listing().is_ok()) {
+            Some(holder) => {
+                logs.into_iter().try_for_each(|log| self.share(log, &holder, usize::MAX))
+            }
             None => Ok(()),
         }
     }
@@ -95,25 +103,41 @@ impl Turn<'_, '_> {
         Ok(directory.keyholder(&identity, agreement_key(key))?)
     }
 
-    fn do_duty(&mut self, log: LogId, holder: &Keyholder) -> Result<()> {
+    /// Returns whether all is as it should be. If it was not the last time either, it only looks.
+    fn do_duty(&mut self, log: LogId, holder: &Keyholder, stuck: bool) -> Result<bool> {
         let owned = self.people().0.channel(log)?.filter(|it| it.is_owned_by(&holder.certificate));
-        let Some(channel) = owned else { return Ok(()) };
-        let members: Members = self.people().0.members(&channel)?;
-        match (
-            self.people().0.duty(&channel, &members)?,
-            channel.keyframe.as_ref().zip(self.current_keys(&channel)?),
-        ) {
-            (Duty::Wrap(lacking), _) if lacking.is_empty() => Ok(()),
+        let Some(channel) = owned else { return Ok(true) };
+        let members = self.people().0.members(&channel)?;
+        let keys = channel.keyframe.as_ref().zip(self.current_keys(&channel)?);
+        match (self.people().0.duty(&channel, &members)?, keys) {
+            (Duty::Wrap(lacking), _) if lacking.is_empty() => return Ok(true),
+            _ if stuck => return Ok(false),
             (Duty::Wrap(lacking), Some((keyframe, keys))) => {
-                self.wrap(keyframe.id, &keys, &lacking)
+                self.wrap(keyframe.id, &keys, &lacking)?
             }
-            _ => self.rotate(log),
+            _ => self.rotate(log)?,
         }
+        let name = self.ascp_info(&channel, &members).name;
+        for member in members.unconfirmed().iter().take(MAX_REPORTED) {
+            let text = format!(
+                "{member} is out of {name}: their key was replaced, or only a removed device had added them; run `ascp add` if they belong"
+            );
+            self.notify(NoticeKind::Stalled, None, text)?;
+        }
+        let is_done = self.do_duty(log, holder, true)?;
+        if !is_done {
+            let text = format!(
+                "the keys of {name} cannot be put right; try `ascp rotate`, or create another channel"
+            );
+            self.notify(NoticeKind::Stalled, None, text)?;
+        }
+        Ok(is_done)
     }
 
-    fn share(&mut self, log: LogId, holder: &Keyholder) -> Result<()> {
-        let Some((channel, members)) = self.roster(log)? else { return Ok(()) };
+    fn share(&mut self, log: LogId, holder: &Keyholder, keyframes: usize) -> Result<()> {
+        let Some((mut channel, members)) = self.roster(log)? else { return Ok(()) };
         let own = self.people().0.recipients(&members, &holder.certificate.identity)?;
+        channel.keyframes.drain(..channel.keyframes.len().saturating_sub(keyframes));
         self.pass_on(&channel, holder, &own)
     }
 

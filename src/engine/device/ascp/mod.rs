@@ -10,7 +10,7 @@ mod posts;
 use std::collections::{BTreeMap, BTreeSet};
 
 use ampoule_alsp::{LogId, Peer, Standing};
-use ampoule_ascp::{Channel, Filed, Members, fold};
+use ampoule_ascp::{Certificate, Channel, Filed, Members, fold};
 use ampoule_jose::PrivateKey;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -47,6 +47,8 @@ struct Record {
     members: BTreeSet<Uuid>,
     /// Whether somebody may lack its keys, or have them and should not.
     due: bool,
+    /// Whether a rotation has not helped, so that only the user is to try another.
+    stuck: bool,
 }
 
 impl Channels {
@@ -82,11 +84,11 @@ impl Turn<'_, '_> {
     /// The ASCP channel with this id or name. An id comes first, since anyone can choose a name.
     pub fn find_ascp(&mut self, name: &str) -> Result<AscpInfo> {
         self.review_channels()?;
-        let (records, wanted) = (&self.state.channels.records, fold(name));
+        let (records, wanted) = (&self.state.channels.records, fold(without_sign(name)));
         let named =
             |name: &str| records.iter().find(|(_, it)| fold(&it.name) == name).map(|(log, _)| *log);
         let by_id = wanted.parse().ok().filter(|log| records.contains_key(log));
-        let log = by_id.or_else(|| named(&wanted)).or_else(|| named(wanted.strip_prefix('@')?));
+        let log = by_id.or_else(|| named(&wanted));
         let (channel, members) =
             log.map(|log| self.roster(log)).transpose()?.flatten().ok_or_else(|| unknown(name))?;
         Ok(self.ascp_info(&channel, &members))
@@ -148,9 +150,7 @@ impl Turn<'_, '_> {
         if changed.is_empty() {
             return Ok(());
         }
-        // Until it has a certificate, this device cannot tell which channels are its member's.
-        let own = self.state.profile.certificate.map(|id| self.people().0.certificate(id));
-        let Some(own) = own.transpose()?.flatten() else { return Ok(()) };
+        let Some(own) = self.own_certificate()? else { return Ok(()) };
         self.tables.meta.clear(CHANGED, |_| true)?;
         let affected = self.state.channels.records.iter().filter(|(_, it)| {
             changed.contains(&own.identity.id) || it.members.iter().any(|id| changed.contains(id))
@@ -162,7 +162,7 @@ impl Turn<'_, '_> {
             let roster = self.roster(log)?.filter(|(_, members)| members.ever_had(&own));
             found.extend(roster.map(|(channel, members)| {
                 let members = members.iter().map(|identity| identity.id).collect();
-                (!channel.is_owned_by(&own), log, name::tamed(&channel.name), members)
+                (!channel.is_owned_by(&own), log, stated_name(&channel), members)
             }));
         }
         // Of several that arrive together under one name, the member's own gets it.
@@ -178,9 +178,22 @@ impl Turn<'_, '_> {
                 }
                 None => self.name_channel(log, &stated, &mut taken)?,
             };
-            self.keep_record(log, Record { name, members, due: true })?;
+            let stuck = self.state.channels.records.get(&log).is_some_and(|record| record.stuck);
+            self.keep_record(log, Record { name, members, due: true, stuck })?;
         }
         Ok(())
+    }
+
+    /// This device's certificate, or the kit's while that is lent and the device has none.
+    fn own_certificate(&mut self) -> Result<Option<Certificate>> {
+        match (self.state.profile.certificate, self.lent) {
+            (Some(id), _) => Ok(self.people().0.certificate(id)?),
+            (None, Some(lent)) => {
+                let identity = self.state.identity().to_owned();
+                self.people().session_certificate(&identity, &lent.key.public())
+            }
+            (None, None) => Ok(None),
+        }
     }
 
     fn name_channel(
@@ -228,6 +241,15 @@ impl Turn<'_, '_> {
             keyframes: channel.keyframes.len(),
         }
     }
+}
+
+/// A channel's name as it could have been typed. With `@` before it, it would pass for another's.
+fn stated_name(channel: &Channel) -> String {
+    name::tamed(&format!("{:.128}", without_sign(&channel.name)))
+}
+
+fn without_sign(name: &str) -> &str {
+    name.trim_start_matches(|c: char| c == '@' || c.is_whitespace())
 }
 
 fn unknown(name: &str) -> crate::Error {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use ampoule_alsp::LogId;
 use ampoule_ascp::{Certificate, Channel, Members, Purpose, fold};
 
-use super::Turn;
+use super::{Turn, without_sign};
 use crate::engine::device::directory::unfinished;
 use crate::{AscpInfo, ErrorKind, Result, name};
 
@@ -18,7 +18,7 @@ const CHANGES_PER_ENTRY: usize = 32;
 impl Turn<'_, '_> {
     /// Declares an ASCP channel, with its first keyframe.
     pub fn create_ascp(&mut self, name: &str, encrypted: bool) -> Result<AscpInfo> {
-        let name = name::checked("a channel's", name.trim().trim_start_matches('@'))?;
+        let name = name::checked("a channel's", without_sign(name))?;
         if ["bootstrap", "references"].contains(&fold(&name).as_str()) {
             return Err(ErrorKind::InvalidInput
                 .because(format!("@{name} is the directory's; choose another name")));
@@ -89,8 +89,8 @@ impl Turn<'_, '_> {
                     .because(format!("`{name}` is not a member of that channel; see `ascp list`"))
             }),
         };
-        for leaving in names.iter().map(find).collect::<Result<Vec<_>>>()?.chunks(CHANGES_PER_ENTRY)
-        {
+        let leaving = names.iter().map(|name| self.people().active(&find(name)?.name));
+        for leaving in leaving.collect::<Result<Vec<_>>>()?.chunks(CHANGES_PER_ENTRY) {
             self.write_as_device(Some(members.changed()), |draft| {
                 leaving.iter().for_each(|it| draft.expel(log, it))
             })?;
@@ -102,6 +102,41 @@ impl Turn<'_, '_> {
     pub fn rotate_ascp(&mut self, log: LogId) -> Result<()> {
         self.owned(log)?;
         self.rotate(log)
+    }
+
+    /// The members of the channels that this member owns, to be [confirmed](Self::confirm_members) by a
+    /// device that outlasts a withdrawal.
+    pub(in crate::engine::device) fn owned_members(
+        &mut self,
+    ) -> Result<Vec<(LogId, Vec<Certificate>)>> {
+        self.review_channels()?;
+        let (own, mut all) = (self.own_certificate()?, Vec::new());
+        for log in self.state.channels.logs().collect::<Vec<_>>() {
+            if let Some((channel, members)) = self.roster(log)?
+                && own.as_ref().is_some_and(|own| channel.is_owned_by(own))
+            {
+                let others = members.iter().filter(|it| it.id != channel.owner.identity.id);
+                all.push((
+                    log,
+                    others.map(|it| self.people().active(&it.name)).collect::<Result<_>>()?,
+                ));
+            }
+        }
+        Ok(all)
+    }
+
+    pub(in crate::engine::device) fn confirm_members(
+        &mut self,
+        all: &[(LogId, Vec<Certificate>)],
+    ) -> Result<()> {
+        for (log, members) in all {
+            for some in members.chunks(CHANGES_PER_ENTRY) {
+                self.write_as_device(None, |draft| {
+                    some.iter().for_each(|it| draft.confirm(*log, it))
+                })?;
+            }
+        }
+        Ok(())
     }
 
     fn owned(&mut self, log: LogId) -> Result<(Channel, Members)> {
