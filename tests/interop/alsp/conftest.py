@@ -1,4 +1,4 @@
-"""Gives each test a relay of its own."""
+"""Gives each test a relay of its own, or each module of ASCP tests one for each JOSE library."""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -6,6 +6,9 @@ from pathlib import Path
 
 import pytest
 
+from ascp_homes import Home
+from ascp_libraries import Jwcrypto, Library, NodeJose
+from ascp_members import Member
 from client import Client
 from entries import MIB, filler
 from organisation import Organisation
@@ -56,3 +59,28 @@ def unharmed(org: Organisation) -> Iterator[None]:
     assert pushed(reader, channel) == [entry]
     assert entry in pull(other.connect(), channel)
     assert org.peak_memory() - before < 32 * MIB
+
+
+@pytest.fixture(scope="module", params=[Jwcrypto, NodeJose], ids=lambda kind: kind.name)
+def library(request: pytest.FixtureRequest) -> Iterator[Library]:
+    with closing(request.param()) as chosen:
+        yield chosen
+
+
+@pytest.fixture(scope="module")
+def shared_org(
+    library: Library, tmp_path_factory: pytest.TempPathFactory
+) -> Iterator[Organisation]:
+    with closing(Organisation(tmp_path_factory.mktemp(library.name))) as organisation:
+        organisation.start_relay()
+        yield organisation
+
+
+@pytest.fixture(scope="module")
+def ana(shared_org: Organisation) -> Home:
+    return Home(shared_org, "ana")
+
+
+@pytest.fixture(scope="module")
+def foreigner(shared_org: Organisation, library: Library) -> Member:
+    return Member(shared_org, library)

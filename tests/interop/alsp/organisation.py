@@ -44,7 +44,8 @@ class Organisation:
         process = self.spawn(home, "--json", *args)
         output, errors = process.communicate(timeout=3 * PATIENCE)
         assert process.returncode == 0, errors
-        return [json.loads(line) for line in output.splitlines()]
+        # `splitlines` would also split at a U+2028 inside a string.
+        return [json.loads(line) for line in output.split("\n") if line]
 
     def start_relay(self, *flags: str) -> None:
         with (self.folder / "relay.log").open("a") as log:
