@@ -3,6 +3,9 @@
 //! Entries that arrive together are stored together, in segments of about 60 KB. That costs less
 //! than half of a row each.
 
+use std::collections::BTreeMap;
+use std::ops::Bound;
+
 use ampoule_jose::Thumbprint;
 use redb::{Key, ReadTransaction, ReadableTable, Table, TableDefinition, Value, WriteTransaction};
 
@@ -208,7 +211,11 @@ impl Logs for RedbLogs<'_> {
         entries: &[Entry<'_>],
     ) -> Result<Vec<Option<u64>>, StoreError> {
         let (mut mark, mut places) = (self.head(log)?, Vec::with_capacity(entries.len()));
-        let (mut bytes, mut keys) = (vec![0; HEADER_LEN], Vec::new());
+        let (mut bytes, mut keys, mut new) = (vec![0; HEADER_LEN], Vec::new(), BTreeMap::new());
+        // What lies past the log's last key, as most of a catch-up does, need not be looked up.
+        let [start, end] = [EntryKey::first_at(0), EntryKey::END].map(|key| index_key(log, key));
+        let last =
+            self.keys.range(&start..=&end)?.next_back().transpose()?.map(|(key, _)| *key.value());
         for entry in entries {
             if !keys.is_empty() && bytes.len() + entry.max_wire_len() > SEGMENT_LEN {
                 mark = mark.then(&keys);
@@ -220,19 +227,28 @@ impl Logs for RedbLogs<'_> {
             entry.store(&mut bytes);
             let (key, place) =
                 (EntryKey::of(entry.lamport, &bytes[start..]), mark.place + keys.len() as u64 + 1);
-            // Repeats are rare, so it is cheaper to undo an insert than to look before each.
-            let held = self.keys.insert(&index_key(log, key), place)?.map(|held| held.value());
-            match held {
-                Some(held) => {
-                    self.keys.insert(&index_key(log, key), held)?;
-                    bytes.truncate(start);
-                }
-                None => keys.push(key),
+            let row = index_key(log, key);
+            let is_new = (Some(row) > last || self.keys.get(&row)?.is_none())
+                && *new.entry(key).or_insert(place) == place;
+            if is_new {
+                keys.push(key)
+            } else {
+                bytes.truncate(start)
             }
-            places.push(held.is_none().then_some(place));
+            places.push(is_new.then_some(place));
         }
         if !keys.is_empty() {
             self.put_segment(log, mark.then(&keys), source, keys.len(), &mut bytes)?;
+        }
+        let mut rows = new.into_iter().map(|(key, place)| (index_key(log, key), place)).peekable();
+        while let Some((row, place)) = rows.next_if(|(row, _)| Some(*row) < last) {
+            self.keys.insert(&row, place)?;
+        }
+        if let Some((first, _)) = rows.peek() {
+            let mut cursor = self.keys.lower_bound_mut(Bound::Included(first))?;
+            rows.try_for_each(|(row, place)| cursor.insert_before(&row, place))
+                .map_err(StoreError::new)?;
+            cursor.close()?;
         }
         Ok(places)
     }

@@ -44,6 +44,8 @@
 mod cipher;
 mod delivery;
 mod error;
+#[cfg(feature = "aws-lc")]
+mod kem;
 mod keyring;
 mod names;
 mod participant;

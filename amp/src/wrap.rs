@@ -8,17 +8,41 @@ use std::convert::Infallible;
 use ampoule_journal::{AgreementKey, AgreementSecret, Commitment, Secret, Wrap};
 use hpke::aead::ChaCha20Poly1305;
 use hpke::kdf::HkdfSha256;
+#[cfg(not(feature = "aws-lc"))]
 use hpke::kem::X25519HkdfSha256 as Kem;
 use hpke::{Deserializable, OpModeR, OpModeS, Serializable};
 use rand_core::{TryCryptoRng, TryRng};
+use rayon::prelude::*;
 use zeroize::Zeroizing;
 
 use crate::RootSecret;
+#[cfg(feature = "aws-lc")]
+use crate::kem::FastKem as Kem;
 
 const INFO: &[u8] = b"ampoule 1 root wrap";
 
-/// None if the key is one that reduction refuses.
-pub(crate) fn seal(root: &RootSecret, commitment: &Commitment, key: &AgreementKey) -> Option<Wrap> {
+/// From this many wraps on, about 2 ms of work, they are shared out among the cores.
+const MIN_PARALLEL: usize = 64;
+
+/// A wrap for each key. None if one is a key that reduction refuses.
+pub(crate) fn seal_all(
+    root: &RootSecret,
+    commitment: &Commitment,
+    keys: &[AgreementKey],
+) -> Option<Vec<Wrap>> {
+    let seal = |key| seal::<Kem>(root, commitment, key);
+    if keys.len() < MIN_PARALLEL {
+        keys.iter().map(seal).collect()
+    } else {
+        keys.par_iter().map(seal).collect()
+    }
+}
+
+fn seal<Kem: hpke::Kem>(
+    root: &RootSecret,
+    commitment: &Commitment,
+    key: &AgreementKey,
+) -> Option<Wrap> {
     let recipient = Deserializable::from_bytes(key.as_bytes()).ok()?;
     let seed = &mut Seed(blake3::Hasher::new_keyed(root.wrap_seed(key).expose()).finalize_xof());
     let (encapsulated, sealed) =
@@ -78,5 +102,24 @@ impl TryCryptoRng for Seed {}
 impl Drop for Seed {
     fn drop(&mut self) {
         zeroize::Zeroize::zeroize(&mut self.0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn wraps_are_the_hpke_crates_own_for_any_bytes_as_a_key() {
+        let rng = &mut StdRng::seed_from_u64(1);
+        let (root, commitment) =
+            (RootSecret(Secret::generate(rng)), Commitment::from_bytes([1; 32]));
+        let keys: Vec<_> = (0..200).map(|_| AgreementKey::from_bytes(rng.random())).collect();
+        let portable = |key| seal::<hpke::kem::X25519HkdfSha256>(&root, &commitment, key).unwrap();
+        assert_eq!(seal_all(&root, &commitment, &keys), Some(keys.iter().map(portable).collect()));
+        assert_eq!(seal_all(&root, &commitment, &[AgreementKey::from_bytes([0; 32])]), None);
     }
 }

@@ -62,11 +62,16 @@ pub enum ClaimError {
     #[error("the token's issuer (`iss`) is not the trusted one")]
     Issuer,
     /// Its token is for another audience.
-    #[error("the token's audience (`aud`) is not this organisation")]
+    #[error(
+        "the token's audience (`aud`, and `azp` if there are several) is not this organisation"
+    )]
     Audience,
     /// Its token was made for another bundle.
     #[error("the token's `nonce` is not this claim's, so it may be replayed")]
     Nonce,
+    /// Its token was made for no bundle.
+    #[error("the token has no `nonce`; some providers give one only to a login in a browser")]
+    NoNonce,
     /// The issuer does not vouch for the address in its token.
     #[error("the token's e-mail address is missing or unverified")]
     Unverified,
@@ -188,7 +193,7 @@ impl Claim {
             self.binding.starts_with(nonce)
                 && nonce.len() >= MIN_NONCE_PREFIX.min(self.binding.len())
         };
-        require(claims.text("nonce").is_some_and(binds), ClaimError::Nonce)?;
+        require(binds(claims.text("nonce").ok_or(ClaimError::NoNonce)?), ClaimError::Nonce)?;
         let (now, seconds) =
             ((now.millis() / 1000) as f64, |name| claims.get(name).map(|at| at.as_f64()));
         require(seconds("exp").flatten().is_some_and(|at| at > now), ClaimError::Expired)?;

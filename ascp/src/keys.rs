@@ -19,7 +19,7 @@ const ACCESS_KEY: &str = "auth_key_jwe";
 #[derive(Clone)]
 pub struct ChannelKeys {
     cipher: Option<Box<Zeroizing<[u8; 32]>>>,
-    access: PrivateKey,
+    access: Option<PrivateKey>,
 }
 
 impl ChannelKeys {
@@ -27,7 +27,7 @@ impl ChannelKeys {
     pub fn generate(encrypted: bool, rng: &mut dyn CryptoRng) -> Self {
         let mut cipher = encrypted.then(Box::<Zeroizing<[u8; 32]>>::default);
         cipher.iter_mut().for_each(|key| rng.fill_bytes(&mut ***key));
-        Self { cipher, access: PrivateKey::generate(Curve::Ed25519, rng) }
+        Self { cipher, access: Some(PrivateKey::generate(Curve::Ed25519, rng)) }
     }
 
     /// The AES key. A cleartext channel has none.
@@ -35,9 +35,9 @@ impl ChannelKeys {
         self.cipher.as_deref().map(|key| &**key)
     }
 
-    /// The channel access key, which proves the right to sync its log.
-    pub fn access(&self) -> &PrivateKey {
-        &self.access
+    /// The channel access key, which proves the right to sync its log. One that anyone may sync needs none.
+    pub fn access(&self) -> Option<&PrivateKey> {
+        self.access.as_ref()
     }
 
     /// The envelope for a certificate with a P-256 key.
@@ -58,7 +58,9 @@ impl ChannelKeys {
             let parts = [r#"{"alg":"A256GCM","k":""#, &encoded, r#"","kty":"oct","use":"enc"}"#];
             (CIPHER_KEY, Zeroizing::new(parts.concat()))
         });
-        for (name, jwk) in cipher.into_iter().chain([(ACCESS_KEY, self.access.expose_jwk())]) {
+        for (name, jwk) in
+            cipher.into_iter().chain(self.access().map(|key| (ACCESS_KEY, key.expose_jwk())))
+        {
             let header = Object::new().with("typ", "jwk").with("kid", &*kid);
             envelope =
                 envelope.with(name, Jwe::seal_to(header, jwk.as_bytes(), key, rng)?.to_json());
@@ -87,7 +89,8 @@ impl ChannelKeys {
             let key = bytes[..].try_into().ok().filter(|_| jwk.text("kty") == Some("oct"));
             key.map(Zeroizing::new).map(Box::new).ok_or(Error::Malformed("key"))
         });
-        Ok(Self { cipher: cipher.transpose()?, access: PrivateKey::from_jwk(&open(ACCESS_KEY)?)? })
+        let access = envelope.get(ACCESS_KEY).map(|_| PrivateKey::from_jwk(&open(ACCESS_KEY)?));
+        Ok(Self { cipher: cipher.transpose()?, access: access.transpose()? })
     }
 }
 

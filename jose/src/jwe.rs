@@ -69,15 +69,25 @@ impl Jwe {
     /// Reads the compact serialisation.
     pub fn from_compact(compact: &str) -> Result<Self, Error> {
         let segments: Vec<_> = compact.splitn(6, '.').collect();
-        Self::from_segments(segments.try_into().map_err(|_| Error::Malformed("segments"))?)
+        Self::from_segments(
+            segments.try_into().map_err(|_| Error::Malformed("number of segments"))?,
+        )
     }
 
-    /// Reads the flattened JSON serialisation. Every header parameter must be protected.
+    /// Reads the flattened JSON serialisation. Of its unprotected header only `epk` is taken, which
+    /// opens nothing if it is altered.
     pub fn from_json(json: &Object) -> Result<Self, Error> {
         if json.get("aad").is_some() {
             return Err(Error::Unsupported("associated data"));
         }
-        Self::from_segments(MEMBERS.map(|name| json.text(name).unwrap_or_default()))
+        let mut jwe = Self::from_segments(MEMBERS.map(|name| json.text(name).unwrap_or_default()))?;
+        match (json.object("header").and_then(|header| header.object("epk")), jwe.header.get("epk"))
+        {
+            (Some(_), Some(_)) => return Err(Error::Malformed("header")),
+            (Some(epk), None) => jwe.header = jwe.header.with("epk", epk),
+            (None, _) => {}
+        }
+        Ok(jwe)
     }
 
     /// The compact serialisation.

@@ -26,7 +26,7 @@ pub struct PublicKey(pub(crate) Public);
 
 /// A private key. It is zeroed on drop, and never printed.
 #[derive(Clone)]
-pub struct PrivateKey(pub(crate) Box<Private>);
+pub struct PrivateKey(pub(crate) Box<Private>, #[cfg(feature = "aws-lc")] crate::fast::Signer);
 
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) enum Public {
@@ -95,6 +95,10 @@ impl PublicKey {
     }
 
     pub(crate) fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
+        #[cfg(feature = "aws-lc")]
+        if let Some(verdict) = crate::fast::verifies(self, message, signature) {
+            return verdict;
+        }
         match &self.0 {
             Public::P256(key) => p256::ecdsa::Signature::from_slice(signature)
                 .is_ok_and(|signature| key.verify(message, &signature).is_ok()),
@@ -121,7 +125,7 @@ impl PrivateKey {
 
     /// The Ed25519 key with this RFC 8032 seed.
     pub fn ed25519(seed: &[u8; 32]) -> Self {
-        Self(Box::new(Private::Ed25519(ed25519_dalek::SigningKey::from_bytes(seed))))
+        Self::new(Private::Ed25519(ed25519_dalek::SigningKey::from_bytes(seed)))
     }
 
     /// Reads a seed for Ed25519, or a big-endian scalar for the other curves.
@@ -132,7 +136,7 @@ impl PrivateKey {
             Curve::P384 => p384::ecdsa::SigningKey::from_slice(bytes).ok().map(Private::P384),
             Curve::Ed25519 => ed25519_dalek::SigningKey::try_from(bytes).ok().map(Private::Ed25519),
         };
-        key.map(Box::new).map(Self).ok_or(Error::Malformed("key"))
+        key.map(Self::new).ok_or(Error::Malformed("key"))
     }
 
     /// The form that [`from_bytes`](Self::from_bytes) reads.
@@ -153,8 +157,22 @@ impl PrivateKey {
         })
     }
 
+    fn new(key: Private) -> Self {
+        Self(
+            Box::new(key),
+            #[cfg(feature = "aws-lc")]
+            Default::default(),
+        )
+    }
+
     /// ECDSA nonces follow RFC 6979, so signing needs no random source.
     pub(crate) fn sign(&self, message: &[u8]) -> Vec<u8> {
+        #[cfg(feature = "aws-lc")]
+        if let Private::Ed25519(key) = &*self.0
+            && let Some(signature) = self.1.sign(key.as_bytes(), message)
+        {
+            return signature;
+        }
         match &*self.0 {
             Private::P256(key) => Signer::<p256::ecdsa::Signature>::sign(key, message).to_vec(),
             Private::P384(key) => Signer::<p384::ecdsa::Signature>::sign(key, message).to_vec(),

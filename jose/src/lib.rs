@@ -19,6 +19,8 @@
 //! ```
 
 pub mod base64url;
+#[cfg(feature = "aws-lc")]
+mod fast;
 mod json;
 mod jwe;
 mod jwk;

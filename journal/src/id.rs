@@ -11,7 +11,7 @@ macro_rules! fixed_bytes {
     ($(#[$doc:meta])* $name:ident, $len:expr) => {
         $(#[$doc])*
         #[derive(
-            Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+            Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize,
         )]
         #[serde(transparent)]
         pub struct $name(#[serde(with = "serde_bytes")] [u8; $len]);
@@ -25,6 +25,25 @@ macro_rules! fixed_bytes {
             /// The raw bytes.
             pub const fn as_bytes(&self) -> &[u8; $len] {
                 &self.0
+            }
+        }
+
+        impl Ord for $name {
+            /// As bytes. The first eight nearly always decide, and comparing those takes no call.
+            #[inline]
+            fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+                let start = |it: &Self| it.0.first_chunk().copied().map(u64::from_be_bytes);
+                match start(self).cmp(&start(other)) {
+                    std::cmp::Ordering::Equal if self.0 != other.0 => self.0.cmp(&other.0),
+                    decided => decided,
+                }
+            }
+        }
+
+        impl PartialOrd for $name {
+            #[inline]
+            fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+                Some(self.cmp(other))
             }
         }
 

@@ -3,12 +3,12 @@
 use std::fmt;
 
 use curve25519_dalek::MontgomeryPoint;
-use ed25519_dalek::{Signer, VerifyingKey};
 use rand_core::CryptoRng;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use subtle::ConstantTimeEq;
 use zeroize::{Zeroize, Zeroizing};
 
+use crate::ed25519::{self, KeyPair};
 use crate::id::fixed_bytes;
 
 fixed_bytes!(
@@ -33,7 +33,7 @@ pub struct Secret(Box<[u8; 32]>);
 
 /// An Ed25519 private key.
 #[derive(Clone)]
-pub struct SigningKey(Box<ed25519_dalek::SigningKey>);
+pub struct SigningKey(Box<KeyPair>);
 
 /// An X25519 private key.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -43,12 +43,10 @@ pub struct AgreementSecret(Secret);
 impl PublicKey {
     /// Whether `signature` signs `domain` followed by `parts`.
     ///
-    /// The rule is strict and cofactorless: `s` must be reduced, `R` canonical, and neither `R` nor
+    /// The rule is strict and cofactorless: `s` must be reduced, `R` and the key canonical, and neither `R` nor
     /// the key of small order. Replicas that disagreed on one signature would fork.
     pub fn verifies(&self, domain: &str, parts: &[&[u8]], signature: &Signature) -> bool {
-        let signature = ed25519_dalek::Signature::from_bytes(&signature.0);
-        VerifyingKey::from_bytes(&self.0)
-            .is_ok_and(|key| key.verify_strict(&signed_bytes(domain, parts), &signature).is_ok())
+        ed25519::verifies(&self.0, &signed_bytes(domain, parts), &signature.0)
     }
 }
 
@@ -92,22 +90,22 @@ impl SigningKey {
 
     /// The key with this RFC 8032 seed.
     pub fn from_seed(seed: &Secret) -> Self {
-        Self(Box::new(ed25519_dalek::SigningKey::from_bytes(seed.expose())))
+        Self(Box::new(KeyPair::new(seed.expose())))
     }
 
     /// The RFC 8032 seed.
     pub fn seed(&self) -> Secret {
-        Secret::filled(|bytes| *bytes = *self.0.as_bytes())
+        Secret::filled(|bytes| *bytes = *self.0.portable.as_bytes())
     }
 
     /// The public half.
     pub fn public(&self) -> PublicKey {
-        PublicKey(self.0.verifying_key().to_bytes())
+        PublicKey(self.0.portable.verifying_key().to_bytes())
     }
 
     /// Signs `domain`, a zero byte, and `parts`.
     pub fn sign(&self, domain: &str, parts: &[&[u8]]) -> Signature {
-        Signature(self.0.sign(&signed_bytes(domain, parts)).to_bytes())
+        Signature(self.0.sign(&signed_bytes(domain, parts)))
     }
 }
 

@@ -32,6 +32,7 @@ mod batch;
 mod body;
 mod card;
 mod chain;
+mod ed25519;
 mod fact;
 mod id;
 mod keys;

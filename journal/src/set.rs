@@ -1,5 +1,6 @@
 //! A journal in memory: a set of facts whose merge is union.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use foldhash::{HashMap, HashSet};
@@ -17,9 +18,27 @@ pub struct FactSet {
     /// Hashes of the first `hashed` entries. Only [`union`](Self::union) needs them.
     hashes: HashSet<[u8; 32]>,
     hashed: usize,
-    links: HashMap<(SeatId, ChainKind), BTreeMap<Tip, Link>>,
+    links: HashMap<(SeatId, ChainKind), Links>,
     waiting: HashMap<Awaited, Vec<Place>>,
     notes: HashMap<NoteKey, Vec<u8>>,
+}
+
+/// One chain's links. Most arrive in order, and cost only a push.
+#[derive(Clone, Debug, Default)]
+struct Links {
+    run: Vec<Link>,
+    strays: BTreeMap<Tip, Link>,
+}
+
+impl Links {
+    fn at_least(&self, tip: Tip) -> Option<Link> {
+        let in_run = self.run.get(self.run.partition_point(|link| link.tip < tip));
+        in_run
+            .into_iter()
+            .chain(self.strays.range(tip..).next().map(|(_, link)| link))
+            .min_by_key(|it| it.tip)
+            .copied()
+    }
 }
 
 impl FactSet {
@@ -82,12 +101,23 @@ impl Store for FactSet {
     }
 
     fn put_link(&mut self, seat: SeatId, chain: ChainKind, link: Link) -> Result<(), StoreError> {
-        self.links.entry((seat, chain)).or_default().insert(link.tip, link);
+        let Links { run, strays } = self.links.entry((seat, chain)).or_default();
+        if run.last().is_none_or(|last| last.tip < link.tip) {
+            run.push(link);
+        } else if let Ok(at) = run.binary_search_by_key(&link.tip, |it| it.tip) {
+            run[at] = link;
+        } else {
+            strays.insert(link.tip, link);
+        }
         Ok(())
     }
 
     fn link(&self, seat: SeatId, chain: ChainKind, tip: Tip) -> Result<Option<Link>, StoreError> {
-        Ok(self.links.get(&(seat, chain)).and_then(|links| links.get(&tip)).copied())
+        Ok(self
+            .links
+            .get(&(seat, chain))
+            .and_then(|links| links.at_least(tip))
+            .filter(|link| link.tip == tip))
     }
 
     fn link_at(
@@ -97,8 +127,11 @@ impl Store for FactSet {
         seq: u64,
     ) -> Result<Option<Link>, StoreError> {
         let least = Tip { seq, id: FactId::from_bytes([0; 32]) };
-        let next = self.links.get(&(seat, chain)).and_then(|links| links.range(least..).next());
-        Ok(next.map(|(_, link)| *link).filter(|link| link.tip.seq == seq))
+        Ok(self
+            .links
+            .get(&(seat, chain))
+            .and_then(|links| links.at_least(least))
+            .filter(|link| link.tip.seq == seq))
     }
 
     fn links_below(
@@ -108,9 +141,17 @@ impl Store for FactSet {
         below: Option<Tip>,
         limit: usize,
     ) -> Result<Vec<Link>, StoreError> {
-        let Some(links) = self.links.get(&(seat, chain)) else { return Ok(Vec::new()) };
-        let range = below.map_or_else(|| links.range(..), |tip| links.range(..tip));
-        Ok(range.rev().take(limit).map(|(_, link)| *link).collect())
+        let Some(Links { run, strays }) = self.links.get(&(seat, chain)) else {
+            return Ok(Vec::new());
+        };
+        let run = &run[..run.partition_point(|link| below.is_none_or(|tip| link.tip < tip))];
+        let strays =
+            below.map_or_else(|| strays.range(..), |tip| strays.range(..tip)).map(|(_, link)| link);
+        let mut links: Vec<_> =
+            run.iter().rev().take(limit).chain(strays.rev().take(limit)).copied().collect();
+        links.sort_by_key(|link| Reverse(link.tip));
+        links.truncate(limit);
+        Ok(links)
     }
 
     fn wait(&mut self, on: Awaited, place: Place) -> Result<(), StoreError> {

@@ -45,18 +45,13 @@ impl Reducer {
         store: &mut impl Store,
         intake: &mut Intake<'_>,
     ) -> Result<(), StoreError> {
-        if intake.changes.roster {
-            self.roster_unsaved = true;
-            let old = self.roster.evaluate();
-            let new = &self.roster.view;
-            intake.changes.voided_removals =
-                old.removals.difference(&new.removals).copied().collect();
-            for &seat in old.standings.keys().chain(new.standings.keys()) {
-                let was = old.standing(seat);
-                let loses_nothing = *was == Standing::Whole && self.is_kept_whole(seat);
-                if was != new.standing(seat) && !loses_nothing {
-                    intake.rejudge.insert(seat);
-                }
+        let update = if intake.changes.roster { self.roster.update() } else { Default::default() };
+        self.roster_unsaved |= intake.changes.roster;
+        intake.changes.voided_removals = update.voided;
+        for (seat, was) in update.standings {
+            let loses_nothing = was == Standing::Whole && self.is_kept_whole(seat);
+            if was != *self.roster.view.standing(seat) && !loses_nothing {
+                intake.rejudge.insert(seat);
             }
         }
         let rejudge = std::mem::take(&mut intake.rejudge);
@@ -64,7 +59,7 @@ impl Reducer {
             intake.repeats = true;
             self.rejudge(store, intake, seat)?;
         }
-        if intake.changes.roster || !rejudge.is_empty() {
+        if update.is_whole || !rejudge.is_empty() {
             self.retally();
         }
         Ok(())

@@ -47,7 +47,7 @@ impl Reducer {
     pub fn load(store: &impl Store, group: GroupId) -> Result<Self, StoreError> {
         let mut reducer = Self::new(group);
         reducer.roster = store.load(ROSTER)?.unwrap_or_default();
-        reducer.roster.evaluate();
+        reducer.roster.restore();
         for seat in reducer.roster.seats().map(|seat| seat.id).chain([SeatId::NOBODY]) {
             reducer.seats.extend(store.load(seat_key(seat))?.map(|log| (seat, log)));
         }
@@ -140,9 +140,12 @@ impl Reducer {
 
     /// One effective vote for `bump` from each of `witnesses` that has cast one.
     pub fn votes(&self, bump: &Bump, witnesses: &[PublicKey]) -> Vec<FactId> {
-        let seats = self.roster.seats().filter(|seat| witnesses.contains(&seat.member));
+        let seats = witnesses.iter().flat_map(|member| self.roster.seats_of(*member));
         let votes = seats.filter_map(|seat| Some((seat.member, self.vote(seat.id, bump)?)));
-        votes.collect::<BTreeMap<_, _>>().into_values().collect()
+        let mut votes: Vec<_> = votes.collect();
+        votes.sort_unstable();
+        votes.dedup_by_key(|(member, _)| *member);
+        votes.into_iter().map(|(_, vote)| vote).collect()
     }
 
     /// The last message fact held of `seat`.
@@ -188,6 +191,21 @@ impl Reducer {
         Ok(self.records.get(store, id)?.and_then(|record| match &record.detail {
             Detail::Root(root) => Some(root.clone()),
             _ => None,
+        }))
+    }
+
+    /// Whether `id` is a valid fact of wraps, with one to a `wanted` key.
+    pub fn wraps_to(
+        &mut self,
+        store: &impl Store,
+        id: FactId,
+        wanted: impl Fn(&AgreementKey) -> bool,
+    ) -> Result<bool, StoreError> {
+        Ok(self.records.get(store, id)?.is_some_and(|record| match &record.detail {
+            Detail::Wraps { seats, recovery } => {
+                seats.iter().map(|to| &to.key).chain(recovery).any(wanted)
+            }
+            _ => false,
         }))
     }
 

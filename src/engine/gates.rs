@@ -46,7 +46,9 @@ impl Gates {
         if !filed.identities.is_empty() {
             self.0.clear();
         }
-        filed.channels.iter().for_each(|log| drop(self.0.remove(log)));
+        for log in &filed.channels {
+            self.0.remove(log);
+        }
     }
 }
 

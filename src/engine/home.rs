@@ -132,6 +132,7 @@ impl Home {
                 let (key, value) = row.map_err(Error::storage)?;
                 table.put(key.value(), value.value())?;
             }
+            table.flush()?;
         }
         to.commit().map_err(Error::storage)
     }
@@ -183,6 +184,8 @@ impl Home {
         if changed {
             tables.logs.save_clock()?;
             tables.meta.save(STAMP, &(FORMAT_VERSION, after))?;
+            tables.meta.flush_with(&mut tables.directory)?;
+            tables.index.flush_with(&mut tables.history)?;
         }
         drop(tables);
         match changed {

@@ -136,7 +136,7 @@ impl Store for Journal<'_, '_> {
         if link.verdict != Verdict::Effective {
             value.extend(encode(&link.verdict)?);
         }
-        Ok(self.index.put(&key, &value).map(drop)?)
+        Ok(self.index.put(key, value)?)
     }
 
     fn link(&self, seat: SeatId, chain: ChainKind, tip: Tip) -> Result<Option<Link>, StoreError> {
@@ -168,7 +168,7 @@ impl Store for Journal<'_, '_> {
     }
 
     fn wait(&mut self, on: Awaited, place: Place) -> Result<(), StoreError> {
-        Ok(self.index.put(&self.waiting_key(on, &place.0.to_be_bytes()), &[]).map(drop)?)
+        Ok(self.index.put(self.waiting_key(on, &place.0.to_be_bytes()), [])?)
     }
 
     fn wake(&mut self, on: Awaited) -> Result<Vec<Place>, StoreError> {
@@ -184,7 +184,7 @@ impl Store for Journal<'_, '_> {
     }
 
     fn put_note(&mut self, key: NoteKey, note: &[u8]) -> Result<(), StoreError> {
-        Ok(self.index.put(&self.key(b'n', &[&[key.0], &key.1]), note).map(drop)?)
+        Ok(self.index.put(self.key(b'n', &[&[key.0], &key.1]), note)?)
     }
 
     fn remove_note(&mut self, key: NoteKey) -> Result<(), StoreError> {

@@ -1,5 +1,6 @@
 //! An ordered map of bytes inside a transaction.
 
+use std::collections::BTreeMap;
 use std::ops::Bound;
 
 use ampoule_ascp::{Shelf, ShelfError};
@@ -9,10 +10,19 @@ use serde::de::DeserializeOwned;
 
 use crate::{Error, Result};
 
+/// How many bytes are staged before they are written, in the same transaction.
+const MAX_STAGED_LEN: usize = 8 * 1024 * 1024;
+
+/// Fewer staged rows than this are written one by one, and on one thread.
+const MIN_RUN: usize = 256;
+
 pub(super) type Definition = TableDefinition<'static, &'static [u8], &'static [u8]>;
 
 pub(super) struct Table<'t> {
     rows: redb::Table<'t, &'static [u8], &'static [u8]>,
+    /// Rows that are set and not in `rows` yet. redb takes a sorted run at a fraction of the cost.
+    staged: BTreeMap<Vec<u8>, Vec<u8>>,
+    staged_len: usize,
     pub(super) changed: bool,
 }
 
@@ -24,33 +34,80 @@ pub(super) enum Direction {
 
 impl<'t> Table<'t> {
     pub(super) fn open(transaction: &'t WriteTransaction, which: Definition) -> Result<Self> {
-        Ok(Self { rows: transaction.open_table(which).map_err(Error::storage)?, changed: false })
+        let rows = transaction.open_table(which).map_err(Error::storage)?;
+        Ok(Self { rows, staged: BTreeMap::new(), staged_len: 0, changed: false })
     }
 
     pub(super) fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.rows.get(key).map_err(Error::storage)?.map(|row| row.value().to_vec()))
+        match self.staged.get(key) {
+            Some(value) => Ok(Some(value.clone())),
+            None => Ok(self.rows.get(key).map_err(Error::storage)?.map(|row| row.value().to_vec())),
+        }
+    }
+
+    pub(super) fn put(&mut self, key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) -> Result<()> {
+        let (key, value) = (key.into(), value.into());
+        (self.changed, self.staged_len) = (true, self.staged_len + key.len() + value.len());
+        self.staged.insert(key, value);
+        if self.staged_len > MAX_STAGED_LEN { self.flush() } else { Ok(()) }
     }
 
     /// Sets a row, and returns what it held.
-    pub(super) fn put(&mut self, key: &[u8], value: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.changed = true;
-        Ok(self.rows.insert(key, value).map_err(Error::storage)?.map(|row| row.value().to_vec()))
+    pub(super) fn replace(&mut self, key: &[u8], value: &[u8]) -> Result<Option<Vec<u8>>> {
+        let held = self.get(key)?;
+        self.put(key, value).map(|()| held)
     }
 
     pub(super) fn remove(&mut self, key: &[u8]) -> Result<()> {
+        self.staged.remove(key);
         self.changed |= self.rows.remove(key).map_err(Error::storage)?.is_some();
         Ok(())
     }
 
+    /// Writes what is staged. It must be called before the commit.
+    pub(super) fn flush(&mut self) -> Result<()> {
+        let is_run = self.staged.len() >= MIN_RUN;
+        let mut staged = std::mem::take(&mut self.staged).into_iter().peekable();
+        self.staged_len = 0;
+        while let Some((key, value)) = staged.next() {
+            self.rows.insert(&key[..], &value[..]).map_err(Error::storage)?;
+            if is_run {
+                // Those that follow go in together, as far as no stored row lies between.
+                let mut cursor =
+                    self.rows.lower_bound_mut(Bound::Excluded(&key[..])).map_err(Error::storage)?;
+                let end = cursor
+                    .peek_next()
+                    .map_err(Error::storage)?
+                    .map(|(key, _)| key.value().to_vec());
+                while let Some((key, value)) =
+                    staged.next_if(|(key, _)| end.as_ref().is_none_or(|end| key < end))
+                {
+                    cursor.insert_before(&key[..], &value[..]).map_err(Error::storage)?;
+                }
+                cursor.close().map_err(Error::storage)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Flushes two tables, on two cores if that is worth it.
+    pub(super) fn flush_with(&mut self, other: &mut Self) -> Result<()> {
+        if self.staged.len().min(other.staged.len()) < MIN_RUN {
+            return self.flush().and_then(|()| other.flush());
+        }
+        let (own, others) = rayon::join(|| self.flush(), || other.flush());
+        own.and(others)
+    }
+
     pub(super) fn load<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
-        self.rows.get(key).map_err(Error::storage)?.map(|row| decode(row.value())).transpose()
+        self.get(key)?.map(|value| decode(&value)).transpose()
     }
 
     /// Stores `value` unless it is there already, so that a turn which changes nothing commits nothing.
     pub(super) fn save(&mut self, key: &[u8], value: &impl Serialize) -> Result<()> {
         let value = encode(value)?;
         if self.get(key)?.as_ref() != Some(&value) {
-            self.put(key, &value)?;
+            self.put(key, value)?;
         }
         Ok(())
     }
@@ -126,23 +183,43 @@ impl<'t> Table<'t> {
         direction: Direction,
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>,
     ) -> Result<()> {
-        let mut rows = self.rows.range(range).map_err(Error::storage)?;
-        while let Some(row) =
-            if direction == Direction::Forward { rows.next() } else { rows.next_back() }
+        let is_forward = direction == Direction::Forward;
+        if let (Bound::Included(start) | Bound::Excluded(start), Bound::Excluded(end)) = range
+            && start >= end
         {
-            let (key, value) = row.map_err(Error::storage)?;
-            if !visit(key.value(), value.value())? {
-                break;
+            return Ok(());
+        }
+        let (mut rows, mut staged) =
+            (self.rows.range(range).map_err(Error::storage)?, self.staged.range::<[u8], _>(range));
+        let mut staged =
+            std::iter::from_fn(|| if is_forward { staged.next() } else { staged.next_back() })
+                .peekable();
+        loop {
+            let row = if is_forward { rows.next() } else { rows.next_back() }
+                .transpose()
+                .map_err(Error::storage)?;
+            let mut row = row.as_ref().map(|(key, value)| (key.value(), value.value()));
+            let is_due = |key: &[u8], stored: &[u8]| key == stored || (key < stored) == is_forward;
+            let (stored, is_last) = (row.map(|(key, _)| key), row.is_none());
+            while let Some((key, value)) =
+                staged.next_if(|(key, _)| stored.is_none_or(|stored| is_due(key, stored)))
+            {
+                row.take_if(|(stored, _)| stored == key);
+                if !visit(key, value)? {
+                    return Ok(());
+                }
+            }
+            if is_last || !row.map_or(Ok(true), |(key, value)| visit(key, value))? {
+                return Ok(());
             }
         }
-        Ok(())
     }
 }
 
 impl Shelf for &mut Table<'_> {
     fn put(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<(), ShelfError> {
         Ok(match value {
-            Some(value) => Table::put(self, key, value).map(drop),
+            Some(value) => Table::put(self, key, value),
             None => self.remove(key),
         }?)
     }
@@ -175,4 +252,53 @@ pub(super) fn take<const N: usize>(bytes: &mut &[u8]) -> Result<[u8; N]> {
     let (first, rest) = bytes.split_first_chunk().ok_or_else(|| Error::damaged("a row"))?;
     *bytes = rest;
     Ok(*first)
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn a_table_is_an_ordered_map_whatever_of_it_is_staged() {
+        let database = redb::Builder::new()
+            .create_with_backend(redb::backends::InMemoryBackend::new())
+            .unwrap();
+        let (transaction, rng) = (database.begin_write().unwrap(), &mut StdRng::seed_from_u64(1));
+        let (mut table, mut model) =
+            (Table::open(&transaction, TableDefinition::new("test")).unwrap(), BTreeMap::new());
+        for step in 0..20_000u32 {
+            let key = vec![rng.random_range(0..4), rng.random(), rng.random_range(0..4)];
+            match rng.random_range(0..1000) {
+                0 => table.flush().unwrap(),
+                1..200 => table.remove(&key).map(|()| drop(model.remove(&key))).unwrap(),
+                200..950 => assert_eq!(
+                    table.replace(&key, &step.to_be_bytes()).unwrap(),
+                    model.insert(key, step.to_be_bytes().to_vec())
+                ),
+                _ => {
+                    let (direction, mut seen) =
+                        ([Direction::Forward, Direction::Backward][step as usize % 2], Vec::new());
+                    let visit = |rest: &[u8], value: &[u8]| {
+                        seen.push(([&key[..1], rest].concat(), value.to_vec()));
+                        Ok(seen.len() < 300)
+                    };
+                    table.scan(&key[..1], (direction, Some(&key[1..])), visit).unwrap();
+                    let mut expected: Vec<_> = model
+                        .clone()
+                        .into_iter()
+                        .filter(|(it, _)| it[0] == key[0] && *it != key)
+                        .collect();
+                    expected.retain(|(it, _)| (*it > key) == (direction == Direction::Forward));
+                    if direction == Direction::Backward {
+                        expected.reverse();
+                    }
+                    expected.truncate(300);
+                    assert_eq!(seen, expected);
+                }
+            }
+        }
+    }
 }

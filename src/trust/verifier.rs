@@ -59,6 +59,7 @@ impl Verifier {
         };
         let (mut sources, roots) = (Sources::default(), self.roots.clone());
         sources.fetched.extend(join_all(wants.into_iter().take(MAX_FETCHED).map(fetch)).await);
+        sources.now = Some(std::time::SystemTime::now().into());
         blocking(move || {
             sources.roots = match roots {
                 Some(path) => read_certificates(&path)?,

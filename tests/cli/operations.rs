@@ -167,3 +167,33 @@ fn a_backup_of_a_running_relay_serves_and_gets_back_what_is_newer() {
     assert_eq!(site.texts("bo", "team"), ["before", "after"]);
     assert_eq!(site.texts("cy", "team"), ["after"]);
 }
+
+#[test]
+fn bench_times_every_step_and_draws_them() {
+    let site = Site::new(&[]);
+    let flags = [
+        "bench",
+        "--size",
+        "20000",
+        "--members",
+        "3",
+        "--window",
+        "16",
+        "--suite",
+        "chacha20",
+        "--report",
+    ];
+    let outcome = site.json("nowhere", &[&flags[..], &["bench.html"]].concat());
+    let (steps, page) = (
+        outcome["steps"].as_array().unwrap(),
+        std::fs::read_to_string(site.path("bench.html")).unwrap(),
+    );
+    assert_eq!((steps.len(), page.matches("<svg").count()), (12, 2));
+    for step in steps {
+        assert!(step["seconds"].as_f64().unwrap() > 0.0);
+        assert_eq!(page.matches(step["step"].as_str().unwrap()).count(), 2, "{step}");
+    }
+    site.write("kit", "precious");
+    site.fails("nowhere", &[&flags[..], &["kit"]].concat(), "not a report");
+    site.fails("nowhere", &["bench", "--threads", "60000"], "ask for no more");
+}

@@ -34,7 +34,11 @@ impl Session {
     }
 
     pub(crate) fn claim(&mut self, cx: &mut Context<'_>, bundle: &str) -> Result<(), Halt> {
-        if self.phase == Phase::Claiming { self.greet(cx, Some(bundle)) } else { Ok(()) }
+        if self.phase != Phase::Claiming {
+            return Ok(());
+        }
+        self.started = cx.host.now();
+        self.greet(cx, Some(bundle))
     }
 
     pub(crate) fn reconsider(&mut self, cx: &mut Context<'_>) -> Result<(), Halt> {

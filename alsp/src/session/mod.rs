@@ -380,7 +380,16 @@ impl Session {
     }
 
     fn send_with(&mut self, cx: &mut Context<'_>, message: Message<'_>, entries: Array<'_>) {
-        let now = cx.host.now();
+        self.send_at(cx, cx.host.now(), message, entries);
+    }
+
+    fn send_at(
+        &mut self,
+        cx: &mut Context<'_>,
+        now: SystemTime,
+        message: Message<'_>,
+        entries: Array<'_>,
+    ) {
         let lamport_max = message.has_clock().then(|| cx.host.logs().clock());
         if let Some(time) = lamport_max {
             self.clock_told = (self.clock_told.0.max(time), now);

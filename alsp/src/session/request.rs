@@ -168,7 +168,8 @@ impl Session {
         let channel = self.channel(cx, log)?;
         (channel.asking, channel.asked) = (channel.asking + 1, Some(now));
         let request = Request { credentials: credentials.as_deref(), ..request };
-        self.send_with(cx, Message::Request(request), opening.entries());
+        // The proof holds only with its request's own timestamp.
+        self.send_at(cx, now, Message::Request(request), opening.entries());
         Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! A dialler and a listener, each with a host that knows the other's key.
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
@@ -21,6 +22,8 @@ pub struct Side {
 
 pub struct Rules {
     pub now: SystemTime,
+    /// If its clock runs, how many milliseconds it has gained: one at each look.
+    pub gained: Option<Cell<u64>>,
     /// The session keys that it knows, and the access keys that the log's manifest lists.
     pub members: Vec<PublicKey>,
     pub manifest: Vec<PublicKey>,
@@ -122,6 +125,7 @@ impl Pair {
             }),
             rules: Rules {
                 now: SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000),
+                gained: None,
                 members: vec![keys[1 - side].public()],
                 manifest: vec![access_key.public()],
                 access_key: access_key.clone(),
@@ -212,7 +216,8 @@ impl Host for Visit<'_> {
     }
 
     fn now(&self) -> SystemTime {
-        self.rules.now
+        let gained = self.rules.gained.as_ref().map_or(0, |it| it.replace(it.get() + 1));
+        self.rules.now + Duration::from_millis(gained)
     }
 
     fn rng(&mut self) -> &mut dyn CryptoRng {

@@ -182,3 +182,12 @@ fn a_side_whose_storage_fails_says_so_and_sends_nothing_that_it_had_ready() {
     );
     assert!(pair.sides[0].entries().is_empty());
 }
+
+#[test]
+fn a_proof_holds_though_the_hosts_clock_runs_while_it_is_made() {
+    let mut pair = Pair::new([true; 2]);
+    pair.sides[0].rules.gained = Some(0.into());
+    pair.sides[1].write(payloads("entry", 1));
+    pair.sync(false);
+    assert_eq!(pair.sides[0].entries().len(), 1);
+}

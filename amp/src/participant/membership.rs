@@ -79,8 +79,7 @@ impl Participant {
         let seat = self.seat_as(Role::Admin)?;
         for (member, mut devices) in members.iter().cloned() {
             let roster = self.reducer.roster();
-            let disowned =
-                roster.seats().filter(|it| it.member == member.authority && roster.is_disowned(it));
+            let disowned = roster.seats_of(member.authority).filter(|it| roster.is_disowned(it));
             disowned.for_each(|seat| devices.retain(|card| card.device() != Some(seat.key)));
             let mut after = self.reducer.roster().removals_of(member.authority);
             after.truncate(MAX_FOLLOWED);

@@ -168,8 +168,8 @@ impl Participant {
     /// A seat that the device linked for itself belongs only to the copy that linked it.
     fn find_seats(&mut self, keys: &Keyring) {
         let (roster, device) = (self.reducer.roster(), keys.device().public());
-        let mut seats: Vec<_> = (roster.seats())
-            .filter(|seat| seat.key == device && seat.member == keys.member().authority)
+        let mut seats: Vec<_> = (roster.seats_of(keys.member().authority))
+            .filter(|seat| seat.key == device)
             .filter(|seat| {
                 let self_linked = seat.origin != seat.grant
                     && roster.author_of(seat.origin).is_some_and(|by| by.key == device);

@@ -82,12 +82,14 @@ impl Participant {
         if keys.is_empty() || env.keys.root_secret(group, root.rank).is_some() {
             return Ok(());
         }
-        let secret = self.wraps(env.store, &root)?.iter().find_map(|(key, _, sealed)| {
-            let key = env.keys.secret_of(group, key).filter(|_| keys.contains(key))?;
-            wrap::open(sealed, &root.commitment, key).filter(|secret| {
-                secret.commitment(group, root.author, root.parent) == root.commitment
-            })
-        });
+        let secret = self.wraps(env.store, &root, |key| keys.contains(key))?.iter().find_map(
+            |(key, _, sealed)| {
+                let key = env.keys.secret_of(group, key).filter(|_| keys.contains(key))?;
+                wrap::open(sealed, &root.commitment, key).filter(|secret| {
+                    secret.commitment(group, root.author, root.parent) == root.commitment
+                })
+            },
+        );
         if secret.is_none() && self.reducer.roster().is_uncut(root.author) {
             self.notify(Notice::BadRoot(id));
         }
@@ -151,10 +153,13 @@ impl Participant {
         if let Some((_, sound)) = self.local.checked.filter(|(rank, _)| *rank == root.rank) {
             return Ok(sound);
         }
-        let sound = self.wraps(store, root)?.into_iter().all(|(key, seat, sealed)| {
-            seat.is_some_and(|seat| self.has_acknowledged(seat, root.rank))
-                || wrap::seal(secret, &root.commitment, &key) == Some(sealed)
+        let mut wraps = self.wraps(store, root, |_| true)?;
+        wraps.retain(|(_, seat, _)| {
+            !seat.is_some_and(|seat| self.has_acknowledged(seat, root.rank))
         });
+        let (keys, given): (Vec<_>, _) =
+            wraps.into_iter().map(|(key, _, wrap)| (key, wrap)).unzip();
+        let sound = wrap::seal_all(secret, &root.commitment, &keys) == Some(given);
         if !sound {
             self.notify(Notice::BadRoot(root.rank.id));
         }
@@ -179,23 +184,20 @@ impl Participant {
         let secret = RootSecret(Secret::generate(env.rng));
         let commitment = secret.commitment(group, author, parent);
 
-        let seal =
-            |key| wrap::seal(&secret, &commitment, &key).ok_or(Error::Invalid(Reason::BadKey));
-        let mut facts = vec![Wraps::default()];
-        let mut add = |put: &mut dyn FnMut(&mut Wraps)| {
-            if facts.last().is_some_and(|f| f.seats.len() + f.recovery.len() == WRAPS_PER_FACT) {
-                facts.push(Wraps::default());
+        let seats =
+            roster.live_seats().map(|seat| Some((seat.id, self.reducer.agreement_key(seat.id)?)));
+        let (seats, recovery) =
+            (seats.collect::<Option<Vec<_>>>().ok_or(Error::NoSeat)?, self.recovery_keys());
+        let keys: Vec<_> = seats.iter().map(|(_, (public, _))| *public).chain(recovery).collect();
+        let sealed =
+            wrap::seal_all(&secret, &commitment, &keys).ok_or(Error::Invalid(Reason::BadKey))?;
+        let mut facts = vec![Wraps::default(); keys.len().div_ceil(WRAPS_PER_FACT)];
+        for (at, (key, wrap)) in keys.into_iter().zip(sealed).enumerate() {
+            let fact = &mut facts[at / WRAPS_PER_FACT];
+            match seats.get(at) {
+                Some(&(seat, (_, key))) => fact.seats.push(SeatWrap { seat, key, wrap }),
+                None => fact.recovery.push(RecoveryWrap { key, wrap }),
             }
-            facts.last_mut().map(put);
-        };
-        for seat in self.reducer.roster().live_seats().map(|seat| seat.id) {
-            let (public, key) = self.reducer.agreement_key(seat).ok_or(Error::NoSeat)?;
-            let wrap = seal(public)?;
-            add(&mut |fact| fact.seats.push(SeatWrap { seat, key, wrap }));
-        }
-        for key in self.recovery_keys() {
-            let wrap = seal(key)?;
-            add(&mut |fact| fact.recovery.push(RecoveryWrap { key, wrap }));
         }
         let wraps = facts.len().try_into().map_err(|_| Error::Invalid(Reason::OutOfRange))?;
         for fact in facts {
@@ -230,14 +232,18 @@ impl Participant {
     }
 
     /// Reads a root's wraps back from the log, each with its key and, unless it is for recovery,
-    /// its seat.
+    /// its seat. Facts that have none to a `wanted` key are left out.
     fn wraps(
         &mut self,
         store: &impl Store,
         root: &RootInfo,
+        wanted: impl Fn(&AgreementKey) -> bool,
     ) -> Result<Vec<(AgreementKey, Option<SeatId>, Wrap)>, Error> {
-        let mut all = Vec::with_capacity(root.recipients.len() + root.recovery.len());
+        let mut all = Vec::new();
         for id in &root.wraps {
+            if !self.reducer.wraps_to(store, *id, &wanted)? {
+                continue;
+            }
             let Some(Body::Wraps(wraps)) = self.reducer.body(store, *id)? else {
                 return Err(StoreError::new("a root's wraps are missing").into());
             };

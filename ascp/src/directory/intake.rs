@@ -35,6 +35,9 @@ pub enum Finding {
     /// The root has replaced the key of the identity named, which that key did not sign.
     #[error("the organisation's root has replaced the key of {0}")]
     Replaced(String),
+    /// This certificate has named a second one to replace it. The first to arrive stays.
+    #[error("certificate {0} has named two successors, so its key may be stolen")]
+    TwoSuccessors(Uuid),
     /// Its signer had already been replaced or withdrawn, so its date may be false.
     #[error("a directory entry arrived from certificate {0}, which had already ended")]
     Late(Uuid),
@@ -216,6 +219,14 @@ impl<S: Shelf> Directory<S> {
                 value,
             };
             let row = origin.row(subject, &note);
+            if note.key == word::ACTIVE
+                && signer != origin.root
+                && self.holder(signer)? == Some(subject)
+            {
+                let earlier = self.list::<Note>(&row, 1, |_| true)?;
+                let is_second = earlier.iter().any(|it| it.value != note.value);
+                filed.findings.extend(is_second.then_some(Finding::TwoSuccessors(signer)));
+            }
             if !self.has_room(origin, &row, &note)? {
                 continue;
             }

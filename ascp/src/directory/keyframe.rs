@@ -103,7 +103,10 @@ impl<S: Shelf> Directory<S> {
             let keys = ChannelKeys::from_envelope(&note.value.json()?, (own.id, &holder.key)).ok();
             keys.filter(|keys| {
                 keys.cipher().is_some() == channel.encrypted
-                    && keyframe.access_key.as_ref().is_none_or(|it| *it == keys.access().public())
+                    && keyframe
+                        .access_key
+                        .as_ref()
+                        .is_none_or(|it| Some(it) == keys.access().map(PrivateKey::public).as_ref())
             })
         };
         Ok(self.envelopes(channel, keyframe.id, own)?.iter().find_map(open))

@@ -45,7 +45,9 @@ impl Draft<'_> {
         let urn = format!("urn:keyframe:{}:v{number}", channel.id);
         let mut attributes = algorithms(channel.encrypted);
         attributes.push(Attribute::assign(word::VERSION, Value::Integer(1)));
-        attributes.push(Attribute::assign(word::ACCESS_KEY, keys.access().public().to_jwk()));
+        attributes.extend(
+            keys.access().map(|key| Attribute::assign(word::ACCESS_KEY, key.public().to_jwk())),
+        );
         let link = Link { verb: word::SUPPORTS.to_owned(), targets: vec![channel.id] };
         self.declare(node(word::KEYFRAME, &format!("v{number}"), urn), attributes, Some(link))
     }

@@ -12,6 +12,9 @@ use super::{
 };
 use crate::{Claim, ClaimError, Time, fold};
 
+/// How far an endorser's clock may be ahead.
+const MAX_LEAD_MILLIS: i64 = 5 * 60 * 1000;
+
 impl Attached {
     /// Judges it as of its time-stamp, or else of its `issued_at`.
     pub fn judge(&self, sources: &Sources) -> Verdict {
@@ -33,6 +36,9 @@ impl Attached {
         }
         let issued = json.text("issued_at").and_then(Time::parse);
         let issued = issued.ok_or_else(|| invalid("its `issued_at` is missing or malformed"))?;
+        if sources.now.is_some_and(|now| issued.millis() > now.millis() + MAX_LEAD_MILLIS) {
+            return Err(invalid("its `issued_at` is in the future"));
+        }
         let stamp = |token: Option<&str>, data: &str| {
             let token = token.and_then(|text| STANDARD.decode(text).ok());
             let token = token.ok_or_else(|| invalid("its time-stamp is missing or not base64"))?;

@@ -93,6 +93,8 @@ pub enum Want {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Sources {
+    /// The verifier's time. Without it, a date in the future passes.
+    pub now: Option<Time>,
     /// The roots of X.509 paths, those of time-stamp authorities included.
     pub roots: Vec<CertificateDer<'static>>,
     /// Each want's JSON, or why there is none.

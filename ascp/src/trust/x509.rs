@@ -166,6 +166,10 @@ fn explained(error: Error) -> Doubt {
         Error::UnsupportedSignatureAlgorithmContext(_) => {
             indeterminate("its chain has an unsupported algorithm")
         }
+        Error::PathLenConstraintViolated => {
+            invalid("its chain is longer than an issuer in it allows")
+        }
+        Error::InvalidSignatureForPublicKey => invalid("a signature in its chain does not verify"),
         other => invalid(format!("its chain does not validate ({other:.60})")),
     }
 }

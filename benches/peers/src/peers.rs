@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::workload::MESSAGE;
+use crate::MESSAGE;
 
 /// The time that a run took, and the bytes that it put on the wire.
 pub struct Run {
@@ -15,8 +15,7 @@ pub struct Run {
 /// `senders` members seal `count` messages in turn, and one more opens them all.
 pub type Peer = fn(senders: usize, count: usize) -> Run;
 
-pub const PEERS: [(&str, Peer); 3] =
-    [("mls-rs (AWS-LC)", mls_rs), ("OpenMLS", openmls), ("Megolm", megolm)];
+pub const PEERS: [(&str, Peer); 3] = [("mls-rs", mls_rs), ("OpenMLS", openmls), ("Megolm", megolm)];
 
 fn run(
     senders: usize,

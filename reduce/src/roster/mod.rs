@@ -1,11 +1,13 @@
 //! Who is in the group: every valid membership fact, and what they add up to.
 
 mod standing;
+mod update;
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use ampoule_journal::{AgreementKey, FactId, PublicKey, Role, SeatCut, SeatId, Target, Tip};
+use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 pub use standing::MAX_LIVE_SEATS;
@@ -19,6 +21,21 @@ pub struct Roster {
     pub(crate) acts: BTreeMap<FactId, Act>,
     #[serde(skip)]
     pub(crate) view: View,
+    #[serde(skip)]
+    members: HashMap<PublicKey, Member>,
+    /// The acts that the view does not have yet.
+    #[serde(skip)]
+    pending: Vec<FactId>,
+}
+
+/// An index of what concerns one member.
+#[derive(Clone, Debug, Default)]
+struct Member {
+    seats: Vec<SeatId>,
+    /// The removals that name it, effective or not.
+    removals: Vec<FactId>,
+    /// Whether a seat of its has written a membership fact, so that others may rest on it.
+    has_acted: bool,
 }
 
 /// One admission of a member. Nothing in it ever changes.
@@ -138,6 +155,15 @@ impl Roster {
         self.seats.values()
     }
 
+    /// Those of one member.
+    pub fn seats_of(&self, member: PublicKey) -> impl Iterator<Item = &Seat> {
+        self.members
+            .get(&member)
+            .into_iter()
+            .flat_map(|it| &it.seats)
+            .filter_map(|id| self.seats.get(id))
+    }
+
     /// The seats that the next root must be wrapped to, ordered by id.
     pub fn live_seats(&self) -> impl Iterator<Item = &Seat> {
         self.view.live.iter().filter_map(|id| self.seats.get(id))
@@ -181,10 +207,9 @@ impl Roster {
 
     /// The removals of `member` that a new grant has to name, the effective ones first.
     pub fn removals_of(&self, member: PublicKey) -> Vec<FactId> {
-        let mut removals: Vec<_> = (self.acts.keys().copied())
-            .filter(|&id| self.removal(id).is_some_and(|(_, t)| *t == Target::Member(member)))
-            .collect();
-        removals.sort_by_key(|id| !self.view.removals.contains(id));
+        let mut removals =
+            self.members.get(&member).map(|it| it.removals.clone()).unwrap_or_default();
+        removals.sort_by_key(|id| (!self.view.removals.contains(id), *id));
         removals
     }
 
@@ -236,12 +261,6 @@ impl Roster {
                 seat.grant == author.grant && !seat.is_authority() && seat.era < author.era
             }
         }
-    }
-
-    pub(crate) fn add(&mut self, id: FactId, author: SeatId, before: Option<FactId>, entry: Entry) {
-        self.acts.insert(id, Act { author, before, deed: entry.deed });
-        self.grants.extend(entry.grant.map(|grant| (id, grant)));
-        self.seats.extend(entry.seats.into_iter().map(|seat| (seat.id, seat)));
     }
 
     /// What `removal` keeps of `seat`. None means nothing.

@@ -14,7 +14,7 @@ use super::{Deed, Roster, Seat};
 pub const MAX_LIVE_SEATS: usize = 32;
 
 /// What sorting and deciding a seat costs, where trying one removal against it costs 1.
-const SEAT_COST: u64 = 16;
+pub(super) const SEAT_COST: u64 = 16;
 
 /// How much of what a seat wrote counts.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,6 +33,7 @@ pub(crate) struct View {
     pub(crate) standings: BTreeMap<SeatId, Standing>,
     pub(crate) live: BTreeSet<SeatId>,
     pub(crate) active: BTreeSet<FactId>,
+    effective: BTreeSet<FactId>,
     /// The effective removals.
     pub(crate) removals: BTreeSet<FactId>,
     pub(crate) left: BTreeMap<SeatId, Option<Tip>>,
@@ -50,51 +51,55 @@ impl View {
     pub(crate) fn standing(&self, seat: SeatId) -> &Standing {
         self.standings.get(&seat).unwrap_or(&Standing::Whole)
     }
+
+    /// Undecides a seat that has written no act, and returns how it stood.
+    pub(super) fn forget(&mut self, seat: &Seat) -> Standing {
+        self.live.remove(&seat.id);
+        self.active.remove(&seat.grant);
+        self.eras.remove(&seat.grant);
+        self.standings.remove(&seat.id).unwrap_or(Standing::Whole)
+    }
 }
 
 impl Roster {
-    /// Recomputes the view, and returns the one it replaces.
-    pub(crate) fn evaluate(&mut self) -> View {
-        let mut order: Vec<&Seat> = self.seats.values().collect();
-        order.sort_by_cached_key(|seat| seat.precedence());
+    /// The view, from nothing.
+    pub(super) fn evaluate(&self) -> View {
         let mut written = BTreeMap::<SeatId, Vec<FactId>>::new();
         for (id, act) in &self.acts {
             written.entry(act.author).or_default().push(*id);
         }
-
         let cost = SEAT_COST * self.seats.len() as u64 + self.acts.len() as u64;
-        let mut view = View { cost, ..View::default() };
-        let mut effective: BTreeSet<FactId> =
-            written.remove(&SeatId::NOBODY).into_iter().flatten().collect();
+        let effective = written.remove(&SeatId::NOBODY).into_iter().flatten().collect();
+        let mut view = View { cost, effective, ..View::default() };
+        self.decide(&mut view, self.seats.values().collect(), written);
+        view
+    }
+
+    /// Decides all seats of some members, and the acts that they have `written`.
+    pub(super) fn decide(
+        &self,
+        view: &mut View,
+        mut order: Vec<&Seat>,
+        mut written: BTreeMap<SeatId, Vec<FactId>>,
+    ) {
+        order.sort_by_cached_key(|seat| seat.precedence());
         for seat in &order {
-            let standing = if effective.contains(&seat.origin) {
-                self.cuts_against(&mut view, seat)
+            let standing = if view.effective.contains(&seat.origin) {
+                self.cuts_against(view, seat)
             } else {
                 Standing::Void
             };
             let acts = written.remove(&seat.id).unwrap_or_default();
             for id in self.surviving(seat.id, &standing, acts) {
-                effective.insert(id);
-                match self.acts.get(&id).map(|act| &act.deed) {
-                    Some(Deed::Removal { target, .. }) => {
-                        let member = match target {
-                            Target::Member(member) => *member,
-                            Target::Grant(id) => self.grant(*id).map_or(seat.member, |g| g.member),
-                            Target::Device { .. } | Target::Predecessors => seat.member,
-                        };
-                        let of_devices =
-                            matches!(target, Target::Device { .. } | Target::Predecessors);
-                        view.against.entry(member).or_default().insert((of_devices, id));
-                        view.removals.insert(id);
+                self.take_effect(view, id, seat.member);
+                if let Some(Deed::Leave { whole_grant, tip }) =
+                    self.acts.get(&id).map(|act| &act.deed)
+                {
+                    let last = view.left.entry(seat.id).or_default();
+                    *last = (*last).max(*tip);
+                    if *whole_grant {
+                        view.left_grants.entry(seat.grant).or_insert(id);
                     }
-                    Some(Deed::Leave { whole_grant, tip }) => {
-                        let last = view.left.entry(seat.id).or_default();
-                        *last = (*last).max(*tip);
-                        if *whole_grant {
-                            view.left_grants.entry(seat.grant).or_insert(id);
-                        }
-                    }
-                    Some(Deed::Seats) | None => {}
                 }
             }
             if standing != Standing::Void && !seat.is_authority() {
@@ -104,9 +109,22 @@ impl Roster {
                 view.standings.insert(seat.id, standing);
             }
         }
-        let banished = self.banished(&mut view);
+        let banished = self.banished(view, &order);
         view.choose_live(&order, &banished);
-        std::mem::replace(&mut self.view, view)
+    }
+
+    /// Counts an act. If it is a removal that names no member, it is about `own`.
+    pub(super) fn take_effect(&self, view: &mut View, id: FactId, own: PublicKey) {
+        view.effective.insert(id);
+        if let Some((_, target)) = self.removal(id) {
+            let (of_devices, member) = match target {
+                Target::Member(member) => (false, *member),
+                Target::Grant(id) => (false, self.grant(*id).map_or(own, |grant| grant.member)),
+                Target::Device { .. } | Target::Predecessors => (true, own),
+            };
+            view.against.entry(member).or_default().insert((of_devices, id));
+            view.removals.insert(id);
+        }
     }
 
     /// Whether its own member has removed or retired the device of `seat`.
@@ -127,9 +145,9 @@ impl Roster {
 
     /// The seats of devices that their member has disowned under another grant. An admin with an old
     /// directory can seat such a device again, and no cut can reach across grants.
-    fn banished(&self, view: &mut View) -> BTreeSet<SeatId> {
+    fn banished(&self, view: &mut View, seats: &[&Seat]) -> BTreeSet<SeatId> {
         let mut members = BTreeMap::<PublicKey, BTreeMap<FactId, Vec<&Seat>>>::new();
-        for seat in self.seats.values() {
+        for seat in seats {
             if !seat.is_authority() && *view.standing(seat.id) != Standing::Void {
                 members.entry(seat.member).or_default().entry(seat.grant).or_default().push(seat);
             }

@@ -8,7 +8,7 @@ use ampoule_journal::{
 
 use super::{Halt, Known, distinct, require};
 use crate::record::{Detail, Recipient, RootInfo, RootRank};
-use crate::roster::{Roster, Seat};
+use crate::roster::{Grant, Roster, Seat};
 
 /// The most seats that a root is wrapped to, and the most recovery keys.
 pub const MAX_RECIPIENTS: usize = 16 * 1024;
@@ -93,13 +93,14 @@ fn recipient(known: &mut Known<'_>, wrap: &SeatWrap) -> Result<Recipient, Halt> 
 /// Derived from the recipients and not stated, so that a root's author cannot pick them.
 fn witnesses(roster: &Roster, recipients: &[Recipient]) -> Vec<PublicKey> {
     let grant = |recipient: &Recipient| roster.grant(roster.seat(recipient.seat)?.grant);
-    let mut grants: Vec<_> = recipients.iter().filter_map(grant).collect();
-    grants.sort_unstable_by_key(|grant| grant.seniority());
-    let mut witnesses = Vec::new();
-    for grant in grants {
-        if witnesses.len() < MAX_WITNESSES && !witnesses.contains(&grant.member) {
-            witnesses.push(grant.member);
+    let mut senior = Vec::<&Grant>::new();
+    for grant in recipients.iter().filter_map(grant) {
+        let at = senior.partition_point(|held| held.seniority() <= grant.seniority());
+        if at < MAX_WITNESSES && senior[..at].iter().all(|held| held.member != grant.member) {
+            senior.retain(|held| held.member != grant.member);
+            senior.insert(at, grant);
+            senior.truncate(MAX_WITNESSES);
         }
     }
-    witnesses
+    senior.into_iter().map(|grant| grant.member).collect()
 }

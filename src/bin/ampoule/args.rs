@@ -6,6 +6,7 @@ use ampoule::{Role, Suite, Window};
 use clap::{ArgAction, ArgGroup, Args, Parser, Subcommand};
 
 use crate::ascp::AscpCommand;
+use crate::bench::BenchArgs;
 use crate::escrow::EscrowCommand;
 use crate::relay::{MirrorCommand, RelayArgs};
 use crate::values::{self, Limit};
@@ -171,6 +172,8 @@ pub enum Command {
     },
     /// Collect and erase what is due, now
     Gc,
+    /// Measure this machine, in under a minute; it needs no home
+    Bench(BenchArgs),
     /// ASCP channels, and trust in the directory's keys
     #[command(subcommand)]
     Ascp(AscpCommand),

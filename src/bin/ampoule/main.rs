@@ -3,6 +3,7 @@
 mod args;
 mod ascp;
 mod bar;
+mod bench;
 mod demo;
 mod escrow;
 mod groups;
@@ -86,6 +87,7 @@ async fn run(cx: &mut Context, command: Command) -> Outcome {
         Command::Backfill { kit } => recovery::backfill(cx, &kit).await,
         Command::Kit(command) => recovery::kit(cx, command).await,
         Command::Check { repair, peer } => recovery::check(cx, repair, peer.as_deref()).await,
+        Command::Bench(args) => bench::run(&mut cx.out, args).await,
         Command::Ascp(command) => ascp::run(cx, command).await,
         Command::Escrow(command) => escrow::run(cx, command).await,
         Command::Gc => upkeep::gc(cx).await,

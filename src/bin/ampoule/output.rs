@@ -1,7 +1,8 @@
 //! Results on standard output, and everything else on standard error.
 
 use std::fmt::{self, Display};
-use std::io::{self, BufWriter, Stdout, Write};
+use std::fs::File;
+use std::io::{self, BufWriter, Read, Stdout, Write};
 use std::path::Path;
 
 use serde::Serialize;
@@ -9,6 +10,8 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
+
+const HTML: &str = "<!doctype html";
 
 pub type Outcome<T = ()> = Result<T, Failure>;
 
@@ -71,6 +74,19 @@ impl From<ampoule::Error> for Failure {
     fn from(error: ampoule::Error) -> Self {
         Self::Said(error.to_string())
     }
+}
+
+/// A report replaces nothing but an earlier page, and so never a kit or a bundle.
+pub fn check_report(path: &Path) -> Outcome {
+    let mut start = String::new();
+    if path.is_file() {
+        let read = File::open(path)
+            .and_then(|file| file.take(HTML.len() as u64).read_to_string(&mut start));
+        if read.is_err() || !(start.is_empty() || start.eq_ignore_ascii_case(HTML)) {
+            return Err(Failure::file("write", path, "it is not a report; give another name"));
+        }
+    }
+    Ok(())
 }
 
 pub fn warn(text: impl Display) {

@@ -1,19 +1,15 @@
 //! The kit's commands, and `check`.
 
-use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use ampoule::{Drill, ErrorKind, KitFile, Node, Recovery};
 use serde_json::json;
 
 use crate::args::{KitCommand, SourceArgs};
-use crate::output::{Failure, Outcome, warn};
+use crate::output::{Failure, Outcome, check_report, warn};
 use crate::session::Context;
 use crate::values::count;
 use crate::{bar, input};
-
-const HTML: &str = "<!doctype html";
 
 pub async fn recover(
     cx: &mut Context,
@@ -150,19 +146,6 @@ fn recovery(cx: &Context, source: SourceArgs) -> Outcome<Recovery> {
         recovery = recovery.from_bundle(bundle);
     }
     Ok(source.relay.into_iter().fold(recovery, Recovery::relay))
-}
-
-/// A report replaces nothing but an earlier page, and so never a kit or a bundle.
-fn check_report(path: &Path) -> Outcome {
-    let mut start = String::new();
-    if path.is_file() {
-        let read = File::open(path)
-            .and_then(|file| file.take(HTML.len() as u64).read_to_string(&mut start));
-        if read.is_err() || !(start.is_empty() || start.eq_ignore_ascii_case(HTML)) {
-            return Err(Failure::file("write", path, "it is not a report; give another name"));
-        }
-    }
-    Ok(())
 }
 
 fn verdict(drill: &Drill) -> Outcome {

@@ -72,7 +72,7 @@ impl<'a, 't> Inbox<'a, 't> {
         let Some(channel) = delivery.channel else {
             let key = unplaced();
             let summary = Summary { received: 0, ..self.summarise(delivery, spot)? };
-            return self.put(&key, summary, false);
+            return self.put(key, summary, false);
         };
         if delivery.was.is_some() {
             self.table.remove(&unplaced())?;
@@ -80,7 +80,7 @@ impl<'a, 't> Inbox<'a, 't> {
         let tray = self.tray(channel);
         let (key, name) = (tray.key(b'm', &[&spot.0]), spot.name(delivery.member));
         let seen_key = tray.key(b's', &[&name]);
-        let seen = self.table.put(&seen_key, &spot.0)?;
+        let seen = self.table.replace(&seen_key, &spot.0)?;
         let surely_new = self.mode == Mode::Live
             && delivery.was.is_none()
             && seen.is_none()
@@ -100,9 +100,9 @@ impl<'a, 't> Inbox<'a, 't> {
             if before.is_none_or(|row| row.summary.status() != summary.status()) {
                 self.announce(channel, &Resolved::single(spot, &summary));
             }
-            return self.put(&key, summary, false);
+            return self.put(key, summary, false);
         }
-        self.put(&key, summary, true)?;
+        self.put(key, summary, true)?;
         self.table.save(&tray.key(b'c', &[&name, &spot.0]), &summary)?;
         let announced = match seen.as_deref() {
             None => u8::MAX,
@@ -110,7 +110,7 @@ impl<'a, 't> Inbox<'a, 't> {
             Some(mut first) => self.share(tray, &name, Spot(take(&mut first)?))?,
         };
         self.unresolved.insert((channel, name));
-        self.table.put(&seen_key, &[announced]).map(drop)
+        self.table.put(seen_key, [announced])
     }
 
     /// Announces what has changed, and returns the second under which content was stored.
@@ -118,7 +118,7 @@ impl<'a, 't> Inbox<'a, 't> {
         for (channel, name) in std::mem::take(&mut self.unresolved) {
             let tray = self.tray(channel);
             let Some(resolved) = Resolved::of(self.table, tray, &name)? else { continue };
-            let before = self.table.put(&tray.key(b's', &[&name]), &[resolved.code()])?;
+            let before = self.table.replace(&tray.key(b's', &[&name]), &[resolved.code()])?;
             if before != Some(vec![resolved.code()]) {
                 self.announce(channel, &resolved);
             }
@@ -159,11 +159,11 @@ impl<'a, 't> Inbox<'a, 't> {
         Ok(Summary { opened: delivery.opened, void, received, piece })
     }
 
-    fn put(&mut self, key: &[u8], summary: Summary, shared: bool) -> Result<()> {
+    fn put(&mut self, key: Vec<u8>, summary: Summary, shared: bool) -> Result<()> {
         self.row.clear();
         let row = Row { summary, shared, boxed: &self.boxed };
         rmp_serde::encode::write(&mut self.row, &row).map_err(Error::storage)?;
-        self.table.put(key, &self.row).map(drop)
+        self.table.put(key, &self.row[..])
     }
 
     /// Marks a row that has had its id to itself as one of several, and returns its status's code.
@@ -171,7 +171,7 @@ impl<'a, 't> Inbox<'a, 't> {
         let key = tray.key(b'm', &[&spot.0]);
         let bytes = self.table.get(&key)?.ok_or_else(|| Error::damaged("a message"))?;
         let row = Row { shared: true, ..decode(&bytes)? };
-        self.table.put(&key, &encode(&row)?)?;
+        self.table.put(key, encode(&row)?)?;
         self.table.save(&tray.key(b'c', &[name, &spot.0]), &row.summary)?;
         Ok(Resolved::single(spot, &row.summary).code())
     }

@@ -159,7 +159,7 @@ pub(in crate::engine) fn purge(table: &mut Table<'_>, tray: Tray, floor: u64) ->
             Ok(rows.len() < PAGE)
         })?;
         for (key, row) in &rows {
-            table.put(&tray.key(b'm', &[key]), row)?;
+            table.put(tray.key(b'm', &[key]), &row[..])?;
         }
         purged += rows.len() as u64;
         match rows.pop() {

@@ -51,6 +51,9 @@ impl Hub {
                     Ok(_) => ErrorKind::BadKit.because(format!("what {shown} has put in escrow is not their key")),
                     Err(RecoveryError::WrongPassphrase) => ErrorKind::WrongPassphrase
                         .because(format!("it also takes the passphrase of {shown}, and that is not it; try again")),
+                    Err(RecoveryError::Jose(why @ ampoule_jose::Error::Unsupported(_))) => {
+                        ErrorKind::BadKit.because(format!("what {shown} has put in escrow cannot be opened: {why}; ask them to deposit it again"))
+                    }
                     Err(_) if failure.kind() == ErrorKind::WrongPassphrase => continue,
                     Err(why) => ErrorKind::BadKit
                         .because(format!("that key does not open what {shown} has put in escrow ({why}); give the one that was offered then")),

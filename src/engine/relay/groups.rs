@@ -129,7 +129,7 @@ impl<'t> Shift<'_, 't> {
                 self.tables.index.remove(&row(key))?;
             }
             for key in new.difference(&old) {
-                self.tables.index.put(&row(key), &[])?;
+                self.tables.index.put(row(key), [])?;
                 self.admitted.push((*key, log));
             }
         }

@@ -146,7 +146,8 @@ impl Host for Shift<'_, '_> {
                 (Ok(claim), Some(provider)) if !is_invited => {
                     self.log_in(peer, &provider, (&claim, bundle))?
                 }
-                (Ok(claim), _) => self.redeem(peer, &claim, bundle)?.into(),
+                (Ok(_), None) if !is_invited => Err(Code::Unauthorized.fatal("the relay takes no logins, and the token's issuer is not its own; ask for an invite")).into(),
+            (Ok(claim), _) => self.redeem(peer, &claim, bundle)?.into(),
             },
         )
     }

@@ -33,7 +33,9 @@ impl Shift<'_, '_> {
         let address = peer.identity.strip_prefix("mailto:").unwrap_or(&peer.identity);
         if Claim::issuer_of(bundle).as_ref() != Some(&provider.issuer) {
             return refuse(&ClaimError::Issuer.to_string());
-        } else if !is_plain_address(address) || !provider.allows(address) {
+        } else if !is_plain_address(address) {
+            return refuse("an address that logs in must be plain ASCII; ask for an invite");
+        } else if !provider.allows(address) {
             return refuse(
                 "that address is not in a domain that this organisation takes; ask for an invite",
             );

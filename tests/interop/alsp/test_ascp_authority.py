@@ -249,3 +249,13 @@ def test_a_replaced_certificate_opens_no_session_and_chooses_no_second_successor
         assert home.trust(eve.name)["fingerprint"] == fingerprint(eve.signer.key)
     eve.client.party = old_party
     assert begin(eve.client.dial()).kind == "auth_challenge"
+
+
+def test_a_second_successor_from_a_replaced_key_is_reported(shared_org, ana, eve):
+    rival = eve.certify("Ed25519", "auth", "assert")
+    backdated = eve.say(activation(eve.id, rival))
+    old = rotate_key(eve)
+    ana.trust(eve.name)
+    eve.publish(backdated, signer=old)
+    _, errors = shared_org.spawn("ana", "ascp", "trust", eve.name).communicate()
+    assert "two successors" in errors

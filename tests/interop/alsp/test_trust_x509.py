@@ -213,3 +213,8 @@ def test_files_from_windows_are_read(registry, ana, mark, encoding):
         assert ana.endorse("jws-x5c", "--chain", chain, *signer).result["verdict"] == "valid"
     report = registry.report(ana.name, "--roots", roots)
     assert [shown["verdict"] for shown in report["endorsements"]] == ["valid"] * 4
+
+
+def test_an_endorsement_dated_in_the_future_is_invalid(registry, py):
+    py.plant("jws-x5c", x5c_evidence(registry.root.issue(days=FUTURE), py.jwk), day=25)
+    assert py.verdict() == "invalid: its `issued_at` is in the future"

@@ -119,7 +119,7 @@ impl Turn<'_, '_> {
         if !self.state.channels.access.contains_key(&log) && self.state.channels.has(log) {
             let channel = self.people().0.channel(log)?.filter(|it| it.guarded);
             let keys = channel.map(|channel| self.current_keys(&channel)).transpose()?.flatten();
-            self.state.channels.access.insert(log, keys.map(|keys| keys.access().clone()));
+            self.state.channels.access.insert(log, keys.and_then(|keys| keys.access().cloned()));
         }
         Ok(self.state.channels.access.get(&log).cloned().flatten())
     }

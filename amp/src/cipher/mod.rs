@@ -1,29 +1,27 @@
 //! The two suites behind one interface.
 
-use aes_gcm::Aes256Gcm;
-use aes_gcm::aead::{AeadInOut, KeyInit};
+#[cfg(feature = "aws-lc")]
+mod fast;
+#[cfg(any(test, not(feature = "aws-lc")))]
+mod portable;
+
 use ampoule_journal::{Malformed, NONCE_LEN, Suite, TAG_LEN};
-use chacha20poly1305::ChaCha20Poly1305;
 use rand_core::CryptoRng;
 use zeroize::Zeroizing;
 
+#[cfg(feature = "aws-lc")]
+use fast::Keyed;
+#[cfg(not(feature = "aws-lc"))]
+use portable::Keyed;
+
 /// An AEAD with its key. The key schedule is zeroed on drop.
 pub struct Cipher(Keyed);
-
-#[expect(clippy::large_enum_variant, reason = "one is made per message, and a box would show")]
-enum Keyed {
-    Aes(Aes256Gcm),
-    ChaCha(ChaCha20Poly1305),
-}
 
 impl Cipher {
     /// Keys the cipher of `suite`.
     #[inline]
     pub fn new(suite: Suite, key: &[u8; 32]) -> Self {
-        Self(match suite {
-            Suite::ChaCha20Poly1305 => Keyed::ChaCha(ChaCha20Poly1305::new(key.into())),
-            Suite::Aes256Gcm => Keyed::Aes(Aes256Gcm::new(key.into())),
-        })
+        Self(Keyed::new(suite, key))
     }
 
     /// Encrypts `buffer` in place and returns the tag. It fails only past 64 GiB.
@@ -34,11 +32,7 @@ impl Cipher {
         aad: &[u8],
         buffer: &mut [u8],
     ) -> Result<[u8; TAG_LEN], Malformed> {
-        let tag = match &self.0 {
-            Keyed::Aes(aead) => aead.encrypt_inout_detached(nonce.into(), aad, buffer.into()),
-            Keyed::ChaCha(aead) => aead.encrypt_inout_detached(nonce.into(), aad, buffer.into()),
-        };
-        tag.map(Into::into).map_err(|_| Malformed::TooLarge)
+        self.0.seal(nonce, aad, buffer).ok_or(Malformed::TooLarge)
     }
 
     /// Decrypts `buffer` in place. If this returns `false`, `buffer` holds nothing of use.
@@ -51,11 +45,7 @@ impl Cipher {
         buffer: &mut [u8],
         tag: &[u8; TAG_LEN],
     ) -> bool {
-        let (nonce, buffer, tag) = (nonce.into(), buffer.into(), tag.into());
-        match &self.0 {
-            Keyed::Aes(aead) => aead.decrypt_inout_detached(nonce, aad, buffer, tag).is_ok(),
-            Keyed::ChaCha(aead) => aead.decrypt_inout_detached(nonce, aad, buffer, tag).is_ok(),
-        }
+        self.0.open(nonce, aad, buffer, tag)
     }
 
     /// Appends `nonce ‖ ciphertext ‖ tag` to `out`.
@@ -92,5 +82,30 @@ impl Cipher {
         let (mut nonce, mut boxed) = ([0; NONCE_LEN], Vec::new());
         rng.fill_bytes(&mut nonce);
         self.seal_into(&nonce, aad, plaintext, &mut boxed).map(|()| boxed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn either_library_opens_what_the_other_seals_and_nothing_altered() {
+        for (suite, len) in [Suite::Aes256Gcm, Suite::ChaCha20Poly1305]
+            .into_iter()
+            .flat_map(|it| (0..600).map(move |len| (it, len)))
+        {
+            let (key, nonce, plain) = ([len as u8; 32], &[7; NONCE_LEN], vec![9; len]);
+            let (own, other) = (Keyed::new(suite, &key), portable::Keyed::new(suite, &key));
+            let [mut first, mut second] = [(); 2].map(|()| plain.clone());
+            let tag = own.seal(nonce, b"header", &mut first).unwrap();
+            assert_eq!((Some(tag), &first), (other.seal(nonce, b"header", &mut second), &second));
+            assert!(!own.open(nonce, b"Header", &mut first.clone(), &tag));
+            assert!(
+                own.open(nonce, b"header", &mut first, &tag)
+                    && other.open(nonce, b"header", &mut second, &tag)
+            );
+            assert!(first == plain && second == plain);
+        }
     }
 }

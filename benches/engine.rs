@@ -2,10 +2,12 @@
 
 #![allow(clippy::unwrap_used, missing_docs, reason = "a benchmark, with criterion's macros")]
 
+#[allow(dead_code, reason = "shared with the command line")]
+#[path = "../src/bin/ampoule/bench/workload.rs"]
 mod workload;
 
 use std::hint::black_box;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ampoule_amp::{Batching, RootSecret};
 use ampoule_journal::{ChannelId, Epoch, Generation, GroupId, Policy, SeatId, Secret, Suite};
@@ -20,7 +22,12 @@ const WAYS: [(&str, usize); 2] = [("live", 1), ("64 at a time", 64)];
 fn crowd(senders: usize, suite: Suite) -> Crowd {
     let mut policy = Policy::default();
     policy.suite = suite;
-    Crowd::new(senders, policy)
+    Crowd::new(senders + 1, policy, 256).unwrap()
+}
+
+/// Under `cargo test`, each benchmark runs once, and small.
+fn backlog() -> usize {
+    if std::env::args().any(|arg| arg == "--bench") { 100_000 } else { 2_000 }
 }
 
 fn key_derivation(c: &mut Criterion) {
@@ -43,23 +50,14 @@ fn seal_and_open(c: &mut Criterion) {
             group.throughput(Throughput::Elements(count as u64));
             group.bench_function("seal", |b| {
                 let mut crowd = crowd(10, suite);
-                b.iter(|| crowd.senders[0].seal(count, Batching::Together));
+                b.iter(|| crowd.senders[0].seal(count, Batching::Together).unwrap());
             });
             group.bench_function("open", |b| {
                 b.iter_custom(|rounds| {
                     let mut crowd = crowd(10, suite);
-                    let (mut reader, sender) = (crowd.reader(), &mut crowd.senders[0]);
-                    reader.receive(&crowd.log);
-                    let mut taken = Duration::ZERO;
-                    for _ in 0..rounds {
-                        let before = sender.facts.head();
-                        sender.seal(count, Batching::Together);
-                        let (entries, start) = (sender.entries_after(before), Instant::now());
-                        reader.receive(&entries);
-                        taken += start.elapsed();
-                    }
-                    assert_eq!(reader.opened as u64, rounds * count as u64);
-                    taken
+                    let mut reader = crowd.reader().unwrap();
+                    reader.receive(&crowd.log).unwrap();
+                    crowd.exchange(&mut reader, rounds as usize * count, count).unwrap()[1]
                 });
             });
         }
@@ -69,20 +67,20 @@ fn seal_and_open(c: &mut Criterion) {
 fn reduction(c: &mut Criterion) {
     let mut group = c.benchmark_group("reduce");
     group.sample_size(20).measurement_time(Duration::from_secs(2));
-    for len in [1_000, 100_000] {
+    for len in [1_000, backlog()] {
         let mut crowd = crowd(1, Suite::default());
-        crowd.converse(len + 256);
+        crowd.converse(len + 256).unwrap();
         let (journal, further) = crowd.log.split_at(len);
         group.throughput(Throughput::Elements(256)).bench_function(
             format!("one more fact after {len}"),
             |b| {
                 let prepare = || {
                     let mut replica = Replica::new(crowd.group);
-                    replica.merge(journal);
+                    replica.merge(journal).unwrap();
                     replica
                 };
                 let one_at_a_time = |replica: &mut Replica| {
-                    further[..256].chunks(1).for_each(|it| replica.merge(it))
+                    further[..256].chunks(1).for_each(|it| replica.merge(it).unwrap())
                 };
                 b.iter_batched_ref(prepare, one_at_a_time, BatchSize::PerIteration);
             },
@@ -92,7 +90,7 @@ fn reduction(c: &mut Criterion) {
             |b| {
                 b.iter_with_large_drop(|| {
                     let mut replica = Replica::new(crowd.group);
-                    replica.merge(journal);
+                    replica.merge(journal).unwrap();
                     (replica.reducer.state().hash(), replica)
                 });
             },
@@ -101,17 +99,17 @@ fn reduction(c: &mut Criterion) {
 }
 
 fn catch_up(c: &mut Criterion) {
-    const MESSAGES: usize = 100_000;
+    let messages = backlog();
     let mut crowd = crowd(10, Suite::default());
-    crowd.converse(MESSAGES);
+    crowd.converse(messages).unwrap();
     let mut group = c.benchmark_group("catch up");
-    group.sample_size(10).throughput(Throughput::Elements(MESSAGES as u64));
-    group.bench_function("100000 singly sent by 10 senders", |b| {
+    group.sample_size(10).throughput(Throughput::Elements(messages as u64));
+    group.bench_function(format!("{messages} singly sent by 10 senders"), |b| {
         let read = |reader: &mut workload::Member| {
-            reader.receive(&crowd.log);
-            assert_eq!(reader.opened, MESSAGES);
+            reader.receive(&crowd.log).unwrap();
+            assert_eq!(reader.opened, messages);
         };
-        b.iter_batched_ref(|| crowd.reader(), read, BatchSize::PerIteration);
+        b.iter_batched_ref(|| crowd.reader().unwrap(), read, BatchSize::PerIteration);
     });
 }
 

@@ -1,0 +1,82 @@
+//! The peers, which are a program of their own so that Ampoule's build does not have them.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use crate::chart::time;
+
+pub struct Peers {
+    program: PathBuf,
+    /// Each one's best time to seal and to open, and the bytes that it adds.
+    best: BTreeMap<String, [f64; 3]>,
+}
+
+impl Peers {
+    pub fn build(optimised: bool) -> Self {
+        let target = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("peers");
+        let mut cargo = Command::new(env!("CARGO"));
+        cargo.args([
+            "build",
+            "--quiet",
+            "--locked",
+            "--manifest-path",
+            "benches/peers/Cargo.toml",
+            "--target-dir",
+        ]);
+        assert!(
+            cargo.arg(&target).args(optimised.then_some("--release")).status().unwrap().success()
+        );
+        Self {
+            program: target.join(if optimised { "release" } else { "debug" }).join("ampoule-peers"),
+            best: BTreeMap::new(),
+        }
+    }
+
+    /// One round of sealing and opening.
+    pub fn exchange(&mut self, count: usize) {
+        for (name, figures) in self.ask("messages", count) {
+            let best = self.best.entry(name).or_insert([f64::MAX; 3]);
+            best.iter_mut().zip(figures).for_each(|(best, figure)| *best = best.min(figure));
+        }
+    }
+
+    /// The name and time of the fastest to seal, and of the fastest to open.
+    pub fn fastest(&self) -> [(&str, f64); 2] {
+        [0, 1].map(|at| {
+            self.best
+                .iter()
+                .map(|(name, it)| (name.as_str(), it[at]))
+                .min_by(|a, b| a.1.total_cmp(&b.1))
+                .unwrap()
+        })
+    }
+
+    /// The time that mls-rs takes to write a removal, and to read it.
+    pub fn removal(&self, members: usize) -> [f64; 2] {
+        self.ask("removal", members).remove(0).1.try_into().unwrap()
+    }
+
+    fn ask(&self, work: &str, count: usize) -> Vec<(String, Vec<f64>)> {
+        let output = Command::new(&self.program).args([work, &count.to_string()]).output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        let parse = |(name, rest): (&str, &str)| {
+            (name.to_owned(), rest.split('\t').map(|it| it.parse().unwrap()).collect())
+        };
+        str::from_utf8(&output.stdout)
+            .unwrap()
+            .lines()
+            .map(|line| parse(line.split_once('\t').unwrap()))
+            .collect()
+    }
+}
+
+impl fmt::Display for Peers {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "| peer | seal | open | bytes added |\n|---|---|---|---|")?;
+        self.best.iter().try_for_each(|(name, [seal, open, bytes])| {
+            writeln!(f, "| {name} | {} | {} | {bytes} |", time(*seal), time(*open))
+        })
+    }
+}

@@ -1,0 +1,185 @@
+//! The steps that `bench` times.
+
+use std::hint::black_box;
+use std::sync::Barrier;
+use std::time::{Duration, Instant};
+
+use ampoule::{Batching, Content, KitFile, Node, Page, Relay, RelayConfig};
+use ampoule_amp::RootSecret;
+use ampoule_journal::{Cause, ChannelId, Epoch, Generation, SeatId, Secret, StoreError};
+use rand::seq::SliceRandom;
+use rand_core::UnwrapErr;
+
+use super::Setup;
+use super::workload::{Crowd, Member, Replica, Result, timed};
+use crate::output::{Failure, Outcome};
+
+const ROUNDS: usize = 3;
+const DERIVATIONS: usize = 20_000;
+
+/// A step's name, what it counts, and the seconds for each of those.
+pub type Timing = (&'static str, &'static str, f64);
+
+/// One thread's way through the steps. Threads start each round together.
+struct Stopwatch<'a> {
+    barrier: &'a Barrier,
+    timings: Vec<Timing>,
+    failure: Option<ampoule_amp::Error>,
+}
+
+/// Everything but the replay from disk, in a group of this thread's own.
+pub fn in_memory(setup: &Setup, barrier: &Barrier) -> Result<Vec<Timing>> {
+    let (count, watch) =
+        (setup.messages, &mut Stopwatch { barrier, timings: Vec::new(), failure: None });
+    let mut crowd = Crowd::new(setup.members, setup.policy.clone(), setup.size);
+    let mut reader = crowd
+        .as_mut()
+        .ok()
+        .and_then(|crowd| prepare(crowd, count).map_err(|why| watch.failure = Some(why)).ok());
+    // Each thread meets the barrier equally often, whatever fails.
+    let mut step =
+        |name,
+         unit,
+         count: usize,
+         work: &mut dyn FnMut(&mut Crowd, &mut Member) -> Result<Duration>| {
+            watch.time((name, unit), count, || match (&mut crowd, &mut reader) {
+                (Ok(crowd), Some(reader)) => work(crowd, reader),
+                _ => Ok(Duration::ZERO),
+            });
+        };
+
+    let root = RootSecret(Secret::generate(&mut UnwrapErr(rand::rngs::SysRng)));
+    let base_key = |crowd: &Crowd, at| {
+        root.base_key(setup.policy.suite, crowd.group, ChannelId::general(crowd.group), Epoch(at))
+    };
+    let repeat = |derive: &dyn Fn(u64)| {
+        timed(|| {
+            (0..DERIVATIONS as u64).for_each(derive);
+            Ok(())
+        })
+    };
+    step("derive a base key", "key", DERIVATIONS, &mut |crowd, _| {
+        repeat(&|at| drop(black_box(base_key(crowd, at))))
+    });
+    step("derive a message key", "key", DERIVATIONS, &mut |crowd, _| {
+        let key = base_key(crowd, 0);
+        repeat(&|at| drop(black_box(key.message_key(Generation(at), SeatId::NOBODY))))
+    });
+    for (name, shuffled) in [("open a backlog in order", false), ("open a backlog shuffled", true)]
+    {
+        step(name, "message", count, &mut |crowd, _| {
+            let (mut log, mut reader): (Vec<_>, _) = (crowd.log.iter().collect(), crowd.reader()?);
+            let (joining, backlog) = log.split_at_mut(setup.members + 1);
+            reader.receive(joining)?;
+            if shuffled {
+                backlog.shuffle(&mut UnwrapErr(rand::rngs::SysRng));
+            }
+            let time = timed(|| reader.receive(backlog))?;
+            reader.expect(count).map(|()| time)
+        });
+    }
+    step("reduce the journal", "message", count, &mut |crowd, reader| {
+        let (mut replica, (joining, backlog)) =
+            (Replica::new(crowd.group), crowd.log.split_at(setup.members + 1));
+        replica.merge(joining)?;
+        let time = timed(|| replica.merge(backlog))?;
+        let agrees = replica.reducer.state().hash() == reader.participant.reducer().state().hash();
+        if agrees { Ok(time) } else { Err(StoreError::new("two reductions differ").into()) }
+    });
+    for (names, count, batch) in [
+        (["seal, 64 at a time", "open, 64 at a time"], count, 64),
+        (["seal one live message", "open one live message"], count / 8, 1),
+    ] {
+        for (side, name) in names.into_iter().enumerate() {
+            step(name, "message", count, &mut |crowd, reader| {
+                Ok(crowd.exchange(reader, count, batch)?[side])
+            });
+        }
+    }
+    step("write a root", "root", 1, &mut |crowd, _| {
+        crowd.turn(0, |sender| timed(|| sender.act(|it, env| it.rekey(env, Cause::Routine))))
+    });
+    step("an emergency bump, to its commit", "bump", 1, &mut |crowd, _| bump(crowd));
+    crowd?;
+    watch.failure.take().map_or(Ok(std::mem::take(&mut watch.timings)), Err)
+}
+
+/// Checks a real home against a replay of its log, which one member has written.
+pub async fn replay(setup: &Setup) -> Outcome<Timing> {
+    let folder = tempfile::tempdir()
+        .map_err(|why| Failure::new(format!("cannot make a temporary folder: {why}")))?;
+    let (path, content) = (|name| folder.path().join(name), Content::Bytes(vec![7; setup.size]));
+    let relay = Relay::start(path("relay"), RelayConfig::new("127.0.0.1:0")).await?;
+    let node = Node::join(
+        path("home"),
+        &relay.invite("bench").await?,
+        Some(&KitFile::new(path("kit"), "bench")),
+    )
+    .await?;
+    let channel = node.create_group("bench", setup.policy.clone()).await?.general();
+    channel.send_all(vec![content.clone(); setup.messages], Batching::OneByOne).await?;
+    node.sync().await?;
+    let last = channel.history(Page::last(1)).await?.pop().and_then(|message| message.content);
+    node.close().await?;
+    relay.close().await?;
+    let mut best = Duration::MAX;
+    for _ in 0..ROUNDS {
+        let start = Instant::now();
+        let checked = ampoule::check(path("home")).await?;
+        best = best.min(start.elapsed());
+        if !checked.problems.is_empty()
+            || checked.entries < setup.messages as u64
+            || last.as_ref() != Some(&content)
+        {
+            return Err(Failure::new("the replay came out wrong; check this machine's disk"));
+        }
+    }
+    Ok(("replay from disk, on one thread", "message", best.as_secs_f64() / setup.messages as f64))
+}
+
+/// Fills the log, and returns a reader that has all of it.
+fn prepare(crowd: &mut Crowd, count: usize) -> Result<Member> {
+    crowd.converse(count)?;
+    let mut reader = crowd.reader()?;
+    reader.receive(&crowd.log).map(|()| reader)
+}
+
+/// A root, a proposal, and each sender's reading of them, acknowledgement and vote.
+fn bump(crowd: &mut Crowd) -> Result<Duration> {
+    let settle = |crowd: &mut Crowd| {
+        (1..crowd.senders.len())
+            .chain([0])
+            .try_for_each(|at| crowd.turn(at, |it| it.act(|it, env| it.upkeep(env))))
+    };
+    settle(crowd)?;
+    timed(|| {
+        crowd.turn(0, |sender| sender.act(|it, env| it.rekey(env, Cause::Suspicious)))?;
+        settle(crowd)?;
+        let pending = crowd.senders[0]
+            .participant
+            .reducer()
+            .channels()
+            .any(|(_, it)| it.pending_bump().is_some());
+        if pending { Err(StoreError::new("a bump was not committed").into()) } else { Ok(()) }
+    })
+}
+
+impl Stopwatch<'_> {
+    /// Keeps the best of the rounds.
+    fn time(
+        &mut self,
+        (name, unit): (&'static str, &'static str),
+        count: usize,
+        mut work: impl FnMut() -> Result<Duration>,
+    ) {
+        let mut best = Duration::MAX;
+        for _ in 0..ROUNDS {
+            self.barrier.wait();
+            match work() {
+                Ok(time) => best = best.min(time),
+                Err(why) => self.failure = Some(why),
+            }
+        }
+        self.timings.push((name, unit, best.as_secs_f64() / count as f64));
+    }
+}

@@ -1,0 +1,218 @@
+//! The work that all benchmarks share: groups in memory, on the real protocol crates.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use ampoule_amp::{Batching, Delivery, Env, Error, Keyring, Outgoing, Participant};
+use ampoule_journal::{ChannelId, FactSet, GroupId, Place, Policy, Role, SigningKey, StoreError};
+use ampoule_reduce::Reducer;
+use rand::rngs::SysRng;
+use rand_core::UnwrapErr;
+
+pub type Result<T = ()> = std::result::Result<T, Error>;
+
+/// How many entries are merged at a time in a catch-up: what one page of ALSP holds.
+const PAGE: usize = 2048;
+
+/// How many members send, and how many messages each before the next one's turn.
+const SENDERS: usize = 10;
+const TURN: usize = 10;
+
+/// A device with one group.
+pub struct Member {
+    pub keys: Keyring,
+    pub facts: FactSet,
+    pub participant: Participant,
+    /// The plaintext of every message, and how many it has been delivered that are equal to it.
+    text: Arc<[u8]>,
+    pub opened: usize,
+}
+
+/// Senders in one group, a reader that has been away since it was added, and the group's log.
+pub struct Crowd {
+    pub group: GroupId,
+    pub senders: Vec<Member>,
+    /// All who do not send. The first is the reader.
+    pub others: Vec<Keyring>,
+    pub log: Vec<Vec<u8>>,
+    /// How much of `log` each sender has.
+    seen: Vec<usize>,
+}
+
+/// A reducer part of the way through a log.
+pub struct Replica {
+    pub reducer: Reducer,
+    facts: FactSet,
+}
+
+impl Member {
+    pub fn new(mut keys: Keyring, group: GroupId, text: Arc<[u8]>) -> Result<Self> {
+        let mut facts = FactSet::new();
+        let participant =
+            with_env(&mut facts, &mut keys, &mut |_| (), |env| Participant::load(env, group))?;
+        Ok(Self { keys, facts, participant, text, opened: 0 })
+    }
+
+    pub fn act<T>(
+        &mut self,
+        work: impl FnOnce(&mut Participant, &mut Env<'_, FactSet>) -> Result<T>,
+    ) -> Result<T> {
+        let Self { keys, facts, participant, text, opened } = self;
+        let count = &mut |plaintext: Option<&[u8]>| *opened += usize::from(plaintext == Some(text));
+        with_env(facts, keys, count, |env| work(participant, env))
+    }
+
+    /// Stores, authenticates, reduces and opens.
+    pub fn receive(&mut self, entries: &[impl AsRef<[u8]>]) -> Result {
+        entries.chunks(PAGE).try_for_each(|page| {
+            let placed = place(&mut self.facts, page);
+            self.act(|participant, env| participant.receive(env, &placed))
+        })
+    }
+
+    /// Draws ids for `count` messages and seals them, with whatever root, bump or checkpoint is due.
+    pub fn seal(&mut self, count: usize, batching: Batching) -> Result {
+        let plaintext = &*self.text.clone();
+        self.act(|participant, env| {
+            let ids = participant.draw_ids(count, env.rng).into_iter();
+            let messages: Vec<_> = ids.map(|id| Outgoing { id, plaintext }).collect();
+            participant
+                .seal(env, ChannelId::general(participant.group()), &messages, batching)
+                .map(drop)
+        })
+    }
+
+    /// What it has written or received past `place`.
+    pub fn entries_after(&self, place: Place) -> Vec<Vec<u8>> {
+        self.facts.after(place).map(<[u8]>::to_vec).collect()
+    }
+
+    /// Fails unless it has been delivered exactly this many plaintexts intact.
+    pub fn expect(&self, opened: usize) -> Result {
+        let wrong = || {
+            StoreError::new(format!("{} of {opened} messages came out right", self.opened)).into()
+        };
+        (self.opened == opened).then_some(()).ok_or_else(wrong)
+    }
+}
+
+impl Crowd {
+    /// A group of at least two members, whose messages have `len` bytes.
+    pub fn new(members: usize, policy: Policy, len: usize) -> Result<Self> {
+        let mut keys: Vec<_> =
+            (0..members).map(|number| keyring(&format!("m{number}")).1).collect();
+        let founding = Participant::found(&keys[0], "bench", policy, &[], &mut UnwrapErr(SysRng))?;
+        let cards: Vec<_> =
+            keys[1..].iter().map(|it| (it.member().clone(), vec![it.card()])).collect();
+        let (group, others) = (founding.group(), keys.split_off(SENDERS.min(members - 1)));
+        let text: Arc<[u8]> = (0..len).map(|at| at as u8).collect();
+        let senders = keys
+            .into_iter()
+            .map(|keys| Member::new(keys, group, text.clone()))
+            .collect::<Result<Vec<_>>>()?;
+        let mut crowd =
+            Self { group, seen: vec![0; senders.len()], senders, others, log: Vec::new() };
+        crowd.turn(0, |founder| {
+            founder.act(|participant, env| {
+                *participant = founding.start(env)?;
+                participant.add(env, &cards, Role::Writer)
+            })
+        })?;
+        Ok(crowd)
+    }
+
+    /// A sender catches up, and what it then writes goes to the log.
+    pub fn turn<T>(
+        &mut self,
+        sender: usize,
+        work: impl FnOnce(&mut Member) -> Result<T>,
+    ) -> Result<T> {
+        let member = &mut self.senders[sender];
+        member.receive(&self.log[self.seen[sender]..])?;
+        let before = member.facts.head();
+        let value = work(member)?;
+        self.log.extend(member.entries_after(before));
+        self.seen[sender] = self.log.len();
+        Ok(value)
+    }
+
+    /// The senders take turns until `count` more messages are sent singly. Each also acknowledges and
+    /// votes, so the log has all the control facts of a real conversation.
+    pub fn converse(&mut self, count: usize) -> Result {
+        (0..count).step_by(TURN).enumerate().try_for_each(|(turn, start)| {
+            self.turn(turn % self.senders.len(), |sender| {
+                sender.act(|participant, env| participant.upkeep(env))?;
+                sender.seal(TURN.min(count - start), Batching::OneByOne)
+            })
+        })
+    }
+
+    /// The reader, with nothing merged yet.
+    pub fn reader(&self) -> Result<Member> {
+        Member::new(self.others[0].clone(), self.group, self.senders[0].text.clone())
+    }
+
+    /// The first sender seals `count` messages, `batch` at a time, and `reader`, which has the whole log,
+    /// opens each fact as it comes. Returns the time that each took.
+    pub fn exchange(
+        &mut self,
+        reader: &mut Member,
+        count: usize,
+        batch: usize,
+    ) -> Result<[Duration; 2]> {
+        let (start, opened) = (self.log.len(), reader.opened);
+        let seal = self.turn(0, |sender| {
+            timed(|| (0..count / batch).try_for_each(|_| sender.seal(batch, Batching::Together)))
+        })?;
+        let open =
+            timed(|| self.log[start..].chunks(1).try_for_each(|entry| reader.receive(entry)))?;
+        reader.expect(opened + count).map(|()| [seal, open])
+    }
+}
+
+impl Replica {
+    pub fn new(group: GroupId) -> Self {
+        Self { reducer: Reducer::new(group), facts: FactSet::new() }
+    }
+
+    pub fn merge(&mut self, entries: &[Vec<u8>]) -> Result {
+        entries.chunks(PAGE).try_for_each(|page| {
+            let placed = place(&mut self.facts, page);
+            self.reducer
+                .merge(&mut self.facts, &placed)?
+                .refused
+                .first()
+                .map_or(Ok(()), |(_, why)| Err(Error::Invalid(*why)))
+        })
+    }
+}
+
+/// A new member's authority key, and its first device.
+pub fn keyring(name: &str) -> (SigningKey, Keyring) {
+    let rng = &mut UnwrapErr(SysRng);
+    let authority = SigningKey::generate(rng);
+    let keyring = Keyring::first_device(name, &authority, rng);
+    (authority, keyring)
+}
+
+pub fn timed(work: impl FnOnce() -> Result) -> Result<Duration> {
+    let start = Instant::now();
+    work().map(|()| start.elapsed())
+}
+
+fn place<'a>(facts: &mut FactSet, entries: &'a [impl AsRef<[u8]>]) -> Vec<(Place, &'a [u8])> {
+    entries.iter().map(|entry| (facts.push(entry.as_ref()), entry.as_ref())).collect()
+}
+
+fn with_env<T>(
+    store: &mut FactSet,
+    keys: &mut Keyring,
+    take: &mut dyn FnMut(Option<&[u8]>),
+    work: impl FnOnce(&mut Env<'_, FactSet>) -> T,
+) -> T {
+    let inbox = &mut |delivery: Delivery<'_>| {
+        take(delivery.plaintext);
+        Ok(())
+    };
+    work(&mut Env { store, keys, rng: &mut UnwrapErr(SysRng), now: SystemTime::now(), inbox })
+}
