@@ -153,7 +153,7 @@ def test_a_relay_that_no_longer_has_a_provider_refuses_logins(own):
     org.stop_relay()
     relay = org.spawn("relay", "relay", "--listen", org.url.removeprefix("wss://"))
     assert relay.stdout.readline().strip() == f"listening on {org.url}"
-    assert "does not know this link" in own.join(address).complete(address).failure
+    assert "takes no logins" in own.join(address).complete(address).failure
     assert not own.knows(address)
     assert leftovers(own, address) == []
 

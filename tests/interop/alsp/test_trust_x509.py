@@ -24,11 +24,11 @@ UNFIT = {
     ),
     "path too long": (
         lambda root: root.issue("CA", LAST_AUTHORITY).issue("Sub", AUTHORITY).issue(),
-        "chain does not validate",
+        "longer than an issuer in it allows",
     ),
     "root has only the name": (
         lambda root: new_root(root.folder.parent).issue(),
-        "chain does not validate",
+        "a signature in its chain does not verify",
     ),
 }
 
