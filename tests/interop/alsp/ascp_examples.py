@@ -1,4 +1,4 @@
-"""The examples in the specifications, which are read from `shared/specs` beside the repository."""
+"""The examples in the ASCP specifications."""
 
 import re
 from pathlib import Path

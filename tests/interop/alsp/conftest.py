@@ -10,6 +10,7 @@ from ascp_homes import Home
 from ascp_libraries import Jwcrypto, Library, NodeJose
 from ascp_members import Member
 from client import Client
+from endorsements import Device, Planter, Registry, open_registry
 from entries import MIB, filler
 from organisation import Organisation
 from transfers import pull, push, pushed
@@ -84,3 +85,20 @@ def ana(shared_org: Organisation) -> Home:
 @pytest.fixture(scope="module")
 def foreigner(shared_org: Organisation, library: Library) -> Member:
     return Member(shared_org, library)
+
+
+@pytest.fixture(scope="module")
+def registry(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Registry]:
+    with open_registry(tmp_path_factory.mktemp("registry")) as opened:
+        yield opened
+
+
+@pytest.fixture(scope="module")
+def refused(registry: Registry) -> Device:
+    """A device whose every attempt fails, so that it can be shared."""
+    return Device(registry)
+
+
+@pytest.fixture
+def py(registry: Registry) -> Planter:
+    return Planter(registry)

@@ -6,19 +6,13 @@ from contextlib import closing
 import pytest
 
 from dids import did_jwk, did_key, document, multibase
-from endorsements import READER, Device, Planter, open_registry, signed
+from endorsements import READER, Device, signed
 from pki import SERVER, new_root
 from signing import ALGORITHMS, generate
 from website import Page, Website
 
 KEY = generate("P-256")
 WELL_KNOWN = "/.well-known/did.json"
-
-
-@pytest.fixture(scope="module")
-def registry(tmp_path_factory):
-    with open_registry(tmp_path_factory.mktemp("registry")) as registry:
-        yield registry
 
 
 @pytest.fixture(scope="module")
@@ -43,11 +37,6 @@ def did(site):
 @pytest.fixture
 def ana(registry):
     return Device(registry)
-
-
-@pytest.fixture
-def py(registry):
-    return Planter(registry)
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ from contextlib import closing
 
 import pytest
 
-from endorsements import Device, Planter, base64, open_registry, x5c_evidence
+from endorsements import Device, base64, x5c_evidence
 from pki import AUTHORITY, EXPIRED, SIGNER, STAMPER, new_root, openssl
 from stamps import Stamper, granted
 from website import Page, Website
@@ -44,20 +44,8 @@ UNFIT = {
 
 
 @pytest.fixture(scope="module")
-def registry(tmp_path_factory):
-    with open_registry(tmp_path_factory.mktemp("registry")) as registry:
-        yield registry
-
-
-@pytest.fixture(scope="module")
 def clock(registry):
     return Stamper(registry.root.issue("CA", AUTHORITY).issue("Clock", STAMPER))
-
-
-@pytest.fixture(scope="module")
-def refused(registry):
-    """A device whose every attempt fails, so that it can be shared."""
-    return Device(registry)
 
 
 @pytest.fixture
@@ -70,11 +58,6 @@ def site(clock):
 @pytest.fixture
 def ana(registry):
     return Device(registry)
-
-
-@pytest.fixture
-def py(registry):
-    return Planter(registry)
 
 
 @pytest.mark.parametrize("kind", ["RSA", "P-256", "P-384"])

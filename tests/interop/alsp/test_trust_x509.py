@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from endorsements import Device, Planter, base64, open_registry, signed, x5c_evidence
+from endorsements import Device, Planter, base64, signed, x5c_evidence
 from pki import AUTHORITY, EXPIRED, FUTURE, KEYS, SERVER, SIGNER, STAMPER, new_root
 from wire import skew
 
@@ -34,30 +34,13 @@ UNFIT = {
 
 
 @pytest.fixture(scope="module")
-def registry(tmp_path_factory):
-    with open_registry(tmp_path_factory.mktemp("registry")) as registry:
-        yield registry
-
-
-@pytest.fixture(scope="module")
 def notary(registry):
     return registry.root.issue()
-
-
-@pytest.fixture(scope="module")
-def refused(registry):
-    """A device whose every attempt fails, so that it can be shared."""
-    return Device(registry)
 
 
 @pytest.fixture
 def ana(registry):
     return Device(registry)
-
-
-@pytest.fixture
-def py(registry):
-    return Planter(registry)
 
 
 def by_key(holder):
