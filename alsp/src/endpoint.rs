@@ -267,6 +267,11 @@ impl Endpoint {
         self.sessions.get(&id).is_some_and(Session::is_settled)
     }
 
+    /// Whether this side has asked this peer for `log`, and has not been refused.
+    pub fn has_asked(&self, id: ConnectionId, log: LogId) -> bool {
+        self.sessions.get(&id).is_some_and(|session| session.has_asked(log))
+    }
+
     /// Whether this side has all that this peer has of `log`.
     pub fn is_caught_up(&self, id: ConnectionId, log: LogId) -> bool {
         self.sessions.get(&id).is_some_and(|session| session.is_caught_up(log))

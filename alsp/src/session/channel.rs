@@ -94,6 +94,10 @@ impl Session {
         self.busy.insert(log);
     }
 
+    pub(crate) fn has_asked(&self, log: LogId) -> bool {
+        self.channels.get(&log).is_some_and(|it| it.asked.is_some())
+    }
+
     pub(crate) fn is_caught_up(&self, log: LogId) -> bool {
         self.channels.get(&log).is_some_and(Channel::is_caught_up)
     }

@@ -25,7 +25,7 @@ const MAX_TRIED_KEYS: usize = 256;
 
 impl Session {
     pub(crate) fn subscribe(&mut self, cx: &mut Context<'_>, log: LogId) -> Result<(), Halt> {
-        if self.peer().is_none() || self.channels.get(&log).is_some_and(|it| it.asked.is_some()) {
+        if self.peer().is_none() || self.has_asked(log) {
             return Ok(());
         } else if self.channels.len() + self.wanted.len() >= MAX_CHANNELS {
             tracing::warn!(%log, "a session has room for no further log");

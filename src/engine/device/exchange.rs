@@ -170,6 +170,10 @@ impl<'a> Exchange<'a> {
                     tracing::warn!(%log, "the relay refuses a group; whoever added this device must sync");
                 }
             }
+            // The request may have crossed a rotation, whose key is here by now.
+            Event::Denied(_) => {
+                self.peers.entry(id).and_modify(|peering| peering.has_channels = false);
+            }
             Event::Replied(method, Some(device)) if relay && method == DEPOSIT => {
                 turn.state.secrets.deposits.retain(|deposit| deposit.device.to_bytes() != device);
                 turn.secrets_changed = true;
@@ -257,7 +261,9 @@ impl<'a> Exchange<'a> {
             let shared =
                 if peering.dialled { turn.channels_shared_with(&peer)? } else { Vec::new() };
             for (log, gate) in shared {
-                if peering.channels.insert(log, gate.clone()) != Some(gate) {
+                if !self.endpoint.has_asked(*id, log)
+                    && peering.channels.insert(log, gate.clone()) != Some(gate)
+                {
                     self.endpoint.request(turn, *id, log)?;
                     asked = true;
                 }

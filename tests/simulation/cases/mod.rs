@@ -1,5 +1,6 @@
 //! Stories that are worth a name.
 
+mod channels;
 mod delivery;
 mod dishonesty;
 mod erasure;
