@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use crate::engine::{Device, Hub};
+use crate::relay::store;
 use crate::shell::{Folder, blocking};
 use crate::{Checked, ErrorKind, Result};
 
@@ -20,6 +21,9 @@ pub async fn repair(home: impl AsRef<Path>) -> Result<Checked> {
 
 async fn examine(home: &Path, repair: bool) -> Result<Checked> {
     let (folder, advice) = (Folder::at(home)?, "give another with `--home`");
+    if store::database(&folder)?.is_some() {
+        return blocking(move || Hub::open(store::existing(&folder)?, false)?.check(repair)).await;
+    }
     let (as_device, as_relay) = (folder.existing(advice)?, folder.existing(advice)?);
     blocking(move || match Device::check(as_device, repair) {
         Err(error) if error.kind() == ErrorKind::WrongHome => match Hub::open(as_relay, false) {

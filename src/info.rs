@@ -127,6 +127,16 @@ pub struct Traffic {
     pub bytes_sent: u64,
 }
 
+/// What a relay has [moved](crate::RelayHome::move_to) to another store, and read back from there.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Moved {
+    /// How many logs.
+    pub logs: u64,
+    /// How many entries in all.
+    pub entries: u64,
+}
+
 /// What an import has done.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]

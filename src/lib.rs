@@ -53,6 +53,9 @@ mod login;
 mod message;
 mod name;
 mod node;
+#[cfg(feature = "postgres")]
+#[doc(hidden)]
+pub mod postgres;
 mod relay;
 mod shell;
 mod text;
@@ -68,7 +71,7 @@ pub use error::{Error, ErrorKind, Result};
 pub use event::{Event, Notice, NoticeKind};
 pub use info::{
     ChannelStatus, Checked, Collected, DeviceInfo, FactInfo, GroupInfo, GroupStatus, Identity,
-    Imported, Member, Phase, Progress, Recovered, Traffic,
+    Imported, Member, Moved, Phase, Progress, Recovered, Traffic,
 };
 pub use link::Link;
 pub use login::{Login, LoginPrompt};
@@ -78,7 +81,7 @@ pub use name::printable;
 pub use node::{
     AscpChannel, AscpInfo, Channel, Events, Group, KitFile, Node, Post, Posts, Recovery,
 };
-pub use relay::{Limits, Provider, Relay, RelayConfig, RelayHome, Tls};
+pub use relay::{Database, Limits, Provider, Relay, RelayConfig, RelayHome, Tls};
 #[doc(hidden)]
 pub use text::decode_text;
 pub use trust::{

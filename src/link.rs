@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use ampoule_alsp::ws::Pin;
+use ampoule_alsp::ws::{Address, Pin};
 use ampoule_jose::{PrivateKey, Thumbprint, base64url};
 use ampoule_journal::Secret;
 use rand_core::CryptoRng;
@@ -16,7 +16,7 @@ const SCHEME: &str = "ampoule://";
 const VERSION: u32 = 1;
 const CHECKSUM_LEN: usize = 4;
 
-/// Several times the longest link that is ever made.
+/// Twice the longest link that is ever made.
 const MAX_LEN: usize = 8 * 1024;
 
 /// A link. Unless it is for logging in, it works once and is a secret until then, so only
@@ -50,7 +50,8 @@ pub(crate) enum Sort {
 /// The way to an organisation's relay, and what must be found there.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Route {
-    pub(crate) url: String,
+    /// They all lead to one store, and are tried in this order.
+    pub(crate) urls: Vec<String>,
     /// None if only the system's roots vouch for its certificate.
     pub(crate) tls: Option<Pin>,
     pub(crate) root: Thumbprint,
@@ -80,6 +81,31 @@ impl Link {
     pub(crate) fn key(&self) -> PrivateKey {
         PrivateKey::ed25519(self.secret.derive("ampoule 1 link key").expose())
     }
+}
+
+impl Route {
+    /// The most addresses, and the longest.
+    pub(crate) const MAX_URLS: usize = 8;
+    const MAX_URL_LEN: usize = 320;
+
+    /// Addresses as they were typed, in their usual form.
+    pub(crate) fn checked_urls(urls: &[String]) -> Result<Vec<String>> {
+        if !(1..=Self::MAX_URLS).contains(&urls.len())
+            || urls.iter().any(|url| url.len() > Self::MAX_URL_LEN)
+        {
+            return Err(
+                ErrorKind::InvalidInput.because("give 1 to 8 addresses of at most 320 bytes")
+            );
+        }
+        urls.iter().map(|url| Ok(address(url)?.to_string())).collect()
+    }
+}
+
+pub(crate) fn address(url: &str) -> Result<Address> {
+    url.parse().map_err(|why| {
+        let shown = crate::name::printable(url);
+        ErrorKind::InvalidInput.because(format!("`{shown}` is not an address: {why}"))
+    })
 }
 
 impl Sort {

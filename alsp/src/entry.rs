@@ -47,6 +47,20 @@ impl EntryKey {
         Self { lamport, hash: [0; 32] }
     }
 
+    /// Its time and its hash, in bytes that sort as keys do.
+    pub fn to_bytes(self) -> [u8; 40] {
+        let mut bytes = [0; 40];
+        bytes[..8].copy_from_slice(&self.lamport.to_be_bytes());
+        bytes[8..].copy_from_slice(&self.hash);
+        bytes
+    }
+
+    /// The reverse.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (lamport, hash) = bytes.split_first_chunk()?;
+        Some(Self { lamport: u64::from_be_bytes(*lamport), hash: hash.try_into().ok()? })
+    }
+
     /// The key of an entry whose [stored form](Entry::store) is `stored`.
     pub fn of(lamport: u64, stored: &[u8]) -> Self {
         Self { lamport, hash: blake3::hash(stored).into() }
@@ -63,6 +77,13 @@ impl<'a> Entry<'a> {
         for field in [self.node_id.as_bytes(), self.message_id.as_bytes(), &self.payload] {
             out.extend_from_slice(field);
         }
+    }
+
+    /// Its key in a log's index.
+    pub fn key(&self) -> EntryKey {
+        let mut stored = Vec::new();
+        self.store(&mut stored);
+        EntryKey::of(self.lamport, &stored)
     }
 
     /// Splits one entry in its stored form off `bytes`, if a sound one is there.

@@ -25,6 +25,7 @@
 //! ```
 
 mod account;
+mod archive;
 mod backoff;
 mod compare;
 mod endpoint;
@@ -32,21 +33,26 @@ mod entry;
 mod error;
 mod frame;
 mod host;
+mod intent;
 mod io;
 mod logs;
 mod message;
 mod pack;
 mod redb_logs;
+mod segment;
 mod session;
 mod time;
 pub mod ws;
 
+pub use archive::Archive;
 pub use backoff::Backoff;
 pub use endpoint::Endpoint;
 pub use entry::{Entry, EntryKey, LogId, MAX_PAYLOAD_LEN};
 pub use error::{Closed, Code, Fault, StoreError};
 pub use frame::MAX_FRAME_LEN;
 pub use host::{Access, Host, Local, Peer, Standing};
+pub use intent::Intent;
 pub use io::{ConnectionId, Event, Input, Output, Totals, Traffic};
 pub use logs::{Bookmark, Logs, Mark, Source};
 pub use redb_logs::RedbLogs;
+pub use segment::{Packed, Segment};

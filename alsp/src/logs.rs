@@ -137,10 +137,12 @@ impl Source {
 }
 
 /// Whether `log` has `entry`.
-pub(crate) fn contains(logs: &dyn Logs, log: LogId, entry: &Entry<'_>) -> Result<bool, StoreError> {
-    let (mut stored, mut found) = (Vec::new(), false);
-    entry.store(&mut stored);
-    let wanted = EntryKey::of(entry.lamport, &stored);
+pub(crate) fn contains(
+    logs: &(impl Logs + ?Sized),
+    log: LogId,
+    entry: &Entry<'_>,
+) -> Result<bool, StoreError> {
+    let (wanted, mut found) = (entry.key(), false);
     logs.keys(log, wanted, &mut |key, _| {
         found = key == wanted;
         false

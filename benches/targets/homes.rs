@@ -142,7 +142,7 @@ async fn general(node: &Node) -> Channel {
 }
 
 async fn send(node: &Node, numbers: Range<usize>) {
-    let texts: Vec<_> = numbers.map(|number| text(number).into()).collect();
+    let texts = numbers.map(|number| text(number).into());
     general(node).await.send_all(texts, Batching::OneByOne).await.unwrap();
     node.sync().await.unwrap();
 }

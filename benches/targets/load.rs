@@ -1,4 +1,4 @@
-//! T12: many devices on one relay, each sending once a second.
+//! Many devices that send at a time, and T12: each once a second.
 //!
 //! A device here is a real ALSP endpoint and a real participant on a real socket. It keeps its log in
 //! memory and fetches no directory, so that a thousand of them leave the relay some of the machine.
@@ -20,13 +20,12 @@ use rand::rngs::SysRng;
 use rand_core::{CryptoRng, UnwrapErr};
 use tokio::sync::mpsc::unbounded_channel;
 use tokio::sync::watch;
-use tokio::time::{Instant, MissedTickBehavior, interval_at};
+use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
 
-use crate::site::{Site, block_on, peak_memory};
+use crate::site::{Site, block_on, cpu_time, peak_memory};
 use crate::workload::{Crowd, Member};
 use crate::{LEN, Run};
 
-const GROUP: usize = 10;
 const ID: ConnectionId = ConnectionId(0);
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -34,7 +33,7 @@ const SECOND: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(120);
 
 /// The body of an invite link.
-type Invite = (String, (String, Option<Pin>, Thumbprint), Secret);
+type Invite = (String, (Vec<String>, Option<Pin>, Thumbprint), Secret);
 
 struct Device<'t> {
     logs: RedbLogs<'t>,
@@ -52,67 +51,106 @@ struct Stage {
     done: usize,
 }
 
-pub fn run(run: &mut Run) {
-    let (count, seconds, site) = (run.size(1_000, 20), run.size(60, 2), Site::new());
-    let (opened, late) = block_on(async {
-        let (stage, mut devices) = (Arc::new(watch::Sender::new(Stage::default())), Vec::new());
-        for first in (0..count).step_by(GROUP) {
-            let Crowd { senders, .. } = Crowd::new(GROUP + 1, Policy::default(), LEN).unwrap();
-            for (number, member) in (first..).zip(senders) {
-                let link = site.invite(&format!("d{number}")).await.to_string();
-                let body = base64url::decode(link.rsplit('/').next().unwrap()).unwrap();
-                let (invite, phase) = (
-                    rmp_serde::from_slice(&body[..body.len() - 4]).unwrap(),
-                    SECOND * (number * 7 % count) as u32 / count as u32,
-                );
-                devices.push(tokio::spawn(live(
-                    member,
-                    invite,
-                    (seconds, phase, count),
-                    stage.clone(),
-                )));
-                let mut watched = stage.subscribe();
-                tokio::time::timeout(10 * SECOND, watched.wait_for(|it| it.ready > number))
-                    .await
-                    .unwrap()
-                    .unwrap();
-            }
-        }
-        let start = Instant::now();
-        stage.send_modify(|it| it.start = Some(start));
-        let mut opened = 0;
-        for device in devices {
-            opened += device.await.unwrap();
-        }
-        (opened, start.elapsed().saturating_sub(SECOND * seconds as u32))
-    });
-    let lost = (count * GROUP * seconds - opened) as f64;
-    assert!(run.is_full || lost == 0.0);
-    let work = format!(
-        "1,000 devices send for a minute; all is read {:.1} s after it",
-        late.as_secs_f64()
-    );
-    run.table.limit((12, &work), lost, 0.0, "lost");
-    run.table.limit(
-        (12, "the relay's peak memory"),
-        peak_memory(site.relay.id()).unwrap(),
-        512.0,
-        "MiB",
-    );
+/// Who sends how much.
+#[derive(Clone, Copy)]
+pub struct Plan {
+    pub devices: usize,
+    /// How many of them are in each group.
+    pub group: usize,
+    pub messages: usize,
+    /// Whether each message follows as soon as the last is acknowledged, and not a second after it.
+    pub is_eager: bool,
 }
 
-/// Joins, sends `count` messages a second apart, and returns how many it has read when all `devices` are done.
+/// What came of a plan, from the first send on.
+pub struct Outcome {
+    pub lost: usize,
+    /// How many entries the relays stored.
+    pub entries: u64,
+    pub seconds: f64,
+    /// The relays' own CPU time, without the database's.
+    pub busy: f64,
+}
+
+pub fn run(run: &mut Run) {
+    let plan = Plan {
+        devices: run.size(1_000, 20),
+        group: 10,
+        messages: run.size(60, 2),
+        is_eager: false,
+    };
+    for (store, site) in [("redb", Site::new as fn() -> Site), ("PostgreSQL", || Site::shared(1))] {
+        let site = site();
+        let Outcome { lost, seconds, busy, .. } = plan.carry_out(&site);
+        assert!(run.is_full || lost == 0);
+        let (late, share) = ((seconds - plan.messages as f64).max(0.0), 100.0 * busy / seconds);
+        let work = format!(
+            "{store}: 1,000 devices send for a minute; all is read {late:.1} s after it, and the relay takes {share:.0}% of a core"
+        );
+        run.table.limit((12, &work), lost as f64, 0.0, "lost");
+        let memory = peak_memory(site.relays[0].id()).unwrap();
+        run.table.limit((12, &format!("{store}: the relay's peak memory")), memory, 512.0, "MiB");
+    }
+}
+
+impl Plan {
+    /// Devices take the site's relays in turn, so a group's are spread over all.
+    pub fn carry_out(self, site: &Site) -> Outcome {
+        let busy = || site.relays.iter().map(|relay| cpu_time(relay.id())).sum::<f64>();
+        block_on(async {
+            let (stage, mut devices) = (Arc::new(watch::Sender::new(Stage::default())), Vec::new());
+            let mut watched = stage.subscribe();
+            for first in (0..self.devices).step_by(self.group) {
+                let Crowd { senders, .. } =
+                    Crowd::new(self.group + 1, Policy::default(), LEN).unwrap();
+                for (number, member) in (first..).zip(senders) {
+                    let link = site.invite(&format!("d{number}")).await.to_string();
+                    let body = base64url::decode(link.rsplit('/').next().unwrap()).unwrap();
+                    let mut invite: Invite =
+                        rmp_serde::from_slice(&body[..body.len() - 4]).unwrap();
+                    invite.1.0 = vec![site.urls[number % site.urls.len()].clone()];
+                    let phase = SECOND * (number * 7 % self.devices) as u32 / self.devices as u32;
+                    let phase = if self.is_eager { Duration::ZERO } else { phase };
+                    devices.push(tokio::spawn(live(member, invite, (self, phase), stage.clone())));
+                    timeout(10 * SECOND, watched.wait_for(|it| it.ready > number))
+                        .await
+                        .unwrap()
+                        .unwrap();
+                }
+            }
+            let (start, before) = (Instant::now(), busy());
+            stage.send_modify(|it| it.start = Some(start));
+            let _ = timeout(self.patience(), watched.wait_for(|it| it.done == self.devices)).await;
+            let (seconds, lost) =
+                (start.elapsed().as_secs_f64(), self.devices * self.group * self.messages);
+            let mut outcome = Outcome { lost, entries: 0, seconds, busy: busy() - before };
+            for device in devices {
+                let (opened, written) = device.await.unwrap();
+                (outcome.lost, outcome.entries) =
+                    (outcome.lost - opened, outcome.entries + written);
+            }
+            outcome
+        })
+    }
+
+    fn patience(self) -> Duration {
+        SECOND * if self.is_eager { 0 } else { self.messages as u32 } + PATIENCE
+    }
+}
+
+/// Joins and sends. When all devices are done, returns how many messages it has read and how many
+/// entries it has written since the start.
 async fn live(
     member: Member,
     invite: Invite,
-    (count, phase, devices): (usize, Duration, usize),
+    (plan, phase): (Plan, Duration),
     stage: Arc<watch::Sender<Stage>>,
-) -> usize {
+) -> (usize, u64) {
     let database =
         redb::Builder::new().create_with_backend(redb::backends::InMemoryBackend::new()).unwrap();
     let transaction = database.begin_write().unwrap();
-    let (name, (url, pin, _), _) = &invite;
-    let socket = Socket::dial(&url.parse().unwrap(), Trust::Verified(*pin)).await.unwrap();
+    let (name, (urls, pin, _), _) = &invite;
+    let socket = Socket::dial(&urls[0].parse().unwrap(), Trust::Verified(*pin)).await.unwrap();
     let key = PrivateKey::ed25519(member.keys.device().seed().expose());
     let mut endpoint = Endpoint::new(Local::new(name, key.clone(), name));
     let device = &mut Device {
@@ -132,9 +170,9 @@ async fn live(
 
     let (log, mut watched, mut ticks) =
         (device.log(), stage.subscribe(), None::<tokio::time::Interval>);
-    let (mut ready, mut sent, mut done) = (false, 0, false);
+    let (mut ready, mut sent, mut written, mut done) = (false, 0, 0, false);
     loop {
-        let started = ticks.is_some();
+        let (started, mut is_due) = (ticks.is_some(), false);
         let tick = async {
             if let Some(ticks) = &mut ticks {
                 ticks.tick().await
@@ -149,15 +187,10 @@ async fn live(
             }
             _ = tick => {
                 let Stage { start, done, .. } = *stage.borrow();
-                if done == devices || start.unwrap().elapsed() > SECOND * count as u32 + PATIENCE {
-                    return device.member.opened;
-                } else if sent < count {
-                    let before = device.member.facts.head();
-                    device.member.act(|it, env| it.upkeep(env)).and_then(|()| device.member.seal(1, Batching::Together)).unwrap();
-                    device.log_after(before);
-                    endpoint.touch(log);
-                    sent += 1;
+                if done == plan.devices || start.unwrap().elapsed() > plan.patience() {
+                    return (device.member.opened, written);
                 }
+                is_due = !plan.is_eager || sent == 0;
             }
         }
         while let Ok(input) = inputs.try_recv() {
@@ -171,12 +204,25 @@ async fn live(
             }
         }
         endpoint.transmit(device).unwrap();
+        if sent < plan.messages
+            && (is_due || (plan.is_eager && sent > 0 && endpoint.is_level(ID, log)))
+        {
+            let before = device.member.facts.head();
+            device.member.act(|it, env| it.upkeep(env)).unwrap();
+            device.member.seal(1, Batching::Together).unwrap();
+            (sent, written) = (sent + 1, written + device.log_after(before));
+            endpoint.touch(log);
+            endpoint.transmit(device).unwrap();
+        }
         std::iter::from_fn(|| endpoint.poll_output())
             .for_each(|(_, output)| outputs.send(output).unwrap());
         if !ready && endpoint.is_level(ID, log) {
             ready = true;
             stage.send_modify(|it| it.ready += 1);
-        } else if !done && device.member.opened == count * GROUP {
+        } else if !done
+            && device.member.opened == plan.messages * plan.group
+            && endpoint.is_level(ID, log)
+        {
             done = true;
             stage.send_modify(|it| it.done += 1);
         }
@@ -191,10 +237,13 @@ impl Device<'_> {
         .into_uuid()
     }
 
-    fn log_after(&mut self, place: Place) {
-        for fact in self.member.entries_after(place) {
-            self.logs.write(self.log(), &self.invite.0, &fact).unwrap();
-        }
+    /// Returns how many entries that makes.
+    fn log_after(&mut self, place: Place) -> u64 {
+        let facts = self.member.entries_after(place);
+        facts
+            .iter()
+            .for_each(|fact| _ = self.logs.write(self.log(), &self.invite.0, fact).unwrap());
+        facts.len() as u64
     }
 }
 

@@ -1,8 +1,8 @@
 //! Each target of `docs/performance.md`, beside the peers and the floor that the primitives set.
 //!
 //! ```text
-//! cargo bench --bench targets              all, in about six minutes; it also draws target/tmp/performance.svg
-//! cargo bench --bench targets -- home      one part: ratchet, removal, resync, home, latency, load or scale
+//! cargo bench --bench targets              all, in about ten minutes; it also draws target/tmp/performance.svg
+//! cargo bench --bench targets -- home      one part: ratchet, removal, resync, home, latency, load, stores or scale
 //! cargo test --bench targets               all, once and small
 //! ```
 
@@ -10,6 +10,9 @@
 
 #[path = "../../src/bin/ampoule/bench/chart.rs"]
 mod chart;
+#[expect(dead_code, reason = "the tests of stores use the rest")]
+#[path = "../../tests/stores/cluster.rs"]
+mod cluster;
 mod floors;
 mod homes;
 mod load;
@@ -18,6 +21,7 @@ mod peers;
 mod resync;
 mod scale;
 mod site;
+mod stores;
 mod table;
 #[path = "../../src/bin/ampoule/bench/workload.rs"]
 mod workload;
@@ -60,13 +64,14 @@ fn main() {
         floors: Floors::measure(),
         table: Table::default(),
     };
-    let parts: [(&str, Part); 7] = [
+    let parts: [(&str, Part); 8] = [
         ("ratchet", memory::ratchet),
         ("removal", memory::removal),
         ("resync", resync::run),
         ("home", homes::history),
         ("latency", homes::latency),
         ("load", load::run),
+        ("stores", stores::run),
         ("scale", scale::run),
     ];
     for (name, part) in parts {

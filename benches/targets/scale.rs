@@ -50,7 +50,7 @@ pub fn run(run: &mut Run) {
             row(of, sizes, cost, costs.map(|it| it[at]));
         }
     }
-    run.table.appendix = std::mem::take(table);
+    run.table.appendix += table;
 }
 
 fn members(count: usize) -> [f64; 4] {

@@ -1,4 +1,4 @@
-//! A folder on the build's disk with a relay process, and the homes in it.
+//! A folder on the build's disk with relay processes, and the homes in it.
 
 use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
@@ -9,12 +9,15 @@ use ampoule::{KitFile, Link, Node, RelayHome};
 use tempfile::TempDir;
 
 use crate::LEN;
+use crate::cluster::Cluster;
 
 const PASSPHRASE: &str = "benchmark";
 
 pub struct Site {
-    pub relay: Child,
+    pub relays: Vec<Child>,
+    pub urls: Vec<String>,
     folder: TempDir,
+    cluster: Option<Cluster>,
 }
 
 /// What a command took.
@@ -24,21 +27,28 @@ pub struct Cost {
 }
 
 impl Site {
+    /// With one relay on redb.
     pub fn new() -> Self {
+        Self::start(None, 1)
+    }
+
+    /// With relays on one PostgreSQL.
+    pub fn shared(relays: usize) -> Self {
+        Self::start(Some(Cluster::new()), relays)
+    }
+
+    fn start(cluster: Option<Cluster>, count: usize) -> Self {
         let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-        let mut relay = command(&folder, "relay", &["relay", "--listen", "127.0.0.1:0"])
-            .stdout(Stdio::piped())
-            .spawn()
-            .unwrap();
-        assert!(
-            BufReader::new(relay.stdout.as_mut().unwrap())
-                .lines()
-                .next()
-                .unwrap()
-                .unwrap()
-                .starts_with("listening")
-        );
-        Self { relay, folder }
+        let mut site = Self { relays: Vec::new(), urls: Vec::new(), folder, cluster };
+        for _ in 0..count {
+            let mut relay = command(&site.folder, "relay", &["relay", "--listen", "127.0.0.1:0"]);
+            relay.envs(site.cluster.as_ref().map(|cluster| ("AMPOULE_STORE", cluster.url())));
+            site.relays.push(relay.stdout(Stdio::piped()).spawn().unwrap());
+            let output = site.relays.last_mut().and_then(|relay| relay.stdout.as_mut()).unwrap();
+            let ready = BufReader::new(output).lines().next().unwrap().unwrap();
+            site.urls.push(ready.strip_prefix("listening on ").unwrap().to_owned());
+        }
+        site
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -85,8 +95,15 @@ impl Site {
 
 impl Drop for Site {
     fn drop(&mut self) {
-        let _ = (self.relay.kill(), self.relay.wait());
+        self.relays.iter_mut().for_each(|relay| _ = (relay.kill(), relay.wait()));
     }
+}
+
+/// The seconds of CPU that a running process has had.
+pub fn cpu_time(process: u32) -> f64 {
+    let status = std::fs::read_to_string(format!("/proc/{process}/stat")).unwrap();
+    let ticks = status.rsplit_once(')').unwrap().1.split_whitespace().skip(11).take(2);
+    ticks.map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
 }
 
 /// A running process's peak resident size, in MiB.
@@ -109,6 +126,7 @@ fn command(folder: &TempDir, home: &str, args: &[&str]) -> Command {
     command
         .current_dir(folder)
         .env("AMPOULE_PASSPHRASE", PASSPHRASE)
+        .env_remove("AMPOULE_STORE")
         .args(["--home", home])
         .args(args);
     command

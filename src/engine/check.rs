@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use ampoule_alsp::{LogId, Logs};
+use ampoule_alsp::LogId;
 use ampoule_jose::Thumbprint;
 
 use super::home::Tables;
@@ -36,12 +36,12 @@ pub(super) fn directory(
     let before = tables.directory.digest(&[], |_, value| Some(value))?;
     tables.directory.clear(&[], |_| true)?;
     for log in logs {
-        let mut entries = page(&tables.logs, log, 0)?;
+        let mut entries = page(&*tables.logs, log, 0)?;
         while let Some(&(last, _)) = entries.last() {
             for (_, entry) in entries {
                 People::new(&mut tables.directory, root).0.add(log, &entry)?;
             }
-            entries = page(&tables.logs, log, last)?;
+            entries = page(&*tables.logs, log, last)?;
         }
     }
     if tables.directory.digest(&[], |_, value| Some(value))? != before {

@@ -1,37 +1,24 @@
-//! A home's two files, and the transaction in which all work on them is done.
-//!
-//! Several processes may have one home open. redb lets one write at a time, and that lock also
-//! guards the key file. Each commit raises a counter, by which a process learns that what it holds
-//! in memory is stale.
+//! A home, and the transaction in which all work on it is done.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::collections::BTreeMap;
 use std::time::SystemTime;
 
-use ampoule_alsp::{Logs, RedbLogs};
+use ampoule_alsp::{Archive, LogId};
 use rand_core::CryptoRng;
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
-use super::table::{Definition, Table, decode};
+use super::store::{
+    Change, Direction, Embedded, Ending, FORMAT_VERSION, News, Reach, Scope, Secrets, Store,
+};
+use super::table::Table;
 use super::{Disk, Platform};
 use crate::{Error, ErrorKind, Result};
-
-/// The version of the key file, and of everything in the database beside it.
-const FORMAT_VERSION: u8 = 1;
 
 /// The key file is this, the version, the occupant, the secrets as MessagePack, and a checksum.
 const KEYS_MAGIC: &[u8] = b"ampoule keys\n";
 const CHECKSUM_LEN: usize = 16;
-
-const META: Definition = TableDefinition::new("meta");
-const DIRECTORY: Definition = TableDefinition::new("directory");
-const INDEX: Definition = TableDefinition::new("index");
-const HISTORY: Definition = TableDefinition::new("history");
-
-/// The format version and the number of commits. A home without this row is vacant.
-const STAMP: &[u8] = b"!stamp";
 
 /// Whose home it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,18 +28,23 @@ pub(super) enum Occupant {
 }
 
 pub(super) struct Home {
-    platform: Platform,
+    platform: Platform<Backing>,
     occupant: Occupant,
-    database: Option<Database>,
-    /// The commit that the caller's memory reflects, if any.
-    seen: Option<u64>,
     /// The Lamport counter, which may be ahead of the stored one.
     lamport: u64,
 }
 
+/// Where a home keeps things.
+pub enum Backing {
+    /// In its own files.
+    Own(Embedded),
+    /// In a store on which others work at the same time.
+    Shared(Box<dyn Store>),
+}
+
 /// One transaction.
 pub(super) struct Tables<'t> {
-    pub(super) logs: RedbLogs<'t>,
+    pub(super) logs: &'t mut dyn Archive,
     /// What cannot be rebuilt from the logs and belongs to no group's journal.
     pub(super) meta: Table<'t>,
     pub(super) directory: Table<'t>,
@@ -60,151 +52,160 @@ pub(super) struct Tables<'t> {
     pub(super) history: Table<'t>,
     pub(super) now: SystemTime,
     pub(super) rng: &'t mut dyn CryptoRng,
-    /// Whether the caller must read again all that it holds in memory.
-    pub(super) stale: bool,
+    pub(super) news: News,
+    /// What others who share the store are to hear of logs that have done more than grow.
+    changes: BTreeMap<LogId, Change>,
     /// Whether nothing has ever been committed.
     pub(super) vacant: bool,
     /// Whether this is only a rehearsal, of which nothing is to be kept.
     pub(super) discard: bool,
-    disk: &'t mut dyn Disk,
+    secrets: &'t mut dyn Secrets,
     occupant: Occupant,
 }
 
 impl Home {
-    /// Refuses a newer or foreign home by its key file, before the database is touched.
-    pub(super) fn new(mut platform: Platform, occupant: Occupant) -> Result<Self> {
-        if let Some(file) = platform.disk.read_keys().map_err(Error::storage)? {
+    pub(super) fn new(platform: impl Into<Platform<Backing>>, occupant: Occupant) -> Result<Self> {
+        let mut platform = platform.into();
+        // A newer or foreign home is refused by its key file, before the database is touched.
+        if let Backing::Own(store) = &mut platform.disk
+            && let Some(file) = store.key_file()?
+        {
             occupant.secrets_in(&file)?;
         }
-        Ok(Self { platform, occupant, database: None, seen: None, lamport: 0 })
+        Ok(Self { platform, occupant, lamport: 0 })
     }
 
     pub(super) fn now(&self) -> SystemTime {
         (self.platform.clock)()
     }
 
-    /// Runs `work`, and commits what it has changed unless it fails.
+    /// Whether a transaction may change only what is in its scope.
+    pub(super) fn is_shared(&self) -> bool {
+        matches!(self.platform.disk, Backing::Shared(_))
+    }
+
+    /// Whether the next transaction may have news. It takes no lock.
+    pub(super) fn is_stale(&self) -> bool {
+        if let Backing::Own(store) = &self.platform.disk { store.is_stale() } else { true }
+    }
+
+    /// Runs `work` alone, and commits what it has changed unless it fails.
     pub(super) fn transact<T>(
         &mut self,
         work: impl FnOnce(&mut Tables<'_>) -> Result<T>,
     ) -> Result<T> {
-        let attempt = AssertUnwindSafe(|| {
-            let database = self.take_database()?;
-            let result = self.run(&database, work);
-            // redb refuses all further work once a write has failed, until it is opened again.
-            if result.as_ref().err().is_none_or(|error| error.kind() != ErrorKind::Storage) {
-                self.database = Some(database);
-            }
-            result
-        });
-        // redb trusts the pages that it reads, and can panic on one that the disk has altered.
-        catch_unwind(attempt).unwrap_or_else(|_| Err(Error::damaged("its database")))
+        self.transact_in(&Reach::Everything.into(), work)
     }
 
-    /// Whether the next transaction would be [stale](Tables::stale). It takes no lock.
-    pub(super) fn is_stale(&mut self) -> Result<bool> {
-        let Some(database) = &self.database else { return Ok(true) };
-        let read = || -> Result<_, redb::Error> {
-            let stamp = database
-                .begin_read()?
-                .open_table(META)?
-                .get(STAMP)?
-                .map(|row| row.value().to_vec());
-            Ok(stamp)
+    /// The same beside those whose scopes do not meet this one.
+    pub(super) fn transact_in<T>(
+        &mut self,
+        scope: &Scope,
+        work: impl FnOnce(&mut Tables<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let Self { platform: Platform { clock, rng, disk }, occupant, lamport } = self;
+        let store: &mut dyn Store = match disk {
+            Backing::Own(store) => store,
+            Backing::Shared(store) => &mut **store,
         };
-        let stamp = read().ok().flatten().and_then(|stamp| decode::<(u8, u64)>(&stamp).ok());
-        Ok(stamp.is_none_or(|(_, commits)| Some(commits) != self.seen))
+        let (mut work, mut value) = (Some(work), None);
+        store.transact(scope, &mut |transaction| {
+            let [meta, directory, index, history] = transaction.shelves;
+            let [meta, directory, index, history] =
+                [Table::new(meta), Table::new(directory), Table::new(index), Table::new(history)];
+            let mut tables = Tables {
+                logs: transaction.logs,
+                meta,
+                directory,
+                index,
+                history,
+                now: clock(),
+                rng: &mut **rng,
+                news: transaction.news,
+                changes: BTreeMap::new(),
+                vacant: transaction.vacant,
+                discard: false,
+                secrets: transaction.secrets,
+                occupant: *occupant,
+            };
+            tables.logs.raise_clock(*lamport);
+            value = work.take().map(|work| work(&mut tables)).transpose()?;
+            if tables.discard {
+                return Ok(Ending::Discard);
+            }
+            *lamport = tables.logs.clock();
+            tables.meta.flush_with(&mut tables.directory)?;
+            tables.index.flush_with(&mut tables.history)?;
+            Ok(Ending::Commit(tables.changes))
+        })?;
+        value.ok_or_else(|| Error::storage("it has skipped a transaction"))
     }
 
     /// Copies this home as of now into one that is vacant, while others go on using it.
-    pub(super) fn copy_to(&mut self, mut disk: Box<dyn Disk>) -> Result<()> {
-        let database = self.take_database()?;
-        let from = self.database.insert(database).begin_read().map_err(Error::storage)?;
-        let keys = self.platform.disk.read_keys().map_err(Error::storage)?;
-        disk.write_keys(&keys.ok_or_else(Error::lost_keys)?).map_err(Error::storage)?;
-        let copy = disk.open_database().map_err(Error::storage)?;
-        let to = copy.begin_write().map_err(Error::storage)?;
-        RedbLogs::copy(&from, &to)?;
-        for which in [META, DIRECTORY, INDEX, HISTORY] {
-            let mut table = Table::open(&to, which)?;
-            let rows = from.open_table(which).map_err(Error::storage)?;
-            for row in rows.iter().map_err(Error::storage)? {
-                let (key, value) = row.map_err(Error::storage)?;
-                table.put(key.value(), value.value())?;
-            }
-            table.flush()?;
+    pub(super) fn copy_to(&mut self, platform: Platform) -> Result<()> {
+        if let Backing::Own(store) = &mut self.platform.disk {
+            return store.copy_to(platform.disk);
         }
-        to.commit().map_err(Error::storage)
-    }
-
-    fn take_database(&mut self) -> Result<Database> {
-        let opened = self.database.take().map_or_else(|| self.platform.disk.open_database(), Ok);
-        opened.map_err(Error::storage)
-    }
-
-    fn run<T>(
-        &mut self,
-        database: &Database,
-        work: impl FnOnce(&mut Tables<'_>) -> Result<T>,
-    ) -> Result<T> {
-        let seen = self.seen.take();
-        let transaction = database.begin_write().map_err(Error::storage)?;
-        let meta = Table::open(&transaction, META)?;
-        let (version, before) = meta.load(STAMP)?.unwrap_or((FORMAT_VERSION, 0u64));
-        if version != FORMAT_VERSION {
-            return Err(Error::newer("home", version));
-        }
-        let mut tables = Tables {
-            logs: RedbLogs::open(&transaction)?,
-            meta,
-            directory: Table::open(&transaction, DIRECTORY)?,
-            index: Table::open(&transaction, INDEX)?,
-            history: Table::open(&transaction, HISTORY)?,
-            now: (self.platform.clock)(),
-            rng: &mut *self.platform.rng,
-            stale: seen != Some(before),
-            vacant: before == 0,
-            discard: false,
-            disk: &mut *self.platform.disk,
-            occupant: self.occupant,
-        };
-        tables.logs.raise_clock(self.lamport);
-        let value = work(&mut tables)?;
-        if tables.discard {
-            drop(tables);
-            return transaction.abort().map(|()| value).map_err(Error::storage);
-        }
-        self.lamport = tables.logs.clock();
-
-        let changed = tables.logs.has_changed()
-            || [&tables.meta, &tables.directory, &tables.index, &tables.history]
-                .iter()
-                .any(|table| table.changed);
-        let after = before + u64::from(changed);
-        if changed {
-            tables.logs.save_clock()?;
-            tables.meta.save(STAMP, &(FORMAT_VERSION, after))?;
-            tables.meta.flush_with(&mut tables.directory)?;
-            tables.index.flush_with(&mut tables.history)?;
-        }
-        drop(tables);
-        match changed {
-            true => transaction.commit().map_err(Error::storage)?,
-            false => transaction.abort().map_err(Error::storage)?,
-        }
-        self.seen = Some(after);
-        Ok(value)
+        let mut copy = Self::new(platform, self.occupant)?;
+        self.transact_in(&Reach::Snapshot.into(), |from| copy.transact(|to| to.become_copy(from)))
     }
 }
 
-impl Tables<'_> {
+impl From<Platform> for Platform<Backing> {
+    fn from(Platform { clock, rng, disk }: Platform<Box<dyn Disk>>) -> Self {
+        Self { clock, rng, disk: Backing::Own(Embedded::new(disk)) }
+    }
+}
+
+impl<'t> Tables<'t> {
+    /// Whether the caller must read again all that it holds in memory.
+    pub(super) fn is_stale(&self) -> bool {
+        self.news == News::Unknown
+    }
+
+    /// Notes that a log has done more than grow.
+    pub(super) fn publish(&mut self, log: LogId, change: Change) {
+        let noted = self.changes.entry(log).or_insert(change);
+        *noted = change.max(*noted);
+    }
+
+    /// Replaces all that is here with what `other` has, but for bookmarks.
+    pub(super) fn become_copy(&mut self, other: &mut Tables<'_>) -> Result<()> {
+        self.logs.list()?.into_iter().try_for_each(|log| self.logs.remove(log))?;
+        self.logs.raise_clock(other.logs.clock());
+        other.logs.list()?.into_iter().try_for_each(|log| self.logs.copy_from(other.logs, log))?;
+        for (own, others) in self.shelves().into_iter().zip(other.shelves()) {
+            own.clear(&[], |_| true)?;
+            others.scan(&[], (Direction::Forward, None), |key, value| {
+                own.put(key, value).map(|()| true)
+            })?;
+        }
+        self.secrets.write(&other.secrets.read()?.ok_or_else(Error::lost_keys)?)
+    }
+
+    /// A hash of all that is here, but for bookmarks. It takes the logs at their heads' word.
+    pub(super) fn digest(&mut self) -> Result<blake3::Hash> {
+        let mut hasher = blake3::Hasher::new();
+        for log in self.logs.list()? {
+            hasher.update(log.as_bytes()).update(&self.logs.head(log)?.hash);
+        }
+        for shelf in self.shelves() {
+            hasher.update(shelf.digest(&[], |_, value| Some(value))?.as_bytes());
+        }
+        let secrets = self.secrets.read()?.ok_or_else(Error::lost_keys)?;
+        Ok(hasher.update(blake3::hash(&secrets).as_bytes()).finalize())
+    }
+
+    fn shelves(&mut self) -> [&mut Table<'t>; 4] {
+        [&mut self.meta, &mut self.directory, &mut self.index, &mut self.history]
+    }
+
     pub(super) fn load_keys<T: DeserializeOwned>(&mut self) -> Result<T> {
-        let file = self.disk.read_keys().map_err(Error::storage)?;
-        let file = file.ok_or_else(Error::lost_keys)?;
+        let file = self.secrets.read()?.ok_or_else(Error::lost_keys)?;
         rmp_serde::from_slice(self.occupant.secrets_in(&file)?).map_err(|_| Error::lost_keys())
     }
 
-    /// Replaces the key file now, and makes this transaction commit so that other processes notice.
+    /// Replaces the secrets. In a home's own key file that is durable at once.
     pub(super) fn save_keys(&mut self, secrets: &impl Serialize) -> Result<()> {
         // The length is found first, since a buffer that grows leaves copies behind.
         let mut hasher = blake3::Hasher::new();
@@ -215,8 +216,7 @@ impl Tables<'_> {
         rmp_serde::encode::write(&mut *file, secrets).map_err(Error::storage)?;
         file.extend(&hasher.finalize().as_bytes()[..CHECKSUM_LEN]);
         zeroize::Zeroize::zeroize(&mut hasher);
-        self.meta.changed = true;
-        self.disk.write_keys(&file).map_err(Error::storage)
+        self.secrets.write(&file)
     }
 }
 

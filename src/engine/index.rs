@@ -16,8 +16,8 @@ pub(super) struct Journal<'a, 't> {
     pub(super) logs: &'a mut dyn Logs,
     pub(super) index: &'a mut Table<'t>,
     pub(super) log: LogId,
-    /// The group's short name in this home's keys.
-    pub(super) number: u32,
+    /// The group's short name in a device's keys. Relays use the log's id, on which they need not agree.
+    pub(super) number: Option<u32>,
     pub(super) node_id: &'a str,
 }
 
@@ -68,13 +68,13 @@ impl Journal<'_, '_> {
     pub(super) fn clear(&mut self) -> Result<()> {
         let is_local =
             |key: &[u8]| matches!(key, [b'n', sort, ..] if Participant::LOCAL_NOTES.contains(sort));
-        self.index.clear(&self.number.to_be_bytes(), |key| !is_local(key))
+        self.index.clear(&self.prefix(), |key| !is_local(key))
     }
 
     /// A hash of what that must be, however the entries were batched. Which copy of a fact is pointed
     /// to, and what waits for a voucher, may differ.
     pub(super) fn digest(&self, group: GroupId) -> Result<(blake3::Hash, Option<StateHash>)> {
-        let rows = self.index.digest(&self.number.to_be_bytes(), |key, value| match key {
+        let rows = self.index.digest(&self.prefix(), |key, value| match key {
             [b'l', ..] => value.get(8..),
             [b'n', b'f', ..] => Some(value),
             _ => None,
@@ -82,9 +82,17 @@ impl Journal<'_, '_> {
         Ok((rows, Reducer::load(self, group).ok().map(|reducer| reducer.state().hash())))
     }
 
+    fn prefix(&self) -> Vec<u8> {
+        let mut key = Vec::with_capacity(96);
+        match self.number {
+            Some(number) => key.extend(number.to_be_bytes()),
+            None => key.extend(b"j".iter().chain(self.log.as_bytes())),
+        }
+        key
+    }
+
     fn key(&self, sort: u8, parts: &[&[u8]]) -> Vec<u8> {
-        let mut key = Vec::with_capacity(80);
-        key.extend(self.number.to_be_bytes());
+        let mut key = self.prefix();
         key.push(sort);
         parts.iter().for_each(|part| key.extend_from_slice(part));
         key

@@ -16,6 +16,7 @@ mod home;
 mod index;
 pub(crate) mod people;
 mod relay;
+pub mod store;
 mod table;
 
 use std::io;
@@ -31,20 +32,21 @@ pub(crate) use desk::{Desk, Subject};
 pub(crate) use device::{Cursor, Survey};
 pub use device::{Device, Turn};
 pub use escrow::Handover;
-pub use relay::{Figures, Hub};
+pub use home::Backing;
+pub use relay::{Figures, Hub, move_store};
 
 pub use crate::link::Route;
 
 use crate::Result;
 
 /// All that an engine takes from the world but the network.
-pub struct Platform {
+pub struct Platform<D = Box<dyn Disk>> {
     /// The time.
     pub clock: Box<dyn Fn() -> SystemTime + Send>,
     /// A source whose state is never saved or restored.
     pub rng: Box<dyn CryptoRng + Send>,
-    /// The home's two files.
-    pub disk: Box<dyn Disk>,
+    /// The home's two files, or another [`Backing`].
+    pub disk: D,
 }
 
 /// A home's two files.
@@ -70,6 +72,11 @@ pub trait Engine: Send + 'static {
     /// Whether it has more to do without any input.
     fn has_work(&self) -> bool {
         false
+    }
+
+    /// Whether it can take a connection. It cannot while its database is down.
+    fn is_available(&self) -> bool {
+        true
     }
 
     /// Does what should not wait for the next start.

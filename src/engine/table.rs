@@ -4,44 +4,36 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 
 use ampoule_ascp::{Shelf, ShelfError};
-use redb::{ReadableTable, TableDefinition, WriteTransaction};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub(super) use super::store::Direction;
+use super::store::Rows;
 use crate::{Error, Result};
 
 /// How many bytes are staged before they are written, in the same transaction.
 const MAX_STAGED_LEN: usize = 8 * 1024 * 1024;
 
-/// Fewer staged rows than this are written one by one, and on one thread.
-const MIN_RUN: usize = 256;
-
-pub(super) type Definition = TableDefinition<'static, &'static [u8], &'static [u8]>;
+/// Fewer staged rows than this are not worth a second thread.
+const MIN_PARALLEL: usize = 256;
 
 pub(super) struct Table<'t> {
-    rows: redb::Table<'t, &'static [u8], &'static [u8]>,
-    /// Rows that are set and not in `rows` yet. redb takes a sorted run at a fraction of the cost.
+    rows: &'t mut dyn Rows,
+    /// Rows that are set and not in `rows` yet. A store takes many at a fraction of the cost.
     staged: BTreeMap<Vec<u8>, Vec<u8>>,
     staged_len: usize,
     pub(super) changed: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Direction {
-    Forward,
-    Backward,
-}
-
 impl<'t> Table<'t> {
-    pub(super) fn open(transaction: &'t WriteTransaction, which: Definition) -> Result<Self> {
-        let rows = transaction.open_table(which).map_err(Error::storage)?;
-        Ok(Self { rows, staged: BTreeMap::new(), staged_len: 0, changed: false })
+    pub(super) fn new(rows: &'t mut dyn Rows) -> Self {
+        Self { rows, staged: BTreeMap::new(), staged_len: 0, changed: false }
     }
 
     pub(super) fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         match self.staged.get(key) {
             Some(value) => Ok(Some(value.clone())),
-            None => Ok(self.rows.get(key).map_err(Error::storage)?.map(|row| row.value().to_vec())),
+            None => self.rows.get(key),
         }
     }
 
@@ -52,6 +44,11 @@ impl<'t> Table<'t> {
         if self.staged_len > MAX_STAGED_LEN { self.flush() } else { Ok(()) }
     }
 
+    /// Says that these rows are about to be read.
+    pub(super) fn expect(&mut self, mut keys: impl Iterator<Item = Vec<u8>>) -> Result<()> {
+        self.rows.expect(&mut keys)
+    }
+
     /// Sets a row, and returns what it held.
     pub(super) fn replace(&mut self, key: &[u8], value: &[u8]) -> Result<Option<Vec<u8>>> {
         let held = self.get(key)?;
@@ -60,39 +57,19 @@ impl<'t> Table<'t> {
 
     pub(super) fn remove(&mut self, key: &[u8]) -> Result<()> {
         self.staged.remove(key);
-        self.changed |= self.rows.remove(key).map_err(Error::storage)?.is_some();
+        self.changed |= self.rows.remove(key)?;
         Ok(())
     }
 
     /// Writes what is staged. It must be called before the commit.
     pub(super) fn flush(&mut self) -> Result<()> {
-        let is_run = self.staged.len() >= MIN_RUN;
-        let mut staged = std::mem::take(&mut self.staged).into_iter().peekable();
         self.staged_len = 0;
-        while let Some((key, value)) = staged.next() {
-            self.rows.insert(&key[..], &value[..]).map_err(Error::storage)?;
-            if is_run {
-                // Those that follow go in together, as far as no stored row lies between.
-                let mut cursor =
-                    self.rows.lower_bound_mut(Bound::Excluded(&key[..])).map_err(Error::storage)?;
-                let end = cursor
-                    .peek_next()
-                    .map_err(Error::storage)?
-                    .map(|(key, _)| key.value().to_vec());
-                while let Some((key, value)) =
-                    staged.next_if(|(key, _)| end.as_ref().is_none_or(|end| key < end))
-                {
-                    cursor.insert_before(&key[..], &value[..]).map_err(Error::storage)?;
-                }
-                cursor.close().map_err(Error::storage)?;
-            }
-        }
-        Ok(())
+        self.rows.put(std::mem::take(&mut self.staged))
     }
 
     /// Flushes two tables, on two cores if that is worth it.
     pub(super) fn flush_with(&mut self, other: &mut Self) -> Result<()> {
-        if self.staged.len().min(other.staged.len()) < MIN_RUN {
+        if self.staged.len().min(other.staged.len()) < MIN_PARALLEL {
             return self.flush().and_then(|()| other.flush());
         }
         let (own, others) = rayon::join(|| self.flush(), || other.flush());
@@ -124,8 +101,8 @@ impl<'t> Table<'t> {
         let (end, from) =
             ([prefix, &[0xff; 160]].concat(), from.map(|from| [prefix, from].concat()));
         let range = match (direction, from.as_deref()) {
-            (Direction::Forward, Some(from)) => (Bound::Excluded(from), Bound::Excluded(&end[..])),
-            (_, from) => (Bound::Included(prefix), Bound::Excluded(from.unwrap_or(&end))),
+            (Direction::Forward, Some(from)) => (Bound::Excluded(from), &end[..]),
+            (_, from) => (Bound::Included(prefix), from.unwrap_or(&end)),
         };
         self.walk(range, direction, |key, value| visit(&key[prefix.len()..], value))
     }
@@ -179,40 +156,31 @@ impl<'t> Table<'t> {
 
     fn walk(
         &self,
-        range: (Bound<&[u8]>, Bound<&[u8]>),
+        (start, end): (Bound<&[u8]>, &[u8]),
         direction: Direction,
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>,
     ) -> Result<()> {
-        let is_forward = direction == Direction::Forward;
-        if let (Bound::Included(start) | Bound::Excluded(start), Bound::Excluded(end)) = range
-            && start >= end
-        {
+        if matches!(start, Bound::Included(start) | Bound::Excluded(start) if start >= end) {
             return Ok(());
         }
-        let (mut rows, mut staged) =
-            (self.rows.range(range).map_err(Error::storage)?, self.staged.range::<[u8], _>(range));
+        let (is_forward, mut more) = (direction == Direction::Forward, true);
+        let mut staged = self.staged.range::<[u8], _>((start, Bound::Excluded(end)));
         let mut staged =
             std::iter::from_fn(|| if is_forward { staged.next() } else { staged.next_back() })
                 .peekable();
-        loop {
-            let row = if is_forward { rows.next() } else { rows.next_back() }
-                .transpose()
-                .map_err(Error::storage)?;
-            let mut row = row.as_ref().map(|(key, value)| (key.value(), value.value()));
-            let is_due = |key: &[u8], stored: &[u8]| key == stored || (key < stored) == is_forward;
-            let (stored, is_last) = (row.map(|(key, _)| key), row.is_none());
-            while let Some((key, value)) =
-                staged.next_if(|(key, _)| stored.is_none_or(|stored| is_due(key, stored)))
-            {
-                row.take_if(|(stored, _)| stored == key);
-                if !visit(key, value)? {
-                    return Ok(());
-                }
+        self.rows.walk(start, end, direction, &mut |stored, value| {
+            let precedes = |key: &[u8]| key != stored && (key < stored) == is_forward;
+            while more && let Some((key, value)) = staged.next_if(|(key, _)| precedes(key)) {
+                more = visit(key, value)?;
             }
-            if is_last || !row.map_or(Ok(true), |(key, value)| visit(key, value))? {
-                return Ok(());
-            }
+            let newer = staged.next_if(|(key, _)| *key == stored);
+            more = more && visit(stored, newer.map_or(value, |(_, value)| value))?;
+            Ok(more)
+        })?;
+        while more && let Some((key, value)) = staged.next() {
+            more = visit(key, value)?;
         }
+        Ok(())
     }
 }
 
@@ -234,7 +202,7 @@ impl Shelf for &mut Table<'_> {
         end: &[u8],
         visit: &mut dyn FnMut(&[u8], &[u8]) -> bool,
     ) -> Result<(), ShelfError> {
-        let range = (Bound::Included(start), Bound::Excluded(end));
+        let range = (Bound::Included(start), end);
         Ok(self.walk(range, Direction::Backward, |key, value| Ok(visit(key, value)))?)
     }
 }
@@ -260,15 +228,22 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
+    use crate::engine::store::{Embedded, Ending, Scope, Store};
+    use crate::shell::Scratch;
 
     #[test]
     fn a_table_is_an_ordered_map_whatever_of_it_is_staged() {
-        let database = redb::Builder::new()
-            .create_with_backend(redb::backends::InMemoryBackend::new())
-            .unwrap();
-        let (transaction, rng) = (database.begin_write().unwrap(), &mut StdRng::seed_from_u64(1));
-        let (mut table, mut model) =
-            (Table::open(&transaction, TableDefinition::new("test")).unwrap(), BTreeMap::new());
+        let mut store = Embedded::new(Scratch::platform(&std::env::temp_dir()).unwrap().disk);
+        let outcome = store.transact(&Scope::default(), &mut |transaction| {
+            let [rows, ..] = transaction.shelves;
+            compare_with_a_model(Table::new(rows));
+            Ok(Ending::Discard)
+        });
+        outcome.unwrap();
+    }
+
+    fn compare_with_a_model(mut table: Table<'_>) {
+        let (rng, mut model) = (&mut StdRng::seed_from_u64(1), BTreeMap::new());
         for step in 0..20_000u32 {
             let key = vec![rng.random_range(0..4), rng.random(), rng.random_range(0..4)];
             match rng.random_range(0..1000) {

@@ -146,17 +146,17 @@ impl Channel {
 
     /// Puts a message in the outbox. It is sealed and sent as soon as a peer can take it.
     pub async fn send(&self, content: impl Into<Content>) -> Result<MessageId> {
-        let ids = self.send_all(vec![content.into()], Batching::Together).await?;
+        let ids = self.send_all([content.into()], Batching::Together).await?;
         ids.first().copied().ok_or_else(|| Error::damaged("the outbox"))
     }
 
     /// The same for several messages, all or none. They keep their order.
     pub async fn send_all(
         &self,
-        contents: Vec<Content>,
+        contents: impl IntoIterator<Item = impl Into<Content>>,
         batching: Batching,
     ) -> Result<Vec<MessageId>> {
-        let channel = self.id;
+        let (channel, contents) = (self.id, contents.into_iter().map(Into::into).collect());
         self.group.command(move |turn, id| turn.send(id, channel, contents, batching)).await
     }
 

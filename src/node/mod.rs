@@ -21,7 +21,7 @@ pub use group::{Channel, Group};
 pub use kit_file::KitFile;
 pub use recovery::Recovery;
 
-use crate::engine::{BUNDLE_MAGIC, Device, Route, Turn};
+use crate::engine::{BUNDLE_MAGIC, Device, Turn};
 use crate::shell::{Driver, Folder, blocking, files};
 use crate::trust::Seat;
 use crate::{
@@ -39,7 +39,6 @@ pub struct Node(Arc<Inner>);
 
 struct Inner {
     driver: Driver<Device>,
-    route: Route,
     identity: Identity,
     device: String,
     network: network::Network,
@@ -193,13 +192,12 @@ impl Node {
     }
 
     async fn start(device: Device) -> Result<Self> {
-        let (route, driver) = (device.route().clone(), Driver::start(device)?);
+        let driver = Driver::start(device)?;
         let names =
             driver.call(|device| device.command(|turn| Ok((turn.whoami(), turn.device_id()))));
         let (identity, device) = names.await?;
         Ok(Self(Arc::new(Inner {
             driver,
-            route,
             identity,
             device,
             network: Default::default(),

@@ -1,17 +1,19 @@
 //! A node's connections: to its relay, to other devices, and from them.
 
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Instant;
 
-use ampoule_alsp::ws::{Acceptor, Trust};
+use ampoule_alsp::ws::{Acceptor, Socket, Trust};
 use ampoule_alsp::{Backoff, Closed};
 
 use super::{Inner, Node};
+use crate::engine::Route;
 use crate::shell::{
     Admission, Connection, Ending, Listener, Serving, Task, blocking, dial, self_signed, system_rng,
 };
-use crate::{Error, Phase, Result, Traffic};
+use crate::{Error, ErrorKind, Phase, Result, Traffic};
 
 /// How often one sync connects again because a key has lost its access to a log. Each time settles at
 /// least one group.
@@ -23,6 +25,8 @@ const MAX_SERVED: (u32, u32) = (1024, 256);
 #[derive(Default)]
 pub(super) struct Network {
     uplink: tokio::sync::Mutex<Option<Connection>>,
+    /// Which of the relay's addresses is tried first.
+    preferred: AtomicUsize,
     keeper: Mutex<Option<Task>>,
     servers: Mutex<Vec<Serving>>,
 }
@@ -62,6 +66,23 @@ impl Node {
         }
     }
 
+    /// The addresses of its relay.
+    pub async fn relays(&self) -> Result<Vec<String>> {
+        Ok(self.route().await?.urls)
+    }
+
+    /// Replaces them, from the next connection on. They are tried in this order, so give those of relays
+    /// that share one database, or the new one of a relay that has moved. At most 8.
+    pub async fn set_relays(
+        &self,
+        urls: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Result<()> {
+        let urls: Vec<_> = urls.into_iter().map(Into::into).collect();
+        self.0.driver.call(move |device| device.set_relays(&urls)).await?;
+        self.0.network.preferred.store(0, Ordering::Relaxed);
+        Ok(())
+    }
+
     /// Lets the organisation's other devices [sync with](Self::sync_with) this one until it closes.
     /// Returns the address that it listens on.
     pub async fn serve(&self, listen: &str) -> Result<SocketAddr> {
@@ -93,13 +114,24 @@ impl Node {
         connection.synced(number.map_err(Ending::Failed)?, observe).await
     }
 
+    pub(super) async fn route(&self) -> Result<Route> {
+        self.0.driver.call(|device| Ok(device.route().clone())).await
+    }
+
+    async fn dial_relay(&self) -> Result<Socket> {
+        let preferred = &self.0.network.preferred;
+        let (at, socket) = self.route().await?.dial_from(preferred.load(Ordering::Relaxed)).await?;
+        preferred.store(at, Ordering::Relaxed);
+        Ok(socket)
+    }
+
     async fn sync_over(&self, peer: Option<&str>, thorough: bool) -> Result<Traffic> {
-        let (mut total, mut attempts) = (Traffic::default(), 0);
+        let (mut total, mut attempts, mut failures) = (Traffic::default(), 0, 0);
         loop {
             let start = |socket| (Connection::start(self.0.driver.door(), socket, thorough), true);
             let (connection, fresh) = match peer {
                 Some(url) => start(dial(url, Trust::Bound).await?),
-                None if thorough => start(self.0.route.dial().await?),
+                None if thorough => start(self.dial_relay().await?),
                 None => self.uplink().await?,
             };
             let (before, outcome) = (connection.traffic(), self.exchange(&connection).await);
@@ -118,7 +150,17 @@ impl Node {
                     if closed.invites_retry() && attempts < MAX_ATTEMPTS => {}
                 // A connection that was idle may have died unnoticed.
                 Err(Ending::Closed(Closed::Lost)) if !fresh && attempts == 1 => {}
-                Err(ending) => return Err(ending.into()),
+                Err(ending) => {
+                    let error = Error::from(ending);
+                    if peer.is_some() || error.kind() != ErrorKind::Unreachable {
+                        return Err(error);
+                    }
+                    self.0.network.preferred.fetch_add(1, Ordering::Relaxed);
+                    failures += 1;
+                    if failures >= self.route().await?.urls.len() {
+                        return Err(error);
+                    }
+                }
             }
         }
     }
@@ -129,7 +171,7 @@ impl Node {
         if let Some(connection) = uplink.as_ref().filter(|connection| connection.is_open()) {
             return Ok((connection.clone(), false));
         }
-        let socket = self.0.route.dial().await?;
+        let socket = self.dial_relay().await?;
         Ok((uplink.insert(Connection::start(self.0.driver.door(), socket, false)).clone(), true))
     }
 }

@@ -79,7 +79,7 @@ impl Recovery {
     }
 
     pub(super) fn route(&self, from_kit: Route) -> Route {
-        Route { url: self.relay.clone().unwrap_or(from_kit.url), ..from_kit }
+        Route { urls: self.relay.clone().map_or(from_kit.urls, |url| vec![url]), ..from_kit }
     }
 
     pub(super) async fn dial(&self, route: &Route) -> Result<Socket> {
@@ -159,11 +159,13 @@ impl Node {
         match socket {
             Some(socket) => self.fetch(socket).await?,
             None if recovery.offline => {}
-            None => match async { self.fetch(recovery.dial(&self.0.route).await?).await }.await {
-                Err(error) if error.kind() == ErrorKind::Storage => return Err(error),
-                Err(error) => tracing::warn!("recovering from the bundle alone: {error}"),
-                Ok(()) => {}
-            },
+            None => {
+                match async { self.fetch(recovery.dial(&self.route().await?).await?).await }.await {
+                    Err(error) if error.kind() == ErrorKind::Storage => return Err(error),
+                    Err(error) => tracing::warn!("recovering from the bundle alone: {error}"),
+                    Ok(()) => {}
+                }
+            }
         }
         let cut_now = recovery.cut_now;
         let recovered =

@@ -40,8 +40,9 @@ impl Node {
         let (source, damage) = match &recovery.bundle {
             Some(bundle) => (bundle.display().to_string(), scratch.import(bundle).await?.damage),
             None => {
-                scratch.fetch(recovery.dial(&scratch.0.route).await?).await?;
-                (scratch.0.route.url.clone(), None)
+                let route = scratch.route().await?;
+                scratch.fetch(recovery.dial(&route).await?).await?;
+                (route.urls.join(", "), None)
             }
         };
         let mut surveys = Vec::new();

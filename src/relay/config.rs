@@ -3,10 +3,11 @@
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 
-use ampoule_alsp::ws::{self, Acceptor, Address, Credentials, Pin};
+use ampoule_alsp::ws::{self, Acceptor, Credentials, Pin};
 
+use crate::link::Route;
 use crate::shell::files;
-use crate::{Error, ErrorKind, Link, Provider, Result};
+use crate::{Database, Error, ErrorKind, Link, Provider, Result};
 
 /// How a relay listens.
 #[derive(Clone, Debug)]
@@ -14,8 +15,11 @@ use crate::{Error, ErrorKind, Link, Provider, Result};
 pub struct RelayConfig {
     /// The address to listen on, such as `0.0.0.0:7400` or `[::]:7400`. Port 0 takes any that is free.
     pub listen: String,
-    /// The `wss://` address that invites name. By default, the one listened on.
-    pub public_url: Option<String>,
+    /// The `wss://` addresses that invites name, which devices try in this order. By default, those that
+    /// another relay on the same database has given, or else the one listened on.
+    pub public_urls: Vec<String>,
+    /// The database that it shares with other relays. The home remembers it. By default, the home's own files.
+    pub store: Option<Database>,
     /// Where TLS ends, and with what certificate.
     pub tls: Tls,
     /// Where to serve `/metrics` and `/health` over plain HTTP. By default, nowhere.
@@ -70,21 +74,19 @@ pub struct Limits {
 impl RelayConfig {
     /// Listens on `listen`, with a certificate of its own and the default limits.
     pub fn new(listen: impl Into<String>) -> Self {
-        let (public_url, tls, metrics, mirror, provider, limits) = Default::default();
-        Self { listen: listen.into(), public_url, tls, metrics, mirror, provider, limits }
+        let (public_urls, store, tls, metrics, mirror, provider, limits) = Default::default();
+        Self { listen: listen.into(), public_urls, store, tls, metrics, mirror, provider, limits }
     }
 
-    /// The address for invites, if one is given.
-    pub(super) fn checked_url(&self) -> Result<Option<String>> {
-        let refuse = |why: &dyn std::fmt::Display| {
-            ErrorKind::InvalidInput.because(format!("the public URL cannot be used: {why}"))
-        };
-        match (&self.public_url, &self.tls) {
-            (Some(url), _) => {
-                Ok(Some(url.parse::<Address>().map_err(|why| refuse(&why))?.to_string()))
+    /// The addresses for invites.
+    pub(super) fn checked_urls(&self) -> Result<Vec<String>> {
+        match (&self.public_urls[..], &self.tls) {
+            ([], Tls::Proxy { .. }) => {
+                Err(ErrorKind::InvalidInput.because("behind a proxy a public URL must be given"))
             }
-            (None, Tls::Proxy { .. }) => Err(refuse(&"behind a proxy one must be given")),
-            (None, _) => Ok(None),
+            ([], _) => Ok(Vec::new()),
+            (urls, _) => Route::checked_urls(urls)
+                .map_err(|why| why.kind().because(format!("the public URL cannot be used: {why}"))),
         }
     }
 }

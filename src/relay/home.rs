@@ -6,11 +6,12 @@ use std::time::Duration;
 use ampoule_ascp::fingerprint;
 use ampoule_jose::{Curve, PrivateKey};
 
+use super::store;
 use crate::engine::Hub;
 use crate::kit::signing_key;
 use crate::shell::{Folder, blocking, files, system_rng};
 use crate::trust::Seat;
-use crate::{Directory, Error, ErrorKind, KitFile, Link, Result};
+use crate::{Database, Directory, Error, ErrorKind, KitFile, Link, Moved, Result};
 
 /// A relay's home.
 #[derive(Clone, Debug)]
@@ -111,25 +112,39 @@ impl RelayHome {
     }
 
     /// Copies the home as of now, with its private keys, into a new folder. The relay is not held up.
+    /// The copy needs no database, even if this home does.
     pub async fn back_up(&self, folder: impl AsRef<Path>) -> Result<()> {
         let copy = Folder::at(folder.as_ref())?;
-        if copy.is_home() {
+        if copy.is_home() || copy.store_file().exists() {
             let message =
                 format!("{} is a home already; give a new folder", folder.as_ref().display());
             return Err(ErrorKind::AlreadyExists.because(message));
         }
         self.with(move |hub| {
             let had_folder = copy.exists();
-            hub.back_up(copy.created()?.disk).inspect_err(|_| copy.discard(!had_folder))
+            hub.back_up(copy.created()?).inspect_err(|_| copy.discard(!had_folder))
         })
         .await
+    }
+
+    /// The database in which the relay keeps its logs, unless they are in this folder.
+    pub async fn database(&self) -> Result<Option<Database>> {
+        self.with(|_| Ok(())).await.and_then(|()| store::database(&self.0))
+    }
+
+    /// Moves the relay to an empty database, or with `None` into this folder, and verifies the copy.
+    /// Relays on the old store stop serving, and are to be started again. Nothing is deleted there.
+    /// If it is interrupted, the same call goes on with it.
+    pub async fn move_to(&self, database: Option<Database>) -> Result<Moved> {
+        let folder = self.0.clone();
+        blocking(move || store::move_to(&folder, database)).await
     }
 
     pub(crate) async fn with<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Hub) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let platform = self.0.existing("give the home of a relay with `--home`")?;
-        blocking(move || work(&mut Hub::open(platform, false)?)).await
+        let folder = self.0.clone();
+        blocking(move || work(&mut Hub::open(store::existing(&folder)?, false)?)).await
     }
 }

@@ -6,10 +6,14 @@ use ampoule_alsp::Backoff;
 
 use crate::engine::{Hub, Route};
 use crate::shell::{Connection, Door, Driver, Ending, Folder, blocking, system_rng};
-use crate::{Error, ErrorKind, Link, Result};
+use crate::{Database, Error, ErrorKind, Link, Result};
 
 /// Makes `folder` the mirror that `link` is for, and fetches the directory, unless that is done.
-pub(super) async fn enrol(folder: &Folder, link: &Link) -> Result<()> {
+pub(super) async fn enrol(folder: &Folder, link: &Link, store: Option<&Database>) -> Result<()> {
+    if store.is_some() || super::store::database(folder)?.is_some() {
+        return Err(ErrorKind::InvalidInput
+            .because("a mirror keeps its logs in its own home; leave out `--store`"));
+    }
     let (was_home, had_folder) = (folder.is_home(), folder.exists());
     let attempt = async {
         let socket = if was_home { None } else { Some(link.route.dial().await?) };
@@ -44,7 +48,11 @@ pub(super) async fn follow(door: Door<Hub>, route: Route) {
             Err(error) => Ending::Failed(error),
         };
         let pause = backoff.pause(ending.closed(), since.elapsed(), &mut *system_rng());
-        tracing::warn!("not mirroring {} for {pause:.0?}: {}", route.url, Error::from(ending));
+        tracing::warn!(
+            "not mirroring {} for {pause:.0?}: {}",
+            route.urls.join(", "),
+            Error::from(ending)
+        );
         tokio::time::sleep(pause).await;
     }
 }

@@ -5,6 +5,7 @@ mod home;
 mod mirror;
 mod monitor;
 mod provider;
+pub(crate) mod store;
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -15,8 +16,9 @@ use ampoule_alsp::ws::Acceptor;
 pub use config::{Limits, RelayConfig, Tls};
 pub use home::RelayHome;
 pub use provider::Provider;
+pub use store::Database;
 
-use crate::engine::Hub;
+use crate::engine::{Engine, Hub};
 use crate::shell::{Admission, Driver, Folder, Listener, Serving, Task, blocking, self_signed};
 use crate::{Link, Result};
 
@@ -29,7 +31,7 @@ pub struct Relay {
     serving: Serving,
     address: SocketAddr,
     monitor: Option<(SocketAddr, Serving)>,
-    /// A mirror's connection to its relay, or the fetching of a provider's keys.
+    /// Fetching a provider's keys, following the relay that is mirrored, and listening to the database.
     errands: Vec<Task>,
 }
 
@@ -40,27 +42,33 @@ impl Relay {
     /// Starts serving. The first start in a home creates the organisation, or makes it a mirror.
     pub async fn start(home: impl AsRef<Path>, config: RelayConfig) -> Result<Self> {
         let folder = Folder::at(home.as_ref())?;
-        let (url, given) = (config.checked_url()?, config.tls.read()?);
+        let (urls, given) = (config.checked_urls()?, config.tls.read()?);
         let listener = Listener::bind(&config.listen).await?;
         let monitor = match &config.metrics {
             Some(address) => Some(Listener::bind(address).await?),
             None => None,
         };
         if let Some(link) = &config.mirror {
-            mirror::enrol(&folder, link).await?;
+            mirror::enrol(&folder, link, config.store.as_ref()).await?;
         }
         let (address, limits, provider) =
             (listener.address, config.limits.clone(), config.provider.clone());
-        let url = url.unwrap_or_else(|| config::local_url(address));
-        let (hub, acceptor) = blocking(move || {
-            let mut hub = Hub::open(folder.created()?, true)?;
+        let database = config.store.clone();
+        let (hub, acceptor, listening) = blocking(move || {
+            let (platform, listening) = store::start(&folder, database.as_ref())?;
+            let mut hub = Hub::open(platform, true)?;
             hub.limit(&limits);
             hub.trust_provider(provider)?;
             let (acceptor, pin) = match given {
                 Some(given) => given,
                 None => config::accepting(&hub.own_certificate(self_signed)?)?,
             };
-            hub.announce(&url, pin).map(|()| (hub, acceptor))
+            if !urls.is_empty() {
+                hub.announce(urls, pin)?;
+            } else if !hub.is_announced_by_another() {
+                hub.announce(vec![config::local_url(address)], pin)?;
+            }
+            hub.tick().map(|()| (hub, acceptor, listening))
         })
         .await?;
 
@@ -83,8 +91,9 @@ impl Relay {
             )
         });
         let following = upstream.map(|route| Task::spawn(mirror::follow(door(), route)));
-        let attending = config.provider.map(|it| Task::spawn(it.attend(door(), driver.changed())));
-        let errands = following.into_iter().chain(attending).collect();
+        let attending = Task::spawn(provider::attend(door(), driver.changed()));
+        let listening = listening.map(|listen| Task::spawn(listen(door())));
+        let errands = following.into_iter().chain(listening).chain([attending]).collect();
         Ok(Self { driver, serving, address, monitor, errands })
     }
 

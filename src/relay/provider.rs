@@ -55,19 +55,17 @@ impl Provider {
             self.domains.iter().any(|it| it.eq_ignore_ascii_case(domain))
         })
     }
+}
 
-    /// Fetches its keys whenever claims wait for them. Claims that come together share a fetch.
-    pub(super) async fn attend(self, door: Door<Hub>, mut changed: watch::Receiver<()>) {
-        while changed.changed().await.is_ok() {
-            let claimants = door.call(|hub| Ok(hub.claimants())).await.unwrap_or_default();
-            if !claimants.is_empty() {
-                let keys = Discovered::keys(Fetcher::OPEN, &self.issuer)
-                    .await
-                    .map(|json| KeySet::from_json(&json));
-                // A failure is the storage's, and the relay has logged it.
-                let _ = door.call(move |hub| hub.judge(&claimants, keys)).await;
-                tokio::time::sleep(PAUSE).await;
-            }
+/// Fetches the provider's keys whenever claims wait for them. Claims that come together share a fetch.
+pub(super) async fn attend(door: Door<Hub>, mut changed: watch::Receiver<()>) {
+    while changed.changed().await.is_ok() {
+        if let Ok(Some((claimants, provider))) = door.call(|hub| Ok(hub.claimants())).await {
+            let keys = Discovered::keys(Fetcher::OPEN, &provider.issuer).await;
+            let keys = keys.map(|json| KeySet::from_json(&json));
+            // A failure is the storage's, and the relay has logged it.
+            let _ = door.call(move |hub| hub.judge(&claimants, keys)).await;
+            tokio::time::sleep(PAUSE).await;
         }
     }
 }

@@ -1,13 +1,20 @@
 //! One connection that this side has dialled, as its caller sees it.
 
-use ampoule_alsp::ws::{self, Address, Socket, Trust};
+use std::time::Duration;
+
+use ampoule_alsp::ws::{self, Socket, Trust};
 use ampoule_alsp::{Closed, ConnectionId, Output, Traffic};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use tokio::sync::mpsc::WeakUnboundedSender;
 use tokio::sync::watch;
 
 use super::driver::{Door, stopped};
 use crate::engine::{Engine, Route};
-use crate::{Error, ErrorKind, Result, name};
+use crate::{Error, ErrorKind, Result, link, name};
+
+/// How long an address has to itself before the next is tried too.
+const HEAD_START: Duration = Duration::from_millis(300);
 
 #[derive(Clone)]
 pub(crate) struct Connection {
@@ -37,10 +44,7 @@ pub(crate) enum Ending {
 /// Connects to `url`, within four seconds.
 pub(crate) async fn dial(url: &str, trust: Trust) -> Result<Socket> {
     let shown = name::printable(url);
-    let address: Address = url.parse().map_err(|why| {
-        ErrorKind::InvalidInput.because(format!("`{shown}` is not an address: {why}"))
-    })?;
-    Socket::dial(&address, trust).await.map_err(|why| match why {
+    Socket::dial(&link::address(url)?, trust).await.map_err(|why| match why {
         ws::Error::Untrusted => ErrorKind::Refused
             .because(format!("{shown} is not the relay that was joined: {why}; ask its operator")),
         _ => ErrorKind::Unreachable
@@ -50,7 +54,31 @@ pub(crate) async fn dial(url: &str, trust: Trust) -> Result<Socket> {
 
 impl Route {
     pub(crate) async fn dial(&self) -> Result<Socket> {
-        dial(&self.url, Trust::Verified(self.tls)).await
+        self.dial_from(0).await.map(|(_, socket)| socket)
+    }
+
+    /// Tries each address in turn, starting with the one at `first`, and says which has answered.
+    pub(crate) async fn dial_from(&self, first: usize) -> Result<(usize, Socket)> {
+        let count = self.urls.len().min(Self::MAX_URLS);
+        let mut untried = (first..first + count).map(|at| at % count);
+        let attempt =
+            |at: usize| async move { (at, dial(&self.urls[at], Trust::Verified(self.tls)).await) };
+        let (mut attempts, mut failure) = (FuturesUnordered::new(), None);
+        loop {
+            attempts.extend(untried.next().map(attempt));
+            match tokio::time::timeout(HEAD_START, attempts.next()).await {
+                Ok(Some((at, Ok(socket)))) => return Ok((at, socket)),
+                Ok(Some((_, Err(error)))) => _ = failure.get_or_insert(error),
+                Ok(None) => break,
+                Err(_) => {}
+            }
+        }
+        let error =
+            failure.unwrap_or_else(|| ErrorKind::BadLink.because("no relay's address is given"));
+        Err(match count {
+            ..2 => error,
+            _ => error.kind().because(format!("none of {count} addresses works: {error}")),
+        })
     }
 }
 

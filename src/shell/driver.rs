@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
@@ -39,12 +39,16 @@ pub(crate) struct Door<E> {
     jobs: mpsc::Sender<Job<E>>,
     backlog: Arc<Semaphore>,
     connections: Arc<AtomicU64>,
+    available: Arc<AtomicBool>,
 }
 
 enum Job<E> {
     Call(Box<dyn FnOnce(&mut E) + Send>),
     Open(ConnectionId, Input, Port),
     Input(ConnectionId, Input, Option<OwnedSemaphorePermit>),
+    /// The engine is to look at its store, with or without inputs. The sender is dropped once it has.
+    #[cfg(feature = "postgres")]
+    Wake(oneshot::Sender<()>),
     Stop(oneshot::Sender<Result<()>>),
 }
 
@@ -60,6 +64,8 @@ struct Worker<E> {
     inputs: Vec<(ConnectionId, Input)>,
     permits: Vec<OwnedSemaphorePermit>,
     batch_len: usize,
+    wakers: Vec<oneshot::Sender<()>>,
+    available: Arc<AtomicBool>,
     /// Whether the last attempt failed, so that a lasting fault is logged once.
     failing: bool,
 }
@@ -67,13 +73,25 @@ struct Worker<E> {
 impl<E: Engine> Driver<E> {
     pub(crate) fn start(engine: E) -> Result<Self> {
         let ((jobs, queue), (announce, changed)) = (mpsc::channel(), watch::channel(()));
-        let (ports, inputs, permits, batch_len, failing) = Default::default();
-        let worker =
-            Worker { engine, ports, changed: announce, inputs, permits, batch_len, failing };
+        let (backlog, available) =
+            (Arc::new(Semaphore::new(BACKLOG_LEN)), Arc::new(AtomicBool::new(true)));
+        let door =
+            Door { jobs, backlog, connections: Arc::default(), available: available.clone() };
+        let (ports, inputs, permits, batch_len, wakers, failing) = Default::default();
+        let worker = Worker {
+            engine,
+            ports,
+            changed: announce,
+            inputs,
+            permits,
+            batch_len,
+            wakers,
+            available,
+            failing,
+        };
         let thread = std::thread::Builder::new().name("ampoule".to_owned());
         thread.spawn(move || worker.run(&queue)).map_err(Error::storage)?;
-        let backlog = Arc::new(Semaphore::new(BACKLOG_LEN));
-        Ok(Self { door: Door { jobs, backlog, connections: Arc::default() }, changed })
+        Ok(Self { door, changed })
     }
 
     /// Runs `work` on the engine's thread. It runs to its end even if this future is dropped.
@@ -118,6 +136,19 @@ impl<E: Engine> Door<E> {
         answer.await.map_err(|_| stopped())?
     }
 
+    /// Has the engine look at what others have committed, and waits until it has.
+    #[cfg(feature = "postgres")]
+    pub(crate) async fn wake(&self) {
+        let (waker, woken) = oneshot::channel();
+        self.send(Job::Wake(waker));
+        let _ = woken.await;
+    }
+
+    /// Whether the engine can take a connection.
+    pub(super) fn is_available(&self) -> bool {
+        self.available.load(Ordering::Relaxed)
+    }
+
     /// Gives the engine a socket, which starts with `first`. The future carries its frames.
     pub(super) fn attach(
         &self,
@@ -157,7 +188,7 @@ impl<E> Door<E> {
 impl<E> Clone for Door<E> {
     fn clone(&self) -> Self {
         let (backlog, connections) = (self.backlog.clone(), self.connections.clone());
-        Self { jobs: self.jobs.clone(), backlog, connections }
+        Self { jobs: self.jobs.clone(), backlog, connections, available: self.available.clone() }
     }
 }
 
@@ -165,7 +196,9 @@ impl<E: Engine> Worker<E> {
     fn run(mut self, queue: &mpsc::Receiver<Job<E>>) {
         let mut next_tick = Instant::now() + TICK;
         loop {
-            let busy = !self.inputs.is_empty() || (self.engine.has_work() && !self.failing);
+            let busy = !self.inputs.is_empty()
+                || !self.wakers.is_empty()
+                || (self.engine.has_work() && !self.failing);
             let wait = if busy {
                 Duration::ZERO
             } else {
@@ -191,6 +224,8 @@ impl<E: Engine> Worker<E> {
                     call(&mut self.engine);
                     self.dispatch(Ok(()));
                 }
+                #[cfg(feature = "postgres")]
+                Ok(Job::Wake(waker)) => self.wakers.push(waker),
                 Ok(Job::Stop(reply)) => {
                     if !self.inputs.is_empty() {
                         self.handle();
@@ -214,11 +249,13 @@ impl<E: Engine> Worker<E> {
     fn handle(&mut self) {
         let handled = self.engine.handle(std::mem::take(&mut self.inputs));
         self.permits.clear();
+        self.wakers.clear();
         self.batch_len = 0;
         self.dispatch(handled);
     }
 
     fn dispatch(&mut self, result: Result<()>) {
+        self.available.store(self.engine.is_available(), Ordering::Relaxed);
         while let Some((id, output)) = self.engine.poll_output() {
             self.ports.get(&id).map(|port| port.outputs.send(output));
         }

@@ -9,7 +9,7 @@ use rand_core::{CryptoRng, UnwrapErr};
 use redb::{ConcurrencyMode, Database, DatabaseError};
 use zeroize::Zeroizing;
 
-use super::files;
+use super::{StoreFile, files};
 use crate::engine::{Disk, Platform};
 use crate::{Error, ErrorKind, Result};
 
@@ -53,25 +53,29 @@ impl Folder {
             let message = format!("{} is not an Ampoule home; {advice}", self.path.display());
             return Err(ErrorKind::WrongHome.because(message));
         }
-        Ok(Platform {
-            clock: Box::new(SystemTime::now),
-            rng: system_rng(),
-            disk: Box::new(self.clone()),
-        })
+        Ok(system_platform(Box::new(self.clone())))
     }
 
     /// The platform of a home that is made if need be.
     pub(crate) fn created(&self) -> Result<Platform> {
+        let database = self.path.join(DATABASE);
+        self.make()?;
+        (private().open(&database).and_then(|_| files::sync_parent(&database)))
+            .map_err(|why| Error::file("make a home in", &self.path, &why))?;
+        self.existing("")
+    }
+
+    /// Makes the folder alone.
+    pub(crate) fn make(&self) -> Result<()> {
         let mut builder = DirBuilder::new();
         #[cfg(unix)]
         std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-        let database = self.path.join(DATABASE);
-        (builder.recursive(true).create(&self.path))
-            .and_then(|()| private().open(&database))
-            .and_then(|_| files::sync_parent(&database))
-            .and_then(|()| files::sync_parent(&self.path))
-            .map_err(|why| Error::file("make a home in", &self.path, &why))?;
-        self.existing("")
+        (builder.recursive(true).create(&self.path).and_then(|()| files::sync_parent(&self.path)))
+            .map_err(|why| Error::file("make a home in", &self.path, &why))
+    }
+
+    pub(crate) fn store_file(&self) -> PathBuf {
+        self.path.join(StoreFile::NAME)
     }
 
     pub(crate) fn exists(&self) -> bool {
@@ -129,8 +133,7 @@ impl Scratch {
     pub(crate) fn platform(folder: &Path) -> Result<Platform> {
         let database = tempfile::tempfile_in(folder)
             .map_err(|why| Error::file("make a file in", folder, &why))?;
-        let disk = Box::new(Self { database, keys: None });
-        Ok(Platform { clock: Box::new(SystemTime::now), rng: system_rng(), disk })
+        Ok(system_platform(Box::new(Self { database, keys: None })))
     }
 }
 
@@ -148,6 +151,10 @@ impl Disk for Scratch {
         self.keys = Some(Zeroizing::new(bytes.to_vec()));
         Ok(())
     }
+}
+
+pub(crate) fn system_platform<D>(disk: D) -> Platform<D> {
+    Platform { clock: Box::new(SystemTime::now), rng: system_rng(), disk }
 }
 
 /// The operating system's source. It keeps no state here, so neither a fork nor a copy repeats it.

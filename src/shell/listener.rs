@@ -90,7 +90,11 @@ impl Listener {
                 };
                 let (acceptor, door, page) = (acceptor.clone(), door.clone(), page.clone());
                 tokio::spawn(async move {
-                    match (acceptor.accept(tcp, page).await, door) {
+                    let taken = match door.as_ref().is_none_or(Door::is_available) {
+                        true => acceptor.accept(tcp, page).await,
+                        false => acceptor.decline(tcp, page).await,
+                    };
+                    match (taken, door) {
                         (Ok(Some(socket)), Some(door)) => {
                             let first = socket.accepted();
                             let (connection, carry) = door.attach(socket, first);

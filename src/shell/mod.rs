@@ -6,11 +6,14 @@ mod fetch;
 pub(crate) mod files;
 mod folder;
 mod listener;
+mod store_file;
 mod task;
 
 pub(crate) use connection::{Connection, Ending, dial};
 pub(crate) use driver::{Door, Driver, blocking};
 pub(crate) use fetch::Fetcher;
-pub(crate) use folder::{Folder, Scratch, system_rng};
+pub(crate) use folder::{Folder, Scratch, system_platform, system_rng};
 pub(crate) use listener::{Admission, Listener, Serving, self_signed};
+pub(crate) use store_file::StoreFile;
+pub use store_file::StoreKey;
 pub(crate) use task::Task;

@@ -27,13 +27,18 @@ pub struct Running {
 }
 
 impl Site {
-    /// A relay, with these identities joined, each in the home of its name.
-    pub fn new(identities: &[&str]) -> Self {
-        let mut site = Self {
+    /// With no relay yet.
+    pub fn empty() -> Self {
+        Self {
             relay: None,
             address: "127.0.0.1:0".to_owned(),
             folder: tempfile::tempdir().unwrap(),
-        };
+        }
+    }
+
+    /// A relay, with these identities joined, each in the home of its name.
+    pub fn new(identities: &[&str]) -> Self {
+        let mut site = Self::empty();
         site.start_relay();
         identities.iter().for_each(|identity| site.join(identity));
         site
@@ -84,6 +89,7 @@ impl Site {
         command
             .current_dir(self.folder.path())
             .env("AMPOULE_PASSPHRASE", PASSPHRASE)
+            .env_remove("AMPOULE_STORE")
             .env_remove("AMPOULE_LOG");
         command.args(["--home", home]).args(args).stdin(Stdio::null());
         command

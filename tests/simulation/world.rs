@@ -75,7 +75,7 @@ impl World {
         let relay_disk = VirtualDisk::default();
         let mut relay =
             Hub::open(platform(&millis, &Arc::default(), &mut rng, &relay_disk), true).unwrap();
-        relay.announce("wss://relay.invalid", None).unwrap();
+        relay.announce(vec!["wss://relay.invalid".to_owned()], None).unwrap();
         let (trace, phones, authorities, survives_failures, collector, wires) = Default::default();
         Self {
             rng,

@@ -321,7 +321,7 @@ impl Session {
 }
 
 /// Whether a `user_auth_cert` is an IdentityClaimBundle, and not a `kid`.
-pub(super) fn is_bundle(auth_cert: &str) -> bool {
+pub(crate) fn is_bundle(auth_cert: &str) -> bool {
     !auth_cert.is_empty() && !auth_cert.starts_with("ascp:")
 }
 

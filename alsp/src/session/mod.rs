@@ -27,6 +27,7 @@ use crate::{
 };
 use channel::Channel;
 use handshake::Phase;
+pub(crate) use handshake::is_bundle;
 use health::Health;
 
 /// How long a handshake may take, and how long if a person has to log in for it.
@@ -411,8 +412,7 @@ impl Session {
         let (nonce, authenticating) = match &message {
             Message::AuthRequest(_) => (&self.nonce, true),
             other => {
-                let claims =
-                    matches!(other, Message::Hello(hello) if handshake::is_bundle(hello.auth_cert));
+                let claims = matches!(other, Message::Hello(hello) if is_bundle(hello.auth_cert));
                 (self.peer_nonce.as_ref().unwrap_or(&self.nonce), claims)
             }
         };

@@ -45,7 +45,10 @@ impl Session {
     ) -> Result<(), Halt> {
         let (log, now, logs) = (request.log, time::seconds(cx.host.now()), cx.host.logs());
         let mut comparison = Comparison::new(log, self.comparison_key(), logs.head(log)?.place);
-        let bookmark = logs.bookmark(self.peer_thumbprint, log)?.unwrap_or_default();
+        let bookmark = match self.side {
+            Side::Dialler { .. } => logs.bookmark(self.peer_thumbprint, log)?.unwrap_or_default(),
+            Side::Listener { .. } => Bookmark::default(),
+        };
         match (self.side, request.resume, request.ranges) {
             (Side::Listener { .. }, Some((known, after)), _)
                 if after <= known.place && logs.holds(log, known)? =>

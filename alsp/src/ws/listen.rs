@@ -58,12 +58,22 @@ impl Acceptor {
         tcp: TcpStream,
         page: impl FnOnce(String) -> F,
     ) -> Result<Option<Socket>, Error> {
-        timeout(ACCEPT_TIME, self.upgrade(tcp, page)).await.map_err(|_| Error::Timeout)?
+        timeout(ACCEPT_TIME, self.upgrade(tcp, true, page)).await.map_err(|_| Error::Timeout)?
+    }
+
+    /// The same for a listener whose storage is down: an upgrade is answered with status 503.
+    pub async fn decline<F: Future<Output = Option<Page>>>(
+        &self,
+        tcp: TcpStream,
+        page: impl FnOnce(String) -> F,
+    ) -> Result<Option<Socket>, Error> {
+        timeout(ACCEPT_TIME, self.upgrade(tcp, false, page)).await.map_err(|_| Error::Timeout)?
     }
 
     async fn upgrade<F: Future<Output = Option<Page>>>(
         &self,
         tcp: TcpStream,
+        is_available: bool,
         page: impl FnOnce(String) -> F,
     ) -> Result<Option<Socket>, Error> {
         tcp.set_nodelay(true)?;
@@ -83,13 +93,21 @@ impl Acceptor {
                 break parsed;
             }
         };
-        let Ok(mut response) = create_response(&request) else {
-            let page =
-                page(request.uri().path_and_query().map(ToString::to_string).unwrap_or_default())
-                    .await;
-            let page = page.unwrap_or_else(|| Page::text(404, "There is no such page.\n"));
-            stream.write_all(page.to_http().as_bytes()).await?;
-            return Ok(stream.shutdown().await.map(|()| None)?);
+        let answer = match create_response(&request) {
+            Ok(response) if is_available => Ok(response),
+            Ok(_) => Err(Some(Page::text(503, "Its storage is down.\n"))),
+            Err(_) => {
+                let path = request.uri().path_and_query().map(ToString::to_string);
+                Err(page(path.unwrap_or_default()).await)
+            }
+        };
+        let mut response = match answer {
+            Ok(response) => response,
+            Err(page) => {
+                let page = page.unwrap_or_else(|| Page::text(404, "There is no such page.\n"));
+                stream.write_all(page.to_http().as_bytes()).await?;
+                return Ok(stream.shutdown().await.map(|()| None)?);
+            }
         };
         let offered = request
             .headers()

@@ -28,6 +28,9 @@ pub enum Error {
     /// The peer does not speak WebSocket.
     #[error("it did not accept a WebSocket")]
     Upgrade,
+    /// The peer answered with status 503.
+    #[error("it is out of service, as a relay is while its storage is down")]
+    Unavailable,
     /// The network failed.
     #[error(transparent)]
     Io(#[from] std::io::Error),

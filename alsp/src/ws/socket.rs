@@ -74,7 +74,10 @@ impl Socket {
             let binding = tls::binding(tls.get_ref().1).filter(|_| matches!(trust, Trust::Bound));
             let stream: Box<dyn Stream> = Box::new(tls);
             let upgraded = client_async_with_config(&address.0, stream, Some(limits())).await;
-            let stream = upgraded.map_err(|_| Error::Upgrade)?.0;
+            let (stream, _) = upgraded.map_err(|error| match error {
+                tungstenite::Error::Http(answer) if answer.status() == 503 => Error::Unavailable,
+                _ => Error::Upgrade,
+            })?;
             Ok(Self { stream, binding, verified: !refused, ration: None })
         };
         timeout(DIAL_TIME, connect).await.map_err(|_| Error::Timeout)?

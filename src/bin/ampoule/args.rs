@@ -8,7 +8,7 @@ use clap::{ArgAction, ArgGroup, Args, Parser, Subcommand};
 use crate::ascp::AscpCommand;
 use crate::bench::BenchArgs;
 use crate::escrow::EscrowCommand;
-use crate::relay::{MirrorCommand, RelayArgs};
+use crate::relay::{MirrorCommand, RelayArgs, StoreCommand};
 use crate::values::{self, Limit};
 
 /// End-to-end encrypted group messaging on a replicated journal
@@ -68,6 +68,9 @@ pub enum Command {
         /// Where the copy goes
         folder: PathBuf,
     },
+    /// In the relay's home: show its store, or move it between redb and PostgreSQL
+    #[command(subcommand)]
+    Store(StoreCommand),
     /// Make this home a device, with a link from `invite` or `device link`
     Join(JoinArgs),
     /// Link, list and remove your devices
@@ -81,6 +84,12 @@ pub enum Command {
         identity: String,
         /// What their `whoami` shows
         fingerprint: Vec<String>,
+    },
+    /// Show the addresses at which this device looks for its relay, or replace them
+    Relays {
+        /// wss:// addresses, in the order in which to try them
+        #[arg(value_name = "URL", value_delimiter = ',')]
+        urls: Vec<String>,
     },
     /// Let other devices sync with this one directly
     Serve {

@@ -170,7 +170,7 @@ impl Demo<'_> {
     }
 
     async fn send(&mut self, speaker: usize, lines: &[&str]) -> Outcome {
-        let contents = lines.iter().copied().map(Content::from).collect();
+        let contents = lines.iter().copied().map(Content::from);
         general(&self.nodes[speaker]).await?.send_all(contents, Batching::Together).await?;
         self.said.extend(lines.iter().map(|line| (NAMES[speaker].to_owned(), (*line).to_owned())));
         Ok(())

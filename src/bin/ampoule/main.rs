@@ -62,6 +62,8 @@ async fn run(cx: &mut Context, command: Command) -> Outcome {
         }
         Command::Mirror(command) => relay::mirror(cx, command).await,
         Command::Backup { folder } => relay::backup(cx, &folder).await,
+        Command::Store(command) => relay::store(cx, command).await,
+        Command::Relays { urls } => setup::relays(cx, urls).await,
         Command::Join(args) => setup::join(cx, args).await,
         Command::Device(command) => setup::device(cx, command).await,
         Command::Whoami => setup::whoami(cx).await,

@@ -3,14 +3,17 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use ampoule::{Provider, Relay, RelayConfig, RelayHome, Tls};
+use ampoule::{Database, Provider, Relay, RelayConfig, RelayHome, Tls};
 use clap::{ArgGroup, Args, Subcommand, value_parser};
 use serde_json::json;
 
 use crate::output::Outcome;
 use crate::session::{Context, stop_signal};
 use crate::setup::read_link;
-use crate::values::{self, Limit};
+use crate::values::{self, Limit, count};
+
+/// What the store in a home's own file is called.
+const EMBEDDED: &str = "redb";
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("tls").args(["tls_key", "behind_proxy"])))]
@@ -18,9 +21,12 @@ pub struct RelayArgs {
     /// The address to listen on, such as 0.0.0.0:7400
     #[arg(long, value_name = "ADDR")]
     listen: String,
-    /// The wss:// address that invites name [default: the one listened on]
-    #[arg(long, value_name = "URL")]
-    public_url: Option<String>,
+    /// A wss:// address that invites name; give several for devices to fail over [default: the one listened on]
+    #[arg(long, value_name = "URL", value_delimiter = ',')]
+    public_url: Vec<String>,
+    /// Keep the logs in this PostgreSQL database, which other relays may share; the home remembers it
+    #[arg(long, value_name = "URL", env = "AMPOULE_STORE", hide_env_values = true)]
+    store: Option<String>,
     /// A certificate chain in PEM, whose key invites pin [default: the relay's own]
     #[arg(long, value_name = "FILE", requires = "tls")]
     tls_cert: Option<PathBuf>,
@@ -81,6 +87,18 @@ pub enum MirrorCommand {
     },
 }
 
+#[derive(Subcommand)]
+pub enum StoreCommand {
+    /// Show where the relay keeps its logs
+    Show,
+    /// Move them, verify the copy, and use it from the next start on
+    Move {
+        /// The URL of an empty PostgreSQL database, or `redb` for the home's own file
+        #[arg(env = "AMPOULE_STORE", hide_env_values = true)]
+        to: String,
+    },
+}
+
 pub async fn run(cx: &mut Context, args: RelayArgs) -> Outcome {
     let scheme = if args.behind_proxy { "ws" } else { "wss" };
     let (stop, relay) = (stop_signal()?, Relay::start(cx.home()?, args.config()?).await?);
@@ -131,10 +149,40 @@ pub async fn backup(cx: &mut Context, folder: &Path) -> Outcome {
     )
 }
 
+pub async fn store(cx: &mut Context, command: StoreCommand) -> Outcome {
+    let home = RelayHome::at(cx.home()?)?;
+    let name = |it: Option<&Database>| it.map_or(EMBEDDED.to_owned(), Database::to_string);
+    match command {
+        StoreCommand::Show => {
+            let store = name(home.database().await?.as_ref());
+            cx.out.result(json!({"store": store}), &store)
+        }
+        StoreCommand::Move { to } => {
+            let to = database(&to)?;
+            let (store, moved) = (name(to.as_ref()), home.move_to(to).await?);
+            cx.out.result(
+                json!({"store": store, "logs": moved.logs, "entries": moved.entries}),
+                format_args!(
+                    "Moved {} in {} to {store}, and verified the copy. Start the relay again.",
+                    count(moved.entries, "entry"),
+                    count(moved.logs, "log")
+                ),
+            )
+        }
+    }
+}
+
+/// It is parsed here, since the parser of arguments would quote a password in its error.
+fn database(store: &str) -> Outcome<Option<Database>> {
+    Ok(if store.trim().eq_ignore_ascii_case(EMBEDDED) { None } else { Some(store.parse()?) })
+}
+
 impl RelayArgs {
     fn config(self) -> Outcome<RelayConfig> {
         let mut config = RelayConfig::new(self.listen);
-        (config.public_url, config.metrics) = (self.public_url, self.metrics);
+        (config.public_urls, config.metrics) = (self.public_url, self.metrics);
+        config.store =
+            self.store.filter(|it| !it.is_empty()).as_deref().map_or(Ok(None), database)?;
         config.mirror = self.mirror.as_deref().map(read_link).transpose()?;
         if let Some((issuer, audience)) = self.oidc_issuer.zip(self.oidc_audience) {
             config.provider = Some(Provider::new(&issuer, &audience, self.oidc_domain)?);

@@ -24,6 +24,17 @@ pub async fn serve(cx: &mut Context, listen: &str) -> Outcome {
     .await
 }
 
+pub async fn relays(cx: &mut Context, urls: Vec<String>) -> Outcome {
+    cx.local(async |session, out| {
+        if !urls.is_empty() {
+            session.node.set_relays(urls).await?;
+        }
+        let urls = session.node.relays().await?;
+        urls.iter().try_for_each(|url| out.result(json!({"url": url}), ampoule::printable(url)))
+    })
+    .await
+}
+
 /// A link, or with `-` the one on standard input.
 pub fn read_link(link: &str) -> Outcome<Link> {
     Ok(if link == "-" {

@@ -101,7 +101,7 @@ impl Device {
                 State::create(tables, &profile, keyring)?;
             }
             let mut state = State::load(tables)?;
-            state.profile.route.url.clone_from(&route.url);
+            state.profile.route.urls.clone_from(&route.urls);
             match state.profile.stage {
                 Stage::Ready => Err(occupied()),
                 _ if state.secrets.keyring.member().authority != lent.authority.public() => {

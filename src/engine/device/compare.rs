@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use ampoule_alsp::Logs;
 use ampoule_journal::{ChannelId, Fact, FactId, GroupId, Kind, SigningKey};
 
 use super::Turn;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ampoule_alsp::{LogId, Logs};
+use ampoule_alsp::LogId;
 use ampoule_ascp::{Certificate, Draft, Finding, Signer, Time, fold};
 use ampoule_journal::{DeviceCard, MemberCard, PublicKey, SigningKey};
 use ampoule_reduce::MAX_DEVICES;

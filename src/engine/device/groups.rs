@@ -131,7 +131,7 @@ impl<'t> Turn<'_, 't> {
     ) -> Result<()> {
         let mut after = 0;
         loop {
-            let page = page(&self.tables.logs, log, after)?;
+            let page = page(&*self.tables.logs, log, after)?;
             let Some((last, _)) = page.last() else { return Ok(()) };
             after = *last;
             visit(
@@ -145,7 +145,13 @@ impl<'t> Turn<'_, 't> {
     pub(super) fn journal(&mut self, group: GroupId) -> Journal<'_, 't> {
         let (log, node_id) = (log_of(group), &self.state.profile.node_id);
         let number = self.state.records.get(&log).map_or(0, |record| record.number);
-        Journal { logs: &mut self.tables.logs, index: &mut self.tables.index, log, number, node_id }
+        Journal {
+            logs: &mut *self.tables.logs,
+            index: &mut self.tables.index,
+            log,
+            number: Some(number),
+            node_id,
+        }
     }
 
     /// A group's participant and store, to look at.
@@ -157,8 +163,8 @@ impl<'t> Turn<'_, 't> {
         let (state, tables) = (&*self.state, &mut *self.tables);
         let (participant, record) =
             state.groups.get(&log).zip(state.records.get(&log)).ok_or_else(unknown)?;
-        let (logs, index, node_id) = (&mut tables.logs, &mut tables.index, &state.profile.node_id);
-        Ok((participant, Journal { logs, index, log, number: record.number, node_id }))
+        let (logs, index, node_id) = (&mut *tables.logs, &mut tables.index, &state.profile.node_id);
+        Ok((participant, Journal { logs, index, log, number: Some(record.number), node_id }))
     }
 
     /// Lets a group's participant act, and stores all that follows.
@@ -209,9 +215,9 @@ impl<'t> Turn<'_, 't> {
             secrets.shredders.get(&log).ok_or_else(|| Error::damaged("a storage key"))?;
         let mut inbox =
             Inbox::new(&mut tables.history, shredder, group, seconds(tables.now), self.mode);
-        let (logs, index, node_id) = (&mut tables.logs, &mut tables.index, &profile.node_id);
+        let (logs, index, node_id) = (&mut *tables.logs, &mut tables.index, &profile.node_id);
         let env = &mut Env {
-            store: &mut Journal { logs, index, log, number: record.number, node_id },
+            store: &mut Journal { logs, index, log, number: Some(record.number), node_id },
             keys: &mut secrets.keyring,
             rng: tables.rng,
             now: tables.now,

@@ -22,7 +22,7 @@ const MAX_STRANGE_FROM_RELAY: usize = 16 * 1024;
 
 impl Host for Turn<'_, '_> {
     fn logs(&mut self) -> &mut dyn Logs {
-        &mut self.tables.logs
+        &mut *self.tables.logs
     }
 
     fn now(&self) -> SystemTime {

@@ -1,6 +1,5 @@
 //! A group's state and journal, for people.
 
-use ampoule_alsp::Logs;
 use ampoule_amp::Participant;
 use ampoule_ascp::fold;
 use ampoule_journal::{

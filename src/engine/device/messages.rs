@@ -26,7 +26,7 @@ struct Room {
     bytes: usize,
 }
 
-impl Turn<'_, '_> {
+impl<'t> Turn<'_, 't> {
     /// The messages that no peer has confirmed yet, oldest first.
     pub fn outbox(&mut self, group: GroupId) -> Result<Vec<MessageId>> {
         self.lend(group, |participant, env| participant.unconfirmed(env))
@@ -144,7 +144,7 @@ impl Turn<'_, '_> {
         Ok(events)
     }
 
-    pub(super) fn reader(&mut self, group: GroupId) -> Result<Reader<'_, '_>> {
+    pub(super) fn reader(&mut self, group: GroupId) -> Result<Reader<'_, 't>> {
         self.view(group)?;
         let (log, state) = (log_of(group), &*self.state);
         let held = state.groups.get(&log).zip(state.secrets.shredders.get(&log));

@@ -100,6 +100,15 @@ impl Device {
         &self.state.profile.route
     }
 
+    /// Replaces the addresses of its relay.
+    pub fn set_relays(&mut self, urls: &[String]) -> Result<()> {
+        let urls = Route::checked_urls(urls)?;
+        self.command(|turn| {
+            turn.state.profile.route.urls = urls;
+            turn.save_profile()
+        })
+    }
+
     fn new(home: Home, state: State, lent: Option<Lent>) -> Self {
         let (key, kid) = match &lent {
             Some(lent) => (lent.key.clone(), None),
@@ -178,9 +187,9 @@ impl Engine for Device {
     fn tick(&mut self) -> Result<()> {
         let now = self.home.now();
         if !is_due(&mut self.ticked, 1, now) {
-            return if self.home.is_stale()? { self.handle(Vec::new()) } else { Ok(()) };
+            return if self.home.is_stale() { self.handle(Vec::new()) } else { Ok(()) };
         }
-        if !self.peers.is_empty() || self.home.is_stale()? {
+        if !self.peers.is_empty() || self.home.is_stale() {
             let tend = is_due(&mut self.tended, UPKEEP_INTERVAL, now);
             self.turn(true, |turn, exchange| exchange.tick(turn, tend))?;
         }

@@ -1,6 +1,5 @@
 //! Which of several groups of one name goes by it on this device.
 
-use ampoule_alsp::Logs;
 use ampoule_ascp::fold;
 use ampoule_journal::GroupId;
 

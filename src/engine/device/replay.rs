@@ -61,11 +61,11 @@ impl Device {
             let (log, last) = (log_of(group), turn.find_fact(group, fact)?);
             let mut reducer = Reducer::new(group);
             turn.each_page(log, |turn, page| {
-                let (logs, index) = (&mut turn.tables.logs, &mut turn.tables.index);
+                let (logs, index) = (&mut *turn.tables.logs, &mut turn.tables.index);
                 let entries = page.iter().take_while(|(place, _)| *place <= last);
                 let entries: Vec<_> = entries.map(|&(place, fact)| (Place(place), fact)).collect();
                 reducer.merge(
-                    &mut Journal { logs, index, log, number: ASIDE, node_id: "" },
+                    &mut Journal { logs, index, log, number: Some(ASIDE), node_id: "" },
                     &entries,
                 )?;
                 Ok(())

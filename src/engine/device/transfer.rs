@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io::{Read, Write};
 
-use ampoule_alsp::{Entry, Host, LogId, Logs, Source};
+use ampoule_alsp::{Entry, Host, LogId, Source};
 
 use super::directory::unsynced;
 use super::{Device, Turn};
@@ -121,7 +121,7 @@ impl Turn<'_, '_> {
                 None => break stored.is_empty(),
             }
         };
-        let logs = &mut self.tables.logs;
+        let logs = &mut *self.tables.logs;
         let latest = entries.iter().map(|entry| entry.lamport).max().unwrap_or(0);
         logs.raise_clock(latest.min(logs.clock().saturating_add(MAX_CLOCK_RISE)));
         let places = logs.append(log, Source::HERE, &entries)?;

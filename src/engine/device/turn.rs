@@ -148,9 +148,9 @@ impl<'a, 't> Turn<'a, 't> {
         state: &'a mut State,
         lent: Option<&'a Lent>,
     ) -> Result<Self> {
-        let widened = tables.stale;
+        let widened = tables.is_stale();
         let mut touched = BTreeSet::new();
-        if tables.stale {
+        if tables.is_stale() {
             *state =
                 State { reported: std::mem::take(&mut state.reported), ..State::load(tables)? };
             touched.extend(state.logs());
@@ -172,7 +172,7 @@ impl<'a, 't> Turn<'a, 't> {
         if self.state.groups.len() > MAX_LOADED {
             self.state.groups.clear();
         }
-        Ok(self.tables.stale || self.tables.history.changed)
+        Ok(self.tables.is_stale() || self.tables.history.changed)
     }
 
     pub(super) fn save_profile(&mut self) -> Result<()> {

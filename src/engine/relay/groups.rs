@@ -3,32 +3,26 @@
 use std::collections::BTreeSet;
 
 use ampoule_alsp::{Access, LogId};
-use ampoule_journal::{
-    Body, DeviceCard, Fact, GroupId, Kind, NoteKey, Place, PublicKey, Role, Store, Tip,
-};
+use ampoule_journal::{Body, DeviceCard, Fact, GroupId, Kind, Place, PublicKey, Role, Store, Tip};
 use ampoule_reduce::Reducer;
 
 use super::Shift;
-use crate::engine::index::{Journal, access_of_ousted, founded_by, log_of, page};
+use crate::engine::index::{Journal, access_of_ousted, founded_by, page};
+use crate::engine::store::Change;
 use crate::engine::table::{Direction, take};
 use crate::{Checked, Result};
 
-/// `log` to the group's number and id.
+/// `log` to the group's id.
 const GROUP: &[u8] = b"g";
 /// `key ‖ log` for each key in each manifest.
 const LISTED: &[u8] = b"k";
-/// The size of a group's log, and what each entry adds to that beside its payload: its ids, and its key.
-const SIZE: NoteKey = NoteKey(b'z', [0; 32]);
-const ENTRY_LEN: u64 = 150;
 
 /// How many groups stay in memory between transactions. Loading one reads a row per seat.
 const MAX_LOADED: usize = 4096;
 
 pub(super) struct Group {
-    number: u32,
     reducer: Reducer,
     pub(super) manifest: BTreeSet<PublicKey>,
-    pub(super) size: u64,
 }
 
 impl Group {
@@ -85,22 +79,16 @@ impl<'t> Shift<'_, 't> {
         let Some(founded) = payloads.iter().find_map(|(_, it)| founded_by(log, it)) else {
             return Ok(());
         };
-        self.state.profile.groups += 1;
-        self.save_profile()?;
-        self.tables.meta.save(
-            &[GROUP, log.as_bytes()].concat(),
-            &(self.state.profile.groups, founded.group()),
-        )?;
-        self.founded.push(log);
+        self.tables.meta.save(&[GROUP, log.as_bytes()].concat(), &founded.group())?;
         self.replay(log)
     }
 
     fn replay(&mut self, log: LogId) -> Result<()> {
-        let mut entries = page(&self.tables.logs, log, 0)?;
+        let mut entries = page(&*self.tables.logs, log, 0)?;
         while let Some(&(last, _)) = entries.last() {
             let payloads: Vec<_> = entries.iter().map(|(place, it)| (*place, &it[..])).collect();
             self.reduce(log, &payloads)?;
-            entries = page(&self.tables.logs, log, last)?;
+            entries = page(&*self.tables.logs, log, last)?;
         }
         Ok(())
     }
@@ -110,12 +98,12 @@ impl<'t> Shift<'_, 't> {
             |payload| Fact::decode(payload).is_ok_and(|fact| fact.kind != Kind::MESSAGE);
         let control = payloads.iter().filter(|(_, payload)| is_control(payload));
         let control: Vec<_> = control.map(|&(place, payload)| (Place(place), payload)).collect();
-        let Some((group, mut store)) = self.group(log)? else { return Ok(()) };
-        group.size += size_of(payloads);
-        store.save(SIZE, &group.size)?;
+        self.grow(log, payloads)?;
         if control.is_empty() {
             return Ok(());
         }
+        self.tables.publish(log, Change::Reduced);
+        let Some((group, mut store)) = self.group(log)? else { return Ok(()) };
         let changes = group.reducer.merge(&mut store, &control)?;
         group.reducer.save(&mut store)?;
         if let Some((place, reason)) = changes.refused.first() {
@@ -130,6 +118,7 @@ impl<'t> Shift<'_, 't> {
             }
             for key in new.difference(&old) {
                 self.tables.index.put(row(key), [])?;
+                self.tables.publish(log, Change::Regranted);
                 self.admitted.push((*key, log));
             }
         }
@@ -146,29 +135,15 @@ impl<'t> Shift<'_, 't> {
         Ok(logs)
     }
 
-    /// The logs of all groups and ASCP channels.
-    pub(super) fn all_logs(&self) -> Result<Vec<LogId>> {
-        let rows = self.tables.meta.list::<(u32, GroupId)>(GROUP)?;
-        Ok(rows
-            .into_iter()
-            .map(|(_, (_, group))| log_of(group))
-            .chain(self.all_channels()?)
-            .collect())
-    }
-
     /// Reduces every log again from nothing, and notes where the outcome differs.
     pub(super) fn rebuild_groups(&mut self, checked: &mut Checked) -> Result<()> {
         let manifests = self.tables.index.digest(LISTED, |_, value| Some(value))?;
         self.tables.index.clear(LISTED, |_| true)?;
-        for (log, (number, id)) in self.tables.meta.list::<(u32, GroupId)>(GROUP)? {
-            let (log, tables) = (LogId::from_bytes(take(&mut &log[..])?), &mut *self.tables);
-            let mut store = Journal {
-                logs: &mut tables.logs,
-                index: &mut tables.index,
-                log,
-                number,
-                node_id: "",
-            };
+        for (log, id) in self.tables.meta.list::<GroupId>(GROUP)? {
+            let log = LogId::from_bytes(take(&mut &log[..])?);
+            self.set_size(log, 0)?;
+            let (logs, index) = (&mut *self.tables.logs, &mut self.tables.index);
+            let mut store = Journal { logs, index, log, number: None, node_id: "" };
             let before = store.digest(id)?;
             store.clear()?;
             self.state.groups.clear();
@@ -193,26 +168,15 @@ impl<'t> Shift<'_, 't> {
 
     pub(super) fn group(&mut self, log: LogId) -> Result<Option<(&mut Group, Journal<'_, 't>)>> {
         let (tables, state) = (&mut *self.tables, &mut *self.state);
-        let (logs, index, node_id) = (&mut tables.logs, &mut tables.index, &state.profile.node_id);
-        let mut store = Journal { logs, index, log, number: 0, node_id };
+        let (logs, index, node_id) = (&mut *tables.logs, &mut tables.index, &state.profile.node_id);
+        let store = Journal { logs, index, log, number: None, node_id };
         if !state.groups.contains_key(&log)
-            && let Some((number, id)) =
-                tables.meta.load::<(u32, GroupId)>(&[GROUP, log.as_bytes()].concat())?
+            && let Some(id) = tables.meta.load(&[GROUP, log.as_bytes()].concat())?
         {
-            store.number = number;
             let reducer = Reducer::load(&store, id)?;
             let manifest = reducer.roster().access_keys().collect();
-            let size = store.load(SIZE)?.unwrap_or(0);
-            state.groups.insert(log, Group { number, reducer, manifest, size });
+            state.groups.insert(log, Group { reducer, manifest });
         }
-        Ok(state.groups.get_mut(&log).map(|group| {
-            store.number = group.number;
-            (group, store)
-        }))
+        Ok(state.groups.get_mut(&log).map(|group| (group, store)))
     }
-}
-
-/// What these entries add to the size of a log.
-pub(super) fn size_of(payloads: &[(u64, &[u8])]) -> u64 {
-    payloads.iter().map(|(_, payload)| ENTRY_LEN + payload.len() as u64).sum()
 }

@@ -11,12 +11,12 @@ use rand_core::CryptoRng;
 use super::state::{REFERENCES, Shift, State};
 use crate::Result;
 use crate::engine::escrow::{COLLECT, DEPOSIT};
-use crate::engine::gates::is_channel;
-use crate::engine::people::{self, jose_key, seat_key};
+use crate::engine::gates::{Gate, is_channel};
+use crate::engine::people::{self, People, jose_key, seat_key};
 
 impl Host for Shift<'_, '_> {
     fn logs(&mut self) -> &mut dyn Logs {
-        &mut self.tables.logs
+        &mut *self.tables.logs
     }
 
     fn now(&self) -> SystemTime {
@@ -78,7 +78,7 @@ impl Host for Shift<'_, '_> {
         if self.is_directory(log) {
             self.file(log, payloads.iter().map(|(_, entry)| *entry))?;
         } else if is_channel(log) {
-            self.grow_channel(log, payloads)?;
+            self.grow(log, payloads)?;
         } else {
             self.receive(log, payloads)?;
         }
@@ -167,6 +167,19 @@ impl Host for Shift<'_, '_> {
 }
 
 impl Shift<'_, '_> {
+    fn gate(&mut self, log: LogId) -> Result<Gate> {
+        self.state.gates.get(&People::new(&mut self.tables.directory, self.state.profile.root), log)
+    }
+
+    /// Notes whose sessions an entry of the directory could affect.
+    pub(super) fn note_signer(&mut self, log: LogId, entry: &[u8]) -> Result<()> {
+        let people = self.people();
+        let signer = Envelope::parse(entry, log).ok().map(|it| people.0.certificate(it.signer()));
+        let signer = signer.transpose()?.flatten();
+        self.spoke.extend(signer.map(|certificate| fold(&certificate.identity.name)));
+        Ok(())
+    }
+
     /// Writes an entry to a log of the directory.
     pub(super) fn enter(&mut self, log: LogId, entry: &str) -> Result<()> {
         self.tables.logs.write(log, &self.state.profile.node_id, entry.as_bytes())?;
@@ -174,7 +187,6 @@ impl Shift<'_, '_> {
         self.file(log, [entry.as_bytes()])
     }
 
-    /// Files entries of the directory, and notes whose sessions they could affect.
     fn file<'e>(&mut self, log: LogId, entries: impl IntoIterator<Item = &'e [u8]>) -> Result<()> {
         let (mut first, mut count) = (None, 0);
         for entry in entries {
@@ -184,11 +196,7 @@ impl Shift<'_, '_> {
             filed.findings.retain(|it| !matches!(it, Finding::Escrow | Finding::Opened(_)));
             count += filed.findings.len();
             first = first.or(filed.findings.into_iter().next());
-            let people = self.people();
-            let signer =
-                Envelope::parse(entry, log).ok().map(|it| people.0.certificate(it.signer()));
-            let signer = signer.transpose()?.flatten();
-            self.spoke.extend(signer.map(|certificate| fold(&certificate.identity.name)));
+            self.note_signer(log, entry)?;
         }
         if let Some(finding) = first {
             tracing::warn!(count, "{finding}");

@@ -2,28 +2,32 @@
 //!
 //! It reduces a group's control facts to learn that manifest, and never looks at a message.
 
-mod channels;
 mod desk;
 mod groups;
 mod host;
 mod logins;
 mod mirrors;
+mod moving;
+mod news;
 mod quota;
 mod sessions;
+mod sizes;
 mod state;
 mod tickets;
 
 use std::time::Duration;
 
 use ampoule_alsp::ws::{Credentials, Pin};
-use ampoule_alsp::{ConnectionId, Endpoint, Input, Local, Output, Totals};
+use ampoule_alsp::{ConnectionId, Endpoint, Input, Intent, Local, Output, Totals};
 use ampoule_ascp::{KeySet, certificate_kid};
 
 use super::home::{Home, Occupant, Tables};
 use super::people::People;
-use super::{Disk, Engine, Platform, Report, check, is_due, seconds};
+use super::store::{Reach, Scope};
+use super::{Backing, Engine, Platform, Report, check, is_due, seconds};
 use crate::link::{Route, Sort};
 use crate::{Checked, ErrorKind, Limits, Link, Provider, Result};
+pub use moving::move_store;
 use quota::Quotas;
 use sessions::Sessions;
 use state::{Shift, State};
@@ -34,6 +38,9 @@ const SWEEP_INTERVAL: u64 = 10 * 60;
 /// For how many seconds a failure of its storage makes the relay unhealthy.
 const SICK_TIME: u64 = 30;
 
+/// The most logs that one transaction locks in a shared store. Other relays wait for those meanwhile.
+const MAX_LOCKS: usize = 64;
+
 /// A relay's state machine.
 pub struct Hub {
     home: Home,
@@ -42,6 +49,8 @@ pub struct Hub {
     quotas: Quotas,
     /// How many transactions have failed, and when the last did.
     failures: (u64, Option<u64>),
+    /// Whether its database was out of reach in the last one.
+    is_cut_off: bool,
     ticked: u64,
     swept: u64,
 }
@@ -61,8 +70,8 @@ pub struct Figures {
 
 impl Hub {
     /// Opens a relay's home. If it is vacant and `found` is set, it creates the organisation.
-    pub fn open(platform: Platform, found: bool) -> Result<Self> {
-        Self::start(platform, |tables| match (tables.vacant, found) {
+    pub fn open(platform: impl Into<Platform<Backing>>, found: bool) -> Result<Self> {
+        Self::start(platform.into(), |tables| match (tables.vacant, found) {
             (true, true) => State::found(tables),
             (true, false) => {
                 let message = "no relay has run in this home; start one with `ampoule relay`";
@@ -74,7 +83,7 @@ impl Hub {
 
     /// Opens the home of the mirror that `link` is for, and makes it if it is vacant.
     pub fn mirror(platform: Platform, link: &Link) -> Result<Self> {
-        Self::start(platform, |tables| State::follow(tables, link))
+        Self::start(platform.into(), |tables| State::follow(tables, link))
     }
 
     /// The way to the relay that this one mirrors, and whether that has yet to take it on.
@@ -102,12 +111,17 @@ impl Hub {
         })
     }
 
-    /// Records the address and the TLS key that invites are to name.
-    pub fn announce(&mut self, url: &str, tls: Option<Pin>) -> Result<()> {
+    /// Records the addresses and the TLS key that invites are to name.
+    pub fn announce(&mut self, urls: Vec<String>, tls: Option<Pin>) -> Result<()> {
         self.command(|shift| {
-            shift.state.profile.address = Some((url.to_owned(), tls));
+            shift.state.profile.address = Some((urls, tls));
             shift.save_profile()
         })
+    }
+
+    /// Whether a relay that shares its store has done that.
+    pub fn is_announced_by_another(&self) -> bool {
+        self.home.is_shared() && self.state.profile.address.is_some()
     }
 
     /// Makes a one-time link for a new identity.
@@ -131,9 +145,10 @@ impl Hub {
         self.command(|shift| shift.login_link())
     }
 
-    /// Takes the connections whose claims wait for the provider's keys.
-    pub fn claimants(&mut self) -> Vec<ConnectionId> {
-        std::mem::take(&mut self.sessions.claimants)
+    /// Takes the connections whose claims wait for the keys of this provider.
+    pub fn claimants(&mut self) -> Option<(Vec<ConnectionId>, Provider)> {
+        let claimants = std::mem::take(&mut self.sessions.claimants);
+        Some(claimants).filter(|it| !it.is_empty()).zip(self.state.profile.provider.clone())
     }
 
     /// Judges their claims by keys that were fetched since, or by the reason why none were.
@@ -142,7 +157,7 @@ impl Hub {
         claimants: &[ConnectionId],
         keys: Result<KeySet, String>,
     ) -> Result<()> {
-        self.serve(|shift, sessions| {
+        self.serve(Reach::Organisation.into(), |shift, sessions| {
             shift.provider_keys = Some(keys);
             Ok(claimants.iter().try_for_each(|id| sessions.endpoint.reconsider(shift, *id))?)
         })
@@ -164,20 +179,21 @@ impl Hub {
     }
 
     /// Copies the home as of now to a vacant one.
-    pub fn back_up(&mut self, disk: Box<dyn Disk>) -> Result<()> {
-        self.home.copy_to(disk)
+    pub fn back_up(&mut self, to: Platform) -> Result<()> {
+        self.home.copy_to(to)
     }
 
     /// Whether its storage has worked of late.
     pub fn is_healthy(&self) -> bool {
-        self.failures.1.is_none_or(|at| seconds(self.home.now()).abs_diff(at) >= SICK_TIME)
+        !self.is_cut_off
+            && self.failures.1.is_none_or(|at| seconds(self.home.now()).abs_diff(at) >= SICK_TIME)
     }
 
     /// For monitoring. It reads nothing from storage, so it works when that does not.
     pub fn figures(&self) -> Figures {
         Figures {
             totals: self.sessions.endpoint.totals(),
-            groups: self.state.profile.groups.into(),
+            groups: self.sessions.groups,
             relays: self.sessions.relays(),
             failures: self.failures.0,
         }
@@ -185,7 +201,7 @@ impl Hub {
 
     /// Verifies the store against a replay of its logs, and with `repair` keeps the result.
     pub fn check(&mut self, repair: bool) -> Result<Checked> {
-        self.command(|shift| {
+        self.command_in(Reach::Everything, |shift| {
             shift.tables.discard = !repair;
             let (profile, mut checked) = (&shift.state.profile, Checked::default());
             check::logs(shift.tables, &mut checked)?;
@@ -195,11 +211,11 @@ impl Hub {
     }
 
     fn start(
-        platform: Platform,
+        platform: Platform<Backing>,
         prepare: impl FnOnce(&mut Tables<'_>) -> Result<()>,
     ) -> Result<Self> {
         let mut home = Home::new(platform, Occupant::Relay)?;
-        let (state, identity) = home.transact(|tables| {
+        let (state, identity) = home.transact_in(&Reach::Organisation.into(), |tables| {
             prepare(tables)?;
             let state = State::load(tables)?;
             let people = People::new(&mut tables.directory, state.profile.root);
@@ -212,51 +228,121 @@ impl Hub {
         local.bootstrap = profile.directory.first().copied();
         let (sessions, quotas) =
             (Sessions::new(Endpoint::new(local)), Quotas::new(Limits::default()));
-        Ok(Self { home, state, sessions, quotas, failures: (0, None), ticked: 0, swept: 0 })
+        Ok(Self {
+            home,
+            state,
+            sessions,
+            quotas,
+            failures: (0, None),
+            is_cut_off: false,
+            ticked: 0,
+            swept: 0,
+        })
     }
 
     /// Work that does not involve the sessions, and whose failure so ends none.
     fn command<T>(&mut self, work: impl FnOnce(&mut Shift<'_, '_>) -> Result<T>) -> Result<T> {
+        self.command_in(Reach::Organisation, work)
+    }
+
+    fn command_in<T>(
+        &mut self,
+        reach: Reach,
+        work: impl FnOnce(&mut Shift<'_, '_>) -> Result<T>,
+    ) -> Result<T> {
         let Self { home, state, quotas, .. } = self;
-        home.transact(|tables| work(&mut Shift::begin(tables, state, quotas)?))
+        home.transact_in(&reach.into(), |tables| {
+            work(&mut Shift::begin(tables, state, quotas, true)?)
+        })
     }
 
     fn serve(
         &mut self,
+        scope: Scope,
         work: impl FnOnce(&mut Shift<'_, '_>, &mut Sessions) -> Result<()>,
     ) -> Result<()> {
         let Self { home, state, sessions, quotas, .. } = self;
-        let result = home.transact(|tables| {
-            let shift = &mut Shift::begin(tables, state, quotas)?;
+        let is_shared = home.is_shared();
+        let result = home.transact_in(&scope, |tables| {
+            let shift =
+                &mut Shift::begin(tables, state, quotas, scope.has_organisation() || !is_shared)?;
+            shift.expect_growth(scope.logs.iter().copied())?;
+            sessions.catch_up(shift, is_shared)?;
             work(shift, sessions)?;
             sessions.settle(shift)
         });
-        result.inspect_err(|error| {
-            if self.is_healthy() {
-                tracing::error!("{error}");
+        let Err(error) = &result else {
+            if std::mem::take(&mut self.is_cut_off) {
+                tracing::warn!("the database is back");
             }
-            self.failures = (self.failures.0 + 1, Some(seconds(self.home.now())));
-            self.sessions.abort(self.home.now());
-        })
+            return result;
+        };
+        if self.is_healthy() {
+            tracing::error!("{error}");
+        }
+        self.failures.0 += 1;
+        self.is_cut_off = error.kind() == ErrorKind::Unreachable;
+        if !self.is_cut_off {
+            self.failures.1 = Some(seconds(self.home.now()));
+        }
+        self.sessions.abort(self.home.now());
+        result
+    }
+
+    /// Adds to `scope` what handling `input` may change.
+    fn widen(&self, scope: &mut Scope, input: &Input) {
+        let Input::Frame(frame) = input else { return };
+        match Intent::of(frame) {
+            None => {}
+            Some(Intent::Append(log)) if !self.state.profile.directory.contains(&log) => {
+                scope.logs.insert(log);
+            }
+            Some(_) => scope.reach = Reach::Organisation,
+        }
     }
 }
 
 impl Engine for Hub {
     fn handle(&mut self, inputs: Vec<(ConnectionId, Input)>) -> Result<()> {
-        self.serve(|shift, sessions| {
-            inputs.into_iter().try_for_each(|(id, input)| sessions.handle(shift, id, input))
-        })
+        let mut inputs = inputs.into_iter();
+        loop {
+            let mut scope =
+                Scope::from(if self.has_work() { Reach::Organisation } else { Reach::Logs });
+            let mut batch = Vec::new();
+            while scope.logs.len() < MAX_LOCKS
+                && let Some((id, input)) = inputs.next()
+            {
+                if self.home.is_shared() {
+                    self.widen(&mut scope, &input);
+                }
+                batch.push((id, input));
+            }
+            self.serve(scope, |shift, sessions| {
+                batch.into_iter().try_for_each(|(id, input)| sessions.handle(shift, id, input))
+            })?;
+            if inputs.len() == 0 {
+                return Ok(());
+            }
+        }
     }
 
     fn tick(&mut self) -> Result<()> {
         let now = self.home.now();
         if is_due(&mut self.swept, SWEEP_INTERVAL, now) {
-            self.serve(|shift, _| shift.sweep())?;
+            self.serve(Reach::Organisation.into(), |shift, _| shift.sweep())?;
         }
         if is_due(&mut self.ticked, 1, now) {
-            self.serve(|shift, sessions| Ok(sessions.endpoint.tick(shift)?))?;
+            self.serve(Scope::default(), |shift, sessions| Ok(sessions.endpoint.tick(shift)?))?;
         }
         Ok(())
+    }
+
+    fn has_work(&self) -> bool {
+        !self.sessions.arrived.is_empty()
+    }
+
+    fn is_available(&self) -> bool {
+        !self.is_cut_off
     }
 
     fn poll_output(&mut self) -> Option<(ConnectionId, Output)> {

@@ -1,6 +1,6 @@
 //! How much a log may hold, and how much an identity may add in a day.
 //!
-//! Days are counted in memory, so a restart begins a new one.
+//! Days are counted in memory, so a restart begins a new one, and relays that share a store each have their own.
 
 use std::collections::BTreeMap;
 
@@ -56,17 +56,17 @@ impl Shift<'_, '_> {
         } else if used.len.saturating_add(len) > daily_upload {
             return Ok(Some(spent));
         }
-        if let Some(size) = self.channel_size(log)? {
+        let Some(size) = self.size(log)? else {
+            return Ok((used.groups >= DAILY_GROUPS).then_some(spent));
+        };
+        let Some((group, _)) = self.group(log)? else {
             let full = "the channel's log is full; the relay's operator can raise the limit";
             return Ok((size + len > log_size).then_some(full));
-        }
-        let Some((group, _)) = self.group(log)? else {
-            return Ok((used.groups >= DAILY_GROUPS).then_some(spent));
         };
         let is_admin = || seat_key(&peer.key).is_some_and(|key| group.is_admin(key));
         let exceeds =
             |value, most, most_for_admins| value > most && (value > most_for_admins || !is_admin());
-        Ok(if exceeds(group.size + len, log_size, log_size.saturating_add(log_size / 8)) {
+        Ok(if exceeds(size + len, log_size, log_size.saturating_add(log_size / 8)) {
             Some("the group's log is full; the relay's operator can raise the limit")
         } else if exceeds(group.cost(), MAX_ROSTER_COST, 4 * MAX_ROSTER_COST) {
             Some(
@@ -80,7 +80,7 @@ impl Shift<'_, '_> {
     /// Counts bytes that `peer` has added to `log`, before they are reduced.
     pub(super) fn charge(&mut self, log: LogId, peer: &Peer, len: u64) -> Result<()> {
         let directory = self.is_directory(log);
-        let is_new = self.group(log)?.is_none() && self.channel_size(log)?.is_none();
+        let is_new = self.size(log)?.is_none();
         match self.usage(peer) {
             Some(used) if directory => used.directory_len += len,
             Some(used) => {

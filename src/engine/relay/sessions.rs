@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::mem::take;
 use std::time::SystemTime;
 
-use ampoule_alsp::{ConnectionId, Endpoint, Event, Input, LogId, Standing};
+use ampoule_alsp::{ConnectionId, Endpoint, Event, Input, LogId, Peer, Standing};
 use ampoule_ascp::fold;
 use ampoule_journal::PublicKey;
 
 use super::Shift;
 use super::state::REFERENCES;
 use crate::engine::Report;
+use crate::engine::gates::is_channel;
 use crate::engine::people::seat_key;
 use crate::{Result, name};
 
@@ -19,6 +20,10 @@ pub(super) struct Sessions {
     pub(super) reports: VecDeque<Report>,
     /// The connections whose claims wait for the provider's keys.
     pub(super) claimants: Vec<ConnectionId>,
+    /// Linked devices that have connected, whose deposits are still to be emptied.
+    pub(super) arrived: Vec<Peer>,
+    /// How many groups the store has.
+    pub(super) groups: u64,
     /// The connections of each device's key, and the key of each connection.
     by_key: BTreeSet<(PublicKey, ConnectionId)>,
     keys: BTreeMap<ConnectionId, PublicKey>,
@@ -29,8 +34,9 @@ pub(super) struct Sessions {
 
 impl Sessions {
     pub(super) fn new(endpoint: Endpoint) -> Self {
-        let (reports, claimants, by_key, keys, upstream, downstream) = Default::default();
-        Self { endpoint, reports, claimants, by_key, keys, upstream, downstream }
+        let (reports, claimants, arrived, groups) = Default::default();
+        let (by_key, keys, upstream, downstream) = Default::default();
+        Self { endpoint, reports, claimants, arrived, groups, by_key, keys, upstream, downstream }
     }
 
     pub(super) fn relays(&self) -> u64 {
@@ -52,8 +58,37 @@ impl Sessions {
         self.reconsider_relays(shift)
     }
 
+    /// Does what follows from what others have committed, before any frame is judged.
+    pub(super) fn catch_up(&mut self, shift: &mut Shift<'_, '_>, is_shared: bool) -> Result<()> {
+        if !shift.take_news()? {
+            let logs = shift.all_logs()?;
+            self.groups = logs.iter().filter(|log| !is_channel(**log)).count() as u64;
+            // Other relays may have done anything. Commands in a relay's own home admit and withdraw no device.
+            for id in if is_shared { self.endpoint.connections() } else { Vec::new() } {
+                if self.endpoint.peer(id).is_some() {
+                    self.endpoint.reconsider(shift, id)?;
+                    self.offer_logs(shift, id)?;
+                }
+            }
+        }
+        self.follow_up(shift)
+    }
+
     /// Does all that follows from what has happened in this transaction.
     pub(super) fn settle(&mut self, shift: &mut Shift<'_, '_>) -> Result<()> {
+        self.follow_up(shift)?;
+        shift.unload_groups();
+        self.take_events(shift)?;
+        shift.touched.iter().for_each(|log| self.endpoint.touch(*log));
+        self.endpoint.transmit(shift)?;
+        self.take_events(shift)?;
+        if shift.has_organisation {
+            take(&mut self.arrived).iter().try_for_each(|peer| shift.end_deposit(peer))?;
+        }
+        Ok(())
+    }
+
+    fn follow_up(&mut self, shift: &mut Shift<'_, '_>) -> Result<()> {
         if take(&mut shift.state.reloaded) {
             self.endpoint.touch_all();
         }
@@ -68,18 +103,16 @@ impl Sessions {
         for (key, log) in take(&mut shift.admitted) {
             for (_, id) in self.by_key.range((key, ConnectionId(0))..=(key, ConnectionId(u64::MAX)))
             {
-                self.endpoint.offer(shift, *id, &[log])?;
+                if !self.endpoint.has_asked(*id, log) {
+                    self.endpoint.offer(shift, *id, &[log])?;
+                }
             }
         }
         let founded = take(&mut shift.founded);
-        for id in &self.upstream | &self.downstream {
-            self.share(shift, id, &founded)?;
-        }
-        shift.unload_groups();
-        self.take_events(shift)?;
-        shift.touched.iter().for_each(|log| self.endpoint.touch(*log));
-        self.endpoint.transmit(shift)?;
-        self.take_events(shift)
+        self.groups += founded.iter().filter(|log| !is_channel(**log)).count() as u64;
+        (&self.upstream | &self.downstream)
+            .into_iter()
+            .try_for_each(|id| self.share(shift, id, &founded))
     }
 
     pub(super) fn abort(&mut self, now: SystemTime) {
@@ -137,14 +170,21 @@ impl Sessions {
             return self.share(shift, id, &logs);
         } else if peer.standing == Standing::Relay {
             self.downstream.insert(id);
-            let logs = shift.all_logs()?;
-            return self.share(shift, id, &logs);
+            return self.offer_logs(shift, id);
         }
-        shift.end_deposits(&peer)?;
+        self.arrived.extend(shift.has_deposit(&peer)?.then(|| peer.clone()));
         let Some(key) = seat_key(&peer.key) else { return Ok(()) };
         self.by_key.insert((key, id));
         self.keys.insert(id, key);
-        let logs = shift.logs_of(key)?;
+        self.offer_logs(shift, id)
+    }
+
+    fn offer_logs(&mut self, shift: &mut Shift<'_, '_>, id: ConnectionId) -> Result<()> {
+        let logs = match self.keys.get(&id) {
+            Some(key) => shift.logs_of(*key)?,
+            None if self.downstream.contains(&id) => shift.all_logs()?,
+            None => Vec::new(),
+        };
         Ok(self.endpoint.offer(shift, id, &logs)?)
     }
 

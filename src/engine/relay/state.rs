@@ -2,14 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use ampoule_alsp::LogId;
 use ampoule_alsp::ws::{Credentials, Pin};
-use ampoule_alsp::{LogId, Logs};
 use ampoule_ascp::{Founding, KeySet};
 use ampoule_jose::{Curve, PrivateKey, Thumbprint};
 use ampoule_journal::PublicKey;
 use serde::{Deserialize, Serialize};
 
 use super::groups::Group;
+use super::news::Unheard;
 use super::quota::Quotas;
 use crate::engine::gates::Gates;
 use crate::engine::home::Tables;
@@ -20,11 +21,14 @@ use crate::{Error, ErrorKind, Link, Provider, Result};
 
 const PROFILE: &[u8] = b"!profile";
 
+/// It is there in a store that a relay has left for another, or has not quite moved to.
+pub(super) const IDLE: &[u8] = b"!idle";
+
 /// Where each log is in [`Profile::directory`].
 pub(super) const BOOTSTRAP: usize = 0;
 pub(super) const REFERENCES: usize = 1;
 
-/// All of this is read again when another process has committed.
+/// All of this is read again when it is not known what others have committed.
 pub(super) struct State {
     pub(super) profile: Profile,
     pub(super) secrets: Secrets,
@@ -34,6 +38,7 @@ pub(super) struct State {
     pub(super) reloaded: bool,
     /// Whether the root may have appointed or dismissed a relay since the sessions last looked.
     pub(super) reorganised: bool,
+    pub(super) unheard: Unheard,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -43,10 +48,8 @@ pub(super) struct Profile {
     pub(super) root: Thumbprint,
     /// `@bootstrap` and `@references`, as far as they are known.
     pub(super) directory: Vec<LogId>,
-    /// How many groups it has.
-    pub(super) groups: u32,
-    /// Where it last listened, for invites.
-    pub(super) address: Option<(String, Option<Pin>)>,
+    /// The addresses that invites name, and the TLS key that they pin.
+    pub(super) address: Option<(Vec<String>, Option<Pin>)>,
     /// The relay that it mirrors.
     pub(super) upstream: Option<Route>,
     /// The OpenID provider that it last ran with.
@@ -68,6 +71,8 @@ pub(super) struct Shift<'a, 't> {
     pub(super) tables: &'a mut Tables<'t>,
     pub(super) state: &'a mut State,
     pub(super) quotas: &'a mut Quotas,
+    /// Whether it may change the directory, invites and deposits.
+    pub(super) has_organisation: bool,
     /// Logs written to other than through a session.
     pub(super) touched: BTreeSet<LogId>,
     /// Groups and ASCP channels that are new here.
@@ -108,7 +113,7 @@ impl State {
             let secrets = Secrets { root: None, session, tls: None, invite };
             (Profile::new(tables, &link.identity, link.route.root), secrets)
         } else {
-            Self::load(tables).map(|state| (state.profile, state.secrets))?
+            Self::read(tables)?
         };
         if (&profile.identity, profile.root) != (&link.identity, link.route.root) {
             let message = "this home is another relay's; give an empty one with `--home`";
@@ -123,23 +128,25 @@ impl State {
     }
 
     pub(super) fn load(tables: &mut Tables<'_>) -> Result<Self> {
-        let profile = tables.meta.load(PROFILE)?.ok_or_else(|| Error::damaged("its profile"))?;
-        let (secrets, groups) = (tables.load_keys()?, BTreeMap::new());
-        Ok(Self {
-            profile,
-            secrets,
-            groups,
-            gates: Gates::default(),
-            reloaded: true,
-            reorganised: true,
-        })
+        let (profile, secrets) = Self::read(tables)?;
+        let (groups, gates, unheard) = Default::default();
+        Ok(Self { profile, secrets, groups, gates, reloaded: true, reorganised: true, unheard })
+    }
+
+    pub(super) fn read(tables: &mut Tables<'_>) -> Result<(Profile, Secrets)> {
+        if tables.meta.get(IDLE)?.is_some() {
+            let message = "the relay has moved to another store; start it again, or if `store move` \
+                           was interrupted, run that again";
+            return Err(ErrorKind::WrongHome.because(message));
+        }
+        Ok((Profile::load(tables)?, tables.load_keys()?))
     }
 
     pub(super) fn route(&self) -> Result<Route> {
         let unknown =
             || ErrorKind::WrongHome.because("the relay has never listened; start it first");
-        let (url, tls) = self.profile.address.clone().ok_or_else(unknown)?;
-        Ok(Route { url, tls, root: self.profile.root })
+        let (urls, tls) = self.profile.address.clone().ok_or_else(unknown)?;
+        Ok(Route { urls, tls, root: self.profile.root })
     }
 
     pub(super) fn root_key(&self) -> Result<&PrivateKey> {
@@ -151,8 +158,12 @@ impl State {
 impl Profile {
     fn new(tables: &mut Tables<'_>, identity: &str, root: Thumbprint) -> Self {
         let (identity, node_id) = (identity.to_owned(), new_node_id(tables.rng));
-        let (directory, groups, address, upstream, provider) = Default::default();
-        Self { identity, node_id, root, directory, groups, address, upstream, provider }
+        let (directory, address, upstream, provider) = Default::default();
+        Self { identity, node_id, root, directory, address, upstream, provider }
+    }
+
+    pub(super) fn load(tables: &Tables<'_>) -> Result<Self> {
+        tables.meta.load(PROFILE)?.ok_or_else(|| Error::damaged("its profile"))
     }
 }
 
@@ -161,12 +172,21 @@ impl<'a, 't> Shift<'a, 't> {
         tables: &'a mut Tables<'t>,
         state: &'a mut State,
         quotas: &'a mut Quotas,
+        has_organisation: bool,
     ) -> Result<Self> {
-        if tables.stale {
-            *state = State::load(tables)?;
-        }
+        state.hear(tables)?;
         let (touched, founded, admitted, spoke, provider_keys) = Default::default();
-        Ok(Self { tables, state, quotas, touched, founded, admitted, spoke, provider_keys })
+        Ok(Self {
+            tables,
+            state,
+            quotas,
+            has_organisation,
+            touched,
+            founded,
+            admitted,
+            spoke,
+            provider_keys,
+        })
     }
 
     pub(super) fn save_profile(&mut self) -> Result<()> {

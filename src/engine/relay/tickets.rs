@@ -182,9 +182,15 @@ impl Shift<'_, '_> {
         Ok(self.is_member(identity, &depositor)?.then_some(deposit))
     }
 
+    /// Whether a device's own keys still wait here.
+    pub(super) fn has_deposit(&self, peer: &Peer) -> Result<bool> {
+        let held = self.deposits(&peer.identity)?;
+        Ok(held.iter().any(|(_, it)| it.device == peer.key && !it.sealed.is_empty()))
+    }
+
     /// Empties the deposit of a device that has connected. Its row stays until it expires, so that a
     /// linker that missed the reply cannot bring it back.
-    pub(super) fn end_deposits(&mut self, peer: &Peer) -> Result<()> {
+    pub(super) fn end_deposit(&mut self, peer: &Peer) -> Result<()> {
         let mut held = self.deposits(&peer.identity)?;
         if let Some((_, deposit)) = held.iter_mut().find(|(_, it)| it.device == peer.key) {
             deposit.sealed.clear();

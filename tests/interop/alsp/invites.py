@@ -28,8 +28,8 @@ def read_invite(link: str) -> Invite:
     data = base64url_decode(link.removeprefix(PREFIX))
     body, check = data[:-4], data[-4:]
     require(blake3(b"\x01" + body).digest()[:4] == check, "the link's checksum holds")
-    identity, (url, pin, root), secret = msgpack.unpackb(body)
-    return Invite(identity, url, pin, base64url_encode(root), secret)
+    identity, (urls, pin, root), secret = msgpack.unpackb(body)
+    return Invite(identity, urls[0], pin, base64url_encode(root), secret)
 
 
 def key_package(key: JWK, nonce: str) -> str:

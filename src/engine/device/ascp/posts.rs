@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use ampoule_alsp::{EntryKey, LogId, Logs};
+use ampoule_alsp::{EntryKey, LogId};
 use ampoule_ascp::{Envelope, Reader, Sealed, parse};
 
 use super::Turn;

@@ -1,0 +1,163 @@
+//! A [`Store`] on PostgreSQL, which any number of relays share. It is not part of the stable API.
+//!
+//! A transaction first takes an advisory lock for each log in its scope, in one order, and only then its
+//! snapshot. So no two deadlock, none is ever run again, and a log's places are in the order of their
+//! commits. It then reads which logs have changed between its last snapshot and this one, which misses
+//! nothing however commits overtake each other. Its writes go out together with its commit.
+
+mod address;
+mod hints;
+mod logs;
+mod news;
+mod rows;
+mod schema;
+mod secrets;
+mod session;
+
+use std::time::{Duration, Instant};
+
+use deadpool_postgres::{Manager, Object, Pool, PoolError};
+use tokio::runtime::Runtime;
+
+pub(crate) use hints::Hints;
+
+use crate::engine::store::{Ending, News, Scope, Store, Transaction};
+pub use crate::shell::StoreKey;
+use crate::shell::system_rng;
+use crate::{Database, Error, Result};
+use address::Address;
+use logs::SharedLogs;
+use news::Memory;
+use rows::SharedRows;
+use secrets::SealedSecrets;
+use session::{Session, Step, unreachable};
+
+/// How long connecting may take, and for how long a failure to connect is believed.
+const CONNECT_TIME: Duration = Duration::from_secs(3);
+const RETRY_TIME: Duration = Duration::from_millis(250);
+
+/// One relay's handle on the database.
+pub struct Postgres {
+    /// It runs only while the engine's thread waits on it, which spares each query two hand-overs.
+    runtime: Option<Runtime>,
+    pool: Pool,
+    address: Address,
+    key: StoreKey,
+    /// What its notifications say, so that it can pass over its own.
+    name: String,
+    /// What it knows as of its last transaction, if that succeeded.
+    memory: Option<Memory>,
+    refused: Option<(Instant, Error)>,
+}
+
+impl Postgres {
+    /// Connects to nothing yet. The relay's secrets are sealed under `key`.
+    pub fn new(database: &Database, key: StoreKey) -> Result<Self> {
+        let address = Address::parse(database)?;
+        let manager = Manager::new(address.config.clone(), address.tls.clone());
+        let pool = Pool::builder(manager).max_size(1).build().map_err(Error::storage)?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let (runtime, name) =
+            (Some(runtime.map_err(Error::storage)?), system_rng().next_u64().to_string());
+        Ok(Self { runtime, pool, address, key, name, memory: None, refused: None })
+    }
+
+    /// What tells of other relays' commits as they happen.
+    pub(crate) fn hints(&self) -> Hints {
+        Hints { address: self.address.clone(), own: self.name.clone() }
+    }
+
+    /// A connection, and whether it is new.
+    fn connect(&mut self, runtime: &Runtime) -> Result<(Object, bool)> {
+        if let Some((_, error)) = self.refused.as_ref().filter(|(at, _)| at.elapsed() < RETRY_TIME)
+        {
+            return Err(error.clone());
+        }
+        let got =
+            runtime.block_on(async { tokio::time::timeout(CONNECT_TIME, self.pool.get()).await });
+        let client = match got {
+            Ok(Ok(client)) => Ok(client),
+            Ok(Err(PoolError::Backend(why))) => Err(session::failure(&why)),
+            Ok(Err(why)) => Err(unreachable(why)),
+            Err(_) => Err(unreachable("it does not answer")),
+        };
+        let client =
+            client.inspect_err(|error| self.refused = Some((Instant::now(), error.clone())))?;
+        let is_new = Object::metrics(&client).recycle_count == 0;
+        Ok((client, is_new))
+    }
+
+    fn run(
+        &mut self,
+        session: &Session<'_>,
+        (mut memory, news): (Memory, News),
+        scope: &Scope,
+        work: &mut dyn FnMut(Transaction<'_>) -> Result<Ending>,
+    ) -> Result<()> {
+        let vacant = memory.is_vacant();
+        let mut logs = SharedLogs::new(session, scope, &mut memory);
+        let mut shelves = [0, 1, 2, 3].map(|shelf| SharedRows::new(session, shelf));
+        let mut secrets = SealedSecrets { session, key: &self.key };
+        let transaction = Transaction {
+            logs: &mut logs,
+            shelves: shelves.each_mut().map(|shelf| shelf as _),
+            secrets: &mut secrets,
+            news,
+            vacant,
+        };
+        let Ending::Commit(changes) = work(transaction)? else {
+            return session.run(vec![Step::new("ROLLBACK"), Step::UNLOCK]).map(drop);
+        };
+        let mut steps: Vec<_> = shelves.iter().flat_map(SharedRows::take_steps).collect();
+        steps.extend(logs.finish(&changes));
+        memory.commit(session, steps, scope, &self.name)?;
+        self.memory = Some(memory);
+        Ok(())
+    }
+
+    fn attempt(
+        &mut self,
+        runtime: &Runtime,
+        scope: &Scope,
+        work: &mut dyn FnMut(Transaction<'_>) -> Result<Ending>,
+    ) -> Result<()> {
+        loop {
+            let (client, is_new) = self.connect(runtime)?;
+            // Behind a new connection may be another server, or the same one gone back to a backup.
+            let memory = self.memory.take().filter(|_| !is_new);
+            let session = Session::new(runtime, &client, scope);
+            let prepared = if is_new { schema::prepare(&session) } else { Ok(()) };
+            let begun = prepared.and_then(|()| Memory::begin(memory, &session, scope));
+            let was_lost = begun.is_err() && !is_new && client.is_closed();
+            let outcome = begun.and_then(|begun| self.run(&session, begun, scope, work));
+            if outcome.is_err() {
+                // Closing the connection ends its transaction and frees its locks, whatever their state.
+                drop(Object::take(client));
+                runtime.block_on(tokio::task::yield_now());
+            }
+            if !was_lost {
+                return outcome;
+            }
+        }
+    }
+}
+
+impl Store for Postgres {
+    fn transact(
+        &mut self,
+        scope: &Scope,
+        work: &mut dyn FnMut(Transaction<'_>) -> Result<Ending>,
+    ) -> Result<()> {
+        let runtime = self.runtime.take().ok_or_else(|| Error::storage("it has stopped"))?;
+        let outcome = self.attempt(&runtime, scope, work);
+        self.runtime = Some(runtime);
+        outcome
+    }
+}
+
+impl Drop for Postgres {
+    /// A runtime that is merely dropped panics in async code.
+    fn drop(&mut self) {
+        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+    }
+}

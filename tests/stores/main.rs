@@ -1,0 +1,17 @@
+//! Both stores, and relays that share a database. Each test starts a PostgreSQL of its own.
+//!
+//! ```text
+//! cargo test --workspace --test stores
+//! ```
+
+#![allow(clippy::unwrap_used, clippy::panic, reason = "tests")]
+
+mod chaos;
+mod cluster;
+mod operations;
+mod relays;
+mod sharing;
+#[expect(dead_code, reason = "the command line's tests use the rest")]
+#[path = "../cli/site.rs"]
+mod site;
+mod suite;
