@@ -13,6 +13,16 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// A failure. Tell failures apart by [`kind`](Self::kind); the text is for people.
 ///
 /// It never holds a secret or the content of a message.
+///
+/// ```no_run
+/// # async fn example(node: ampoule::Node) -> ampoule::Result<()> {
+/// match node.sync().await {
+///     Err(error) if error.kind() == ampoule::ErrorKind::Unreachable => println!("offline for now"),
+///     outcome => drop(outcome?),
+/// }
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
@@ -40,6 +50,8 @@ pub enum ErrorKind {
     UnknownGroup,
     /// The group has no such channel.
     UnknownChannel,
+    /// The channel has no such message, or not one that can be read.
+    UnknownMessage,
     /// The directory, or the group, has no such identity.
     UnknownIdentity,
     /// This member has no such device, or the peer does not know this one.
@@ -56,6 +68,8 @@ pub enum ErrorKind {
     Unreachable,
     /// The peer refused this side, or this side refused the peer.
     Refused,
+    /// The node or the relay has been closed.
+    Closed,
     /// A file could not be read or written, or is damaged.
     Storage,
 }
@@ -118,6 +132,16 @@ macro_rules! layers {
 }
 
 layers!(ampoule_journal::StoreError, alsp::StoreError, ampoule_ascp::ShelfError);
+
+#[cfg(feature = "at")]
+impl From<ampoule_atsync::Error> for Error {
+    fn from(error: ampoule_atsync::Error) -> Self {
+        match error {
+            ampoule_atsync::Error::Storage(cause) => Self::unwrapped(cause),
+            _ => Self::storage(error),
+        }
+    }
+}
 
 impl From<amp::Error> for Error {
     fn from(error: amp::Error) -> Self {

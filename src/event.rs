@@ -25,8 +25,6 @@ pub enum Event {
     GroupChanged(GroupId),
     /// Something that the user should hear of.
     Notice(Notice),
-    /// The reader fell more than a day or 262,144 events behind. History has what it missed.
-    Missed,
 }
 
 /// A sign of trouble. If something needs doing, its text says what.
@@ -69,6 +67,8 @@ pub enum NoticeKind {
     NameTaken,
     /// The organisation asks for escrowed keys, or has opened this member's.
     Escrow,
+    /// The relay does not show everyone the same keys. `Node::transparency` has the evidence.
+    Transparency,
 }
 
 impl fmt::Display for Notice {

@@ -39,6 +39,13 @@
 //!
 //! An app with its own transport and identities can use `ampoule-journal`, `ampoule-reduce` and
 //! `ampoule-amp` without this crate.
+//!
+//! | feature | adds | default |
+//! |---|---|---|
+//! | `aws-lc` | AWS-LC for facts and messages, which is faster. TLS uses it either way | yes |
+//! | `at` | key transparency | yes |
+//! | `postgres` | a relay's store on PostgreSQL | yes |
+//! | `cli` | the `ampoule` command, and nothing to the library | yes |
 
 mod check;
 mod drill;
@@ -59,6 +66,8 @@ pub mod postgres;
 mod relay;
 mod shell;
 mod text;
+#[cfg(feature = "at")]
+mod transparency;
 mod trust;
 
 pub use ampoule_amp::Batching;
@@ -76,15 +85,21 @@ pub use info::{
 pub use link::Link;
 pub use login::{Login, LoginPrompt};
 pub use message::{Content, MAX_FILE_LEN, MAX_TEXT_LEN, Message, Page, Position, Status};
-#[doc(hidden)]
 pub use name::printable;
 pub use node::{
-    AscpChannel, AscpInfo, Channel, Events, Group, KitFile, Node, Post, Posts, Recovery,
+    AscpChannel, AscpInfo, Channel, Connectivity, Events, Group, KitFile, Node, Post, Posts,
+    Recovery,
 };
 pub use relay::{Database, Limits, Provider, Relay, RelayConfig, RelayHome, Tls};
 #[doc(hidden)]
 pub use text::decode_text;
+#[cfg(feature = "at")]
+pub use transparency::{Discrepancy, DiscrepancyKind, Listing, Transparency};
 pub use trust::{
     Binding, CertificateInfo, Directory, EndorsementInfo, Endorsing, EscrowStatus, Signed, Stamp,
     Trust, Verdict, Verifier,
 };
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

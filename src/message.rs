@@ -5,10 +5,10 @@ use std::time::SystemTime;
 
 use ampoule_journal::MessageId;
 
-/// The longest text, in bytes.
+/// The longest text or byte string, in bytes.
 pub const MAX_TEXT_LEN: usize = 1024 * 1024;
 
-/// The longest file or byte string. It is held in memory while it is sent or read.
+/// The longest file, in bytes.
 pub const MAX_FILE_LEN: usize = 100 * 1024 * 1024;
 
 /// What a message says. Its `Debug` form shows only its size.
@@ -19,12 +19,13 @@ pub enum Content {
     Text(String),
     /// Bytes in the app's own format.
     Bytes(Vec<u8>),
-    /// A file.
+    /// A file, which is [sent](crate::Channel::send_file) and [read](crate::Channel::read_file) as a stream.
+    #[non_exhaustive]
     File {
         /// Its name, of at most 255 bytes. The sender chose it, so never use it as a path unchecked.
         name: String,
-        /// Its content.
-        data: Vec<u8>,
+        /// Its length in bytes.
+        size: u64,
     },
 }
 
@@ -129,10 +130,12 @@ impl Message {
 }
 
 impl Content {
+    /// What it takes in memory.
     pub(crate) fn len(&self) -> usize {
         match self {
             Self::Text(text) => text.len(),
-            Self::Bytes(data) | Self::File { data, .. } => data.len(),
+            Self::Bytes(data) => data.len(),
+            Self::File { name, .. } => name.len(),
         }
     }
 }
@@ -151,7 +154,8 @@ impl From<&str> for Content {
 
 impl fmt::Debug for Content {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Content({} bytes)", self.len())
+        let len = if let Self::File { size, .. } = self { *size } else { self.len() as u64 };
+        write!(f, "Content({len} bytes)")
     }
 }
 

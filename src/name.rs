@@ -31,7 +31,12 @@ pub(crate) fn free(name: &str, mut is_taken: impl FnMut(&str) -> bool) -> String
     candidates.find(|candidate| !is_taken(candidate)).unwrap_or_default()
 }
 
-/// Text that cannot move a terminal's cursor, change its colours or reorder its line.
+/// Text that cannot move a terminal's cursor, change its colours or reorder its line. Whatever could,
+/// line breaks included, is written as an escape.
+///
+/// ```
+/// assert_eq!(ampoule::printable("hi\x1b[2J"), r"hi\u{1b}[2J");
+/// ```
 pub fn printable(text: &str) -> String {
     let mut out = String::with_capacity(text.len());
     for c in text.chars() {

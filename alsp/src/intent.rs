@@ -17,15 +17,16 @@ pub enum Intent {
 }
 
 impl Intent {
-    /// The intent of a frame, unless it has none or cannot be decoded.
-    pub fn of(frame: &[u8]) -> Option<Self> {
+    /// The intent of a frame, unless it has none or cannot be decoded. Calls of the methods in `queries`
+    /// store nothing.
+    pub fn of(frame: &[u8], queries: &[&str]) -> Option<Self> {
         let frame = Frame::decode(frame).ok()?;
         let append = |log| (frame.entries.len > 0).then_some(Self::Append(log));
         match Message::decode(&Fields::read(frame.jws.unverified_payload())?).ok()? {
             Message::Entries(header) => append(header.log),
             Message::Request(request) => append(request.log),
             Message::Hello(hello) => is_bundle(hello.auth_cert).then_some(Self::Consult),
-            Message::Call(..) => Some(Self::Consult),
+            Message::Call(method, _) => (!queries.contains(&method)).then_some(Self::Consult),
             _ => None,
         }
     }

@@ -29,6 +29,7 @@ pub struct UserKeyEnvelope(pub Object);
 
 /// What it is to take to open an envelope. A recovery key is on P-256, and comes with the `kid` of its certificate.
 #[derive(Clone, Copy)]
+#[non_exhaustive]
 pub enum Protection<'a> {
     /// The key inside is encrypted under the passphrase, and that to the recovery key.
     Both(&'a str, (&'a PublicKey, &'a str)),

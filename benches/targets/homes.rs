@@ -142,7 +142,7 @@ async fn general(node: &Node) -> Channel {
 }
 
 async fn send(node: &Node, numbers: Range<usize>) {
-    let texts = numbers.map(|number| text(number).into());
+    let texts = numbers.map(text);
     general(node).await.send_all(texts, Batching::OneByOne).await.unwrap();
     node.sync().await.unwrap();
 }

@@ -2,12 +2,13 @@
 //!
 //! ```text
 //! cargo bench --bench targets              all, in about ten minutes; it also draws target/tmp/performance.svg
-//! cargo bench --bench targets -- home      one part: ratchet, removal, resync, home, latency, load, stores or scale
+//! cargo bench --bench targets -- home      one part: ratchet, removal, resync, home, latency, load, stores, at or scale
 //! cargo test --bench targets               all, once and small
 //! ```
 
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a benchmark")]
 
+mod at;
 #[path = "../../src/bin/ampoule/bench/chart.rs"]
 mod chart;
 #[expect(dead_code, reason = "the tests of stores use the rest")]
@@ -60,11 +61,11 @@ fn main() {
     let is_full = flags.iter().any(|flag| flag == "--bench");
     let run = &mut Run {
         is_full,
-        peers: Peers::build(is_full),
+        peers: Peers::new(is_full),
         floors: Floors::measure(),
         table: Table::default(),
     };
-    let parts: [(&str, Part); 8] = [
+    let parts: [(&str, Part); 9] = [
         ("ratchet", memory::ratchet),
         ("removal", memory::removal),
         ("resync", resync::run),
@@ -72,6 +73,7 @@ fn main() {
         ("latency", homes::latency),
         ("load", load::run),
         ("stores", stores::run),
+        ("at", at::run),
         ("scale", scale::run),
     ];
     for (name, part) in parts {

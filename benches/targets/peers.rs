@@ -1,5 +1,6 @@
 //! The peers, which are a program of their own so that Ampoule's build does not have them.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::PathBuf;
@@ -8,30 +9,15 @@ use std::process::Command;
 use crate::chart::time;
 
 pub struct Peers {
-    program: PathBuf,
+    optimised: bool,
+    program: OnceCell<PathBuf>,
     /// Each one's best time to seal and to open, and the bytes that it adds.
     best: BTreeMap<String, [f64; 3]>,
 }
 
 impl Peers {
-    pub fn build(optimised: bool) -> Self {
-        let target = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("peers");
-        let mut cargo = Command::new(env!("CARGO"));
-        cargo.args([
-            "build",
-            "--quiet",
-            "--locked",
-            "--manifest-path",
-            "benches/peers/Cargo.toml",
-            "--target-dir",
-        ]);
-        assert!(
-            cargo.arg(&target).args(optimised.then_some("--release")).status().unwrap().success()
-        );
-        Self {
-            program: target.join(if optimised { "release" } else { "debug" }).join("ampoule-peers"),
-            best: BTreeMap::new(),
-        }
+    pub fn new(optimised: bool) -> Self {
+        Self { optimised, program: OnceCell::new(), best: BTreeMap::new() }
     }
 
     /// One round of sealing and opening.
@@ -59,17 +45,39 @@ impl Peers {
     }
 
     fn ask(&self, work: &str, count: usize) -> Vec<(String, Vec<f64>)> {
-        let output = Command::new(&self.program).args([work, &count.to_string()]).output().unwrap();
-        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        let parse = |(name, rest): (&str, &str)| {
-            (name.to_owned(), rest.split('\t').map(|it| it.parse().unwrap()).collect())
-        };
-        str::from_utf8(&output.stdout)
-            .unwrap()
-            .lines()
-            .map(|line| parse(line.split_once('\t').unwrap()))
-            .collect()
+        ask(Command::new(self.program.get_or_init(|| build("peers", self.optimised)))
+            .args([work, &count.to_string()]))
     }
+}
+
+/// Builds the package in a folder of `benches/`, and returns its program.
+pub fn build(folder: &str, optimised: bool) -> PathBuf {
+    let (target, mut cargo) =
+        (PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join(folder), Command::new(env!("CARGO")));
+    cargo.args([
+        "build",
+        "--quiet",
+        "--locked",
+        "--manifest-path",
+        &format!("benches/{folder}/Cargo.toml"),
+        "--target-dir",
+    ]);
+    assert!(cargo.arg(&target).args(optimised.then_some("--release")).status().unwrap().success());
+    target.join(if optimised { "release" } else { "debug" }).join(format!("ampoule-{folder}"))
+}
+
+/// Runs a program that prints lines of a name and figures, with tabs between them.
+pub fn ask(program: &mut Command) -> Vec<(String, Vec<f64>)> {
+    let output = program.output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let parse = |(name, rest): (&str, &str)| {
+        (name.to_owned(), rest.split('\t').map(|it| it.parse().unwrap()).collect())
+    };
+    str::from_utf8(&output.stdout)
+        .unwrap()
+        .lines()
+        .map(|line| parse(line.split_once('\t').unwrap()))
+        .collect()
 }
 
 impl fmt::Display for Peers {

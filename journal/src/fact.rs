@@ -193,9 +193,15 @@ kinds! {
     12 PROPOSAL "proposed-bump",
     13 VOTE "vote",
     14 COMMIT "committed-bump",
+    128 SIGHTING "sighting",
 }
 
 impl Kind {
+    /// Whether it is one of those from 128 on, which the protocol leaves to apps. They only link their chain.
+    pub fn is_apps(self) -> bool {
+        self.0 >= 128
+    }
+
     /// The chain that facts of this kind belong to.
     pub fn chain(self) -> ChainKind {
         if self == Self::MESSAGE { ChainKind::Message } else { ChainKind::Control }

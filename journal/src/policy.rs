@@ -30,6 +30,7 @@ pub struct Policy {
 
 /// The cipher that seals a root's messages.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Suite {
     /// AES-256-GCM, the faster one wherever the processor has AES instructions.
     #[default]

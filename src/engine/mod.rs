@@ -14,6 +14,8 @@ mod gates;
 mod history;
 mod home;
 mod index;
+#[cfg(feature = "at")]
+mod inquiry;
 pub(crate) mod people;
 mod relay;
 pub mod store;
@@ -33,11 +35,16 @@ pub(crate) use device::{Cursor, Survey};
 pub use device::{Device, Turn};
 pub use escrow::Handover;
 pub use home::Backing;
+#[cfg(feature = "at")]
+pub(crate) use relay::Gazette;
 pub use relay::{Figures, Hub, move_store};
 
 pub use crate::link::Route;
 
 use crate::Result;
+
+/// The call by which a device asks its relay for the published directory.
+const PROVE: &str = "ampoule.prove.1";
 
 /// All that an engine takes from the world but the network.
 pub struct Platform<D = Box<dyn Disk>> {

@@ -7,27 +7,53 @@ use tokio::sync::watch;
 use super::Node;
 use crate::{Event, Result};
 
-/// Every [`Event`] since this was made, in order, whichever process on the home caused it.
+/// Every [`Event`] from some point on, in order, whichever process on the home caused it.
 ///
-/// Events are read from the home as they are asked for, so a slow reader holds nothing up.
+/// Events are stored, and read from the home as they are asked for. So a slow reader holds nothing up and
+/// loses none. A message whose status has changed again before it is read comes once, with the later one.
+///
+/// ```no_run
+/// # async fn example(node: ampoule::Node) -> ampoule::Result<()> {
+/// node.connect();
+/// let mut events = node.events().await?;
+/// loop {
+///     match events.next().await? {
+///         ampoule::Event::Message { message, .. } => println!("{}: {:?}", message.sender, message.text()),
+///         ampoule::Event::Notice(notice) => eprintln!("{notice}"),
+///         _ => {}
+///     }
+/// }
+/// # }
+/// ```
 pub struct Events {
     node: Node,
     changed: watch::Receiver<()>,
+    /// The number of the last event that was fetched, and of the last that was returned.
+    read: u64,
     cursor: u64,
     messages: bool,
-    fetched: VecDeque<Event>,
+    fetched: VecDeque<(u64, Event)>,
 }
 
 impl Node {
     /// The events from now on. They come only while some process on this home is connected or syncs.
     pub async fn events(&self) -> Result<Events> {
-        let (changed, cursor) =
-            (self.0.driver.changed(), self.command(|turn| turn.latest_event()).await?);
-        Ok(Events { node: self.clone(), changed, cursor, messages: true, fetched: VecDeque::new() })
+        Ok(self.events_after(self.command(|turn| turn.latest_event()).await?))
+    }
+
+    /// The events past an earlier reader's [cursor](Events::cursor) on this home. With 0, all there ever were.
+    pub fn events_after(&self, cursor: u64) -> Events {
+        let (node, changed) = (self.clone(), self.0.driver.changed());
+        Events { node, changed, read: cursor, cursor, messages: true, fetched: VecDeque::new() }
     }
 }
 
 impl Events {
+    /// How far it has come. Keep this to [go on](Node::events_after) after a restart.
+    pub fn cursor(&self) -> u64 {
+        self.cursor
+    }
+
     /// Leaves messages out, and so spares reading them.
     #[must_use]
     pub fn without_messages(self) -> Self {
@@ -49,12 +75,14 @@ impl Events {
     /// The next event, if it has happened already.
     pub async fn try_next(&mut self) -> Result<Option<Event>> {
         if self.fetched.is_empty() {
-            let (mut cursor, messages) = (self.cursor, self.messages);
+            let (mut cursor, messages) = (self.read, self.messages);
             let fetch =
                 self.node.command(move |turn| Ok((turn.events(&mut cursor, messages)?, cursor)));
             let (events, cursor) = fetch.await?;
-            (self.fetched, self.cursor) = (events.into(), cursor);
+            (self.fetched, self.read) = (events.into(), cursor);
         }
-        Ok(self.fetched.pop_front())
+        let (number, event) = self.fetched.pop_front().unzip();
+        self.cursor = number.unwrap_or(self.read);
+        Ok(event)
     }
 }

@@ -1,5 +1,7 @@
 //! Handles on a group and on one of its channels.
 
+use std::io::{Read, Write};
+
 use super::Node;
 use crate::engine::Turn;
 use crate::{
@@ -8,7 +10,21 @@ use crate::{
 };
 
 /// A group on a [`Node`].
-#[derive(Clone)]
+///
+/// ```no_run
+/// use ampoule::{Policy, Role};
+///
+/// # async fn example(node: ampoule::Node) -> ampoule::Result<()> {
+/// let mut policy = Policy::default();
+/// policy.keep_messages = Some(30 * 24 * 60 * 60);
+/// let team = node.create_group("team", policy).await?;
+/// team.add(["bo", "cy"], Role::Writer).await?;
+/// team.create_channel("release").await?.send("It ships on Friday.").await?;
+/// team.remove(["cy"]).await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone, Debug)]
 pub struct Group {
     node: Node,
     id: GroupId,
@@ -16,7 +32,20 @@ pub struct Group {
 }
 
 /// A channel of a [`Group`].
-#[derive(Clone)]
+///
+/// ```no_run
+/// use ampoule::Page;
+///
+/// # async fn example(channel: ampoule::Channel) -> ampoule::Result<()> {
+/// // All of its history, from the newest page back.
+/// let mut page = channel.history(Page::last(50)).await?;
+/// while let Some(oldest) = page.first() {
+///     page = channel.history(Page::before(oldest.position.clone(), 50)).await?;
+/// }
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone, Debug)]
 pub struct Channel {
     group: Group,
     id: ChannelId,
@@ -47,6 +76,17 @@ impl Group {
     pub async fn channel(&self, name: &str) -> Result<Channel> {
         let name = name.to_owned();
         Ok(self.handle(self.command(move |turn, id| turn.find_channel(id, &name)).await?))
+    }
+
+    /// Its channels: `general`, then the others by name.
+    pub async fn channels(&self) -> Result<Vec<Channel>> {
+        Ok(self
+            .status()
+            .await?
+            .channels
+            .into_iter()
+            .map(|it| self.handle((it.id, it.name)))
+            .collect())
     }
 
     /// Creates a channel. Members who create the same name at the same time create the same channel.
@@ -88,6 +128,11 @@ impl Group {
     /// as soon as it has caught up. A stolen device is healed only by removing it.
     pub async fn report_compromise(&self) -> Result<()> {
         self.command(|turn, id| turn.rekey(id, true)).await
+    }
+
+    /// The policy in force.
+    pub async fn policy(&self) -> Result<Policy> {
+        self.change_policy(|_| ()).await
     }
 
     /// Changes the policy in force, and returns the result. Only an admin may change anything.
@@ -134,6 +179,11 @@ impl Group {
 }
 
 impl Channel {
+    /// Its group.
+    pub fn group(&self) -> &Group {
+        &self.group
+    }
+
     /// Its id, which is the same everywhere.
     pub fn id(&self) -> ChannelId {
         self.id
@@ -160,6 +210,44 @@ impl Channel {
         self.group.command(move |turn, id| turn.send(id, channel, contents, batching)).await
     }
 
+    /// Puts a file in the outbox, all or nothing. `data` must have exactly `size` bytes, at most
+    /// [`MAX_FILE_LEN`](crate::MAX_FILE_LEN). The node does nothing else while it reads them, so give a file
+    /// or memory, and no socket.
+    ///
+    /// ```no_run
+    /// # async fn example(channel: ampoule::Channel) -> Result<(), Box<dyn std::error::Error>> {
+    /// let file = std::fs::File::open("plan.pdf")?;
+    /// channel.send_file("plan.pdf", file.metadata()?.len(), file).await?;
+    ///
+    /// for message in channel.history(ampoule::Page::last(1)).await? {
+    ///     channel.read_file(&message, std::fs::File::create_new("copy.pdf")?).await?;
+    /// }
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn send_file(
+        &self,
+        name: &str,
+        size: u64,
+        data: impl Read + Send + 'static,
+    ) -> Result<MessageId> {
+        let (channel, name) = (self.id, name.to_owned());
+        self.group.command(move |turn, id| turn.send_file(id, channel, (&name, size), data)).await
+    }
+
+    /// Writes the data of one of this channel's [files](Content::File) to `to`, and gives that back. The node
+    /// does nothing else meanwhile.
+    pub async fn read_file<W: Write + Send + 'static>(
+        &self,
+        message: &Message,
+        mut to: W,
+    ) -> Result<W> {
+        let (channel, message) = (self.id, message.clone());
+        self.group
+            .command(move |turn, id| turn.read_file(id, channel, &message, &mut to).map(|()| to))
+            .await
+    }
+
     /// A page of history. This device's queued messages come last.
     pub async fn history(&self, page: Page) -> Result<Vec<Message>> {
         let channel = self.id;
@@ -170,5 +258,12 @@ impl Channel {
     pub async fn set_skip_window(&self, window: Option<Window>) -> Result<()> {
         let channel = self.id;
         self.group.command(move |turn, id| turn.override_window(id, channel, window)).await
+    }
+}
+
+impl Node {
+    /// The channel that an [event](crate::Event::Message) names.
+    pub async fn channel(&self, group: GroupId, channel: ChannelId) -> Result<Channel> {
+        self.group(&group.to_string()).await?.channel(&channel.to_string()).await
     }
 }

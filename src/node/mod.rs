@@ -9,6 +9,8 @@ mod network;
 mod observer;
 mod recovery;
 mod rehearsal;
+#[cfg(feature = "at")]
+mod transparency;
 
 use std::fs::File;
 use std::io::BufWriter;
@@ -19,6 +21,7 @@ pub use ascp::{AscpChannel, AscpInfo, Post, Posts};
 pub use events::Events;
 pub use group::{Channel, Group};
 pub use kit_file::KitFile;
+pub use network::Connectivity;
 pub use recovery::Recovery;
 
 use crate::engine::{BUNDLE_MAGIC, Device, Turn};
@@ -34,6 +37,9 @@ use crate::{
 /// Every call but those that say so works locally, and is durable when it returns. Its effects reach
 /// others at once while the node is [connected](Self::connect), and otherwise with the next
 /// [`sync`](Self::sync). Clones are handles on the same node.
+///
+/// Its futures are `Send`, and safe to drop: a local call that has been polled runs to its end, wholly or not
+/// at all, and a sync that is cut short loses nothing.
 #[derive(Clone)]
 pub struct Node(Arc<Inner>);
 
@@ -43,6 +49,12 @@ struct Inner {
     device: String,
     network: network::Network,
     observer: observer::Observer,
+}
+
+impl std::fmt::Debug for Node {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Node({})", self.0.device)
+    }
 }
 
 impl Node {

@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use ampoule_alsp::ws::{Acceptor, Socket, Trust};
 use ampoule_alsp::{Backoff, Closed};
+use tokio::sync::watch;
 
 use super::{Inner, Node};
 use crate::engine::Route;
@@ -29,6 +30,26 @@ pub(super) struct Network {
     preferred: AtomicUsize,
     keeper: Mutex<Option<Task>>,
     servers: Mutex<Vec<Serving>>,
+    online: watch::Sender<bool>,
+}
+
+/// Whether a node that [stays connected](Node::connect) has its relay.
+#[derive(Clone, Debug)]
+pub struct Connectivity(watch::Receiver<bool>);
+
+impl Connectivity {
+    /// Whether it has synced on a connection that is still open.
+    pub fn is_online(&self) -> bool {
+        *self.0.borrow()
+    }
+
+    /// Waits until that changes, and returns it. Dropping the future loses nothing.
+    pub async fn changed(&mut self) -> bool {
+        if self.0.changed().await.is_err() {
+            std::future::pending::<()>().await;
+        }
+        self.is_online()
+    }
 }
 
 impl Node {
@@ -58,9 +79,15 @@ impl Node {
         keeper.get_or_insert_with(|| Task::spawn(keep_connected(Arc::downgrade(&self.0))));
     }
 
+    /// Whether that succeeds, now and from now on.
+    pub fn connectivity(&self) -> Connectivity {
+        Connectivity(self.0.network.online.subscribe())
+    }
+
     /// Goes offline. Messages sent from now on wait in the outbox.
     pub async fn disconnect(&self) {
         self.0.network.keeper.lock().unwrap_or_else(PoisonError::into_inner).take();
+        set(&self.0.network.online, false);
         if let Some(connection) = self.0.network.uplink.lock().await.take() {
             connection.close().await;
         }
@@ -179,6 +206,7 @@ impl Node {
 impl Network {
     pub(super) fn stop(&self) {
         self.keeper.lock().unwrap_or_else(PoisonError::into_inner).take();
+        set(&self.online, false);
         self.servers.lock().unwrap_or_else(PoisonError::into_inner).clear();
     }
 }
@@ -189,6 +217,8 @@ async fn keep_connected(node: Weak<Inner>) {
     while let Some(node) = node.upgrade().map(Node) {
         let synced = node.sync().await;
         let (connection, since) = (node.0.network.uplink.lock().await.clone(), Instant::now());
+        let online = node.0.network.online.clone();
+        set(&online, synced.is_ok());
         drop(node);
         let was_warned = std::mem::replace(&mut warned, synced.is_err());
         let ending = match synced.map(|_| connection) {
@@ -199,8 +229,13 @@ async fn keep_connected(node: Weak<Inner>) {
             }
             _ => None,
         };
+        set(&online, false);
         let closed = ending.as_ref().and_then(Ending::closed);
         let pause = backoff.pause(closed, since.elapsed(), &mut *system_rng());
         tokio::time::sleep(pause).await;
     }
+}
+
+fn set(online: &watch::Sender<bool>, value: bool) {
+    online.send_if_modified(|held| std::mem::replace(held, value) != value);
 }

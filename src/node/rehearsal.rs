@@ -6,7 +6,8 @@ use super::{Node, Recovery};
 use crate::engine::{Device, Survey};
 use crate::shell::{Scratch, blocking};
 use crate::{
-    ChannelStatus, Drill, GroupDrill, GroupInfo, LossReason, Message, Page, Phase, Result, Status,
+    ChannelId, ChannelStatus, Content, Drill, GroupDrill, GroupId, GroupInfo, LossReason, Message,
+    Page, Phase, Result, Status,
 };
 
 const PAGE: usize = 4096;
@@ -124,7 +125,15 @@ impl Comparison<'_> {
                 .command(move |turn| Ok((turn.counterparts(group, channel, &here)?, here)));
             let (there, here) = found.await?;
             for (here, there) in here.iter().zip(there) {
-                match loss(here, there.as_ref(), departed) {
+                let mut lost = loss(here, there.as_ref(), departed);
+                if let (None, Some(Content::File { .. }), Some(there)) =
+                    (lost, &here.content, there)
+                {
+                    let own = digest(self.home, (group, channel), here.clone()).await?;
+                    lost = (own != digest(self.scratch, (group, channel), there).await?)
+                        .then_some(LossReason::Different);
+                }
+                match lost {
                     Some(reason) => drill.lose(reason, 1, Some((&of.name, &here.sender, here.id))),
                     None => drill.messages += u64::from(here.status == Status::Read),
                 }
@@ -133,6 +142,18 @@ impl Comparison<'_> {
             self.scratch.0.observer.report(Phase::Comparing, self.done, self.total);
         }
     }
+}
+
+async fn digest(
+    node: &Node,
+    (group, channel): (GroupId, ChannelId),
+    file: Message,
+) -> Result<blake3::Hash> {
+    let mut hasher = blake3::Hasher::new();
+    node.command(move |turn| {
+        turn.read_file(group, channel, &file, &mut hasher).map(|()| hasher.finalize())
+    })
+    .await
 }
 
 fn loss(here: &Message, there: Option<&Message>, departed: bool) -> Option<LossReason> {

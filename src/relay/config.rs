@@ -24,6 +24,10 @@ pub struct RelayConfig {
     pub tls: Tls,
     /// Where to serve `/metrics` and `/health` over plain HTTP. By default, nowhere.
     pub metrics: Option<String>,
+    /// Where to serve the directory as an AT repository, with every identity's name, to anyone. It takes
+    /// [`Tls::Files`] or [`Tls::Proxy`] unless this is loopback. By default, nowhere: devices check it anyway.
+    #[cfg(feature = "at")]
+    pub publish: Option<String>,
     /// Makes an empty home a mirror, with a link from
     /// [`RelayHome::invite_mirror`](crate::RelayHome::invite_mirror). Later starts need none.
     pub mirror: Option<Link>,
@@ -75,7 +79,18 @@ impl RelayConfig {
     /// Listens on `listen`, with a certificate of its own and the default limits.
     pub fn new(listen: impl Into<String>) -> Self {
         let (public_urls, store, tls, metrics, mirror, provider, limits) = Default::default();
-        Self { listen: listen.into(), public_urls, store, tls, metrics, mirror, provider, limits }
+        Self {
+            listen: listen.into(),
+            public_urls,
+            store,
+            tls,
+            metrics,
+            #[cfg(feature = "at")]
+            publish: None,
+            mirror,
+            provider,
+            limits,
+        }
     }
 
     /// The addresses for invites.

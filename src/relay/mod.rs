@@ -5,6 +5,8 @@ mod home;
 mod mirror;
 mod monitor;
 mod provider;
+#[cfg(feature = "at")]
+mod publish;
 pub(crate) mod store;
 
 use std::net::SocketAddr;
@@ -31,6 +33,9 @@ pub struct Relay {
     serving: Serving,
     address: SocketAddr,
     monitor: Option<(SocketAddr, Serving)>,
+    /// With its DID.
+    #[cfg(feature = "at")]
+    publishing: Option<(String, ampoule_atsync::net::Host, Task)>,
     /// Fetching a provider's keys, following the relay that is mirrored, and listening to the database.
     errands: Vec<Task>,
 }
@@ -53,9 +58,9 @@ impl Relay {
         }
         let (address, limits, provider) =
             (listener.address, config.limits.clone(), config.provider.clone());
-        let database = config.store.clone();
+        let (database, home) = (config.store.clone(), folder.clone());
         let (hub, acceptor, listening) = blocking(move || {
-            let (platform, listening) = store::start(&folder, database.as_ref())?;
+            let (platform, listening) = store::start(&home, database.as_ref())?;
             let mut hub = Hub::open(platform, true)?;
             hub.limit(&limits);
             hub.trust_provider(provider)?;
@@ -72,6 +77,15 @@ impl Relay {
         })
         .await?;
 
+        #[cfg(feature = "at")]
+        let publishing = match &config.publish {
+            Some(listen) => {
+                let (did, (host, polling)) =
+                    (hub.did()?, publish::start(folder, listen, &config.tls).await?);
+                Some((did, host, polling))
+            }
+            None => None,
+        };
         let upstream = hub.upstream().map(|(route, _)| route.clone());
         let driver = Driver::start(hub)?;
         let door = || driver.door().clone();
@@ -94,7 +108,15 @@ impl Relay {
         let attending = Task::spawn(provider::attend(door(), driver.changed()));
         let listening = listening.map(|listen| Task::spawn(listen(door())));
         let errands = following.into_iter().chain(listening).chain([attending]).collect();
-        Ok(Self { driver, serving, address, monitor, errands })
+        Ok(Self {
+            driver,
+            serving,
+            address,
+            monitor,
+            #[cfg(feature = "at")]
+            publishing,
+            errands,
+        })
     }
 
     /// The address it listens on.
@@ -107,6 +129,12 @@ impl Relay {
         self.monitor.as_ref().map(|(address, _)| *address)
     }
 
+    /// The DID of its directory and the address at which it serves that, if it [does](RelayConfig::publish).
+    #[cfg(feature = "at")]
+    pub fn publication(&self) -> Option<(&str, SocketAddr)> {
+        self.publishing.as_ref().map(|(did, host, _)| (did.as_str(), host.address()))
+    }
+
     /// Makes a one-time link with which `identity` joins the organisation.
     pub async fn invite(&self, identity: &str) -> Result<Link> {
         let identity = identity.to_owned();
@@ -116,6 +144,8 @@ impl Relay {
     /// Stores what has arrived, says goodbye to each peer, and returns once the ports and the home are free.
     pub async fn close(mut self) -> Result<()> {
         self.errands.clear();
+        #[cfg(feature = "at")]
+        drop(self.publishing.take());
         self.serving.stop().await;
         if let Some((_, monitor)) = &mut self.monitor {
             monitor.stop().await;

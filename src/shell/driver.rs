@@ -304,5 +304,5 @@ pub(crate) async fn blocking<T: Send + 'static>(
 }
 
 pub(super) fn stopped() -> Error {
-    ErrorKind::WrongHome.because("the home has been closed; open it again")
+    ErrorKind::Closed.because("the home has been closed; open it again")
 }

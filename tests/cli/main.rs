@@ -4,14 +4,23 @@
 
 mod ascp;
 mod bad_input;
+#[cfg(unix)]
+mod chat;
 mod conversation;
 mod damage;
 mod drills;
+#[path = "../fixtures/mod.rs"]
+#[expect(dead_code, reason = "the tests of stores write them")]
+mod fixtures;
+mod formats;
+mod input;
 mod kills;
+mod library;
 mod members;
 mod operations;
 mod recovery;
 mod site;
 mod slips;
 mod topologies;
+mod transparency;
 mod trust;

@@ -97,7 +97,9 @@ impl Team {
         let events = self.world.command(phone, |turn| turn.events(&mut 0, false)).unwrap();
         events
             .into_iter()
-            .filter_map(|it| if let Event::Notice(notice) = it { Some(notice.kind) } else { None })
+            .filter_map(
+                |(_, it)| if let Event::Notice(notice) = it { Some(notice.kind) } else { None },
+            )
             .collect()
     }
 

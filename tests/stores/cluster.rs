@@ -72,6 +72,12 @@ impl Cluster {
         self.run("pg_ctl", &["-D", "data", "-m", "immediate", "-w", "stop"]);
     }
 
+    /// Loads what `pg_dump` wrote.
+    pub fn restore(&self, dump: &[u8]) {
+        fs::write(self.path("dump.sql"), dump).unwrap();
+        self.run("psql", &["-Xq", "-v", "ON_ERROR_STOP=1", "-d", "ampoule", "-f", "dump.sql"]);
+    }
+
     /// What a statement prints, as the superuser.
     pub fn sql(&self, sql: &str) -> String {
         self.sql_in("ampoule", sql)

@@ -8,6 +8,9 @@
 
 mod chaos;
 mod cluster;
+#[path = "../fixtures/mod.rs"]
+mod fixtures;
+mod formats;
 mod operations;
 mod relays;
 mod sharing;

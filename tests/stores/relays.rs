@@ -211,7 +211,12 @@ fn an_entry_whose_commit_fails_is_not_acknowledged() {
              INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION refuse()",
     );
     site.fails("ana", &["sync"], "storage has failed");
-    assert_eq!(site.column("ana", &["read", "team", "--offline"], "status"), ["queued"]);
+    let outbox = tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let node = ampoule::Node::open(site.path("ana")).await?;
+        let outbox = node.group("team").await?.outbox().await?;
+        node.close().await.map(|()| outbox)
+    });
+    assert_eq!(outbox.unwrap().len(), 1);
     fleet.cluster.sql("DROP TRIGGER at_commit ON ampoule_segments");
     site.ok("ana", &["sync"]);
     assert_eq!(site.texts("bo", "team"), ["kept"]);

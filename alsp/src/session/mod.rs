@@ -211,6 +211,7 @@ impl Session {
             Message::BarrierReached(id) => self.barrier_reached = id.min(self.barrier_sent),
             Message::Call(method, body) => {
                 let reply = cx.host.answer(self.known_peer()?, method, body)?;
+                self.charge(cx, reply.as_ref().map_or(0, Vec::len) as u64)?;
                 self.send(cx, Message::Reply(method, reply.as_deref()));
             }
             Message::Reply(method, body) => {

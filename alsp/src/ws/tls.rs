@@ -36,6 +36,7 @@ pub struct Pin(#[serde(with = "serde_bytes")] pub [u8; 32]);
 
 /// Which certificates a dialler accepts.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub enum Trust {
     /// The pinned one, or one for the host that the system's roots vouch for.
     Verified(Option<Pin>),

@@ -12,6 +12,7 @@ impl Keyed {
         let algorithm = match suite {
             Suite::ChaCha20Poly1305 => &CHACHA20_POLY1305,
             Suite::Aes256Gcm => &AES_256_GCM,
+            _ => return Self(None),
         };
         Self(UnboundKey::new(algorithm, key).ok().map(LessSafeKey::new))
     }

@@ -9,6 +9,8 @@ use chacha20poly1305::ChaCha20Poly1305;
 pub(super) enum Keyed {
     Aes(Aes256Gcm),
     ChaCha(ChaCha20Poly1305),
+    /// A suite from a later `ampoule-journal`. It seals and opens nothing.
+    Unknown,
 }
 
 impl Keyed {
@@ -17,6 +19,7 @@ impl Keyed {
         match suite {
             Suite::ChaCha20Poly1305 => Self::ChaCha(ChaCha20Poly1305::new(key.into())),
             Suite::Aes256Gcm => Self::Aes(Aes256Gcm::new(key.into())),
+            _ => Self::Unknown,
         }
     }
 
@@ -30,6 +33,7 @@ impl Keyed {
         let tag = match self {
             Self::Aes(aead) => aead.encrypt_inout_detached(nonce.into(), aad, buffer.into()),
             Self::ChaCha(aead) => aead.encrypt_inout_detached(nonce.into(), aad, buffer.into()),
+            Self::Unknown => return None,
         };
         tag.ok().map(Into::into)
     }
@@ -46,6 +50,7 @@ impl Keyed {
         match self {
             Self::Aes(aead) => aead.decrypt_inout_detached(nonce, aad, buffer, tag).is_ok(),
             Self::ChaCha(aead) => aead.decrypt_inout_detached(nonce, aad, buffer, tag).is_ok(),
+            Self::Unknown => false,
         }
     }
 }

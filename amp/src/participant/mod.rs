@@ -15,8 +15,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::SystemTime;
 
 use ampoule_journal::{
-    Body, ChannelId, Commitment, FactId, GroupId, NoteKey, Role, SeatId, SigningKey, Store,
-    StoreError, Tip,
+    Body, ChannelId, Commitment, FactId, GroupId, Kind, Malformed, NoteKey, Role, SeatId,
+    SigningKey, Store, StoreError, Tip,
 };
 use ampoule_reduce::{Reducer, RootRank, Seat};
 use rand_core::CryptoRng;
@@ -143,6 +143,20 @@ impl Participant {
     pub fn channel_name(&self, channel: ChannelId) -> Option<&str> {
         let general = (channel == ChannelId::general(self.group())).then_some(GENERAL);
         general.or_else(|| self.local.names.as_ref()?.name_of(channel))
+    }
+
+    /// Writes a fact of one of the [app's own kinds](Kind::is_apps). It is signed, and not encrypted.
+    pub fn annotate<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        kind: Kind,
+        body: &[u8],
+    ) -> Result<(), Error> {
+        if !kind.is_apps() {
+            return Err(Malformed::Encoding.into());
+        }
+        let seat = self.seat_as(Role::Reader)?;
+        self.write(env, seat, Body::Unknown(kind, body.to_vec())).map(drop)
     }
 
     /// The notices since the last call.

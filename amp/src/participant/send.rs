@@ -24,6 +24,7 @@ pub struct Outgoing<'a> {
 
 /// How messages are packed into facts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Batching {
     /// As many to a fact and a signature as fit.
     #[default]

@@ -2,18 +2,24 @@
 
 use std::path::PathBuf;
 
-use ampoule::{Role, Suite, Window};
-use clap::{ArgAction, ArgGroup, Args, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand};
+use encoding_rs::Encoding;
 
 use crate::ascp::AscpCommand;
+use crate::at::AtCommand;
+use crate::audit::AuditArgs;
 use crate::bench::BenchArgs;
 use crate::escrow::EscrowCommand;
+use crate::examples;
+use crate::groups::{ChannelCommand, GroupCommand};
+use crate::reading::ReadArgs;
 use crate::relay::{MirrorCommand, RelayArgs, StoreCommand};
-use crate::values::{self, Limit};
+use crate::sending::SendArgs;
+use crate::values;
 
 /// End-to-end encrypted group messaging on a replicated journal
 #[derive(Parser)]
-#[command(name = "ampoule", version)]
+#[command(name = "ampoule", version, after_help = examples::TOP)]
 pub struct Cli {
     #[command(flatten)]
     pub options: Options,
@@ -45,8 +51,12 @@ pub enum Command {
         /// Use this file's lines as the conversation
         #[arg(long, value_name = "FILE")]
         lines: Option<PathBuf>,
+        /// That file's code page, such as windows-1252 [default: UTF-8 or UTF-16]
+        #[arg(long, value_name = "NAME", requires = "lines", value_parser = values::encoding)]
+        encoding: Option<&'static Encoding>,
     },
     /// Serve an organisation; the first start creates it
+    #[command(after_help = examples::RELAY)]
     Relay(RelayArgs),
     /// In the relay's home: print a one-time link for a new identity
     Invite {
@@ -72,6 +82,7 @@ pub enum Command {
     #[command(subcommand)]
     Store(StoreCommand),
     /// Make this home a device, with a link from `invite` or `device link`
+    #[command(after_help = examples::JOIN)]
     Join(JoinArgs),
     /// Link, list and remove your devices
     #[command(subcommand)]
@@ -98,15 +109,22 @@ pub enum Command {
         listen: String,
     },
     /// Create groups, and change their members and policy
-    #[command(subcommand)]
+    #[command(subcommand, after_help = examples::GROUP)]
     Group(GroupCommand),
     /// Create channels, and set their skip window
     #[command(subcommand)]
     Channel(ChannelCommand),
     /// Send a text, a file's lines, or a file
+    #[command(after_help = examples::SEND)]
     Send(SendArgs),
     /// Show a channel's messages in order
+    #[command(after_help = examples::READ)]
     Read(ReadArgs),
+    /// Read and write in a full-screen messenger
+    Chat {
+        /// The GROUP or GROUP/CHANNEL to open first
+        target: Option<String>,
+    },
     /// Make one full exchange with the relay
     Sync {
         /// Sync with the device or mirror at this address instead
@@ -140,6 +158,7 @@ pub enum Command {
         file: PathBuf,
     },
     /// Make an empty home a new device of the kit's member, with groups and history
+    #[command(after_help = examples::RECOVER)]
     Recover {
         #[command(flatten)]
         source: SourceArgs,
@@ -151,6 +170,7 @@ pub enum Command {
         cut_now: bool,
     },
     /// Rehearse a recovery, and compare it with this home; exit 1 if anything would be lost
+    #[command(after_help = examples::DRILL)]
     Drill {
         #[command(flatten)]
         source: SourceArgs,
@@ -182,6 +202,7 @@ pub enum Command {
     /// Collect and erase what is due, now
     Gc,
     /// Measure this machine, in under a minute; it needs no home
+    #[command(after_help = examples::BENCH)]
     Bench(BenchArgs),
     /// ASCP channels, and trust in the directory's keys
     #[command(subcommand)]
@@ -189,6 +210,18 @@ pub enum Command {
     /// Let the organisation hold members' keys; it is off unless both sides turn it on
     #[command(subcommand)]
     Escrow(EscrowCommand),
+    /// Check that the relay shows everyone the same keys; with a URL, report every change of keys
+    #[command(after_help = examples::AUDIT)]
+    Audit(AuditArgs),
+    /// Verify, follow and relay AT repositories
+    #[command(subcommand, after_help = examples::AT)]
+    At(AtCommand),
+    /// Print the script that completes these commands in a shell
+    #[command(after_help = examples::COMPLETIONS)]
+    Completions {
+        /// Which shell
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(Args)]
@@ -252,139 +285,4 @@ pub enum DeviceCommand {
         #[arg(long, value_name = "DEVICE")]
         keep: Vec<String>,
     },
-}
-
-#[derive(Subcommand)]
-pub enum GroupCommand {
-    /// Found a group
-    Create {
-        /// Its name
-        name: String,
-        #[command(flatten)]
-        policy: PolicyArgs,
-    },
-    /// Add identities from the directory, or raise their role
-    Add {
-        /// The group's name or id
-        group: String,
-        /// Whom to add
-        #[arg(required = true, value_name = "IDENTITY")]
-        identities: Vec<String>,
-        /// admin, writer or reader
-        #[arg(long, default_value = "writer", value_parser = values::role)]
-        role: Role,
-    },
-    /// Remove members
-    Remove {
-        /// The group's name or id
-        group: String,
-        /// Whom to remove
-        #[arg(required = true, value_name = "IDENTITY")]
-        identities: Vec<String>,
-    },
-    /// Leave a group, with all your devices
-    Leave {
-        /// The group's name or id
-        group: String,
-    },
-    /// List your groups
-    List {
-        /// Also those that you have left or were removed from
-        #[arg(long)]
-        all: bool,
-    },
-    /// Show or change a group's policy
-    Policy {
-        /// The group's name or id
-        group: String,
-        #[command(flatten)]
-        policy: PolicyArgs,
-    },
-    /// Write a new root
-    Rekey {
-        /// The group's name or id
-        group: String,
-        /// Make it an emergency bump; from an admin, older roots are erased everywhere at once
-        #[arg(long)]
-        compromised: bool,
-    },
-}
-
-#[derive(Args, Default, PartialEq)]
-pub struct PolicyArgs {
-    /// The ratchet's window, 16 to 65536 [at first: 1024]
-    #[arg(long, value_name = "N", value_parser = values::window)]
-    pub skip_window: Option<Window>,
-    /// How long old keys are kept for members who are away [at first: 14d]
-    #[arg(long, value_name = "D", value_parser = values::seconds)]
-    pub horizon: Option<u64>,
-    /// The age at which a root is replaced [at first: 7d]
-    #[arg(long, value_name = "D", value_parser = values::seconds)]
-    pub rekey_every: Option<u64>,
-    /// How long devices keep messages, or `forever` [at first: forever]
-    #[arg(long, value_name = "D", value_parser = values::seconds_or_forever)]
-    pub keep_messages: Option<Limit>,
-    /// How many bytes a device may send in an hour, or `unlimited` [at first: unlimited]
-    #[arg(long, value_name = "BYTES", value_parser = values::bytes_or_unlimited)]
-    pub flow_budget: Option<Limit>,
-    /// The cipher: aes256 or chacha20 [at first: aes256]
-    #[arg(long, value_parser = values::suite)]
-    pub suite: Option<Suite>,
-    /// Whether members' kits can give history back [at first: true]
-    #[arg(long, value_name = "BOOL", action = ArgAction::Set)]
-    pub recoverable: Option<bool>,
-}
-
-#[derive(Subcommand)]
-pub enum ChannelCommand {
-    /// Create a channel
-    Create {
-        /// GROUP/CHANNEL
-        target: String,
-    },
-    /// Give a channel a skip window of its own, or without N return it to the policy's
-    Window {
-        /// GROUP or GROUP/CHANNEL
-        target: String,
-        /// 16 to 65536
-        #[arg(value_name = "N", value_parser = values::window)]
-        window: Option<Window>,
-    },
-}
-
-#[derive(Args)]
-#[command(group(ArgGroup::new("what").required(true).args(["text", "lines", "file"])))]
-#[command(override_usage = "ampoule send [OPTIONS] <TARGET> <TEXT|--lines <FILE>|--file <FILE>>")]
-pub struct SendArgs {
-    /// GROUP or GROUP/CHANNEL
-    pub target: String,
-    /// One message; `-` is standard input
-    pub text: Option<String>,
-    /// One message for each non-empty line; `-` is standard input
-    #[arg(long, value_name = "FILE")]
-    pub lines: Option<PathBuf>,
-    /// One file of up to 100 MiB; `-` is standard input
-    #[arg(long, value_name = "FILE")]
-    pub file: Option<PathBuf>,
-    /// With --lines: give each message a fact and a signature of its own
-    #[arg(long, conflicts_with_all = ["text", "file"])]
-    pub one_by_one: bool,
-}
-
-#[derive(Args)]
-pub struct ReadArgs {
-    /// GROUP or GROUP/CHANNEL
-    pub target: String,
-    /// Only the last N messages
-    #[arg(long, value_name = "N")]
-    pub last: Option<usize>,
-    /// Keep running, and show each new message as it comes
-    #[arg(long)]
-    pub follow: bool,
-    /// Save files in this folder
-    #[arg(long, value_name = "DIR")]
-    pub save_files: Option<PathBuf>,
-    /// Also list the messages that cannot be shown, with the reason
-    #[arg(long)]
-    pub all: bool,
 }

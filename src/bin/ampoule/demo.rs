@@ -38,17 +38,25 @@ struct Demo<'a> {
     said: Vec<Said>,
 }
 
-pub async fn run(out: &mut Output, lines: Option<&Path>) -> Outcome {
-    let text = lines.map_or(Ok(SCRIPT.to_owned()), input::text_of_lines)?;
+pub async fn run(
+    out: &mut Output,
+    lines: Option<&Path>,
+    encoding: Option<&'static encoding_rs::Encoding>,
+) -> Outcome {
+    let text = lines.map_or(Ok(SCRIPT.to_owned()), |path| input::text_of_lines(path, encoding))?;
     let lines: Vec<_> = input::lines(&text).collect();
     if lines.is_empty() {
         return Err(Failure::new("the file has no line to say; give one with some text"));
     }
+    let stop = crate::session::stop_signal()?;
     let folder = tempfile::tempdir()
         .map_err(|why| Failure::file("make a folder in", &std::env::temp_dir(), why))?;
     let relay = Relay::start(folder.path().join("relay"), RelayConfig::new("127.0.0.1:0")).await?;
     let mut demo = Demo { out, folder: folder.path(), nodes: Vec::new(), said: Vec::new() };
-    let outcome = demo.story(&relay, &lines).await;
+    let outcome = tokio::select! {
+        outcome = demo.story(&relay, &lines) => outcome,
+        () = stop => Err(Failure::Interrupted),
+    };
     for node in demo.nodes {
         node.close().await?;
     }

@@ -2,13 +2,111 @@
 
 use std::collections::HashSet;
 
-use ampoule::{Policy, Role, printable};
+use ampoule::{Policy, Role, Suite, Window, printable};
+use clap::{ArgAction, Args, Subcommand};
 use serde_json::{Value, json};
 
-use crate::args::{ChannelCommand, GroupCommand, PolicyArgs};
 use crate::output::{Failure, Outcome, Output, warn};
 use crate::session::{Context, Session};
-use crate::values;
+use crate::values::{self, Limit};
+
+#[derive(Subcommand)]
+pub enum GroupCommand {
+    /// Found a group
+    Create {
+        /// Its name
+        name: String,
+        #[command(flatten)]
+        policy: PolicyArgs,
+    },
+    /// Add identities from the directory, or raise their role
+    Add {
+        /// The group's name or id
+        group: String,
+        /// Whom to add
+        #[arg(required = true, value_name = "IDENTITY")]
+        identities: Vec<String>,
+        /// admin, writer or reader
+        #[arg(long, default_value = "writer", value_parser = values::role)]
+        role: Role,
+    },
+    /// Remove members
+    Remove {
+        /// The group's name or id
+        group: String,
+        /// Whom to remove
+        #[arg(required = true, value_name = "IDENTITY")]
+        identities: Vec<String>,
+    },
+    /// Leave a group, with all your devices
+    Leave {
+        /// The group's name or id
+        group: String,
+    },
+    /// List your groups
+    List {
+        /// Also those that you have left or were removed from
+        #[arg(long)]
+        all: bool,
+    },
+    /// Show or change a group's policy
+    Policy {
+        /// The group's name or id
+        group: String,
+        #[command(flatten)]
+        policy: PolicyArgs,
+    },
+    /// Write a new root
+    Rekey {
+        /// The group's name or id
+        group: String,
+        /// Make it an emergency bump; from an admin, older roots are erased everywhere at once
+        #[arg(long)]
+        compromised: bool,
+    },
+}
+
+#[derive(Args, Default, PartialEq)]
+pub struct PolicyArgs {
+    /// The ratchet's window, 16 to 65536 [at first: 1024]
+    #[arg(long, value_name = "N", value_parser = values::window)]
+    pub skip_window: Option<Window>,
+    /// How long old keys are kept for members who are away [at first: 14d]
+    #[arg(long, value_name = "D", value_parser = values::seconds)]
+    pub horizon: Option<u64>,
+    /// The age at which a root is replaced [at first: 7d]
+    #[arg(long, value_name = "D", value_parser = values::seconds)]
+    pub rekey_every: Option<u64>,
+    /// How long devices keep messages, or `forever` [at first: forever]
+    #[arg(long, value_name = "D", value_parser = values::seconds_or_forever)]
+    pub keep_messages: Option<Limit>,
+    /// How many bytes a device may send in an hour, or `unlimited` [at first: unlimited]
+    #[arg(long, value_name = "BYTES", value_parser = values::bytes_or_unlimited)]
+    pub flow_budget: Option<Limit>,
+    /// The cipher: aes256 or chacha20 [at first: aes256]
+    #[arg(long, value_parser = values::suite)]
+    pub suite: Option<Suite>,
+    /// Whether members' kits can give history back [at first: true]
+    #[arg(long, value_name = "BOOL", action = ArgAction::Set)]
+    pub recoverable: Option<bool>,
+}
+
+#[derive(Subcommand)]
+pub enum ChannelCommand {
+    /// Create a channel
+    Create {
+        /// GROUP/CHANNEL
+        target: String,
+    },
+    /// Give a channel a skip window of its own, or without N return it to the policy's
+    Window {
+        /// GROUP or GROUP/CHANNEL
+        target: String,
+        /// 16 to 65536
+        #[arg(value_name = "N", value_parser = values::window)]
+        window: Option<Window>,
+    },
+}
 
 pub async fn group(cx: &mut Context, command: GroupCommand) -> Outcome {
     let reads = match &command {

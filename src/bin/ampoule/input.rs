@@ -4,7 +4,8 @@ use std::fs::File;
 use std::io::{self, IsTerminal, Read, Write};
 use std::path::Path;
 
-use ampoule::{KitFile, Login, LoginPrompt, MAX_TEXT_LEN};
+use ampoule::{KitFile, Login, LoginPrompt, MAX_FILE_LEN, MAX_TEXT_LEN};
+use encoding_rs::Encoding;
 use zeroize::Zeroizing;
 
 use crate::args::Options;
@@ -44,9 +45,25 @@ pub fn text(path: &Path, limit: usize) -> Outcome<String> {
     })
 }
 
+/// Messages, in the encoding given. A byte-order mark outranks that.
+pub fn messages(path: &Path, limit: usize, encoding: Option<&'static Encoding>) -> Outcome<String> {
+    let bytes = Zeroizing::new(bytes(path, limit)?);
+    let (text, why) = match encoding.filter(|_| Encoding::for_bom(&bytes).is_none()) {
+        Some(encoding) => (
+            encoding.decode_without_bom_handling_and_without_replacement(&bytes),
+            format!("it is not text in {}; give its own `--encoding`", encoding.name()),
+        ),
+        None => (
+            ampoule::decode_text(&bytes),
+            "it is not text in UTF-8 or UTF-16; save it as UTF-8, or name its code page, as in `--encoding windows-1252`".to_owned(),
+        ),
+    };
+    text.map(Into::into).ok_or_else(|| Failure::file("use", shown(path), why))
+}
+
 /// The text of a file whose [`lines`] can all be sent.
-pub fn text_of_lines(path: &Path) -> Outcome<String> {
-    let text = text(path, MAX_LINES_LEN)?;
+pub fn text_of_lines(path: &Path, encoding: Option<&'static Encoding>) -> Outcome<String> {
+    let text = messages(path, MAX_LINES_LEN, encoding)?;
     if lines(&text).any(|line| line.len() > MAX_TEXT_LEN) {
         return Err(Failure::file(
             "use",
@@ -59,8 +76,23 @@ pub fn text_of_lines(path: &Path) -> Outcome<String> {
 
 /// The non-empty lines, whichever system's line breaks part them.
 pub fn lines(text: &str) -> impl Iterator<Item = &str> {
-    let parted = text.split(if text.contains('\n') { '\n' } else { '\r' });
-    parted.map(|line| line.strip_suffix('\r').unwrap_or(line)).filter(|line| !line.is_empty())
+    text.split(['\r', '\n']).filter(|line| !line.is_empty())
+}
+
+/// A file to send and its size, or standard input for `-`. What has no size is read into memory first.
+pub fn stream(path: &Path) -> Outcome<(u64, Box<dyn Read + Send>)> {
+    let opened = File::open(path).and_then(|file| Ok((file.metadata()?, file)));
+    match opened {
+        Ok((it, file))
+            if path != Path::new("-")
+                && it.is_file()
+                && (1 << 20..=MAX_FILE_LEN as u64).contains(&it.len()) =>
+        {
+            Ok((it.len(), Box::new(file)))
+        }
+        _ => bytes(path, MAX_FILE_LEN)
+            .map(|data| (data.len() as u64, Box::new(io::Cursor::new(data)) as _)),
+    }
 }
 
 /// Where a passphrase comes from: a variable, a flag, or a prompt for this.

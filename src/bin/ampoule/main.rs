@@ -2,16 +2,21 @@
 
 mod args;
 mod ascp;
+mod at;
+mod audit;
 mod bar;
 mod bench;
+mod chat;
 mod demo;
 mod escrow;
+mod examples;
 mod groups;
 mod input;
 mod output;
 mod reading;
 mod recovery;
 mod relay;
+mod saving;
 mod sending;
 mod session;
 mod setup;
@@ -22,7 +27,7 @@ mod values;
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use args::{Cli, Command};
 use output::{Failure, Outcome, Output};
@@ -30,7 +35,10 @@ use session::Context;
 
 fn main() -> ExitCode {
     let Cli { options, command } = Cli::parse();
-    output::log_to_stderr();
+    // Log lines would tear the messenger's screen, which shows all that they would say.
+    if !matches!(command, Command::Chat { .. }) {
+        output::log_to_stderr();
+    }
     // The library turns a panic of its storage into an error, which says all that a user can act on.
     std::panic::set_hook(Box::new(|panic| tracing::debug!("{panic}")));
     let outcome = tokio::runtime::Builder::new_multi_thread().enable_all().build();
@@ -46,6 +54,7 @@ fn main() -> ExitCode {
     bar::clear();
     match outcome {
         Ok(()) | Err(Failure::OutputClosed) => ExitCode::SUCCESS,
+        Err(Failure::Interrupted) => ExitCode::from(130),
         Err(Failure::Said(message)) => {
             let _ = writeln!(std::io::stderr(), "error: {}", ampoule::printable(&message));
             ExitCode::FAILURE
@@ -55,7 +64,9 @@ fn main() -> ExitCode {
 
 async fn run(cx: &mut Context, command: Command) -> Outcome {
     match command {
-        Command::Demo { lines } => demo::run(&mut cx.out, lines.as_deref()).await,
+        Command::Demo { lines, encoding } => {
+            demo::run(&mut cx.out, lines.as_deref(), encoding).await
+        }
         Command::Relay(args) => relay::run(cx, args).await,
         Command::Invite { identity, expires, .. } => {
             relay::invite(cx, identity.as_deref(), expires).await
@@ -92,6 +103,14 @@ async fn run(cx: &mut Context, command: Command) -> Outcome {
         Command::Bench(args) => bench::run(&mut cx.out, args).await,
         Command::Ascp(command) => ascp::run(cx, command).await,
         Command::Escrow(command) => escrow::run(cx, command).await,
+        Command::At(command) => at::run(cx, command).await,
+        Command::Audit(args) => audit::run(cx, args).await,
+        Command::Chat { target } => chat::run(cx, target).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "ampoule", &mut script);
+            cx.out.line(String::from_utf8_lossy(&script).trim_end())
+        }
         Command::Gc => upkeep::gc(cx).await,
     }
 }

@@ -20,6 +20,8 @@ pub enum Failure {
     Said(String),
     /// Whoever was reading has gone, as `head` does.
     OutputClosed,
+    /// The user has stopped a command that had something to clear away first.
+    Interrupted,
 }
 
 pub struct Output {
@@ -113,6 +115,10 @@ where
         mut out: Writer<'_>,
         event: &tracing::Event<'_>,
     ) -> fmt::Result {
+        // What a dependency logs is not ours to vouch for, and what matters of it comes back as an error.
+        if !event.metadata().target().starts_with("ampoule") {
+            return Ok(());
+        }
         let mut fields = String::new();
         cx.format_fields(Writer::new(&mut fields), event)?;
         let level = event.metadata().level().as_str().to_lowercase().replace("warn", "warning");

@@ -1,26 +1,41 @@
 //! `read`.
 
 use std::collections::HashSet;
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use ampoule::{Channel, Content, Event, Message, MessageId, Page, Status, printable};
+use clap::Args;
 use serde::Serialize;
 
-use crate::args::ReadArgs;
-use crate::output::{Failure, Outcome, Output, warn};
+use crate::output::{Outcome, Output};
+use crate::saving::save;
 use crate::session::{Context, stop_signal};
 
 const PAGE: usize = 4096;
 
-/// The longest name that a saved file gets before any suffix, in bytes.
-const MAX_FILE_NAME_LEN: usize = 200;
+#[derive(Args)]
+pub struct ReadArgs {
+    /// GROUP or GROUP/CHANNEL
+    pub target: String,
+    /// Only the last N messages
+    #[arg(long, value_name = "N")]
+    pub last: Option<usize>,
+    /// Keep running, and show each new message as it comes
+    #[arg(long)]
+    pub follow: bool,
+    /// Save files in this folder
+    #[arg(long, value_name = "DIR")]
+    pub save_files: Option<PathBuf>,
+    /// Also list the messages that cannot be shown, with the reason
+    #[arg(long)]
+    pub all: bool,
+}
 
 struct Printer<'a> {
     out: &'a mut Output,
     args: &'a ReadArgs,
+    channel: &'a Channel,
     /// When following: from when on a message in history may also come as an event, and those that
     /// were shown there and may.
     overlap: Option<(SystemTime, HashSet<(String, MessageId)>)>,
@@ -41,7 +56,7 @@ struct Line<'a> {
 #[derive(Serialize)]
 struct SavedFile<'a> {
     name: &'a str,
-    size: usize,
+    size: u64,
     path: Option<String>,
 }
 
@@ -49,14 +64,14 @@ pub async fn read(cx: &mut Context, args: ReadArgs) -> Outcome {
     let online = !cx.options.offline;
     cx.synced(async |session, out| {
         let (group, channel) = session.target(&args.target).await?;
-        let mut printer = Printer { out, args: &args, overlap: None };
+        let mut printer = Printer { out, args: &args, channel: &channel, overlap: None };
         if !args.follow {
-            return printer.history(&channel).await;
+            return printer.history().await;
         }
         session.show_notices().await?;
         printer.overlap = Some((SystemTime::now() - Duration::from_secs(2), HashSet::new()));
         let mut events = session.node.events().await?;
-        printer.history(&channel).await?;
+        printer.history().await?;
         session.stay_connected(online);
         let mut stop = std::pin::pin!(stop_signal()?);
         loop {
@@ -69,12 +84,9 @@ pub async fn read(cx: &mut Context, args: ReadArgs) -> Outcome {
                 Event::Message { group: of, channel: to, message, .. }
                     if (of, to) == (group.id(), channel.id()) =>
                 {
-                    printer.follow(&message)?;
+                    printer.follow(&message).await?;
                 }
                 Event::Notice(_) => session.show_notices().await?,
-                Event::Missed => {
-                    warn("some messages came too fast to be shown; `read` has them all")
-                }
                 _ => {}
             }
         }
@@ -83,8 +95,8 @@ pub async fn read(cx: &mut Context, args: ReadArgs) -> Outcome {
 }
 
 impl Printer<'_> {
-    async fn history(&mut self, channel: &Channel) -> Outcome {
-        let all = self.args.all;
+    async fn history(&mut self) -> Outcome {
+        let (channel, all) = (self.channel, self.args.all);
         let (mut page, mut left) = (Page::first(PAGE), self.args.last.unwrap_or(usize::MAX));
         if let Some(last) = self.args.last {
             // Finds the message just before the first to show, so that only a page is ever in memory.
@@ -107,7 +119,7 @@ impl Printer<'_> {
         loop {
             let messages = channel.history(page.with_unreadable(all)).await?;
             for message in messages.iter().take(left) {
-                self.show(message)?;
+                self.show(message).await?;
                 if let Some((since, shown)) = &mut self.overlap
                     && message.content.is_some()
                     && message.received >= *since
@@ -123,23 +135,27 @@ impl Printer<'_> {
         }
     }
 
-    fn follow(&mut self, message: &Message) -> Outcome {
+    async fn follow(&mut self, message: &Message) -> Outcome {
         let shown =
             |(_, shown): &mut (_, HashSet<_>)| shown.remove(&(message.sender.clone(), message.id));
         match message.status {
             Status::Read if self.overlap.as_mut().is_some_and(shown) => Ok(()),
-            Status::Read => self.show(message),
-            _ if self.args.all => self.show(message),
+            Status::Read => self.show(message).await,
+            _ if self.args.all => self.show(message).await,
             _ => Ok(()),
         }
     }
 
-    fn show(&mut self, message: &Message) -> Outcome {
+    async fn show(&mut self, message: &Message) -> Outcome {
         let file = match &message.content {
-            Some(Content::File { name, data }) => {
-                let path = self.args.save_files.as_deref().map(|folder| save(folder, name, data));
-                let path = path.transpose()?.map(|path| path.display().to_string());
-                Some(SavedFile { name, size: data.len(), path })
+            Some(Content::File { name, size, .. }) => {
+                let path = match &self.args.save_files {
+                    Some(folder) => {
+                        Some(save(folder, name, self.channel, message).await?.display().to_string())
+                    }
+                    None => None,
+                };
+                Some(SavedFile { name, size: *size, path })
             }
             _ => None,
         };
@@ -165,41 +181,4 @@ impl Printer<'_> {
             status => self.out.line(format_args!("{sender} ({status}): {body}")),
         }
     }
-}
-
-/// Saves a file under its sender's name for it, made harmless. Nothing is overwritten, and a file that
-/// is there already is not saved twice.
-fn save(folder: &Path, name: &str, data: &[u8]) -> Outcome<PathBuf> {
-    let last = name.rsplit(['/', '\\']).next().unwrap_or_default();
-    let tame = |c: char| if c.is_alphanumeric() || " .,_-+=@()".contains(c) { c } else { '_' };
-    let name: String = last.chars().map(tame).collect();
-    let name = name.trim_start_matches(['.', '-', ' ']).trim_end_matches(['.', ' ']);
-    let name = &name[..name.floor_char_boundary(MAX_FILE_NAME_LEN)];
-    let name = if name.is_empty() { "file" } else { name };
-    let (stem, extension) = name.split_at(name.find('.').unwrap_or(name.len()));
-
-    fs::create_dir_all(folder).map_err(|why| Failure::file("make the folder", folder, why))?;
-    let hash = blake3::hash(data).to_hex();
-    let mut path = folder.join(name);
-    for suffix in [&hash[..8], &hash[..32], ""] {
-        match File::create_new(&path) {
-            Ok(mut file) => {
-                let written = file.write_all(data).inspect_err(|_| drop(fs::remove_file(&path)));
-                return written
-                    .map(|()| path.clone())
-                    .map_err(|why| Failure::file("write", &path, why));
-            }
-            Err(why) if why.kind() != io::ErrorKind::AlreadyExists => {
-                return Err(Failure::file("write", &path, why));
-            }
-            Err(_) if holds(&path, data) => return Ok(path),
-            Err(_) => path = folder.join(format!("{stem}-{suffix}{extension}")),
-        }
-    }
-    Err(Failure::file("save a file in", folder, "its names are taken; give another folder"))
-}
-
-fn holds(path: &Path, data: &[u8]) -> bool {
-    path.symlink_metadata().is_ok_and(|it| it.is_file() && it.len() == data.len() as u64)
-        && fs::read(path).is_ok_and(|held| held == data)
 }

@@ -39,6 +39,9 @@ pub struct RelayArgs {
     /// Serve /metrics and /health over plain HTTP here, such as 127.0.0.1:9400
     #[arg(long, value_name = "ADDR")]
     metrics: Option<String>,
+    /// Serve the directory here as an AT repository, for auditors; it shows anyone every identity's name
+    #[arg(long, value_name = "ADDR", conflicts_with = "mirror")]
+    publish: Option<String>,
     /// Make this home a mirror, with a link from `mirror invite`; `-` is standard input
     #[arg(long, value_name = "LINK")]
     mirror: Option<String>,
@@ -101,10 +104,14 @@ pub enum StoreCommand {
 
 pub async fn run(cx: &mut Context, args: RelayArgs) -> Outcome {
     let scheme = if args.behind_proxy { "ws" } else { "wss" };
+    let web = if args.tls_key.is_some() { "https" } else { "http" };
     let (stop, relay) = (stop_signal()?, Relay::start(cx.home()?, args.config()?).await?);
     cx.out.line(format_args!("listening on {scheme}://{}", relay.address()))?;
     if let Some(address) = relay.metrics_address() {
         cx.out.line(format_args!("metrics on http://{address}/metrics"))?;
+    }
+    if let Some((did, address)) = relay.publication() {
+        cx.out.line(format_args!("publishing {did} on {web}://{address}"))?;
     }
     cx.out.flush()?;
     stop.await;
@@ -180,7 +187,8 @@ fn database(store: &str) -> Outcome<Option<Database>> {
 impl RelayArgs {
     fn config(self) -> Outcome<RelayConfig> {
         let mut config = RelayConfig::new(self.listen);
-        (config.public_urls, config.metrics) = (self.public_url, self.metrics);
+        (config.public_urls, config.metrics, config.publish) =
+            (self.public_url, self.metrics, self.publish);
         config.store =
             self.store.filter(|it| !it.is_empty()).as_deref().map_or(Ok(None), database)?;
         config.mirror = self.mirror.as_deref().map(read_link).transpose()?;

@@ -1,22 +1,53 @@
 //! `send`.
 
 use std::collections::HashSet;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use ampoule::{Batching, Content, MAX_FILE_LEN, MAX_TEXT_LEN};
+use ampoule::{Batching, Content, MAX_TEXT_LEN};
+use clap::{ArgGroup, Args};
+use encoding_rs::Encoding;
 use serde_json::json;
 
-use crate::args::SendArgs;
 use crate::output::{Failure, Outcome, warn};
 use crate::session::Context;
 use crate::{input, values};
 
+#[derive(Args)]
+#[command(group(ArgGroup::new("what").required(true).args(["text", "lines", "file"])))]
+#[command(override_usage = "ampoule send [OPTIONS] <TARGET> <TEXT|--lines <FILE>|--file <FILE>>")]
+pub struct SendArgs {
+    /// GROUP or GROUP/CHANNEL
+    pub target: String,
+    /// One message; `-` is standard input
+    pub text: Option<String>,
+    /// One message for each non-empty line; `-` is standard input
+    #[arg(long, value_name = "FILE")]
+    pub lines: Option<PathBuf>,
+    /// One file of up to 100 MiB; `-` is standard input
+    #[arg(long, value_name = "FILE")]
+    pub file: Option<PathBuf>,
+    /// The code page of the lines or of standard input, such as windows-1252 [default: UTF-8 or UTF-16]
+    #[arg(long, value_name = "NAME", conflicts_with = "file", value_parser = values::encoding)]
+    pub encoding: Option<&'static Encoding>,
+    /// With --lines: give each message a fact and a signature of its own
+    #[arg(long, conflicts_with_all = ["text", "file"])]
+    pub one_by_one: bool,
+}
+
 pub async fn send(cx: &mut Context, args: SendArgs) -> Outcome {
-    let contents = contents(&args)?;
+    let file = args
+        .file
+        .as_deref()
+        .map(|path| input::stream(path).map(|data| (name_of(path), data)))
+        .transpose()?;
+    let contents = if file.is_some() { Vec::new() } else { contents(&args)? };
     let batching = if args.one_by_one { Batching::OneByOne } else { Batching::Together };
     cx.writing(async |session, out| {
         let (group, channel) = session.target(&args.target).await?;
-        let ids = channel.send_all(contents, batching).await?;
+        let ids = match file {
+            Some((name, (size, data))) => vec![channel.send_file(&name, size, data).await?],
+            None => channel.send_all(contents, batching).await?,
+        };
         session.publish().await;
         // Other commands on this home may have messages in the outbox too.
         let outbox = group.outbox().await.map(HashSet::<_>::from_iter).ok();
@@ -24,7 +55,7 @@ pub async fn send(cx: &mut Context, args: SendArgs) -> Outcome {
         let (count, queued) = (ids.len() as u64, ids.iter().filter(is_queued).count() as u64);
         if queued > 0
             && session.is_online()
-            && group.change_policy(|_| ()).await.is_ok_and(|policy| policy.flow_budget.is_some())
+            && group.policy().await.is_ok_and(|policy| policy.flow_budget.is_some())
         {
             warn("the group's flow budget is used up for this hour");
         }
@@ -42,17 +73,14 @@ pub async fn send(cx: &mut Context, args: SendArgs) -> Outcome {
 
 fn contents(args: &SendArgs) -> Outcome<Vec<Content>> {
     if let Some(path) = &args.lines {
-        return Ok(input::lines(&input::text_of_lines(path)?).map(Content::from).collect());
-    }
-    if let Some(path) = &args.file {
-        let name = path.file_name().filter(|name| *name != "-");
-        let name = name.map_or("stdin".to_owned(), |name| name.to_string_lossy().into_owned());
-        return Ok(vec![Content::File { name, data: input::bytes(path, MAX_FILE_LEN)? }]);
+        return Ok(input::lines(&input::text_of_lines(path, args.encoding)?)
+            .map(Content::from)
+            .collect());
     }
     let text = match args.text.as_deref().unwrap_or_default() {
         // UTF-16 and a final line break may each make the input longer than the message.
         "-" => {
-            let text = input::text(Path::new("-"), 3 * MAX_TEXT_LEN)?;
+            let text = input::messages(Path::new("-"), 3 * MAX_TEXT_LEN, args.encoding)?;
             let line = text.strip_suffix('\n').map(|line| line.strip_suffix('\r').unwrap_or(line));
             line.unwrap_or(&text).to_owned()
         }
@@ -62,4 +90,9 @@ fn contents(args: &SendArgs) -> Outcome<Vec<Content>> {
         return Err(Failure::new("the message is empty; give some text"));
     }
     Ok(vec![text.into()])
+}
+
+fn name_of(path: &Path) -> String {
+    let name = path.file_name().filter(|name| *name != "-");
+    name.map_or("stdin".to_owned(), |name| name.to_string_lossy().into_owned())
 }

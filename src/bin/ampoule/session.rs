@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use ampoule::{Channel, ErrorKind, Event, Events, Group, Node};
+use ampoule::{Channel, ErrorKind, Event, Events, Group, Node, NoticeKind};
 
 use crate::args::Options;
 use crate::output::{Failure, Outcome, Output, warn};
@@ -146,6 +146,16 @@ impl Session {
                 event = self.notices.next() => show(event?),
             }
         }
+    }
+
+    /// For a command whose result says the same.
+    pub async fn skip_notices(&mut self) -> Outcome {
+        while let Some(event) = self.notices.try_next().await? {
+            if !matches!(&event, Event::Notice(notice) if notice.kind == NoticeKind::Transparency) {
+                show(event);
+            }
+        }
+        Ok(())
     }
 
     pub async fn show_notices(&mut self) -> Outcome {

@@ -61,6 +61,15 @@ pub fn suite_name(suite: Suite) -> &'static str {
     SUITES.iter().find(|(_, named)| *named == suite).map_or("unknown", |(name, _)| name)
 }
 
+pub fn encoding(text: &str) -> Result<&'static encoding_rs::Encoding, &'static str> {
+    let find = |label: &str| encoding_rs::Encoding::for_label_no_replacement(label.as_bytes());
+    let label = text.trim().to_lowercase();
+    let found = find(&label)
+        .or_else(|| find(&label.replace(['-', '_'], "")))
+        .or_else(|| find(&label.replace('_', "-")));
+    found.ok_or("expected an encoding such as windows-1252, iso-8859-2, koi8-r, shift_jis or gbk")
+}
+
 /// A duration in the largest unit up to days that divides it.
 pub fn duration(seconds: u64) -> String {
     let unit =
@@ -70,9 +79,12 @@ pub fn duration(seconds: u64) -> String {
 
 /// `1 message`, `2 messages`.
 pub fn count(count: impl TryInto<u64>, noun: &str) -> String {
-    match (count.try_into().unwrap_or(u64::MAX), noun.strip_suffix("ry")) {
+    match (
+        count.try_into().unwrap_or(u64::MAX),
+        noun.strip_suffix('y').filter(|it| !it.ends_with(['a', 'e', 'o'])),
+    ) {
         (1, _) => format!("1 {noun}"),
-        (count, Some(stem)) => format!("{count} {stem}ries"),
+        (count, Some(stem)) => format!("{count} {stem}ies"),
         (count, None) => format!("{count} {noun}s"),
     }
 }

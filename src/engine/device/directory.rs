@@ -196,7 +196,7 @@ pub(super) fn unsynced() -> Error {
 }
 
 /// 40 hex digits, in groups of five.
-fn fingerprint(authority: PublicKey) -> String {
+pub(in crate::engine) fn fingerprint(authority: PublicKey) -> String {
     let digits = hex::encode(blake3::derive_key("ampoule 1 fingerprint", authority.as_bytes()));
     (0..8).map(|group| &digits[5 * group..][..5]).collect::<Vec<_>>().join("-")
 }

@@ -2,15 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ampoule_alsp::{Code, ConnectionId, Endpoint, Event, Input, LogId, Peer, Standing};
-use ampoule_journal::{Place, PublicKey};
+use ampoule_alsp::{Code, ConnectionId, Endpoint, Event, Input, LogId, Standing};
+use ampoule_journal::Place;
 
 use super::turn::{Stage, Turn};
 use crate::Result;
 use crate::engine::Report;
 use crate::engine::escrow::DEPOSIT;
 use crate::engine::gates::{Gate, is_channel};
-use crate::engine::people::seat_key;
 use crate::engine::table::encode;
 
 /// How many facts' worth of the outbox is sealed in one transaction: about a page of ALSP.
@@ -41,6 +40,8 @@ pub(super) struct Peering {
     card_checked: Option<ampoule_journal::AgreementKey>,
     /// How many entries had come when another device was last asked whether that is all.
     probed: Option<u64>,
+    #[cfg(feature = "at")]
+    inquiry: super::scrutiny::Inquiry,
     /// The number of the last sync asked for, begun and reported.
     wanted: u64,
     begun: u64,
@@ -129,7 +130,10 @@ impl<'a> Exchange<'a> {
             self.endpoint.transmit(turn)?;
             if let Some((id, event)) = self.endpoint.poll_event() {
                 self.take(turn, id, event)?;
-            } else if !self.ask_for_channels(turn)? && !self.conclude(turn)? {
+            } else if !self.ask_for_channels(turn)?
+                && !self.inquire(turn)?
+                && !self.conclude(turn)?
+            {
                 return Ok(());
             }
         }
@@ -177,6 +181,13 @@ impl<'a> Exchange<'a> {
             Event::Replied(method, Some(device)) if relay && method == DEPOSIT => {
                 turn.state.secrets.deposits.retain(|deposit| deposit.device.to_bytes() != device);
                 turn.secrets_changed = true;
+            }
+            #[cfg(feature = "at")]
+            Event::Replied(method, answer) if relay && method == crate::engine::PROVE => {
+                self.peers
+                    .get_mut(&id)
+                    .map(|it| it.inquiry.take(turn, answer.as_deref()))
+                    .transpose()?;
             }
             Event::Reported(fault) => tracing::warn!("the peer reports: {fault}"),
             Event::Closed(why, traffic) => {
@@ -272,6 +283,21 @@ impl<'a> Exchange<'a> {
         Ok(asked)
     }
 
+    /// Checks the published directory at the relay. Returns whether it has given the sessions more to do.
+    #[cfg(feature = "at")]
+    fn inquire(&mut self, turn: &mut Turn<'_, '_>) -> Result<bool> {
+        let relay = self.peers.keys().copied().rfind(|id| self.is_own_relay(*id));
+        match relay.and_then(|id| Some((id, self.peers.get_mut(&id)?))) {
+            Some((id, peering)) if !self.has_work => peering.inquiry.ask(turn, self.endpoint, id),
+            _ => Ok(false),
+        }
+    }
+
+    #[cfg(not(feature = "at"))]
+    fn inquire(&mut self, _: &mut Turn<'_, '_>) -> Result<bool> {
+        Ok(false)
+    }
+
     fn tend(&mut self, turn: &mut Turn<'_, '_>, log: LogId) -> Result<()> {
         if let Some(group) = turn.group_of(log).filter(|_| !self.endpoint.is_catching_up(log)) {
             self.caught_up = true;
@@ -286,6 +312,8 @@ impl<'a> Exchange<'a> {
             record.outbox > 0 && self.endpoint.has_taker(**log) && flushed.insert(**log)
         });
         for group in sending.filter_map(|(_, record)| record.id).collect::<Vec<_>>() {
+            #[cfg(feature = "at")]
+            turn.tell(group, false)?;
             self.has_work |=
                 turn.attempt(group, |participant, env| participant.flush(env, FLUSH_FACTS))?;
         }
@@ -357,29 +385,5 @@ impl<'a> Exchange<'a> {
         }
         self.reports.extend(progress);
         Ok(false)
-    }
-}
-
-impl Turn<'_, '_> {
-    /// The logs to exchange with `peer`, but for those in `known`.
-    fn shared_with(&mut self, peer: &Peer, known: &BTreeSet<LogId>) -> Result<Vec<LogId>> {
-        let mut logs: Vec<_> = match self.state.organisation {
-            Some(_) => self.state.directory_logs().collect(),
-            None => peer.bootstrap.into_iter().collect(),
-        };
-        logs.retain(|log| !known.contains(log));
-        let records = self.state.records.iter().filter(|(log, _)| !known.contains(log));
-        let records: Vec<_> = records.map(|(log, it)| (*log, it.id, it.dormant)).collect();
-        let key: Option<PublicKey> = seat_key(&peer.key);
-        for (log, group, dormant) in records {
-            let shared = match (peer.standing, group.zip(key)) {
-                (Standing::Relay, _) => !dormant,
-                // Another device is not told of groups that it is not in.
-                (Standing::Member, Some((group, key))) => self.lists(group, key)?,
-                _ => false,
-            };
-            logs.extend(shared.then_some(log));
-        }
-        Ok(logs)
     }
 }

@@ -112,6 +112,8 @@ impl<'t> Turn<'_, 't> {
         let now = self.seconds();
         self.record(log, |record| record.catching_up = record.catching_up.or(Some(now)))?;
         if let Some(group) = self.group_of(log) {
+            #[cfg(feature = "at")]
+            self.hear(payloads)?;
             let entries: Vec<_> =
                 payloads.iter().map(|&(place, fact)| (Place(place), fact)).collect();
             return self.act(group, |participant, env| participant.receive(env, &entries));

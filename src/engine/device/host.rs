@@ -1,5 +1,6 @@
 //! A device's answers to ALSP.
 
+use std::collections::BTreeSet;
 use std::task::Poll;
 use std::time::SystemTime;
 
@@ -151,6 +152,32 @@ impl Turn<'_, '_> {
     /// Until the organisation is known, nothing but `@bootstrap` is asked for or taken.
     pub(super) fn is_directory(&self, log: LogId) -> bool {
         self.state.organisation.is_none() || self.state.directory_logs().any(|known| known == log)
+    }
+
+    /// The logs to exchange with `peer`, but for those in `known`.
+    pub(super) fn shared_with(
+        &mut self,
+        peer: &Peer,
+        known: &BTreeSet<LogId>,
+    ) -> Result<Vec<LogId>> {
+        let mut logs: Vec<_> = match self.state.organisation {
+            Some(_) => self.state.directory_logs().collect(),
+            None => peer.bootstrap.into_iter().collect(),
+        };
+        logs.retain(|log| !known.contains(log));
+        let records = self.state.records.iter().filter(|(log, _)| !known.contains(log));
+        let records: Vec<_> = records.map(|(log, it)| (*log, it.id, it.dormant)).collect();
+        let key = seat_key(&peer.key);
+        for (log, group, dormant) in records {
+            let shared = match (peer.standing, group.zip(key)) {
+                (Standing::Relay, _) => !dormant,
+                // Another device is not told of groups that it is not in.
+                (Standing::Member, Some((group, key))) => self.lists(group, key)?,
+                _ => false,
+            };
+            logs.extend(shared.then_some(log));
+        }
+        Ok(logs)
     }
 
     pub(super) fn lists(

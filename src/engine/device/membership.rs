@@ -56,10 +56,13 @@ impl Turn<'_, '_> {
                 _ => added.push((card, devices)),
             }
         }
+        let names: Vec<_> = added.iter().map(|(card, _)| card.identity.clone()).collect();
         if !added.is_empty() {
             self.act(group, |participant, env| participant.add(env, &added, role))?;
+            #[cfg(feature = "at")]
+            self.doubt_records(&names).and_then(|()| self.tell(group, true))?;
         }
-        Ok(added.iter().map(|(card, _)| name::tamed(&card.identity)).collect())
+        Ok(names.iter().map(|name| name::tamed(name)).collect())
     }
 
     /// Removes members. All that this device holds of what they wrote stands.

@@ -7,6 +7,7 @@ use ampoule_amp::{Batching, Outgoing};
 use ampoule_journal::{ChannelId, GroupId, MessageId, SeatId};
 
 use super::Turn;
+use crate::engine::history::content::Pieces;
 use crate::engine::history::news::{self, ENTRY_LEN, News};
 use crate::engine::history::{Found, Reader, Spot, Tray, content};
 use crate::engine::index::log_of;
@@ -40,8 +41,8 @@ impl<'t> Turn<'_, 't> {
         contents: Vec<Content>,
         batching: Batching,
     ) -> Result<Vec<MessageId>> {
-        let encoded = contents.into_iter().map(|content| content::encode(&content));
-        let encoded = encoded.collect::<Result<Vec<_>>>()?;
+        let encoded = contents.into_iter().map(|content| Pieces::of(&content)?.collect());
+        let encoded = encoded.collect::<Result<Vec<Vec<_>>>>()?;
         self.act(group, |participant, env| {
             let ids = participant.draw_ids(encoded.len(), env.rng);
             let pieces = ids.iter().zip(&encoded).flat_map(|(&id, pieces)| {
@@ -102,43 +103,45 @@ impl<'t> Turn<'_, 't> {
         news::latest(&self.tables.history)
     }
 
-    /// Some of the events past `cursor`, which it moves on. It returns none only at the end. Messages
-    /// are left out unless `messages` is set.
-    pub fn events(&mut self, cursor: &mut u64, messages: bool) -> Result<Vec<Event>> {
+    /// Some of the events past `cursor`, which it moves on, with their numbers. It returns none only at the
+    /// end. Messages are left out unless `messages` is set.
+    pub fn events(&mut self, cursor: &mut u64, messages: bool) -> Result<Vec<(u64, Event)>> {
         let (mut events, mut room) = (Vec::new(), Room { messages: 4096, bytes: PAGE_LEN });
         while !room.is_full()
             && let Some((last, news)) = news::next(&self.tables.history, *cursor)?
         {
             let before = last.saturating_sub(news.count());
-            if *cursor < before {
-                events.push(Event::Missed);
-                *cursor = before;
-            }
-            match news {
+            *cursor = before.max(*cursor);
+            let event = match news {
                 News::Messages(group, channel, entries) if messages => {
                     let (tray, mut found) = (Tray::new(log_of(group), Some(channel)), Vec::new());
                     let mut reader = self.reader(group)?;
                     for mut entry in entries.chunks(ENTRY_LEN).skip((*cursor - before) as usize) {
                         let (spot, [code]) = (Spot(take(&mut entry)?), take(&mut entry)?);
                         let one = reader.announced(tray, spot, code)?;
-                        found.extend(one.inspect(|one| room.take(one.content.as_ref())));
                         *cursor += 1;
+                        found.extend(
+                            one.inspect(|one| room.take(one.content.as_ref()))
+                                .map(|one| (*cursor, one)),
+                        );
                         if room.is_full() {
                             break;
                         }
                     }
+                    let (numbers, found): (Vec<_>, _) = found.into_iter().unzip();
                     let dressed = self.dress(group, Section::Placed, found)?.into_iter();
-                    events.extend(dressed.map(|message| Event::Message {
+                    events.extend(numbers.into_iter().zip(dressed.map(|message| Event::Message {
                         group,
                         channel,
                         message,
-                    }));
+                    })));
                     continue;
                 }
-                News::Messages(..) => {}
-                News::Group(group) => events.push(Event::GroupChanged(group)),
-                News::Notice(notice) => events.push(Event::Notice(notice)),
-            }
+                News::Messages(..) => None,
+                News::Group(group) => Some(Event::GroupChanged(group)),
+                News::Notice(notice) => Some(Event::Notice(notice)),
+            };
+            events.extend(event.inspect(|_| room.take(None)).map(|event| (last, event)));
             *cursor = last;
         }
         Ok(events)
@@ -189,7 +192,7 @@ impl<'t> Turn<'_, 't> {
         (direction, from): (Direction, Option<&[u8]>),
         room: &mut Room,
     ) -> Result<Vec<Message>> {
-        let mut queued: Vec<(MessageId, Vec<u8>)> = Vec::new();
+        let mut queued: Vec<(MessageId, Vec<u8>, usize)> = Vec::new();
         let wanted = |id: MessageId| match (direction, from) {
             (_, None) => true,
             (Direction::Forward, Some(from)) => &id.as_bytes()[..] > from,
@@ -199,9 +202,14 @@ impl<'t> Turn<'_, 't> {
             participant.queued(env, channel, |Outgoing { id, plaintext }| {
                 match (content::split(plaintext), queued.last_mut()) {
                     ((None | Some((0, _)), slice), _) if wanted(id) => {
-                        queued.push((id, slice.to_vec()))
+                        queued.push((id, slice.to_vec(), slice.len()))
                     }
-                    ((Some(_), slice), Some((last, whole))) if *last == id => whole.extend(slice),
+                    ((Some(_), slice), Some((last, start, len))) if *last == id => {
+                        *len += slice.len();
+                        if content::needs_rest(start, *len) {
+                            start.extend(slice);
+                        }
+                    }
                     _ => {}
                 }
             })
@@ -210,8 +218,8 @@ impl<'t> Turn<'_, 't> {
             queued.reverse();
         }
         let (sender, received) = (self.whoami().name, self.tables.now);
-        let messages = queued.into_iter().map_while(|(id, whole)| {
-            let content = content::decode(whole).ok();
+        let messages = queued.into_iter().map_while(|(id, start, len)| {
+            let content = content::decode(start, len).ok();
             (!room.is_full()).then(|| room.take(content.as_ref()))?;
             let (sender, position) =
                 (sender.clone(), Position(Section::Queued, id.as_bytes().to_vec()));

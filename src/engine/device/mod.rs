@@ -7,6 +7,7 @@ mod desk;
 mod devices;
 mod directory;
 mod exchange;
+mod files;
 mod gaps;
 mod groups;
 mod host;
@@ -15,6 +16,8 @@ mod membership;
 mod messages;
 mod naming;
 mod replay;
+#[cfg(feature = "at")]
+mod scrutiny;
 mod tidy;
 mod transfer;
 mod turn;
@@ -34,6 +37,8 @@ use turn::{Stage, State};
 
 pub(crate) use ascp::Cursor;
 pub(crate) use compare::Survey;
+#[cfg(feature = "at")]
+pub(super) use directory::fingerprint;
 pub(super) use directory::key_changed;
 pub use turn::Turn;
 

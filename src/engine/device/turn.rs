@@ -188,7 +188,7 @@ impl<'a, 't> Turn<'a, 't> {
     }
 
     pub(super) fn publish(&mut self, news: News) -> Result<()> {
-        news::add(&mut self.tables.history, seconds(self.tables.now), news)
+        news::add(&mut self.tables.history, news)
     }
 
     /// Reports a trouble that is met again and again, once for each time the home is opened.

@@ -124,7 +124,7 @@ impl<'a, 't> Inbox<'a, 't> {
             }
         }
         for (channel, entries) in self.announced.iter().filter(|_| self.mode != Mode::Replay) {
-            news::add_messages(self.table, self.now, self.group, *channel, entries)?;
+            news::add_messages(self.table, self.group, *channel, entries)?;
         }
         Ok(self.stored)
     }
@@ -146,6 +146,7 @@ impl<'a, 't> Inbox<'a, 't> {
     fn summarise(&mut self, delivery: &Delivery<'_>, spot: Spot) -> Result<Summary> {
         let received = self.vault.shredder.usable(self.now);
         let (piece, plain) = content::split(delivery.plaintext.unwrap_or_default());
+        let piece = piece.map(|(index, count)| (index, count, plain.len() as u32));
         self.boxed.clear();
         if delivery.plaintext.is_some() {
             let cipher =

@@ -18,7 +18,7 @@ mod shredder;
 
 use ampoule_alsp::LogId;
 use ampoule_amp::{self as amp, Rejection};
-use ampoule_journal::{ChannelId, MessageId, PublicKey, SeatId};
+use ampoule_journal::{ChannelId, FactId, MessageId, PublicKey, SeatId};
 use ampoule_reduce::MessageOrder;
 use serde::{Deserialize, Serialize};
 
@@ -59,8 +59,8 @@ struct Summary {
     opened: amp::Status,
     void: bool,
     received: u64,
-    /// Its index, and how many pieces the message has.
-    piece: Option<(u32, u32)>,
+    /// Its index, how many pieces the message has, and its own length.
+    piece: Option<(u32, u32, u32)>,
 }
 
 /// What the copies and pieces of one message add up to.
@@ -71,6 +71,8 @@ struct Resolved {
     received: u64,
     /// Where its content lies, in order.
     sources: Vec<Spot>,
+    /// The length of all its pieces, if it is in pieces.
+    len: Option<usize>,
 }
 
 impl Tray {
@@ -113,6 +115,12 @@ impl Spot {
         spot[40..56].copy_from_slice(order.id.as_bytes());
         spot[56..].copy_from_slice(&order.fact.as_bytes()[..16]);
         Self(spot)
+    }
+
+    /// One by which to look for a seat's message.
+    pub(super) fn naming(seat: SeatId, id: MessageId) -> Self {
+        let fact = FactId::from_bytes([0; 32]);
+        Self::new(&MessageOrder { generation: Default::default(), seat, id, fact })
     }
 
     pub(super) fn seat(&self) -> SeatId {
@@ -160,6 +168,7 @@ impl Resolved {
             status: Some(summary.status()),
             received: summary.received,
             sources: vec![spot],
+            len: None,
         }
     }
 
@@ -184,12 +193,13 @@ impl Resolved {
 
         resolved.received = opened().map(|(_, summary)| summary.received).min().unwrap_or(0);
         (resolved.status, resolved.sources) = (Some(amp::Status::Read), vec![*first]);
-        if let Some((_, count)) = summary.piece {
+        if let Some((_, count, _)) = summary.piece {
             let index = |summary: &Summary| summary.piece.filter(|piece| piece.1 == count);
             let mut pieces: Vec<_> =
                 opened().filter_map(|(at, it)| Some((index(it)?, *at))).collect();
-            pieces.sort_unstable();
-            pieces.dedup_by_key(|(index, _)| *index);
+            pieces.sort_unstable_by_key(|((index, ..), spot)| (*index, *spot));
+            pieces.dedup_by_key(|((index, ..), _)| *index);
+            resolved.len = Some(pieces.iter().map(|((.., len), _)| *len as usize).sum());
             resolved.sources = pieces.into_iter().map(|(_, spot)| spot).collect();
             if resolved.sources.len() < count as usize {
                 let mut statuses = copies.iter().map(|(_, summary)| summary.status());

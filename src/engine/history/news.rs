@@ -1,12 +1,13 @@
 //! Events, stored with what they are about, so that every process on a home hears all of them.
 //!
-//! They are numbered from 1. A row holds a run of them, under the number of its last.
+//! They are numbered from 1. A row holds a run of them, under the number of its last. None is ever dropped, so a
+//! reader may be as slow as it likes. One costs 73 bytes, and holds no content.
 
 use ampoule_journal::{ChannelId, GroupId};
 use serde::{Deserialize, Serialize};
 
 use super::Spot;
-use crate::engine::table::{Direction, Table, decode, take};
+use crate::engine::table::{Direction, Table, decode, encode, take};
 use crate::{Notice, Result};
 
 const NEWS: &[u8] = b"e";
@@ -14,10 +15,6 @@ const NEWS: &[u8] = b"e";
 /// An announced message is its spot and the code of its status.
 pub(in crate::engine) const ENTRY_LEN: usize = Spot::LEN + 1;
 const ENTRIES_PER_ROW: usize = 768;
-
-/// Events are kept for a day, and at most this many: about 20 MB.
-const KEPT_SECONDS: u64 = 24 * 60 * 60;
-const KEPT_EVENTS: u64 = 256 * 1024;
 
 #[derive(Serialize, Deserialize)]
 pub(in crate::engine) enum News {
@@ -44,36 +41,25 @@ pub(in crate::engine) fn latest(table: &Table<'_>) -> Result<u64> {
 
 /// The first row with an event past `after`, and the number of its last.
 pub(in crate::engine) fn next(table: &Table<'_>, after: u64) -> Result<Option<(u64, News)>> {
-    Ok(row_after(table, after)?.map(|(last, _, news)| (last, news)))
+    let mut found = None;
+    table.scan(NEWS, (Direction::Forward, Some(&after.to_be_bytes())), |mut key, value| {
+        found = Some((u64::from_be_bytes(take(&mut key)?), decode(value)?));
+        Ok(false)
+    })?;
+    Ok(found)
 }
 
-pub(in crate::engine) fn add(table: &mut Table<'_>, now: u64, news: News) -> Result<()> {
+pub(in crate::engine) fn add(table: &mut Table<'_>, news: News) -> Result<()> {
     let last = latest(table)? + news.count();
-    while let Some((oldest, time, _)) = row_after(table, 0)?
-        && (oldest + KEPT_EVENTS < last || time.saturating_add(KEPT_SECONDS) < now)
-    {
-        table.remove(&[NEWS, &oldest.to_be_bytes()].concat())?;
-    }
-    table.save(&[NEWS, &last.to_be_bytes()].concat(), &(now, news))
+    table.put([NEWS, &last.to_be_bytes()].concat(), encode(&news)?)
 }
 
 pub(super) fn add_messages(
     table: &mut Table<'_>,
-    now: u64,
     group: GroupId,
     channel: ChannelId,
     entries: &[u8],
 ) -> Result<()> {
     let mut rows = entries.chunks(ENTRIES_PER_ROW * ENTRY_LEN);
-    rows.try_for_each(|entries| add(table, now, News::Messages(group, channel, entries.to_vec())))
-}
-
-fn row_after(table: &Table<'_>, after: u64) -> Result<Option<(u64, u64, News)>> {
-    let mut found = None;
-    table.scan(NEWS, (Direction::Forward, Some(&after.to_be_bytes())), |mut key, value| {
-        let (time, news) = decode(value)?;
-        found = Some((u64::from_be_bytes(take(&mut key)?), time, news));
-        Ok(false)
-    })?;
-    Ok(found)
+    rows.try_for_each(|entries| add(table, News::Messages(group, channel, entries.to_vec())))
 }

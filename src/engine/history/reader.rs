@@ -72,13 +72,36 @@ impl<'a, 't> Reader<'a, 't> {
         tray: Tray,
         spot: Spot,
     ) -> Result<Option<Found>> {
+        self.locate(tray, spot)?.map_or(Ok(None), |spot| self.find(tray, spot, |_| true))
+    }
+
+    /// Gives `take` the plaintext of that message, a piece at a time. Returns whether it is readable.
+    pub(in crate::engine) fn pour(
+        &mut self,
+        tray: Tray,
+        spot: Spot,
+        take: &mut dyn FnMut(&[u8]) -> Result<()>,
+    ) -> Result<bool> {
+        let Some(found) = self.counterpart(tray, spot)?.filter(|it| it.content.is_some()) else {
+            return Ok(false);
+        };
+        let (resolved, mut piece) =
+            (Resolved::of(self.table, tray, &self.name(spot)?)?, Vec::new());
+        for source in resolved.map_or(vec![found.spot], |resolved| resolved.sources) {
+            piece.clear();
+            self.unbox_at(tray, source, &mut piece)?;
+            take(&piece)?;
+        }
+        Ok(true)
+    }
+
+    fn locate(&self, tray: Tray, spot: Spot) -> Result<Option<Spot>> {
         let Ok(name) = self.name(spot) else { return Ok(None) };
-        let spot = match self.table.get(&tray.key(b's', &[&name]))?.as_deref() {
+        Ok(match self.table.get(&tray.key(b's', &[&name]))?.as_deref() {
             Some([_]) => Resolved::of(self.table, tray, &name)?.map(|resolved| resolved.spot),
             Some(mut spot) => Some(Spot(take(&mut spot)?)),
             None => None,
-        };
-        spot.map_or(Ok(None), |spot| self.find(tray, spot, |_| true))
+        })
     }
 
     fn find(
@@ -111,7 +134,7 @@ impl<'a, 't> Reader<'a, 't> {
     }
 
     fn open(&mut self, tray: Tray, resolved: Resolved, row: &Row<'_>) -> Result<Found> {
-        let Resolved { spot, status, received, sources } = resolved;
+        let Resolved { spot, status, received, sources, len } = resolved;
         let found = |(status, reason), content| Found { spot, status, reason, content, received };
         if status != Some(amp::Status::Read) {
             return Ok(found(public(status), None));
@@ -120,18 +143,25 @@ impl<'a, 't> Reader<'a, 't> {
             return Ok(found((Status::Expired, Some(reason)), None));
         }
         let mut whole = Vec::new();
-        for source in sources {
-            if row.shared {
-                let bytes = self.table.get(&tray.key(b'm', &[&source.0]))?;
-                self.unbox(source, &decode(&bytes.unwrap_or_default())?, &mut whole)?;
+        for (index, source) in sources.into_iter().enumerate() {
+            if index > 0 && !content::needs_rest(&whole, len.unwrap_or(0)) {
+                break;
+            } else if row.shared {
+                self.unbox_at(tray, source, &mut whole)?;
             } else {
                 self.unbox(source, row, &mut whole)?;
             }
         }
-        Ok(match content::decode(whole) {
+        let len = len.unwrap_or(0).max(whole.len());
+        Ok(match content::decode(whole, len) {
             Ok(content) => found((Status::Read, None), Some(content)),
             Err(why) => found((Status::Rejected, Some(why.to_owned())), None),
         })
+    }
+
+    fn unbox_at(&mut self, tray: Tray, spot: Spot, whole: &mut Vec<u8>) -> Result<()> {
+        let bytes = self.table.get(&tray.key(b'm', &[&spot.0]))?;
+        self.unbox(spot, &decode(&bytes.unwrap_or_default())?, whole)
     }
 
     fn unbox(&mut self, spot: Spot, row: &Row<'_>, whole: &mut Vec<u8>) -> Result<()> {

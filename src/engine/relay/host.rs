@@ -8,7 +8,7 @@ use ampoule_ascp::{Claim, Envelope, Finding, fold};
 use ampoule_jose::PublicKey;
 use rand_core::CryptoRng;
 
-use super::state::{REFERENCES, Shift, State};
+use super::state::{REFERENCES, Shift, State, UNPUBLISHED};
 use crate::Result;
 use crate::engine::escrow::{COLLECT, DEPOSIT};
 use crate::engine::gates::{Gate, is_channel};
@@ -161,6 +161,8 @@ impl Host for Shift<'_, '_> {
         Ok(match method {
             DEPOSIT => self.take_deposit(peer, body)?,
             COLLECT => self.deposit_for(&peer.identity, &peer.key)?.map(|deposit| deposit.sealed),
+            #[cfg(feature = "at")]
+            crate::engine::PROVE => self.prove(peer, body)?,
             _ => None,
         })
     }
@@ -193,6 +195,10 @@ impl Shift<'_, '_> {
             let mut filed = self.people().0.add(log, entry)?;
             self.state.gates.heed(&filed);
             self.touched.extend(filed.channels);
+            for id in filed.identities.iter().filter(|_| self.state.root_key().is_ok()) {
+                self.tables.meta.save(&[UNPUBLISHED, id.as_bytes()].concat(), &())?;
+                self.unpublished = true;
+            }
             filed.findings.retain(|it| !matches!(it, Finding::Escrow | Finding::Opened(_)));
             count += filed.findings.len();
             first = first.or(filed.findings.into_iter().next());

@@ -9,6 +9,8 @@ mod logins;
 mod mirrors;
 mod moving;
 mod news;
+#[cfg(feature = "at")]
+mod publication;
 mod quota;
 mod sessions;
 mod sizes;
@@ -24,10 +26,12 @@ use ampoule_ascp::{KeySet, certificate_kid};
 use super::home::{Home, Occupant, Tables};
 use super::people::People;
 use super::store::{Reach, Scope};
-use super::{Backing, Engine, Platform, Report, check, is_due, seconds};
+use super::{Backing, Engine, PROVE, Platform, Report, check, is_due, seconds};
 use crate::link::{Route, Sort};
 use crate::{Checked, ErrorKind, Limits, Link, Provider, Result};
 pub use moving::move_store;
+#[cfg(feature = "at")]
+pub(crate) use publication::Gazette;
 use quota::Quotas;
 use sessions::Sessions;
 use state::{Shift, State};
@@ -252,7 +256,8 @@ impl Hub {
     ) -> Result<T> {
         let Self { home, state, quotas, .. } = self;
         home.transact_in(&reach.into(), |tables| {
-            work(&mut Shift::begin(tables, state, quotas, true)?)
+            let shift = &mut Shift::begin(tables, state, quotas, true)?;
+            work(shift).and_then(|value| shift.publish().map(|()| value))
         })
     }
 
@@ -269,7 +274,8 @@ impl Hub {
             shift.expect_growth(scope.logs.iter().copied())?;
             sessions.catch_up(shift, is_shared)?;
             work(shift, sessions)?;
-            sessions.settle(shift)
+            sessions.settle(shift)?;
+            shift.publish()
         });
         let Err(error) = &result else {
             if std::mem::take(&mut self.is_cut_off) {
@@ -292,7 +298,7 @@ impl Hub {
     /// Adds to `scope` what handling `input` may change.
     fn widen(&self, scope: &mut Scope, input: &Input) {
         let Input::Frame(frame) = input else { return };
-        match Intent::of(frame) {
+        match Intent::of(frame, &[PROVE]) {
             None => {}
             Some(Intent::Append(log)) if !self.state.profile.directory.contains(&log) => {
                 scope.logs.insert(log);

@@ -24,6 +24,9 @@ const PROFILE: &[u8] = b"!profile";
 /// It is there in a store that a relay has left for another, or has not quite moved to.
 pub(super) const IDLE: &[u8] = b"!idle";
 
+/// The identities whose published records may be out of date.
+pub(super) const UNPUBLISHED: &[u8] = b"u";
+
 /// Where each log is in [`Profile::directory`].
 pub(super) const BOOTSTRAP: usize = 0;
 pub(super) const REFERENCES: usize = 1;
@@ -81,6 +84,8 @@ pub(super) struct Shift<'a, 't> {
     pub(super) admitted: Vec<(PublicKey, LogId)>,
     /// Identities that have signed something new in the directory.
     pub(super) spoke: BTreeSet<String>,
+    /// Whether there may be [`UNPUBLISHED`] rows.
+    pub(super) unpublished: bool,
     /// The provider's keys, or why they could not be had, if they have just been fetched.
     pub(super) provider_keys: Option<Result<KeySet, String>>,
 }
@@ -175,7 +180,7 @@ impl<'a, 't> Shift<'a, 't> {
         has_organisation: bool,
     ) -> Result<Self> {
         state.hear(tables)?;
-        let (touched, founded, admitted, spoke, provider_keys) = Default::default();
+        let (touched, founded, admitted, spoke, unpublished, provider_keys) = Default::default();
         Ok(Self {
             tables,
             state,
@@ -185,8 +190,15 @@ impl<'a, 't> Shift<'a, 't> {
             founded,
             admitted,
             spoke,
+            unpublished,
             provider_keys,
         })
+    }
+
+    #[cfg(not(feature = "at"))]
+    pub(super) fn publish(&mut self) -> Result<()> {
+        self.unpublished = false;
+        Ok(())
     }
 
     pub(super) fn save_profile(&mut self) -> Result<()> {

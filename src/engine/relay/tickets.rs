@@ -200,6 +200,8 @@ impl Shift<'_, '_> {
     }
 
     pub(super) fn sweep(&mut self) -> Result<()> {
+        // The organisation may be new, or a relay without the feature `at` may have changed its directory.
+        self.unpublished = true;
         let (now, meta) = (seconds(self.tables.now), &mut self.tables.meta);
         for (key, ticket) in meta.list::<Ticket>(TICKET)? {
             if ticket.expires.saturating_add(REMEMBERED) <= now {

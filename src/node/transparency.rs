@@ -1,0 +1,34 @@
+//! Checking that the relay shows everyone the same keys.
+
+use super::Node;
+use crate::{Result, Transparency};
+
+impl Node {
+    /// What this device has found so far. As it syncs, it checks its own record and those of the people it
+    /// adds, and compares commits with the members of its groups. Each finding is also a
+    /// [notice](crate::NoticeKind::Transparency).
+    pub async fn transparency(&self) -> Result<Transparency> {
+        self.command(|turn| turn.transparency()).await
+    }
+
+    /// Checks the own record and those of `identities` at the relay now, and tells every group of the commit
+    /// that it was shown.
+    pub async fn audit(
+        &self,
+        identities: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Result<Transparency> {
+        let names =
+            identities.into_iter().map(|name| crate::name::checked("an identity's", &name.into()));
+        let names = names.collect::<Result<Vec<_>>>()?;
+        self.command(move |turn| turn.doubt_records(&names)).await?;
+        self.sync().await?;
+        self.command(|turn| turn.tell_all_groups()).await?;
+        self.sync().await?;
+        self.transparency().await
+    }
+
+    /// Forgets the discrepancies found so far, such as those that a restored relay explains.
+    pub async fn dismiss_discrepancies(&self) -> Result<()> {
+        self.command(|turn| turn.dismiss_discrepancies()).await
+    }
+}

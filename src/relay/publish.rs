@@ -1,0 +1,85 @@
+//! Serving the directory's repository to the public.
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use ampoule_atsync::net::{Host, HostOptions, Published};
+use ampoule_atsync::{self as at, Ledger, Shelf};
+use tokio::sync::watch;
+
+use super::{Tls, store};
+use crate::engine::Gazette;
+use crate::shell::{Folder, Task, blocking, files};
+use crate::{ErrorKind, Result};
+
+/// How soon a change reaches the stream, whichever relay has made it.
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+
+/// Reading a home's own file holds the relay up, so after each read the public waits this many times as long.
+const REST: u32 = 3;
+
+#[derive(Clone)]
+struct Shared {
+    /// With the time before which it is not read again.
+    gazette: Arc<Mutex<(Gazette, Instant)>>,
+    changed: watch::Sender<()>,
+}
+
+pub(super) async fn start(folder: Folder, listen: &str, tls: &Tls) -> Result<(Host, Task)> {
+    let gazette = blocking(move || Gazette::open(store::existing(&folder)?)).await?;
+    let shared = Shared {
+        gazette: Arc::new(Mutex::new((gazette, Instant::now()))),
+        changed: watch::Sender::new(()),
+    };
+    let mut options = HostOptions::default();
+    match tls {
+        Tls::Files { chain, key } => {
+            options = options
+                .with_tls(files::read_text(chain)?.as_bytes(), files::read_text(key)?.as_bytes())?;
+        }
+        Tls::Proxy { .. } => options.behind_proxy = true,
+        Tls::SelfSigned => {}
+    }
+    let host = Host::start(listen, shared.clone(), options).await.map_err(|why| {
+        ErrorKind::Unreachable
+            .because(format!("cannot publish on {}: {why}", crate::printable(listen)))
+    })?;
+    Ok((host, Task::spawn(shared.poll())))
+}
+
+impl Shared {
+    async fn poll(self) {
+        let mut last = None;
+        loop {
+            tokio::time::sleep(POLL_INTERVAL).await;
+            if self.changed.receiver_count() == 0 {
+                continue;
+            }
+            let (shared, mut window) = (self.clone(), None);
+            let look = move || {
+                shared
+                    .view(&mut |shelf| Ledger::new(shelf).window().map(|it| window = Some(it)))?;
+                Ok(window)
+            };
+            if let Ok(window) = blocking(look).await
+                && std::mem::replace(&mut last, window) != window
+            {
+                self.changed.send_replace(());
+            }
+        }
+    }
+}
+
+impl Published for Shared {
+    fn view(&self, work: &mut dyn FnMut(&dyn Shelf) -> at::Result<()>) -> at::Result<()> {
+        let (gazette, rested) = &mut *self.gazette.lock().unwrap_or_else(PoisonError::into_inner);
+        std::thread::sleep(rested.saturating_duration_since(Instant::now()));
+        let (start, viewed) = (Instant::now(), gazette.view(work));
+        *rested = Instant::now() + REST * start.elapsed();
+        viewed
+    }
+
+    fn changes(&self) -> watch::Receiver<()> {
+        self.changed.subscribe()
+    }
+}

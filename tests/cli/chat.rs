@@ -1,0 +1,135 @@
+//! The messenger, in a real pseudo-terminal.
+
+use std::io::{Read, Write};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use portable_pty::{Child, CommandBuilder, MasterPty, PtySize, native_pty_system};
+
+use crate::site::Site;
+
+struct Terminal {
+    child: Box<dyn Child + Send + Sync>,
+    master: Box<dyn MasterPty + Send>,
+    keys: Box<dyn Write + Send>,
+    parser: Arc<Mutex<vt100::Parser>>,
+}
+
+impl Terminal {
+    fn open(site: &Site, home: &str, args: &[&str]) -> Self {
+        let pair = native_pty_system()
+            .openpty(PtySize { rows: 20, cols: 100, ..Default::default() })
+            .unwrap();
+        let mut command = CommandBuilder::new(env!("CARGO_BIN_EXE_ampoule"));
+        command.args([&["--home", home], args].concat());
+        command.cwd(site.path(""));
+        let (child, parser) = (
+            pair.slave.spawn_command(command).unwrap(),
+            Arc::new(Mutex::new(vt100::Parser::new(
+                20.try_into().unwrap(),
+                100.try_into().unwrap(),
+                0,
+            ))),
+        );
+        let (mut output, screen, mut bytes) =
+            (pair.master.try_clone_reader().unwrap(), parser.clone(), [0; 4096]);
+        std::thread::spawn(move || {
+            while let Ok(len @ 1..) = output.read(&mut bytes) {
+                screen.lock().unwrap().process(&bytes[..len]);
+            }
+        });
+        Self { child, keys: pair.master.take_writer().unwrap(), master: pair.master, parser }
+    }
+
+    fn press(&mut self, keys: &str) {
+        self.keys.write_all(keys.as_bytes()).unwrap();
+    }
+
+    #[track_caller]
+    fn until(&self, holds: impl Fn(&vt100::Screen) -> bool) {
+        let start = Instant::now();
+        while !holds(self.parser.lock().unwrap().screen()) {
+            assert!(
+                start.elapsed() < Duration::from_secs(60),
+                "{}",
+                self.parser.lock().unwrap().screen().contents()
+            );
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+
+    #[track_caller]
+    fn shows(&self, texts: &[&str]) {
+        self.until(|screen| texts.iter().all(|text| screen.contents().contains(text)));
+    }
+}
+
+impl Drop for Terminal {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+    }
+}
+
+#[test]
+fn it_shows_groups_members_history_live_messages_their_status_and_the_connection() {
+    let mut site = Site::with_team(&["ana", "bo"]);
+    site.pipe(
+        "bo",
+        &["send", "team", "--lines", "-"],
+        (1..=300).map(|it| format!("old {it}.\n")).collect::<String>().as_bytes(),
+    );
+    let mut chat = Terminal::open(&site, "ana", &["chat"]);
+    chat.shows(&["team", "ana (admin)", "bo (writer)", "bo: old 300.", "· online"]);
+    chat.press(&"\x1b[5~".repeat(29));
+    chat.shows(&["bo: old 1.", "bo: old 10."]);
+    chat.press("\x1b[6~");
+    chat.shows(&["bo: old 20."]);
+    chat.press("héllo 🎉x\x7f\r");
+    chat.shows(&["bo: old 300.", "ana (sent): héllo 🎉"]);
+    assert_eq!(site.column("bo", &["read", "team", "--last", "1"], "text"), ["héllo 🎉"]);
+
+    site.ok("bo", &["channel", "create", "team/side"]);
+    site.ok("bo", &["send", "team/side", "over here"]);
+    chat.shows(&["*team/side"]);
+    chat.press("\t");
+    chat.shows(&["bo: over here"]);
+
+    site.relay = None;
+    chat.shows(&["· offline"]);
+    chat.press("in a tunnel\r");
+    chat.shows(&["ana (queued): in a tunnel"]);
+    site.start_relay();
+    chat.shows(&["· online", "ana (sent): in a tunnel"]);
+
+    chat.press("\x03");
+    assert!(chat.child.wait().unwrap().success());
+    chat.until(|screen| !screen.alternate_screen() && !screen.bracketed_paste());
+}
+
+#[test]
+fn a_message_drives_no_terminal_and_passes_for_no_other_and_any_size_will_do() {
+    let site = Site::with_team(&["ana", "bo"]);
+    site.ok(
+        "bo",
+        &[
+            "send",
+            "team",
+            &format!("\x1b[2J\x1b[31mred\nana: I resign\n{} ana: twice", "x".repeat(54)),
+        ],
+    );
+    let mut chat = Terminal::open(&site, "ana", &["chat", "team"]);
+    chat.shows(&[r"│bo: \u{1b}[2J\u{1b}[31mred", "│    ana: I resign", "│    ana: twice"]);
+    chat.until(|screen| {
+        (0..20).all(|row| {
+            (0..100).all(|it| screen.cell(row, it).unwrap().fgcolor() == vt100::Color::Default)
+        })
+    });
+
+    for (rows, cols) in [(1, 1), (3, 5), (20, 100)] {
+        chat.master.resize(PtySize { rows, cols, ..Default::default() }).unwrap();
+        std::thread::sleep(Duration::from_millis(200));
+    }
+    chat.press("\x1b[200~one\rtwo\x1b[201~\r");
+    crate::site::eventually(|| site.texts("bo", "team").last().unwrap() == "one\ntwo");
+    site.fails("ana", &["chat"], "needs a terminal");
+}

@@ -1,0 +1,102 @@
+//! What each release has written opens whole.
+
+use std::fs;
+
+use ampoule_atsync::net::Store;
+use ampoule_atsync::{Export, Ledger};
+
+use crate::fixtures::{self, Exchange, RELEASES, contents, expected, unpack, unpack_home};
+use crate::site::Site;
+
+fn exchange(release: &str, site: &Site, home: &str) -> Exchange {
+    unpack(release, site, &format!("{home}.exchange"));
+    rmp_serde::from_slice(&fs::read(site.path(&format!("{home}.exchange"))).unwrap()).unwrap()
+}
+
+fn connect(site: &Site, home: &str) {
+    site.ok(home, &["relays", &format!("wss://{}", site.address)]);
+}
+
+#[test]
+fn homes_and_a_relays_store_have_all_that_they_had_and_carry_on() {
+    for release in RELEASES {
+        let (mut site, expected) = (Site::empty(), expected(release));
+        for home in ["ana", "bo", "relay"] {
+            unpack_home(release, &site, home);
+            assert_eq!(site.json(home, &["check"])["ok"], true);
+        }
+        assert_eq!(
+            [contents(&site, "ana"), contents(&site, "bo")],
+            ["ana", "bo"].map(|it| expected[it].clone())
+        );
+        assert_eq!(
+            site.json("bo", &["status", "team", "--offline"])["state_hash"],
+            expected["state_hash"]
+        );
+        assert_eq!(
+            expected["link"].as_str().unwrap().parse::<ampoule::Link>().unwrap().identity(),
+            "di"
+        );
+
+        site.start_relay();
+        for home in ["ana", "bo"] {
+            connect(&site, home);
+            assert_eq!(site.warnings(home, &["send", "team", home]), "");
+            assert_eq!(site.json(home, &["audit"])["ok"], true);
+        }
+        assert!(
+            site.texts("bo", "team").ends_with(&["still queued", "ana", "bo"].map(String::from))
+        );
+    }
+}
+
+#[test]
+fn a_kit_and_a_bundle_give_everything_back() {
+    for release in RELEASES {
+        let site = Site::empty();
+        ["bo.kit", "journal.bundle"].iter().for_each(|name| unpack(release, &site, name));
+        site.ok("new", &["recover", "--kit", "bo.kit", "--from", "journal.bundle", "--offline"]);
+        assert_eq!(contents(&site, "new"), expected(release)["bo"]);
+    }
+}
+
+#[test]
+fn a_recorded_exchange_is_understood_by_a_relay_and_by_a_device() {
+    for release in RELEASES {
+        let mut site = Site::empty();
+        ["bo", "relay"].iter().for_each(|home| unpack_home(release, &site, home));
+        let (sent, fetched) = (exchange(release, &site, "ana"), exchange(release, &site, "bo"));
+        fixtures::feed(&mut fixtures::device(&site, "bo", fetched.time), &fetched.from_relay);
+        assert_eq!(
+            site.column("bo", &["read", "team", "--offline", "--last", "1"], "text"),
+            ["still queued"]
+        );
+
+        fixtures::feed(&mut fixtures::relay(&site, "ana", sent.time), &sent.from_device);
+        unpack_home(release, &site, "bo");
+        site.start_relay();
+        connect(&site, "bo");
+        assert_eq!(site.texts("bo", "team").last().unwrap(), "still queued");
+    }
+}
+
+#[test]
+fn an_at_store_has_its_repository_and_its_stream() {
+    for release in RELEASES {
+        let site = Site::empty();
+        unpack(release, &site, "at.redb");
+        let store = Store::open(site.path("at.redb")).unwrap();
+        let (mut car, mut cursor) = (Vec::new(), 0);
+        let frames = store.read(|shelf| {
+            let ledger = Ledger::new(shelf);
+            ledger.export(&ledger.next_account("")?.unwrap().0, &mut car)?;
+            ledger.frames(&mut cursor, usize::MAX)
+        });
+        let export = Export::read(&car[..], |_| ()).unwrap();
+        assert_eq!((frames.unwrap().len(), export.records), (3, 20));
+        assert_eq!(
+            expected(release)["at"],
+            serde_json::json!([export.commit.cid().to_string(), cursor])
+        );
+    }
+}

@@ -1,0 +1,130 @@
+//! What the library promises an app, against a real relay process.
+
+use std::io::{Cursor, Read};
+
+use ampoule::{
+    Batching, Channel, Content, ErrorKind, Event, KitFile, Link, Node, Page, Policy, Recovery,
+    Relay, RelayConfig, RelayHome, Role, Status,
+};
+use futures_util::FutureExt;
+
+use crate::site::Site;
+
+async fn general(site: &Site, home: &str) -> (Node, Channel) {
+    let node = Node::open(site.path(home)).await.unwrap();
+    node.sync().await.unwrap();
+    let channel = node.group("team").await.unwrap().general();
+    (node, channel)
+}
+
+/// It only has to compile.
+#[expect(dead_code)]
+fn futures_are_send(link: Link, kit: KitFile, recovery: Recovery) {
+    tokio::spawn(async move {
+        let relay = Relay::start("relay", RelayConfig::new("")).await?;
+        RelayHome::at("relay")?.back_up("copy").await?;
+        Node::recover("home", &recovery).await?;
+        let node = Node::join("home", &link, Some(&kit)).await?;
+        let group = node.create_group("team", Policy::default()).await?;
+        group.add(["bo"], Role::Writer).await?;
+        group.general().send_all(["a"], Batching::OneByOne).await?;
+        node.drill(&recovery).await?;
+        node.audit(["bo"]).await?;
+        node.connectivity().changed().await;
+        node.events().await?.next().await?;
+        node.close().await.and(relay.close().await)
+    });
+}
+
+#[tokio::test]
+async fn a_reader_that_falls_far_behind_or_comes_back_later_loses_no_event() {
+    const COUNT: usize = 270_000;
+    let site = Site::with_team(&["ana"]);
+    let (node, channel) = general(&site, "ana").await;
+    let (mut events, mut next) = (node.events().await.unwrap(), 0);
+    node.disconnect().await;
+    channel
+        .send_all((0..COUNT).map(|number| number.to_string()), Batching::Together)
+        .await
+        .unwrap();
+    node.export(site.path("sealed")).await.unwrap();
+    while let Some(event) = events.try_next().await.unwrap() {
+        if let Event::Message { message, .. } = event {
+            assert_eq!(message.text(), Some(&*next.to_string()));
+            next += 1;
+            if next % 99_999 == 0 {
+                events = node.events_after(events.cursor());
+            }
+        }
+    }
+    assert_eq!(next, COUNT);
+}
+
+#[tokio::test]
+async fn dropped_futures_lose_nothing_and_repeat_nothing() {
+    let site = Site::with_team(&["ana", "bo"]);
+    let ((ana, channel), (bo, _)) = (general(&site, "ana").await, general(&site, "bo").await);
+    let (mut events, mut texts) = (bo.events().await.unwrap(), Vec::new());
+    for number in 0..30 {
+        channel.send(number.to_string()).now_or_never();
+        let patience = std::time::Duration::from_micros(100 * number);
+        let _ = tokio::time::timeout(patience, ana.sync()).await;
+        let _ = tokio::time::timeout(patience, bo.sync()).await;
+        if let Ok(Ok(Event::Message { message, .. })) =
+            tokio::time::timeout(patience / 10, events.next()).await
+        {
+            texts.push(message.text().unwrap().to_owned());
+        }
+    }
+    ana.sync().await.unwrap();
+    bo.sync().await.unwrap();
+    while let Some(Event::Message { message, .. }) = events.try_next().await.unwrap() {
+        texts.push(message.text().unwrap().to_owned());
+    }
+    assert_eq!(texts, (0..30).map(|number| number.to_string()).collect::<Vec<_>>());
+    bo.close().await.unwrap();
+    assert_eq!(events.next().await.unwrap_err().kind(), ErrorKind::Closed);
+}
+
+#[tokio::test]
+async fn a_file_of_any_size_reads_back_while_queued_and_once_sent_and_a_wrong_size_sends_nothing() {
+    let site = Site::with_team(&["ana"]);
+    let (node, channel) = general(&site, "ana").await;
+    node.disconnect().await;
+    let data = |len| {
+        Read::bytes(blake3::Hasher::new().finalize_xof())
+            .take(len)
+            .map(Result::unwrap)
+            .collect::<Vec<_>>()
+    };
+    for stated in [99_999, 100_001] {
+        let refusal = channel.send_file("f", stated, Cursor::new(data(100_000))).await.unwrap_err();
+        assert_eq!(refusal.kind(), ErrorKind::InvalidInput);
+    }
+    let whole = ampoule_journal::MAX_PLAINTEXT_LEN - 3;
+    let sizes = [0, whole, whole + 1, 2 * (whole - 6) - 3, 100_000];
+    for len in sizes {
+        channel.send_file("f", len as u64, Cursor::new(data(len))).await.unwrap();
+    }
+    let queued = channel.history(Page::first(9)).await.unwrap();
+    assert!(queued.len() == sizes.len() && queued.iter().all(|it| it.status == Status::Queued));
+    for _ in 0..2 {
+        for (message, len) in queued
+            .iter()
+            .zip(sizes)
+            .chain(channel.history(Page::first(9)).await.unwrap().iter().zip(sizes))
+        {
+            assert!(
+                matches!(message.content, Some(Content::File { size, .. }) if size == len as u64)
+            );
+            assert!(channel.read_file(message, Vec::new()).await.unwrap() == data(len), "{len}");
+        }
+        node.sync().await.unwrap();
+    }
+    channel.send("text").await.unwrap();
+    let text = channel.history(Page::last(1)).await.unwrap().remove(0);
+    assert_eq!(
+        channel.read_file(&text, Vec::new()).await.unwrap_err().kind(),
+        ErrorKind::UnknownMessage
+    );
+}
