@@ -181,6 +181,11 @@ impl Visitor<'_> for Key {
         f.write_str("a key of at most 8 KiB")
     }
 
+    /// Only text of indefinite length comes as an owned string.
+    fn visit_string<E: de::Error>(self, _: String) -> Result<(), E> {
+        Err(E::custom("a key of indefinite length"))
+    }
+
     fn visit_str<E: de::Error>(self, key: &str) -> Result<(), E> {
         if key.len() > MAX_KEY_LEN { Err(E::invalid_length(key.len(), &self)) } else { Ok(()) }
     }

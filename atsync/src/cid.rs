@@ -146,7 +146,8 @@ impl<'de> Visitor<'de> for Link {
         from.deserialize_bytes(self)
     }
 
-    fn visit_bytes<E: de::Error>(self, mut bytes: &[u8]) -> Result<Cid, E> {
+    /// Bytes of indefinite length are not borrowed, and so refused.
+    fn visit_borrowed_bytes<E: de::Error>(self, mut bytes: &'de [u8]) -> Result<Cid, E> {
         Cid::take(&mut bytes)
             .ok()
             .filter(|_| bytes.is_empty())

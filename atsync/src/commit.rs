@@ -54,7 +54,9 @@ impl Commit {
         }
         let fields: Fields = cbor::decode(block, "the commit")?;
         let links_are_sound = fields.prev.iter().chain([&fields.data]).all(Cid::is_structural);
-        if fields.version != VERSION || fields.sig.is_none() || !links_are_sound {
+        // The signature covers the fields, so a second spelling of them would be a second commit by its signer.
+        let is_canonical = cbor::encode(&fields)? == block;
+        if fields.version != VERSION || fields.sig.is_none() || !links_are_sound || !is_canonical {
             return Err(Error::Malformed("the commit"));
         }
         Ok(Self { fields, block: block.to_vec(), cid: Cid::of(block) })

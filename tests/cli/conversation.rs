@@ -159,6 +159,11 @@ fn files_and_long_texts_arrive_whole_and_saving_overwrites_nothing() {
     }
     assert_eq!(fs::read(site.path("saved/data.bin")).unwrap(), b"mine");
     assert_eq!(fs::read_dir(site.path("saved")).unwrap().count(), 2);
+    for count in 3..7 {
+        let lines = site.lines("bo", &["read", "team", "--save-files", "saved"]);
+        site.write(lines[0]["file"]["path"].as_str().unwrap(), "taken");
+        assert_eq!(fs::read_dir(site.path("saved")).unwrap().count(), count - 1);
+    }
 }
 
 #[test]

@@ -243,7 +243,9 @@ impl<S: Shelf> Directory<S> {
             let keyframe = self.declaration(subject, word::KEYFRAME)?;
             filed.channels.insert(keyframe.and_then(|it| it.supported()).unwrap_or(subject));
         }
-        if classes.iter().any(|key| key == word::WITHDRAWN || key.starts_with("purpose::")) {
+        if classes.iter().any(|key| {
+            [word::WITHDRAWN, word::KEPT].contains(&key.as_str()) || key.starts_with("purpose::")
+        }) {
             filed.identities.extend(self.holder(subject)?);
         }
         filed.identities.extend(classes.contains(word::ACTIVE).then_some(subject));
@@ -311,6 +313,7 @@ impl<S: Shelf> Directory<S> {
             if held.by.signer == origin.root || rank(new) <= rank(&held) {
                 return Ok(());
             }
+            filed.identities.extend(self.holder(id)?);
             let voice = id::derive(id, new.by.signer, &new.node);
             self.save(&Row::Voice(id).key(&[]), &Uuid::from_u128(!voice.as_u128()))?;
             filed.channels.insert(id);

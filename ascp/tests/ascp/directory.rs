@@ -183,3 +183,17 @@ fn a_withdrawn_device_can_neither_crowd_out_nor_withdraw_those_that_outlast_it()
     org.write(&laptop, 5, |draft| draft.withdraw(laptop.certificate, &[]));
     assert_eq!(org.admits("ana", [&beneath[0], &beneath[1], &stolen]), [true, true, false]);
 }
+
+#[test]
+fn a_certificate_that_is_kept_only_in_a_later_entry_counts_again() {
+    let mut org = Organisation::new(1);
+    let ana = org.member("ana");
+    let lost = org.certify(&ana, 2);
+    let kept = org.certify(&lost, 3);
+    org.write(&ana, 4, |draft| draft.withdraw(lost.certificate, &[]));
+    assert_eq!(org.admits("ana", [&kept]), [false]);
+    let keep =
+        ampoule_ascp::Attribute::add("ampoule::kept", ampoule_ascp::Value::Uuid(kept.certificate));
+    org.write(&ana, 4, |draft| draft.annotate(lost.certificate, vec![keep]));
+    assert_eq!(org.admits("ana", [&kept]), [true]);
+}

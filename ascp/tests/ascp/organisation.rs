@@ -115,8 +115,24 @@ impl Organisation {
         entries: impl Iterator<Item = &'a (Uuid, String)>,
     ) -> (Built, Vec<Finding>) {
         let mut directory = Directory::new(BTreeMap::new(), self.root.key.public().thumbprint());
-        let filed = entries.map(|(log, entry)| directory.add(*log, entry.as_bytes()).unwrap());
-        let findings = filed.flat_map(|filed| filed.findings).collect();
+        let (mut findings, mut keys) = (Vec::new(), BTreeMap::new());
+        for (log, entry) in entries {
+            let filed = directory.add(*log, entry.as_bytes()).unwrap();
+            findings.extend(filed.findings);
+            // Whoever publishes the directory relies on hearing of every change of keys.
+            filed.identities.iter().for_each(|id| _ = keys.entry(*id).or_insert_with(Vec::new));
+            for (id, known) in &mut keys {
+                let live =
+                    directory.identity(*id).unwrap().map(|it| directory.certificates(&it).unwrap());
+                let live: Vec<_> = live
+                    .into_iter()
+                    .flatten()
+                    .map(|it| (it.key, it.id == it.identity.active))
+                    .collect();
+                assert!(live == *known || filed.identities.contains(id));
+                *known = live;
+            }
+        }
         (directory, findings)
     }
 }

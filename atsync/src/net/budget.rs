@@ -25,7 +25,7 @@ pub struct Limits {
     pub bytes: Rate,
     /// Exports fetched. At first 20 an hour.
     pub resyncs: Rate,
-    /// Fetches of a DID's document after a wrong signature. At first 20 an hour.
+    /// Fetches of a DID's document after a wrong signature or an `#identity`. At first 20 an hour.
     pub refreshes: Rate,
     /// The bytes of one export. At first 4 GiB.
     pub export_len: u64,

@@ -28,6 +28,8 @@ pub enum Start {
     /// After the last message in the store, or else with new ones.
     #[default]
     Resume,
+    /// The same, or else with the oldest that the host has.
+    ResumeOrOldest,
     /// At this sequence number. With 0, at the oldest that the host has.
     At(u64),
 }
@@ -44,7 +46,7 @@ pub struct FollowOptions {
     pub backfill: bool,
     /// Whether to reject accounts whose documents name another host, as one should unless it is a relay.
     pub hosted_only: bool,
-    /// Whether to keep trying if the first connection fails too.
+    /// Whether to keep trying if the first connection fails too, or the host says `FutureCursor`.
     pub patient: bool,
     /// What an account may cost.
     pub limits: Limits,
@@ -84,6 +86,7 @@ impl Follower {
             (options.resolver.client().clone().naming(&host), Progress::load(store, &host).await?);
         let (cursor, latest) = match options.start {
             Start::Resume => (progress.cursor, progress.cursor),
+            Start::ResumeOrOldest => (progress.cursor.or(Some(0)), progress.cursor),
             Start::At(cursor) => (Some(cursor), None),
         };
         let upstream = Upstream {
@@ -97,11 +100,11 @@ impl Follower {
         Ok(Self {
             exports: Exports::new(client, host.clone(), options.limits.export_len),
             budgets: Budgets::new(options.limits.clone()),
+            _upstream: spawn(upstream.run(socket, options.patient, sender)),
             host,
             options,
             progress,
             arrivals,
-            _upstream: spawn(upstream.run(socket, sender)),
             ready: VecDeque::new(),
             held: BTreeMap::new(),
             held_len: 0,
@@ -233,7 +236,9 @@ impl Follower {
                 (Outcome::Accepted, None)
             }
             _ => {
-                self.options.resolver.forget(&did);
+                if self.budgets.spend(&did, Cost::Refresh, 1) {
+                    self.options.resolver.forget(&did);
+                }
                 (Outcome::Accepted, None)
             }
         };

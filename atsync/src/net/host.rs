@@ -64,6 +64,7 @@ pub(super) struct Site {
     pub(super) published: Arc<dyn Published>,
     pub(super) exports: Arc<Semaphore>,
     pub(super) patience: Duration,
+    views: Arc<Semaphore>,
 }
 
 impl Host {
@@ -82,7 +83,12 @@ impl Host {
             .into());
         }
         let (published, exports) = (Arc::new(published), Arc::new(Semaphore::new(MAX_EXPORTS)));
-        let site = Arc::new(Site { published, exports, patience: options.patience });
+        let site = Arc::new(Site {
+            published,
+            exports,
+            patience: options.patience,
+            views: Arc::new(Semaphore::new(2 * MAX_EXPORTS)),
+        });
         Ok(Self { address, _accepting: spawn(accept(listener, site, options)) })
     }
 
@@ -129,8 +135,11 @@ impl Site {
         &self,
         work: impl FnOnce(Ledger<&dyn Shelf>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let published = self.published.clone();
+        // The permit goes with the work, so a client that hangs up leaves no queue behind.
+        let (published, permit) =
+            (self.published.clone(), self.views.clone().acquire_owned().await);
         blocking(move || {
+            let _held = permit;
             let (mut work, mut outcome) = (Some(work), None);
             published.view(&mut |shelf| {
                 outcome = work.take().map(|work| work(Ledger::new(shelf)));

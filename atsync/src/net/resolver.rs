@@ -10,7 +10,7 @@ use super::{Client, Origin};
 use crate::key::base58;
 use crate::{Curve, Did, Error, PublicKey, Result};
 
-/// How long a document is believed, and how long a failure.
+/// How long a document is believed, and how long a failure at least.
 const LIFETIME: Duration = Duration::from_secs(60 * 60);
 const FAILURE_LIFETIME: Duration = Duration::from_secs(10);
 
@@ -72,12 +72,13 @@ impl Resolver {
         let found = match self.cache.get(did).filter(|(until, _)| *until > Instant::now()) {
             Some((_, found)) => found.clone(),
             None => {
-                let found = self.fetch(did).await;
+                let (start, found) = (Instant::now(), self.fetch(did).await);
                 if self.cache.len() >= MAX_CACHED {
                     self.cache.clear();
                 }
-                let until =
-                    Instant::now() + if found.is_ok() { LIFETIME } else { FAILURE_LIFETIME };
+                // The stream waits meanwhile, so a DID whose host hangs gets a hundredth of its time.
+                let rest = FAILURE_LIFETIME.max(100 * start.elapsed());
+                let until = Instant::now() + if found.is_ok() { LIFETIME } else { rest };
                 self.cache.insert(did.clone(), (until, found.clone()));
                 found
             }

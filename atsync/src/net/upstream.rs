@@ -87,13 +87,15 @@ impl Upstream {
     pub(super) async fn run(
         mut self,
         mut socket: Option<Socket>,
+        is_patient: bool,
         arrivals: Sender<Result<Arrival>>,
     ) {
         let mut pause = FIRST_PAUSE;
         loop {
             let (handled, since) = (self.handled, Instant::now());
             let Err(why) = self.read(socket.take(), &arrivals).await else { return };
-            if matches!(&why, Error::Refused { name, .. } if name == "FutureCursor") {
+            if !is_patient && matches!(&why, Error::Refused { name, .. } if name == "FutureCursor")
+            {
                 return drop(arrivals.send(Err(why)).await);
             } else if self.handled > handled || since.elapsed() > LAST_PAUSE {
                 pause = FIRST_PAUSE;

@@ -66,10 +66,13 @@ impl Node {
     }
 
     pub(super) fn decode(block: &[u8], place: Place<'_>) -> Result<Self> {
-        let Stored { e, l } = cbor::decode(block, "a tree node")?;
-        if e.len() > MAX_WIDTH {
+        let stored: Stored<'_> = cbor::decode(block, "a tree node")?;
+        if stored.e.len() > MAX_WIDTH {
             return Err(TreeFault::TooWide.into());
+        } else if stored.shortest_len() != block.len() {
+            return Err(Error::Malformed("a tree node"));
         }
+        let Stored { e, l } = stored;
         let links = || [l].into_iter().chain(e.iter().map(|entry| entry.t));
         if !links().flatten().all(|link| link.is_structural()) {
             return Err(Error::Malformed("a link to a tree node"));
@@ -136,6 +139,20 @@ impl Node {
     pub(super) fn into_child(self) -> Option<Child> {
         let is_void = self.entries.is_empty() && self.children[0].is_none();
         (!is_void).then(|| Child::Open(Box::new(self)))
+    }
+}
+
+impl Stored<'_> {
+    /// The library takes keys of indefinite length, which would give a node a second encoding. It is longer.
+    fn shortest_len(&self) -> usize {
+        let head =
+            |number: usize| [0, 24, 256, 65_536, 65_536].iter().filter(|it| number >= **it).count();
+        let bytes = |len: usize| head(len) + len;
+        let link = |cid: Option<Cid>| cid.map_or(1, |cid| 2 + bytes(cid.as_link().len()));
+        let entry = |it: &Entry<'_>| {
+            1 + 4 * 2 + bytes(it.k.len()) + head(it.p) + link(it.t) + link(Some(it.v))
+        };
+        1 + 2 * 2 + head(self.e.len()) + self.e.iter().map(entry).sum::<usize>() + link(self.l)
     }
 }
 

@@ -197,3 +197,25 @@ fn revisions_rise_whatever_the_clock_and_one_from_the_future_is_refused() {
     let known: Tid = "3jzfcijpj2z2a".parse().unwrap();
     assert_eq!(known.time(), SystemTime::UNIX_EPOCH + Duration::from_micros(1_688_137_381_887_007));
 }
+
+#[test]
+fn no_string_of_a_commit_or_a_node_has_a_second_spelling() {
+    let respelled = |block: &[u8], string: &[u8], len: usize| {
+        let at = block.windows(string.len()).position(|it| it == string).unwrap();
+        [&block[..at], &[string[0] | 0x1f], &block[at..at + len], &[0xff], &block[at + len..]]
+            .concat()
+    };
+    let (commit, node) = (filled().head(), node(None, &keys(0, 1)));
+    for (string, len) in [(&b"\x58\x40"[..], 66), (b"\x58\x25\0", 39), (b"cdid", 4), (b"m3", 14)] {
+        assert!(matches!(
+            Commit::from_bytes(&respelled(commit.as_bytes(), string, len)),
+            Err(Error::Malformed(_))
+        ));
+    }
+    for (string, len) in [(&b"ak"[..], 2), (b"al", 2), (b"\x57com", 24), (b"\x58\x25\0", 39)] {
+        assert!(matches!(
+            read(&with_nodes(vec![respelled(&node, string, len)])),
+            Err(Error::Malformed(_))
+        ));
+    }
+}

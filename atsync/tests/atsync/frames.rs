@@ -65,9 +65,12 @@ fn a_frame_that_is_not_deterministic_cbor_is_rejected() {
     };
     check(&with(b"\x18\x18")).unwrap();
     let long_link = [&b"\xd8\x2a\x58\x26"[..], &cbor(&link(Tree::empty()))[4..], b"\0"].concat();
+    let open_link = [&b"\xd8\x2a\x5f"[..], &cbor(&link(Tree::empty()))[2..], b"\xff"].concat();
     let (deep, huge) =
         ([vec![0x81; 100_000], vec![0]].concat(), b"\x9b\x7f\xff\xff\xff\xff\xff\xff\xff");
-    let values: [&[u8]; 13] = [
+    let values: [&[u8]; 15] = [
+        b"\xa1\x7f\x61a\xff\0",
+        &open_link,
         b"\x18\x17",
         b"\x9f\xff",
         b"\x7f\x61a\xff",

@@ -46,8 +46,11 @@ fn main() {
         (frame, rest) = after.split_at(u32::from_be_bytes(*len) as usize);
         frames.push(frame);
     }
-    let peers: [(&str, &dyn Fn(&[u8])); 2] =
-        [("jacquard-repo", &|frame| jacquard(frame, &key)), ("hubble-commit", &hubble)];
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    let peers: [(&str, &dyn Fn(&[u8])); 2] = [
+        ("jacquard-repo", &|frame| runtime.block_on(jacquard(frame, &key))),
+        ("hubble-commit", &hubble),
+    ];
     for (name, verify) in peers {
         let time = |_| {
             let start = Instant::now();
@@ -58,11 +61,10 @@ fn main() {
     }
 }
 
-fn jacquard(frame: &[u8], key: &PublicKey<'_>) {
+async fn jacquard(frame: &[u8], key: &PublicKey<'_>) {
     let message: SubscribeReposMessage = SubscribeReposMessage::decode_framed(frame).unwrap();
     let SubscribeReposMessage::Commit(commit) = message else { panic!("no commit") };
-    futures_executor::block_on(jacquard_repo::commit::firehose::validate_v1_1(&commit, key))
-        .unwrap();
+    jacquard_repo::commit::firehose::validate_v1_1(&commit, key).await.unwrap();
 }
 
 /// It only inverts. This adds the least that a consumer must: finding the fields, and hashing the blocks.

@@ -56,7 +56,7 @@ pub struct RelayArgs {
     /// The address to listen on; beyond loopback it takes TLS or a proxy
     #[arg(long, value_name = "ADDR")]
     listen: String,
-    /// Ask each host for all that it has, and not only for what follows the last run
+    /// Ask a host that is new here for all that it has, and not only for what comes from now on
     #[arg(long)]
     from_start: bool,
     /// How much of the stream to keep for consumers that come back
@@ -187,7 +187,7 @@ async fn relay(cx: &mut Context, mut args: RelayArgs) -> Outcome {
     args.upstreams.dedup();
     let (mut following, mut serving) =
         (args.consumer.options(&args.upstreams)?, HostOptions::default());
-    following.start = if args.from_start { Start::At(0) } else { Start::Resume };
+    following.start = if args.from_start { Start::ResumeOrOldest } else { Start::Resume };
     serving.behind_proxy = args.behind_proxy;
     if let Some((chain, key)) = args.tls_cert.zip(args.tls_key) {
         let (chain, key) = (

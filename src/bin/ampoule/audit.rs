@@ -13,6 +13,7 @@ use ampoule_atsync::{Body, Commit, Did, Diff, PublicKey};
 use clap::Args;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
+use tokio::time::{Instant, timeout_at};
 
 use crate::at::{NetworkArgs, state_file};
 use crate::output::{Failure, Outcome, Output, warn};
@@ -125,6 +126,7 @@ async fn from_outside(cx: &mut Context, url: Origin, args: AuditArgs) -> Outcome
     (options.start, options.resolver) = (Start::At(0), Resolver::new(client));
     (options.limits.commits, options.limits.bytes) = (Rate::UNLIMITED, Rate::UNLIMITED);
     // A gap is a finding here, and no export could excuse it.
+    options.backfill = true;
     options.limits.resyncs = Rate::new(0, Duration::ZERO);
     let mut follower = Follower::start(url, Store::in_memory()?, options).await?;
     let awaited = awaited.filter(|commit| *commit.did() == did);
@@ -138,13 +140,20 @@ async fn from_outside(cx: &mut Context, url: Origin, args: AuditArgs) -> Outcome
         listings: BTreeMap::new(),
     };
 
+    let mut deadline = Instant::now() + PATIENCE;
     while auditor.last.as_ref().is_none_or(|last| latest["cid"] != last.cid().to_string()) {
         let silent = |_| {
             Failure::new(
                 "the stream does not reach the commit that the host calls its latest; try again",
             )
         };
-        auditor.take(tokio::time::timeout(PATIENCE, follower.next()).await.map_err(silent)??)?;
+        if auditor.take(timeout_at(deadline, follower.next()).await.map_err(silent)??)? {
+            deadline = Instant::now() + PATIENCE;
+        } else if Instant::now() > deadline {
+            return Err(Failure::new(
+                "the stream has no more commits, and never reaches the latest",
+            ));
+        }
     }
     if let Some(awaited) = auditor.awaited.take() {
         return auditor.convict(
@@ -160,16 +169,17 @@ async fn from_outside(cx: &mut Context, url: Origin, args: AuditArgs) -> Outcome
         tokio::select! {
             biased;
             () = &mut stop, if args.follow => return Ok(()),
-            event = follower.next(), if args.follow => auditor.take(event?)?,
+            event = follower.next(), if args.follow => drop(auditor.take(event?)?),
             else => return Ok(()),
         }
     }
 }
 
 impl Auditor<'_> {
-    fn take(&mut self, event: Event) -> Outcome {
+    /// Returns whether it was the next commit.
+    fn take(&mut self, event: Event) -> Outcome<bool> {
         if event.label.did.as_ref() != Some(&self.did) {
-            return Ok(());
+            return Ok(false);
         }
         let sound = event.message.and_then(|it| Some((it.verify().ok()??, it.body)));
         let signed = |(commit, _): &(Commit, _)| {
@@ -180,7 +190,7 @@ impl Auditor<'_> {
                 return Err(Failure::new(format!("the stream has a false message: {why}")));
             }
             (_, Some(sound)) => sound,
-            (_, None) => return Ok(()),
+            (_, None) => return Ok(false),
         };
         let follows = commit.prev() == self.last.as_ref().map(Commit::cid)
             && matches!(event.outcome, Verdict::Accepted);
@@ -204,7 +214,7 @@ impl Auditor<'_> {
             );
         }
         self.last = Some(commit);
-        self.report(&diff, is_new || self.all)
+        self.report(&diff, is_new || self.all).map(|()| true)
     }
 
     fn report(&mut self, diff: &Diff, is_shown: bool) -> Outcome {
@@ -253,13 +263,13 @@ impl Auditor<'_> {
         Ok(())
     }
 
-    fn convict(
+    fn convict<T>(
         &mut self,
         kind: DiscrepancyKind,
         what: &str,
         odd: &Commit,
         after: Option<&Commit>,
-    ) -> Outcome {
+    ) -> Outcome<T> {
         let evidence: Vec<_> = [Some(odd), self.last.as_ref(), after]
             .into_iter()
             .flatten()

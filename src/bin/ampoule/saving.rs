@@ -26,12 +26,9 @@ pub async fn save(
     let (hash, name) = (hash_of(draft.path()).map_err(failed)?, harmless(name));
     let ((stem, extension), hex) =
         (name.split_at(name.find('.').unwrap_or(name.len())), hash.to_hex());
-    for name in [
-        name.clone(),
-        format!("{stem}-{}{extension}", &hex[..8]),
-        format!("{stem}-{}{extension}", &hex[..32]),
-    ] {
-        let path = folder.join(name);
+    // A sender can take any fixed number of names beforehand, so there is no last one.
+    let (mut path, mut tried) = (folder.join(&name), 0u64);
+    loop {
         match draft.persist_noclobber(&path) {
             Ok(_) => return Ok(path),
             Err(taken) if taken.error.kind() == io::ErrorKind::AlreadyExists => draft = taken.file,
@@ -42,8 +39,10 @@ pub async fn save(
         {
             return Ok(path);
         }
+        tried += 1;
+        let again = if tried > 1 { format!("-{tried}") } else { String::new() };
+        path = folder.join(format!("{stem}-{}{again}{extension}", &hex[..8]));
     }
-    Err(Failure::file("save a file in", folder, "its names are taken; give another folder"))
 }
 
 /// One part of a path, which is not hidden, no flag, and no device on Windows.

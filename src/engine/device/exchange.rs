@@ -184,10 +184,7 @@ impl<'a> Exchange<'a> {
             }
             #[cfg(feature = "at")]
             Event::Replied(method, answer) if relay && method == crate::engine::PROVE => {
-                self.peers
-                    .get_mut(&id)
-                    .map(|it| it.inquiry.take(turn, answer.as_deref()))
-                    .transpose()?;
+                self.peers.entry(id).and_modify(|peering| peering.inquiry.take(answer));
             }
             Event::Reported(fault) => tracing::warn!("the peer reports: {fault}"),
             Event::Closed(why, traffic) => {

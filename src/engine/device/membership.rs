@@ -60,7 +60,7 @@ impl Turn<'_, '_> {
         if !added.is_empty() {
             self.act(group, |participant, env| participant.add(env, &added, role))?;
             #[cfg(feature = "at")]
-            self.doubt_records(&names).and_then(|()| self.tell(group, true))?;
+            self.vouch_for(group, &names)?;
         }
         Ok(names.iter().map(|name| name::tamed(name)).collect())
     }

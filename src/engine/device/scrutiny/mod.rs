@@ -3,11 +3,12 @@
 mod chain;
 mod sightings;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use ampoule_alsp::{ConnectionId, Endpoint};
 use ampoule_ascp::fold;
 use ampoule_atsync::{Commit, Curve, Proof, PublicKey, Tid};
+use ampoule_journal::GroupId;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
@@ -29,8 +30,9 @@ const INTERVAL: u64 = 60 * 60;
 /// For how long a relay that gave no usable answer is not asked again on that connection.
 const PAUSE: u64 = 10 * 60;
 
-/// A record may differ because the directory has just changed. So many times in a row is no accident.
-const MAX_MISMATCHES: u8 = 3;
+/// A record may differ because the directory has changed since the question, which counts 1. If it has not, that
+/// counts half of this.
+const MAX_DOUBT: u8 = 32;
 
 const MAX_FINDINGS: usize = 64;
 
@@ -39,46 +41,56 @@ const MAX_FINDINGS: usize = 64;
 struct Agenda {
     /// When the own record was last put on it, and how many entries the directory had then.
     renewed: Option<(u64, u64)>,
-    /// Folded names, each with how often its record has differed.
+    /// Folded names, each with the doubt that its record has raised.
     names: BTreeMap<String, u8>,
     /// Commits that members have seen, and that are past this device's last.
     sightings: Vec<ByteBuf>,
+    /// Groups that are to hear of the commit under which those names are proved.
+    groups: BTreeSet<GroupId>,
+}
+
+/// A question that is out.
+#[derive(Debug)]
+struct Asked {
+    question: Question,
+    /// Those that had come before it.
+    sightings: Vec<ByteBuf>,
+    directory_len: u64,
+    answer: Option<Vec<u8>>,
 }
 
 /// The checks on one connection.
 #[derive(Debug, Default)]
 pub(super) struct Inquiry {
-    /// The question that is out, and the sightings that had come before it.
-    asked: Option<(Question, Vec<ByteBuf>)>,
+    asked: Option<Asked>,
+    /// How many answers in a row have not reached the relay's head.
+    pages: u64,
     /// While the relay's commits are read from the start, to find where they part from ours: how far.
     retraced: Option<Option<Tid>>,
     paused_until: u64,
 }
 
 impl Inquiry {
-    /// Asks the relay if there is reason to, once both have the same directory. Returns whether it has.
+    /// Judges the last answer and asks again if there is reason to, once both have the same directory. Returns
+    /// whether it has given the session more to do.
     pub(super) fn ask(
         &mut self,
         turn: &mut Turn<'_, '_>,
         endpoint: &mut Endpoint,
         id: ConnectionId,
     ) -> Result<bool> {
-        let now = turn.seconds();
-        if turn.state.profile.stage != Stage::Ready
-            || turn.lent.is_some()
-            || !endpoint.is_settled(id)
-        {
-            return Ok(false);
-        } else if self.asked.is_some() {
-            // The barrier after the question has been reached.
-            return self.take(turn, None).map(|()| false);
-        } else if now < self.paused_until
-            || !turn.state.directory_logs().all(|log| endpoint.is_level(id, log))
-        {
+        let (now, is_level) =
+            (turn.seconds(), turn.state.directory_logs().all(|log| endpoint.is_level(id, log)));
+        let is_ready = turn.state.profile.stage == Stage::Ready && turn.lent.is_none();
+        if !is_ready || !is_level || !endpoint.is_settled(id) || now < self.paused_until {
             return Ok(false);
         }
         let lengths = turn.state.directory_logs().map(|log| Ok(turn.tables.logs.head(log)?.place));
         let len = lengths.sum::<Result<u64>>()?;
+        // The barrier after the question has been reached, so all that the answer rests on is here.
+        if let Some(asked) = self.asked.take() {
+            return self.conclude(turn, &asked, len).map(|()| true);
+        }
         let is_fresh = |(at, then): (u64, u64)| at.abs_diff(now) < INTERVAL && then == len;
         let mut agenda = turn.agenda()?;
         if !agenda.renewed.is_some_and(is_fresh) {
@@ -94,18 +106,30 @@ impl Inquiry {
             Question { since, names: agenda.names.into_keys().take(MAX_NAMES).collect() };
         endpoint.call(turn, id, PROVE, &encode(&question)?)?;
         endpoint.barrier(turn, id)?;
-        self.asked = Some((question, agenda.sightings));
+        self.asked =
+            Some(Asked { question, sightings: agenda.sightings, directory_len: len, answer: None });
         Ok(true)
     }
 
-    pub(super) fn take(&mut self, turn: &mut Turn<'_, '_>, answer: Option<&[u8]>) -> Result<()> {
-        let Some((question, sightings)) = self.asked.take() else { return Ok(()) };
-        let is_sound = match answer.map(rmp_serde::from_slice) {
-            Some(Ok(answer)) => self.judge(turn, &question, &answer, &sightings)?,
+    pub(super) fn take(&mut self, answer: Option<Vec<u8>>) {
+        if let Some(asked) = &mut self.asked {
+            asked.answer = answer;
+        }
+    }
+
+    fn conclude(
+        &mut self,
+        turn: &mut Turn<'_, '_>,
+        asked: &Asked,
+        directory_len: u64,
+    ) -> Result<()> {
+        let Asked { sightings, answer, .. } = asked;
+        let is_sound = match answer.as_deref().map(rmp_serde::from_slice) {
+            Some(Ok(answer)) => self.judge(turn, asked, &answer, directory_len)?,
             _ => false,
         };
         if !is_sound {
-            (self.retraced, self.paused_until) = (None, turn.seconds() + PAUSE);
+            (self.retraced, self.pages, self.paused_until) = (None, 0, turn.seconds() + PAUSE);
             let known = turn.last_commit()?.map(|head| head.as_bytes().to_vec());
             match known.or(sightings.first().map(|it| it.to_vec())) {
                 Some(commit) => turn.find(
@@ -129,10 +153,11 @@ impl Inquiry {
     fn judge(
         &mut self,
         turn: &mut Turn<'_, '_>,
-        question: &Question,
+        asked: &Asked,
         answer: &Answer,
-        sightings: &[ByteBuf],
+        directory_len: u64,
     ) -> Result<bool> {
+        let Asked { question, sightings, .. } = asked;
         let key = turn.root_key()?;
         let Some(head) = signed(&answer.head, &key).filter(|_| answer.commits.len() <= MAX_COMMITS)
         else {
@@ -140,10 +165,12 @@ impl Inquiry {
         };
         let was_retracing = self.retraced.take().is_some();
         match turn.join_commits(question.since, &answer.commits, &head, &key)? {
-            Joined::Whole => {}
+            Joined::Whole => self.pages = 0,
             Joined::UpTo(rev) => {
                 self.retraced = was_retracing.then_some(Some(rev));
-                return Ok(true);
+                self.pages += 1;
+                // A commit takes an entry of the directory, and a retrace reads them all again.
+                return Ok(self.pages <= 4 + 4 * directory_len / MAX_COMMITS as u64);
             }
             Joined::Not => {
                 self.retraced = Some(None);
@@ -153,10 +180,19 @@ impl Inquiry {
         turn.settle_sightings(sightings, &head)?;
         for (name, car) in question.names.iter().zip(&answer.proofs) {
             match Proof::read(car, &Listing::parsed_path(name)?) {
-                Ok(proof) if proof.commit == head => turn.compare_record(name, proof, car)?,
+                Ok(proof) if proof.commit == head => {
+                    turn.compare_record(name, (proof, car), asked.directory_len == directory_len)?
+                }
                 _ => return Ok(false),
             }
         }
+        let mut groups = BTreeSet::new();
+        turn.change_agenda(|agenda| {
+            if agenda.names.is_empty() {
+                groups = std::mem::take(&mut agenda.groups);
+            }
+        })?;
+        groups.into_iter().try_for_each(|group| turn.tell(group, true))?;
         Ok(question.names.is_empty() || !answer.proofs.is_empty())
     }
 }
@@ -179,20 +215,33 @@ impl Turn<'_, '_> {
         })
     }
 
+    /// Tells a group which commit its new members' keys were taken under, and later which they are proved under.
+    pub(super) fn vouch_for(&mut self, group: GroupId, names: &[String]) -> Result<()> {
+        self.doubt_records(names)?;
+        self.change_agenda(|agenda| _ = agenda.groups.insert(group))?;
+        self.tell(group, true)
+    }
+
     /// Forgets what has been found.
     pub fn dismiss_discrepancies(&mut self) -> Result<()> {
         self.tables.meta.clear(FINDING, |_| true)
     }
 
-    fn compare_record(&mut self, name: &str, proof: Proof, car: &[u8]) -> Result<()> {
+    fn compare_record(
+        &mut self,
+        name: &str,
+        (proof, car): (Proof, &[u8]),
+        was_still: bool,
+    ) -> Result<()> {
         let people = self.people();
         let own = people.0.find(name)?.map(|identity| people.listing(&identity)).transpose()?;
         let is_same = proof.record.map(|block| Listing::from_record(&block).ok()) == own.map(Some);
         let mut is_due = false;
         self.change_agenda(|agenda| {
-            let mismatches = agenda.names.remove(name).unwrap_or(0) + 1;
-            is_due = mismatches >= MAX_MISMATCHES;
-            agenda.names.extend((!is_same && !is_due).then(|| (name.to_owned(), mismatches)));
+            let doubt =
+                agenda.names.remove(name).unwrap_or(0) + if was_still { MAX_DOUBT / 2 } else { 1 };
+            is_due = doubt >= MAX_DOUBT;
+            agenda.names.extend((!is_same && !is_due).then(|| (name.to_owned(), doubt)));
         })?;
         if is_due && !is_same {
             let what = format!(

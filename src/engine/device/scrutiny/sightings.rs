@@ -1,7 +1,7 @@
 //! Members tell each other, in their groups' journals, which commit they were last shown.
 //!
-//! The root's signature is all that is checked, so it is of no account who wrote a sighting. It lies in its
-//! author's chain before the next root, so the relay cannot drop it without holding that author up.
+//! The root's signature is all that is checked, so it is of no account who wrote a sighting. A relay that drops
+//! one also holds up its author's later control facts, which name it.
 
 use ampoule_atsync::{Commit, Tid};
 use ampoule_journal::{Fact, GroupId, Kind};
