@@ -1,6 +1,6 @@
 //! The smallest chat: a relay and two people, in a temporary folder.
 
-use ampoule::{Event, KitFile, Node, Policy, Relay, RelayConfig, Role};
+use ampoule::{Event, KitFile, Node, Policy, Relay, RelayConfig, Role, Status};
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -25,8 +25,9 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     team.general().send("Hello, Bo").await?;
 
     let message = loop {
-        if let Event::Message { message, .. } = events.next().await? {
-            break message;
+        match events.next().await? {
+            Event::Message { message, .. } if message.status == Status::Read => break message,
+            _ => {}
         }
     };
     println!("{}: {}", message.sender, message.text().unwrap_or_default());

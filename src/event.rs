@@ -11,7 +11,8 @@ use crate::Message;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Event {
-    /// A message has taken its place in a channel, or has a new status. Own messages are included.
+    /// A message has taken its place in a channel, or has a new status. Own messages are included. One may come
+    /// as `Waiting` before it comes as `Read`, as a large one does while its pieces arrive.
     #[non_exhaustive]
     Message {
         /// Its group.

@@ -103,3 +103,7 @@ pub use trust::{
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/apps.md")]
+struct Apps;

@@ -58,12 +58,13 @@ pub fn build(folder: &str, optimised: bool) -> PathBuf {
         "build",
         "--quiet",
         "--locked",
+        "--examples",
         "--manifest-path",
         &format!("benches/{folder}/Cargo.toml"),
         "--target-dir",
     ]);
     assert!(cargo.arg(&target).args(optimised.then_some("--release")).status().unwrap().success());
-    target.join(if optimised { "release" } else { "debug" }).join(format!("ampoule-{folder}"))
+    target.join(if optimised { "release" } else { "debug" }).join("examples").join(folder)
 }
 
 /// Runs a program that prints lines of a name and figures, with tabs between them.

@@ -104,7 +104,7 @@ impl People<'_, '_> {
         let active = self.0.find(name)?.map(|identity| self.0.certificate(identity.active));
         active.transpose()?.flatten().ok_or_else(|| {
             ErrorKind::UnknownIdentity.because(format!(
-                "`{}` is not in the directory; check the spelling, or invite them",
+                "`{}` is not in the directory; check the spelling, sync if they have just joined, or invite them",
                 name::printable(name)
             ))
         })

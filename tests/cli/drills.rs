@@ -105,3 +105,17 @@ fn history_that_no_kit_can_bring_back_is_named() {
     site.ok("bo", &["group", "leave", "team"]);
     assert_eq!(missing(&site, &[], "the relay serves only members"), 2);
 }
+
+#[test]
+fn a_drill_that_cannot_run_leaves_no_earlier_verdict_and_one_of_nothing_says_so() {
+    let mut site = Site::new(&["bo"]);
+    let drill = ["drill", "--kit", "bo.kit", "--report", "page"];
+    let page = |site: &Site| fs::read_to_string(site.path("page")).unwrap();
+    assert!(site.warnings("bo", &drill).contains("no group to compare"));
+    assert!(page(&site).contains("Nothing would be lost"));
+    site.relay = None;
+    site.fails("bo", &drill, "cannot reach");
+    assert!(
+        page(&site).contains("has not finished") && !page(&site).contains("Nothing would be lost")
+    );
+}

@@ -59,6 +59,7 @@ fn an_auditor_hears_of_every_change_of_keys_once_and_members_find_nothing() {
     assert_eq!(site.lines("auditor", &audit).len(), 0);
 
     let live = site.spawn("auditor", &[&audit[..], &["--follow"]].concat());
+    assert!(live.line().contains("holds together"));
     let link = site.ok("bo", &["device", "link"]);
     let device = site.column("bo2", &["join", &link], "device").remove(0);
     assert!(live.line().contains(&format!("+{device}")));

@@ -201,7 +201,7 @@ pub enum Command {
     },
     /// Collect and erase what is due, now
     Gc,
-    /// Measure this machine, in under a minute; it needs no home
+    /// Measure the ratchet's throughput on this machine, in under a minute; it needs no home
     #[command(after_help = examples::BENCH)]
     Bench(BenchArgs),
     /// ASCP channels, and trust in the directory's keys

@@ -163,6 +163,11 @@ async fn from_outside(cx: &mut Context, url: Origin, args: AuditArgs) -> Outcome
             None,
         );
     }
+    if let Some(last) = auditor.last.as_ref().filter(|_| !auditor.out.is_json()) {
+        auditor
+            .out
+            .line(format_args!("The history holds together up to revision {}.", last.rev()))?;
+    }
     let mut stop = std::pin::pin!(stop_signal()?);
     loop {
         auditor.remember()?;
@@ -246,7 +251,7 @@ impl Auditor<'_> {
                         listing.fingerprint, old.fingerprint
                     ),
                 ),
-                _ => ("keys", "changes keys".to_owned()),
+                _ => ("keys", "has devices' keys added (+) or withdrawn (-):".to_owned()),
             };
             text.extend(
                 added

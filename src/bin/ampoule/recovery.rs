@@ -11,14 +11,24 @@ use crate::session::Context;
 use crate::values::count;
 use crate::{bar, input};
 
+const UNFINISHED: &str = "<!doctype html>\n<html lang=en><meta charset=utf-8>\n<title>Recovery drill: no verdict</title>\n\
+    <h1>The last drill has not finished</h1>\n<p>It is still running, or it has failed, and its output says why.</p>\n";
+
 pub async fn recover(
     cx: &mut Context,
     source: SourceArgs,
     keep_devices: bool,
     cut_now: bool,
 ) -> Outcome {
+    let has_bundle = source.from.is_some();
     let recovery = recovery(cx, source)?.keep_devices(keep_devices).cut_now(cut_now);
-    let (node, recovered) = Node::recover(cx.home()?, &recovery).await?;
+    let (node, recovered) =
+        Node::recover(cx.home()?, &recovery).await.map_err(|why| match why.kind() {
+            ErrorKind::Unreachable if !has_bundle => {
+                Failure::new(format!("{why}; `--from BUNDLE` needs no relay"))
+            }
+            _ => why.into(),
+        })?;
     let mut text = format!(
         "Recovered {} and {} of {}, on device {}.",
         count(recovered.groups, "group"),
@@ -52,15 +62,23 @@ pub async fn drill(
     report: Option<PathBuf>,
     current_groups: bool,
 ) -> Outcome {
-    report.as_deref().map(check_report).transpose()?;
+    // Whatever stops this drill, the last one's verdict must not stand in for it.
+    if let Some(path) = &report {
+        check_report(path)?;
+        std::fs::write(path, UNFINISHED).map_err(|why| Failure::file("write", path, why))?;
+    }
     let recovery = recovery(cx, source)?.current_groups(current_groups);
     cx.local(async |session, out| {
         let drill = session.node.drill(&recovery).await?;
         let (facts, messages, seconds) = (drill.facts(), drill.messages(), drill.duration.as_secs_f64());
+        let whole = drill.groups.iter().filter(|group| group.losses.is_empty()).count();
         out.result(
             json!({"ok": drill.is_ok(), "facts": facts, "messages": messages, "missing": drill.missing(), "seconds": seconds}),
-            format_args!("{} of {} came back in {seconds:.1} s.", count(messages, "message"), count(drill.groups.len(), "group")),
+            format_args!("{} came back in {seconds:.1} s, with {whole} of {} complete.", count(messages, "message"), count(drill.groups.len(), "group")),
         )?;
+        if drill.groups.is_empty() {
+            warn("this home has no group to compare, so the drill shows only that the kit opens; `sync` first");
+        }
         if let Some(path) = report {
             std::fs::write(&path, drill.to_html()).map_err(|why| Failure::file("write", &path, why))?;
         }

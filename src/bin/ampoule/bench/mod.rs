@@ -69,7 +69,10 @@ pub async fn run(out: &mut Output, args: BenchArgs) -> Outcome {
 
     let (window, suite) = (args.window.get(), values::suite_name(args.suite));
     let about = format!(
-        "Messages of {size} bytes, {members} members, window {window}, {suite}, {}.",
+        "Ampoule {} on {}, with {}. Messages of {size} bytes, {members} members, window {window}, {suite}, {}.",
+        env!("CARGO_PKG_VERSION"),
+        std::env::consts::ARCH,
+        count(cores, "core"),
         count(threads, "thread")
     );
     let rows = timings.iter().map(|(name, unit, seconds)| {

@@ -98,7 +98,7 @@ fn wrapped(message: &Message, chat: &Chat, width: usize) -> Vec<Line<'static>> {
             None => text.clone(),
         },
         Some(Content::File { name, size, .. }) => {
-            format!("[file {}, {size} bytes]", printable(name))
+            format!("[file {}, {size} bytes; `read --save-files` saves it]", printable(name))
         }
         _ => format!("[{}]", message.reason.as_deref().unwrap_or("content for another app")),
     };

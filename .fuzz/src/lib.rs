@@ -1,7 +1,7 @@
 //! What each fuzz target does with an input, and the sound inputs that it starts from.
 //!
 //! ```text
-//! cargo fuzz run --sanitizer none frame -- -max_total_time=600
+//! cargo fuzz run --fuzz-dir .fuzz --sanitizer none frame -- -max_total_time=600
 //! ```
 //!
 //! There is no `unsafe` in the code under test, so no sanitiser is needed, and stable Rust will do.
