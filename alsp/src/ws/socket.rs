@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_util::{SinkExt, StreamExt};
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
 use tokio::sync::mpsc::UnboundedReceiver;
@@ -34,6 +34,10 @@ const IDLE_TIME: Duration = Duration::from_secs(60);
 
 /// How long a closing side waits for the peer to have read its last frames.
 const LINGER_TIME: Duration = Duration::from_secs(1);
+
+/// The same when the endpoint sends a trusted peer away, which may have megabytes to read before
+/// it comes to the reason.
+const PARTING_TIME: Duration = Duration::from_secs(30);
 
 /// Sent bytes are reported in steps of this, so that small frames do not wake the endpoint.
 const REPORT_LEN: usize = 32 * 1024;
@@ -133,8 +137,9 @@ impl Socket {
                 }
             }
         };
+        let mut patience = LINGER_TIME;
         let write = async {
-            let mut unreported = 0;
+            let (mut unreported, mut is_trusted) = (0, self.ration.is_none());
             loop {
                 let next = tokio::select! {
                     biased;
@@ -146,6 +151,7 @@ impl Socket {
                     // The frame before this may only have been buffered.
                     Ok(Some(Output::Trusted)) => {
                         lift();
+                        is_trusted = true;
                         if outputs.is_empty()
                             && !matches!(timeout(IDLE_TIME, sink.flush()).await, Ok(Ok(())))
                         {
@@ -154,7 +160,10 @@ impl Socket {
                         continue;
                     }
                     // The last frames, which say why, may only have been buffered.
-                    Ok(Some(Output::Close) | None) => {
+                    Ok(last @ (Some(Output::Close) | None)) => {
+                        if is_trusted && last.is_some() {
+                            patience = PARTING_TIME;
+                        }
                         return drop(timeout(LINGER_TIME, sink.flush()).await);
                     }
                     Err(()) => Message::Ping(Default::default()),
@@ -177,17 +186,24 @@ impl Socket {
             () = write => {}
         }
         deliver(Input::Lost).await;
-        lift();
         // Closing a socket with unread input resets it, and the peer would lose our last error.
-        if let Ok(mut stream) = sink.reunite(source) {
-            let linger = async {
-                let _ = stream.close(None).await;
-                let raw = stream.get_mut();
-                let _ = tokio::io::AsyncWriteExt::shutdown(raw).await;
-                tokio::io::copy(raw, &mut tokio::io::sink()).await
+        let linger = async {
+            // A peer that reads only once it has written must not wait for us while we wait for it.
+            let discard = async {
+                while let Some(Ok(_)) = source.next().await {}
+                std::future::pending().await
             };
-            let _ = timeout(LINGER_TIME, linger).await;
-        }
+            tokio::select! {
+                biased;
+                _ = sink.close() => {}
+                () = discard => {}
+            }
+            lift();
+            let mut stream = sink.reunite(source).ok()?;
+            let _ = stream.get_mut().shutdown().await;
+            tokio::io::copy(stream.get_mut(), &mut tokio::io::sink()).await.ok()
+        };
+        let _ = timeout(patience, linger).await;
     }
 }
 

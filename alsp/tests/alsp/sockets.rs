@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use ampoule_alsp::ws::{Acceptor, Credentials, Error, Socket, Trust};
 use ampoule_alsp::{Input, Output};
-use futures_util::StreamExt;
+use futures_util::{SinkExt, StreamExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc::unbounded_channel;
 use tokio::time::Instant;
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::Message;
 
 async fn connect(credentials: &Credentials, trust: Trust) -> Result<(Socket, Socket), Error> {
     let listener = TcpListener::bind("127.0.0.1:0").await?;
@@ -18,6 +20,20 @@ async fn connect(credentials: &Credentials, trust: Trust) -> Result<(Socket, Soc
     };
     let (dialled, accepted) = tokio::join!(Socket::dial(&address, trust), accept);
     Ok((dialled?, accepted?.unwrap()))
+}
+
+/// The dialler is a bare WebSocket, which reads only when it is told to.
+async fn connect_bare() -> (WebSocketStream<TcpStream>, Socket) {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let dial = async {
+        let tcp = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        tokio_tungstenite::client_async("ws://localhost", tcp).await.unwrap().0
+    };
+    let accept = async {
+        let tcp = listener.accept().await.unwrap().0;
+        Acceptor::cleartext().accept(tcp, |_| async { None }).await.unwrap().unwrap()
+    };
+    tokio::join!(dial, accept)
 }
 
 #[tokio::test]
@@ -61,6 +77,36 @@ async fn the_frames_just_before_a_close_arrive() {
 }
 
 #[tokio::test]
+async fn a_trusted_peer_that_is_still_writing_learns_why_it_is_sent_away() {
+    let (mut busy, accepted) = connect_bare().await;
+    let ((outputs, pending), backlog) = (unbounded_channel(), vec![0; 512 * 1024].into());
+    for output in
+        [Output::Trusted, Output::Frame(backlog), Output::Frame("why".into()), Output::Close]
+    {
+        outputs.send(output).unwrap();
+    }
+    let write_and_then_read = async move {
+        for _ in 0..30 {
+            busy.send(Message::binary("more")).await.unwrap();
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        busy.skip(1).next().await.unwrap().unwrap()
+    };
+    let ((), last) = tokio::join!(accepted.run(pending, |_| async {}), write_and_then_read);
+    assert_eq!(last, Message::binary("why"));
+}
+
+#[tokio::test]
+async fn a_stranger_that_is_sent_away_keeps_its_socket_for_a_second() {
+    let ((_stranger, accepted), (outputs, pending)) = (connect_bare().await, unbounded_channel());
+    outputs.send(Output::Close).unwrap();
+    tokio::time::pause();
+    let start = Instant::now();
+    accepted.run(pending, |_| async {}).await;
+    assert_eq!(start.elapsed().as_secs(), 1);
+}
+
+#[tokio::test]
 async fn a_listener_reads_little_until_its_peer_is_trusted() {
     let credentials = Credentials::self_signed().unwrap();
     let large = 1 << 20;
@@ -95,16 +141,7 @@ async fn a_listener_reads_little_until_its_peer_is_trusted() {
 
 #[tokio::test]
 async fn a_silent_peer_is_pinged_and_dropped_after_a_minute() {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let dial = async {
-        let tcp = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-        tokio_tungstenite::client_async("ws://localhost", tcp).await.unwrap().0
-    };
-    let accept = async {
-        let tcp = listener.accept().await.unwrap().0;
-        Acceptor::cleartext().accept(tcp, |_| async { None }).await.unwrap().unwrap()
-    };
-    let (mut silent, accepted) = tokio::join!(dial, accept);
+    let (mut silent, accepted) = connect_bare().await;
     tokio::time::pause();
     let (start, (_idle, outputs), lost) = (Instant::now(), unbounded_channel(), Mutex::new(None));
     accepted
