@@ -1,9 +1,10 @@
 """The examples in the ASCP specifications."""
 
+import os
 import re
 from pathlib import Path
 
-SPECS = Path(__file__).resolve().parents[4] / "shared" / "specs"
+SPECS = Path(os.environ["ASCP_SPECS"])
 FENCED = re.compile(r"^```\w*\n(.*?)^```", re.MULTILINE | re.DOTALL)
 COMPLETE = ("A.1", "A.2", "A.3", "A.4", "A.5", "A.9")
 
