@@ -35,6 +35,11 @@ pub enum Finding {
     /// The root has replaced the key of the identity named, which that key did not sign.
     #[error("the organisation's root has replaced the key of {0}")]
     Replaced(String),
+    /// The root has declared a further identity with this name. The first to arrive keeps it.
+    #[error(
+        "the organisation's root has given the name {0} to a second key, which is not used here"
+    )]
+    Namesake(String),
     /// This certificate has named a second one to replace it. The first to arrive stays.
     #[error("certificate {0} has named two successors, so its key may be stolen")]
     TwoSuccessors(Uuid),
@@ -331,6 +336,8 @@ impl<S: Shelf> Directory<S> {
                 let name = fold(handle);
                 if self.load::<Uuid>(&Row::Name(&name))?.is_none() {
                     self.save(&Row::Name(&name).key(&[]), &id)?;
+                } else {
+                    filed.findings.push(Finding::Namesake(name));
                 }
             }
             (word::CHANNEL, ..) => filed.channels.extend([id]),
