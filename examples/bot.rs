@@ -27,7 +27,11 @@ async fn serve(home: &Path) -> Outcome {
             Event::Message { group, channel, message, .. } if message.text() == Some("!ping") => {
                 let answer = format!("pong, {}", message.sender);
                 match node.channel(group, channel).await?.send(answer).await {
-                    Err(why) if why.kind() == ErrorKind::NotPermitted => eprintln!("{why}"),
+                    Err(why)
+                        if matches!(why.kind(), ErrorKind::NotPermitted | ErrorKind::NotYet) =>
+                    {
+                        eprintln!("{why}")
+                    }
                     sent => drop(sent?),
                 }
                 std::fs::write(&bookmark, events.cursor().to_string())?;

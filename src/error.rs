@@ -62,6 +62,12 @@ pub enum ErrorKind {
     AlreadyExists,
     /// This device's role or rank does not allow it.
     NotPermitted,
+    /// Only the kit can do it, and none was given.
+    KitNeeded,
+    /// It cannot be done until another device has done its part, or time has passed. The same call works then.
+    NotYet,
+    /// There are as many as there may be.
+    LimitReached,
     /// An argument is malformed or over a limit.
     InvalidInput,
     /// The network failed, or an address cannot be listened on.
@@ -70,8 +76,12 @@ pub enum ErrorKind {
     Refused,
     /// The node or the relay has been closed.
     Closed,
-    /// A file could not be read or written, or is damaged.
+    /// A file, folder, reader or writer that the caller gave cannot be used.
+    File,
+    /// The home's disk or database has failed, as a full one does.
     Storage,
+    /// The home is damaged. [`repair`](crate::repair) it, or [recover](crate::Node::recover) into a new one.
+    Damaged,
 }
 
 impl Error {
@@ -80,21 +90,26 @@ impl Error {
         self.kind
     }
 
+    /// Whether the home itself has failed, so that working on locally is no way out.
+    pub fn is_of_home(&self) -> bool {
+        matches!(self.kind, ErrorKind::Storage | ErrorKind::Damaged)
+    }
+
     pub(crate) fn storage(cause: impl fmt::Display) -> Self {
         ErrorKind::Storage.because(format!("the home's storage failed: {cause}"))
     }
 
     pub(crate) fn damaged(what: &str) -> Self {
-        ErrorKind::Storage.because(format!("the home is damaged: {what} cannot be read; run `check --repair`, or `recover` into a new home"))
+        ErrorKind::Damaged.because(format!("the home is damaged: {what} cannot be read; run `check --repair`, or `recover` into a new home"))
     }
 
     pub(crate) fn lost_keys() -> Self {
-        ErrorKind::Storage
+        ErrorKind::Damaged
             .because("the home is damaged: the key file cannot be read; `recover` into a new home")
     }
 
     pub(crate) fn file(verb: &str, path: &Path, cause: &io::Error) -> Self {
-        ErrorKind::Storage.because(format!("cannot {verb} {}: {cause}", path.display()))
+        ErrorKind::File.because(format!("cannot {verb} {}: {cause}", path.display()))
     }
 
     pub(crate) fn newer(what: &str, version: impl fmt::Display) -> Self {
@@ -117,12 +132,14 @@ impl ErrorKind {
 
 macro_rules! layers {
     ($($layer:ty),*) => {$(
+        #[doc(hidden)]
         impl From<$layer> for Error {
             fn from(error: $layer) -> Self {
                 Self::unwrapped(error.into_inner())
             }
         }
 
+        #[doc(hidden)]
         impl From<Error> for $layer {
             fn from(error: Error) -> Self {
                 Self::new(error)
@@ -134,6 +151,7 @@ macro_rules! layers {
 layers!(ampoule_journal::StoreError, alsp::StoreError, ampoule_ascp::ShelfError);
 
 #[cfg(feature = "at")]
+#[doc(hidden)]
 impl From<ampoule_atsync::Error> for Error {
     fn from(error: ampoule_atsync::Error) -> Self {
         match error {
@@ -143,16 +161,17 @@ impl From<ampoule_atsync::Error> for Error {
     }
 }
 
+#[doc(hidden)]
 impl From<amp::Error> for Error {
     fn from(error: amp::Error) -> Self {
-        use ErrorKind::{InvalidInput, NotPermitted};
+        use ErrorKind::{InvalidInput, NotPermitted, NotYet};
         let (kind, advice) = match error {
             amp::Error::Store(error) => return error.into(),
             amp::Error::NoSeat => (NotPermitted, "; ask an admin to add you"),
             amp::Error::NotAWriter => (NotPermitted, "; ask an admin for the writer role"),
             amp::Error::NotAnAdmin => (NotPermitted, "; ask one"),
             amp::Error::Outranked => (NotPermitted, "; ask a more senior admin"),
-            amp::Error::NamesUnknown => (NotPermitted, "; sync after another member has sent"),
+            amp::Error::NamesUnknown => (NotYet, "; sync after another member has sent"),
             amp::Error::TooLarge { .. } => (InvalidInput, "; shorten it, or raise the flow budget"),
             _ => (InvalidInput, ""),
         };
@@ -160,6 +179,7 @@ impl From<amp::Error> for Error {
     }
 }
 
+#[doc(hidden)]
 impl From<alsp::Closed> for Error {
     fn from(closed: alsp::Closed) -> Self {
         use alsp::Closed::{Locally, Lost, Refused, RefusedUnverified, Unknown};
@@ -171,7 +191,7 @@ impl From<alsp::Closed> for Error {
                 ErrorKind::Unreachable.because(format!("{closed}; try again later"))
             }
             Unknown => ErrorKind::UnknownDevice.because(
-                "the peer does not know this device; if it was removed, link or recover a new one",
+                "the relay or peer does not know this device; if it was removed, link or recover a new one",
             ),
             Refused(fault) | RefusedUnverified(fault) if fault.code == alsp::Code::Unauthorized => {
                 ErrorKind::BadLink.because(crate::name::printable(&fault.reason))

@@ -23,7 +23,11 @@ pub enum Event {
         message: Message,
     },
     /// This device has entered a group, or the group's members, channels or policy have changed.
-    GroupChanged(GroupId),
+    #[non_exhaustive]
+    GroupChanged {
+        /// The group.
+        group: GroupId,
+    },
     /// Something that the user should hear of.
     Notice(Notice),
 }

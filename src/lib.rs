@@ -7,7 +7,7 @@
 //!
 //! - Devices with the same facts have the same state and the same order of messages.
 //! - Once `send` returns, the message survives a crash. It is sealed only when a peer can take it.
-//! - A call takes effect wholly or not at all. If it is refused, nothing has changed.
+//! - A local call takes effect wholly or not at all. If it is refused, nothing has changed.
 //! - Any number of processes may use one home at the same time.
 //!
 //! ```
@@ -45,7 +45,7 @@
 //! | `aws-lc` | AWS-LC for facts and messages, which is faster. TLS uses it either way | yes |
 //! | `at` | key transparency | yes |
 //! | `postgres` | a relay's store on PostgreSQL | yes |
-//! | `cli` | the `ampoule` command, and nothing to the library | yes |
+//! | `cli` | the `ampoule` command. It turns on `at` | yes |
 
 mod check;
 mod drill;
@@ -75,7 +75,7 @@ pub use ampoule_journal::{
     ChannelId, FactId, GroupId, MessageId, Policy, Role, SeatId, Suite, Window,
 };
 pub use check::{check, repair};
-pub use drill::{Drill, GroupDrill, Loss, LossReason};
+pub use drill::{Drill, GroupDrill, Loss, LossReason, LostMessage};
 pub use error::{Error, ErrorKind, Result};
 pub use event::{Event, Notice, NoticeKind};
 pub use info::{

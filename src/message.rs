@@ -9,7 +9,7 @@ use ampoule_journal::MessageId;
 pub const MAX_TEXT_LEN: usize = 1024 * 1024;
 
 /// The longest file, in bytes.
-pub const MAX_FILE_LEN: usize = 100 * 1024 * 1024;
+pub const MAX_FILE_LEN: u64 = 100 * 1024 * 1024;
 
 /// What a message says. Its `Debug` form shows only its size.
 #[derive(Clone, PartialEq, Eq)]
@@ -44,7 +44,8 @@ pub struct Message {
     pub reason: Option<String>,
     /// What it says, if it is [`Read`](Status::Read) or [`Queued`](Status::Queued).
     pub content: Option<Content>,
-    /// When it reached this device, to the second. Messages carry no time of their own.
+    /// When it reached this device, to the second. Messages carry no time of their own. For one that is
+    /// queued, it is now.
     pub received: SystemTime,
     /// Its place in the channel.
     pub position: Position,
@@ -105,7 +106,8 @@ impl Page {
         Self { backward: true, ..Self::first(limit) }
     }
 
-    /// The `limit` messages that follow `position`.
+    /// The `limit` messages that follow `position`. A late message may take an earlier place, and queued ones
+    /// follow all others, so use [events](crate::Node::events) to hear of what is new.
     pub fn after(position: Position, limit: usize) -> Self {
         Self { from: Some(position), ..Self::first(limit) }
     }

@@ -30,8 +30,10 @@ pub struct Listing {
 pub struct Transparency {
     /// The repository's DID, which is the `did:key` of the organisation's root.
     pub did: String,
-    /// The revision and the CID of the last commit seen, unless the relay has shown none.
-    pub head: Option<(String, String)>,
+    /// The revision of the last commit seen, unless the relay has shown none.
+    pub revision: Option<String>,
+    /// That commit's CID.
+    pub commit: Option<String>,
     /// What has been found, oldest first. At most 64 are kept.
     pub discrepancies: Vec<Discrepancy>,
 }

@@ -44,6 +44,9 @@ mod session;
 mod time;
 pub mod ws;
 
+/// The traits of the random sources that callers pass in.
+pub use rand_core;
+
 pub use archive::Archive;
 pub use backoff::Backoff;
 pub use endpoint::Endpoint;
@@ -54,5 +57,6 @@ pub use host::{Access, Host, Local, Peer, Standing};
 pub use intent::Intent;
 pub use io::{ConnectionId, Event, Input, Output, Totals, Traffic};
 pub use logs::{Bookmark, Logs, Mark, Source};
+#[doc(hidden)]
 pub use redb_logs::RedbLogs;
 pub use segment::{Packed, Segment};

@@ -52,10 +52,15 @@ mod participant;
 mod schedule;
 mod wrap;
 
+#[doc(hidden)]
+/// The traits of the random sources that callers pass in.
+pub use rand_core;
+
 pub use cipher::Cipher;
 pub use delivery::{Delivery, Notice, Rejection, Status};
 pub use error::Error;
 pub use keyring::Keyring;
 pub use names::{GENERAL, MAX_NAME_LEN};
 pub use participant::{Batching, Env, Founding, Outgoing, Participant, Run};
+#[doc(hidden)]
 pub use schedule::{BaseKey, RootSecret};

@@ -11,7 +11,7 @@ const SKEW_SECONDS: i64 = 300;
 const MIN_NONCE_PREFIX: usize = 88;
 
 /// A bundle whose signatures, nonce and times are sound. Its token is not checked yet.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Claim {
     token: String,
     /// The signature of the key package, which the token must carry as its nonce.
@@ -84,6 +84,13 @@ pub enum ClaimError {
     /// Its token is not valid yet.
     #[error("the token is not valid yet (`nbf`)")]
     Early,
+}
+
+/// It leaves out the token.
+impl std::fmt::Debug for Claim {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Claim").finish_non_exhaustive()
+    }
 }
 
 impl Claim {

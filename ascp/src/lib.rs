@@ -36,6 +36,9 @@ mod statement;
 mod time;
 mod trust;
 
+/// The traits of the random sources that callers pass in.
+pub use rand_core;
+
 pub use claim::{Claim, ClaimError, Claiming, Token};
 pub use directory::{
     Appointment, Certificate, Channel, Directory, Duty, Escrow, Filed, Finding, Identity, Keyframe,

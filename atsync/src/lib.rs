@@ -45,6 +45,9 @@ mod syntax;
 mod tree;
 mod wire;
 
+/// The traits of the random sources that callers pass in.
+pub use rand_core;
+
 pub use self::cid::Cid;
 pub use commit::Commit;
 pub use diff::{Diff, Op};

@@ -3,12 +3,19 @@
 use crate::{Error, Object, PrivateKey, PublicKey, base64url};
 
 /// A well-formed JWS whose signature has not been checked.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Jws<'a> {
     header: Object,
     payload: Vec<u8>,
     signed: &'a str,
     signature: &'a str,
+}
+
+/// It leaves out the payload, which may have been encrypted on its way.
+impl std::fmt::Debug for Jws<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Jws").field("header", &self.header).finish_non_exhaustive()
+    }
 }
 
 impl<'a> Jws<'a> {

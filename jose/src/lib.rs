@@ -28,6 +28,9 @@ mod jws;
 mod key;
 mod package;
 
+/// The traits of the random sources that callers pass in.
+pub use rand_core;
+
 pub use json::Object;
 pub use jwe::Jwe;
 pub use jwk::Thumbprint;

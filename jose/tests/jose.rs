@@ -25,6 +25,15 @@ fn only_the_signer_verifies_and_only_what_it_signed() {
 }
 
 #[test]
+fn the_debug_form_of_a_jws_leaves_out_its_payload() {
+    let shown = |payload| {
+        let compact = Jws::sign(Object::new(), payload, &key(Curve::Ed25519, 1));
+        format!("{:?}", Jws::parse(&compact).unwrap())
+    };
+    assert_eq!(shown(b"attack"), shown(b"retreat"));
+}
+
+#[test]
 fn the_header_cannot_choose_the_algorithm() {
     let public = key(Curve::Ed25519, 1).public();
     for header in [r#"{"alg":"none"}"#, r#"{"alg":"HS256"}"#, r#"{"alg":"ES256"}"#, "{}"] {

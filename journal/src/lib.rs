@@ -43,6 +43,9 @@ mod set;
 mod store;
 mod wire;
 
+/// The traits of the random sources that callers pass in.
+pub use rand_core;
+
 pub use batch::{Batch, Candidate};
 pub use body::{
     Ack, Body, Cause, Channel, Checkpoint, Commit, DeviceLink, Genesis, Grant, Leave, PolicyChange,

@@ -86,22 +86,26 @@ impl Window {
     }
 
     /// Whether `at` is in window A, `[G, G + W]` (AMP §6.1).
+    #[doc(hidden)]
     pub fn in_a(self, base: Generation, at: Generation) -> bool {
         distance(base, at).is_some_and(|d| d <= self.size())
     }
 
     /// Whether `at` is in window A or B, `[G, G + 2W]` (AMP §6.1).
+    #[doc(hidden)]
     pub fn in_dual(self, base: Generation, at: Generation) -> bool {
         distance(base, at).is_some_and(|d| d <= 2 * self.size())
     }
 
     /// Whether messages under a checkpoint at `base` can bring the ratchet to `at`:
     /// `[G, G + 2W + 1]`. The next checkpoint, and a proposal, must lie there.
+    #[doc(hidden)]
     pub fn reaches(self, base: Generation, at: Generation) -> bool {
         distance(base, at).is_some_and(|d| d <= 2 * self.size() + 1)
     }
 
     /// The spacing rule: whether a routine bump may be proposed at `at` (AMP §5.2).
+    #[doc(hidden)]
     pub fn is_spaced(self, base: Generation, at: Generation) -> bool {
         distance(base, at).is_some_and(|d| d >= self.size() / 2)
     }

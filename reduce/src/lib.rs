@@ -40,6 +40,7 @@ mod cut;
 mod intake;
 mod record;
 mod reducer;
+#[doc(hidden)]
 pub mod reference;
 mod roster;
 mod rules;

@@ -55,8 +55,20 @@ pub struct Loss {
     pub reason: LossReason,
     /// How many.
     pub count: u64,
-    /// The first five, if they are messages: channel, sender and id.
-    pub examples: Vec<(String, String, MessageId)>,
+    /// The first five, if they are messages.
+    pub examples: Vec<LostMessage>,
+}
+
+/// A message that a recovery would lose.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct LostMessage {
+    /// The name of its channel.
+    pub channel: String,
+    /// Its sender's identity.
+    pub sender: String,
+    /// Its id.
+    pub id: MessageId,
 }
 
 /// Why a recovery would lose something.
@@ -120,8 +132,11 @@ impl GroupDrill {
         if let Some(loss) = self.losses.iter_mut().find(|loss| loss.reason == reason) {
             loss.count += count;
             let example = example.filter(|_| loss.examples.len() < MAX_EXAMPLES);
-            loss.examples
-                .extend(example.map(|(channel, sender, id)| (channel.into(), sender.into(), id)));
+            loss.examples.extend(example.map(|(channel, sender, id)| LostMessage {
+                channel: channel.into(),
+                sender: sender.into(),
+                id,
+            }));
         }
     }
 }

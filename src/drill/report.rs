@@ -86,7 +86,7 @@ impl GroupDrill {
         )?;
         for loss in &self.losses {
             writeln!(f, r#"<p class="lost">{}</p><ul>"#, Text(&loss.to_string()))?;
-            for (channel, sender, id) in &loss.examples {
+            for super::LostMessage { channel, sender, id } in &loss.examples {
                 writeln!(
                     f,
                     "<li><code>{id}</code> from <bdi>{}</bdi> in <bdi>{}</bdi></li>",

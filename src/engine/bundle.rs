@@ -177,9 +177,7 @@ impl<'a> BundleReader<'a> {
             self.offset += std::mem::take(&mut self.at) as u64;
             let read =
                 (&mut self.input).take(len.max(CHUNK_LEN) as u64).read_to_end(&mut self.buffer);
-            read.map_err(|why| {
-                ErrorKind::Storage.because(format!("cannot read the bundle: {why}"))
-            })?;
+            read.map_err(|why| ErrorKind::File.because(format!("cannot read the bundle: {why}")))?;
         }
         Ok(self.buffer.get(self.at..self.at + len))
     }
@@ -191,5 +189,5 @@ fn checksum<const N: usize>(bytes: &[u8]) -> [u8; N] {
 }
 
 fn unwritable(why: io::Error) -> Error {
-    ErrorKind::Storage.because(format!("cannot write the bundle: {why}"))
+    ErrorKind::File.because(format!("cannot write the bundle: {why}"))
 }

@@ -35,7 +35,7 @@ pub struct AscpInfo {
 }
 
 /// One entry of an ASCP channel.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 #[non_exhaustive]
 pub struct Post {
     /// The identity whose certificate signed it, if that is verified. The sequence may name another.
@@ -46,6 +46,16 @@ pub struct Post {
     pub problem: Option<String>,
     /// Whether it lacks only a key or a certificate, and is delivered once that arrives.
     pub waiting: bool,
+}
+
+/// It gives only the length of the text.
+impl std::fmt::Debug for Post {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        (f.debug_struct("Post").field("author", &self.author))
+            .field("len", &self.text.as_ref().map(String::len))
+            .field("problem", &self.problem)
+            .finish_non_exhaustive()
+    }
 }
 
 /// A pass over the entries of an ASCP channel, in an order that all devices share.

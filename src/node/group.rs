@@ -3,6 +3,7 @@
 use std::io::{Read, Write};
 
 use super::Node;
+use super::guest::{self, Guest};
 use crate::engine::Turn;
 use crate::{
     Batching, ChannelId, Content, Error, FactInfo, GroupId, GroupInfo, GroupStatus, Message,
@@ -140,7 +141,12 @@ impl Group {
         &self,
         change: impl FnOnce(&mut Policy) + Send + 'static,
     ) -> Result<Policy> {
-        self.command(|turn, id| turn.change_policy(id, change)).await
+        self.command(|turn, id| {
+            let mut ran = Ok(());
+            let policy = turn.change_policy(id, |policy| ran = guest::run(|| change(policy)));
+            ran.map_err(|why| crate::ErrorKind::InvalidInput.because(why.to_string())).and(policy)
+        })
+        .await
     }
 
     /// The reduced state.
@@ -232,7 +238,9 @@ impl Channel {
         data: impl Read + Send + 'static,
     ) -> Result<MessageId> {
         let (channel, name) = (self.id, name.to_owned());
-        self.group.command(move |turn, id| turn.send_file(id, channel, (&name, size), data)).await
+        self.group
+            .command(move |turn, id| turn.send_file(id, channel, (&name, size), Guest(data)))
+            .await
     }
 
     /// Writes the data of one of this channel's [files](Content::File) to `to`, and gives that back. The node
@@ -244,7 +252,9 @@ impl Channel {
     ) -> Result<W> {
         let (channel, message) = (self.id, message.clone());
         self.group
-            .command(move |turn, id| turn.read_file(id, channel, &message, &mut to).map(|()| to))
+            .command(move |turn, id| {
+                turn.read_file(id, channel, &message, &mut Guest(&mut to)).map(|()| to)
+            })
             .await
     }
 

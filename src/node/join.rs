@@ -111,7 +111,7 @@ async fn enrol(
     };
     let device = blocking(move || Device::join(made.created()?, &given, authority)).await;
     let node = Node::start(device.inspect_err(|error| {
-        if vacant && error.kind() == ErrorKind::Storage {
+        if vacant && (error.is_of_home() || error.kind() == ErrorKind::File) {
             undo();
         }
     })?)

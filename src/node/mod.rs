@@ -3,6 +3,7 @@
 mod ascp;
 mod events;
 mod group;
+mod guest;
 mod join;
 mod kit_file;
 mod network;
@@ -40,6 +41,19 @@ use crate::{
 ///
 /// Its futures are `Send`, and safe to drop: a local call that has been polled runs to its end, wholly or not
 /// at all, and a sync that is cut short loses nothing.
+///
+/// ```no_run
+/// use ampoule::{KitFile, Node, Policy, Role};
+///
+/// # async fn example(pasted: &str) -> ampoule::Result<()> {
+/// let kit = KitFile::new("ana.kit", "a long passphrase");
+/// let node = Node::join("ana", &pasted.parse()?, Some(&kit)).await?;
+/// let team = node.create_group("team", Policy::default()).await?;
+/// team.add(["bo"], Role::Writer).await?;
+/// node.sync().await?;
+/// node.close().await
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct Node(Arc<Inner>);
 
@@ -49,6 +63,7 @@ struct Inner {
     device: String,
     network: network::Network,
     observer: observer::Observer,
+    runtime: tokio::runtime::Handle,
 }
 
 impl std::fmt::Debug for Node {
@@ -214,6 +229,7 @@ impl Node {
             device,
             network: Default::default(),
             observer: Default::default(),
+            runtime: tokio::runtime::Handle::current(),
         })))
     }
 

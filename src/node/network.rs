@@ -43,7 +43,8 @@ impl Connectivity {
         *self.0.borrow()
     }
 
-    /// Waits until that changes, and returns it. Dropping the future loses nothing.
+    /// Waits until that changes, and returns it. Dropping the future loses nothing. Once the node is gone it
+    /// never does, so wait for [events](Node::events) beside it, which fail then.
     pub async fn changed(&mut self) -> bool {
         if self.0.changed().await.is_err() {
             std::future::pending::<()>().await;
@@ -73,10 +74,13 @@ impl Node {
         self.sync_over(peer, true).await
     }
 
-    /// Stays connected to the relay from now on, and connects again whenever that fails.
+    /// Stays connected to the relay from now on, and connects again whenever that fails. Any thread may call it.
     pub fn connect(&self) {
         let keeper = &mut *self.0.network.keeper.lock().unwrap_or_else(PoisonError::into_inner);
-        keeper.get_or_insert_with(|| Task::spawn(keep_connected(Arc::downgrade(&self.0))));
+        keeper.get_or_insert_with(|| {
+            let _inside = self.0.runtime.enter();
+            Task::spawn(keep_connected(Arc::downgrade(&self.0)))
+        });
     }
 
     /// Whether that succeeds, now and from now on.

@@ -14,6 +14,20 @@ use crate::shell::{Connection, Ending, Folder, blocking};
 use crate::{Error, ErrorKind, Progress, Recovered, Result};
 
 /// Where a [recovery](Node::recover) or a [drill](Node::drill) gets the journal, and how it goes about it.
+///
+/// ```no_run
+/// use ampoule::{KitFile, Node, Recovery};
+///
+/// # async fn example(node: Node) -> ampoule::Result<()> {
+/// let recovery = Recovery::new(KitFile::new("ana.kit", "a long passphrase"));
+/// // While the device is there: would anything be lost?
+/// assert!(node.drill(&recovery).await?.is_ok());
+/// // Once it is gone, and the relay too:
+/// let (node, recovered) = Node::recover("new", &recovery.from_bundle("journal.bundle")).await?;
+/// println!("{} messages are back", recovered.messages);
+/// # node.close().await
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct Recovery {
     pub(super) kit: KitFile,
@@ -161,7 +175,7 @@ impl Node {
             None if recovery.offline => {}
             None => {
                 match async { self.fetch(recovery.dial(&self.route().await?).await?).await }.await {
-                    Err(error) if error.kind() == ErrorKind::Storage => return Err(error),
+                    Err(error) if error.is_of_home() => return Err(error),
                     Err(error) => tracing::warn!("recovering from the bundle alone: {error}"),
                     Ok(()) => {}
                 }

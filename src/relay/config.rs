@@ -10,6 +10,20 @@ use crate::shell::files;
 use crate::{Database, Error, ErrorKind, Link, Provider, Result};
 
 /// How a relay listens.
+///
+/// ```no_run
+/// use ampoule::{Relay, RelayConfig, Tls};
+///
+/// # async fn example() -> ampoule::Result<()> {
+/// let mut config = RelayConfig::new("[::]:443");
+/// config.public_urls = vec!["wss://relay.example.org".to_owned()];
+/// config.tls = Tls::files("fullchain.pem", "privkey.pem");
+/// config.limits.sessions = 32;
+/// let relay = Relay::start("relay", config).await?;
+/// println!("{}", relay.invite("ana").await?);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct RelayConfig {
@@ -45,6 +59,7 @@ pub enum Tls {
     #[default]
     SelfSigned,
     /// One from files in PEM.
+    #[non_exhaustive]
     Files {
         /// The chain, with the relay's own certificate first.
         chain: PathBuf,
@@ -52,6 +67,7 @@ pub enum Tls {
         key: PathBuf,
     },
     /// A proxy's. The relay itself speaks no TLS, so only the proxy should reach it.
+    #[non_exhaustive]
     Proxy {
         /// That certificate, if invites are to pin it.
         chain: Option<PathBuf>,
@@ -106,6 +122,16 @@ impl RelayConfig {
     }
 }
 
+impl Limits {
+    pub(super) fn check(&self) -> Result<()> {
+        match self.connections.min(self.connections_per_address) == 0 || self.sessions == 0 {
+            true => Err(ErrorKind::InvalidInput
+                .because("a relay needs room for a connection and a session; raise its limits")),
+            false => Ok(()),
+        }
+    }
+}
+
 impl Default for Limits {
     fn default() -> Self {
         Self {
@@ -119,6 +145,16 @@ impl Default for Limits {
 }
 
 impl Tls {
+    /// Makes a [`Files`](Self::Files).
+    pub fn files(chain: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
+        Self::Files { chain: chain.into(), key: key.into() }
+    }
+
+    /// Makes a [`Proxy`](Self::Proxy).
+    pub fn proxy(chain: Option<PathBuf>) -> Self {
+        Self::Proxy { chain }
+    }
+
     /// How to take connections and what invites pin, unless the relay's own certificate decides that.
     pub(super) fn read(&self) -> Result<Option<(Acceptor, Option<Pin>)>> {
         Ok(match self {

@@ -13,7 +13,16 @@ use crate::shell::{Folder, blocking, files, system_rng};
 use crate::trust::Seat;
 use crate::{Database, Directory, Error, ErrorKind, KitFile, Link, Moved, Result};
 
-/// A relay's home.
+/// A relay's home, which can be worked on while the relay runs.
+///
+/// ```no_run
+/// # async fn example() -> ampoule::Result<()> {
+/// let home = ampoule::RelayHome::at("relay")?;
+/// println!("{}", home.invite("ana", std::time::Duration::from_secs(3600)).await?);
+/// home.back_up("relay.copy").await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 pub struct RelayHome(Folder);
 
@@ -23,9 +32,12 @@ impl RelayHome {
         Folder::at(home.as_ref()).map(Self)
     }
 
-    /// Whether a relay's home is there, and can be opened.
-    pub async fn exists(&self) -> bool {
-        self.with(|_| Ok(())).await.is_ok()
+    /// Whether a relay's home is there. One that cannot be opened is an error.
+    pub async fn exists(&self) -> Result<bool> {
+        match self.with(|_| Ok(())).await {
+            Err(error) if error.kind() == ErrorKind::WrongHome => Ok(false),
+            opened => opened.map(|()| true),
+        }
     }
 
     /// Makes a one-time link with which `identity` joins the organisation.

@@ -41,12 +41,13 @@ pub struct Relay {
 }
 
 impl Relay {
-    /// How long an invite lasts unless another time is given.
+    /// How long an [invite](Self::invite) lasts. [`RelayHome::invite`] takes any time.
     pub const INVITE_LIFETIME: Duration = Duration::from_secs(7 * 24 * 60 * 60);
 
     /// Starts serving. The first start in a home creates the organisation, or makes it a mirror.
     pub async fn start(home: impl AsRef<Path>, config: RelayConfig) -> Result<Self> {
         let folder = Folder::at(home.as_ref())?;
+        config.limits.check()?;
         let (urls, given) = (config.checked_urls()?, config.tls.read()?);
         let listener = Listener::bind(&config.listen).await?;
         let monitor = match &config.metrics {

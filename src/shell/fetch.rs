@@ -127,7 +127,8 @@ fn is_local(url: &Url) -> bool {
     host(url) == "localhost" || host(url).parse().is_ok_and(|address: IpAddr| address.is_loopback())
 }
 
-/// Whether the whole Internet can reach it, by IANA's registries of special addresses.
+/// Whether the whole Internet can reach it, by IANA's registries of special addresses. `atsync` has
+/// the same ranges, and may not be in the build.
 fn is_public(address: IpAddr) -> bool {
     match address.to_canonical() {
         IpAddr::V4(it) => {
@@ -136,6 +137,7 @@ fn is_public(address: IpAddr) -> bool {
                 [0 | 127 | 224..=255, ..]
                     | [100, 64..=127, ..]
                     | [192, 0, 0, _]
+                    | [192, 88, 99, _]
                     | [198, 18 | 19, ..]
             );
             !(special || it.is_private() || it.is_link_local() || it.is_documentation())
@@ -164,7 +166,7 @@ mod tests {
     #[test]
     fn only_addresses_that_the_whole_internet_reaches_are_public() {
         let is_public = |address: &&str| super::is_public(address.parse().unwrap());
-        let special = "0.0.0.0 10.1.2.3 100.64.0.1 127.0.0.1 169.254.1.1 172.16.0.1 192.168.1.1 198.18.0.1 224.0.0.1 \
+        let special = "0.0.0.0 10.1.2.3 100.64.0.1 127.0.0.1 169.254.1.1 172.16.0.1 192.88.99.1 192.168.1.1 198.18.0.1 224.0.0.1 \
                        255.255.255.255 :: ::1 ::ffff:10.0.0.1 64:ff9b::a00:1 2001:db8::1 2002:a00:1:: fd00::1 fe80::1";
         assert_eq!(special.split_whitespace().find(is_public), None);
         assert!(

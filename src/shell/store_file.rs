@@ -36,7 +36,7 @@ impl StoreFile {
         let damaged = || {
             let message =
                 format!("{} is damaged; copy it from another relay's home", path.display());
-            ErrorKind::Storage.because(message)
+            ErrorKind::Damaged.because(message)
         };
         match field(HEADING).and_then(|version| version.parse().ok()) {
             Some(VERSION) => {}

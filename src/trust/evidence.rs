@@ -28,6 +28,7 @@ pub enum Endorsing {
     /// `did-jws`: a signature by this `did:key`, `did:jwk` or `did:web`, which may name its key after `#`.
     Did(Signed, String),
     /// `oidc-icb`: a login at an OpenID provider that vouches for this member's name as an e-mail address.
+    #[non_exhaustive]
     Login {
         /// The provider's issuer URL.
         issuer: String,
@@ -40,6 +41,18 @@ pub enum Endorsing {
     },
     /// `tsa-rfc3161`: proof that the key existed by some time.
     Timestamp(Stamp),
+}
+
+impl Endorsing {
+    /// Makes a [`Login`](Self::Login).
+    pub fn login(
+        issuer: impl Into<String>,
+        client: impl Into<String>,
+        login: Login,
+        kit: KitFile,
+    ) -> Self {
+        Self::Login { issuer: issuer.into(), client: client.into(), login, kit }
+    }
 }
 
 /// Where an endorser's signature comes from.

@@ -16,7 +16,8 @@ pub struct Trust {
     pub binding: Binding,
     /// Its active key, in the form that endorsers sign.
     pub jwk: String,
-    /// `sha256:` and the hash of that.
+    /// `sha256:` and the hash of that, as endorsements name it. People compare
+    /// [`Identity::fingerprint`](crate::Identity::fingerprint).
     pub fingerprint: String,
     /// When the root bound the name to the key from which that one follows.
     pub bound: SystemTime,
@@ -139,6 +140,7 @@ impl EndorsementInfo {
             }
             ampoule_ascp::Verdict::Invalid(why) => Verdict::Invalid(tame(&why)),
             ampoule_ascp::Verdict::Indeterminate(why) => Verdict::Indeterminate(tame(&why)),
+            _ => Verdict::Indeterminate("this version does not know its verdict".to_owned()),
         };
         let it = &attached.endorsement;
         Self { mechanism: tame(it.mechanism()), attestation: tame(it.attestation()), verdict }

@@ -128,3 +128,58 @@ async fn a_file_of_any_size_reads_back_while_queued_and_once_sent_and_a_wrong_si
         ErrorKind::UnknownMessage
     );
 }
+
+#[tokio::test]
+async fn an_error_says_by_its_kind_what_is_to_be_done() {
+    struct Panics;
+    impl Read for Panics {
+        fn read(&mut self, _: &mut [u8]) -> std::io::Result<usize> {
+            panic!("the app's own fault")
+        }
+    }
+    let site = Site::with_team(&["ana"]);
+    site.ok("ana2", &["join", &site.ok("ana", &["device", "link"])]);
+    let ((node, channel), (linked, _)) =
+        (general(&site, "ana").await, general(&site, "ana2").await);
+    let team = node.group("team").await.unwrap();
+    let mut config = RelayConfig::new("127.0.0.1:0");
+    config.limits.connections = 0;
+    for (error, kind) in [
+        (linked.remove_device(node.device_id(), &[], None).await.err(), ErrorKind::KitNeeded),
+        (node.import(site.path("absent")).await.err(), ErrorKind::File),
+        (channel.send_file("f", 1, Panics).await.err(), ErrorKind::File),
+        (
+            team.change_policy(|_| panic!("the app's own fault")).await.err(),
+            ErrorKind::InvalidInput,
+        ),
+        (Relay::start(site.path("deaf"), config).await.err(), ErrorKind::InvalidInput),
+    ] {
+        assert_eq!(error.unwrap().kind(), kind);
+    }
+    node.close().await.unwrap();
+    site.write("ana/ampoule.keys", "garbage");
+    assert_eq!(Node::open(site.path("ana")).await.unwrap_err().kind(), ErrorKind::Damaged);
+}
+
+#[tokio::test]
+async fn any_thread_may_connect_a_node() {
+    let site = Site::with_team(&["ana"]);
+    let node = Node::open(site.path("ana")).await.unwrap();
+    let mut connectivity = node.connectivity();
+    std::thread::scope(|scope| drop(scope.spawn(|| node.connect())));
+    assert!(connectivity.changed().await);
+}
+
+#[tokio::test]
+async fn the_debug_form_of_a_message_or_a_post_leaves_out_its_text() {
+    let site = Site::with_team(&["ana"]);
+    let (node, channel) = general(&site, "ana").await;
+    channel.send("dawn").await.unwrap();
+    let plans = node.create_ascp_channel("plans", true).await.unwrap();
+    let note = r#"[0199a3c0-5e10-7b42-9c01-6d2f8a41e003, a@example.org, 2026-01-02T03:04:05Z, [note, "dawn", ""]]"#;
+    plans.post(note).await.unwrap();
+    let message = channel.history(Page::last(1)).await.unwrap().remove(0);
+    let post = plans.posts().await.unwrap().next().await.unwrap().unwrap();
+    assert_eq!((message.text(), post.text.as_deref()), (Some("dawn"), Some(note)));
+    assert!(!format!("{message:?} {post:?}").contains("dawn"));
+}

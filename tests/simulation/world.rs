@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::{Duration, SystemTime};
 
 use ampoule::engine::{Collector, Device, Engine, Hub, Platform, Report, Turn};
-use ampoule::{ChannelId, ErrorKind, GroupId, Link, Message, Page, Relay, Result};
+use ampoule::{ChannelId, GroupId, Link, Message, Page, Relay, Result};
 use ampoule_alsp::{Closed, Code, ConnectionId, Input, Output};
 use ampoule_journal::SigningKey;
 use rand::rngs::StdRng;
@@ -169,10 +169,7 @@ impl World {
         work: impl FnOnce(&mut Device) -> Result<T>,
     ) -> Result<T> {
         let result = work(&mut self.phones[phone].device);
-        self.dispatch(
-            Host::Phone(phone),
-            result.as_ref().err().filter(|it| it.kind() == ErrorKind::Storage),
-        );
+        self.dispatch(Host::Phone(phone), result.as_ref().err().filter(|it| it.is_of_home()));
         result
     }
 

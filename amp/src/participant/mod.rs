@@ -50,7 +50,6 @@ pub struct Env<'a, S> {
 }
 
 /// One device's part in one group.
-#[derive(Debug)]
 pub struct Participant {
     reducer: Reducer,
     local: Local,
@@ -67,7 +66,7 @@ pub struct Participant {
 }
 
 /// What this device knows that facts do not say. It holds no key to any message.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 struct Local {
     /// When this device first had the group.
     since: u64,
@@ -88,9 +87,16 @@ struct Local {
     outbox: outbox::Outbox,
 }
 
+/// It leaves out the names, and the key that they are hashed under.
+impl std::fmt::Debug for Participant {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Participant({})", self.group())
+    }
+}
+
 impl Participant {
     /// The sorts of [`NoteKey`] that do not follow from the log: what this device knows, and its outbox.
-    pub const LOCAL_NOTES: [u8; 2] = [LOCAL.0, outbox::PARCEL];
+    pub const LOCAL_NOTES: &[u8] = &[LOCAL.0, outbox::PARCEL];
 
     /// Picks up from the last [`save`](Self::save), or starts on a group that is new here.
     pub fn load<S: Store>(env: &mut Env<'_, S>, group: GroupId) -> Result<Self, Error> {

@@ -24,7 +24,7 @@ pub struct Reader {
 }
 
 /// What one entry says.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 #[non_exhaustive]
 pub struct Post {
     /// The identity whose certificate signed it, once that is verified. The sequence may name another.
@@ -33,6 +33,17 @@ pub struct Post {
     pub sequence: Result<String, Unread>,
     /// Whether another envelope has its key and IV, which gives both away to outsiders.
     pub reused_iv: bool,
+}
+
+/// It gives only the length of the sequence.
+impl std::fmt::Debug for Post {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let len = self.sequence.as_ref().map(String::len);
+        f.debug_struct("Post")
+            .field("author", &self.author)
+            .field("len", &len)
+            .finish_non_exhaustive()
+    }
 }
 
 /// Why an entry is not delivered. It stays in its log.

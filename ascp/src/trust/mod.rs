@@ -103,6 +103,7 @@ pub struct Sources {
 
 /// The outcome for one endorsement.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Verdict {
     /// The evidence holds.
     Valid {

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use ampoule::{DiscrepancyKind, Listing, printable};
+use ampoule::{DiscrepancyKind, Listing, NoticeKind, printable};
 use ampoule_atsync::net::{
     Event, FollowOptions, Follower, Origin, Outcome as Verdict, Rate, Resolver, Start, Store,
 };
@@ -85,9 +85,9 @@ async fn as_member(cx: &mut Context, args: AuditArgs) -> Outcome {
             Some(why) => return Err(why.into()),
             None => {}
         }
-        session.skip_notices().await?;
+        session.show_notices_but(Some(NoticeKind::Transparency)).await?;
         let found = session.node.transparency().await?;
-        let (rev, cid) = found.head.clone().unzip();
+        let (rev, cid) = (&found.revision, &found.commit);
         let described = found.discrepancies.iter().map(|it| describe(it.kind, &it.to_string(), &it.evidence));
         let (lines, texts): (Vec<_>, Vec<_>) = described.unzip();
         let ok = lines.is_empty() && rev.is_some();
@@ -186,26 +186,23 @@ impl Auditor<'_> {
         if event.label.did.as_ref() != Some(&self.did) {
             return Ok(false);
         }
-        let sound = event.message.and_then(|it| Some((it.verify().ok()??, it.body)));
-        let signed = |(commit, _): &(Commit, _)| {
-            self.did.as_str().parse().is_ok_and(|key| commit.verify(&key).is_ok())
-        };
-        let (commit, body) = match (&event.outcome, sound.filter(signed)) {
-            (Verdict::Rejected(why), _) => {
+        let (commit, diff) = match (event.outcome, event.commit, event.message) {
+            (Verdict::Rejected(why), ..) => {
                 return Err(Failure::new(format!("the stream has a false message: {why}")));
             }
-            (_, Some(sound)) => sound,
-            (_, None) => return Ok(false),
-        };
-        let follows = commit.prev() == self.last.as_ref().map(Commit::cid)
-            && matches!(event.outcome, Verdict::Accepted);
-        let (true, Body::Commit(diff)) = (follows, body) else {
-            return self.convict(
-                DiscrepancyKind::Unproved,
-                "has a break in the history of its directory",
-                &commit,
-                None,
-            );
+            (Verdict::Accepted, Some(commit), Some(message)) => match message.body {
+                Body::Commit(diff) if commit.prev() == self.last.as_ref().map(Commit::cid) => {
+                    (*commit, diff)
+                }
+                _ => return self.convict_of_break(&commit),
+            },
+            // The follower has not checked the signature of what it has set aside.
+            (.., message) => {
+                let key = self.did.as_str().parse();
+                let commit = message.and_then(|it| it.verify().ok().flatten());
+                let signed = commit.filter(|it| key.is_ok_and(|key| it.verify(&key).is_ok()));
+                return signed.map_or(Ok(false), |commit| self.convict_of_break(&commit));
+            }
         };
         let is_new = self.awaited.is_none();
         if let Some(awaited) =
@@ -266,6 +263,11 @@ impl Auditor<'_> {
             )?;
         }
         Ok(())
+    }
+
+    fn convict_of_break(&mut self, commit: &Commit) -> Outcome<bool> {
+        let what = "has a break in the history of its directory";
+        self.convict(DiscrepancyKind::Unproved, what, commit, None)
     }
 
     fn convict<T>(

@@ -86,11 +86,11 @@ pub fn stream(path: &Path) -> Outcome<(u64, Box<dyn Read + Send>)> {
         Ok((it, file))
             if path != Path::new("-")
                 && it.is_file()
-                && (1 << 20..=MAX_FILE_LEN as u64).contains(&it.len()) =>
+                && (1 << 20..=MAX_FILE_LEN).contains(&it.len()) =>
         {
             Ok((it.len(), Box::new(file)))
         }
-        _ => bytes(path, MAX_FILE_LEN)
+        _ => bytes(path, MAX_FILE_LEN as usize)
             .map(|data| (data.len() as u64, Box::new(io::Cursor::new(data)) as _)),
     }
 }

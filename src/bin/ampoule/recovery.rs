@@ -172,7 +172,7 @@ fn verdict(drill: &Drill) -> Outcome {
             let first = loss
                 .examples
                 .first()
-                .map(|(channel, sender, id)| format!(" (first: {id} from {sender} in {channel})"));
+                .map(|it| format!(" (first: {} from {} in {})", it.id, it.sender, it.channel));
             warn(format!("{} would lose {loss}{}", group.name, first.unwrap_or_default()));
         }
     }

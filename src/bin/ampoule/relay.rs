@@ -196,8 +196,8 @@ impl RelayArgs {
             config.provider = Some(Provider::new(&issuer, &audience, self.oidc_domain)?);
         }
         config.tls = match (self.tls_cert, self.tls_key) {
-            (chain, _) if self.behind_proxy => Tls::Proxy { chain },
-            (Some(chain), Some(key)) => Tls::Files { chain, key },
+            (chain, _) if self.behind_proxy => Tls::proxy(chain),
+            (Some(chain), Some(key)) => Tls::files(chain, key),
             _ => Tls::SelfSigned,
         };
         let (limits, bytes) = (&mut config.limits, |limit: Limit| limit.0.unwrap_or(u64::MAX));

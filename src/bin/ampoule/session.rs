@@ -95,7 +95,7 @@ impl Session {
     /// Syncs, or warns once and works locally from then on.
     pub async fn sync(&mut self) -> Outcome {
         match if self.online { self.node.sync().await.err() } else { None } {
-            Some(error) if error.kind() == ErrorKind::Storage => return Err(error.into()),
+            Some(error) if error.is_of_home() => return Err(error.into()),
             Some(error) if error.kind() == ErrorKind::UnknownDevice => {
                 (self.online, self.shut_out) = (false, Some(error));
             }
@@ -148,19 +148,16 @@ impl Session {
         }
     }
 
-    /// For a command whose result says the same.
-    pub async fn skip_notices(&mut self) -> Outcome {
-        while let Some(event) = self.notices.try_next().await? {
-            if !matches!(&event, Event::Notice(notice) if notice.kind == NoticeKind::Transparency) {
-                show(event);
-            }
-        }
-        Ok(())
+    pub async fn show_notices(&mut self) -> Outcome {
+        self.show_notices_but(None).await
     }
 
-    pub async fn show_notices(&mut self) -> Outcome {
+    /// Leaves out a kind that the command's result tells of.
+    pub async fn show_notices_but(&mut self, told: Option<NoticeKind>) -> Outcome {
         while let Some(event) = self.notices.try_next().await? {
-            show(event);
+            if !matches!(&event, Event::Notice(notice) if Some(notice.kind) == told) {
+                show(event);
+            }
         }
         Ok(())
     }

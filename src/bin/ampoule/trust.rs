@@ -159,7 +159,7 @@ async fn in_any_home(
     work: impl AsyncFnOnce(Directory, &mut Output) -> Outcome,
 ) -> Outcome {
     let home = RelayHome::at(cx.home()?)?;
-    if home.exists().await {
+    if home.exists().await? {
         return work(home.directory(), &mut cx.out).await;
     }
     cx.synced_or_writing(writes, async |session, out| {
@@ -280,12 +280,12 @@ impl Mechanism {
             Self::X509 { chain, signed } => Endorsing::X509(signed.build()?, chain),
             Self::Vouched { jws } => Endorsing::Vouched(input::text(&jws, MAX_JWS_LEN)?),
             Self::Did { did, signed } => Endorsing::Did(signed.build()?, did),
-            Self::Login { issuer, client, kit, device_code } => Endorsing::Login {
+            Self::Login { issuer, client, kit, device_code } => Endorsing::login(
                 issuer,
                 client,
-                login: input::login(device_code),
-                kit: input::kit(options, &kit, false)?,
-            },
+                input::login(device_code),
+                input::kit(options, &kit, false)?,
+            ),
             Self::Timestamp { url, token } => Endorsing::Timestamp(
                 token.map_or_else(|| Stamp::Authority(url.unwrap_or_default()), Stamp::File),
             ),

@@ -35,7 +35,7 @@ impl Turn<'_, '_> {
     /// Makes a further device, seats it in every group, and returns the link that collects its keys.
     pub fn link_device(&mut self) -> Result<Link> {
         let own = self.own_listing()?;
-        let refuse = |message| Err(ErrorKind::NotPermitted.because(message));
+        let refuse = |message| Err(ErrorKind::LimitReached.because(message));
         if self.own_devices()?.len() >= MAX_DEVICES {
             return refuse("a member may have 16 devices; remove one first");
         } else if own.card.lineage.len() >= MAX_LINEAGE {
@@ -91,14 +91,17 @@ impl Turn<'_, '_> {
         let keep = keep.iter().map(|id| self.find_device(id)).chain([Ok(own.clone())]);
         let mut kept = keep.collect::<Result<Vec<_>>>()?;
         kept.retain(|device| is_beneath(device, target.key));
-        let refuse = |message| Err(ErrorKind::NotPermitted.because(message));
         if target.key == own.key {
-            return refuse("a device cannot remove itself; do it from another, or with `recover`");
+            let message = "a device cannot remove itself; do it from another, or with `recover`";
+            return Err(ErrorKind::NotPermitted.because(message));
         }
         let (active, key) = match authority {
             Some(authority) => (self.active_certificate(authority)?, private_key(authority)),
             None if is_beneath(&target, own.key) => (own.certificate, self.state.key.clone()),
-            None => return refuse("this device did not link that one; give `--kit` to remove it"),
+            None => {
+                let message = "this device did not link that one; give `--kit` to remove it";
+                return Err(ErrorKind::KitNeeded.because(message));
+            }
         };
         let signer = Signer { identity: active.identity.id, certificate: active.id, key: &key };
         let members = self.owned_members()?;
@@ -245,7 +248,7 @@ impl Turn<'_, '_> {
         match self.own_devices()? {
             [] => Err(unsynced()),
             devices => devices.iter().find(|device| device.key == own).cloned().ok_or_else(|| {
-                ErrorKind::NotPermitted
+                ErrorKind::UnknownDevice
                     .because("this device has been removed; link or recover a new one")
             }),
         }

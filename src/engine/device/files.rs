@@ -44,7 +44,7 @@ impl Turn<'_, '_> {
         message: &Message,
         to: &mut dyn Write,
     ) -> Result<()> {
-        let unwritable = |why| ErrorKind::Storage.because(format!("cannot write the file: {why}"));
+        let unwritable = |why| ErrorKind::File.because(format!("cannot write the file: {why}"));
         let mut is_first = true;
         let mut take = |piece: &[u8]| {
             let head = || content::file_head(piece).map(|(_, data)| data).ok_or_else(no_file);

@@ -81,18 +81,17 @@ impl Turn<'_, '_> {
 
     /// Takes this member out of the group, after sealing what this device has still to send.
     pub fn leave(&mut self, group: GroupId) -> Result<()> {
-        let refuse = |message| Err(ErrorKind::NotPermitted.because(message));
         if !self.group_info(group)?.seated {
-            return refuse("you are not in that group any more; see `group list`");
+            let message = "you are not in that group any more; see `group list`";
+            return Err(ErrorKind::NotPermitted.because(message));
         }
         let held_back = self.act(group, |participant, env| {
             participant.reseal_stale(env)?;
             participant.flush(env, usize::MAX).map(|_| participant.has_unsealed())
         })?;
         if held_back {
-            return refuse(
-                "the flow budget holds back messages of yours; leave when they are sent",
-            );
+            let message = "the flow budget holds back messages of yours; leave when they are sent";
+            return Err(ErrorKind::NotYet.because(message));
         }
         self.act(group, |participant, env| participant.leave(env))
     }

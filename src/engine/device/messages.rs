@@ -138,7 +138,7 @@ impl<'t> Turn<'_, 't> {
                     continue;
                 }
                 News::Messages(..) => None,
-                News::Group(group) => Some(Event::GroupChanged(group)),
+                News::Group(group) => Some(Event::GroupChanged { group }),
                 News::Notice(notice) => Some(Event::Notice(notice)),
             };
             events.extend(event.inspect(|_| room.take(None)).map(|event| (last, event)));

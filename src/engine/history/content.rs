@@ -20,7 +20,7 @@ const PIECE: u8 = 4;
 
 const PIECE_HEADER_LEN: usize = 1 + 4 + 4;
 const PIECE_LEN: usize = MAX_PLAINTEXT_LEN - PIECE_HEADER_LEN;
-const MAX_PIECES: usize = (2 + 255 + MAX_FILE_LEN).div_ceil(PIECE_LEN);
+const MAX_PIECES: usize = (2 + 255 + MAX_FILE_LEN as usize).div_ceil(PIECE_LEN);
 
 const MALFORMED: &str = "its content is malformed";
 
@@ -50,7 +50,7 @@ impl<R: Read> Pieces<R> {
     pub(in crate::engine) fn of_file(name: &str, size: u64, data: R) -> Result<Self> {
         let long = |_| refusal("a file's name may have at most 255 bytes; rename it");
         let head = [&[FILE, u8::try_from(name.len()).map_err(long)?], name.as_bytes()].concat();
-        if size > MAX_FILE_LEN as u64 {
+        if size > MAX_FILE_LEN {
             return Err(refusal("a file may have at most 100 MiB; split it"));
         }
         Ok(Self::new(head, size as usize, data))
@@ -82,7 +82,7 @@ impl<R: Read> Iterator for Pieces<R> {
             {
                 Ok(0) => Ok(piece),
                 Err(why) if why.kind() != io::ErrorKind::UnexpectedEof => {
-                    Err(ErrorKind::Storage.because(format!("cannot read the file: {why}")))
+                    Err(ErrorKind::File.because(format!("cannot read the file: {why}")))
                 }
                 _ => Err(changed()),
             },

@@ -16,7 +16,7 @@ use super::{
     Direction, Ending, FORMAT_VERSION, News, Rows, Scope, Secrets, Store, Transaction, Visit,
 };
 use crate::engine::Disk;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, Result};
 
 type Definition = TableDefinition<'static, &'static [u8], &'static [u8]>;
 
@@ -148,7 +148,7 @@ impl Store for Embedded {
             let database = self.take_database()?;
             let result = self.run(&database, work);
             // redb refuses all further work once a write has failed, until it is opened again.
-            if result.as_ref().err().is_none_or(|error| error.kind() != ErrorKind::Storage) {
+            if !result.as_ref().is_err_and(Error::is_of_home) {
                 self.database = Some(database);
             }
             result

@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 
 use ampoule::{
-    Channel, ChannelId, ErrorKind, Event, Events, GroupId, Member, Message, MessageId, Node, Page,
-    Position, Result,
+    Channel, ChannelId, Event, Events, GroupId, Member, Message, MessageId, Node, Page, Position,
+    Result,
 };
 
 /// More than any screen has lines.
@@ -94,7 +94,7 @@ impl Chat {
         };
         match channel.send(self.draft.as_str()).await {
             Ok(_) => (self.draft, self.below, self.notice) = Default::default(),
-            Err(why) if why.kind() == ErrorKind::Storage => return Err(why),
+            Err(why) if why.is_of_home() => return Err(why),
             Err(why) => self.notice = Some(why.to_string()),
         }
         self.refresh().await

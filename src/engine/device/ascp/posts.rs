@@ -30,7 +30,7 @@ impl Turn<'_, '_> {
         let ((channel, members), own) = (self.known_roster(log)?, self.own_listing()?.certificate);
         let owner = name::tamed(&channel.owner.identity.name);
         let refuse = |why: &str| {
-            ErrorKind::NotPermitted.because(format!("{why}; ask {owner}, its owner, to sync"))
+            ErrorKind::NotYet.because(format!("{why}; ask {owner}, its owner, to sync"))
         };
         if !members.contains(own.identity.id) || !members.ever_had(&own) {
             return Err(ErrorKind::NotPermitted

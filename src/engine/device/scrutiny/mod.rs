@@ -203,8 +203,11 @@ impl Turn<'_, '_> {
         let mut discrepancies: Vec<Discrepancy> =
             self.tables.meta.list(FINDING)?.into_iter().map(|(_, it)| it).collect();
         discrepancies.sort_by_key(|it| it.found);
-        let head = self.last_commit()?.map(|head| (head.rev().to_string(), head.cid().to_string()));
-        Ok(Transparency { did: self.root_key()?.to_string(), head, discrepancies })
+        let (revision, commit) = self
+            .last_commit()?
+            .map(|head| (head.rev().to_string(), head.cid().to_string()))
+            .unzip();
+        Ok(Transparency { did: self.root_key()?.to_string(), revision, commit, discrepancies })
     }
 
     /// Has the next sync check the own record, and these.

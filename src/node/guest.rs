@@ -1,0 +1,30 @@
+//! The caller's own code, where it runs inside a transaction.
+//!
+//! A panic there would otherwise pass for one of the store's, which means that the home is damaged.
+
+use std::io::{self, Read, Write};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+/// A reader or writer whose panics are errors.
+pub(super) struct Guest<T>(pub(super) T);
+
+pub(super) fn run<T>(work: impl FnOnce() -> T) -> io::Result<T> {
+    catch_unwind(AssertUnwindSafe(work))
+        .map_err(|_| io::Error::other("the caller's code has panicked"))
+}
+
+impl<R: Read> Read for Guest<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        run(|| self.0.read(buffer))?
+    }
+}
+
+impl<W: Write> Write for Guest<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        run(|| self.0.write(bytes))?
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        run(|| self.0.flush())?
+    }
+}
