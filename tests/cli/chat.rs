@@ -17,12 +17,19 @@ struct Terminal {
 
 impl Terminal {
     fn open(site: &Site, home: &str, args: &[&str]) -> Self {
+        Self::open_with(site, home, args, None)
+    }
+
+    fn open_with(site: &Site, home: &str, args: &[&str], variable: Option<&str>) -> Self {
         let pair = native_pty_system()
             .openpty(PtySize { rows: 20, cols: 100, ..Default::default() })
             .unwrap();
         let mut command = CommandBuilder::new(env!("CARGO_BIN_EXE_ampoule"));
         command.args([&["--home", home], args].concat());
         command.cwd(site.path(""));
+        command.env_clear();
+        command.env("TERM", "xterm");
+        variable.into_iter().for_each(|name| command.env(name, "1"));
         let (child, parser) = (
             pair.slave.spawn_command(command).unwrap(),
             Arc::new(Mutex::new(vt100::Parser::new(
@@ -132,4 +139,16 @@ fn a_message_drives_no_terminal_and_passes_for_no_other_and_any_size_will_do() {
     chat.press("\x1b[200~one\rtwo\x1b[201~\r");
     crate::site::eventually(|| site.texts("bo", "team").last().unwrap() == "one\ntwo");
     site.fails("ana", &["chat"], "needs a terminal");
+}
+
+#[test]
+fn a_usage_error_has_colour_unless_no_color_is_set() {
+    let site = Site::empty();
+    for (variable, is_plain) in [(None, false), (Some("NO_COLOR"), true)] {
+        let terminal = Terminal::open_with(&site, "none", &["--nonsense"], variable);
+        terminal.shows(&["error:", "--help"]);
+        terminal.until(|screen| {
+            (screen.cell(0, 0).unwrap().fgcolor() == vt100::Color::Default) == is_plain
+        });
+    }
 }

@@ -100,3 +100,39 @@ fn an_at_store_has_its_repository_and_its_stream() {
         );
     }
 }
+
+#[test]
+fn an_auditor_and_a_follower_go_on_from_where_they_were() {
+    for release in RELEASES {
+        let (mut site, expected) = (Site::empty(), &expected(release)["follower"]);
+        unpack_home(release, &site, "relay");
+        let (_, url) = site.publish("127.0.0.1:0");
+        let audit = ["audit", &url, "--allow-private"];
+        let follow = ["at", "follow", &url, "--allow-private", "--count", "1"];
+        site.ok("auditor", &audit);
+        site.ok("follower", &[&follow[..], &["--cursor", "0"]].concat());
+        for home in ["auditor", "follower"] {
+            unpack(release, &site, &format!("{home}.at"));
+            fs::rename(site.path(&format!("{home}.at")), fixtures::at_file(&site, home)).unwrap();
+        }
+        rename_host(&site, expected["host"].as_str().unwrap(), &url);
+        assert_eq!(site.json("follower", &follow), expected["next"]);
+
+        site.join("ed");
+        let reported = site.column("auditor", &audit, "identity");
+        assert!(!reported.is_empty() && reported.iter().all(|it| it == "ed"), "{reported:?}");
+    }
+}
+
+/// A follower's rows start with its host's address, and the port is another in each run.
+fn rename_host(site: &Site, old: &str, new: &str) {
+    let [old, new] = [old, new].map(|host| format!("F{host}\0").into_bytes());
+    let store = Store::open(fixtures::at_file(site, "follower")).unwrap();
+    let moved = store.write(|shelf| {
+        let (account, known) = shelf.next(&old, b"")?.unwrap();
+        shelf.put(&[&new[..], &account].concat(), Some(&known))?;
+        let cursor = shelf.get(&old)?;
+        shelf.put(&new, cursor.as_deref())
+    });
+    moved.unwrap();
+}

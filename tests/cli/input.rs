@@ -144,6 +144,54 @@ fn an_interrupted_demo_leaves_nothing_behind() {
     );
 }
 
+#[cfg(unix)]
+#[test]
+fn ctrl_c_is_the_ordinary_end_of_a_command_that_keeps_running() {
+    let mut site = Site::with_team(&["ana"]);
+    let (_, url) = site.publish("127.0.0.1:0");
+    site.ok("ana", &["send", "team", "hello"]);
+    for args in [
+        &["read", "team", "--follow"][..],
+        &["serve", "--listen", "127.0.0.1:0"],
+        &["audit", &url, "--allow-private", "--follow"],
+        &["at", "follow", &url, "--allow-private", "--cursor", "0"],
+    ] {
+        let mut running = site.spawn("ana", args);
+        running.line();
+        assert_eq!(running.interrupt(), Some(0), "{args:?}");
+    }
+    assert_eq!(site.relay.take().unwrap().interrupt(), Some(0));
+    assert!(["ana", "relay"].iter().all(|home| site.json(home, &["check"])["ok"] == true));
+}
+
+#[test]
+fn the_demo_tells_the_same_story_however_its_file_was_saved() {
+    let (site, text) = (Site::empty(), "café\r\nnaïve\rüber\n");
+    site.write(
+        "utf16",
+        format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(),
+    );
+    site.write("latin1", text.chars().map(|it| it as u8).collect::<Vec<_>>());
+    for file in [&["utf16"][..], &["latin1", "--encoding", "latin1"]] {
+        let story = site.ok("none", &[&["demo", "--lines"], file].concat());
+        assert!(["café", "naïve", "über"].iter().all(|line| story.contains(line)), "{story}");
+    }
+}
+
+#[test]
+fn a_link_works_in_any_quotes() {
+    let site = Site::new(&[]);
+    for (name, open, close) in
+        [("ana", '"', '"'), ("bo", '\'', '\''), ("cy", '“', '”'), ("di", '`', '`')]
+    {
+        let pasted = format!("{open}{}{close}", site.invite(name));
+        assert_eq!(
+            site.json(name, &["join", &pasted, "--kit", &format!("{name}.kit")])["identity"],
+            name
+        );
+    }
+}
+
 #[test]
 fn help_has_examples_and_shells_have_completions() {
     let site = Site::empty();

@@ -73,6 +73,23 @@ fn it_takes_the_kit_to_remove_the_device_that_linked_this_one() {
 }
 
 #[test]
+fn a_removed_device_takes_those_it_linked_with_it_unless_they_are_kept() {
+    let site = Site::with_team(&["ana", "bo"]);
+    let [laptop, tablet, _] =
+        [("ana", "laptop"), ("laptop", "tablet"), ("laptop", "watch")].map(|(by, home)| {
+            site.column(home, &["join", &site.ok(by, &["device", "link"])], "device").remove(0)
+        });
+    site.ok("ana", &["device", "remove", &laptop, "--keep", &tablet]);
+    site.ok("bo", &["send", "team", "later"]);
+    site.ok("tablet", &["send", "team", "still here"]);
+    assert_eq!(site.texts("tablet", "team"), ["later", "still here"]);
+    assert_eq!(site.texts("bo", "team"), ["later", "still here"]);
+    for home in ["laptop", "watch"] {
+        site.fails(home, &["sync"], "does not know this device");
+    }
+}
+
+#[test]
 fn verify_shows_and_confirms_a_fingerprint() {
     let site = Site::new(&["ana", "bo"]);
     let [ana, bo] =

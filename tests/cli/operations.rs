@@ -1,11 +1,13 @@
 //! Running a relay: certificates, monitoring, limits, stopping and backups.
 
+use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::time::Duration;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 
-use crate::site::{Site, eventually};
+use crate::site::{PASSPHRASE, Running, Site, eventually};
 
 fn get(address: &str, path: &str) -> String {
     let (mut socket, mut answer) = (TcpStream::connect(address).unwrap(), String::new());
@@ -126,6 +128,57 @@ fn connections_beyond_the_limit_of_an_address_are_dropped() {
     site.fails("ana", &["sync"], "cannot reach");
     drop(held);
     eventually(|| site.run("ana", &["sync"]).status.success());
+}
+
+#[test]
+fn connections_beyond_the_relays_limit_wait_for_a_place() {
+    let mut site = Site::new(&["ana"]);
+    site.start_relay_with(&["--max-connections", "2"]);
+    let held = [(); 2].map(|()| TcpStream::connect(&site.address).unwrap());
+    let mut sync = site.spawn("ana", &["sync"]);
+    std::thread::sleep(Duration::from_secs(1));
+    assert!(sync.child.try_wait().unwrap().is_none());
+    drop(held);
+    assert!(sync.child.wait().unwrap().success());
+}
+
+#[test]
+fn the_fullest_logs_hold_no_content_no_name_of_a_group_and_no_secret() {
+    let mut site = Site::empty();
+    let logged = |site: &Site, home: &str, args: &[&str]| {
+        let log = File::options().create(true).append(true).open(site.path("log")).unwrap();
+        let mut command = site.command(home, args);
+        command.env("AMPOULE_LOG", "debug").stderr(log);
+        command
+    };
+    let relay = Running::start(logged(&site, "relay", &["relay", "--listen", "127.0.0.1:0"]));
+    (site.address, site.relay) = (relay.address(), Some(relay));
+    let run = |home, args: &[&str]| {
+        let output = logged(&site, home, args).output().unwrap();
+        assert!(output.status.success(), "{args:?}");
+        String::from_utf8(output.stdout).unwrap()
+    };
+    let invite = run("relay", &["invite", "ana"]);
+    run("ana", &["join", &invite, "--kit", "ana.kit"]);
+    run("ana", &["group", "create", "conspiracy"]);
+    let link = run("ana", &["device", "link"]);
+    run("tablet", &["join", &link]);
+    run("ana", &["send", "conspiracy", "attack at dawn"]);
+    assert!(run("tablet", &["read", "conspiracy"]).contains("attack at dawn"));
+    run("new", &["recover", "--kit", "ana.kit"]);
+
+    let [log, kit] = ["log", "ana.kit"].map(|it| fs::read_to_string(site.path(it)).unwrap());
+    assert!(log.contains("debug: ") && log.contains("info: "), "{log}");
+    for text in ["attack at dawn", "conspiracy", PASSPHRASE] {
+        let listed = format!("{:?}", text.as_bytes());
+        for spelling in [text, &hex::encode(text), listed.trim_matches(['[', ']'])] {
+            assert!(!log.contains(spelling), "{spelling} is in {log}");
+        }
+    }
+    for secret in [invite, link, kit] {
+        let mut pieces = secret.as_bytes().windows(32).map(String::from_utf8_lossy);
+        assert_eq!(pieces.find(|piece| log.contains(&**piece)), None);
+    }
 }
 
 #[cfg(unix)]

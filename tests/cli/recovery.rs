@@ -47,6 +47,20 @@ fn the_same_history_comes_back_from_the_relay_and_from_a_bundle_alone() {
 }
 
 #[test]
+fn a_recovery_from_a_stale_bundle_voids_what_came_after_it_only_on_the_users_word() {
+    for (flags, status) in [(&[][..], "read"), (&["--cut-now"], "withdrawn")] {
+        let site = Site::with_team(&["ana", "bo"]);
+        site.ok("bo", &["send", "team", "in the bundle"]);
+        site.ok("bo", &["export", "bundle"]);
+        site.ok("bo", &["send", "team", "after it"]);
+        let recover = ["recover", "--kit", "bo.kit", "--from", "bundle", "--offline"];
+        site.ok("new", &[&recover, flags].concat());
+        site.ok("new", &["sync"]);
+        assert_eq!(site.column("ana", &["read", "team", "--all"], "status"), ["read", status]);
+    }
+}
+
+#[test]
 fn a_group_that_is_not_recoverable_comes_back_without_history_and_says_so() {
     let site = Site::new(&["ana"]);
     site.ok("ana", &["group", "create", "team", "--recoverable", "false"]);

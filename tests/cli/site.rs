@@ -66,6 +66,14 @@ impl Site {
         self.relay = Some(relay);
     }
 
+    /// Starts the relay again with `--publish`, and returns its DID and that URL.
+    pub fn publish(&mut self, listen: &str) -> (String, String) {
+        self.start_relay_with(&["--publish", listen]);
+        let line = self.relay.as_ref().unwrap().line();
+        let (did, url) = line.strip_prefix("publishing ").unwrap().split_once(" on ").unwrap();
+        (did.to_owned(), url.to_owned())
+    }
+
     pub fn invite(&self, identity: &str) -> String {
         self.ok("relay", &["invite", identity]).trim_end().to_owned()
     }
@@ -167,12 +175,7 @@ impl Site {
     }
 
     pub fn spawn(&self, home: &str, args: &[&str]) -> Running {
-        let mut child = self.command(home, args).stdout(Stdio::piped()).spawn().unwrap();
-        let (stdout, (sender, lines)) = (BufReader::new(child.stdout.take().unwrap()), channel());
-        std::thread::spawn(move || {
-            stdout.lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
-        });
-        Running { child, lines: lines.into() }
+        Running::start(self.command(home, args))
     }
 
     /// All bytes of a home's files.
@@ -195,9 +198,26 @@ pub fn eventually(mut holds: impl FnMut() -> bool) {
 }
 
 impl Running {
+    pub fn start(mut command: Command) -> Self {
+        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
+        let (stdout, (sender, lines)) = (BufReader::new(child.stdout.take().unwrap()), channel());
+        std::thread::spawn(move || {
+            stdout.lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
+        });
+        Self { child, lines: lines.into() }
+    }
+
     #[track_caller]
     pub fn line(&self) -> String {
         self.lines.lock().unwrap().recv_timeout(Duration::from_secs(60)).unwrap()
+    }
+
+    /// Presses Ctrl-C, and returns the exit code.
+    #[cfg(unix)]
+    pub fn interrupt(&mut self) -> Option<i32> {
+        let killed = Command::new("kill").args(["-INT", &self.child.id().to_string()]).status();
+        assert!(killed.unwrap().success());
+        self.child.wait().unwrap().code()
     }
 
     /// The `HOST:PORT` in its ready line.

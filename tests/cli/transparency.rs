@@ -1,19 +1,12 @@
 //! The published directory: honest, rolled back, and shown two ways.
 
 use std::fs;
+use std::time::SystemTime;
 
-use ampoule_atsync::{Commit, PublicKey};
-use serde_json::Value;
+use ampoule_atsync::{Commit, Curve, Ledger, PublicKey, Record, SigningKey};
+use serde_json::{Value, json};
 
 use crate::site::{Running, Site};
-
-/// Starts the relay again with `--publish`, and returns its DID and that URL.
-fn publish(site: &mut Site, listen: &str) -> (String, String) {
-    site.start_relay_with(&["--publish", listen]);
-    let line = site.relay.as_ref().unwrap().line();
-    let (did, url) = line.strip_prefix("publishing ").unwrap().split_once(" on ").unwrap();
-    (did.to_owned(), url.to_owned())
-}
 
 /// The last line of an audit that must fail.
 fn findings(site: &Site, home: &str, args: &[&str]) -> Value {
@@ -50,7 +43,7 @@ fn split(site: &Site) -> Running {
 #[test]
 fn an_auditor_hears_of_every_change_of_keys_once_and_members_find_nothing() {
     let mut site = Site::with_team(&["ana", "bo"]);
-    let (did, url) = publish(&mut site, "127.0.0.1:0");
+    let (did, url) = site.publish("127.0.0.1:0");
     let audit = ["audit", &url, "--allow-private", "--did", &did];
     let joined = site.lines("auditor", &audit);
     let joined: Vec<_> = joined.iter().filter(|line| line["change"] == "joined").collect();
@@ -121,6 +114,21 @@ fn a_relay_that_shows_two_members_different_keys_for_a_third_is_caught() {
 }
 
 #[test]
+fn a_second_key_under_a_known_name_is_reported_and_the_first_keeps_the_name() {
+    let site = Site::with_team(&["ana", "bo"]);
+    let _twin = split(&site);
+    site.join("cy");
+    site.ok("impostor", &["join", &site.ok("twin", &["invite", "cy"]), "--kit", "impostor.kit"]);
+    site.ok("ana", &["sync"]);
+    site.ok("ana", &["relays", &site.column("bo", &["relays"], "url")[0]]);
+    assert!(site.warnings("ana", &["sync"]).contains("the name cy to a second key"));
+    assert_eq!(
+        site.column("ana", &["verify", "cy"], "fingerprint"),
+        site.column("cy", &["whoami"], "fingerprint")
+    );
+}
+
+#[test]
 fn a_device_that_is_shown_one_history_and_then_another_has_both_commits() {
     let site = Site::new(&["ana", "bo"]);
     let _twin = split(&site);
@@ -139,13 +147,13 @@ fn a_device_that_is_shown_one_history_and_then_another_has_both_commits() {
 #[test]
 fn an_auditor_reports_a_rollback_and_then_the_second_history() {
     let mut site = Site::new(&["ana"]);
-    let (did, url) = publish(&mut site, "127.0.0.1:0");
+    let (did, url) = site.publish("127.0.0.1:0");
     site.ok("relay", &["backup", "old"]);
     site.join("bo");
     let args = [&url, "--allow-private"];
     assert!(site.warnings("auditor", &[&["audit"], &args[..]].concat()).contains(&did));
     restore(&mut site, "old");
-    publish(&mut site, url.strip_prefix("http://").unwrap());
+    site.publish(url.strip_prefix("http://").unwrap());
     let commits = evidence(&findings(&site, "auditor", &args), "rollback", &did);
     assert!(commits[0].rev() > commits[1].rev());
     site.join("cy");
@@ -156,22 +164,7 @@ fn an_auditor_reports_a_rollback_and_then_the_second_history() {
 #[test]
 fn a_member_reports_a_published_record_that_is_not_what_it_was_given() {
     let mut site = Site::new(&["ana", "bo"]);
-    site.relay = None;
-    // The operator signs another key for bo into the repository, and leaves the directory alone.
-    let secrets = fs::read(site.path("relay/ampoule.keys")).unwrap();
-    let (root, ..): (ampoule_jose::PrivateKey, Ignored, Ignored, Ignored) =
-        rmp_serde::from_slice(&secrets[15..]).unwrap();
-    let key = ampoule_atsync::SigningKey::from_bytes(ampoule_atsync::Curve::P256, &root.expose())
-        .unwrap();
-    let record = serde_json::json!({"$type": "org.ampoule.identity", "name": "bo", "fingerprint": "0", "keys": []});
-    let write = (
-        ampoule::Listing::path("bo").parse().unwrap(),
-        ampoule_atsync::Record::from_json(&record).ok(),
-    );
-    edit_meta(&site, |rows| {
-        let mut ledger = ampoule_atsync::Ledger::new(rows).chained();
-        ledger.write((&key.public().did(), &key), [write], std::time::SystemTime::now()).unwrap();
-    });
+    tamper(&mut site, [("bo", Some(0))]);
     site.start_relay();
     site.ok("ana", &["group", "create", "team"]);
     assert!(
@@ -205,6 +198,55 @@ fn a_member_reports_a_relay_that_goes_back_or_stops_proving() {
         let report = findings(&site, "ana", &[]);
         evidence(&report["discrepancies"][0], kind, report["did"].as_str().unwrap());
     }
+}
+
+#[test]
+fn an_auditor_reports_a_key_that_is_replaced_and_a_record_that_is_removed() {
+    let mut site = Site::new(&["ana", "bo"]);
+    tamper(&mut site, [("bo", Some(7)), ("ana", None)]);
+    let (_, url) = site.publish("127.0.0.1:0");
+    let lines = site.lines("auditor", &["audit", &url, "--allow-private"]);
+    let [.., replaced, removed] = &lines[..] else { panic!("{lines:?}") };
+    let told = |line: &Value| json!([line["identity"], line["change"], line["fingerprint"]]);
+    assert_eq!(told(replaced), json!(["bo", "replaced", "7"]));
+    assert_eq!(
+        told(removed),
+        json!(["ana", "removed", site.json("ana", &["whoami"])["fingerprint"]])
+    );
+}
+
+#[test]
+fn a_member_reads_many_commits_in_pages_but_no_more_than_its_directory_can_explain() {
+    let mut site = Site::new(&["ana"]);
+    tamper(&mut site, (0..600).map(|number| ("ghost", Some(number))));
+    let (_, url) = site.publish("127.0.0.1:0");
+    let last = site.column("auditor", &["audit", &url, "--allow-private"], "rev").pop().unwrap();
+    assert_eq!(site.json("ana", &["audit"])["rev"], last);
+
+    tamper(&mut site, (0..1500).map(|number| ("ghost", Some(number))));
+    site.start_relay();
+    assert_eq!(findings(&site, "ana", &[])["discrepancies"][0]["discrepancy"], "unproved");
+}
+
+/// The operator stops the relay and signs a commit for each of these names and fingerprints, but leaves the
+/// directory alone.
+fn tamper(site: &mut Site, changes: impl IntoIterator<Item = (&'static str, Option<u32>)>) {
+    site.relay = None;
+    let secrets = fs::read(site.path("relay/ampoule.keys")).unwrap();
+    let (root, ..): (ampoule_jose::PrivateKey, Ignored, Ignored, Ignored) =
+        rmp_serde::from_slice(&secrets[15..]).unwrap();
+    let key = SigningKey::from_bytes(Curve::P256, &root.expose()).unwrap();
+    edit_meta(site, |rows| {
+        let mut ledger = Ledger::new(rows).chained().with_window(u64::MAX);
+        for (name, fingerprint) in changes {
+            let record = fingerprint.map(|it| {
+                json!({"$type": "org.ampoule.identity", "name": name, "fingerprint": it.to_string(), "keys": []})
+            });
+            let path = ampoule::Listing::path(name).parse().unwrap();
+            let write = (path, record.map(|json| Record::from_json(&json).unwrap()));
+            ledger.write((&key.public().did(), &key), [write], SystemTime::now()).unwrap();
+        }
+    });
 }
 
 type Ignored = serde::de::IgnoredAny;

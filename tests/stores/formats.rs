@@ -72,6 +72,7 @@ fn write_this_releases_fixtures() {
         "state_hash": site.json("bo", &["status", "team", "--offline"])["state_hash"],
         "link": site.invite("di"),
         "at": write_at_store(&site),
+        "follower": watch(release, &mut site),
     });
     site.relay = None;
     let homes = ["ana", "bo", "relay"]
@@ -108,6 +109,20 @@ fn record(site: &Site, home: &str) -> Exchange {
         exchange.from_relay.extend(answered);
     }
     exchange
+}
+
+/// Packs an auditor's file and a follower's, and returns the host and the follower's next message.
+fn watch(release: &str, site: &mut Site) -> serde_json::Value {
+    let (_, url) = site.publish("127.0.0.1:0");
+    let follow =
+        |count| ["at", "follow", &url, "--allow-private", "--cursor", "0", "--count", count];
+    site.ok("auditor", &["audit", &url, "--allow-private"]);
+    site.ok("follower", &follow("4"));
+    for home in ["auditor", "follower"] {
+        fs::rename(fixtures::at_file(site, home), site.path(&format!("{home}.at"))).unwrap();
+        pack(release, site, &format!("{home}.at"));
+    }
+    json!({"host": url, "next": site.lines("follower", &follow("5"))[4]})
 }
 
 fn write_at_store(site: &Site) -> serde_json::Value {

@@ -1,13 +1,15 @@
 """Anyone may write to the directory, but only some statements count."""
 
+import json
 from dataclasses import replace
 from itertools import product
 
+import msgpack
 import pytest
 from jwcrypto.jwk import JWK
 
 from ascp_catalogue import Certificate
-from ascp_homes import Home
+from ascp_homes import Home, failure
 from ascp_keyframes import Keyframe
 from ascp_libraries import new_key, public_part
 from ascp_members import Member, fresh_name
@@ -215,6 +217,36 @@ def test_an_identitys_own_rotation_is_followed(ana, eve):
     certificates = {certificate["id"]: certificate for certificate in report["certificates"]}
     assert [uuid for uuid, c in certificates.items() if c["active"]] == [eve.signer.id]
     assert certificates[old.id]["ended"]
+
+
+def test_a_key_that_the_root_replaces_is_reported_and_refused_until_it_is_verified(org, library):
+    org.device("bo")
+    ana, eve = Home(org, "ana"), Member(org, library)
+    assert ana.trust("bo")["binding"] == "directory"
+    with (org.folder / "relay" / "ampoule.keys").open("rb") as keys:
+        keys.seek(15)
+        secrets = msgpack.Unpacker(keys).unpack()
+    root = Certificate(eve.known.root.id, json.loads(secrets[0]))
+    victim, rightful = eve.known.identities["bo"], eve.known.bound("bo")
+    forced = Certificate(new_id(), new_key("Ed25519"))
+    declared = eve.say(certificate_node(forced.key, "auth", "assert"), forced.id, root.id)
+    eve.publish(declared + eve.say(activation(victim, forced), author=root.id), signer=root)
+
+    process = org.spawn("ana", "--json", "ascp", "trust", "bo")
+    output, errors = process.communicate(timeout=PATIENCE)
+    report = json.loads(output)
+    assert (process.returncode, report["binding"], report["rebound"]) == (1, "changed", True)
+    assert report["fingerprint"] == fingerprint(forced.key)
+    assert "root has replaced the key of bo" in errors
+    assert "has changed" in failure(org, "ana", "ascp", "add", ana.create(), "bo")
+
+    # To a device that met the forced key first, it is the rightful one that is a change.
+    assert Home(org, "late").trust("bo")["fingerprint"] == fingerprint(forced.key)
+    eve.publish(eve.say(activation(victim, rightful), author=root.id), signer=root)
+    org.group("late", "team")
+    assert "has changed" in failure(org, "late", "group", "add", "team", "bo")
+    org.run("late", "verify", "bo", org.run("bo", "whoami")[0]["fingerprint"])
+    assert org.run("late", "group", "add", "team", "bo")[0]["added"] == ["bo"]
 
 
 def test_old_posts_outlive_a_rotation_and_the_old_key_signs_no_new_ones(library, ana, eve):

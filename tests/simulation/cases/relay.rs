@@ -103,3 +103,18 @@ fn what_a_relay_acknowledges_and_forgets_is_given_to_it_again() {
     shown.retain(|text| text.starts_with("text"));
     assert_eq!(shown, texts);
 }
+
+#[test]
+fn a_relay_that_rewrites_its_history_while_the_directory_is_still_is_caught_within_an_hour() {
+    let mut team = Team::writers(0);
+    let before = team.world.relay_disk.copy();
+    team.world.join("late");
+    team.world.sync(0);
+    team.world.relay_disk = before;
+    team.world.crash(Host::Relay);
+    for (wait, is_caught) in [(0, false), (58 * MINUTE, false), (2 * MINUTE, true)] {
+        team.world.wait(wait);
+        assert!(team.world.sync(0));
+        assert_eq!(team.notices(0).contains(&NoticeKind::Transparency), is_caught);
+    }
+}
