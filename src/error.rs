@@ -191,7 +191,8 @@ impl From<alsp::Closed> for Error {
                 ErrorKind::Unreachable.because(format!("{closed}; try again later"))
             }
             Unknown => ErrorKind::UnknownDevice.because(
-                "the relay or peer does not know this device; if it was removed, link or recover a new one",
+                "the relay or peer does not know this device; if it was removed, link or recover a new one, \
+                 but if the relay was restored from a backup, wait until an older device has synced",
             ),
             Refused(fault) | RefusedUnverified(fault) if fault.code == alsp::Code::Unauthorized => {
                 ErrorKind::BadLink.because(crate::name::printable(&fault.reason))

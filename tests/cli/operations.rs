@@ -168,6 +168,7 @@ fn the_fullest_logs_hold_no_content_no_name_of_a_group_and_no_secret() {
     run("new", &["recover", "--kit", "ana.kit"]);
 
     let [log, kit] = ["log", "ana.kit"].map(|it| fs::read_to_string(site.path(it)).unwrap());
+    assert!(log.contains("Created a new organisation in relay."));
     assert!(log.contains("debug: ") && log.contains("info: "), "{log}");
     for text in ["attack at dawn", "conspiracy", PASSPHRASE] {
         let listed = format!("{:?}", text.as_bytes());
@@ -219,6 +220,34 @@ fn a_backup_of_a_running_relay_serves_and_gets_back_what_is_newer() {
     site.ok("ana", &["sync"]);
     assert_eq!(site.texts("bo", "team"), ["before", "after"]);
     assert_eq!(site.texts("cy", "team"), ["after"]);
+}
+
+#[test]
+fn a_device_newer_than_a_restored_backup_loses_nothing_by_waiting_or_by_its_bundle() {
+    for waits in [true, false] {
+        let mut site = Site::with_team(&["ana", "bo"]);
+        site.ok("relay", &["backup", "copy"]);
+        site.ok("second", &["recover", "--kit", "bo.kit"]);
+        site.ok("second", &["send", "team", "since the backup"]);
+        site.ok("ana", &["sync"]);
+        site.relay = None;
+        fs::remove_dir_all(site.path("relay")).unwrap();
+        fs::rename(site.path("copy"), site.path("relay")).unwrap();
+        site.start_relay();
+        site.fails("second", &["sync"], "wait until an older device has synced");
+
+        let (helper, survivor) = if waits { ("ana", "second") } else { ("third", "third") };
+        if !waits {
+            site.ok("second", &["export", "bundle"]);
+            site.ok("third", &["recover", "--kit", "bo.kit", "--from", "bundle"]);
+        }
+        site.ok(helper, &["sync"]);
+        site.fails("bo", &["sync"], "does not know this device");
+        site.ok(survivor, &["send", "team", "since the restore"]);
+        for home in ["ana", survivor] {
+            assert_eq!(site.texts(home, "team"), ["since the backup", "since the restore"]);
+        }
+    }
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Running a relay, and the commands in its home.
 
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -105,7 +106,13 @@ pub enum StoreCommand {
 pub async fn run(cx: &mut Context, args: RelayArgs) -> Outcome {
     let scheme = if args.behind_proxy { "ws" } else { "wss" };
     let web = if args.tls_key.is_some() { "https" } else { "http" };
-    let (stop, relay) = (stop_signal()?, Relay::start(cx.home()?, args.config()?).await?);
+    let (stop, home) = (stop_signal()?, cx.home()?);
+    let founds = args.mirror.is_none() && !home.read_dir().is_ok_and(|mut it| it.next().is_some());
+    let relay = Relay::start(&home, args.config()?).await?;
+    // A mistyped `--home` must not pass for a restart.
+    if founds {
+        let _ = writeln!(io::stderr(), "Created a new organisation in {}.", home.display());
+    }
     cx.out.line(format_args!("listening on {scheme}://{}", relay.address()))?;
     if let Some(address) = relay.metrics_address() {
         cx.out.line(format_args!("metrics on http://{address}/metrics"))?;
