@@ -158,7 +158,7 @@ fn an_auditor_reports_a_rollback_and_then_the_second_history() {
     assert!(commits[0].rev() > commits[1].rev());
     site.join("cy");
     assert_eq!(evidence(&findings(&site, "auditor", &args), "two-histories", &did).len(), 3);
-    site.ok("auditor", &["audit", &url, "--allow-private", "--forget"]);
+    assert_eq!(site.warnings("auditor", &["audit", &url, "--allow-private", "--forget"]), "");
 }
 
 #[test]

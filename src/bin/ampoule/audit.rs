@@ -41,7 +41,7 @@ pub struct AuditArgs {
     /// Also report the changes that earlier audits have
     #[arg(long, requires = "url")]
     all: bool,
-    /// Start afresh, once what was found has been explained
+    /// Start afresh, once what was found has been explained. The DID stays, unless `--did` is given
     #[arg(long)]
     forget: bool,
     #[command(flatten)]
@@ -105,8 +105,8 @@ async fn as_member(cx: &mut Context, args: AuditArgs) -> Outcome {
 async fn from_outside(cx: &mut Context, url: Origin, args: AuditArgs) -> Outcome {
     let (client, file) =
         (args.network.client([&url])?, state_file(cx, "audit", &url.to_string(), "json")?);
-    let awaited = if args.forget { None } else { recall(&file)? };
-    let did = match args.did.map(|key| key.did()).or(awaited.as_ref().map(|it| it.did().clone())) {
+    let known = recall(&file).or_else(|why| if args.forget { Ok(None) } else { Err(why) })?;
+    let did = match args.did.map(|key| key.did()).or(known.as_ref().map(|it| it.did().clone())) {
         Some(did) => did,
         None => {
             let listed = client.query(&url, "listRepos", &[("limit", "1")]).await?;
@@ -129,7 +129,7 @@ async fn from_outside(cx: &mut Context, url: Origin, args: AuditArgs) -> Outcome
     options.backfill = true;
     options.limits.resyncs = Rate::new(0, Duration::ZERO);
     let mut follower = Follower::start(url, Store::in_memory()?, options).await?;
-    let awaited = awaited.filter(|commit| *commit.did() == did);
+    let awaited = known.filter(|commit| *commit.did() == did && !args.forget);
     let mut auditor = Auditor {
         out: &mut cx.out,
         did,
