@@ -152,3 +152,19 @@ fn a_usage_error_has_colour_unless_no_color_is_set() {
         });
     }
 }
+
+#[test]
+fn the_last_admin_is_asked_before_leaving() {
+    let site = Site::with_team(&["ana", "bo"]);
+    for (answer, outcome, members) in [("\r", "make another admin", 2), ("y\r", "Left team.", 1)] {
+        let mut terminal = Terminal::open(&site, "ana", &["group", "leave", "team"]);
+        terminal.shows(&["last admin"]);
+        terminal.press(answer);
+        terminal.shows(&[outcome]);
+        terminal.child.wait().unwrap();
+        assert_eq!(
+            site.json("bo", &["status", "team"])["members"].as_array().unwrap().len(),
+            members
+        );
+    }
+}

@@ -6,6 +6,7 @@ use ampoule::{Policy, Role, Suite, Window, printable};
 use clap::{ArgAction, Args, Subcommand};
 use serde_json::{Value, json};
 
+use crate::input;
 use crate::output::{Failure, Outcome, Output, warn};
 use crate::session::{Context, Session};
 use crate::values::{self, Limit};
@@ -38,7 +39,7 @@ pub enum GroupCommand {
         #[arg(required = true, value_name = "IDENTITY")]
         identities: Vec<String>,
     },
-    /// Leave a group, with all your devices
+    /// Leave a group, with all your devices. Its last admin should make another first
     Leave {
         /// The group's name or id
         group: String,
@@ -143,9 +144,23 @@ pub async fn group(cx: &mut Context, command: GroupCommand) -> Outcome {
             }
             GroupCommand::Leave { group } => {
                 let group = session.node.group(&group).await?;
+                let (me, mut others) = (session.node.identity(), group.status().await?.members);
+                let own = others.iter().position(|it| it.identity == me.name);
+                let is_admin = own.is_some_and(|at| others.remove(at).role == Role::Admin);
+                let is_orphaned =
+                    !others.is_empty() && others.iter().all(|it| it.role != Role::Admin);
+                if is_admin
+                    && is_orphaned
+                    && !input::agrees(
+                        "You are its last admin. Leave, and freeze its membership for good?",
+                    )
+                {
+                    return Err(Failure::new(
+                        "not left; first make another admin, with `group add --role admin`",
+                    ));
+                }
                 group.leave().await?;
-                let members = group.status().await?.members;
-                if !members.is_empty() && members.iter().all(|it| it.role != Role::Admin) {
+                if is_orphaned {
                     warn("the group has no admin now, so nobody can add or remove a member");
                 }
                 (json!({"group": group.name()}), format!("Left {}.", group.name()))

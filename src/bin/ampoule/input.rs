@@ -132,6 +132,16 @@ pub fn passphrase(
     }
 }
 
+/// Asks someone at a terminal. A script is taken at its word.
+pub fn agrees(question: &str) -> bool {
+    if !io::stdin().is_terminal() || !io::stderr().is_terminal() {
+        return true;
+    }
+    let (_, mut answer) = (write!(io::stderr(), "{question} [y/N] "), String::new());
+    io::stdin().read_line(&mut answer).is_ok()
+        && matches!(&*answer.trim().to_lowercase(), "y" | "yes")
+}
+
 /// A login whose prompt goes to standard error.
 pub fn login(device_code: bool) -> Login {
     let show = |prompt: &LoginPrompt| {
