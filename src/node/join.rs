@@ -71,6 +71,11 @@ impl Node {
             }
             (Sort::Device, _) => Self::start(collect(folder, link).await?).await?,
         };
+        node.command(|turn| {
+            turn.await_groups();
+            Ok(())
+        })
+        .await?;
         // The device exists now, whatever becomes of this.
         if let Err(error) = node.sync().await {
             tracing::warn!("joined, but the first sync failed: {error}");

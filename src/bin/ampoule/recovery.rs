@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::args::{KitCommand, SourceArgs};
 use crate::output::{Failure, Outcome, check_report, warn};
-use crate::session::Context;
+use crate::session::{Context, show_arrival};
 use crate::values::count;
 use crate::{bar, input};
 
@@ -36,6 +36,7 @@ pub async fn recover(
         node.identity().name,
         node.device_id()
     );
+    show_arrival(&node).await?;
     node.close().await?;
     for group in &recovered.without_history {
         warn(format!("{group} is back without history: its policy is `--recoverable false`"));

@@ -143,7 +143,9 @@ impl Session {
         loop {
             tokio::select! {
                 () = &mut stop => return Ok(()),
-                event = self.notices.next() => show(event?),
+                event = self.notices.next() => if let Event::Notice(notice) = event? {
+                    warn(notice);
+                },
             }
         }
     }
@@ -154,19 +156,30 @@ impl Session {
 
     /// Leaves out a kind that the command's result tells of.
     pub async fn show_notices_but(&mut self, told: Option<NoticeKind>) -> Outcome {
-        while let Some(event) = self.notices.try_next().await? {
-            if !matches!(&event, Event::Notice(notice) if Some(notice.kind) == told) {
-                show(event);
-            }
-        }
-        Ok(())
+        show(&mut self.notices, |kind| Some(kind) != told).await
     }
 }
 
-fn show(event: Event) {
-    if let Event::Notice(notice) = event {
-        warn(notice);
+/// Shows what a new device has met on its way, but not the old troubles of its groups.
+pub async fn show_arrival(node: &Node) -> Outcome {
+    use NoticeKind::{KeyReplaced, Missing, NameTaken, StraySeat, Transparency};
+    let is_due =
+        |kind| matches!(kind, KeyReplaced | Missing | NameTaken | StraySeat | Transparency);
+    show(&mut node.events_after(0).without_messages(), is_due).await
+}
+
+/// Those that have come already. A run of the same words is shown once.
+async fn show(notices: &mut Events, is_due: impl Fn(NoticeKind) -> bool) -> Outcome {
+    let mut last = String::new();
+    while let Some(event) = notices.try_next().await? {
+        if let Event::Notice(notice) = event
+            && is_due(notice.kind)
+            && std::mem::replace(&mut last, notice.to_string()) != last
+        {
+            warn(notice);
+        }
     }
+    Ok(())
 }
 
 /// Ends at Ctrl-C, or when the system asks the process to stop. It listens from the call on.

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::args::{DeviceCommand, JoinArgs};
 use crate::output::{Outcome, warn};
-use crate::session::{Context, stop_signal};
+use crate::session::{Context, show_arrival, stop_signal};
 use crate::{escrow, input};
 
 const MAX_LINK_LEN: usize = 64 * 1024;
@@ -56,6 +56,7 @@ pub async fn join(cx: &mut Context, args: JoinArgs) -> Outcome {
         }
         None => Node::join(cx.home()?, &link, kit.as_ref()).await?,
     };
+    show_arrival(&node).await?;
     escrow::describe(&node.escrow().await?).into_iter().for_each(warn);
     let (identity, device) = (node.identity().name.clone(), node.device_id().to_owned());
     node.close().await?;

@@ -270,7 +270,8 @@ impl<'t> Turn<'_, 't> {
             });
         self.widened |= before.dormant != after.dormant;
         self.record(log, |record| *record = after)?;
-        if let Some(stated) = stated.filter(|_| self.state.profile.stage == Stage::Ready) {
+        let has_arrived = self.state.profile.stage == Stage::Ready && !self.state.is_arriving;
+        if let Some(stated) = stated.filter(|_| has_arrived) {
             self.report_suffix(group, &stated)?;
         }
         if removed {

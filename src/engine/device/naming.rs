@@ -8,9 +8,15 @@ use crate::engine::index::log_of;
 use crate::{NoticeKind, Result, name};
 
 impl Turn<'_, '_> {
+    /// Reports no name until [`order_names`](Self::order_names).
+    pub fn await_groups(&mut self) {
+        self.state.is_arriving = true;
+    }
+
     /// Names the groups again on a device that has just arrived, and got them all at once: those that
     /// its member founded first, and then in the order of joining, as far as the logs show it.
     pub fn order_names(&mut self) -> Result<()> {
+        self.state.is_arriving = false;
         let mut named = Vec::new();
         for group in self.groups() {
             if let Some(stated) = self.view(group.id)?.0.name().map(name::tamed) {

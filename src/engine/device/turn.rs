@@ -52,6 +52,8 @@ pub(super) struct State {
     pub(super) channels: Channels,
     /// This member's devices, until the directory changes.
     pub(super) own_devices: Option<Vec<Listed>>,
+    /// Whether groups' names are yet to be put in order, and so not worth reporting.
+    pub(super) is_arriving: bool,
     /// Lasting troubles that have been reported since the start.
     reported: BTreeSet<String>,
 }
@@ -116,6 +118,7 @@ impl State {
             groups: BTreeMap::new(),
             channels: Channels::load(&tables.meta)?,
             own_devices: None,
+            is_arriving: false,
             reported: BTreeSet::new(),
             profile,
             secrets,
