@@ -16,11 +16,16 @@ use crate::{Error, ErrorKind, Result, link, name};
 /// How long an address has to itself before the next is tried too.
 const HEAD_START: Duration = Duration::from_millis(300);
 
+/// How long a side that ends a session waits for its reason to reach the peer.
+const PARTING_TIME: Duration = Duration::from_secs(1);
+
 #[derive(Clone)]
 pub(crate) struct Connection {
     pub(crate) id: ConnectionId,
     pub(super) outputs: WeakUnboundedSender<Output>,
     pub(super) progress: watch::Receiver<Progress>,
+    /// Its sender is dropped with the socket.
+    pub(super) socket: watch::Receiver<()>,
 }
 
 #[derive(Clone, Default)]
@@ -111,14 +116,16 @@ impl Connection {
             observe(it.traffic);
             it.synced >= number || it.ending.is_some()
         });
-        let done = done.await;
-        match done.as_deref() {
-            Ok(Progress { synced, ending: Some(ending), .. }) if *synced < number => {
-                Err(ending.clone())
-            }
-            Ok(_) => Ok(()),
-            Err(_) => Err(Ending::Failed(stopped())),
+        let ending = match done.await.as_deref() {
+            Ok(Progress { synced, ending: Some(ending), .. }) if *synced < number => ending.clone(),
+            Ok(_) => return Ok(()),
+            Err(_) => return Err(Ending::Failed(stopped())),
+        };
+        // The caller may exit on this error, which would take the unsent reason with it.
+        if matches!(ending, Ending::Closed(Closed::Refusing(_)) | Ending::Failed(_)) {
+            let _ = tokio::time::timeout(PARTING_TIME, self.socket.clone().changed()).await;
         }
+        Err(ending)
     }
 
     /// Waits for a challenge that takes a login. If none comes, it waits for ever.

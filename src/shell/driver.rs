@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use ampoule_alsp::ws::Socket;
 use ampoule_alsp::{ConnectionId, Input, Output};
+use futures_util::FutureExt;
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
 
@@ -158,7 +159,9 @@ impl<E: Engine> Door<E> {
         let id = ConnectionId(self.connections.fetch_add(1, Ordering::Relaxed));
         let ((outputs, pending), (progress, watched)) =
             (unbounded_channel(), watch::channel(Progress::default()));
-        let connection = Connection { id, outputs: outputs.downgrade(), progress: watched };
+        let (open, is_open) = watch::channel(());
+        let connection =
+            Connection { id, outputs: outputs.downgrade(), progress: watched, socket: is_open };
         self.send(Job::Open(id, first, Port { outputs, progress }));
         let door = self.clone();
         let deliver = move |input: Input| {
@@ -174,7 +177,7 @@ impl<E: Engine> Door<E> {
                 door.send(Job::Input(id, input, permit));
             }
         };
-        (connection, socket.run(pending, deliver))
+        (connection, socket.run(pending, deliver).map(move |()| drop(open)))
     }
 }
 

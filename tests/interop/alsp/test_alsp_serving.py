@@ -82,6 +82,13 @@ def test_a_device_refuses_a_server_whose_key_is_not_in_the_directory(org, me, li
     assert org.texts("bo", "team", "--offline") == []
 
 
+def test_a_device_says_why_it_refuses_a_server_before_it_exits(org, me, listener):
+    me.party = replace(me.party, key=generate(), kid=None)
+    # An exit that does not wait for the socket loses about one error in ten.
+    verdicts = [serve_bo(org, listener, me)[1].errors()[-1] for _ in range(40)]
+    assert set(verdicts) == {("invalid_auth", True)}
+
+
 def test_a_device_does_not_name_its_group_to_a_server_that_is_no_member(org, team, listener):
     eve = org.newcomer("eve").join()
     org.run("bo", "sync")
