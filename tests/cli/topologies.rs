@@ -51,6 +51,22 @@ fn a_third_device_carries_entries_between_two_that_never_meet() {
 }
 
 #[test]
+fn a_full_sync_compares_the_logs_and_carries_only_what_is_missing() {
+    let site = Site::with_team(&["ana", "bo"]);
+    site.write("lines", (0..500).map(|number| format!("{number}\n")).collect::<String>());
+    site.ok("ana", &["send", "team", "--one-by-one", "--lines", "lines"]);
+    let sync = |args: &[&str], field: &str| site.json("bo", args)[field].as_u64().unwrap();
+    assert!(sync(&["sync"], "entries_received") >= 500);
+
+    let (resumed, compared) =
+        (sync(&["sync"], "bytes_sent"), sync(&["sync", "--full"], "bytes_sent"));
+    assert!(compared > resumed + 500, "{compared} bytes beside {resumed}");
+    site.ok("ana", &["send", "team", "one more"]);
+    assert!((1..10).contains(&sync(&["sync", "--full"], "entries_received")));
+    assert_eq!(site.column("bo", &["read", "team", "--offline"], "text").len(), 501);
+}
+
+#[test]
 fn a_mirror_carries_old_and_new_groups_both_ways_and_outlives_its_relay() {
     let mut site = Site::with_team(&["ana", "bo"]);
     site.write("lines", (0..500).map(|number| format!("{number}\n")).collect::<String>());
