@@ -42,6 +42,7 @@ impl Node {
     }
 
     /// The events past an earlier reader's [cursor](Events::cursor) on this home. With 0, all there ever were.
+    /// If the home has not come that far, reading fails with [`InvalidInput`](crate::ErrorKind::InvalidInput).
     pub fn events_after(&self, cursor: u64) -> Events {
         let (node, changed) = (self.clone(), self.0.driver.changed());
         Events { node, changed, read: cursor, cursor, messages: true, fetched: VecDeque::new() }

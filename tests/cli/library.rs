@@ -61,6 +61,17 @@ async fn a_reader_that_falls_far_behind_or_comes_back_later_loses_no_event() {
 }
 
 #[tokio::test]
+async fn a_cursor_past_the_last_event_is_refused() {
+    let site = Site::with_team(&["ana"]);
+    let (node, _) = general(&site, "ana").await;
+    node.disconnect().await;
+    let last = node.events().await.unwrap().cursor();
+    assert!(node.events_after(last).try_next().await.unwrap().is_none());
+    let refused = node.events_after(last + 1).try_next().await.unwrap_err();
+    assert_eq!(refused.kind(), ErrorKind::InvalidInput);
+}
+
+#[tokio::test]
 async fn dropped_futures_lose_nothing_and_repeat_nothing() {
     let site = Site::with_team(&["ana", "bo"]);
     let ((ana, channel), (bo, _)) = (general(&site, "ana").await, general(&site, "bo").await);

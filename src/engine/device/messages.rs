@@ -13,7 +13,7 @@ use crate::engine::history::{Found, Reader, Spot, Tray, content};
 use crate::engine::index::log_of;
 use crate::engine::table::{Direction, take};
 use crate::message::Section;
-use crate::{Content, Error, Event, Message, Page, Position, Result, Status};
+use crate::{Content, Error, ErrorKind, Event, Message, Page, Position, Result, Status};
 
 /// A page ends once it holds this many bytes.
 const PAGE_LEN: usize = 16 * 1024 * 1024;
@@ -106,6 +106,11 @@ impl<'t> Turn<'_, 't> {
     /// Some of the events past `cursor`, which it moves on, with their numbers. It returns none only at the
     /// end. Messages are left out unless `messages` is set.
     pub fn events(&mut self, cursor: &mut u64, messages: bool) -> Result<Vec<(u64, Event)>> {
+        if *cursor > self.latest_event()? {
+            let message = "the cursor is past this home's last event, so it is of another home, or \
+                           of this one before it was restored; start again from 0";
+            return Err(ErrorKind::InvalidInput.because(message));
+        }
         let (mut events, mut room) = (Vec::new(), Room { messages: 4096, bytes: PAGE_LEN });
         while !room.is_full()
             && let Some((last, news)) = news::next(&self.tables.history, *cursor)?
