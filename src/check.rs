@@ -20,7 +20,7 @@ pub async fn repair(home: impl AsRef<Path>) -> Result<Checked> {
 }
 
 async fn examine(home: &Path, repair: bool) -> Result<Checked> {
-    let (folder, advice) = (Folder::at(home)?, "give another with `--home`");
+    let (folder, advice) = (Folder::at(home)?, "give another folder as the home");
     if store::database(&folder)?.is_some() {
         return blocking(move || Hub::open(store::existing(&folder)?, false)?.check(repair)).await;
     }

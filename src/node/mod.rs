@@ -75,7 +75,7 @@ impl std::fmt::Debug for Node {
 impl Node {
     /// Opens the home of a device that has [joined](Self::join). It does not connect.
     pub async fn open(home: impl AsRef<Path>) -> Result<Self> {
-        let advice = "run `ampoule join` first, or give another with `--home`";
+        let advice = "`join` first, or give another folder as the home";
         let platform = Folder::at(home.as_ref())?.existing(advice)?;
         Self::start(blocking(|| Device::open(platform)).await?).await
     }
@@ -212,7 +212,8 @@ impl Node {
     }
 
     /// Disconnects, erases what is due, and closes the home for all clones of this node. Dropping the
-    /// last clone does the same in the background.
+    /// last clone does the same in the background. It does not wait for the outbox: to see that sent,
+    /// [`sync`](Self::sync) first.
     pub async fn close(self) -> Result<()> {
         self.0.network.stop();
         self.0.driver.stop().await

@@ -11,7 +11,7 @@ use crate::engine::{Backing, Hub, Platform, move_store};
 use crate::shell::{Door, Folder, StoreFile, StoreKey, system_platform};
 use crate::{Error, ErrorKind, Moved, Result};
 
-const NO_RELAY: &str = "give the home of a relay with `--home`";
+const NO_RELAY: &str = "give the home of a relay";
 
 /// The URL of a PostgreSQL database, such as `postgres://ampoule:secret@db.example.org/ampoule`.
 ///

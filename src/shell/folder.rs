@@ -34,7 +34,7 @@ impl Folder {
         let path = std::path::absolute(path).map_err(|why| Error::file("use", path, &why))?;
         let wrong = |why| Err(ErrorKind::WrongHome.because(format!("{} {why}", path.display())));
         if path.exists() && !path.is_dir() {
-            wrong("is not a folder; give another with `--home`")
+            wrong("is not a folder; give a folder as the home")
         } else if path.join(KEYS).exists() && !path.join(DATABASE).exists() {
             wrong("has lost its database; `recover` into a new home")
         } else {

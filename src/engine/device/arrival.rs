@@ -243,5 +243,5 @@ impl Turn<'_, '_> {
 }
 
 fn occupied() -> Error {
-    ErrorKind::AlreadyExists.because("this home is a device already; give another with `--home`")
+    ErrorKind::AlreadyExists.because("this home is a device already; give an empty home")
 }

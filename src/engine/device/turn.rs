@@ -103,7 +103,7 @@ impl State {
 
     pub(super) fn load(tables: &mut Tables<'_>) -> Result<Self> {
         if tables.vacant {
-            let message = "no device has joined in this home; run `ampoule join` there";
+            let message = "no device has joined in this home; `join` there first";
             return Err(ErrorKind::WrongHome.because(message));
         }
         let profile: Option<Profile> = tables.meta.load(PROFILE)?;

@@ -121,7 +121,7 @@ impl State {
             Self::read(tables)?
         };
         if (&profile.identity, profile.root) != (&link.identity, link.route.root) {
-            let message = "this home is another relay's; give an empty one with `--home`";
+            let message = "this home is another relay's; give an empty one";
             return Err(ErrorKind::AlreadyExists.because(message));
         }
         if let Some(invite) = &mut secrets.invite {
