@@ -256,7 +256,7 @@ fn bench_times_every_step_and_draws_them() {
     let flags = [
         "bench",
         "--size",
-        "20000",
+        "20KB",
         "--members",
         "3",
         "--window",
@@ -270,6 +270,8 @@ fn bench_times_every_step_and_draws_them() {
         outcome["steps"].as_array().unwrap(),
         std::fs::read_to_string(site.path("bench.html")).unwrap(),
     );
+    assert_eq!(outcome["size"], 20_000);
+    assert_eq!(outcome["version"], env!("CARGO_PKG_VERSION"));
     assert_eq!((steps.len(), page.matches("<svg").count()), (12, 2));
     for step in steps {
         assert!(step["seconds"].as_f64().unwrap() > 0.0);
@@ -277,5 +279,6 @@ fn bench_times_every_step_and_draws_them() {
     }
     site.write("kit", "precious");
     site.fails("nowhere", &[&flags[..], &["kit"]].concat(), "not a report");
+    site.fails("nowhere", &["bench", "--report", "absent/page"], "a folder that exists");
     site.fails("nowhere", &["bench", "--threads", "60000"], "ask for no more");
 }

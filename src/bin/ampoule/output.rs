@@ -81,7 +81,10 @@ impl From<ampoule::Error> for Failure {
 /// A report replaces nothing but an earlier page, and so never a kit or a bundle.
 pub fn check_report(path: &Path) -> Outcome {
     let mut start = String::new();
-    if path.is_file() {
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+    if path.is_dir() || folder.is_some_and(|folder| !folder.is_dir()) {
+        return Err(Failure::file("write", path, "name a file in a folder that exists"));
+    } else if path.is_file() {
         let read = File::open(path)
             .and_then(|file| file.take(HTML.len() as u64).read_to_string(&mut start));
         if read.is_err() || !(start.is_empty() || start.eq_ignore_ascii_case(HTML)) {

@@ -36,6 +36,11 @@ pub fn bytes_or_unlimited(text: &str) -> Result<Limit, &'static str> {
         .ok_or("write a size as 65536 or 64KiB, or `unlimited`")
 }
 
+pub fn message_size(text: &str) -> Result<usize, &'static str> {
+    let size = scaled(text, &SIZE_UNITS).filter(|size| (1..=24_000).contains(size));
+    size.map(|size| size as usize).ok_or("write a size from 1 to 24000, as 256 or 4KiB")
+}
+
 pub fn window(text: &str) -> Result<Window, &'static str> {
     text.trim().parse().ok().and_then(Window::new).ok_or("a skip window is 16 to 65536")
 }

@@ -23,8 +23,8 @@ const MAX_BYTES: usize = 16 * 1024 * 1024;
 #[derive(Args)]
 pub struct BenchArgs {
     /// The bytes of each message, up to 24000
-    #[arg(long, value_name = "BYTES", default_value_t = 256, value_parser = value_parser!(u16).range(1..=24_000))]
-    size: u16,
+    #[arg(long, value_name = "BYTES", default_value_t = 256, value_parser = values::message_size)]
+    size: usize,
     /// The members of the group, 2 to 1000; up to 10 of them send
     #[arg(long, value_name = "N", default_value_t = 11, value_parser = value_parser!(u16).range(2..=1000))]
     members: u16,
@@ -34,7 +34,7 @@ pub struct BenchArgs {
     /// aes256 or chacha20
     #[arg(long, default_value = "aes256", value_parser = values::suite)]
     suite: Suite,
-    /// How many threads work side by side, each in a group of its own
+    /// How many threads work side by side, each in a group of its own; at most one for each core
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..))]
     threads: u16,
     /// Also write the outcome as an HTML page
@@ -59,8 +59,7 @@ pub async fn run(out: &mut Output, args: BenchArgs) -> Outcome {
             count(cores, "thread")
         )));
     }
-    let (size, members, mut policy) =
-        (usize::from(args.size), usize::from(args.members), Policy::default());
+    let (size, members, mut policy) = (args.size, usize::from(args.members), Policy::default());
     (policy.skip_window, policy.suite) = (Some(args.window), args.suite);
     let messages = MAX_MESSAGES.min(MAX_BYTES / size / 512 * 512);
     let setup = Setup { size, members, policy, messages };
@@ -68,11 +67,11 @@ pub async fn run(out: &mut Output, args: BenchArgs) -> Outcome {
     timings.push(steps::replay(&setup).await?);
 
     let (window, suite) = (args.window.get(), values::suite_name(args.suite));
+    let (version, arch) = (env!("CARGO_PKG_VERSION"), std::env::consts::ARCH);
     let about = format!(
-        "Ampoule {} on {}, with {}. Messages of {size} bytes, {members} members, window {window}, {suite}, {}.",
-        env!("CARGO_PKG_VERSION"),
-        std::env::consts::ARCH,
+        "Ampoule {version} on {arch}, with {}. Messages of {}, {members} members, window {window}, {suite}, {}.",
         count(cores, "core"),
+        count(size, "byte"),
         count(threads, "thread")
     );
     let rows = timings.iter().map(|(name, unit, seconds)| {
@@ -83,7 +82,7 @@ pub async fn run(out: &mut Output, args: BenchArgs) -> Outcome {
     let table: String =
         rows.iter().map(|[name, each, rate]| format!("\n{name:<34}{each:>10}{rate:>20}")).collect();
     out.result(
-        json!({"size": size, "members": members, "window": window, "suite": suite, "threads": threads, "steps": steps.collect::<Vec<_>>()}),
+        json!({"version": version, "arch": arch, "cores": cores, "size": size, "members": members, "window": window, "suite": suite, "threads": threads, "steps": steps.collect::<Vec<_>>()}),
         format_args!("{about}\n\n{:<34}{:>10}{:>20}{table}", "", "each", "in a second"),
     )?;
     args.report.map_or(Ok(()), |path| {
@@ -131,7 +130,7 @@ fn page(about: &str, timings: &[Timing], rows: &[[String; 3]]) -> String {
          <title>Ampoule on this machine</title>\n\
          <style>body{{font:16px/1.5 system-ui,sans-serif;max-width:56rem;margin:2rem auto;padding:0 1rem}}\
          svg{{margin:1rem 0}}th{{text-align:left}}td{{text-align:right;padding-left:2rem}}</style>\n\
-         <h1>Ampoule on this machine</h1>\n<p>{about} Each time is the best of three rounds.</p>\n{charts}\
+         <h1>Ampoule on this machine</h1>\n<p>{about} Each time is the best of three rounds. The charts' scales are logarithmic.</p>\n{charts}\
          <table>\n<tr><th>step<td><b>each</b><td><b>in a second</b>\n{rows}</table>\n"
     )
 }
