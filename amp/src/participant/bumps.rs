@@ -118,7 +118,7 @@ impl Participant {
 
     /// The canonical checkpoint if it is sound, under `root`, in the latest epoch and with the
     /// ratchet still in window A. Otherwise a new one.
-    fn current_checkpoint<S: Store>(
+    pub(super) fn current_checkpoint<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
         seat: SeatId,

@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ampoule_journal::{
-    AgreementKey, Body, Cause, Epoch, FactId, Reason, RecoveryWrap, Root, SeatId, SeatWrap, Secret,
-    Store, StoreError, Wrap, Wraps,
+    AgreementKey, Body, Cause, Epoch, FactId, PublicKey, Reason, RecoveryWrap, Root, SeatId,
+    SeatWrap, Secret, Store, StoreError, Wrap, Wraps,
 };
-use ampoule_reduce::{MAX_RECIPIENTS, Recipient, RootInfo, RootRank};
+use ampoule_reduce::{MAX_RECIPIENTS, Recipient, RootInfo, RootRank, Seat};
 
 use super::{Env, Participant};
 use crate::keyring::HeldRoot;
@@ -50,6 +50,25 @@ impl Participant {
             Some(top) if self.fits(env, top)? => Ok(top),
             _ => self.write_root(env, seat, Cause::Routine),
         }
+    }
+
+    /// A root for just `author` and the live seats of `devices`: `last` if it is one, or a new one.
+    pub(super) fn narrow_root<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        author: SeatId,
+        devices: &BTreeSet<PublicKey>,
+        last: Option<RootRank>,
+    ) -> Result<RootRank, Error> {
+        let chosen = |seat: &Seat| seat.id == author || devices.contains(&seat.key);
+        if let Some(last) = last {
+            let root = self.root_info(env.store, last.id)?;
+            let seats = self.reducer.roster().live_seats().filter(|seat| chosen(seat));
+            if root.recipients.iter().map(|to| to.seat).eq(seats.map(|seat| seat.id)) {
+                return Ok(last);
+            }
+        }
+        self.write_root_for(env, author, Cause::Routine, Some(&chosen))
     }
 
     /// Makes an emergency bump if a trigger calls for one, and returns its root.
@@ -173,6 +192,17 @@ impl Participant {
         author: SeatId,
         cause: Cause,
     ) -> Result<RootRank, Error> {
+        self.write_root_for(env, author, cause, None)
+    }
+
+    /// With `chosen`, only those seats and their members' recovery keys get it.
+    fn write_root_for<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        author: SeatId,
+        cause: Cause,
+        chosen: Option<&dyn Fn(&Seat) -> bool>,
+    ) -> Result<RootRank, Error> {
         let (group, top) = (self.group(), self.reducer.top_root());
         let roster = self.reducer.roster();
         if roster.live_seats().count().max(roster.active_grants().count()) > MAX_RECIPIENTS {
@@ -184,10 +214,14 @@ impl Participant {
         let secret = RootSecret(Secret::generate(env.rng));
         let commitment = secret.commitment(group, author, parent);
 
-        let seats =
-            roster.live_seats().map(|seat| Some((seat.id, self.reducer.agreement_key(seat.id)?)));
-        let (seats, recovery) =
-            (seats.collect::<Option<Vec<_>>>().ok_or(Error::NoSeat)?, self.recovery_keys());
+        let seats = || roster.live_seats().filter(|seat| chosen.is_none_or(|chosen| chosen(seat)));
+        let mut recovery = self.recovery_keys();
+        if chosen.is_some() {
+            let theirs = seats().filter_map(|seat| Some(roster.grant(seat.grant)?.recovery));
+            recovery = &recovery & &theirs.collect();
+        }
+        let seats = seats().map(|seat| Some((seat.id, self.reducer.agreement_key(seat.id)?)));
+        let seats = seats.collect::<Option<Vec<_>>>().ok_or(Error::NoSeat)?;
         let keys: Vec<_> = seats.iter().map(|(_, (public, _))| *public).chain(recovery).collect();
         let sealed =
             wrap::seal_all(&secret, &commitment, &keys).ok_or(Error::Invalid(Reason::BadKey))?;

@@ -1,10 +1,11 @@
 //! The way down: guard, reduce, seal, log (AMP §7.2).
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ampoule_journal::{
     Body, Channel, ChannelId, Generation, MAX_PLAINTEXT_LEN, MessageId, MessagesBuilder, NONCE_LEN,
-    Place, Role, SeatId, Store, StoreError, Verdict,
+    Place, PublicKey, Role, SeatId, Store, StoreError, Verdict,
 };
 use ampoule_reduce::{Anchor, MessageOrder, RootRank};
 use serde::{Deserialize, Serialize};
@@ -45,6 +46,16 @@ pub struct Run {
     pub root: RootRank,
 }
 
+/// Whom messages are sealed for.
+pub(super) enum Audience<'a> {
+    All,
+    /// Those of `devices` that have a seat. `root` keeps the root that is written for them.
+    Only {
+        devices: &'a BTreeSet<PublicKey>,
+        root: &'a mut Option<RootRank>,
+    },
+}
+
 impl Participant {
     /// Seals `messages` now, writing first whatever root, bump or checkpoint the state calls for.
     /// Returns `None` if there are none, or if the flow budget has no room for the first.
@@ -54,6 +65,17 @@ impl Participant {
     pub fn seal<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
+        channel: ChannelId,
+        messages: &[Outgoing<'_>],
+        batching: Batching,
+    ) -> Result<Option<Run>, Error> {
+        self.seal_for(env, Audience::All, channel, messages, batching)
+    }
+
+    pub(super) fn seal_for<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        mut audience: Audience<'_>,
         channel: ChannelId,
         messages: &[Outgoing<'_>],
         batching: Batching,
@@ -74,7 +96,13 @@ impl Participant {
         let (mut rest, mut run) = (&messages[..affordable.count()], None::<Run>);
 
         while !rest.is_empty() {
-            let anchor = self.prepare(env, seat, channel)?;
+            let anchor = match &mut audience {
+                Audience::All => self.prepare(env, seat, channel)?,
+                Audience::Only { devices, root } => {
+                    let narrow = self.narrow_root(env, seat, devices, **root)?;
+                    self.current_checkpoint(env, seat, channel, *root.insert(narrow))?
+                }
+            };
             let first = self.reducer.channel(channel).map(|tally| tally.current_gen());
             let first = first.unwrap_or_default();
             let most = if batching == Batching::OneByOne { 1 } else { rest.len() };

@@ -16,12 +16,13 @@ const ACKS_PER_MINUTE: u64 = 12;
 
 impl Participant {
     /// Leaves a cloned seat, answers leaves, reissues voided removals, acknowledges the top root,
-    /// and votes on and commits bumps.
+    /// votes on and commits bumps, and queues what is owed to a device that has come back.
     ///
     /// Call it whenever this device has all that its peer has, and now and then while that stays so.
     /// It returns at once if no control fact has come since the last call.
     pub fn upkeep<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<(), Error> {
         self.local.flow.settle(env.seconds());
+        self.tend_shelves(env)?;
         if !self.needs_upkeep {
             return Ok(());
         }

@@ -1,18 +1,21 @@
 //! The outbox: messages are stored when they are sent, and sealed only when a peer can take them.
 
+mod parcel;
+mod shelf;
+
 use ampoule_journal::{
-    ChannelId, MAX_PLAINTEXT_LEN, MessageId, MessagesBuilder, NoteKey, Place, Role, Secret, Store,
-    StoreError, Suite,
+    ChannelId, MAX_PLAINTEXT_LEN, MessageId, MessagesBuilder, Place, Role, Store, StoreError,
 };
 use ampoule_reduce::RootRank;
 use rand_core::CryptoRng;
 use serde::{Deserialize, Serialize};
-use zeroize::Zeroizing;
 
-use super::{Batching, Env, Outgoing, Participant, Run};
-use crate::{Cipher, Error};
+pub(super) use parcel::PARCEL;
+use parcel::{Parcel, decode, key, load};
 
-pub(super) const PARCEL: u8 = b'o';
+use super::send::Audience;
+use super::{Batching, Env, Outgoing, Participant};
+use crate::Error;
 
 /// Parcels are numbered, and `first <= unsealed <= end`.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -27,23 +30,8 @@ pub(super) struct Outbox {
     drawn: u32,
     /// A root above which there are only routine ones of this device, and when it wrote the first.
     pub(super) own_run: Option<(RootRank, u64)>,
-}
-
-/// Up to a fact's worth of messages for one channel.
-#[derive(Serialize, Deserialize)]
-struct Parcel {
-    channel: ChannelId,
-    batching: Batching,
-    /// A list of [`Outgoing`], encrypted under the outbox key.
-    #[serde(with = "serde_bytes")]
-    boxed: Vec<u8>,
-    count: usize,
-    /// How many leading messages a peer has confirmed.
-    confirmed: usize,
-    /// Those after them that are sealed.
-    run: Option<Run>,
-    /// How many leading messages have ever been sealed, and so delivered to the own inbox.
-    delivered: usize,
+    #[serde(default)]
+    shelves: Vec<shelf::Shelf>,
 }
 
 impl Participant {
@@ -90,17 +78,11 @@ impl Participant {
         if messages.iter().any(|message| message.plaintext.len() as u64 > limit) {
             return Err(Error::TooLarge { limit });
         }
-        let cipher = self.outbox_cipher(env);
         while !messages.is_empty() {
             let count = MessagesBuilder::capacity(messages.iter().map(|m| m.plaintext.len()));
             let (batch, rest) = messages.split_at(count);
-            let list = Zeroizing::new(rmp_serde::to_vec(batch).map_err(StoreError::new)?);
-            let boxed = cipher.seal_boxed(channel.as_bytes(), &list, env.rng)?;
-            let parcel =
-                Parcel { channel, batching, boxed, count, confirmed: 0, run: None, delivered: 0 };
-            env.store.save(key(self.local.outbox.end), &parcel)?;
-            self.local.outbox.end += 1;
-            self.local.outbox.len += count as u64;
+            let parcel = Parcel::new(channel, batch, batching, env, self.group())?;
+            self.local.outbox.push(env.store, &parcel)?;
             messages = rest;
         }
         Ok(())
@@ -109,18 +91,42 @@ impl Participant {
     /// Seals up to `facts` facts' worth of the outbox, and says whether there is more to seal now.
     /// Call it only after merging what the peer has. Messages that the guard chain holds back stay.
     pub fn flush<S: Store>(&mut self, env: &mut Env<'_, S>, facts: usize) -> Result<bool, Error> {
+        let mut narrow = None;
+        let more = self.seal_parcels(env, facts, &mut narrow)?;
+        // Witnesses and names come from the top root, so one for a few devices must not stay on top.
+        if narrow.is_some() {
+            self.usable_root(env, self.seat_as(Role::Writer)?)?;
+        }
+        Ok(more)
+    }
+
+    fn seal_parcels<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        facts: usize,
+        narrow: &mut Option<RootRank>,
+    ) -> Result<bool, Error> {
         for _ in 0..facts {
             let number = self.local.outbox.unsealed;
             if number == self.local.outbox.end || self.seat_as(Role::Writer).is_err() {
                 return Ok(false);
             }
-            let mut parcel = load(env.store, number)?;
-            let list = self.unbox(env, &parcel)?;
+            let mut parcel = load(env.store, key(number))?;
+            let list = parcel.unbox(env, self.group())?;
             let messages = decode(&list)?;
             let rest = messages.get(parcel.sealed()..).unwrap_or_default();
-            if let Some(run) = self.seal(env, parcel.channel, rest, parcel.batching)? {
+            let audience = match &parcel.only {
+                Some(devices) => Audience::Only { devices, root: narrow },
+                None => Audience::All,
+            };
+            if let Some(run) =
+                self.seal_for(env, audience, parcel.channel, rest, parcel.batching)?
+            {
                 parcel.run = Some(run.after(parcel.run));
                 parcel.delivered = parcel.delivered.max(parcel.sealed());
+                if parcel.sealed() == parcel.count {
+                    self.shelve(env, &mut parcel, &messages)?;
+                }
                 env.store.save(key(number), &parcel)?;
             }
             if parcel.sealed() < parcel.count {
@@ -135,7 +141,7 @@ impl Participant {
     pub fn confirm(&mut self, store: &mut impl Store, through: Place) -> Result<(), Error> {
         let outbox = &mut self.local.outbox;
         while outbox.first < outbox.end {
-            let mut parcel = load(store, outbox.first)?;
+            let mut parcel = load(store, key(outbox.first))?;
             let Some(run) = parcel.run.take_if(|run| run.last <= through) else { break };
             parcel.confirmed += run.count;
             outbox.len -= run.count as u64;
@@ -187,8 +193,10 @@ impl Participant {
     ) -> Result<(), Error> {
         let outbox = &mut self.local.outbox;
         for number in (outbox.first..outbox.end.min(outbox.unsealed + 1)).rev() {
-            let mut parcel = load(store, number)?;
-            if parcel.run.take_if(|run| lowest.is_none_or(|lowest| run.root < lowest)).is_some() {
+            let mut parcel = load(store, key(number))?;
+            if let Some(run) = parcel.run.take_if(|run| lowest.is_none_or(|it| run.root < it)) {
+                let sealed = parcel.confirmed..parcel.confirmed + run.count;
+                parcel.earlier.get_or_insert((run.root, sealed));
                 store.save(key(number), &parcel)?;
                 outbox.unsealed = number;
             }
@@ -205,8 +213,8 @@ impl Participant {
     pub fn unconfirmed<S: Store>(&self, env: &mut Env<'_, S>) -> Result<Vec<MessageId>, Error> {
         let mut ids = Vec::new();
         for number in self.local.outbox.first..self.local.outbox.end {
-            let parcel = load(env.store, number)?;
-            let list = self.unbox(env, &parcel)?;
+            let parcel = load(env.store, key(number))?;
+            let list = parcel.unbox(env, self.group())?;
             ids.extend(decode(&list)?.iter().skip(parcel.confirmed).map(|message| message.id));
         }
         // The pieces of a large message share an id.
@@ -227,9 +235,9 @@ impl Participant {
         mut visit: impl FnMut(Outgoing<'_>),
     ) -> Result<(), Error> {
         for number in self.local.outbox.unsealed..self.local.outbox.end {
-            let parcel = load(env.store, number)?;
+            let parcel = load(env.store, key(number))?;
             if parcel.channel == channel {
-                let list = self.unbox(env, &parcel)?;
+                let list = parcel.unbox(env, self.group())?;
                 decode(&list)?.into_iter().skip(parcel.delivered).for_each(&mut visit);
             }
         }
@@ -239,46 +247,21 @@ impl Participant {
     /// If the outbox is empty, erases its key, and with it what the disk may still have of the
     /// messages that passed through.
     pub fn shred_outbox<S>(&mut self, env: &mut Env<'_, S>) {
-        if self.local.outbox.len == 0
+        let outbox = &self.local.outbox;
+        if outbox.len == 0
+            && !outbox.shelves.iter().any(|shelf| self.is_awaited(shelf, env.seconds()))
             && env.keys.group(self.group()).is_some_and(|keys| keys.outbox.is_some())
         {
             env.keys.group_mut(self.group()).outbox = None;
         }
     }
+}
 
-    fn outbox_cipher<S>(&self, env: &mut Env<'_, S>) -> Cipher {
-        let cipher = |key: &Secret| Cipher::new(Suite::Aes256Gcm, key.expose());
-        match env.keys.group(self.group()).and_then(|keys| keys.outbox.as_ref()) {
-            Some(key) => cipher(key),
-            None => {
-                cipher(env.keys.group_mut(self.group()).outbox.insert(Secret::generate(env.rng)))
-            }
-        }
+impl Outbox {
+    fn push(&mut self, store: &mut impl Store, parcel: &Parcel) -> Result<(), StoreError> {
+        store.save(key(self.end), parcel)?;
+        self.end += 1;
+        self.len += parcel.count as u64;
+        Ok(())
     }
-
-    fn unbox<S>(&self, env: &mut Env<'_, S>, parcel: &Parcel) -> Result<Zeroizing<Vec<u8>>, Error> {
-        let list = self.outbox_cipher(env).open_boxed(parcel.channel.as_bytes(), &parcel.boxed);
-        Ok(list
-            .ok_or_else(|| StoreError::new("the outbox does not open with this device's keys"))?)
-    }
-}
-
-impl Parcel {
-    fn sealed(&self) -> usize {
-        self.confirmed + self.run.map_or(0, |run| run.count)
-    }
-}
-
-fn key(number: u64) -> NoteKey {
-    let mut name = [0; 32];
-    name[..8].copy_from_slice(&number.to_be_bytes());
-    NoteKey(PARCEL, name)
-}
-
-fn load(store: &impl Store, number: u64) -> Result<Parcel, StoreError> {
-    store.load(key(number))?.ok_or_else(|| StoreError::new("a part of the outbox is missing"))
-}
-
-fn decode(list: &[u8]) -> Result<Vec<Outgoing<'_>>, StoreError> {
-    rmp_serde::from_slice(list).map_err(|_| StoreError::new("a part of the outbox is damaged"))
 }
