@@ -9,6 +9,7 @@ use ampoule_journal::{
 
 use crate::changes::MessageChange;
 use crate::intake::Intake;
+use crate::keepers::Keepers;
 use crate::reducer::Reducer;
 use crate::roster::Standing;
 use crate::rules::MAX_TIPS;
@@ -94,22 +95,22 @@ impl Reducer {
     ) -> Result<(), StoreError> {
         let (mut share, mut gaps) = (Share::default(), Vec::new());
         for chain in [ChainKind::Control, ChainKind::Message] {
-            let tips = |id: &FactId| self.cut_tips(*id, seat, chain).iter().copied().collect();
-            let mut wanted: Vec<BTreeSet<Tip>> = match self.roster.view.standing(seat) {
-                Standing::Whole => Vec::new(),
-                Standing::Void => vec![BTreeSet::new()],
-                Standing::Cut(removals) => removals.iter().map(tips).collect(),
+            let mut keepers = match self.roster.view.standing(seat) {
+                Standing::Whole => Keepers::new(None::<[Tip; 0]>),
+                Standing::Void => Keepers::new([None]),
+                Standing::Cut(removals) => Keepers::new(
+                    removals.iter().map(|id| self.cut_tips(*id, seat, chain).iter().copied()),
+                ),
             };
             Chain::walk(store, seat, chain, |store, link| {
-                let keeping = wanted.iter_mut().map(|wanted| follow(wanted, &link));
-                let kept = keeping.filter(|kept| !kept).count() == 0;
+                let kept = keepers.visit(&link.tip, before(&link));
                 let verdict = if kept { Verdict::Effective } else { Verdict::Void };
                 if link.verdict == Verdict::Effective || (kept && link.verdict == Verdict::Void) {
                     self.recount(store, intake, &mut share, seat, chain, link, verdict)?;
                 }
                 Ok(true)
             })?;
-            gaps = wanted.into_iter().flatten().collect();
+            gaps = keepers.missing();
         }
         let log = self.seats.entry(seat).or_default();
         (log.share, log.gaps, log.unsaved) = (share, gaps, true);
@@ -160,9 +161,13 @@ impl Reducer {
 fn follow(wanted: &mut BTreeSet<Tip>, link: &Link) -> bool {
     let found = wanted.remove(&link.tip);
     if found {
-        wanted.extend(link.prev.map(|id| Tip { seq: link.tip.seq - 1, id }));
+        wanted.extend(before(link));
     }
     found
+}
+
+fn before(link: &Link) -> Option<Tip> {
+    Some(Tip { id: link.prev?, seq: link.tip.seq.checked_sub(1)? })
 }
 
 /// The highest usable facts that no other usable fact follows.

@@ -38,6 +38,7 @@
 mod changes;
 mod cut;
 mod intake;
+mod keepers;
 mod record;
 mod reducer;
 #[doc(hidden)]

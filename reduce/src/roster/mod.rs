@@ -251,11 +251,9 @@ impl Roster {
             Target::Grant(grant) => seat.grant == *grant && author.rank < seat.rank,
             Target::Device { device, kept } => {
                 let beneath = seat.path.strip_prefix(author.path.as_slice()).unwrap_or_default();
-                let mut removed = beneath.iter().skip_while(|key| *key != device);
                 seat.grant == author.grant
                     && (author.is_authority() || author.era == seat.era)
-                    && removed.next().is_some()
-                    && !removed.any(|key| kept.contains(key))
+                    && descends(beneath, device, kept)
             }
             Target::Predecessors => {
                 seat.grant == author.grant && !seat.is_authority() && seat.era < author.era
@@ -293,9 +291,19 @@ impl Seat {
         self.path.is_empty()
     }
 
+    /// Whether its device is `device` or was linked by it, and not by way of one in `kept`.
+    pub fn goes_with(&self, device: PublicKey, kept: &[PublicKey]) -> bool {
+        descends(&self.path, &device, kept)
+    }
+
     /// The order of power. A seat comes after whoever made it and whoever can remove it.
     pub fn precedence(&self) -> impl Ord + use<> {
         let within_grant = (!self.is_authority(), Reverse(self.era), self.path.len(), self.links);
         (self.rank, self.grant, within_grant, self.id)
     }
+}
+
+fn descends(path: &[PublicKey], device: &PublicKey, kept: &[PublicKey]) -> bool {
+    let mut rest = path.iter().skip_while(|key| *key != device);
+    rest.next().is_some() && !rest.any(|key| kept.contains(key))
 }

@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use ampoule_journal::{FactId, PublicKey, SeatId, Target, Tip};
 
 use super::{Deed, Roster, Seat};
+use crate::keepers::Keepers;
 
 /// The most live seats under one grant, so that no member can make roots too large to write.
 /// Further seats, the last in the order of power, are not recipients.
@@ -192,22 +193,30 @@ impl Roster {
     }
 
     fn surviving(&self, seat: SeatId, standing: &Standing, mut acts: Vec<FactId>) -> Vec<FactId> {
-        match standing {
-            Standing::Whole => {}
-            Standing::Void => acts.clear(),
-            Standing::Cut(removals) => {
-                for removal in removals {
-                    let mut kept = BTreeSet::new();
-                    for tip in self.cut(*removal, seat).into_iter().flat_map(|cut| &cut.acts) {
-                        let mut next = Some(*tip);
-                        while let Some(id) = next.filter(|id| kept.insert(*id)) {
-                            next = self.acts.get(&id).and_then(|act| act.before);
-                        }
-                    }
-                    acts.retain(|id| kept.contains(id));
-                }
+        let removals = match standing {
+            Standing::Whole => return acts,
+            Standing::Void => return Vec::new(),
+            Standing::Cut(removals) => removals,
+        };
+        let tips = |id: &FactId| self.cut(*id, seat).into_iter().flat_map(|cut| &cut.acts).copied();
+        let mut keepers = Keepers::new(removals.iter().map(tips));
+
+        // An act is visited once all those that follow it have been.
+        let before = |id: &FactId| self.acts.get(id).and_then(|act| act.before);
+        let mut followers = BTreeMap::<FactId, usize>::new();
+        acts.iter().filter_map(before).for_each(|id| *followers.entry(id).or_default() += 1);
+        let mut ready: Vec<_> =
+            acts.iter().filter(|id| !followers.contains_key(id)).copied().collect();
+        let mut kept = BTreeSet::new();
+        while let Some(id) = ready.pop() {
+            let before = before(&id);
+            kept.extend(keepers.visit(&id, before).then_some(id));
+            if let Some(left) = before.and_then(|before| followers.get_mut(&before)) {
+                *left -= 1;
+                ready.extend(before.filter(|_| *left == 0));
             }
         }
+        acts.retain(|id| kept.contains(id));
         acts
     }
 }

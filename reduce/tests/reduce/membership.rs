@@ -170,3 +170,20 @@ fn a_removed_device_is_no_recipient_under_a_concurrent_grant() {
     script.write(authority, Body::Removal(removal));
     assert_eq!(live(&script), [script.seats[0].id]);
 }
+
+#[test]
+fn many_cuts_of_a_long_chain_take_about_as_long_to_intersect_as_to_sign() {
+    let mut script = Script::new(1);
+    let (linked, start) = (script.link(0, 0), std::time::Instant::now());
+    let target = Target::Device { device: script.seats[linked].key.public(), kept: Vec::new() };
+    for _ in 0..8000 {
+        script.write(linked, Body::Leave(Leave { whole_grant: false, tip: None }));
+        let cut = vec![script.tips(linked)];
+        script.write(0, Body::Removal(Removal { target: target.clone(), cut }));
+    }
+    let (signing, mut replica) = (start.elapsed(), script.replica());
+    let start = std::time::Instant::now();
+    replica.restart();
+    assert!(start.elapsed() < 4 * signing, "{:?} against {signing:?}", start.elapsed());
+    assert!(replica.reducer.roster().has_parted(script.seats[linked].id));
+}
