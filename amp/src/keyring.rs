@@ -74,6 +74,8 @@ pub(crate) struct HeldKey {
     pub(crate) seat: SeatId,
     /// The position of the acknowledgement that published it. None for the seat's first key.
     pub(crate) seq: Option<u64>,
+    /// The root that this acknowledgement named. Whoever knows the key writes only higher ones.
+    pub(crate) above: Option<RootRank>,
     /// The lowest root that is wrapped to it.
     pub(crate) opens: Option<RootRank>,
     pub(crate) superseded: Option<u64>,
@@ -146,12 +148,13 @@ impl Keyring {
         before - self.old_prekeys.len()
     }
 
-    /// Whether it holds a secret of `group` that may be superseded. If not, and the device has a seat
-    /// there, [`Participant::erase`](crate::Participant::erase) has nothing to do.
-    pub fn has_spare(&self, group: GroupId, seated: bool) -> bool {
-        self.groups
-            .get(&group)
-            .is_some_and(|held| held.roots.len().max(held.keys.len()) > usize::from(seated))
+    /// Whether it may hold a superseded secret of `group`. If not,
+    /// [`Participant::erase`](crate::Participant::erase) has nothing to do. `top` is the group's top
+    /// root, if the device has a seat there.
+    pub fn has_spare(&self, group: GroupId, top: Option<RootRank>) -> bool {
+        self.groups.get(&group).is_some_and(|held| {
+            !held.roots.keys().eq(&top) || held.keys.len() > usize::from(top.is_some())
+        })
     }
 
     /// Lets roots be opened with the member's recovery key until this is called with `None`.
@@ -207,6 +210,16 @@ impl Keyring {
         self.pairs(group).find(|pair| pair.public == *key).map(|pair| &pair.secret).or(recovery)
     }
 
+    /// The lowest root of `group` that is wrapped to `key`.
+    pub(crate) fn lowest_opened(&self, group: GroupId, key: &AgreementKey) -> Option<RootRank> {
+        let mut own = self.groups.get(&group).into_iter().flat_map(|keys| &keys.keys);
+        let mut prekeys = self.old_prekeys.iter().chain([&self.prekey]);
+        match own.find(|held| held.key.public == *key) {
+            Some(held) => held.opens,
+            None => prekeys.find(|prekey| prekey.key.public == *key)?.opens.get(&group).copied(),
+        }
+    }
+
     /// Notes that `root`, of a group with this horizon, is wrapped to `key`.
     pub(crate) fn note_use(
         &mut self,
@@ -215,7 +228,9 @@ impl Keyring {
         root: RootRank,
         horizon: u64,
     ) {
-        for held in self.group_mut(group).keys.iter_mut().filter(|held| held.key.public == *key) {
+        // A backdated root must not make a key look older than a compromise, and have it erased early.
+        let keys = self.group_mut(group).keys.iter_mut().filter(|held| held.above < Some(root));
+        for held in keys.filter(|held| held.key.public == *key) {
             held.opens = Some(held.opens.map_or(root, |lowest| lowest.min(root)));
         }
         let prekeys = self.old_prekeys.iter_mut().chain([&mut self.prekey]);
@@ -265,7 +280,7 @@ impl KeyPair {
 
 impl HeldKey {
     pub(crate) fn new(key: KeyPair, seat: SeatId, seq: Option<u64>) -> Self {
-        Self { key, seat, seq, opens: None, superseded: None }
+        Self { key, seat, seq, above: None, opens: None, superseded: None }
     }
 }
 

@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 
 use ampoule_journal::{ChannelId, Commitment, GroupId, Malformed, Secret};
-use ampoule_reduce::RootRank;
+use ampoule_reduce::{Reducer, RootRank};
 use rand_core::CryptoRng;
 use serde::{Deserialize, Serialize};
 
@@ -21,6 +21,10 @@ pub const MAX_NAME_LEN: usize = 128;
 
 /// The most bytes of channel names in one fact. Senders restate those that a root leaves out.
 const MAX_STATED_LEN: usize = 16 * 1024;
+
+/// How many more names than channels are kept. A root can state a name before its channel is here,
+/// and a member can state any number that have none.
+const MAX_SPARE_NAMES: usize = 4096;
 
 /// The names that a device has learnt.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -80,10 +84,11 @@ impl Names {
     /// Learns from a statement, unless it contradicts the group's first fact.
     pub(crate) fn learn(
         known: &mut Option<Self>,
-        (group, commitment): (GroupId, Commitment),
+        (reducer, commitment): (&Reducer, Commitment),
         (rank, root): (RootRank, &RootSecret),
         sealed: &[u8],
     ) -> Option<()> {
+        let group = reducer.group();
         let plaintext = root.names_cipher().open_boxed(group.as_bytes(), sealed)?;
         let (key, name, channels): Statement = rmp_serde::from_slice(&plaintext).ok()?;
         let heard = Self { key, group: name, channels: BTreeMap::new() };
@@ -96,6 +101,10 @@ impl Names {
                 *stated = (*stated).max(Some(rank));
             }
         }
+        let spare = names.channels.len().saturating_sub(MAX_SPARE_NAMES);
+        if spare > 0 && spare > reducer.channels().count() {
+            names.channels.retain(|id, _| reducer.channel(*id).is_some());
+        }
         Some(())
     }
 
@@ -107,4 +116,31 @@ impl Names {
 
 pub(crate) fn checked(name: &str) -> Result<&str, Error> {
     if (1..=MAX_NAME_LEN).contains(&name.len()) { Ok(name) } else { Err(Error::BadName) }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+
+    use super::*;
+
+    #[test]
+    fn names_without_a_channel_do_not_pile_up() {
+        let rng = &mut rand::rngs::StdRng::seed_from_u64(1);
+        let (names, root) = (Names::new("g", rng).unwrap(), RootSecret(Secret::generate(rng)));
+        let (group, mut known) = (GroupId::UNBORN, None);
+        let rank = RootRank { epoch: Default::default(), id: group.genesis() };
+        let sizes = [0, 1, 2, 3, 4].map(|fact| {
+            let stated: Vec<_> = (0..1500).map(|number| format!("{fact}{number}")).collect();
+            let sealed = names.seal(group, stated.iter().map(String::as_str), &root, rng).unwrap();
+            Names::learn(
+                &mut known,
+                (&Reducer::new(group), names.commitment()),
+                (rank, &root),
+                &sealed,
+            );
+            known.as_ref().unwrap().channels.len()
+        });
+        assert_eq!(sizes, [1501, 3001, 0, 1501, 3001]);
+    }
 }

@@ -114,8 +114,8 @@ impl Group {
         self.command(move |turn, id| turn.remove(id, &identities)).await
     }
 
-    /// Leaves, with all of this member's devices. History stays readable here. It fails while the
-    /// flow budget holds messages back.
+    /// Leaves, with all of this member's devices. History stays readable here. It fails while
+    /// messages are queued, for want of a peer or of flow budget.
     pub async fn leave(&self) -> Result<()> {
         self.command(|turn, id| turn.leave(id)).await
     }

@@ -48,6 +48,24 @@ fn a_damaged_entry_is_found_and_fetched_again_and_history_keeps_what_no_key_open
 }
 
 #[test]
+fn an_unconfirmed_message_whose_entry_is_damaged_is_sealed_again_and_shows_once() {
+    let site = Site::with_team(&["ana", "bo"]);
+    site.ok("bo", &["sync"]);
+    site.ok("bo", &["send", "team", "only here", "--offline"]);
+    let id =
+        hex::decode(&site.column("bo", &["read", "team", "--offline", "--all"], "id")[0]).unwrap();
+    site.ok("bo", &["export", "bundle"]);
+    let bundle = fs::read(site.path("bundle")).unwrap();
+    corrupt(&site, "bo", bundle.windows(28).find(|window| window.starts_with(&id)).unwrap(), 30);
+    is_found_and_repaired(&site, "bo", "damaged entries");
+    site.ok("bo", &["sync"]);
+    for home in ["bo", "ana"] {
+        assert_eq!(site.column(home, &["read", "team", "--all"], "text"), ["only here"]);
+        assert_eq!(site.json(home, &["check"])["ok"], true);
+    }
+}
+
+#[test]
 fn a_damaged_index_or_snapshot_is_rebuilt() {
     let site = with_history();
     let (before, status) =

@@ -2,7 +2,7 @@
 
 use ampoule_amp::{Keyring, RootSecret};
 use ampoule_journal::*;
-use ampoule_reduce::Anchor;
+use ampoule_reduce::{Anchor, RootRank};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
@@ -180,6 +180,25 @@ impl Mallory {
         let Signed { bytes, tip } = signed.unwrap();
         self.messages = Some(tip);
         self.written.push(bytes);
+    }
+
+    /// A root above `parent` for just `seats` and herself, whose wraps are noise.
+    pub fn junk_root(&mut self, parent: Option<RootRank>, seats: &[SeatId]) -> RootRank {
+        let (reducer, wrap) = (&self.ledger.reducer, Wrap::from_bytes([9; 80]));
+        let to = |&seat| SeatWrap { seat, key: reducer.agreement_key(seat).unwrap().1, wrap };
+        let seats = seats.iter().chain([&self.seat]).map(to).collect();
+        let (epoch, suite) = (Epoch(parent.map_or(0, |it| it.epoch.0 + 1)), reducer.policy().suite);
+        self.write(Body::Wraps(Wraps { seats, recovery: Vec::new() }));
+        let id = self.write(Body::Root(Root {
+            parent: parent.map(|it| it.id),
+            epoch,
+            suite,
+            cause: Cause::Routine,
+            commitment: Commitment::from_bytes([9; 32]),
+            wraps: 1,
+            names: Vec::new(),
+        }));
+        RootRank { epoch, id }
     }
 
     fn secrets(&self) -> std::collections::BTreeMap<FactId, RootSecret> {

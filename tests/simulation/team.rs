@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use ampoule::{
     Batching, ChannelId, Content, Event, GroupId, NoticeKind, Policy, Role, Status, Window,
 };
+use ampoule_journal::SeatId;
 
 use crate::ledger::Ledger;
 use crate::mallory::Mallory;
@@ -91,6 +92,24 @@ impl Team {
 
     pub fn ledger(&mut self, phone: usize) -> Ledger {
         Ledger::new(self.group, &self.world.log_of(phone, self.group))
+    }
+
+    /// The live seat of a device, as the founder knows it.
+    pub fn seat(&mut self, phone: usize) -> SeatId {
+        let key = self.world.phones[phone].disk.keyring().device().public();
+        self.ledger(0).reducer.roster().live_seats().find(|seat| seat.key == key).unwrap().id
+    }
+
+    /// Whether a copy of a device's files opens any message that it holds.
+    pub fn is_exposed(&mut self, phone: usize) -> bool {
+        let (keyring, ledger) = (self.world.phones[phone].disk.keyring(), self.ledger(phone));
+        !ledger.opened(&ledger.plunder(&[keyring])).is_empty()
+    }
+
+    /// Carries all that one device has to another.
+    pub fn carry(&mut self, from: usize, to: usize) {
+        let bundle = self.world.export(from).unwrap();
+        self.world.import(to, &bundle, 100).unwrap();
     }
 
     pub fn notices(&mut self, phone: usize) -> Vec<NoticeKind> {

@@ -64,6 +64,8 @@ struct Wire {
     queues: [VecDeque<Input>; 2],
     unreported: [usize; 2],
     cut: bool,
+    /// Whether it stays open and delivers nothing.
+    stalled: bool,
     synced: u64,
     closed: Option<Closed>,
 }
@@ -219,8 +221,16 @@ impl World {
 
     /// Opens a wire, and has its dialler ask for a sync.
     pub fn dial(&mut self, from: Host, to: Host) -> usize {
-        let (queues, unreported, cut, synced, closed) = Default::default();
-        self.wires.push(Wire { ends: [from, to], queues, unreported, cut, synced, closed });
+        let (queues, unreported, cut, stalled, synced, closed) = Default::default();
+        self.wires.push(Wire {
+            ends: [from, to],
+            queues,
+            unreported,
+            cut,
+            stalled,
+            synced,
+            closed,
+        });
         let (wire, id) = (self.wires.len() - 1, ConnectionId(self.wires.len() as u64 - 1));
         self.wires[wire].queues[1].push_back(Input::Accepted { binding: None });
         self.feed(
@@ -292,12 +302,17 @@ impl World {
     /// Breaks a wire. Each end still gets some of what was on its way.
     pub fn cut(&mut self, wire: usize) {
         let wire = &mut self.wires[wire];
+        wire.stalled = false;
         if !std::mem::replace(&mut wire.cut, true) {
             for queue in &mut wire.queues {
                 queue.truncate(self.rng.random_range(0..=queue.len()));
                 queue.push_back(Input::Lost);
             }
         }
+    }
+
+    pub fn stall(&mut self, wire: usize) {
+        self.wires[wire].stalled = true;
     }
 
     pub fn open_wires(&self, at: Option<Host>) -> Vec<usize> {
@@ -307,7 +322,9 @@ impl World {
 
     /// Delivers a few inputs on one wire, or lets one device work. Returns whether there was anything.
     pub fn step(&mut self) -> bool {
-        let queues = (0..self.wires.len()).flat_map(|wire| [(wire, 0), (wire, 1)]);
+        let queues = (0..self.wires.len())
+            .filter(|wire| !self.wires[*wire].stalled)
+            .flat_map(|wire| [(wire, 0), (wire, 1)]);
         let waiting: Vec<_> =
             queues.filter(|(wire, end)| !self.wires[*wire].queues[*end].is_empty()).collect();
         let working: Vec<_> =

@@ -23,7 +23,7 @@ impl Participant {
         let seat = self.seat_as(Role::Admin)?;
         // Under a new root this checkpoint outranks all others, wherever the ratchet stands.
         self.rekey(env, Cause::Routine)?;
-        let root = self.usable_root(env, seat)?;
+        let root = self.usable_root(env, seat, channel)?;
         self.write_checkpoint(env, seat, channel, root, window).map(drop)
     }
 
@@ -48,15 +48,18 @@ impl Participant {
         self.current_checkpoint(env, seat, channel, root)
     }
 
-    /// Proposes an emergency bump in every channel that has none pending.
-    pub(super) fn bump_all<S: Store>(
+    /// Proposes an emergency bump in every channel that has none pending, or in `only` that one.
+    pub(super) fn bump_channels<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
         root: RootRank,
         cause: Cause,
+        only: Option<ChannelId>,
     ) -> Result<(), Error> {
         let Ok(seat) = self.seat_as(Role::Writer) else { return Ok(()) };
-        let stable = self.reducer.channels().filter(|(_, tally)| tally.pending_bump().is_none());
+        let stable = self.reducer.channels().filter(|(id, tally)| {
+            tally.pending_bump().is_none() && only.is_none_or(|only| only == *id)
+        });
         for channel in stable.map(|(id, _)| id).collect::<Vec<_>>() {
             let at = self.current_checkpoint(env, seat, channel, root)?;
             self.propose(env, seat, &at, cause)?;

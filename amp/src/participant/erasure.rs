@@ -1,5 +1,6 @@
 //! Forward secrecy: erasing roots, and the agreement keys that could unwrap them again.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::SystemTime;
 
 use ampoule_journal::{Cause, SeatId, Store};
@@ -7,7 +8,7 @@ use ampoule_reduce::RootRank;
 
 use super::{Env, Participant};
 use crate::Error;
-use crate::keyring::{HeldKey, is_over, seconds, start_of_wait};
+use crate::keyring::{HeldKey, HeldRoot, is_over, seconds, start_of_wait};
 
 /// The most roots of one group that wait for the horizon, so that a flood of them cannot swell the key
 /// file. That many carry 16 million messages at the default window.
@@ -44,9 +45,7 @@ impl Participant {
                 held.roots.insert(rank, root);
             }
         }
-        while held.roots.len() > MAX_HELD_ROOTS {
-            held.roots.pop_first();
-        }
+        self.shed(env.store, &mut held.roots)?;
         for mut key in std::mem::take(&mut held.keys) {
             if keep(self.fate_of_key(env.store, &key, awaited)?, &mut key.superseded) {
                 held.keys.push(key);
@@ -78,6 +77,35 @@ impl Participant {
         Ok(due)
     }
 
+    /// Whether an admin has declared a compromise above `root`.
+    pub(super) fn is_revoked(&self, root: Option<RootRank>) -> bool {
+        root.is_some() && self.reducer.revoking_root() > root
+    }
+
+    /// Drops roots beyond [`MAX_HELD_ROOTS`]: first those of removed seats, which must not be able to
+    /// crowd out the others, and then the lowest. The top one stays.
+    fn shed(
+        &mut self,
+        store: &impl Store,
+        roots: &mut BTreeMap<RootRank, HeldRoot>,
+    ) -> Result<(), Error> {
+        let excess = roots.len().saturating_sub(MAX_HELD_ROOTS);
+        if excess == 0 {
+            return Ok(());
+        }
+        let (top, mut order) = (self.reducer.top_root(), Vec::new());
+        for &rank in roots.keys().filter(|rank| Some(**rank) != top) {
+            let root = self.reducer.root(store, rank.id)?;
+            order
+                .push((root.is_some_and(|root| self.reducer.roster().is_uncut(root.author)), rank));
+        }
+        order.sort_unstable();
+        for (_, rank) in order.iter().take(excess) {
+            roots.remove(rank);
+        }
+        Ok(())
+    }
+
     fn fate_of_root(&mut self, store: &impl Store, rank: RootRank) -> Result<Fate, Error> {
         let top = self.reducer.top_root();
         if top == Some(rank) && self.seat().is_some() {
@@ -86,7 +114,7 @@ impl Participant {
         // A crash can leave a secret whose fact was never committed. The horizon takes it.
         let root = self.reducer.root(store, rank.id)?.filter(|_| top > Some(rank));
         let spent = root.is_some_and(|root| {
-            self.reducer.revoking_root() > Some(rank)
+            self.is_revoked(Some(rank))
                 || root.recipients.iter().all(|to| self.is_past_root(to.seat, rank))
         });
         Ok(if spent { Fate::Spent } else { Fate::Waiting })
@@ -118,14 +146,14 @@ impl Participant {
         if current == Some(held.key.public) && self.reducer.roster().is_live(held.seat) {
             return Ok(Fate::Current);
         }
-        if held.opens.is_some() && self.reducer.revoking_root() > held.opens {
+        if self.is_revoked(held.opens) {
             return Ok(Fate::Spent);
         }
         // A root names the facts that gave its keys. So a seat that has acknowledged a root wrapped
         // to a later key has seen that key, and will not wrap to this one again.
         let acknowledged = |seat: SeatId| self.reducer.acknowledged(seat).and_then(|ack| ack.root);
         let roots = self.reducer.roster().live_seats().map(|seat| acknowledged(seat.id));
-        let roots = roots.collect::<Option<std::collections::BTreeSet<_>>>();
+        let roots = roots.collect::<Option<BTreeSet<_>>>();
         let Some(mut roots) = roots.filter(|roots| !roots.is_empty()) else {
             return Ok(Fate::Waiting);
         };

@@ -1,5 +1,7 @@
 //! Founding a group, and changing who is in it.
 
+use std::collections::BTreeSet;
+
 use ampoule_journal::{
     Body, Cause, DeviceCard, DeviceLink, Genesis, Grant, GroupId, Leave, MemberCard, Policy,
     PolicyChange, PublicKey, Removal, Role, SeatCut, SeatId, Store, Target,
@@ -97,9 +99,12 @@ impl Participant {
         member: PublicKey,
     ) -> Result<(), Error> {
         let (seat, target) = (self.seat_as(Role::Admin)?, Target::Member(member));
-        let spared =
-            |theirs: &Seat| theirs.member == member && !self.reaches(seat, &target, theirs);
-        if self.reducer.roster().live_seats().any(spared) {
+        let roster = self.reducer.roster();
+        // A grant with no live device still has its recovery key, and its kit can seat one.
+        let spared = (roster.active_grants().filter(|grant| grant.member == member))
+            .filter_map(|grant| roster.seat(SeatId::new(grant.id, &member)))
+            .any(|theirs| !self.reaches(seat, &target, theirs));
+        if spared {
             return Err(Error::Outranked);
         }
         self.write_removal(env, seat, target)
@@ -146,7 +151,31 @@ impl Participant {
         for &seat in &seats {
             self.write_removal(env, seat, target.clone())?;
         }
-        Ok(!seats.is_empty())
+        Ok(self.remove_stray_grants(env, device, kept)? || !seats.is_empty())
+    }
+
+    /// A stolen admin device can give its own member a further grant, with seats only for itself.
+    /// No removal of a device reaches across grants, so that grant goes whole.
+    fn remove_stray_grants<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        device: PublicKey,
+        kept: &[PublicKey],
+    ) -> Result<bool, Error> {
+        let Some(own) = self.seat().cloned() else { return Ok(false) };
+        let roster = self.reducer.roster();
+        let strays = roster.seats_of(own.member).filter(|seat| {
+            roster.is_uncut(seat.id)
+                && seat.path.starts_with(&own.path)
+                && !own.path.contains(&device)
+                && seat.goes_with(device, kept)
+                && self.reaches(own.id, &Target::Grant(seat.grant), seat)
+        });
+        let grants: BTreeSet<_> = strays.map(|seat| seat.grant).collect();
+        for grant in &grants {
+            self.write_removal(env, own.id, Target::Grant(*grant))?;
+        }
+        Ok(!grants.is_empty())
     }
 
     /// Takes this member, with all its devices, out of the group. What it wrote stands.

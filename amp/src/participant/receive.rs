@@ -146,7 +146,12 @@ impl Participant {
         if let Some(secret) = env.keys.root_secret(group, rank)
             && let Some(commitment) = self.local.name_commitment
         {
-            Names::learn(&mut self.local.names, (group, commitment), (rank, secret), &sealed);
+            Names::learn(
+                &mut self.local.names,
+                (&self.reducer, commitment),
+                (rank, secret),
+                &sealed,
+            );
         }
         Ok(())
     }

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ampoule_journal::{
-    AgreementKey, Body, Cause, Epoch, FactId, PublicKey, Reason, RecoveryWrap, Root, SeatId,
-    SeatWrap, Secret, Store, StoreError, Wrap, Wraps,
+    AgreementKey, Body, Cause, ChannelId, Epoch, FactId, PublicKey, Reason, RecoveryWrap, Root,
+    SeatId, SeatWrap, Secret, Store, StoreError, Wrap, Wraps,
 };
 use ampoule_reduce::{MAX_RECIPIENTS, Recipient, RootInfo, RootRank, Seat};
 
@@ -32,20 +32,30 @@ impl Participant {
         let seat = self.seat().ok_or(Error::NoSeat)?.id;
         let root = self.write_root(env, seat, cause)?;
         if cause != Cause::Routine {
-            self.bump_all(env, root, cause)?;
+            self.bump_channels(env, root, cause, None)?;
         }
         Ok(())
     }
 
-    /// The top root if it fits, and otherwise a new one.
+    /// The root for the next fact of `channel`.
     pub(super) fn usable_root<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
         seat: SeatId,
+        channel: ChannelId,
     ) -> Result<RootRank, Error> {
-        if let Some(root) = self.answer_alarm(env)? {
-            return Ok(root);
+        match self.answer_alarm(env, seat, channel)? {
+            Some(root) => Ok(root),
+            None => self.fitting_root(env, seat),
         }
+    }
+
+    /// The top root if it fits, and otherwise a new one.
+    pub(super) fn fitting_root<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        seat: SeatId,
+    ) -> Result<RootRank, Error> {
         match self.reducer.top_root() {
             Some(top) if self.fits(env, top)? => Ok(top),
             _ => self.write_root(env, seat, Cause::Routine),
@@ -72,15 +82,21 @@ impl Participant {
     }
 
     /// Makes an emergency bump if a trigger calls for one, and returns its root.
+    ///
+    /// Only `channel` leaves its epoch. The root protects the others, and a member who can raise the
+    /// alarm can also make any number of them.
     pub(super) fn answer_alarm<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
+        seat: SeatId,
+        channel: ChannelId,
     ) -> Result<Option<RootRank>, Error> {
         if !self.local.alarm.fire(self.reducer.top_root(), env.seconds()) {
             return Ok(None);
         }
-        self.rekey(env, Cause::Suspicious)?;
-        Ok(self.reducer.top_root())
+        let root = self.write_root(env, seat, Cause::Suspicious)?;
+        self.bump_channels(env, root, Cause::Suspicious, Some(channel))?;
+        Ok(Some(root))
     }
 
     /// Unwraps a root that has just become valid, if it is wrapped to a key of this device.

@@ -129,7 +129,7 @@ impl Participant {
         let names = self.local.names.as_ref().ok_or(Error::NamesUnknown)?;
         let channel = names.id_of(self.group(), names::checked(name)?);
         if self.reducer.channel(channel).is_none() {
-            let root = self.usable_root(env, seat)?;
+            let root = self.usable_root(env, seat, channel)?;
             self.state_name(env, seat, channel, name, root)?;
         }
         Ok(channel)
@@ -142,7 +142,7 @@ impl Participant {
         seat: SeatId,
         channel: ChannelId,
     ) -> Result<Arc<Anchor>, Error> {
-        let root = self.usable_root(env, seat)?;
+        let root = self.usable_root(env, seat, channel)?;
         if let Some(names) = self.local.names.as_ref().filter(|n| n.is_unstated(channel, root))
             && let Some(name) = names.name_of(channel).map(str::to_owned)
         {
@@ -153,7 +153,7 @@ impl Participant {
         }
         let anchor = self.usable_checkpoint(env, seat, channel, root)?;
         // The canonical checkpoint may just have turned out to commit to the wrong key.
-        match self.answer_alarm(env)? {
+        match self.answer_alarm(env, seat, channel)? {
             Some(root) => self.usable_checkpoint(env, seat, channel, root),
             None => Ok(anchor),
         }

@@ -5,26 +5,42 @@ use std::collections::BTreeSet;
 use ampoule_journal::{
     Ack, Body, DeviceLink, FactId, Leave, Removal, Role, SeatCut, SeatId, Store, Target,
 };
+use ampoule_reduce::RootRank;
 
 use super::membership::fitting;
 use super::{Env, Participant};
-use crate::Error;
 use crate::keyring::{HeldKey, KeyPair};
+use crate::{Error, Keyring};
 
 /// The most acknowledgements per minute, so that a flood of roots is not multiplied by the seats.
 const ACKS_PER_MINUTE: u64 = 12;
 
 impl Participant {
-    /// Leaves a cloned seat, answers leaves, reissues voided removals, acknowledges the top root,
-    /// votes on and commits bumps, and queues what is owed to a device that has come back.
+    /// [Mends](Self::mend), and acknowledges the top root with a fresh agreement key.
     ///
     /// Call it whenever this device has all that its peer has, and now and then while that stays so.
     /// It returns at once if no control fact has come since the last call.
     pub fn upkeep<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<(), Error> {
+        self.needs_upkeep = self.attend(env, true)?;
+        Ok(())
+    }
+
+    /// Leaves a cloned seat, answers leaves, reissues voided removals, votes on and commits bumps, and
+    /// queues what is owed to a device that has come back.
+    ///
+    /// Call it in place of [`upkeep`](Self::upkeep) when nobody will hear of it soon. A replaced
+    /// agreement key is erased at the horizon, even if the others still wrap their roots to it. So
+    /// this replaces only a key that an admin has declared compromised.
+    pub fn mend<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<(), Error> {
+        self.attend(env, false).map(drop)
+    }
+
+    /// Returns whether the rate limit has put an acknowledgement off.
+    fn attend<S: Store>(&mut self, env: &mut Env<'_, S>, is_heard: bool) -> Result<bool, Error> {
         self.local.flow.settle(env.seconds());
         self.tend_shelves(env)?;
         if !self.needs_upkeep {
-            return Ok(());
+            return Ok(false);
         }
         let cloned = self.local.cloned.difference(&self.local.abandoned);
         for seat in cloned.copied().collect::<Vec<_>>() {
@@ -36,13 +52,14 @@ impl Participant {
         }
         let mut deferred = false;
         for seat in self.live_seats().map(|seat| seat.id).collect::<Vec<_>>() {
-            deferred |= !self.acknowledge(env, seat)?;
+            if is_heard || self.is_revoked(self.lowest_opened(env.keys, seat)) {
+                deferred |= !self.acknowledge(env, seat)?;
+            }
         }
         for channel in self.reducer.channels().map(|(id, _)| id).collect::<Vec<_>>() {
             self.witness(env, channel, false)?;
         }
-        self.needs_upkeep = deferred;
-        Ok(())
+        Ok(deferred)
     }
 
     /// Links a fresh seat with a fresh agreement key, which the other copy lacks, and leaves `old`.
@@ -80,7 +97,7 @@ impl Participant {
     /// power over. Otherwise a junior admin could borrow this one's rank.
     fn reissue<S: Store>(&mut self, env: &mut Env<'_, S>, voided: FactId) -> Result<(), Error> {
         let Ok(seat) = self.seat_as(Role::Admin) else { return Ok(()) };
-        let Some(Body::Removal(Removal { target: Target::Member(_), cut })) =
+        let Some(Body::Removal(Removal { target: Target::Member(_) | Target::Grant(_), cut })) =
             self.reducer.body(env.store, voided)?
         else {
             return Ok(());
@@ -108,8 +125,13 @@ impl Participant {
         reached.map(|seat| seat.grant).collect()
     }
 
-    /// Answers the top root, or replaces a key whose secret this device lacks. Returns `false` if
-    /// the rate limit puts that off.
+    /// The lowest root that is wrapped to the current agreement key of one of this device's seats.
+    fn lowest_opened(&self, keys: &Keyring, seat: SeatId) -> Option<RootRank> {
+        keys.lowest_opened(self.group(), &self.reducer.agreement_key(seat)?.0)
+    }
+
+    /// Answers the top root. Without a new one that opens, it still replaces a key that has been
+    /// used, or whose secret this device lacks. Returns `false` if the rate limit puts that off.
     fn acknowledge<S: Store>(&mut self, env: &mut Env<'_, S>, seat: SeatId) -> Result<bool, Error> {
         let group = self.group();
         let acknowledged = self.reducer.acknowledged(seat).and_then(|ack| ack.root);
@@ -122,6 +144,7 @@ impl Participant {
         }
         let current = self.reducer.agreement_key(seat);
         if root == acknowledged
+            && self.lowest_opened(env.keys, seat).is_none()
             && current.is_some_and(|(key, _)| env.keys.secret_of(group, &key).is_some())
         {
             return Ok(true);
@@ -133,7 +156,10 @@ impl Participant {
         let (key, tip) = (KeyPair::generate(env.rng), self.reducer.message_tip(seat));
         let ack = Ack { root: root.map(|root| root.id), key: key.public, tip };
         let seq = self.write(env, seat, Body::Ack(ack))?.seq;
-        env.keys.group_mut(group).keys.push(HeldKey::new(key, seat, Some(seq)));
+        env.keys
+            .group_mut(group)
+            .keys
+            .push(HeldKey { above: root, ..HeldKey::new(key, seat, Some(seq)) });
         Ok(true)
     }
 }

@@ -133,9 +133,9 @@ impl Profile {
         certificate: Option<Uuid>,
     ) -> Self {
         let (route, node_id) = (route.clone(), new_node_id(tables.rng));
-        let (retiring, (introduction, removed)) =
+        let (retiring, (introduction, removed, put_off)) =
             (stage == Stage::Recovering { retire: true }, Default::default());
-        Self { route, node_id, stage, certificate, introduction, retiring, removed }
+        Self { route, node_id, stage, certificate, introduction, retiring, removed, put_off }
     }
 }
 

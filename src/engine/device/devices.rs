@@ -176,12 +176,11 @@ impl Turn<'_, '_> {
             roster.seats().find(|seat| seat.key == own && info.seated).map(|seat| seat.member);
         let stray =
             roster.seats().filter(|seat| Some(seat.member) == member && roster.is_uncut(seat.id));
-        let stray = stray.filter(|seat| !roster.has_left(seat.grant)).map(|seat| seat.key);
-        for id in stray
-            .filter(|key| removed.iter().any(|(it, _)| it == key))
-            .map(device_id)
-            .collect::<Vec<_>>()
-        {
+        let stray: Vec<_> = stray.filter(|seat| !roster.has_left(seat.grant)).collect();
+        let lingering = removed
+            .iter()
+            .filter(|(key, kept)| stray.iter().any(|seat| seat.goes_with(*key, kept)));
+        for id in lingering.map(|(key, _)| device_id(*key)).collect::<Vec<_>>() {
             let text = format!(
                 "your removed device {id} has a seat in {}; run `device remove {id} --kit FILE`",
                 info.name

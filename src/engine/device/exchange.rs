@@ -296,9 +296,12 @@ impl<'a> Exchange<'a> {
     }
 
     fn tend(&mut self, turn: &mut Turn<'_, '_>, log: LogId) -> Result<()> {
-        if let Some(group) = turn.group_of(log).filter(|_| !self.endpoint.is_catching_up(log)) {
+        // One peer that never finishes must not keep this device from answering the others.
+        let waits = self.endpoint.is_catching_up(log)
+            && turn.state.records.get(&log).is_some_and(|it| it.is_catching_up(turn.seconds()));
+        if let Some(group) = turn.group_of(log).filter(|_| !waits) {
             self.caught_up = true;
-            turn.tend(group)?;
+            turn.tend(group, true)?;
         }
         Ok(())
     }

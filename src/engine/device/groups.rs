@@ -7,6 +7,7 @@ use ampoule_alsp::LogId;
 use ampoule_amp::{self as amp, Env, Participant};
 use ampoule_ascp::fold;
 use ampoule_journal::{FactId, GroupId, Place};
+use ampoule_reduce::RootRank;
 use serde::{Deserialize, Serialize};
 
 use super::turn::{Stage, State, Turn};
@@ -30,6 +31,8 @@ pub(super) struct Record {
     /// Whether this device has a seat, and whether it ever had one.
     pub(super) seated: bool,
     pub(super) was_seated: bool,
+    /// The top root, while it has a seat.
+    pub(super) top: Option<RootRank>,
     /// Whether the relay has refused it, so that it is not asked for until it is offered.
     pub(super) dormant: bool,
     /// Whether the devices that a recovery retired are still to be cut off.
@@ -50,6 +53,11 @@ impl Record {
     pub(super) fn load_all(meta: &Table<'_>) -> Result<BTreeMap<LogId, Self>> {
         let rows = meta.list(RECORD)?.into_iter();
         rows.map(|(log, record)| Ok((LogId::from_bytes(take(&mut &log[..])?), record))).collect()
+    }
+
+    /// Whether a catch-up is under way that is young enough to be waited for.
+    pub(super) fn is_catching_up(&self, now: u64) -> bool {
+        self.catching_up.is_some_and(|since| now.abs_diff(since) < super::MAX_DEFERRAL)
     }
 
     fn info(&self) -> Option<GroupInfo> {
@@ -247,6 +255,7 @@ impl<'t> Turn<'_, 't> {
         let mut after = Record {
             seated,
             was_seated: before.was_seated || seated || participant.name().is_some(),
+            top: reducer.top_root().filter(|_| seated),
             dormant: before.dormant && !seated,
             outbox: participant.outbox_len(),
             keep: reducer.policy().keep_messages,

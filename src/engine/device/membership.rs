@@ -79,18 +79,21 @@ impl Turn<'_, '_> {
         Ok(())
     }
 
-    /// Takes this member out of the group, after sealing what this device has still to send.
+    /// Takes this member out of the group. It fails while messages wait to be sealed: without a peer
+    /// they might get stale keys, and without a seat they could not be sealed again.
     pub fn leave(&mut self, group: GroupId) -> Result<()> {
         if !self.group_info(group)?.seated {
             let message = "you are not in that group any more; see `group list`";
             return Err(ErrorKind::NotPermitted.because(message));
         }
-        let held_back = self.act(group, |participant, env| {
-            participant.reseal_stale(env)?;
-            participant.flush(env, usize::MAX).map(|_| participant.has_unsealed())
-        })?;
-        if held_back {
-            let message = "the flow budget holds back messages of yours; leave when they are sent";
+        let participant = self.view(group)?.0;
+        if participant.has_unsealed() {
+            let message = match participant.reducer().policy().flow_budget {
+                Some(_) => {
+                    "messages of yours wait for a sync or for the flow budget; leave when they are sent"
+                }
+                None => "messages of yours are still queued; sync or export, and leave then",
+            };
             return Err(ErrorKind::NotYet.because(message));
         }
         self.act(group, |participant, env| participant.leave(env))

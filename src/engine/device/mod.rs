@@ -48,7 +48,7 @@ const UPKEEP_INTERVAL: u64 = 10;
 /// How often erasure is considered when nothing arrives, in seconds.
 const TIDY_INTERVAL: u64 = 60;
 
-/// For how long a catch-up puts erasure off, in seconds.
+/// For how long catch-ups put erasure and upkeep off, in seconds.
 const MAX_DEFERRAL: u64 = 10 * 60;
 
 /// A device's state machine.

@@ -2,16 +2,16 @@
 
 use std::collections::BTreeSet;
 
-use ampoule_journal::{AgreementSecret, Fact, GroupId, Place, SigningKey};
+use ampoule_journal::{AgreementSecret, ChannelId, Fact, GroupId, Place, SigningKey};
 use ampoule_reduce::Reducer;
 
 use super::turn::State;
 use super::{Device, Turn};
-use crate::engine::history::{Mode, Tray};
+use crate::engine::history::{Inbox, Mode, Tray};
 use crate::engine::home::{Home, Occupant};
 use crate::engine::index::{Journal, log_of};
 use crate::engine::{Platform, check};
-use crate::{Checked, ErrorKind, GroupStatus, Result, name};
+use crate::{Checked, Error, ErrorKind, GroupStatus, Result, name};
 
 /// The number under which a journal is reduced aside. No group has it.
 const ASIDE: u32 = 0;
@@ -98,7 +98,7 @@ impl Turn<'_, '_> {
             self.view(group).map(|(it, _)| it.reducer().channels().map(|(id, _)| id).collect());
         let channels: BTreeSet<_> = channels.unwrap_or_default();
         let trays: Vec<_> =
-            channels.into_iter().map(Some).chain([None]).map(|it| Tray::new(log, it)).collect();
+            channels.iter().copied().map(Some).chain([None]).map(|it| Tray::new(log, it)).collect();
         let digests = |turn: &mut Self| -> Result<_> {
             let history = trays.iter().map(|tray| tray.digest(&turn.tables.history));
             Ok((history.collect::<Result<Vec<_>>>()?, turn.journal(group).digest(group)?))
@@ -119,12 +119,22 @@ impl Turn<'_, '_> {
             turn.lend(group, |participant, env| participant.replay(env, &entries))
         })?;
         self.act(group, |_, _| Ok(()))?;
+        self.adopt_strays(group, &channels)?;
         self.state.groups.remove(&log);
         (self.state.secrets.keyring, self.mode) = (keyring, Mode::Live);
 
         let after = digests(self)?;
         let parts = [(before.1 != after.1, "the state"), (before.0 != after.0, "the history")];
         Ok(parts.into_iter().filter_map(|(changed, part)| changed.then_some(part)).collect())
+    }
+
+    fn adopt_strays(&mut self, group: GroupId, channels: &BTreeSet<ChannelId>) -> Result<()> {
+        let (log, now) = (log_of(group), self.seconds());
+        let held = self.state.groups.get(&log).zip(self.state.secrets.shredders.get(&log));
+        let (participant, shredder) = held.ok_or_else(|| Error::damaged("a storage key"))?;
+        let mut inbox = Inbox::new(&mut self.tables.history, shredder, group, now, Mode::Replay);
+        channels.iter().try_for_each(|it| inbox.adopt(*it, participant.reducer().roster()))?;
+        inbox.finish().map(drop)
     }
 
     fn find_fact(&mut self, group: GroupId, id: &str) -> Result<u64> {

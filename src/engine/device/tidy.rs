@@ -20,11 +20,12 @@ impl Device {
 }
 
 impl Turn<'_, '_> {
-    /// Does what this device owes a group whose log it has to the end.
-    pub(super) fn tend(&mut self, group: GroupId) -> Result<()> {
+    /// Does what this device owes a group whose log it has to the end. Unless a peer is there to
+    /// hear of it, the device keeps its agreement key.
+    pub(super) fn tend(&mut self, group: GroupId, has_peer: bool) -> Result<()> {
         self.record(log_of(group), |record| record.catching_up = None)?;
         if self.state.profile.stage == Stage::Ready {
-            self.attempt(group, |participant, env| participant.upkeep(env))?;
+            self.attempt(group, |it, env| if has_peer { it.upkeep(env) } else { it.mend(env) })?;
             self.seat_devices(group)?;
         }
         Ok(())
@@ -37,21 +38,22 @@ impl Turn<'_, '_> {
         if self.state.profile.stage != Stage::Ready {
             return Ok(collected);
         }
+        // Counted from the first time, or a peer could put it off for good with one catch-up after another.
+        let put_off = self.state.profile.put_off;
+        let may_defer = put_off.is_none_or(|since| now.abs_diff(since) < MAX_DEFERRAL);
         let mut deferred = false;
         for (log, record) in self.state.records.clone() {
             let Some(group) = record.id else { continue };
-            if record.catching_up.is_some_and(|since| now.abs_diff(since) < MAX_DEFERRAL) {
+            if may_defer && record.is_catching_up(now) {
                 deferred = true;
-            } else if self.state.secrets.keyring.has_spare(group, record.seated) {
+            } else if self.state.secrets.keyring.has_spare(group, record.top) {
                 collected.secrets_erased += self.lend(group, |it, env| it.erase(env))? as u64;
             }
             let cutoff = expiry_cutoff(record.keep, now);
             if let Some((_, last)) = record.kept.filter(|(first, _)| *first < cutoff) {
-                self.state
-                    .secrets
-                    .shredders
-                    .entry(log)
-                    .and_modify(|shredder| shredder.shred(cutoff));
+                // No further than there is content, or a clock that is ahead would date all that comes later.
+                let floor = cutoff.min(last.saturating_add(1));
+                self.state.secrets.shredders.entry(log).and_modify(|it| it.shred(floor));
                 self.secrets_changed = true;
                 self.record(log, |record| {
                     record.kept = (cutoff <= last).then_some((cutoff, last))
@@ -70,6 +72,10 @@ impl Turn<'_, '_> {
         let deposits = &mut self.state.secrets.deposits;
         self.secrets_changed |=
             deposits.extract_if(.., |deposit| deposit.expires <= now).count() > 0;
+        if deferred != put_off.is_some() {
+            self.state.profile.put_off = deferred.then_some(now);
+            self.save_profile()?;
+        }
         if !deferred {
             collected.secrets_erased +=
                 self.state.secrets.keyring.erase_prekeys(self.tables.now) as u64;

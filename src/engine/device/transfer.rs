@@ -91,7 +91,7 @@ impl Device {
         }
         self.command(|turn| {
             let groups: Vec<_> = logs.iter().filter_map(|log| turn.group_of(*log)).collect();
-            groups.into_iter().try_for_each(|group| turn.tend(group))
+            groups.into_iter().try_for_each(|group| turn.tend(group, false))
         })?;
         Ok(Imported { entries_received, damage: reader.flaw() })
     }

@@ -72,6 +72,8 @@ pub(super) struct Profile {
     /// The devices that this one has removed, each with those it spared, for groups that it hears of
     /// only later.
     pub(super) removed: Vec<(PublicKey, Vec<PublicKey>)>,
+    /// Since when catch-ups have been putting erasure off.
+    pub(super) put_off: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -5,11 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use ampoule_alsp::LogId;
 use ampoule_amp::{self as amp, Delivery};
 use ampoule_journal::{ChannelId, GroupId, Verdict};
+use ampoule_reduce::Roster;
 
 use super::shredder::{Shredder, Vault};
 use super::{Name, Resolved, Row, Spot, Summary, Tray, content, news};
 use crate::engine::index::log_of;
-use crate::engine::table::{Table, decode, encode, take};
+use crate::engine::table::{Direction, Table, decode, encode, take};
 use crate::{Error, Result};
 
 /// Why messages are being delivered.
@@ -78,14 +79,13 @@ impl<'a, 't> Inbox<'a, 't> {
             self.table.remove(&unplaced())?;
         }
         let tray = self.tray(channel);
-        let (key, name) = (tray.key(b'm', &[&spot.0]), spot.name(delivery.member));
-        let seen_key = tray.key(b's', &[&name]);
-        let seen = self.table.replace(&seen_key, &spot.0)?;
+        let name = spot.name(delivery.member);
+        let seen = self.table.replace(&tray.key(b's', &[&name]), &spot.0)?;
         let surely_new = self.mode == Mode::Live
             && delivery.was.is_none()
             && seen.is_none()
             && delivery.plaintext.is_some();
-        let before = if surely_new { None } else { self.table.get(&key)? };
+        let before = if surely_new { None } else { self.table.get(&tray.key(b'm', &[&spot.0]))? };
         let before = before.as_deref().and_then(|row| decode::<Row<'_>>(row).ok());
         let summary = match before.as_ref().filter(|row| self.outlives(row, spot, delivery)) {
             Some(row) => {
@@ -95,22 +95,36 @@ impl<'a, 't> Inbox<'a, 't> {
             None => self.summarise(delivery, spot)?,
         };
 
-        let seen = seen.filter(|seen| *seen != spot.0);
-        if seen.is_none() && summary.piece.is_none() {
-            if before.is_none_or(|row| row.summary.status() != summary.status()) {
-                self.announce(channel, &Resolved::single(spot, &summary));
+        let is_news = before.is_none_or(|row| row.summary.status() != summary.status());
+        self.enter(channel, (spot, name), summary, seen, is_news)
+    }
+
+    /// Indexes the rows of a channel that a replay has not met, since the log has lost their facts.
+    /// They may be all that is left of a message, and a copy that comes later must still show once.
+    pub(in crate::engine) fn adopt(&mut self, channel: ChannelId, roster: &Roster) -> Result<()> {
+        let (tray, mut strays) = (self.tray(channel), Vec::new());
+        self.table.scan(&tray.key(b'm', &[]), (Direction::Forward, None), |mut key, _| {
+            let spot = Spot(take(&mut key)?);
+            let Some(seat) = roster.seat(spot.seat()) else { return Ok(true) };
+            let name = spot.name(seat.member);
+            let is_listed = |sort| {
+                Ok::<_, Error>(self.table.get(&tray.key(sort, &[&name, &spot.0]))?.is_some())
+            };
+            let is_single =
+                self.table.get(&tray.key(b's', &[&name]))?.is_some_and(|it| it == spot.0);
+            if !is_single && !is_listed(b'c')? && !is_listed(b'v')? {
+                strays.push((spot, name));
             }
-            return self.put(key, summary, false);
+            Ok(true)
+        })?;
+        for (spot, name) in strays {
+            let bytes = self.table.get(&tray.key(b'm', &[&spot.0]))?.unwrap_or_default();
+            let Ok(row) = decode::<Row<'_>>(&bytes) else { continue };
+            self.boxed = row.boxed.to_vec();
+            let seen = self.table.replace(&tray.key(b's', &[&name]), &spot.0)?;
+            self.enter(channel, (spot, name), row.summary, seen, false)?;
         }
-        self.put(key, summary, true)?;
-        self.table.save(&tray.key(b'c', &[&name, &spot.0]), &summary)?;
-        let announced = match seen.as_deref() {
-            None => u8::MAX,
-            Some(&[announced]) => announced,
-            Some(mut first) => self.share(tray, &name, Spot(take(&mut first)?))?,
-        };
-        self.unresolved.insert((channel, name));
-        self.table.put(seen_key, [announced])
+        Ok(())
     }
 
     /// Announces what has changed, and returns the second under which content was stored.
@@ -127,6 +141,42 @@ impl<'a, 't> Inbox<'a, 't> {
             news::add_messages(self.table, self.group, *channel, entries)?;
         }
         Ok(self.stored)
+    }
+
+    /// Writes a row with the content in `boxed`, and indexes it. `seen` is what its `s` row held
+    /// before that was set to its spot.
+    fn enter(
+        &mut self,
+        channel: ChannelId,
+        (spot, name): (Spot, Name),
+        summary: Summary,
+        seen: Option<Vec<u8>>,
+        is_news: bool,
+    ) -> Result<()> {
+        let tray = self.tray(channel);
+        let (key, seen) = (tray.key(b'm', &[&spot.0]), seen.filter(|seen| *seen != spot.0));
+        if seen.is_none() && summary.piece.is_none() {
+            if is_news {
+                self.announce(channel, &Resolved::single(spot, &summary));
+            }
+            return self.put(key, summary, false);
+        }
+        self.put(key, summary, true)?;
+        self.list(tray, &name, spot, &summary)?;
+        let announced = match seen.as_deref() {
+            None => u8::MAX,
+            Some(&[announced]) => announced,
+            Some(mut first) => self.share(tray, &name, Spot(take(&mut first)?))?,
+        };
+        self.unresolved.insert((channel, name));
+        self.table.put(tray.key(b's', &[&name]), [announced])
+    }
+
+    /// Lists a copy with those that count or with those that do not.
+    fn list(&mut self, tray: Tray, name: &Name, spot: Spot, summary: &Summary) -> Result<()> {
+        let [sort, other] = if summary.counts() { *b"cv" } else { *b"vc" };
+        self.table.remove(&tray.key(other, &[name, &spot.0]))?;
+        self.table.save(&tray.key(sort, &[name, &spot.0]), summary)
     }
 
     /// Whether what a row says of its content stands when its message is delivered again. A cut
@@ -149,11 +199,8 @@ impl<'a, 't> Inbox<'a, 't> {
         let piece = piece.map(|(index, count)| (index, count, plain.len() as u32));
         self.boxed.clear();
         if delivery.plaintext.is_some() {
-            let cipher =
-                self.vault.cipher(received).ok_or_else(|| Error::damaged("a storage key"))?;
             self.boxed.extend_from_slice(plain);
-            let tag = cipher.seal(&spot.nonce(), &[], &mut self.boxed).map_err(Error::storage)?;
-            self.boxed.extend(tag);
+            self.vault.seal(spot, received, &mut self.boxed)?;
             self.stored = Some(received);
         }
         let void = delivery.verdict == Verdict::Void;
@@ -173,7 +220,7 @@ impl<'a, 't> Inbox<'a, 't> {
         let bytes = self.table.get(&key)?.ok_or_else(|| Error::damaged("a message"))?;
         let row = Row { shared: true, ..decode(&bytes)? };
         self.table.put(key, encode(&row)?)?;
-        self.table.save(&tray.key(b'c', &[name, &spot.0]), &row.summary)?;
+        self.list(tray, name, spot, &row.summary)?;
         Ok(Resolved::single(spot, &row.summary).code())
     }
 

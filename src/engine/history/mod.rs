@@ -6,7 +6,8 @@
 //! |---|---|---|
 //! | `m` | [`Spot`] | a [`Row`] for each sealed copy or piece |
 //! | `s` | sender, id | the one spot with that id; or, if there are several, the status last announced |
-//! | `c` | sender, id, spot | the [`Summary`] of each, if there are several |
+//! | `c` | sender, id, spot | the [`Summary`] of each that counts, if there are several |
+//! | `v` | the same | that of each other. They lie apart, so that no flood of void copies hides one that counts |
 //!
 //! So the usual message costs two rows, and only resealed or split ones need resolving.
 
@@ -46,7 +47,7 @@ type Name = [u8; 32];
 #[derive(Serialize, Deserialize)]
 struct Row<'a> {
     summary: Summary,
-    /// Whether it has `c` rows.
+    /// Whether it has a `c` or `v` row.
     shared: bool,
     /// Its content and a tag, under the [`Shredder`]'s key for the time it was received.
     #[serde(with = "serde_bytes")]
@@ -85,7 +86,7 @@ impl Tray {
 
     /// A hash of all its rows.
     pub(super) fn digest(self, table: &Table<'_>) -> Result<Vec<blake3::Hash>> {
-        b"msc"
+        b"mscv"
             .iter()
             .map(|sort| table.digest(&self.key(*sort, &[]), |_, value| Some(value)))
             .collect()
@@ -93,7 +94,7 @@ impl Tray {
 
     /// Deletes the rows that a replay of the log writes again from nothing.
     pub(super) fn clear_index(self, table: &mut Table<'_>) -> Result<()> {
-        b"sc".iter().try_for_each(|sort| table.clear(&self.key(*sort, &[]), |_| true))
+        b"scv".iter().try_for_each(|sort| table.clear(&self.key(*sort, &[]), |_| true))
     }
 
     fn key(self, sort: u8, parts: &[&[u8]]) -> Vec<u8> {
@@ -129,13 +130,6 @@ impl Spot {
 
     pub(super) fn id(&self) -> MessageId {
         MessageId::from_bytes(self.part(40))
-    }
-
-    /// The fact and the generation within it. They fix the plaintext, so a repeat is harmless.
-    fn nonce(&self) -> [u8; 12] {
-        let mut nonce = self.part(56);
-        nonce[10..].copy_from_slice(&self.0[6..8]);
-        nonce
     }
 
     fn name(&self, sender: PublicKey) -> Name {
@@ -176,13 +170,20 @@ impl Resolved {
     /// lowest that opened.
     fn of(table: &Table<'_>, tray: Tray, name: &Name) -> Result<Option<Self>> {
         let mut copies = Vec::new();
-        table.scan(&tray.key(b'c', &[name]), (Direction::Forward, None), |mut key, value| {
-            copies.push((Spot(take(&mut key)?), decode::<Summary>(value)?));
-            Ok(copies.len() < MAX_COPIES)
-        })?;
+        for sort in *b"cv" {
+            let most = copies.len() + MAX_COPIES;
+            table.scan(
+                &tray.key(sort, &[name]),
+                (Direction::Forward, None),
+                |mut key, value| {
+                    copies.push((Spot(take(&mut key)?), decode::<Summary>(value)?));
+                    Ok(copies.len() < most)
+                },
+            )?;
+        }
         let counting = || copies.iter().filter(|(_, summary)| summary.counts());
         let opened = || counting().filter(|(_, summary)| summary.opened == amp::Status::Read);
-        let Some((spot, lowest)) = counting().next().or(copies.first()) else { return Ok(None) };
+        let Some((spot, lowest)) = copies.first() else { return Ok(None) };
         let mut resolved = Self::single(*spot, lowest);
         let Some((first, summary)) = opened().next() else {
             // A copy that was sealed for this device says more than one that was not.

@@ -10,6 +10,7 @@ use rand_core::CryptoRng;
 use serde::{Deserialize, Serialize};
 
 use super::{Row, Spot};
+use crate::{Error, Result};
 
 /// 2^40 seconds are 34,000 years.
 const HEIGHT: u8 = 40;
@@ -26,10 +27,16 @@ struct Subtree {
     secret: Secret,
 }
 
-/// A shredder, and the cipher that was last asked of it.
+/// A shredder, and the lock that was last asked of it.
 pub(super) struct Vault<'a> {
     pub(super) shredder: &'a Shredder,
-    last: Option<(u64, Cipher)>,
+    last: Option<(u64, Lock)>,
+}
+
+/// The keys of one second.
+struct Lock {
+    cipher: Cipher,
+    nonce_key: Secret,
 }
 
 impl Shredder {
@@ -73,8 +80,7 @@ impl Subtree {
 
     fn child(&self, side: u64) -> Self {
         let height = self.height - 1;
-        let hash = blake3::keyed_hash(self.secret.expose(), &[side as u8]);
-        let secret = Secret::filled(|bytes| *bytes = *hash.as_bytes());
+        let secret = derive(&self.secret, side as u8);
         Self { start: self.start + (side << height), height, secret }
     }
 }
@@ -89,19 +95,41 @@ impl<'a> Vault<'a> {
         let start = out.len();
         row.boxed.split_last_chunk().is_some_and(|(encrypted, tag)| {
             out.extend_from_slice(encrypted);
-            let cipher = self.cipher(row.summary.received);
-            cipher.is_some_and(|cipher| cipher.open(&spot.nonce(), &[], &mut out[start..], tag))
+            let lock = self.lock(row.summary.received);
+            lock.is_some_and(|it| it.cipher.open(&it.nonce(spot), &[], &mut out[start..], tag))
         })
     }
 
-    /// The cipher of one second, unless its key is erased.
-    pub(super) fn cipher(&mut self, second: u64) -> Option<&Cipher> {
+    /// Encrypts the content of `spot` in place, and appends its tag.
+    pub(super) fn seal(&mut self, spot: Spot, second: u64, content: &mut Vec<u8>) -> Result<()> {
+        let lock = self.lock(second).ok_or_else(|| Error::damaged("a storage key"))?;
+        let tag = lock.cipher.seal(&lock.nonce(spot), &[], content).map_err(Error::storage)?;
+        content.extend(tag);
+        Ok(())
+    }
+
+    /// None if the second's key is erased.
+    fn lock(&mut self, second: u64) -> Option<&Lock> {
         if self.last.as_ref().is_none_or(|(held, _)| *held != second) {
             let key = self.shredder.key(second)?;
-            self.last = Some((second, Cipher::new(Suite::Aes256Gcm, key.expose())));
+            let cipher = Cipher::new(Suite::Aes256Gcm, derive(&key, 0).expose());
+            self.last = Some((second, Lock { cipher, nonce_key: derive(&key, 1) }));
         }
-        self.last.as_ref().map(|(_, cipher)| cipher)
+        self.last.as_ref().map(|(_, lock)| lock)
     }
+}
+
+impl Lock {
+    /// A spot fixes its content, so a repeat is harmless. Senders choose spots, and the key keeps
+    /// them from finding two with one nonce.
+    fn nonce(&self, spot: Spot) -> [u8; 12] {
+        let hash = blake3::keyed_hash(self.nonce_key.expose(), &spot.0);
+        std::array::from_fn(|at| hash.as_bytes()[at])
+    }
+}
+
+fn derive(secret: &Secret, label: u8) -> Secret {
+    Secret::filled(|bytes| *bytes = *blake3::keyed_hash(secret.expose(), &[label]).as_bytes())
 }
 
 #[cfg(test)]
@@ -109,6 +137,19 @@ mod tests {
     use rand::SeedableRng;
 
     use super::*;
+
+    #[test]
+    fn spots_that_differ_in_any_byte_have_different_keystreams() {
+        let shredder = Shredder::generate(&mut rand::rngs::StdRng::seed_from_u64(1));
+        let mut vault = Vault::new(&shredder);
+        let streams = (0..=Spot::LEN).map(|changed| {
+            let (spot, mut zeros) =
+                (Spot(std::array::from_fn(|at| u8::from(at == changed))), vec![0; 16]);
+            vault.seal(spot, 7, &mut zeros).unwrap();
+            zeros
+        });
+        assert_eq!(streams.collect::<std::collections::BTreeSet<_>>().len(), Spot::LEN + 1);
+    }
 
     #[test]
     fn shredding_erases_exactly_the_earlier_seconds() {

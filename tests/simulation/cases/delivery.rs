@@ -1,6 +1,6 @@
 //! Messages that are late, out of order or held back.
 
-use ampoule::{NoticeKind, Policy, Role, Status};
+use ampoule::{NoticeKind, Role, Status};
 use ampoule_journal::{Fact, Kind};
 use rand::seq::SliceRandom;
 
@@ -35,57 +35,6 @@ fn a_sender_offline_through_20_bumps_and_3_rekeys_is_read_in_full() {
         texts.retain(|text| !text.starts_with("chatter"));
         assert_eq!(texts, [&sealed[..], &queued].concat());
         assert!(team.statuses(phone).iter().all(|status| *status == Status::Read));
-    }
-}
-
-/// Device 1 is restored and seals under a root that device 2 has erased. Device 2 is removed before
-/// the second sealing, and m3 is added after it.
-fn miss_both_copies(change: impl FnOnce(&mut Policy)) -> Team {
-    let mut team = Team::new(&[Role::Writer, Role::Writer], change);
-    team.rekey(0, false);
-    team.converge();
-    let copy = team.world.phones[1].disk.copy();
-    team.rekey(0, false);
-    team.converge();
-    team.world.call(2, |device| device.collect()).unwrap();
-    team.world.restore(1, copy);
-    team.queue(1, &["late".to_owned()]);
-    team.world.export(1).unwrap();
-    team.remove(0, "m2");
-    team.world.sync(0);
-    team.converge();
-    team.world.join("m3");
-    team.world.sync(0);
-    team.add(0, "m3", Role::Writer);
-    team.converge();
-    assert_eq!((team.texts(0), team.status(1).outbox), (vec!["late".to_owned()], 0));
-    team
-}
-
-#[test]
-fn a_device_that_comes_back_reads_what_was_sealed_again_without_it_and_a_newcomer_does_not() {
-    let mut team = miss_both_copies(|_| ());
-    team.world.wait(13 * DAY);
-    team.add(0, "m2", Role::Writer);
-    team.converge();
-    for phone in 0..3 {
-        assert_eq!(team.texts(phone), ["late"]);
-    }
-    let recovered = team.world.recover("m3", None, false);
-    for newcomer in [3, recovered] {
-        assert_eq!(team.statuses(newcomer), [Status::BeforeJoin]);
-    }
-    assert_eq!((team.ledger(0).sealings.len(), team.status(1).outbox), (3, 0));
-}
-
-#[test]
-fn nothing_is_held_for_an_absent_device_past_the_horizon_or_the_expiry_of_text() {
-    for (keep, wait) in [(None, 14 * DAY), (Some(DAY), DAY)] {
-        let mut team = miss_both_copies(|policy| policy.keep_messages = keep);
-        team.world.wait(wait);
-        team.add(0, "m2", Role::Writer);
-        team.converge();
-        assert_eq!((team.statuses(2), team.ledger(0).sealings.len()), (vec![Status::Expired], 2));
     }
 }
 

@@ -4,7 +4,7 @@ use ampoule::{Batching, NoticeKind, Status};
 use ampoule_journal::*;
 
 use crate::mallory::{Mallory, Trick};
-use crate::team::{Team, small_window};
+use crate::team::{Team, numbered, small_window};
 use crate::world::MINUTE;
 
 #[test]
@@ -198,4 +198,53 @@ fn the_relay_stops_taking_from_a_group_whose_roster_is_blown_up_until_an_admin_e
     team.remove(0, "m1");
     assert!(team.world.sync(0) && team.world.sync(2) && team.world.sync(0));
     assert_eq!(team.texts(0), ["meanwhile"]);
+}
+
+#[test]
+fn an_alarm_bumps_only_the_channel_that_is_sent_to() {
+    let mut team = Team::writers(1);
+    team.say(1, "hello");
+    team.converge();
+    team.forge(1, |mallory| {
+        let root = mallory.position().unwrap().0.root.id;
+        for number in 0..50 {
+            let channel = ChannelId::from_bytes([number; 32]);
+            mallory.write(Body::Channel(Channel { channel, root, names: Vec::new() }));
+        }
+        mallory.play(Trick::Tamper).unwrap();
+    });
+    team.say(0, "next");
+    let (status, general) = (team.status(0), ChannelId::general(team.group));
+    let bumped = status.channels.iter().filter(|it| it.chan_epoch > 0 || it.pending_bump.is_some());
+    assert_eq!(
+        (status.channels.len(), Vec::from_iter(bumped.map(|it| it.id))),
+        (51, vec![general])
+    );
+}
+
+#[test]
+fn a_removed_devices_flood_of_copies_does_not_hide_its_members_message() {
+    let mut team = Team::writers(1);
+    let link = team.world.command(1, |turn| turn.link_device()).unwrap();
+    team.converge();
+    let stolen = team.world.collect(&link).unwrap();
+    team.converge();
+    team.queue(stolen, &numbered("chatter", 600));
+    team.converge();
+    let id = team.world.command(stolen, |turn| Ok(turn.device_id())).unwrap();
+    team.world.command(1, |turn| turn.remove_device(&id, &[], None)).unwrap();
+    team.say(1, "the real one");
+    team.world.sync(0);
+    let mut sealings = team.ledger(0).sealings;
+    sealings.sort_by_key(|it| it.generation);
+    let (first, real) = (&sealings[0], &sealings[600]);
+    team.forge(stolen, |mallory| {
+        for _ in 0..70 {
+            let mut body = MessagesBuilder::new(first.anchor.id, first.generation, 500, 0);
+            (0..500)
+                .for_each(|_| body.push(real.id, &[0; 12], b"", |_| Ok::<_, ()>([0; 16])).unwrap());
+            mallory.write_messages(&body.finish());
+        }
+    });
+    assert_eq!(team.texts(0)[600..], ["the real one"]);
 }

@@ -118,22 +118,15 @@ fn expired_text_is_gone_and_no_replay_brings_it_back() {
     assert!(ledger.opened(&ledger.plunder(&[team.world.phones[1].disk.keyring()])).is_empty());
 }
 
-/// Whether a copy of a device's files opens any message that it holds.
-fn is_exposed(team: &mut Team, phone: usize) -> bool {
-    let keyring = team.world.phones[phone].disk.keyring();
-    let ledger = team.ledger(phone);
-    !ledger.opened(&ledger.plunder(&[keyring])).is_empty()
-}
-
 #[test]
 fn an_admins_compromise_also_takes_the_prekey() {
     let mut team = Team::writers(1);
     team.say(0, "under the root that was wrapped to the prekey");
     team.converge();
-    assert!(is_exposed(&mut team, 1));
+    assert!(team.is_exposed(1));
     team.rekey(0, true);
     team.converge();
-    assert!(!is_exposed(&mut team, 0) && !is_exposed(&mut team, 1));
+    assert!(!team.is_exposed(0) && !team.is_exposed(1));
 }
 
 #[test]
@@ -149,9 +142,9 @@ fn one_groups_long_horizon_does_not_hold_the_prekey_of_another() {
     team.say(0, "secret");
     team.rekey(0, false);
     team.converge();
-    assert!(is_exposed(&mut team, victim));
+    assert!(team.is_exposed(victim));
     team.world.wait(14 * DAY + 1);
-    assert!(!is_exposed(&mut team, victim));
+    assert!(!team.is_exposed(victim));
 }
 
 #[test]
@@ -167,10 +160,10 @@ fn a_device_that_only_ever_uses_bundles_erases_too() {
         team.world.export(courier).unwrap();
         team.world.command(courier, |turn| turn.rekey(team.group, false)).unwrap();
     }
-    assert!(is_exposed(&mut team, courier));
+    assert!(team.is_exposed(courier));
     team.world.wait(2 * MINUTE);
     team.world.wait(14 * DAY + 1);
-    assert!(!is_exposed(&mut team, courier));
+    assert!(!team.is_exposed(courier));
 }
 
 #[test]
@@ -251,4 +244,20 @@ fn a_seat_that_is_left_because_of_a_copy_is_not_past_its_root() {
     team.converge();
     team.world.import(0, &in_the_post, 100).unwrap();
     assert_eq!(team.texts(0), ["one", "late"]);
+}
+
+#[test]
+fn a_clock_that_was_once_ahead_does_not_keep_later_text_for_longer() {
+    let mut team = Team::new(&[], |policy| policy.keep_messages = Some(DAY));
+    team.say(0, "before");
+    let skew = team.world.phones[0].skew.clone();
+    skew.store(365 * 1000 * DAY as i64, std::sync::atomic::Ordering::Relaxed);
+    team.world.call(0, |device| device.collect()).unwrap();
+    skew.store(0, std::sync::atomic::Ordering::Relaxed);
+    team.world.reboot(0);
+    team.world.wait(MINUTE);
+    team.say(0, "after");
+    assert_eq!(team.texts(0), ["after"]);
+    team.world.wait(DAY + 1);
+    assert_eq!(team.statuses(0), [Status::Expired; 2]);
 }

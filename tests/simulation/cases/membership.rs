@@ -3,9 +3,13 @@
 use std::collections::BTreeSet;
 
 use ampoule::{ErrorKind, NoticeKind, Role, Status};
-use ampoule_journal::{Body, Generation, MessagesBuilder};
+use ampoule_amp::Keyring;
+use ampoule_journal::{
+    Body, Generation, Grant, Leave, MessagesBuilder, Removal, SigningKey, Target,
+};
 
-use crate::mallory::Trick;
+use crate::ledger::Ledger;
+use crate::mallory::{Mallory, Trick};
 use crate::team::Team;
 use crate::world::{DAY, Host};
 
@@ -119,6 +123,9 @@ fn a_voided_removal_is_reported_and_issued_again() {
 fn a_leaver_keeps_what_it_sent_and_an_admin_cuts_it_off() {
     let mut team = Team::writers(1);
     team.queue(1, &["goodbye".to_owned()]);
+    let unsealed = team.world.command(1, |turn| turn.leave(team.group));
+    assert_eq!(unsealed.unwrap_err().kind(), ErrorKind::NotYet);
+    team.world.export(1).unwrap();
     team.world.command(1, |turn| turn.leave(team.group)).unwrap();
     team.converge();
     team.forge(1, |mallory| {
@@ -234,4 +241,61 @@ fn a_device_removed_with_the_kit_and_seated_again_elsewhere_is_reported_and_can_
     team.converge();
     assert!(!team.ledger(0).is_live(stolen));
     team.say(laptop, "still here");
+}
+
+#[test]
+fn a_removal_that_was_issued_again_and_voided_again_is_issued_a_third_time() {
+    let mut team = Team::new(&[Role::Admin, Role::Admin, Role::Writer], |_| ());
+    let seat = team.seat(3);
+    let grant = team.ledger(0).reducer.roster().seat(seat).unwrap().grant;
+    let bundle = team.world.export(1).unwrap();
+    let mut admin =
+        Mallory::new(&mut team.world, 1, team.group, &bundle.payloads(team.group)).unwrap();
+    admin.write(Body::Removal(Removal { target: Target::Grant(grant), cut: Vec::new() }));
+    team.world.import(2, &bundle.with_only(team.group, admin.written), 100).unwrap();
+    team.remove(0, "m1");
+    team.world.sync(0);
+    team.converge();
+    assert_eq!(team.members(0), ["m0", "m2"]);
+}
+
+#[test]
+fn removing_a_stolen_device_also_removes_the_grant_that_it_gave_itself() {
+    let mut team = Team::writers(0);
+    let link = team.world.command(0, |turn| turn.link_device()).unwrap();
+    team.converge();
+    let stolen = team.world.collect(&link).unwrap();
+    team.converge();
+    let (keys, rng) = (team.world.phones[stolen].disk.keyring(), &mut team.world.rng);
+    let (member, key) = (keys.member().clone(), SigningKey::generate(rng));
+    let devices = vec![Keyring::new(member.clone(), keys.certify(key.public()), key, rng).card()];
+    team.forge(stolen, |thief| {
+        thief.write(Body::Grant(Grant { member, devices, role: Role::Admin, after: Vec::new() }));
+    });
+    team.converge();
+    let id = team.world.command(stolen, |turn| Ok(turn.device_id())).unwrap();
+    team.world.command(0, |turn| turn.remove_device(&id, &[], None)).unwrap();
+    let ledger = team.ledger(0);
+    let roster = ledger.reducer.roster();
+    let uncut = roster.seats().filter(|seat| !seat.is_authority() && roster.is_uncut(seat.id));
+    assert_eq!(Vec::from_iter(uncut.map(|seat| seat.id)), [team.seat(0)]);
+}
+
+#[test]
+fn a_member_with_a_senior_grant_and_no_device_under_it_is_not_called_removed() {
+    let mut team = Team::new(&[Role::Admin, Role::Writer], |_| ());
+    team.add(0, "m2", Role::Admin);
+    team.converge();
+    team.forge(2, |mallory| {
+        let Ledger { reducer, facts, .. } = &mut mallory.ledger;
+        let member = reducer.roster().seat(mallory.seat).unwrap().member;
+        let senior =
+            reducer.roster().live_seats().find(|it| (it.member, it.role) == (member, Role::Admin));
+        mallory.seat = senior.unwrap().id;
+        mallory.control = reducer.tips(facts, mallory.seat).unwrap().control.pop();
+        mallory.write(Body::Leave(Leave { whole_grant: false, tip: None }));
+    });
+    team.converge();
+    let removal = team.world.command(1, |turn| turn.remove(team.group, &["m2".to_owned()]));
+    assert_eq!(removal.unwrap_err().kind(), ErrorKind::NotPermitted);
 }

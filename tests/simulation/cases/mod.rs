@@ -7,3 +7,5 @@ mod erasure;
 mod membership;
 mod recovery;
 mod relay;
+mod resealing;
+mod sabotage;

@@ -30,7 +30,6 @@ pub(super) struct Outbox {
     drawn: u32,
     /// A root above which there are only routine ones of this device, and when it wrote the first.
     pub(super) own_run: Option<(RootRank, u64)>,
-    #[serde(default)]
     shelves: Vec<shelf::Shelf>,
 }
 
@@ -95,7 +94,7 @@ impl Participant {
         let more = self.seal_parcels(env, facts, &mut narrow)?;
         // Witnesses and names come from the top root, so one for a few devices must not stay on top.
         if narrow.is_some() {
-            self.usable_root(env, self.seat_as(Role::Writer)?)?;
+            self.fitting_root(env, self.seat_as(Role::Writer)?)?;
         }
         Ok(more)
     }
@@ -156,19 +155,15 @@ impl Participant {
         Ok(())
     }
 
-    /// Has [`flush`](Self::flush) seal again what is unconfirmed and under a superseded root, since
-    /// others may have erased that root. Call it once per connection, after merging.
-    ///
-    /// Roots that this device has lately replaced itself are exempt: nobody erases those before its
-    /// messages are in. Otherwise a long upload on a poor link would start over with each root it fills.
+    /// Has [`flush`](Self::flush) seal again what is unconfirmed and under a root that others may be
+    /// unable to open by now. Call it once per connection, after merging.
     pub fn reseal_stale<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<(), Error> {
-        let own = self.own_run(env.seconds()).map(|(lowest, _)| lowest);
-        self.reseal_below(env.store, own.or(self.reducer.top_root()))
+        self.reseal(env.store, Some(env.seconds()))
     }
 
     /// The same for all that is unconfirmed, for when the log has lost entries.
     pub fn reseal_all(&mut self, store: &mut impl Store) -> Result<(), Error> {
-        self.reseal_below(store, None)
+        self.reseal(store, None)
     }
 
     /// Notes a root, which `replaces` the top one if it is a routine one of this device.
@@ -185,23 +180,48 @@ impl Participant {
         self.local.outbox.own_run.filter(|(_, since)| since.abs_diff(now) < horizon / 2)
     }
 
-    /// Without `lowest`, under any root.
-    fn reseal_below(
-        &mut self,
-        store: &mut impl Store,
-        lowest: Option<RootRank>,
-    ) -> Result<(), Error> {
-        let outbox = &mut self.local.outbox;
-        for number in (outbox.first..outbox.end.min(outbox.unsealed + 1)).rev() {
+    /// What is stale at `now`, or without that, everything.
+    fn reseal(&mut self, store: &mut impl Store, now: Option<u64>) -> Result<(), Error> {
+        let mut judged = None::<(RootRank, bool)>;
+        for number in self.local.outbox.first..self.local.outbox.end {
             let mut parcel = load(store, key(number))?;
-            if let Some(run) = parcel.run.take_if(|run| lowest.is_none_or(|it| run.root < it)) {
+            let Some(run) = parcel.run.take() else { continue };
+            let stale = match (judged.filter(|(root, _)| *root == run.root), now) {
+                (Some((_, stale)), _) => stale,
+                (None, Some(now)) => self.is_stale(store, run.root, now)?,
+                (None, None) => true,
+            };
+            judged = Some((run.root, stale));
+            if stale {
                 let sealed = parcel.confirmed..parcel.confirmed + run.count;
                 parcel.earlier.get_or_insert((run.root, sealed));
                 store.save(key(number), &parcel)?;
-                outbox.unsealed = number;
+                self.local.outbox.unsealed = self.local.outbox.unsealed.min(number);
             }
         }
         Ok(())
+    }
+
+    /// Whether a recipient may have erased `root`, or the agreement key that it is wrapped to.
+    ///
+    /// Roots that this device has lately replaced itself are exempt: nobody erases those before its
+    /// messages are in, and whoever has answered one of them had the key lately. Otherwise a long upload
+    /// on a poor link would start over with each root it fills.
+    fn is_stale(&mut self, store: &impl Store, root: RootRank, now: u64) -> Result<bool, Error> {
+        let own = self.own_run(now).map(|(lowest, _)| lowest);
+        let is_recent = Some(root) >= own.or(self.reducer.top_root());
+        let Some(info) = self.reducer.root(store, root.id)?.filter(|_| is_recent) else {
+            return Ok(true);
+        };
+        let has_answered = |seat| {
+            let answered = self.reducer.acknowledged(seat).and_then(|ack| ack.root);
+            answered >= Some(root) || (own.is_some() && answered > own)
+        };
+        Ok(info.recipients.iter().any(|to| {
+            self.reducer.roster().is_live(to.seat)
+                && self.reducer.agreement_key(to.seat).is_some_and(|(key, _)| key != to.key)
+                && !has_answered(to.seat)
+        }))
     }
 
     /// How many messages no peer has confirmed yet, sealed or not.
@@ -222,7 +242,7 @@ impl Participant {
         Ok(ids)
     }
 
-    /// Whether the guard chain has held back messages that [`flush`](Self::flush) was to seal.
+    /// Whether [`flush`](Self::flush) has messages left to seal.
     pub fn has_unsealed(&self) -> bool {
         self.local.outbox.unsealed < self.local.outbox.end
     }

@@ -28,10 +28,8 @@ pub(super) struct Parcel {
     /// How many leading messages have ever been sealed, and so delivered to the own inbox.
     pub(super) delivered: usize,
     /// While it is being sealed again: the root of the last time, and the messages sealed then.
-    #[serde(default)]
     pub(super) earlier: Option<(RootRank, Range<usize>)>,
     /// The devices that it is for, if it comes from a shelf.
-    #[serde(default)]
     pub(super) only: Option<BTreeSet<PublicKey>>,
 }
 
