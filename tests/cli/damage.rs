@@ -48,19 +48,21 @@ fn a_damaged_entry_is_found_and_fetched_again_and_history_keeps_what_no_key_open
 }
 
 #[test]
-fn an_unconfirmed_message_whose_entry_is_damaged_is_sealed_again_and_shows_once() {
+fn an_unconfirmed_message_whose_entry_is_damaged_is_sealed_again_and_shows_once_in_the_one_order() {
     let site = Site::with_team(&["ana", "bo"]);
     site.ok("bo", &["sync"]);
     site.ok("bo", &["send", "team", "only here", "--offline"]);
     let id =
         hex::decode(&site.column("bo", &["read", "team", "--offline", "--all"], "id")[0]).unwrap();
     site.ok("bo", &["export", "bundle"]);
+    for text in ["a", "b"] {
+        site.ok("ana", &["send", "team", text]);
+    }
     let bundle = fs::read(site.path("bundle")).unwrap();
     corrupt(&site, "bo", bundle.windows(28).find(|window| window.starts_with(&id)).unwrap(), 30);
     is_found_and_repaired(&site, "bo", "damaged entries");
-    site.ok("bo", &["sync"]);
     for home in ["bo", "ana"] {
-        assert_eq!(site.column(home, &["read", "team", "--all"], "text"), ["only here"]);
+        assert_eq!(site.column(home, &["read", "team", "--all"], "text"), ["a", "b", "only here"]);
         assert_eq!(site.json(home, &["check"])["ok"], true);
     }
 }

@@ -16,7 +16,8 @@ use crate::{Error, Keyring};
 const ACKS_PER_MINUTE: u64 = 12;
 
 impl Participant {
-    /// [Mends](Self::mend), and acknowledges the top root with a fresh agreement key.
+    /// [Mends](Self::mend), acknowledges the top root with a fresh agreement key, and queues what is
+    /// owed to a device that has come back.
     ///
     /// Call it whenever this device has all that its peer has, and now and then while that stays so.
     /// It returns at once if no control fact has come since the last call.
@@ -25,8 +26,7 @@ impl Participant {
         Ok(())
     }
 
-    /// Leaves a cloned seat, answers leaves, reissues voided removals, votes on and commits bumps, and
-    /// queues what is owed to a device that has come back.
+    /// Leaves a cloned seat, answers leaves, reissues voided removals, and votes on and commits bumps.
     ///
     /// Call it in place of [`upkeep`](Self::upkeep) when nobody will hear of it soon. A replaced
     /// agreement key is erased at the horizon, even if the others still wrap their roots to it. So
@@ -38,7 +38,7 @@ impl Participant {
     /// Returns whether the rate limit has put an acknowledgement off.
     fn attend<S: Store>(&mut self, env: &mut Env<'_, S>, is_heard: bool) -> Result<bool, Error> {
         self.local.flow.settle(env.seconds());
-        self.tend_shelves(env)?;
+        self.tend_shelves(env, is_heard)?;
         if !self.needs_upkeep {
             return Ok(false);
         }

@@ -172,7 +172,7 @@ fn a_removed_device_is_no_recipient_under_a_concurrent_grant() {
 }
 
 #[test]
-fn many_cuts_of_a_long_chain_take_about_as_long_to_intersect_as_to_sign() {
+fn many_cuts_of_a_long_chain_are_intersected_in_linear_time() {
     let mut script = Script::new(1);
     let (linked, start) = (script.link(0, 0), std::time::Instant::now());
     let target = Target::Device { device: script.seats[linked].key.public(), kept: Vec::new() };
@@ -184,6 +184,7 @@ fn many_cuts_of_a_long_chain_take_about_as_long_to_intersect_as_to_sign() {
     let (signing, mut replica) = (start.elapsed(), script.replica());
     let start = std::time::Instant::now();
     replica.restart();
-    assert!(start.elapsed() < 4 * signing, "{:?} against {signing:?}", start.elapsed());
+    // Signing gauges the machine. A walk for each cut takes some 80 times as long.
+    assert!(start.elapsed() < 16 * signing, "{:?} against {signing:?}", start.elapsed());
     assert!(replica.reducer.roster().has_parted(script.seats[linked].id));
 }

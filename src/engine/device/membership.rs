@@ -86,9 +86,16 @@ impl Turn<'_, '_> {
             let message = "you are not in that group any more; see `group list`";
             return Err(ErrorKind::NotPermitted.because(message));
         }
-        let participant = self.view(group)?.0;
-        if participant.has_unsealed() {
-            let message = match participant.reducer().policy().flow_budget {
+        let held_back = self.act(group, |participant, env| {
+            // This is the last chance for what is sealed under a root that others may have erased.
+            if !participant.has_unsealed() {
+                participant.reseal_stale(env)?;
+                participant.flush(env, usize::MAX)?;
+            }
+            Ok(participant.has_unsealed())
+        })?;
+        if held_back {
+            let message = match self.view(group)?.0.reducer().policy().flow_budget {
                 Some(_) => {
                     "messages of yours wait for a sync or for the flow budget; leave when they are sent"
                 }

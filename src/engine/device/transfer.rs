@@ -23,12 +23,14 @@ impl Device {
     /// Seals the outbox, and writes all logs as a bundle.
     pub fn export(&mut self, out: &mut dyn Write) -> Result<()> {
         for group in self.command(|turn| Ok(turn.groups()))? {
+            // Upkeep can queue messages, and sealing can write a root that is to be answered.
+            let upkeep = |turn: &mut Turn<'_, '_>| turn.attempt(group.id, |it, env| it.upkeep(env));
+            self.command(upkeep)?;
             while self
                 .command(|turn| turn.attempt(group.id, |it, env| it.flush(env, FLUSH_FACTS)))?
             {
             }
-            // A device that never syncs must still replace the keys that its roots are wrapped to.
-            self.command(|turn| turn.attempt(group.id, |it, env| it.upkeep(env)))?;
+            self.command(upkeep)?;
         }
         self.command(|turn| {
             turn.renew_prekey();

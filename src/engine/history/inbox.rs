@@ -90,7 +90,7 @@ impl<'a, 't> Inbox<'a, 't> {
         let summary = match before.as_ref().filter(|row| self.outlives(row, spot, delivery)) {
             Some(row) => {
                 self.boxed = row.boxed.to_vec();
-                Summary { void: delivery.verdict == Verdict::Void, ..row.summary }
+                Summary { void: delivery.verdict == Verdict::Void, stray: false, ..row.summary }
             }
             None => self.summarise(delivery, spot)?,
         };
@@ -122,7 +122,7 @@ impl<'a, 't> Inbox<'a, 't> {
             let Ok(row) = decode::<Row<'_>>(&bytes) else { continue };
             self.boxed = row.boxed.to_vec();
             let seen = self.table.replace(&tray.key(b's', &[&name]), &spot.0)?;
-            self.enter(channel, (spot, name), row.summary, seen, false)?;
+            self.enter(channel, (spot, name), Summary { stray: true, ..row.summary }, seen, false)?;
         }
         Ok(())
     }
@@ -204,7 +204,7 @@ impl<'a, 't> Inbox<'a, 't> {
             self.stored = Some(received);
         }
         let void = delivery.verdict == Verdict::Void;
-        Ok(Summary { opened: delivery.opened, void, received, piece })
+        Ok(Summary { opened: delivery.opened, void, stray: false, received, piece })
     }
 
     fn put(&mut self, key: Vec<u8>, summary: Summary, shared: bool) -> Result<()> {

@@ -59,6 +59,8 @@ struct Summary {
     /// Its status unless it is void.
     opened: amp::Status,
     void: bool,
+    /// Whether the log has lost its fact, so that other devices may never see this copy.
+    stray: bool,
     received: u64,
     /// Its index, how many pieces the message has, and its own length.
     piece: Option<(u32, u32, u32)>,
@@ -183,7 +185,8 @@ impl Resolved {
         }
         let counting = || copies.iter().filter(|(_, summary)| summary.counts());
         let opened = || counting().filter(|(_, summary)| summary.opened == amp::Status::Read);
-        let Some((spot, lowest)) = copies.first() else { return Ok(None) };
+        let placed = counting().find(|(_, summary)| !summary.stray);
+        let Some((spot, lowest)) = placed.or(copies.first()) else { return Ok(None) };
         let mut resolved = Self::single(*spot, lowest);
         let Some((first, summary)) = opened().next() else {
             // A copy that was sealed for this device says more than one that was not.

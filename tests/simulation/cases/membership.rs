@@ -295,7 +295,7 @@ fn a_member_with_a_senior_grant_and_no_device_under_it_is_not_called_removed() {
         mallory.control = reducer.tips(facts, mallory.seat).unwrap().control.pop();
         mallory.write(Body::Leave(Leave { whole_grant: false, tip: None }));
     });
-    team.converge();
+    assert!(team.world.sync(0) && team.world.sync(1));
     let removal = team.world.command(1, |turn| turn.remove(team.group, &["m2".to_owned()]));
     assert_eq!(removal.unwrap_err().kind(), ErrorKind::NotPermitted);
 }

@@ -109,3 +109,51 @@ fn sealing_again_that_is_cut_short_does_not_make_the_next_time_miss_later_messag
     team.converge();
     assert_eq!(team.texts(0).len(), 101);
 }
+
+#[test]
+fn the_wait_for_an_absent_device_counts_from_the_first_sealing() {
+    let mut team = Team::new(&[Role::Writer; 2], |policy| policy.keep_messages = Some(DAY));
+    team.queue(1, &["short-lived".to_owned()]);
+    team.world.export(1).unwrap();
+    team.remove(0, "m2");
+    team.rekey(0, false);
+    team.world.wait(DAY - 10 * MINUTE);
+    team.converge();
+    team.world.wait(10 * MINUTE);
+    team.add(0, "m2", Role::Writer);
+    team.converge();
+    assert_eq!(team.ledger(0).sealings.len(), 2);
+}
+
+#[test]
+fn a_device_that_comes_back_gets_just_the_part_that_was_first_sealed_for_it() {
+    let mut team = Team::new(&[Role::Writer; 2], |policy| policy.flow_budget = Some(10));
+    team.queue(1, &["for all".to_owned(), "not for 2".to_owned()]);
+    team.world.export(1).unwrap();
+    team.remove(0, "m2");
+    team.rekey(0, false);
+    team.carry(0, 1);
+    team.world.wait(60 * MINUTE);
+    team.world.export(1).unwrap();
+    for hour in 0..6 {
+        if hour == 3 {
+            team.add(0, "m2", Role::Writer);
+        }
+        team.world.wait(60 * MINUTE);
+        team.converge();
+    }
+    assert_eq!((team.texts(2), team.ledger(0).sealings.len()), (vec!["for all".to_owned()], 5));
+}
+
+#[test]
+fn a_leaver_seals_again_what_others_can_no_longer_open() {
+    let mut team = Team::writers(1);
+    team.queue(1, &["in a lost bundle".to_owned()]);
+    team.world.export(1).unwrap();
+    team.rekey(0, true);
+    team.world.wait(2 * MINUTE);
+    team.carry(0, 1);
+    team.world.command(1, |turn| turn.leave(team.group)).unwrap();
+    team.carry(1, 0);
+    assert_eq!(team.texts(0), ["in a lost bundle"]);
+}

@@ -121,10 +121,14 @@ impl Participant {
             if let Some(run) =
                 self.seal_for(env, audience, parcel.channel, rest, parcel.batching)?
             {
-                parcel.run = Some(run.after(parcel.run));
-                parcel.delivered = parcel.delivered.max(parcel.sealed());
-                if parcel.sealed() == parcel.count {
-                    self.shelve(env, &mut parcel, &messages)?;
+                let earlier = parcel.extend(run, env.seconds());
+                if let Some(devices) = &parcel.only {
+                    self.shelve(env, &parcel, devices.clone(), &rest[..run.count])?;
+                } else {
+                    for (root, part) in earlier {
+                        let devices = self.devices_of(env.store, root)?;
+                        self.shelve(env, &parcel, devices, messages.get(part).unwrap_or_default())?;
+                    }
                 }
                 env.store.save(key(number), &parcel)?;
             }
@@ -193,8 +197,6 @@ impl Participant {
             };
             judged = Some((run.root, stale));
             if stale {
-                let sealed = parcel.confirmed..parcel.confirmed + run.count;
-                parcel.earlier.get_or_insert((run.root, sealed));
                 store.save(key(number), &parcel)?;
                 self.local.outbox.unsealed = self.local.outbox.unsealed.min(number);
             }

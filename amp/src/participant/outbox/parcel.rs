@@ -27,8 +27,10 @@ pub(super) struct Parcel {
     pub(super) run: Option<Run>,
     /// How many leading messages have ever been sealed, and so delivered to the own inbox.
     pub(super) delivered: usize,
-    /// While it is being sealed again: the root of the last time, and the messages sealed then.
-    pub(super) earlier: Option<(RootRank, Range<usize>)>,
+    /// When it was first sealed. A copy on a shelf has the same.
+    pub(super) since: Option<u64>,
+    /// The root that each stretch of its messages was last sealed under.
+    pub(super) parts: Vec<(RootRank, Range<usize>)>,
     /// The devices that it is for, if it comes from a shelf.
     pub(super) only: Option<BTreeSet<PublicKey>>,
 }
@@ -50,7 +52,8 @@ impl Parcel {
             confirmed: 0,
             run: None,
             delivered: 0,
-            earlier: None,
+            since: None,
+            parts: Vec::new(),
             only: None,
         })
     }
@@ -63,6 +66,26 @@ impl Parcel {
     ) -> Result<Zeroizing<Vec<u8>>, StoreError> {
         let list = cipher(env, group).open_boxed(self.channel.as_bytes(), &self.boxed);
         list.ok_or_else(|| StoreError::new("the outbox does not open with this device's keys"))
+    }
+
+    /// Notes that the next messages are sealed, and returns how they had been sealed before.
+    pub(super) fn extend(&mut self, run: Run, now: u64) -> Vec<(RootRank, Range<usize>)> {
+        let new = self.sealed()..self.sealed() + run.count;
+        self.run = Some(run.after(self.run));
+        self.delivered = self.delivered.max(new.end);
+        self.since.get_or_insert(now);
+        let mut earlier = Vec::new();
+        for (root, old) in &mut self.parts {
+            let overlap = old.start.max(new.start)..old.end.min(new.end);
+            if !overlap.is_empty() {
+                // Sealing starts at the first unconfirmed message, so nothing before it is needed.
+                old.start = overlap.end;
+                earlier.push((*root, overlap));
+            }
+        }
+        self.parts.retain(|(_, old)| !old.is_empty());
+        self.parts.push((run.root, new));
+        earlier
     }
 
     pub(super) fn sealed(&self) -> usize {

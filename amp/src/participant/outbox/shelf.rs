@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use ampoule_journal::{NoteKey, PublicKey, Role, SeatId, Store};
+use ampoule_reduce::RootRank;
 use serde::{Deserialize, Serialize};
 
 use super::{Env, Outgoing, Parcel, Participant, key, load};
@@ -19,41 +20,36 @@ pub(super) struct Shelf {
     absent: BTreeSet<PublicKey>,
     /// The seat that sealed them. If it is cut they may be void, and no copy is to revive them.
     sender: SeatId,
+    /// When they were first sealed.
     since: u64,
     parcels: Range<u64>,
 }
 
 impl Participant {
-    /// Shelves the messages of a parcel, just sealed, that are owed to devices without a seat.
+    /// The devices that `root` is wrapped to. None, if a repair has lost it.
+    pub(super) fn devices_of(
+        &mut self,
+        store: &impl Store,
+        root: RootRank,
+    ) -> Result<BTreeSet<PublicKey>, Error> {
+        let root = self.reducer.root(store, root.id)?;
+        let recipients = root.iter().flat_map(|root| &root.recipients);
+        Ok(recipients.filter_map(|to| Some(self.reducer.roster().seat(to.seat)?.key)).collect())
+    }
+
+    /// Shelves `messages` of `parcel`, just sealed, for those of `owed` that have no seat.
     pub(super) fn shelve<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
-        parcel: &mut Parcel,
+        parcel: &Parcel,
+        owed: BTreeSet<PublicKey>,
         messages: &[Outgoing<'_>],
     ) -> Result<(), Error> {
-        let (mut absent, messages) = match (&parcel.only, parcel.earlier.take()) {
-            (Some(devices), _) => (devices.clone(), messages),
-            (None, Some((root, sealed))) => {
-                // A repair may have lost the root.
-                let Some(root) = self.reducer.root(env.store, root.id)? else { return Ok(()) };
-                let seats =
-                    root.recipients.iter().filter_map(|to| self.reducer.roster().seat(to.seat));
-                (seats.map(|seat| seat.key).collect(), messages.get(sealed).unwrap_or_default())
-            }
-            (None, None) => return Ok(()),
-        };
-        for seat in self.reducer.roster().live_seats() {
-            absent.remove(&seat.key);
-        }
-        if absent.is_empty() {
-            return Ok(());
-        }
-        if let Some(devices) = &mut parcel.only {
-            devices.retain(|device| !absent.contains(device));
-        }
-
-        let (sender, since) = (self.seat_as(Role::Writer)?, env.seconds());
+        let absent = &owed - &self.reducer.roster().live_seats().map(|seat| seat.key).collect();
+        let since = parcel.since.filter(|since| self.is_within_wait(*since, env.seconds()));
+        let Some(since) = since.filter(|_| !absent.is_empty()) else { return Ok(()) };
         let copy = Parcel::new(parcel.channel, messages, parcel.batching, env, self.group())?;
+        let (copy, sender) = (Parcel { since: Some(since), ..copy }, self.seat_as(Role::Writer)?);
         let shelves = &mut self.local.outbox.shelves;
         let number = shelves.last().map_or(0, |last| last.parcels.end);
         env.store.save(shelf_key(number), &copy)?;
@@ -66,12 +62,14 @@ impl Participant {
         Ok(())
     }
 
-    /// Empties the shelves whose wait is over, and returns to the outbox those for which a device is back.
+    /// Empties the shelves whose wait is over. If a peer is there to take them, returns to the outbox
+    /// those for which a device is back.
     pub(in crate::participant) fn tend_shelves<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
+        is_heard: bool,
     ) -> Result<(), Error> {
-        let may_send = self.needs_upkeep && self.seat_as(Role::Writer).is_ok();
+        let may_send = is_heard && self.needs_upkeep && self.seat_as(Role::Writer).is_ok();
         for shelf in std::mem::take(&mut self.local.outbox.shelves) {
             let is_awaited = self.is_awaited(&shelf, env.seconds());
             let is_back =
@@ -93,11 +91,14 @@ impl Participant {
         Ok(())
     }
 
-    /// A shelf holds text, so it lasts no longer than the policy keeps that.
     pub(super) fn is_awaited(&self, shelf: &Shelf, now: u64) -> bool {
+        self.is_within_wait(shelf.since, now) && self.reducer.roster().is_uncut(shelf.sender)
+    }
+
+    /// A shelf holds text, so it lasts no longer than the policy keeps that.
+    fn is_within_wait(&self, since: u64, now: u64) -> bool {
         let policy = self.reducer.policy();
-        let wait = policy.horizon.min(policy.keep_messages.unwrap_or(u64::MAX));
-        shelf.since.abs_diff(now) < wait && self.reducer.roster().is_uncut(shelf.sender)
+        since.abs_diff(now) < policy.horizon.min(policy.keep_messages.unwrap_or(u64::MAX))
     }
 }
 
