@@ -26,7 +26,7 @@ pub(super) struct Shelf {
 }
 
 impl Participant {
-    /// The devices that `root` is wrapped to. None, if a repair has lost it.
+    /// The devices that `root` is wrapped to. There are none if a repair has lost it.
     pub(super) fn devices_of(
         &mut self,
         store: &impl Store,
