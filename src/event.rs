@@ -51,7 +51,7 @@ pub enum NoticeKind {
     Refused,
     /// A member's device wrote what no honest one would. The next sender replaces the root.
     Suspicious,
-    /// This home was restored from a copy, or a copy of it is in use. It has taken a fresh seat.
+    /// This home was restored from a copy, or a copy of it is in use. Each copy takes a seat of its own.
     Cloned,
     /// A removal is void because its author was removed first. An admin's device issues it again.
     RemovalVoided,
@@ -74,6 +74,10 @@ pub enum NoticeKind {
     Escrow,
     /// The relay does not show everyone the same keys. `Node::transparency` has the evidence.
     Transparency,
+    /// This device lost its seat while messages were queued. They are listed as [`Failed`](crate::Status::Failed).
+    SendFailed,
+    /// A group now keeps messages for less time. Earlier text is hidden, and is erased after 14 days.
+    RetentionShortened,
 }
 
 impl fmt::Display for Notice {

@@ -111,6 +111,8 @@ pub struct FactInfo {
     pub void: bool,
     /// Why it does not count, if it is refused or waits.
     pub problem: Option<String>,
+    /// The [id](DeviceInfo::id) of the device that wrote it, if it is authentic and no kit wrote it.
+    pub device: Option<String>,
 }
 
 /// What a sync has carried.

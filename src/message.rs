@@ -42,7 +42,7 @@ pub struct Message {
     pub status: Status,
     /// Why not, for people.
     pub reason: Option<String>,
-    /// What it says, if it is [`Read`](Status::Read) or [`Queued`](Status::Queued).
+    /// What it says, if it is [`Read`](Status::Read), [`Queued`](Status::Queued) or [`Failed`](Status::Failed).
     pub content: Option<Content>,
     /// When it reached this device, to the second. Messages carry no time of their own. For one that is
     /// queued, it is now.
@@ -69,6 +69,8 @@ pub enum Status {
     Withdrawn,
     /// It is not a valid message.
     Rejected,
+    /// It was still queued when this device lost its seat, and will never be sent.
+    Failed,
 }
 
 /// A place in a channel. Every device sorts the messages it shares with others in the same way.
@@ -171,6 +173,7 @@ impl fmt::Display for Status {
             Self::Expired => "expired",
             Self::Withdrawn => "withdrawn",
             Self::Rejected => "rejected",
+            Self::Failed => "failed",
         })
     }
 }

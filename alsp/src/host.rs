@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use ampoule_jose::{PrivateKey, PublicKey};
 use rand_core::CryptoRng;
 
-use crate::{Code, Fault, LogId, Logs, StoreError};
+use crate::{Code, Entry, Fault, LogId, Logs, StoreError};
 
 /// The application's side of every session: storage, time, who is who, and who may have what.
 pub trait Host {
@@ -62,7 +62,14 @@ pub trait Host {
         Ok(None)
     }
 
-    /// Whether `peer`, holding `key`, may open the new log `log` with this first payload.
+    /// The places of further entries to offer after the [`opening`](Self::opening), since that rests on them.
+    /// The last 256 are offered, in this order.
+    fn prerequisites(&mut self, _log: LogId) -> Result<Vec<u64>, StoreError> {
+        Ok(Vec::new())
+    }
+
+    /// Whether to store this payload from `peer`, whose `key` has no full access to `log`, and then to decide its
+    /// access again. The payload may be the first of a new log.
     fn may_open(
         &mut self,
         _log: LogId,
@@ -80,6 +87,17 @@ pub trait Host {
         _log: LogId,
         _peer: &Peer,
         _bytes: usize,
+    ) -> Result<Result<(), Fault>, StoreError> {
+        Ok(Ok(()))
+    }
+
+    /// Whether `peer` may add these entries to `log`, for which there is room. Some may be there already. A
+    /// refusal has the same effect as one by [`has_room`](Self::has_room).
+    fn admit(
+        &mut self,
+        _log: LogId,
+        _peer: &Peer,
+        _entries: &[Entry<'_>],
     ) -> Result<Result<(), Fault>, StoreError> {
         Ok(Ok(()))
     }

@@ -91,7 +91,10 @@ pub enum Notice {
     #[error("root {0:.8} does not open for all its recipients")]
     BadRoot(FactId),
     /// Another copy of this device wrote under its seat. This copy moves to a fresh one.
-    #[error("this device was restored or cloned: seat {0:.8} has facts that it did not write")]
+    #[error(
+        "this device was restored or cloned: another copy of it has written under seat {0:.8}. Each \
+         copy takes a seat of its own, and goes on reading"
+    )]
     Cloned(SeatId),
     /// A cut voided a removal. An admin's device issues it again.
     #[error("removal {0:.8} is void, since its author was removed first")]
@@ -99,6 +102,9 @@ pub enum Notice {
     /// A seat sent more than the policy's flow budget. Its messages are delivered all the same.
     #[error("seat {0:.8} exceeds the flow budget")]
     OverBudget(SeatId),
+    /// This device lost its seat while messages were queued. See [`Participant::failed`](crate::Participant::failed).
+    #[error("queued messages were not sent, because this device lost its seat first")]
+    SendFailed,
 }
 
 impl Notice {

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! cargo bench --bench targets              all, in about 13 minutes; it also draws target/tmp/performance.svg
-//! cargo bench --bench targets -- home      one part: ratchet, removal, resync, home, latency, load, stores, at or scale
+//! cargo bench --bench targets -- home      one part: ratchet, removal, storm, resync, home, latency, load, stores, at or scale
 //! cargo test --bench targets               all, once and small
 //! ```
 
@@ -23,6 +23,7 @@ mod resync;
 mod scale;
 mod site;
 mod stores;
+mod storm;
 mod table;
 #[path = "../../src/bin/ampoule/bench/workload.rs"]
 mod workload;
@@ -65,9 +66,10 @@ fn main() {
         floors: Floors::measure(),
         table: Table::default(),
     };
-    let parts: [(&str, Part); 9] = [
+    let parts: [(&str, Part); 10] = [
         ("ratchet", memory::ratchet),
         ("removal", memory::removal),
+        ("storm", storm::run),
         ("resync", resync::run),
         ("home", homes::history),
         ("latency", homes::latency),

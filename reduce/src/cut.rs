@@ -3,16 +3,16 @@
 use std::collections::BTreeSet;
 
 use ampoule_journal::{
-    Chain, ChainKind, Fact, FactId, Link, Messages, SeatCut, SeatId, Store, StoreError, Tip,
-    Verdict,
+    Chain, ChainKind, Fact, FactId, Link, Messages, Place, Reason, Removal, SeatCut, SeatId, Store,
+    StoreError, Tip, Verdict,
 };
 
-use crate::changes::MessageChange;
+use crate::changes::{MessageChange, WriteError};
 use crate::intake::Intake;
 use crate::keepers::Keepers;
 use crate::reducer::Reducer;
-use crate::roster::Standing;
-use crate::rules::MAX_TIPS;
+use crate::roster::{Roster, Standing};
+use crate::rules::{self, Halt, Known, MAX_TIPS};
 use crate::seat::{SeatLog, Share};
 
 impl Reducer {
@@ -38,6 +38,44 @@ impl Reducer {
         messages.dedup();
         messages.truncate(MAX_TIPS);
         Ok(SeatCut { seat, control, messages })
+    }
+
+    /// The cut that keeps what this log held of `seat` when it ended at `last`.
+    pub fn tips_as_of(
+        &mut self,
+        store: &mut impl Store,
+        seat: SeatId,
+        last: Place,
+    ) -> Result<SeatCut, StoreError> {
+        let control = heads(store, seat, ChainKind::Control, |store, link| {
+            Ok(link.place <= last && self.records.get(store, link.tip.id)?.is_some())
+        })?;
+        let messages = heads(store, seat, ChainKind::Message, |_, link| Ok(link.place <= last))?;
+        Ok(SeatCut { seat, control, messages })
+    }
+
+    /// The roster as it would be if each of these seats wrote its removal next.
+    pub fn preview(
+        &mut self,
+        store: &impl Store,
+        removals: &[(SeatId, Removal)],
+    ) -> Result<Roster, WriteError> {
+        let mut preview = self.roster.clone();
+        for (author, removal) in removals {
+            let (roster, records) = (&self.roster, &mut self.records);
+            let seat = roster.seat(*author).ok_or(WriteError::Invalid(Reason::Forged))?;
+            let known = &mut Known { roster, records: &mut |id| records.get(store, id) };
+            let entry =
+                rules::removal(known, seat, removal.clone()).map_err(|halt| match halt {
+                    Halt::Store(error) => error.into(),
+                    Halt::Reject(reason) => WriteError::Invalid(reason),
+                    Halt::Wait(_) => WriteError::Invalid(Reason::BadReference),
+                })?;
+            // The fact is not signed yet, so its author's id stands in for its own.
+            preview.add(FactId::from_bytes(*author.as_bytes()), *author, None, entry);
+        }
+        preview.update();
+        Ok(preview)
     }
 
     /// Brings verdicts and the tally in line with the roster, at the end of a merge.

@@ -8,7 +8,7 @@ use ampoule_journal::{
     Place, Policy, PublicKey, Reason, SeatId, Store, StoreError, Tip, Verdict,
 };
 
-use crate::record::{Anchor, Bump, Detail, Records, RootInfo, RootRank};
+use crate::record::{Anchor, Bump, Detail, Recipient, Records, RootInfo, RootRank};
 use crate::roster::Roster;
 use crate::rules;
 use crate::seat::{Acknowledged, SeatLog};
@@ -130,6 +130,38 @@ impl Reducer {
             Some(ack) => Some((ack.key, ack.at.id)),
             None => self.roster.seat(seat).and_then(|seat| Some((seat.prekey?, seat.origin))),
         }
+    }
+
+    /// The roots named by the acknowledgement that published the key of `recipient` (`None` for a seat's
+    /// first key) and by each later one of that seat, oldest first.
+    ///
+    /// Returns `None` if the seat's control chain is forked, or if they span more than `limit` facts.
+    pub fn acknowledgements_since(
+        &mut self,
+        store: &impl Store,
+        recipient: &Recipient,
+        limit: usize,
+    ) -> Result<Option<Vec<Option<RootRank>>>, StoreError> {
+        let log = self.seats.get(&recipient.seat).filter(|log| !log.control.is_forked());
+        let Some(latest) = log.and_then(|log| log.share.ack) else { return Ok(None) };
+        let earlier = latest.at.seq.checked_sub(recipient.key_seq.unwrap_or(0));
+        let Some(earlier) = earlier.filter(|count| *count < limit as u64) else { return Ok(None) };
+        let mut roots = vec![latest.root];
+        for link in store.links_below(
+            recipient.seat,
+            ChainKind::Control,
+            Some(latest.at),
+            earlier as usize,
+        )? {
+            if let Some(record) = self.records.get(store, link.tip.id)?
+                && let Detail::Ack { root, .. } = record.detail
+            {
+                roots.push(root);
+            }
+        }
+        roots.extend(recipient.key_seq.is_none().then_some(None));
+        roots.reverse();
+        Ok(Some(roots))
     }
 
     /// The effective vote of `seat` for `bump`, if that is its latest in the channel.

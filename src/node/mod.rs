@@ -174,6 +174,30 @@ impl Node {
         self.command(move |turn| turn.remove_device(&device, &keep, authority.as_ref())).await
     }
 
+    /// Removes a stolen device like [`remove_device`](Self::remove_device), and takes back what the thief did in
+    /// one group. Returns the names of the members that this adds again.
+    ///
+    /// `fact` is the id, or the start of the id, of the last fact in that group's [journal](Group::journal) that is to
+    /// stand. What the device wrote after it becomes void, and the members whom it removed get back their place and
+    /// their history. Sync first. For a further group, call this again with a fact of that group.
+    pub async fn remove_device_as_of(
+        &self,
+        device: &str,
+        keep: &[String],
+        kit: Option<&KitFile>,
+        fact: &str,
+    ) -> Result<Vec<String>> {
+        let authority = match kit {
+            Some(kit) => Some(kit.unlock().await?.1),
+            None => None,
+        };
+        let (device, keep, fact) = (device.to_owned(), keep.to_vec(), fact.to_owned());
+        self.command(move |turn| {
+            turn.remove_device_as_of(&device, &keep, authority.as_ref(), &fact)
+        })
+        .await
+    }
+
     /// Seals the outbox, and writes this home's logs to a bundle, which has no secret and no plaintext.
     /// An earlier bundle is replaced when this one is complete; any other file is refused.
     pub async fn export(&self, path: impl AsRef<Path>) -> Result<()> {

@@ -90,6 +90,47 @@ fn a_removed_device_takes_those_it_linked_with_it_unless_they_are_kept() {
 }
 
 #[test]
+fn the_journal_shows_where_a_theft_began_and_a_removal_as_of_that_fact_takes_it_back() {
+    let site = Site::with_team(&["ana", "bo"]);
+    let link = site.ok("ana", &["device", "link"]);
+    let tablet = site.column("tablet", &["join", &link], "device").remove(0);
+    site.ok("tablet", &["send", "team", "mine"]);
+    site.ok("bo", &["send", "team", "bo's"]);
+    site.ok("tablet", &["group", "remove", "team", "bo"]);
+    site.ok("tablet", &["group", "policy", "team", "--keep-messages", "1s"]);
+    site.ok("tablet", &["send", "team", "the thief's"]);
+
+    let facts = site.lines("ana", &["journal", "team", "--device", &tablet]);
+    assert!(facts.iter().all(|fact| fact["device"] == tablet.as_str()));
+    let first_bad = facts.iter().position(|fact| fact["summary"] == "removes bo").unwrap();
+    let last_good = &facts[first_bad - 1]["id"].as_str().unwrap()[..12];
+    site.fails("ana", &["journal", "team", "--device", "0000"], "no fact of device");
+    site.fails("ana", &["device", "remove", &tablet, "--as-of", "ffffffffffff"], "fact");
+    site.fails("ana", &["device", "remove", "0000", "--as-of", last_good], "no device");
+    assert_eq!(site.lines("ana", &["device", "list"]).len(), 2);
+
+    let removed = site.json("ana", &["device", "remove", &tablet, "--as-of", last_good]);
+    assert_eq!(removed, json!({"removed": tablet, "restored": ["bo"]}));
+    site.ok("bo", &["send", "team", "back"]);
+    for home in ["ana", "bo"] {
+        assert_eq!(site.texts(home, "team"), ["mine", "bo's", "back"]);
+    }
+}
+
+#[test]
+fn a_message_that_is_queued_when_its_sender_is_removed_is_listed_as_failed() {
+    let site = Site::with_team(&["ana", "bo"]);
+    site.ok("bo", &["sync"]);
+    site.ok("bo", &["send", "team", "too late", "--offline"]);
+    site.ok("ana", &["group", "remove", "team", "bo"]);
+    site.ok("ana", &["group", "add", "team", "bo"]);
+    assert!(site.warnings("bo", &["sync"]).contains("were not sent"));
+    assert_eq!(site.column("bo", &["read", "team"], "status"), ["failed"]);
+    assert!(site.ok("bo", &["read", "team"]).contains("failed"));
+    assert_eq!(site.lines("ana", &["read", "team", "--all"]).len(), 0);
+}
+
+#[test]
 fn verify_shows_and_confirms_a_fingerprint() {
     let site = Site::new(&["ana", "bo"]);
     let [ana, bo] =

@@ -1,5 +1,6 @@
 //! A temporary folder with a running relay, and the commands that are run in it.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::path::PathBuf;
@@ -17,6 +18,8 @@ pub struct Site {
     pub relay: Option<Running>,
     /// The relay's `HOST:PORT`.
     pub address: String,
+    /// The homes in which another binary than this checkout's runs.
+    pub programs: BTreeMap<String, PathBuf>,
     folder: TempDir,
 }
 
@@ -32,6 +35,7 @@ impl Site {
         Self {
             relay: None,
             address: "127.0.0.1:0".to_owned(),
+            programs: BTreeMap::new(),
             folder: tempfile::tempdir().unwrap(),
         }
     }
@@ -93,7 +97,10 @@ impl Site {
     }
 
     pub fn command(&self, home: &str, args: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_ampoule"));
+        let mut command = match self.programs.get(home) {
+            Some(program) => Command::new(program),
+            None => Command::new(env!("CARGO_BIN_EXE_ampoule")),
+        };
         command
             .current_dir(self.folder.path())
             .env("AMPOULE_PASSPHRASE", PASSPHRASE)

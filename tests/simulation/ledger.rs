@@ -21,6 +21,8 @@ pub struct Ledger {
 
 pub struct Sealing {
     pub id: MessageId,
+    /// Where its fact lies in [`Ledger::facts`].
+    pub place: Place,
     pub seat: SeatId,
     pub anchor: Arc<Anchor>,
     pub effective: bool,
@@ -49,6 +51,7 @@ impl Ledger {
             for sealed in Messages::decode(Fact::decode(&entry).unwrap().body).unwrap().iter() {
                 sealings.push(Sealing {
                     id: sealed.id,
+                    place: change.place,
                     seat: change.seat,
                     anchor: change.anchor.clone().unwrap(),
                     effective: change.verdict == Verdict::Effective,
@@ -60,6 +63,10 @@ impl Ledger {
             }
         }
         Self { reducer, facts, roots, sealings }
+    }
+
+    pub fn is_live(&self, device: PublicKey) -> bool {
+        self.reducer.roster().live_seats().any(|seat| seat.key == device)
     }
 
     /// The secret of every root that these keyrings hold or can unwrap. It heeds no seat and no cut.
@@ -100,22 +107,15 @@ impl Ledger {
 
     /// The sealings that open with these secrets.
     pub fn opened(&self, secrets: &BTreeMap<FactId, RootSecret>) -> Vec<&Sealing> {
-        let opens = |it: &&Sealing| {
-            let Sealing { id, generation, ref nonce, ref ciphertext, ref tag, .. } = **it;
-            let sealed = Sealed { generation, id, nonce, ciphertext, tag };
-            self.base_key(&it.anchor, secrets)
-                .is_some_and(|key| key.open(it.anchor.id, it.seat, &sealed, &mut Vec::new()))
-        };
-        self.sealings.iter().filter(opens).collect()
+        self.sealings.iter().filter(|it| self.open(it, secrets).is_some()).collect()
     }
 
-    pub fn is_live(&self, device: PublicKey) -> bool {
-        self.reducer.roster().live_seats().any(|seat| seat.key == device)
-    }
-
-    pub fn is_recipient(&self, device: PublicKey, of: &Sealing) -> bool {
-        let seats = self.roots[&of.anchor.root.id].recipients.iter();
-        seats.filter_map(|to| self.reducer.roster().seat(to.seat)).any(|seat| seat.key == device)
+    pub fn open(&self, it: &Sealing, secrets: &BTreeMap<FactId, RootSecret>) -> Option<Vec<u8>> {
+        let Sealing { id, generation, ref nonce, ref ciphertext, ref tag, .. } = *it;
+        let (sealed, mut plaintext) =
+            (Sealed { generation, id, nonce, ciphertext, tag }, Vec::new());
+        let key = self.base_key(&it.anchor, secrets)?;
+        key.open(it.anchor.id, it.seat, &sealed, &mut plaintext).then_some(plaintext)
     }
 }
 

@@ -12,24 +12,35 @@
 
 mod bundle;
 mod cases;
+mod crowds;
 mod disk;
 mod faults;
 mod ledger;
 mod mallory;
+mod membership;
+mod network;
 mod promises;
 mod rogue;
 mod scenario;
 mod team;
+mod watch;
 mod world;
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Mutex;
 
+use promises::Obligations;
 use scenario::Scenario;
 
 const DEFAULT_SEEDS: Range<u64> = 0..200;
 
+/// The largest share of obligations that documented limits may excuse, in a run of at least so many seeds.
+const MAX_PERCENT_EXCUSED: f64 = 2.0;
+const MIN_SEEDS_FOR_A_SHARE: usize = 100;
+
+/// It stops at the first seed that fails, unless `AMPOULE_KEEP_GOING` is set. A single seed also prints its log.
 #[test]
 fn seeds_keep_every_promise() {
     let seeds =
@@ -37,13 +48,28 @@ fn seeds_keep_every_promise() {
             Some((start, end)) => start.parse().unwrap()..end.parse().unwrap(),
             None => text.parse().map(|seed| seed..seed + 1).unwrap(),
         });
-    assert!(!seeds.is_empty());
-    let (left, failed) = (Mutex::new(seeds), Mutex::new(None));
-    let next = || left.lock().unwrap().next().filter(|_| failed.lock().unwrap().is_none());
+    let (count, keeps_going) =
+        (seeds.clone().count(), std::env::var_os("AMPOULE_KEEP_GOING").is_some());
+    assert!(count > 0);
+    let (left, failed) = (Mutex::new(seeds), Mutex::new(BTreeMap::new()));
+    let obligations = Mutex::new(Obligations::default());
+    let next =
+        || left.lock().unwrap().next().filter(|_| keeps_going || failed.lock().unwrap().is_empty());
     let play = |seed| {
         let mut scenario = Scenario::new(seed);
-        if catch_unwind(AssertUnwindSafe(|| scenario.play())).is_err() {
-            failed.lock().unwrap().get_or_insert((seed, scenario.world.trace.join("\n")));
+        match catch_unwind(AssertUnwindSafe(|| scenario.play())) {
+            Ok(()) => obligations.lock().unwrap().add(&scenario.obligations),
+            Err(why) => {
+                let why = why
+                    .downcast_ref::<String>()
+                    .map(String::as_str)
+                    .or(why.downcast_ref().copied());
+                println!("seed {seed} fails: {}", why.unwrap_or("?"));
+                if count == 1 {
+                    scenario.world.print_log();
+                }
+                failed.lock().unwrap().insert(seed, scenario.world.trace.join("\n"));
+            }
         }
     };
     std::thread::scope(|scope| {
@@ -51,9 +77,12 @@ fn seeds_keep_every_promise() {
             scope.spawn(|| std::iter::from_fn(next).for_each(play));
         }
     });
-    if let Some((seed, trace)) = failed.into_inner().unwrap() {
-        panic!("{trace}\nseed {seed} fails; replay it with AMPOULE_SEEDS={seed}");
+    let obligations = obligations.into_inner().unwrap();
+    println!("{obligations}");
+    if let Some((seed, trace)) = failed.into_inner().unwrap().pop_first() {
+        panic!("{trace}\nreplay it with AMPOULE_SEEDS={seed}");
     }
+    assert!(count < MIN_SEEDS_FOR_A_SHARE || obligations.percent_excused() <= MAX_PERCENT_EXCUSED);
 }
 
 #[test]

@@ -157,6 +157,10 @@ impl Mallory {
         Some(())
     }
 
+    pub fn card(&self) -> DeviceCard {
+        self.keyring.card()
+    }
+
     pub fn id(&mut self) -> MessageId {
         MessageId::from_bytes(self.rng.random())
     }

@@ -124,11 +124,16 @@ impl Team {
 
     /// Has a device write what `write` makes it, and slips that into the founder's log.
     pub fn forge(&mut self, phone: usize, write: impl FnOnce(&mut Mallory)) {
+        self.forge_into(phone, 0, write);
+    }
+
+    /// The same, into the log of device `to`.
+    pub fn forge_into(&mut self, phone: usize, to: usize, write: impl FnOnce(&mut Mallory)) {
         let bundle = self.world.export(phone).unwrap();
         let mut mallory =
             Mallory::new(&mut self.world, phone, self.group, &bundle.payloads(self.group)).unwrap();
         write(&mut mallory);
-        self.world.import(0, &bundle.with_only(self.group, mallory.written), 100).unwrap();
+        self.world.import(to, &bundle.with_only(self.group, mallory.written), 100).unwrap();
     }
 }
 

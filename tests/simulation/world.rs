@@ -1,6 +1,6 @@
 //! A relay and devices, with the clock, the wires and the disks between them.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::{Duration, SystemTime};
@@ -8,21 +8,23 @@ use std::time::{Duration, SystemTime};
 use ampoule::engine::{Collector, Device, Engine, Hub, Platform, Report, Turn};
 use ampoule::{ChannelId, GroupId, Link, Message, Page, Relay, Result};
 use ampoule_alsp::{Closed, Code, ConnectionId, Input, Output};
-use ampoule_journal::SigningKey;
+use ampoule_journal::{PublicKey, SigningKey};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use crate::bundle::Bundle;
 use crate::disk::VirtualDisk;
+use crate::network::Network;
 use crate::rogue::Rogue;
+use crate::watch::{Past, Watch};
 
 pub const MINUTE: u64 = 60;
 pub const DAY: u64 = 24 * 60 * MINUTE;
 
-const START_MILLIS: i64 = 1_800_000_000_000;
+pub const START_MILLIS: i64 = 1_800_000_000_000;
 
 /// More steps than any exchange here needs, so that a livelock fails instead of hanging.
-const MAX_STEPS: usize = 200_000;
+const MAX_STEPS: usize = 400_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Host {
@@ -42,32 +44,25 @@ pub struct World {
     pub survives_failures: bool,
     /// What the relay makes of its own frames, if it is dishonest.
     pub rogue: Option<Rogue>,
+    pub network: Network,
+    /// The group whose log is followed on every device, if one is.
+    pub watch: Option<Watch>,
+    /// The device that is being given frames from another device, if one is.
+    pub peer_input: Option<usize>,
     millis: Arc<AtomicI64>,
     relay: Hub,
     collector: Option<Collector>,
-    wires: Vec<Wire>,
 }
 
 pub struct Phone {
     pub member: String,
+    pub key: PublicKey,
     pub device: Device,
     pub disk: VirtualDisk,
     /// By how many milliseconds its clock is off.
     pub skew: Arc<AtomicI64>,
-}
-
-/// A WebSocket: what it delivers is in order, and it can break at any point.
-struct Wire {
-    /// The dialler, then the listener. Both call the connection by the wire's index.
-    ends: [Host; 2],
-    /// What is on its way to each end.
-    queues: [VecDeque<Input>; 2],
-    unreported: [usize; 2],
-    cut: bool,
-    /// Whether it stays open and delivers nothing.
-    stalled: bool,
-    synced: u64,
-    closed: Option<Closed>,
+    /// What has reached its log of the watched group, and when.
+    pub past: Past,
 }
 
 impl World {
@@ -78,7 +73,8 @@ impl World {
         let mut relay =
             Hub::open(platform(&millis, &Arc::default(), &mut rng, &relay_disk), true).unwrap();
         relay.announce(vec!["wss://relay.invalid".to_owned()], None).unwrap();
-        let (trace, phones, authorities, survives_failures, collector, wires) = Default::default();
+        let (trace, phones, authorities, survives_failures, collector, network) =
+            Default::default();
         Self {
             rng,
             trace,
@@ -90,13 +86,20 @@ impl World {
             millis,
             relay,
             collector,
-            wires,
+            network,
+            watch: None,
+            peer_input: None,
         }
     }
 
     pub fn note(&mut self, line: impl std::fmt::Display) {
-        let seconds = (self.millis.load(Ordering::Relaxed) - START_MILLIS) as f64 / 1000.0;
+        let seconds = (self.now() - START_MILLIS) as f64 / 1000.0;
         self.trace.push(format!("{seconds:>12.3}  {line}"));
+    }
+
+    /// The true time, in milliseconds.
+    pub fn now(&self) -> i64 {
+        self.millis.load(Ordering::Relaxed)
     }
 
     pub fn name(&self, phone: usize) -> String {
@@ -133,7 +136,39 @@ impl World {
     pub fn add_phone(&mut self, member: &str, make: impl FnOnce(Platform) -> Device) -> usize {
         let (disk, skew) = (VirtualDisk::default(), Arc::default());
         let device = make(platform(&self.millis, &skew, &mut self.rng, &disk));
-        self.phones.push(Phone { member: member.to_owned(), device, disk, skew });
+        let (member, past) = (member.to_owned(), Past::default());
+        self.push_phone(Phone {
+            member,
+            key: disk.keyring().device().public(),
+            device,
+            disk,
+            skew,
+            past,
+        })
+    }
+
+    /// Copies a device's home to another machine, and starts it there.
+    pub fn copy_home(&mut self, phone: usize) -> usize {
+        let Phone { member, disk, past, .. } = &self.phones[phone];
+        let (member, disk, past, skew) =
+            (member.clone(), disk.copy(), past.clone(), Arc::default());
+        let device = Device::open(platform(&self.millis, &skew, &mut self.rng, &disk)).unwrap();
+        self.push_phone(Phone {
+            member,
+            key: disk.keyring().device().public(),
+            device,
+            disk,
+            skew,
+            past,
+        })
+    }
+
+    fn push_phone(&mut self, phone: Phone) -> usize {
+        if self.network.max_latency > 0 {
+            let latency = self.rng.random_range(0..=self.network.max_latency);
+            self.network.latencies.insert(self.phones.len(), latency);
+        }
+        self.phones.push(phone);
         self.phones.len() - 1
     }
 
@@ -221,18 +256,8 @@ impl World {
 
     /// Opens a wire, and has its dialler ask for a sync.
     pub fn dial(&mut self, from: Host, to: Host) -> usize {
-        let (queues, unreported, cut, stalled, synced, closed) = Default::default();
-        self.wires.push(Wire {
-            ends: [from, to],
-            queues,
-            unreported,
-            cut,
-            stalled,
-            synced,
-            closed,
-        });
-        let (wire, id) = (self.wires.len() - 1, ConnectionId(self.wires.len() as u64 - 1));
-        self.wires[wire].queues[1].push_back(Input::Accepted { binding: None });
+        let wire = self.network.open([from, to], self.now());
+        let id = ConnectionId(wire as u64);
         self.feed(
             from,
             vec![(id, Input::Dialled { binding: None, verified: false, thorough: false })],
@@ -253,14 +278,16 @@ impl World {
             .find_map(|_| {
                 let wire = self.dial(Host::Phone(phone), peer);
                 self.settle();
-                let again = self.wires[wire].closed.as_ref().is_some_and(Closed::invites_retry);
+                let again =
+                    self.network.wires[wire].closed.as_ref().is_some_and(Closed::invites_retry);
                 assert!(
-                    self.wires[wire].cut || self.wires[wire].synced > 0,
+                    self.network.wires[wire].cut || self.network.wires[wire].synced > 0,
                     "a sync neither ends nor fails"
                 );
                 self.cut(wire);
                 self.settle();
-                (self.wires[wire].synced > 0 || !again).then_some(self.wires[wire].synced > 0)
+                (self.network.wires[wire].synced > 0 || !again)
+                    .then_some(self.network.wires[wire].synced > 0)
             })
             .unwrap()
     }
@@ -276,13 +303,14 @@ impl World {
             let mut wires = Vec::new();
             for phone in (0..self.phones.len()).filter(|phone| !refused.contains(phone)) {
                 let ends = [Host::Phone(phone), Host::Relay];
-                let open = self.wires.iter().position(|wire| !wire.cut && wire.ends == ends);
+                let open =
+                    self.network.wires.iter().position(|wire| !wire.cut && wire.ends == ends);
                 wires.push((phone, open.unwrap_or_else(|| self.dial(ends[0], ends[1]))));
             }
             self.settle();
-            let shut_out = wires.iter().filter(|(_, wire)| self.wires[*wire].is_shut_out());
+            let shut_out = wires.iter().filter(|(_, wire)| self.network.wires[*wire].is_shut_out());
             let (lost, calm) = (
-                wires.iter().any(|(_, wire)| self.wires[*wire].cut),
+                wires.iter().any(|(_, wire)| self.network.wires[*wire].cut),
                 self.relay_commits() == before,
             );
             // A device may be unknown only because its linker has not synced yet.
@@ -299,60 +327,66 @@ impl World {
         self.relay_disk.files().syncs
     }
 
-    /// Breaks a wire. Each end still gets some of what was on its way.
     pub fn cut(&mut self, wire: usize) {
-        let wire = &mut self.wires[wire];
-        wire.stalled = false;
-        if !std::mem::replace(&mut wire.cut, true) {
-            for queue in &mut wire.queues {
-                queue.truncate(self.rng.random_range(0..=queue.len()));
-                queue.push_back(Input::Lost);
+        let now = self.now();
+        self.network.cut(wire, &mut self.rng, now);
+    }
+
+    pub fn stall(&mut self, wire: usize) {
+        self.network.wires[wire].stalled = true;
+    }
+
+    pub fn open_wires(&self, at: Option<Host>) -> Vec<usize> {
+        self.network.open_wires(at)
+    }
+
+    /// Delivers a few inputs on one wire, or lets one device work. If all that is on its way has yet to
+    /// arrive, time passes first. Returns whether there was anything.
+    pub fn step(&mut self) -> bool {
+        self.step_before(i64::MAX)
+    }
+
+    /// Lets the network run for a while, and every machine notice each second.
+    pub fn run(&mut self, millis: i64) {
+        let end = self.now() + millis;
+        while self.now() < end {
+            let pause = end.min((self.now() / 1000 + 1) * 1000);
+            assert!((0..MAX_STEPS).any(|_| !self.step_before(pause)), "time stands still");
+            self.millis.fetch_max(pause, Ordering::Relaxed);
+            if pause % 1000 == 0 {
+                self.wait(0);
             }
         }
     }
 
-    pub fn stall(&mut self, wire: usize) {
-        self.wires[wire].stalled = true;
-    }
-
-    pub fn open_wires(&self, at: Option<Host>) -> Vec<usize> {
-        let touches = |wire: &Wire| !wire.cut && at.is_none_or(|host| wire.ends.contains(&host));
-        (0..self.wires.len()).filter(|wire| touches(&self.wires[*wire])).collect()
-    }
-
-    /// Delivers a few inputs on one wire, or lets one device work. Returns whether there was anything.
-    pub fn step(&mut self) -> bool {
-        let queues = (0..self.wires.len())
-            .filter(|wire| !self.wires[*wire].stalled)
-            .flat_map(|wire| [(wire, 0), (wire, 1)]);
-        let waiting: Vec<_> =
-            queues.filter(|(wire, end)| !self.wires[*wire].queues[*end].is_empty()).collect();
+    fn step_before(&mut self, end: i64) -> bool {
         let working: Vec<_> =
             (0..self.phones.len()).filter(|it| self.phones[*it].device.has_work()).collect();
-        if waiting.is_empty() && working.is_empty() {
+        let first = self.network.arrivals().map(|(due, _)| due).min();
+        let next = if working.is_empty() { first } else { Some(self.now()) };
+        let Some(now) = next.map(|due| due.max(self.now())).filter(|now| *now < end) else {
             return false;
-        }
-        self.millis.fetch_add(1, Ordering::Relaxed);
-        let pick = self.rng.random_range(0..waiting.len() + working.len());
-        let Some(&(wire, end)) = waiting.get(pick) else {
-            self.feed(Host::Phone(working[pick - waiting.len()]), Vec::new());
-            return true;
         };
-        let Wire { ends, queues, unreported, cut, .. } = &mut self.wires[wire];
-        let inputs: Vec<_> =
-            queues[end].drain(..self.rng.random_range(1..=8).min(queues[end].len())).collect();
-        unreported[end] += inputs
-            .iter()
-            .map(|it| if let Input::Frame(frame) = it { frame.len() } else { 0 })
-            .sum::<usize>();
-        if unreported[end] >= 32 * 1024 && !*cut {
-            queues[1 - end].push_back(Input::Sent(std::mem::take(&mut unreported[end])));
+        let arrived = self.network.arrivals().filter(|(due, _)| *due <= now);
+        let arrived: Vec<_> = arrived.map(|(_, at)| at).collect();
+        let (choices, most) = (arrived.len() + working.len(), self.rng.random_range(1..=8));
+        // Machines work side by side, so a step of each takes a millisecond in all.
+        let took = i64::from(self.rng.random_ratio(1, choices as u32));
+        self.millis.store(now + took, Ordering::Relaxed);
+        let pick = self.rng.random_range(0..choices);
+        match arrived.get(pick) {
+            Some(&(wire, end)) => {
+                let inputs = self.network.take((wire, end), most, now).into_iter();
+                let inputs = inputs.map(|input| (ConnectionId(wire as u64), input)).collect();
+                let ends = self.network.wires[wire].ends;
+                if let (Host::Phone(to), Host::Phone(_)) = (ends[end], ends[1 - end]) {
+                    self.peer_input = Some(to);
+                }
+                self.feed(ends[end], inputs);
+                self.peer_input = None;
+            }
+            None => self.feed(Host::Phone(working[pick - arrived.len()]), Vec::new()),
         }
-        let host = ends[end];
-        self.feed(
-            host,
-            inputs.into_iter().map(|input| (ConnectionId(wire as u64), input)).collect(),
-        );
         true
     }
 
@@ -377,6 +411,7 @@ impl World {
                 let Phone { disk, skew, device, .. } = &mut self.phones[phone];
                 disk.crash(&mut self.rng);
                 *device = Device::open(platform(&self.millis, skew, &mut self.rng, disk)).unwrap();
+                self.observe_again(phone);
             }
             _ => {
                 self.relay_disk.crash(&mut self.rng);
@@ -393,6 +428,7 @@ impl World {
 
     /// Puts other files in a device's home.
     pub fn restore(&mut self, phone: usize, copy: VirtualDisk) {
+        self.phones[phone].past.restore(copy.files().syncs);
         self.phones[phone].disk.crash(&mut self.rng);
         self.phones[phone].disk = copy;
         self.reboot(phone);
@@ -400,9 +436,7 @@ impl World {
 
     fn unplug(&mut self, host: Host) {
         self.open_wires(Some(host)).into_iter().for_each(|wire| self.cut(wire));
-        for wire in &mut self.wires {
-            (0..2).filter(|end| wire.ends[*end] == host).for_each(|end| wire.queues[end].clear());
-        }
+        self.network.drop_inputs_of(host);
     }
 
     fn engine(&mut self, host: Host) -> Option<&mut dyn Engine> {
@@ -431,26 +465,26 @@ impl World {
             self.unplug(host);
         }
         while let Some((id, output)) = self.engine(host).unwrap().poll_output() {
-            let wire = &mut self.wires[id.0 as usize];
-            let to = usize::from(wire.ends[0] == host);
+            let (wire, now) = (id.0 as usize, self.now());
+            let to = usize::from(self.network.wires[wire].ends[0] == host);
             match output {
-                _ if wire.cut => {}
+                _ if self.network.wires[wire].cut => {}
                 Output::Frame(frame) => {
                     let rogue = self.rogue.as_ref().filter(|_| host == Host::Relay);
                     let frame = rogue.and_then(|it| it.rewrite(&frame)).map_or(frame, Into::into);
-                    wire.queues[to].push_back(Input::Frame(frame));
+                    self.network.send(wire, to, Input::Frame(frame), now);
                 }
                 Output::Close => {
-                    wire.queues[to].push_back(Input::Lost);
-                    wire.cut = true;
+                    self.network.send(wire, to, Input::Lost, now);
+                    self.network.wires[wire].cut = true;
                 }
                 _ => {}
             }
         }
         while let Some(report) = self.engine(host).unwrap().poll_report() {
             match report {
-                Report::Synced(id, number, _) => self.wires[id.0 as usize].synced = number,
-                Report::Closed(id, why, _) if self.wires[id.0 as usize].ends[0] == host => {
+                Report::Synced(id, number, _) => self.network.wires[id.0 as usize].synced = number,
+                Report::Closed(id, why, _) if self.network.wires[id.0 as usize].ends[0] == host => {
                     if let Closed::Refused(fault) | Closed::Refusing(fault) = &why {
                         let late = fault.reason.contains("too long");
                         assert!(
@@ -459,19 +493,13 @@ impl World {
                         );
                         self.note(format_args!("  {host:?}: {why}"));
                     }
-                    self.wires[id.0 as usize].closed = Some(why);
+                    self.network.wires[id.0 as usize].closed = Some(why);
                 }
                 _ => {}
             }
         }
-    }
-}
-
-impl Wire {
-    fn is_shut_out(&self) -> bool {
-        match &self.closed {
-            Some(Closed::Refused(fault)) => fault.code == Code::InvalidAuth,
-            other => *other == Some(Closed::Unknown),
+        if let Host::Phone(phone) = host {
+            self.observe(phone);
         }
     }
 }

@@ -103,7 +103,11 @@ impl Session {
         if provisional && self.unvouched > MAX_UNVOUCHED {
             return Err(Code::LimitExceeded.fatal("it has sent much, and not who it is").into());
         }
-        match self.find_room(cx, log, entries)? {
+        let verdict = match self.find_room(cx, log, entries)? {
+            Ok(()) => cx.host.admit(log, self.known_peer()?, entries)?,
+            no_room => no_room,
+        };
+        match verdict {
             Ok(()) => {}
             Err(fault) if fault.disconnect => return Err(fault.into()),
             Err(fault) => {

@@ -23,6 +23,9 @@ const MAX_ANSWERS: usize = 16;
 /// The most keys of a manifest that are tried on a proof which names none: about 10 ms of work.
 const MAX_TRIED_KEYS: usize = 256;
 
+/// The most entries that a request offers beside the one that opens a log.
+const MAX_PREREQUISITES: usize = 256;
+
 impl Session {
     pub(crate) fn subscribe(&mut self, cx: &mut Context<'_>, log: LogId) -> Result<(), Halt> {
         if self.peer().is_none() || self.has_asked(log) {
@@ -137,12 +140,14 @@ impl Session {
             );
         }
         let mut access = cx.host.access(log, &peer, key.as_ref())?;
-        if let (Access::Denied, Some(key), Some(Ok(first))) =
-            (&access, &key, opening.iter().next().map(Entry::from_wire))
-            && cx.host.may_open(log, &peer, key, &first.payload)?
-        {
-            self.store(cx, log, &[first])?;
-            access = cx.host.access(log, &peer, Some(key))?;
+        let offered = opening.iter().take(1 + MAX_PREREQUISITES).map(Entry::from_wire);
+        for (number, entry) in offered.map_while(Result::ok).enumerate() {
+            let (Access::Denied | Access::Only(_), Some(key)) = (&access, &key) else { break };
+            self.charge(cx, if number == 0 { 0 } else { WORK_PER_SIGNATURE })?;
+            if cx.host.may_open(log, &peer, key, &entry.payload)? {
+                self.store(cx, log, &[entry])?;
+                access = cx.host.access(log, &peer, Some(key))?;
+            }
         }
         if access == Access::Denied {
             self.take_denial(cx, log);
@@ -163,7 +168,9 @@ impl Session {
             && self.known_peer()?.standing == Standing::Relay
             && let Some(place) = cx.host.opening(log)?
         {
-            logs::visit_places(cx.host.logs(), log, &[place], &mut |entry| opening.add(&entry))?;
+            let more = cx.host.prerequisites(log)?;
+            let places = [&[place], &more[more.len().saturating_sub(MAX_PREREQUISITES)..]].concat();
+            logs::visit_places(cx.host.logs(), log, &places, &mut |entry| opening.add(&entry))?;
         }
         let channel = self.channel(cx, log)?;
         (channel.asking, channel.asked) = (channel.asking + 1, Some(now));

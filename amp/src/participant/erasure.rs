@@ -1,9 +1,9 @@
 //! Forward secrecy: erasing roots, and the agreement keys that could unwrap them again.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use ampoule_journal::{Cause, SeatId, Store};
+use ampoule_journal::{Cause, Role, SeatId, Store};
 use ampoule_reduce::RootRank;
 
 use super::{Env, Participant};
@@ -77,6 +77,25 @@ impl Participant {
         Ok(due)
     }
 
+    /// In a group that keeps messages for a limited time, replaces a root that no sender has come to replace.
+    ///
+    /// That is left to the root's author, and an hour later to the admins, so that not every device does it at once.
+    pub(super) fn retire_idle_root<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<(), Error> {
+        let policy = self.reducer.policy();
+        let (Some(keep), Some(top)) = (policy.keep_messages, self.reducer.top_root()) else {
+            return Ok(());
+        };
+        let author = self.root_info(env.store, top.id)?.author;
+        let wait = match self.seat() {
+            Some(seat) if seat.id == author => 0,
+            Some(seat) if seat.role == Role::Admin => 60 * 60,
+            _ => return Ok(()),
+        };
+        let age = Duration::from_secs(keep.max(policy.rekey_every).saturating_add(wait));
+        let time = env.now.checked_sub(age);
+        time.map_or(Ok(()), |time| self.retire_root(env, time).map(drop))
+    }
+
     /// Whether an admin has declared a compromise above `root`.
     pub(super) fn is_revoked(&self, root: Option<RootRank>) -> bool {
         root.is_some() && self.reducer.revoking_root() > root
@@ -143,7 +162,7 @@ impl Participant {
         awaited: Option<RootRank>,
     ) -> Result<Fate, Error> {
         let current = self.reducer.agreement_key(held.seat).map(|(key, _)| key);
-        if current == Some(held.key.public) && self.reducer.roster().is_live(held.seat) {
+        if current == Some(held.key.public) && self.live_seats().any(|seat| seat.id == held.seat) {
             return Ok(Fate::Current);
         }
         if self.is_revoked(held.opens) {

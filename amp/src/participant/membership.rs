@@ -1,10 +1,8 @@
-//! Founding a group, and changing who is in it.
-
-use std::collections::BTreeSet;
+//! Founding a group, adding members and devices, leaving, and setting the policy.
 
 use ampoule_journal::{
     Body, Cause, DeviceCard, DeviceLink, Genesis, Grant, GroupId, Leave, MemberCard, Policy,
-    PolicyChange, PublicKey, Removal, Role, SeatCut, SeatId, Store, Target,
+    PolicyChange, Role, SeatId, Store,
 };
 use ampoule_reduce::Seat;
 use rand_core::CryptoRng;
@@ -16,10 +14,6 @@ use crate::{Error, Keyring};
 
 /// The most removals that a grant names. Effective ones come first.
 const MAX_FOLLOWED: usize = 256;
-
-/// The most bytes of tips in a removal. A member can make more seats than a fact can list; those
-/// last in the order of power then keep nothing.
-const MAX_CUT_LEN: usize = 22 * 1024;
 
 /// A group's first fact, signed but not yet in any log.
 pub struct Founding {
@@ -90,26 +84,6 @@ impl Participant {
         self.rekey(env, Cause::Routine)
     }
 
-    /// Removes a member, and keeps what is held here of what it wrote.
-    ///
-    /// It fails with [`Error::Outranked`] unless this device outranks each of the member's grants.
-    pub fn remove<S: Store>(
-        &mut self,
-        env: &mut Env<'_, S>,
-        member: PublicKey,
-    ) -> Result<(), Error> {
-        let (seat, target) = (self.seat_as(Role::Admin)?, Target::Member(member));
-        let roster = self.reducer.roster();
-        // A grant with no live device still has its recovery key, and its kit can seat one.
-        let spared = (roster.active_grants().filter(|grant| grant.member == member))
-            .filter_map(|grant| roster.seat(SeatId::new(grant.id, &member)))
-            .any(|theirs| !self.reaches(seat, &target, theirs));
-        if spared {
-            return Err(Error::Outranked);
-        }
-        self.write_removal(env, seat, target)
-    }
-
     /// Gives a seat to a device that this one certified, directly or not, wherever it lacks one,
     /// and writes a root for it. Returns whether it did. A removed device gets none.
     pub fn link<S: Store>(
@@ -137,47 +111,6 @@ impl Participant {
         Ok(!linkers.is_empty())
     }
 
-    /// Removes a device that this one linked, directly or not, with the devices that it linked but
-    /// for those in `kept`. Returns whether there was anything to remove.
-    pub fn remove_device<S: Store>(
-        &mut self,
-        env: &mut Env<'_, S>,
-        device: PublicKey,
-        kept: &[PublicKey],
-    ) -> Result<bool, Error> {
-        let target = Target::Device { device, kept: kept.to_vec() };
-        let seats = self.live_seats().map(|own| own.id);
-        let seats: Vec<_> = seats.filter(|own| self.would_cut(*own, &target)).collect();
-        for &seat in &seats {
-            self.write_removal(env, seat, target.clone())?;
-        }
-        Ok(self.remove_stray_grants(env, device, kept)? || !seats.is_empty())
-    }
-
-    /// A stolen admin device can give its own member a further grant, with seats only for itself.
-    /// No removal of a device reaches across grants, so that grant goes whole.
-    fn remove_stray_grants<S: Store>(
-        &mut self,
-        env: &mut Env<'_, S>,
-        device: PublicKey,
-        kept: &[PublicKey],
-    ) -> Result<bool, Error> {
-        let Some(own) = self.seat().cloned() else { return Ok(false) };
-        let roster = self.reducer.roster();
-        let strays = roster.seats_of(own.member).filter(|seat| {
-            roster.is_uncut(seat.id)
-                && seat.path.starts_with(&own.path)
-                && !own.path.contains(&device)
-                && seat.goes_with(device, kept)
-                && self.reaches(own.id, &Target::Grant(seat.grant), seat)
-        });
-        let grants: BTreeSet<_> = strays.map(|seat| seat.grant).collect();
-        for grant in &grants {
-            self.write_removal(env, own.id, Target::Grant(*grant))?;
-        }
-        Ok(!grants.is_empty())
-    }
-
     /// Takes this member, with all its devices, out of the group. What it wrote stands.
     pub fn leave<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<(), Error> {
         self.seat_as(Role::Reader)?;
@@ -197,51 +130,4 @@ impl Participant {
         let (seat, after) = (self.seat_as(Role::Admin)?, self.reducer.policy_fact());
         self.write(env, seat, Body::Policy(PolicyChange { after, policy })).map(drop)
     }
-
-    /// Whether a removal of `target` by `author` would cut a seat that is uncut so far.
-    pub(super) fn would_cut(&self, author: SeatId, target: &Target) -> bool {
-        let roster = self.reducer.roster();
-        roster.seats().any(|seat| roster.is_uncut(seat.id) && self.reaches(author, target, seat))
-    }
-
-    pub(super) fn write_removal<S: Store>(
-        &mut self,
-        env: &mut Env<'_, S>,
-        author: SeatId,
-        target: Target,
-    ) -> Result<(), Error> {
-        let removal = self.removal(env.store, author, target)?;
-        self.write(env, author, Body::Removal(removal)).map(drop)
-    }
-
-    pub(super) fn removal(
-        &mut self,
-        store: &mut impl Store,
-        author: SeatId,
-        target: Target,
-    ) -> Result<Removal, Error> {
-        let reached = self.reducer.roster().seats().filter(|s| self.reaches(author, &target, s));
-        let mut reached: Vec<_> = reached.map(|seat| (seat.precedence(), seat.id)).collect();
-        reached.sort();
-        if reached.is_empty() {
-            return Err(Error::Outranked);
-        }
-        let tips = reached.into_iter().map(|(_, seat)| self.reducer.tips(store, seat));
-        Ok(Removal { target, cut: fitting(tips.collect::<Result<Vec<_>, _>>()?) })
-    }
-
-    fn reaches(&self, author: SeatId, target: &Target, seat: &Seat) -> bool {
-        let roster = self.reducer.roster();
-        roster.seat(author).is_some_and(|author| roster.reaches(author, target, None, seat))
-    }
-}
-
-/// The leading cuts that keep something, as far as they fit in a removal.
-pub(super) fn fitting(cuts: impl IntoIterator<Item = SeatCut>) -> Vec<SeatCut> {
-    let (count, mut len) = (|cut: &SeatCut| cut.control.len() + cut.messages.len(), 0);
-    let fits = |cut: &SeatCut| {
-        len += 41 + 44 * count(cut);
-        len <= MAX_CUT_LEN
-    };
-    cuts.into_iter().filter(|cut| count(cut) > 0).take_while(fits).collect()
 }

@@ -1,12 +1,16 @@
 //! One device's part in one group: its state, and the single path by which it writes facts.
 
+mod acks;
 mod bumps;
+mod clones;
 mod erasure;
+mod grace;
 mod guard;
 mod membership;
 mod outbox;
 mod receive;
 mod recovery;
+mod removals;
 mod roots;
 mod send;
 mod upkeep;
@@ -57,11 +61,13 @@ pub struct Participant {
     saved: Vec<u8>,
     /// This copy's seats, live or not, the most powerful first.
     seats: Vec<SeatId>,
-    /// The top root, if it fitted when membership, policy or keys last changed.
-    fitting: Option<RootRank>,
+    /// The top root, if it fitted when membership, policy or keys last changed, with the floor of the period
+    /// of grace at that time.
+    fitting: Option<(RootRank, Option<RootRank>)>,
     /// The base key of each checkpoint lately used, or why there is none.
     base_keys: BTreeMap<FactId, Result<BaseKey, Status>>,
     needs_upkeep: bool,
+    has_deferred_ack: bool,
     notices: Vec<Notice>,
 }
 
@@ -76,7 +82,7 @@ struct Local {
     adopted: BTreeSet<SeatId>,
     /// Own seats under which another copy has written.
     cloned: BTreeSet<SeatId>,
-    /// Those of them that this copy has left.
+    /// Those of them that this copy has moved from.
     abandoned: BTreeSet<SeatId>,
     /// The last root whose wraps were recomputed, and whether they matched.
     checked: Option<(RootRank, bool)>,
@@ -85,6 +91,15 @@ struct Local {
     flow: guard::Flow,
     acks: guard::Meter,
     outbox: outbox::Outbox,
+    #[serde(default)]
+    catch_ups: grace::CatchUps,
+    #[serde(default)]
+    last_ack: Option<u64>,
+    #[serde(default)]
+    minor_acks: guard::Meter,
+    /// The abandoned seats that stay live for the other copy, and since when.
+    #[serde(default)]
+    leaving: BTreeMap<SeatId, u64>,
 }
 
 /// It leaves out the names, and the key that they are hashed under.
@@ -109,6 +124,7 @@ impl Participant {
             fitting: None,
             base_keys: BTreeMap::new(),
             needs_upkeep: true,
+            has_deferred_ack: false,
             notices: Vec::new(),
         };
         participant.find_seats(env.keys);

@@ -6,6 +6,7 @@ use ampoule_journal::{Body, Fact, Kind, Messages, Place, Reason, Store, StoreErr
 use ampoule_reduce::{Anchor, Changes, ControlChange, MessageChange, MessageOrder};
 use zeroize::Zeroizing;
 
+use super::removals::freed_grants;
 use super::{Env, Participant};
 use crate::names::Names;
 use crate::{Delivery, Error, Notice, Rejection, Status};
@@ -22,9 +23,11 @@ impl Participant {
         env: &mut Env<'_, S>,
         entries: &[(Place, &[u8])],
     ) -> Result<(), Error> {
+        let senders = self.sending_seats();
         let mut changes = self.reducer.merge(env.store, entries)?;
         let authors = take(&mut changes.authors);
         self.absorb(env, changes)?;
+        self.fail_outbox_if_ousted(env, &senders)?;
         for seat in self.seats.clone() {
             if authors.contains(&seat) && self.local.cloned.insert(seat) {
                 self.notify(Notice::Cloned(seat));
@@ -75,7 +78,7 @@ impl Participant {
             }
         }
         for removal in changes.voided_removals {
-            if !self.grants_reached_by(removal).is_empty() {
+            if !freed_grants(self.reducer.roster(), removal).is_empty() {
                 self.notify(Notice::RemovalVoided(removal));
                 self.local.reissue.push(removal);
             }

@@ -71,7 +71,7 @@ impl Participant {
         Ok(!seats.is_empty())
     }
 
-    fn authority_seats(&self, authority: &SigningKey) -> Vec<SeatId> {
+    pub(super) fn authority_seats(&self, authority: &SigningKey) -> Vec<SeatId> {
         let (grants, member) = (self.reducer.roster().active_grants(), authority.public());
         grants
             .filter(|grant| grant.member == member)

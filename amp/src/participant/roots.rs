@@ -159,22 +159,41 @@ impl Participant {
         {
             return Ok(false);
         }
-        if self.fitting == Some(top) {
+        let floor = self.grace_floor(env.seconds());
+        if self.fitting == Some((top, floor)) {
             return Ok(true);
         }
         let roster = self.reducer.roster();
-        let current = |to: &Recipient| {
-            self.has_acknowledged(to.seat, top)
-                || self.reducer.agreement_key(to.seat).is_some_and(|(key, _)| key == to.key)
-        };
         let fits = roster.is_live(root.author)
             && root.suite == policy.suite
             && root.recipients.iter().map(|to| to.seat).eq(roster.live_seats().map(|seat| seat.id))
             && root.recovery.iter().eq(&self.recovery_keys())
-            && root.recipients.iter().all(current)
+            && self.has_usable_keys(env.store, &root, floor)?
             && self.opens_for_all(env.store, &root, secret)?;
-        self.fitting = fits.then_some(top);
+        self.fitting = fits.then_some((top, floor));
         Ok(fits)
+    }
+
+    /// Whether each recipient has acknowledged `root`, or still has the key that it is wrapped to.
+    fn has_usable_keys(
+        &mut self,
+        store: &impl Store,
+        root: &RootInfo,
+        grace_floor: Option<RootRank>,
+    ) -> Result<bool, Error> {
+        for to in &root.recipients {
+            if !self.has_acknowledged(to.seat, root.rank) && self.has_replaced_key(to) {
+                let Some(floor) = grace_floor else { return Ok(false) };
+                if !self.is_in_grace(store, to, floor)? {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    pub(super) fn has_replaced_key(&self, recipient: &Recipient) -> bool {
+        self.reducer.agreement_key(recipient.seat).is_none_or(|(key, _)| key != recipient.key)
     }
 
     /// Recomputes the wraps that no acknowledgement answers for, once per root. Otherwise one

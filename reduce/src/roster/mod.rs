@@ -220,6 +220,11 @@ impl Roster {
         Some((self.seats.get(&act.author)?, target))
     }
 
+    /// The removals that stand.
+    pub fn effective_removals(&self) -> impl Iterator<Item = FactId> {
+        self.view.removals.iter().copied()
+    }
+
     /// The facts that put `seat` out of the group, if it is out.
     pub fn ousted_by(&self, seat: SeatId) -> Vec<FactId> {
         let mut facts = Vec::new();

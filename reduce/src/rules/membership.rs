@@ -59,7 +59,7 @@ pub(super) fn link(author: &Seat, id: FactId, link: &DeviceLink) -> Result<Entry
     Ok(Entry { deed: Deed::Seats, grant: None, seats: vec![seat] })
 }
 
-pub(super) fn removal(
+pub(crate) fn removal(
     known: &mut Known<'_>,
     author: &Seat,
     removal: Removal,

@@ -11,8 +11,8 @@ use std::sync::Arc;
 
 use ampoule_journal::{Body, Candidate, FactId, Kind, Malformed, Reason, StoreError};
 
-pub(crate) use membership::founding_key;
 pub use membership::{MAX_DEVICES, MAX_TIPS};
+pub(crate) use membership::{founding_key, removal};
 pub(crate) use ratchet::message;
 pub use ratchet::quorum;
 pub use roots::{MAX_RECIPIENTS, MAX_WITNESSES};

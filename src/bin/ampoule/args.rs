@@ -146,6 +146,9 @@ pub enum Command {
     Journal {
         /// The group's name or id
         group: String,
+        /// List only the facts of this device
+        #[arg(long, value_name = "DEVICE")]
+        device: Option<String>,
     },
     /// Write this home's logs as a bundle, with no secret and no plaintext
     Export {
@@ -275,6 +278,7 @@ pub enum DeviceCommand {
     /// List your devices
     List,
     /// Remove a device, and those it linked
+    #[command(after_help = examples::DEVICE_REMOVE)]
     Remove {
         /// Its id, from `device list`
         device: String,
@@ -284,5 +288,8 @@ pub enum DeviceCommand {
         /// A device that it linked and that is to stay
         #[arg(long, value_name = "DEVICE")]
         keep: Vec<String>,
+        /// Also void what it wrote after this fact from `journal`, and add back those it removed
+        #[arg(long, value_name = "FACT")]
+        as_of: Option<String>,
     },
 }

@@ -20,6 +20,13 @@ pub const GROUP: &str = "Examples:
   ampoule group add team bo cy --role writer
   ampoule group remove team cy";
 
+pub const DEVICE_REMOVE: &str = "Examples:
+  ampoule device remove 5f0c81d2a97e3b46
+
+To take back what a thief did in a group, find the device's last fact that was yours:
+  ampoule journal team --device 5f0c81d2a97e3b46
+  ampoule device remove 5f0c81d2a97e3b46 --as-of 9b1e44c07a3d";
+
 pub const SEND: &str = r#"Examples:
   ampoule send team "It ships on Friday."
   ampoule send team/release --lines notes.txt --encoding windows-1252

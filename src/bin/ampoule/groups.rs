@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use ampoule::{Policy, Role, Suite, Window, printable};
+use ampoule::{FactInfo, Policy, Role, Suite, Window, printable};
 use clap::{ArgAction, Args, Subcommand};
 use serde_json::{Value, json};
 
@@ -271,25 +271,50 @@ pub async fn status(cx: &mut Context, group: &str, at: Option<&str>) -> Outcome 
     .await
 }
 
-pub async fn journal(cx: &mut Context, group: &str) -> Outcome {
+pub async fn journal(cx: &mut Context, group: &str, device: Option<&str>) -> Outcome {
+    let wanted = device.map(|device| device.trim().to_lowercase());
     cx.synced(async |session, out| {
-        let (group, mut after) = (session.node.group(group).await?, 0);
+        let (group, mut after, mut is_found) = (session.node.group(group).await?, 0, false);
         loop {
             let facts = group.journal(after, usize::MAX).await?;
-            let Some(last) = facts.last() else { return Ok(()) };
+            let Some(last) = facts.last() else { break };
             after = last.place;
-            for fact in facts {
-                let (id, seat, author) = (fact.id.to_string(), fact.seat.to_string(), fact.author.as_deref());
-                let remark = fact.problem.as_deref().or(fact.void.then_some("void"));
-                let remark = remark.map(|remark| format!(" [{remark}]")).unwrap_or_default();
-                out.result(
-                    json!({"id": id, "kind": fact.kind, "seat": seat, "void": fact.void, "author": author, "problem": fact.problem}),
-                    format_args!("{id:.12}  {:15}  {}: {}{remark}", fact.kind, author.unwrap_or("?"), fact.summary),
-                )?;
+            for fact in facts.iter().filter(|fact| wanted.is_none() || fact.device == wanted) {
+                is_found = true;
+                print_fact(out, fact)?;
             }
+        }
+        match wanted.as_ref().filter(|_| !is_found) {
+            Some(device) => Err(Failure::new(format!(
+                "the group has no fact of device `{}`; `journal` without `--device` shows each fact's device",
+                printable(device)
+            ))),
+            None => Ok(()),
         }
     })
     .await
+}
+
+fn print_fact(out: &mut Output, fact: &FactInfo) -> Outcome {
+    let (id, author, device) =
+        (fact.id.to_string(), fact.author.as_deref(), fact.device.as_deref());
+    let remark = fact.problem.as_deref().or(fact.void.then_some("void"));
+    let remark = remark.map(|remark| format!(" [{remark}]")).unwrap_or_default();
+    let json = json!({
+        "id": id,
+        "kind": fact.kind,
+        "seat": fact.seat.to_string(),
+        "void": fact.void,
+        "author": author,
+        "device": device,
+        "summary": fact.summary,
+        "problem": fact.problem,
+    });
+    let (kind, device, author) = (&fact.kind, device.unwrap_or("-"), author.unwrap_or("?"));
+    out.result(
+        json,
+        format_args!("{id:.12}  {kind:15}  {device:16}  {author}: {}{remark}", fact.summary),
+    )
 }
 
 async fn list(session: &Session, out: &mut Output, all: bool) -> Outcome {

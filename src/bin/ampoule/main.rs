@@ -88,7 +88,7 @@ async fn run(cx: &mut Context, command: Command) -> Outcome {
         Command::Read(args) => reading::read(cx, args).await,
         Command::Sync { peer, full } => upkeep::sync(cx, peer.as_deref(), full).await,
         Command::Status { group, at } => groups::status(cx, &group, at.as_deref()).await,
-        Command::Journal { group } => groups::journal(cx, &group).await,
+        Command::Journal { group, device } => groups::journal(cx, &group, device.as_deref()).await,
         Command::Export { file } => upkeep::export(cx, &file).await,
         Command::Import { file } => upkeep::import(cx, &file).await,
         Command::Recover { source, keep_devices, cut_now } => {

@@ -135,10 +135,18 @@ pub async fn device(cx: &mut Context, command: DeviceCommand) -> Outcome {
                 format_args!("{}  linked by {}{state}", device.id, linker.unwrap_or("the kit")),
             )
         }),
-        DeviceCommand::Remove { device, keep, .. } => {
-            session.node.remove_device(&device, &keep, kit.as_ref()).await?;
+        DeviceCommand::Remove { device, keep, as_of, .. } => {
+            let (node, kit, device) = (&session.node, kit.as_ref(), device.trim());
+            let restored = match &as_of {
+                Some(fact) => node.remove_device_as_of(device, &keep, kit, fact).await?,
+                None => node.remove_device(device, &keep, kit).await.map(|()| Vec::new())?,
+            };
             session.publish().await;
-            out.result(json!({"removed": device.trim()}), format_args!("Removed device {}.", device.trim()))
+            let mut text = format!("Removed device {device}.");
+            if !restored.is_empty() {
+                text += &format!(" Added back with their history: {}.", restored.join(", "));
+            }
+            out.result(json!({"removed": device, "restored": restored}), text)
         }
     })
     .await

@@ -15,7 +15,9 @@ use super::Device;
 use super::turn::{Profile, Stage, State, Turn};
 use crate::engine::home::{Home, Occupant, Tables};
 use crate::engine::index::log_of;
-use crate::engine::people::{agreement_key, device_attributes, member_attributes, private_key};
+use crate::engine::people::{
+    agreement_key, device_attributes, member_attributes, private_key, seat_key,
+};
 use crate::engine::{Handover, Platform, new_node_id};
 use crate::link::Route;
 use crate::{Error, ErrorKind, Link, NoticeKind, Result};
@@ -228,6 +230,8 @@ impl Turn<'_, '_> {
         })?;
         (self.state.profile.certificate, self.state.profile.introduction) =
             (Some(certificate), Some(entry));
+        let retired = old.iter().filter_map(|certificate| seat_key(&certificate.key));
+        self.state.profile.removed.extend(retired.map(|key| (key, Vec::new())));
         let device = self.state.secrets.keyring.device().clone();
         self.declare_agreement_key(active.identity.id, certificate, &device)?;
         self.confirm_members(&members)?;

@@ -10,9 +10,10 @@ use super::Turn;
 use super::directory::unsynced;
 use crate::engine::Handover;
 use crate::engine::escrow::{Deposit, LIFETIME};
+use crate::engine::index::log_of;
 use crate::engine::people::{Listed, agreement_key, device_attributes, private_key};
 use crate::link::Sort;
-use crate::{DeviceInfo, ErrorKind, Link, NoticeKind, Result, name};
+use crate::{DeviceInfo, Error, ErrorKind, Link, NoticeKind, Result, name};
 
 impl Turn<'_, '_> {
     /// This device's id.
@@ -87,6 +88,18 @@ impl Turn<'_, '_> {
             self.check_authority(authority)?;
             return self.unseat(key, &kept, Some(authority));
         }
+        let (device, kept) = self.withdraw_device(id, keep, authority)?;
+        self.unseat(device, &kept, authority)
+    }
+
+    /// Takes a device out of the directory and of ASCP channels. Returns its key, and those of the devices
+    /// beneath it that stay.
+    pub(super) fn withdraw_device(
+        &mut self,
+        id: &str,
+        keep: &[String],
+        authority: Option<&SigningKey>,
+    ) -> Result<(PublicKey, Vec<PublicKey>)> {
         let (own, target) = (self.own_listing()?, self.find_device(id)?);
         let keep = keep.iter().map(|id| self.find_device(id)).chain([Ok(own.clone())]);
         let mut kept = keep.collect::<Result<Vec<_>>>()?;
@@ -112,15 +125,15 @@ impl Turn<'_, '_> {
         })?;
 
         let kept: Vec<_> = kept.iter().map(|device| device.key).collect();
-        self.unseat(target.key, &kept, authority)?;
         self.tend_channels()?;
         self.state
             .secrets
             .deposits
             .retain(|it| it.device.as_ed25519() != Some(target.key.as_bytes()));
         self.secrets_changed = true;
-        self.state.profile.removed.push((target.key, kept));
-        self.save_profile()
+        self.state.profile.removed.push((target.key, kept.clone()));
+        self.save_profile()?;
+        Ok((target.key, kept))
     }
 
     /// Has a device declare the certificate to which ASCP channels' keys are wrapped for it.
@@ -138,7 +151,7 @@ impl Turn<'_, '_> {
         .map(drop)
     }
 
-    fn unseat(
+    pub(super) fn unseat(
         &mut self,
         device: PublicKey,
         kept: &[PublicKey],
@@ -168,6 +181,10 @@ impl Turn<'_, '_> {
             }
             cards.iter().try_for_each(|card| participant.link(env, card).map(drop))
         })?;
+        // The devices that a recovery has retired are about to be cut off.
+        if self.state.records.get(&log_of(group)).is_some_and(|record| record.cut_due) {
+            return Ok(());
+        }
         let (Ok(info), roster) = (self.group_info(group), self.view(group)?.0.reducer().roster())
         else {
             return Ok(());
@@ -220,7 +237,7 @@ impl Turn<'_, '_> {
         lapsed.last().map_or(Ok(()), |id| self.remove_device(id, &[], None))
     }
 
-    fn own_devices(&mut self) -> Result<&[Listed]> {
+    pub(super) fn own_devices(&mut self) -> Result<&[Listed]> {
         if self.state.own_devices.is_none() {
             let member = self.state.secrets.keyring.member().clone();
             let people = self.people();
@@ -253,15 +270,16 @@ impl Turn<'_, '_> {
         }
     }
 
-    fn find_device(&mut self, id: &str) -> Result<Listed> {
+    pub(super) fn find_device(&mut self, id: &str) -> Result<Listed> {
         let wanted = id.trim().to_lowercase();
         let found = self.own_devices()?.iter().find(|device| device_id(device.key) == wanted);
-        found.cloned().ok_or_else(|| {
-            let id = name::printable(id);
-            ErrorKind::UnknownDevice
-                .because(format!("you have no device `{id}`; see `device list`"))
-        })
+        found.cloned().ok_or_else(|| unknown_device(id))
     }
+}
+
+pub(super) fn unknown_device(id: &str) -> Error {
+    let id = name::printable(id);
+    ErrorKind::UnknownDevice.because(format!("you have no device `{id}`; see `device list`"))
 }
 
 /// Whether `above` linked `device`, directly or not.
@@ -269,6 +287,6 @@ fn is_beneath(device: &Listed, above: PublicKey) -> bool {
     device.key != above && device.card.path().contains(&above)
 }
 
-fn device_id(key: PublicKey) -> String {
+pub(super) fn device_id(key: PublicKey) -> String {
     format!("{key:.16}")
 }

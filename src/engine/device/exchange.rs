@@ -165,12 +165,18 @@ impl<'a> Exchange<'a> {
                 self.confirm(turn, id, log)?;
             }
             Event::Denied(log) if turn.state.records.contains_key(&log) => {
+                let (mut is_refused, mut asks_again) = (false, false);
                 turn.record(log, |record| {
+                    is_refused = relay && record.seated;
+                    asks_again = is_refused && !record.is_seat_unknown;
+                    record.is_seat_unknown |= is_refused;
                     record.dormant |= relay && !record.seated;
                     record.catching_up = None;
                 })?;
                 self.caught_up = true;
-                if relay && turn.state.records.get(&log).is_some_and(|record| record.seated) {
+                if asks_again {
+                    self.endpoint.request(turn, id, log)?;
+                } else if is_refused {
                     tracing::warn!(%log, "the relay refuses a group; whoever added this device must sync");
                 }
             }

@@ -36,7 +36,7 @@ impl Turn<'_, '_> {
         })
     }
 
-    /// Writes out the data of a file, whether it is in history or still queued.
+    /// Writes out the data of a file, whether it is in history or was never sent.
     pub fn read_file(
         &mut self,
         group: GroupId,
@@ -56,7 +56,7 @@ impl Turn<'_, '_> {
         if spot.is_none() {
             self.lend(group, |participant, env| {
                 spot = participant.seat().map(|seat| Spot::naming(seat.id, message.id));
-                participant.queued(env, channel, |Outgoing { id, plaintext }| {
+                let mut visit = |Outgoing { id, plaintext }: Outgoing<'_>| {
                     let (place, piece) = content::split(plaintext);
                     // If its first pieces have been sealed since, it is neither here nor there yet.
                     if id == message.id
@@ -64,7 +64,9 @@ impl Turn<'_, '_> {
                     {
                         queued = Some(queued.take().unwrap_or(Ok(())).and_then(|()| take(piece)));
                     }
-                })
+                };
+                participant.failed(env, channel, &mut visit)?;
+                participant.queued(env, channel, visit)
             })?;
         }
         let tray = Tray::new(log_of(group), Some(channel));

@@ -10,6 +10,7 @@ use ampoule_journal::{FactId, GroupId, Place};
 use ampoule_reduce::RootRank;
 use serde::{Deserialize, Serialize};
 
+use super::retention::Shortening;
 use super::turn::{Stage, State, Turn};
 use crate::engine::history::news::News;
 use crate::engine::history::{Inbox, Shredder};
@@ -47,6 +48,15 @@ pub(super) struct Record {
     pub(super) doubted: Option<u64>,
     /// Changes with the members, the policy and the number of channels.
     outline: Option<(usize, FactId, usize)>,
+    /// The recent shortenings of `keep`, oldest first.
+    #[serde(default)]
+    pub(super) shortenings: Vec<Shortening>,
+    /// The place of a removal that has voided this member's leave, and so given this device its seat back.
+    #[serde(default)]
+    pub(super) reopening: Option<u64>,
+    /// Whether the relay has refused it although this device has a seat, since the last catch-up.
+    #[serde(default)]
+    pub(super) is_seat_unknown: bool,
 }
 
 impl Record {
@@ -274,11 +284,16 @@ impl<'t> Turn<'_, 't> {
             after.was_seated && (&after.outline, &after.name) != (&before.outline, &before.name);
         let removed = before.seated
             && !seated
+            && !participant.is_moving()
             && !reducer.roster().seats().any(|seat| {
                 seat.key == self.state.device() && reducer.roster().has_left(seat.grant)
             });
+        let previous_keep = Some(before.keep).filter(|it| before.was_seated && *it != after.keep);
         self.widened |= before.dormant != after.dormant;
         self.record(log, |record| *record = after)?;
+        if let Some(previous) = previous_keep {
+            self.note_retention(group, previous)?;
+        }
         let has_arrived = self.state.profile.stage == Stage::Ready && !self.state.is_arriving;
         if let Some(stated) = stated.filter(|_| has_arrived) {
             self.report_suffix(group, &stated)?;
@@ -297,6 +312,7 @@ impl<'t> Turn<'_, 't> {
             amp::Notice::Cloned(_) => NoticeKind::Cloned,
             amp::Notice::RemovalVoided(_) => NoticeKind::RemovalVoided,
             amp::Notice::OverBudget(_) => NoticeKind::OverBudget,
+            amp::Notice::SendFailed => NoticeKind::SendFailed,
             _ => NoticeKind::Suspicious,
         };
         let Ok(info) = self.group_info(group) else { return Ok(()) };

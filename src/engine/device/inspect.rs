@@ -3,13 +3,14 @@
 use ampoule_amp::Participant;
 use ampoule_ascp::fold;
 use ampoule_journal::{
-    Body, Candidate, Cause, ChannelId, Fact, FactId, GroupId, Kind, Messages, Place, SeatId, Store,
-    Target, Verdict,
+    Body, Candidate, Cause, ChannelId, Fact, FactId, GroupId, Kind, Messages, Place, PublicKey,
+    SeatId, Store, Target, Verdict,
 };
 use ampoule_reduce::GroupState;
 
 use super::Turn;
-use crate::engine::index::log_of;
+use super::devices::device_id;
+use crate::engine::index::{log_of, page};
 use crate::{ChannelStatus, ErrorKind, FactInfo, GroupStatus, Member, Result, name};
 
 /// The most facts in a page of the journal.
@@ -87,6 +88,11 @@ impl Turn<'_, '_> {
         Ok(facts)
     }
 
+    /// A page of the journal as it is stored: each entry with its place.
+    pub fn entries(&mut self, group: GroupId, after: u64) -> Result<Vec<(u64, Vec<u8>)>> {
+        page(&*self.tables.logs, log_of(group), after)
+    }
+
     /// The member of a seat, if there is such a seat.
     pub(super) fn author(&mut self, group: GroupId, seat: SeatId) -> Result<Option<String>> {
         let roster = self.view(group)?.0.reducer().roster();
@@ -109,6 +115,7 @@ impl Turn<'_, '_> {
             summary: String::new(),
             void: false,
             problem: None,
+            device: None,
         };
         let fact = match Fact::decode(payload) {
             Ok(fact) => fact,
@@ -132,6 +139,7 @@ impl Turn<'_, '_> {
         }
         if held.is_some() {
             info.summary = summary(participant, &fact).unwrap_or_default();
+            info.device = device_of(participant, &fact).map(device_id);
             info.author = self.author(group, fact.seat)?;
         }
         Ok(Some(info))
@@ -140,6 +148,16 @@ impl Turn<'_, '_> {
 
 fn channel_name(participant: &Participant, id: ChannelId) -> String {
     participant.channel_name(id).map_or_else(|| id.to_string(), name::tamed)
+}
+
+fn device_of(participant: &Participant, fact: &Fact<'_>) -> Option<PublicKey> {
+    match participant.reducer().roster().seat(fact.seat) {
+        Some(seat) => (!seat.is_authority()).then_some(seat.key),
+        None => match Body::decode(fact).ok()? {
+            Body::Genesis(genesis) => genesis.devices.first()?.device(),
+            _ => None,
+        },
+    }
 }
 
 fn summary(participant: &Participant, fact: &Fact<'_>) -> Option<String> {
@@ -161,14 +179,21 @@ fn summary(participant: &Participant, fact: &Fact<'_>) -> Option<String> {
         Body::Genesis(_) => "founds the group".to_owned(),
         Body::Grant(grant) => format!("adds {} as {}", named(&grant.member.identity), grant.role),
         Body::Link(link) => format!("seats device {:.16}", link.device.device()?),
-        Body::Removal(removal) => match removal.target {
-            Target::Member(member) => {
-                let seat = roster.seats().find(|seat| seat.member == member)?;
-                format!("removes {}", named(&roster.grant(seat.grant)?.identity))
-            }
-            Target::Grant(grant) => format!("cuts off {}", named(&roster.grant(grant)?.identity)),
-            Target::Device { device, .. } => format!("removes device {device:.16}"),
-            Target::Predecessors => "cuts off the devices that a recovery replaced".to_owned(),
+        Body::Removal(removal) => {
+            let deed = match removal.target {
+                Target::Member(member) => {
+                    let seat = roster.seats_of(member).next()?;
+                    format!("removes {}", named(&roster.grant(seat.grant)?.identity))
+                }
+                Target::Grant(id) => format!("cuts off {}", named(&roster.grant(id)?.identity)),
+                Target::Device { device, .. } => format!("removes device {device:.16}"),
+                Target::Predecessors => "cuts off the devices that a recovery replaced".to_owned(),
+            };
+            deed + if removal.cut.is_empty() { ", keeping none of their facts" } else { "" }
+        }
+        Body::Policy(change) => match change.policy.keep_messages {
+            Some(keep) => format!("sets the policy, keeping messages for {keep} s"),
+            None => "sets the policy".to_owned(),
         },
         Body::Leave(leave) if leave.whole_grant => "leaves".to_owned(),
         Body::Leave(_) => "gives up a seat that a copy has used".to_owned(),

@@ -7,6 +7,7 @@ use ampoule_amp::{Batching, Outgoing};
 use ampoule_journal::{ChannelId, GroupId, MessageId, SeatId};
 
 use super::Turn;
+use super::retention::expiry_cutoff;
 use crate::engine::history::content::Pieces;
 use crate::engine::history::news::{self, ENTRY_LEN, News};
 use crate::engine::history::{Found, Reader, Spot, Tray, content};
@@ -54,7 +55,7 @@ impl<'t> Turn<'_, 't> {
     }
 
     /// A page of a channel: its placed messages, then those whose channel is not known yet, and then
-    /// this device's queued ones.
+    /// this device's failed and queued ones.
     pub fn history(
         &mut self,
         group: GroupId,
@@ -78,7 +79,7 @@ impl<'t> Turn<'_, 't> {
                 Section::Unplaced if page.all => Tray::new(log_of(group), None),
                 Section::Unplaced => continue,
                 Section::Queued => {
-                    messages.extend(self.queued(group, channel, from, &mut room)?);
+                    messages.extend(self.unsent(group, channel, from, &mut room)?);
                     continue;
                 }
             };
@@ -189,54 +190,51 @@ impl<'t> Turn<'_, 't> {
         found.into_iter().map(dress).collect()
     }
 
-    /// A queued message's position is its id, which starts with a running count.
-    fn queued(
+    /// This device's failed and queued messages. The position of one is its id, which starts with a running count.
+    fn unsent(
         &mut self,
         group: GroupId,
         channel: ChannelId,
         (direction, from): (Direction, Option<&[u8]>),
         room: &mut Room,
     ) -> Result<Vec<Message>> {
-        let mut queued: Vec<(MessageId, Vec<u8>, usize)> = Vec::new();
+        let mut unsent: Vec<(MessageId, Status, Vec<u8>, usize)> = Vec::new();
         let wanted = |id: MessageId| match (direction, from) {
             (_, None) => true,
             (Direction::Forward, Some(from)) => &id.as_bytes()[..] > from,
             (Direction::Backward, Some(from)) => &id.as_bytes()[..] < from,
         };
-        self.lend(group, |participant, env| {
-            participant.queued(env, channel, |Outgoing { id, plaintext }| {
-                match (content::split(plaintext), queued.last_mut()) {
-                    ((None | Some((0, _)), slice), _) if wanted(id) => {
-                        queued.push((id, slice.to_vec(), slice.len()))
-                    }
-                    ((Some(_), slice), Some((last, start, len))) if *last == id => {
-                        *len += slice.len();
-                        if content::needs_rest(start, *len) {
-                            start.extend(slice);
-                        }
-                    }
-                    _ => {}
+        let mut take = |status, Outgoing { id, plaintext }: Outgoing<'_>| match (
+            content::split(plaintext),
+            unsent.last_mut(),
+        ) {
+            ((None | Some((0, _)), slice), _) if wanted(id) => {
+                unsent.push((id, status, slice.to_vec(), slice.len()))
+            }
+            ((Some(_), slice), Some((last, _, start, len))) if *last == id => {
+                *len += slice.len();
+                if content::needs_rest(start, *len) {
+                    start.extend(slice);
                 }
-            })
+            }
+            _ => {}
+        };
+        self.lend(group, |participant, env| {
+            participant.failed(env, channel, |piece| take(Status::Failed, piece))?;
+            participant.queued(env, channel, |piece| take(Status::Queued, piece))
         })?;
         if direction == Direction::Backward {
-            queued.reverse();
+            unsent.reverse();
         }
         let (sender, received) = (self.whoami().name, self.tables.now);
-        let messages = queued.into_iter().map_while(|(id, start, len)| {
+        let messages = unsent.into_iter().map_while(|(id, status, start, len)| {
             let content = content::decode(start, len).ok();
             (!room.is_full()).then(|| room.take(content.as_ref()))?;
             let (sender, position) =
                 (sender.clone(), Position(Section::Queued, id.as_bytes().to_vec()));
-            Some(Message {
-                id,
-                sender,
-                status: Status::Queued,
-                reason: None,
-                content,
-                received,
-                position,
-            })
+            let reason = (status == Status::Failed)
+                .then(|| "this device lost its seat before the message was sent".to_owned());
+            Some(Message { id, sender, status, reason, content, received, position })
         });
         Ok(messages.collect())
     }
@@ -251,9 +249,4 @@ impl Room {
         self.messages = self.messages.saturating_sub(1);
         self.bytes = self.bytes.saturating_sub(MESSAGE_LEN + content.map_or(0, Content::len));
     }
-}
-
-/// The first second whose content is still to be kept.
-pub(super) fn expiry_cutoff(keep: Option<u64>, now: u64) -> u64 {
-    keep.map_or(0, |keep| (now + 1).saturating_sub(keep))
 }

@@ -16,6 +16,8 @@ mod membership;
 mod messages;
 mod naming;
 mod replay;
+mod retention;
+mod rollback;
 #[cfg(feature = "at")]
 mod scrutiny;
 mod tidy;

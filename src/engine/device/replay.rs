@@ -58,7 +58,8 @@ impl Device {
         home.transact(|tables| {
             tables.discard = true;
             let mut turn = Turn::begin(tables, state, lent.as_ref())?;
-            let (log, last) = (log_of(group), turn.find_fact(group, fact)?);
+            let (log, last) =
+                (log_of(group), only_match(&turn.places_of_facts(group, fact)?, fact)?);
             let mut reducer = Reducer::new(group);
             turn.each_page(log, |turn, page| {
                 let (logs, index) = (&mut *turn.tables.logs, &mut turn.tables.index);
@@ -137,7 +138,8 @@ impl Turn<'_, '_> {
         inbox.finish().map(drop)
     }
 
-    fn find_fact(&mut self, group: GroupId, id: &str) -> Result<u64> {
+    /// Where each fact lies whose id starts with `id`.
+    pub(super) fn places_of_facts(&mut self, group: GroupId, id: &str) -> Result<Vec<u64>> {
         let (wanted, mut found) = (id.trim().to_lowercase(), Vec::new());
         let bytes = hex::decode(wanted.get(..MIN_ID_LEN).unwrap_or("?")).ok();
         self.each_page(log_of(group), |_, page| {
@@ -152,12 +154,17 @@ impl Turn<'_, '_> {
             }
             Ok(())
         })?;
-        match found[..] {
-            [(_, place)] => Ok(place),
-            _ => Err(ErrorKind::InvalidInput.because(format!(
-                "`{}` is not the start of exactly one fact's id; give {MIN_ID_LEN} or more digits from `journal`",
-                name::printable(id)
-            ))),
-        }
+        Ok(found.into_iter().map(|(_, place)| place).collect())
+    }
+}
+
+/// What was found for the start of a fact's id, if that is exactly one thing.
+pub(super) fn only_match<T: Copy>(found: &[T], id: &str) -> Result<T> {
+    match found {
+        [only] => Ok(*only),
+        _ => Err(ErrorKind::InvalidInput.because(format!(
+            "`{}` is not the start of exactly one fact's id; give {MIN_ID_LEN} or more digits from `journal`",
+            name::printable(id)
+        ))),
     }
 }

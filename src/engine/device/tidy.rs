@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use ampoule_journal::GroupId;
 
-use super::messages::expiry_cutoff;
 use super::turn::{Stage, Turn};
 use super::{Device, MAX_DEFERRAL};
 use crate::engine::history::{Tray, purge};
@@ -23,7 +22,10 @@ impl Turn<'_, '_> {
     /// Does what this device owes a group whose log it has to the end. Unless a peer is there to
     /// hear of it, the device keeps its agreement key.
     pub(super) fn tend(&mut self, group: GroupId, has_peer: bool) -> Result<()> {
-        self.record(log_of(group), |record| record.catching_up = None)?;
+        self.record(log_of(group), |record| {
+            record.catching_up = None;
+            record.is_seat_unknown &= !has_peer;
+        })?;
         if self.state.profile.stage == Stage::Ready {
             self.attempt(group, |it, env| if has_peer { it.upkeep(env) } else { it.mend(env) })?;
             self.seat_devices(group)?;
@@ -31,8 +33,8 @@ impl Turn<'_, '_> {
         Ok(())
     }
 
-    /// Erases secrets and the keys of expired content. With `thorough` it also frees that content's
-    /// space, which takes a pass over history. Nothing may have been opened in this transaction.
+    /// Erases secrets and the keys of expired content. With `thorough` it spares none, and frees that
+    /// content's space, which takes a pass over history. Nothing may have been opened in this transaction.
     pub(super) fn tidy(&mut self, thorough: bool) -> Result<Collected> {
         let (mut collected, now) = (Collected::default(), self.seconds());
         if self.state.profile.stage != Stage::Ready {
@@ -49,20 +51,12 @@ impl Turn<'_, '_> {
             } else if self.state.secrets.keyring.has_spare(group, record.top) {
                 collected.secrets_erased += self.lend(group, |it, env| it.erase(env))? as u64;
             }
-            let cutoff = expiry_cutoff(record.keep, now);
-            if let Some((_, last)) = record.kept.filter(|(first, _)| *first < cutoff) {
-                // No further than there is content, or a clock that is ahead would date all that comes later.
-                let floor = cutoff.min(last.saturating_add(1));
-                self.state.secrets.shredders.entry(log).and_modify(|it| it.shred(floor));
-                self.secrets_changed = true;
-                self.record(log, |record| {
-                    record.kept = (cutoff <= last).then_some((cutoff, last))
-                })?;
-            }
+            self.shred_expired(log, thorough)?;
             if record.keep.is_some() {
                 self.lend(group, |participant, env| {
+                    participant.expire_failed(env)?;
                     participant.shred_outbox(env);
-                    Ok(())
+                    participant.save(env.store)
                 })?;
             }
             if thorough {
@@ -102,12 +96,13 @@ impl Turn<'_, '_> {
 
     fn purge(&mut self, group: GroupId) -> Result<u64> {
         let log = log_of(group);
-        let floor = self.state.secrets.shredders.get(&log).map_or(0, |shredder| shredder.floor());
-        if floor == 0 {
+        let Some(shredder) = self.state.secrets.shredders.get(&log).filter(|it| !it.is_whole())
+        else {
             return Ok(0);
-        }
+        };
+        let shredder = shredder.clone();
         let channels: Vec<_> = self.view(group)?.0.reducer().channels().map(|(id, _)| id).collect();
         let trays = channels.into_iter().map(|channel| Tray::new(log, Some(channel)));
-        trays.map(|tray| purge(&mut self.tables.history, tray, floor)).sum()
+        trays.map(|tray| purge(&mut self.tables.history, tray, &shredder)).sum()
     }
 }

@@ -184,7 +184,7 @@ impl<'a, 't> Inbox<'a, 't> {
     fn outlives(&mut self, row: &Row<'_>, spot: Spot, delivery: &Delivery<'_>) -> bool {
         match row.summary.opened {
             amp::Status::Read => {
-                row.summary.received < self.vault.shredder.floor()
+                !self.vault.shredder.has(row.summary.received)
                     || self.vault.open(spot, row, &mut Vec::new())
             }
             amp::Status::Waiting(_) => false,

@@ -36,8 +36,7 @@ impl<'a, 't> Reader<'a, 't> {
         shredder: &'a Shredder,
         cutoff: u64,
     ) -> Self {
-        let (vault, cutoff) = (Vault::new(shredder), cutoff.max(shredder.floor()));
-        Self { table, roster, vault, cutoff, shown_at: BTreeMap::new() }
+        Self { table, roster, vault: Vault::new(shredder), cutoff, shown_at: BTreeMap::new() }
     }
 
     /// Visits the messages of a tray while `visit` is true.
@@ -89,7 +88,9 @@ impl<'a, 't> Reader<'a, 't> {
             (Resolved::of(self.table, tray, &self.name(spot)?)?, Vec::new());
         for source in resolved.map_or(vec![found.spot], |resolved| resolved.sources) {
             piece.clear();
-            self.unbox_at(tray, source, &mut piece)?;
+            if !self.unbox_at(tray, source, &mut piece)? {
+                return Ok(false);
+            }
             take(&piece)?;
         }
         Ok(true)
@@ -136,20 +137,26 @@ impl<'a, 't> Reader<'a, 't> {
     fn open(&mut self, tray: Tray, resolved: Resolved, row: &Row<'_>) -> Result<Found> {
         let Resolved { spot, status, received, sources, len } = resolved;
         let found = |(status, reason), content| Found { spot, status, reason, content, received };
+        let expired = || {
+            let reason = "the group's policy keeps messages no longer".to_owned();
+            Ok(found((Status::Expired, Some(reason)), None))
+        };
         if status != Some(amp::Status::Read) {
             return Ok(found(public(status), None));
         } else if received < self.cutoff {
-            let reason = "the group's policy keeps messages no longer".to_owned();
-            return Ok(found((Status::Expired, Some(reason)), None));
+            return expired();
         }
         let mut whole = Vec::new();
         for (index, source) in sources.into_iter().enumerate() {
             if index > 0 && !content::needs_rest(&whole, len.unwrap_or(0)) {
                 break;
-            } else if row.shared {
-                self.unbox_at(tray, source, &mut whole)?;
-            } else {
-                self.unbox(source, row, &mut whole)?;
+            }
+            let has_key = match row.shared {
+                true => self.unbox_at(tray, source, &mut whole)?,
+                false => self.unbox(source, row, &mut whole)?,
+            };
+            if !has_key {
+                return expired();
             }
         }
         let len = len.unwrap_or(0).max(whole.len());
@@ -159,13 +166,19 @@ impl<'a, 't> Reader<'a, 't> {
         })
     }
 
-    fn unbox_at(&mut self, tray: Tray, spot: Spot, whole: &mut Vec<u8>) -> Result<()> {
+    fn unbox_at(&mut self, tray: Tray, spot: Spot, whole: &mut Vec<u8>) -> Result<bool> {
         let bytes = self.table.get(&tray.key(b'm', &[&spot.0]))?;
         self.unbox(spot, &decode(&bytes.unwrap_or_default())?, whole)
     }
 
-    fn unbox(&mut self, spot: Spot, row: &Row<'_>, whole: &mut Vec<u8>) -> Result<()> {
-        if self.vault.open(spot, row, whole) { Ok(()) } else { Err(Error::damaged("a message")) }
+    /// Appends a row's content to `whole`. Returns `false` if its key is erased.
+    fn unbox(&mut self, spot: Spot, row: &Row<'_>, whole: &mut Vec<u8>) -> Result<bool> {
+        match self.vault.open(spot, row, whole) {
+            false if self.vault.shredder.has(row.summary.received) => {
+                Err(Error::damaged("a message"))
+            }
+            opened => Ok(opened),
+        }
     }
 
     fn name(&self, spot: Spot) -> Result<Name> {
@@ -176,14 +189,18 @@ impl<'a, 't> Reader<'a, 't> {
 }
 
 /// Frees the space of content whose key is shredded, and returns how many rows had some.
-pub(in crate::engine) fn purge(table: &mut Table<'_>, tray: Tray, floor: u64) -> Result<u64> {
+pub(in crate::engine) fn purge(
+    table: &mut Table<'_>,
+    tray: Tray,
+    shredder: &Shredder,
+) -> Result<u64> {
     const PAGE: usize = 4096;
     let (mut from, mut purged) = (None::<Vec<u8>>, 0);
     loop {
         let mut rows = Vec::new();
         table.scan(&tray.key(b'm', &[]), (Direction::Forward, from.as_deref()), |key, value| {
             let row: Row<'_> = decode(value)?;
-            if row.summary.received < floor && !row.boxed.is_empty() {
+            if !row.boxed.is_empty() && !shredder.has(row.summary.received) {
                 rows.push((key.to_vec(), encode(&Row { boxed: &[], ..row })?));
             }
             Ok(rows.len() < PAGE)

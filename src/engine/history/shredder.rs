@@ -1,8 +1,10 @@
-//! Keys for stored content, one for each second, that can be erased up to any time.
+//! Keys for stored content, one for each second, that can be erased for any span of time.
 //!
 //! redb never overwrites in place, so deleting a row leaves its bytes in the file. Erasing its key
 //! does not. The keys are the leaves of a binary hash tree, of which only the roots of the subtrees
-//! that lie wholly in the future of the last erasure are kept: at most 40.
+//! without an erased leaf are kept: at most 40 for each end of an erased span.
+
+use std::ops::Range;
 
 use ampoule_amp::Cipher;
 use ampoule_journal::{Secret, Suite};
@@ -16,7 +18,7 @@ use crate::{Error, Result};
 const HEIGHT: u8 = 40;
 const LAST_SECOND: u64 = (1 << HEIGHT) - 1;
 
-/// Subtrees that together cover the seconds from [`floor`](Self::floor) on, the earliest last.
+/// Subtrees that together cover the seconds that still have a key, the earliest last.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(in crate::engine) struct Shredder(Vec<Subtree>);
 
@@ -44,24 +46,37 @@ impl Shredder {
         Self(vec![Subtree { start: 0, height: HEIGHT, secret: Secret::generate(rng) }])
     }
 
-    /// The first second that still has a key.
-    pub(in crate::engine) fn floor(&self) -> u64 {
-        self.0.last().map_or(LAST_SECOND, |earliest| earliest.start)
+    /// Whether no key has been erased.
+    pub(in crate::engine) fn is_whole(&self) -> bool {
+        self.0.first().is_some_and(|tree| tree.height == HEIGHT)
     }
 
-    /// Erases the keys of all seconds before `floor`.
-    pub(in crate::engine) fn shred(&mut self, floor: u64) {
-        let floor = floor.min(LAST_SECOND);
-        while let Some(earliest) = self.0.pop_if(|earliest| earliest.start < floor) {
-            if earliest.holds(floor) {
-                self.0.extend([earliest.child(1), earliest.child(0)]);
+    /// Erases the keys of `seconds`, and returns whether it had any. The very last second keeps its key.
+    pub(in crate::engine) fn shred(&mut self, seconds: Range<u64>) -> bool {
+        let (end, mut kept, mut erased) = (seconds.end.min(LAST_SECOND), Vec::new(), false);
+        while let Some(tree) = self.0.pop_if(|earliest| earliest.start < end) {
+            if tree.end() <= seconds.start {
+                kept.push(tree);
+            } else if seconds.start <= tree.start && tree.end() <= end {
+                erased = true;
+            } else {
+                self.0.extend([tree.child(1), tree.child(0)]);
             }
         }
+        self.0.extend(kept.into_iter().rev());
+        erased
     }
 
-    /// The second under which content that arrives at `now` is stored, even if the clock is off.
-    pub(super) fn usable(&self, now: u64) -> u64 {
-        now.clamp(self.floor(), LAST_SECOND)
+    /// The first second from `now` on that has a key. Content that arrives is stored under it, even if the
+    /// clock is off.
+    pub(in crate::engine) fn usable(&self, now: u64) -> u64 {
+        let tree = self.0.iter().rev().find(|tree| now < tree.end());
+        tree.map_or(LAST_SECOND, |tree| now.max(tree.start))
+    }
+
+    /// Whether the key of `second` is still here.
+    pub(super) fn has(&self, second: u64) -> bool {
+        self.usable(second) == second
     }
 
     fn key(&self, second: u64) -> Option<Secret> {
@@ -74,6 +89,10 @@ impl Shredder {
 }
 
 impl Subtree {
+    fn end(&self) -> u64 {
+        self.start + (1 << self.height)
+    }
+
     fn holds(&self, second: u64) -> bool {
         second.checked_sub(self.start).is_some_and(|offset| offset >> self.height == 0)
     }
@@ -156,14 +175,26 @@ mod tests {
         let whole = Shredder::generate(&mut rand::rngs::StdRng::seed_from_u64(1));
         let mut shredder = whole.clone();
         for floor in [1, 2, 1_798_000_000, 1_798_000_001, 1 << 31, LAST_SECOND - 1] {
-            shredder.shred(floor);
-            assert_eq!(shredder.floor(), floor);
+            assert!(shredder.shred(0..floor) && !shredder.shred(0..floor));
+            assert_eq!(shredder.usable(0), floor);
             assert!(shredder.0.len() <= HEIGHT.into());
             assert_eq!(shredder.key(floor - 1), None);
             for second in [floor, floor + 1, LAST_SECOND] {
                 assert_eq!(shredder.key(second), Some(whole.key(second).unwrap()));
             }
             assert_ne!(shredder.key(floor), shredder.key(floor + 1));
+        }
+    }
+
+    #[test]
+    fn shredding_a_span_leaves_the_seconds_on_both_sides() {
+        let whole = Shredder::generate(&mut rand::rngs::StdRng::seed_from_u64(1));
+        let (mut shredder, spans) = (whole.clone(), [70..71, 13..64, 90..129, 60..66]);
+        spans.iter().for_each(|span| assert!(shredder.shred(span.clone())));
+        for second in 0..200 {
+            let is_kept = |second: &u64| !spans.iter().any(|span| span.contains(second));
+            assert_eq!(shredder.key(second), whole.key(second).filter(|_| is_kept(&second)));
+            assert_eq!(Some(shredder.usable(second)), (second..).find(is_kept));
         }
     }
 }

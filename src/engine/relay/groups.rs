@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use ampoule_alsp::{Access, LogId};
-use ampoule_journal::{Body, DeviceCard, Fact, GroupId, Kind, Place, PublicKey, Role, Store, Tip};
+use ampoule_alsp::{Access, LogId, Peer};
+use ampoule_journal::{Fact, GroupId, Kind, Place, PublicKey, Role, Store, Tip};
 use ampoule_reduce::Reducer;
 
 use super::Shift;
@@ -21,31 +21,47 @@ const LISTED: &[u8] = b"k";
 const MAX_LOADED: usize = 4096;
 
 pub(super) struct Group {
-    reducer: Reducer,
+    pub(super) reducer: Reducer,
     pub(super) manifest: BTreeSet<PublicKey>,
 }
 
 impl Group {
-    pub(super) fn cost(&self) -> u64 {
-        self.reducer.roster().cost()
-    }
-
     pub(super) fn is_admin(&self, key: PublicKey) -> bool {
         self.reducer.roster().live_seats().any(|seat| seat.key == key && seat.role == Role::Admin)
     }
 }
 
 impl<'t> Shift<'_, 't> {
-    pub(super) fn group_access(&mut self, log: LogId, key: PublicKey) -> Result<Access> {
-        match self.group(log)? {
-            Some((group, _)) if group.manifest.contains(&key) => Ok(Access::Full),
-            Some((group, store)) => access_of_ousted(&group.reducer, &store, key),
-            None => Ok(Access::Denied),
+    pub(super) fn group_access(
+        &mut self,
+        log: LogId,
+        peer: &Peer,
+        key: PublicKey,
+    ) -> Result<Access> {
+        let access = match self.group(log)? {
+            Some((group, _)) if group.manifest.contains(&key) => return Ok(Access::Full),
+            Some((group, store)) => access_of_ousted(&group.reducer, &store, key)?,
+            None => return Ok(Access::Denied),
+        };
+        if access != Access::Denied {
+            return Ok(access);
+        }
+        // A device may have taken its seat offline, and its member have been removed before that got here.
+        let people = self.people();
+        let member = people.0.find(&peer.identity)?.map(|it| people.authority(&it)).transpose()?;
+        match self.group(log)?.zip(member.flatten()) {
+            Some(((group, store), member)) if !group.manifest.contains(&member) => {
+                access_of_ousted(&group.reducer, &store, member)
+            }
+            _ => Ok(Access::Denied),
         }
     }
 
-    /// Whether `payload` is a fact that is new here and gives `key` a seat: the first fact of a new
-    /// log, or a grant or link whose author has not delivered it yet.
+    /// Whether `payload` is a fact that is new here and may give `key` a seat. That is one of:
+    ///
+    /// - the first fact of a new log;
+    /// - a control fact that its author has not delivered yet, such as a grant, a link, or what those rest on;
+    /// - a removal by the kit of a member who has left, which may void that leave.
     pub(super) fn is_seated_by(
         &mut self,
         log: LogId,
@@ -57,17 +73,15 @@ impl<'t> Shift<'_, 't> {
             return Ok(founded.is_some_and(|it| it.roster().access_keys().any(|own| own == key)));
         };
         let Ok(fact) = Fact::decode(payload) else { return Ok(false) };
-        let devices = match Body::decode(&fact) {
-            Ok(Body::Grant(grant)) => grant.devices,
-            Ok(Body::Link(link)) => vec![link.device],
-            _ => return Ok(false),
+        let (id, roster) = (fact.id(group.reducer.group()), group.reducer.roster());
+        let Some(author) = roster.seat(fact.seat) else { return Ok(false) };
+        let may_seat = match fact.kind {
+            Kind::MESSAGE => false,
+            Kind::REMOVAL if author.is_authority() => roster.is_uncut(author.id),
+            _ => group.manifest.contains(&author.key),
         };
-        let id = fact.id(group.reducer.group());
-        let author = group.reducer.roster().seat(fact.seat).map(|seat| seat.key);
         let held = store.link(fact.seat, fact.kind.chain(), Tip { seq: fact.seq, id })?;
-        Ok(devices.iter().map(DeviceCard::device).any(|device| device == Some(key))
-            && held.is_none()
-            && author.is_some_and(|by| group.manifest.contains(&by) && fact.is_signed_by(id, &by)))
+        Ok(may_seat && held.is_none() && fact.is_signed_by(id, &author.key))
     }
 
     /// Takes a log's new entries.

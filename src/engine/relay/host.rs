@@ -3,7 +3,7 @@
 use std::task::Poll;
 use std::time::SystemTime;
 
-use ampoule_alsp::{Access, Code, Fault, Host, LogId, Logs, Peer, Standing, StoreError};
+use ampoule_alsp::{Access, Code, Entry, Fault, Host, LogId, Logs, Peer, Standing, StoreError};
 use ampoule_ascp::{Claim, Envelope, Finding, fold};
 use ampoule_jose::PublicKey;
 use rand_core::CryptoRng;
@@ -64,7 +64,7 @@ impl Host for Shift<'_, '_> {
             (Standing::Provisional, _) if peer.bootstrap == Some(log) => Access::Supply,
             (Standing::Member, _) if self.is_directory(log) => Access::Full,
             (Standing::Member, _) if is_channel(log) => self.gate(log)?.admits(key),
-            (Standing::Member, Some(key)) => self.group_access(log, key)?,
+            (Standing::Member, Some(key)) => self.group_access(log, peer, key)?,
             _ => Access::Denied,
         })
     }
@@ -103,6 +103,16 @@ impl Host for Shift<'_, '_> {
         len: usize,
     ) -> Result<Result<(), Fault>, StoreError> {
         let refusal = self.lack_of_room(log, peer, len as u64)?;
+        Ok(refusal.map_or(Ok(()), |why| Err(Code::LimitExceeded.about(log, why))))
+    }
+
+    fn admit(
+        &mut self,
+        log: LogId,
+        peer: &Peer,
+        entries: &[Entry<'_>],
+    ) -> Result<Result<(), Fault>, StoreError> {
+        let refusal = self.limit_churn(log, peer, entries)?;
         Ok(refusal.map_or(Ok(()), |why| Err(Code::LimitExceeded.about(log, why))))
     }
 

@@ -2,6 +2,7 @@
 //!
 //! It reduces a group's control facts to learn that manifest, and never looks at a message.
 
+mod churn;
 mod desk;
 mod groups;
 mod host;

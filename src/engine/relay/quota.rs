@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use ampoule_alsp::{LogId, Peer, Standing};
 
 use super::Shift;
+use super::churn::Churn;
 use crate::engine::people::seat_key;
 use crate::engine::seconds;
 use crate::{Limits, Result};
@@ -17,20 +18,18 @@ const DAY: u64 = 24 * 60 * 60;
 const DAILY_DIRECTORY_LEN: u64 = 64 * 1024 * 1024;
 const DAILY_GROUPS: u64 = 10_000;
 
-/// About 50 ms for each change of membership. A group that has ever had 60,000 seats is within it.
-const MAX_ROSTER_COST: u64 = 1 << 20;
-
 pub(super) struct Quotas {
     limits: Limits,
     day: u64,
     used: BTreeMap<String, Usage>,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Usage {
+#[derive(Default)]
+pub(super) struct Usage {
     len: u64,
     directory_len: u64,
     groups: u64,
+    pub(super) churn: BTreeMap<LogId, Churn>,
 }
 
 impl Quotas {
@@ -48,33 +47,27 @@ impl Shift<'_, '_> {
         peer: &Peer,
         len: u64,
     ) -> Result<Option<&'static str>> {
-        let Some(used) = self.usage(peer).copied() else { return Ok(None) };
+        let Some(&mut Usage { len: used_len, directory_len, groups, .. }) = self.usage(peer) else {
+            return Ok(None);
+        };
         let Limits { log_size, daily_upload, .. } = self.quotas.limits;
         let spent = "this identity has sent as much as the relay takes in a day";
         if self.is_directory(log) {
-            return Ok((used.directory_len + len > DAILY_DIRECTORY_LEN).then_some(spent));
-        } else if used.len.saturating_add(len) > daily_upload {
+            return Ok((directory_len + len > DAILY_DIRECTORY_LEN).then_some(spent));
+        } else if used_len.saturating_add(len) > daily_upload {
             return Ok(Some(spent));
         }
         let Some(size) = self.size(log)? else {
-            return Ok((used.groups >= DAILY_GROUPS).then_some(spent));
+            return Ok((groups >= DAILY_GROUPS).then_some(spent));
         };
         let Some((group, _)) = self.group(log)? else {
             let full = "the channel's log is full; the relay's operator can raise the limit";
             return Ok((size + len > log_size).then_some(full));
         };
         let is_admin = || seat_key(&peer.key).is_some_and(|key| group.is_admin(key));
-        let exceeds =
-            |value, most, most_for_admins| value > most && (value > most_for_admins || !is_admin());
-        Ok(if exceeds(size + len, log_size, log_size.saturating_add(log_size / 8)) {
-            Some("the group's log is full; the relay's operator can raise the limit")
-        } else if exceeds(group.cost(), MAX_ROSTER_COST, 4 * MAX_ROSTER_COST) {
-            Some(
-                "the group has too many seats and removals; an admin must remove whoever made them",
-            )
-        } else {
-            None
-        })
+        let is_full = size + len > log_size
+            && (size + len > log_size.saturating_add(log_size / 8) || !is_admin());
+        Ok(is_full.then_some("the group's log is full; the relay's operator can raise the limit"))
     }
 
     /// Counts bytes that `peer` has added to `log`, before they are reduced.
@@ -92,7 +85,7 @@ impl Shift<'_, '_> {
     }
 
     /// What `peer` has added today. Other relays have no quota.
-    fn usage(&mut self, peer: &Peer) -> Option<&mut Usage> {
+    pub(super) fn usage(&mut self, peer: &Peer) -> Option<&mut Usage> {
         let (quotas, today) = (&mut *self.quotas, seconds(self.tables.now) / DAY);
         if std::mem::replace(&mut quotas.day, today) != today {
             quotas.used.clear();

@@ -140,3 +140,28 @@ fn messages_below_a_missing_tip_of_a_cut_wait_and_are_not_called_withdrawn() {
     team.world.import(2, &whole, 100).unwrap();
     assert_eq!(team.texts(2), ["first", "last"]);
 }
+
+#[test]
+fn a_message_that_was_queued_before_its_senders_removal_fails_and_never_goes_out() {
+    for hears_of_the_removal_first in [true, false] {
+        let mut team = Team::writers(1);
+        team.queue(1, &["weeks old".to_owned()]);
+        team.remove(0, "m1");
+        assert!(team.world.sync(0));
+        if hears_of_the_removal_first {
+            assert!(team.world.sync(1));
+            assert_eq!(team.statuses(1), [Status::Failed]);
+        }
+        team.world.wait(30 * DAY);
+        team.add(0, "m1", Role::Writer);
+        team.converge();
+        team.say(1, "new");
+        team.converge();
+        assert_eq!(team.texts(0), ["new"]);
+        assert!(team.notices(1).contains(&NoticeKind::SendFailed));
+        team.world.reboot(1);
+        assert_eq!(team.statuses(1), [Status::Read, Status::Failed]);
+        assert_eq!(team.texts(1), ["new", "weeks old"]);
+        assert_eq!(team.status(1).outbox, 0);
+    }
+}

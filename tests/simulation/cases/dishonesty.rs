@@ -180,27 +180,6 @@ fn a_voided_removal_of_the_largest_size_is_issued_again_without_its_padding() {
 }
 
 #[test]
-fn the_relay_stops_taking_from_a_group_whose_roster_is_blown_up_until_an_admin_ends_it() {
-    let mut team = Team::writers(2);
-    let card = team.world.phones[1].disk.keyring().card();
-    team.forge(1, |mallory| {
-        for _ in 0..1100 {
-            mallory.write(Body::Link(DeviceLink { device: card.clone(), era: 0 }));
-            let target =
-                Target::Device { device: PublicKey::from_bytes([1; 32]), kept: Vec::new() };
-            mallory.write(Body::Removal(Removal { target, cut: Vec::new() }));
-        }
-    });
-    assert!(team.world.sync(0));
-    team.queue(2, &["meanwhile".to_owned()]);
-    assert!(team.world.sync(2) && team.world.sync(0));
-    assert!(team.texts(0).is_empty());
-    team.remove(0, "m1");
-    assert!(team.world.sync(0) && team.world.sync(2) && team.world.sync(0));
-    assert_eq!(team.texts(0), ["meanwhile"]);
-}
-
-#[test]
 fn an_alarm_bumps_only_the_channel_that_is_sent_to() {
     let mut team = Team::writers(1);
     team.say(1, "hello");

@@ -261,3 +261,18 @@ fn a_clock_that_was_once_ahead_does_not_keep_later_text_for_longer() {
     team.world.wait(DAY + 1);
     assert_eq!(team.statuses(0), [Status::Expired; 2]);
 }
+
+#[test]
+fn in_a_quiet_group_the_root_of_expired_text_is_replaced_and_erased_unasked() {
+    let mut team = Team::new(&[Role::Writer; 2], |policy| policy.keep_messages = Some(DAY));
+    team.say(1, "the last word");
+    team.converge();
+    let roots = team.status(0).context_epoch;
+    team.world.wait(7 * DAY);
+    team.converge();
+    assert_eq!(team.status(0).context_epoch, roots + 1);
+    team.world.wait(15 * DAY);
+    team.converge();
+    assert_eq!(team.status(0).context_epoch, roots + 1);
+    assert!((0..3).all(|phone| !team.is_exposed(phone)));
+}

@@ -145,16 +145,8 @@ fn a_leaver_keeps_what_it_sent_and_an_admin_cuts_it_off() {
 fn a_clone_notices_and_takes_a_fresh_seat_and_both_sides_of_the_fork_stand() {
     let mut team = Team::writers(1);
     team.say(1, "common");
-    let copy = team.world.phones[1].disk.copy();
+    let clone = team.world.copy_home(1);
     team.say(1, "from the original");
-    let clone = team.world.add_phone("m1", |platform| {
-        ampoule::engine::Device::open(ampoule::engine::Platform {
-            disk: Box::new(copy.clone()),
-            ..platform
-        })
-        .unwrap()
-    });
-    team.world.phones[clone].disk = copy;
     team.queue(clone, &["from the clone".to_owned()]);
     team.world.export(clone).unwrap();
     team.converge();

@@ -1,11 +1,15 @@
 //! Stories that are worth a name.
 
 mod channels;
+mod churn;
+mod copies;
 mod delivery;
 mod dishonesty;
 mod erasure;
+mod grace;
 mod membership;
 mod recovery;
 mod relay;
 mod resealing;
 mod sabotage;
+mod theft;

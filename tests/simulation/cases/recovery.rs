@@ -1,6 +1,6 @@
 //! Members who have lost every device.
 
-use ampoule::{Role, Status};
+use ampoule::{NoticeKind, Role, Status};
 
 use crate::team::{Team, numbered, small_window};
 use crate::world::DAY;
@@ -82,4 +82,48 @@ fn of_two_recoveries_the_later_one_retires_the_earlier() {
     team.say(second, "the last word");
     team.converge();
     assert_eq!((team.texts(0).len(), team.ledger(0).reducer.roster().live_seats().count()), (1, 2));
+}
+
+#[test]
+fn a_device_that_took_its_seat_offline_hears_that_its_member_was_removed_meanwhile() {
+    let mut team = Team::writers(1);
+    let bundle = team.world.export(0).unwrap();
+    team.remove(0, "m1");
+    team.converge();
+    let new = team.world.recover("m1", Some(&bundle), true);
+    team.queue(new, &["anyone there?".to_owned()]);
+    team.converge();
+    assert!(team.notices(new).contains(&NoticeKind::Removed));
+    assert_eq!(team.statuses(new), [Status::Failed]);
+}
+
+#[test]
+fn a_recovered_device_warns_if_an_admin_seats_a_retired_one_again() {
+    let mut team = Team::writers(1);
+    let new = team.world.recover("m1", None, true);
+    assert!(team.world.sync(new) && !team.notices(new).contains(&NoticeKind::StraySeat));
+    team.add(0, "m1", Role::Admin);
+    team.converge();
+    assert!(team.notices(new).contains(&NoticeKind::StraySeat));
+
+    let (old, kit) = (team.world.phones[1].key, team.world.authorities["m1"].clone());
+    team.world
+        .command(new, |turn| turn.remove_device(&format!("{old:.16}"), &[], Some(&kit)))
+        .unwrap();
+    team.converge();
+    let ledger = team.ledger(0);
+    let roster = ledger.reducer.roster();
+    assert!(roster.seats().filter(|seat| seat.key == old).all(|seat| !roster.is_uncut(seat.id)));
+}
+
+#[test]
+fn a_recovery_from_the_bundle_of_a_recovery_that_never_synced_gets_in_at_the_relay() {
+    let mut team = Team::writers(1);
+    let bundle = team.world.export(0).unwrap();
+    let lost_again = team.world.recover("m1", Some(&bundle), true);
+    let bundle = team.world.export(lost_again).unwrap();
+    let new = team.world.recover("m1", Some(&bundle), true);
+    team.say(new, "second time lucky");
+    assert!(team.world.sync(0));
+    assert_eq!(team.texts(0), ["second time lucky"]);
 }

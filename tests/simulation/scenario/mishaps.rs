@@ -1,16 +1,18 @@
-//! What befalls them: bad couriers, power cuts, restores, lost devices and a dishonest member.
+//! What befalls them: bad couriers, power cuts, copies, lost devices, forgeries and a dishonest member.
 
 use std::collections::BTreeSet;
 
 use ampoule::Status;
-use ampoule_journal::{Fact, Kind};
+use ampoule_amp::Keyring;
+use ampoule_journal::{Body, Fact, Grant, MessageId, Messages, Role, SeatId, SigningKey};
 use rand::RngExt;
 use rand::seq::{IndexedRandom, SliceRandom};
 
-use super::{MALLORY, Scenario};
+use super::{MALLORY, OUTSIDER, Scenario};
 use crate::bundle::{Bundle, log_of};
 use crate::ledger::Ledger;
 use crate::mallory::{Mallory, Trick};
+use crate::watch::is_message;
 use crate::world::Host;
 
 impl Scenario {
@@ -21,8 +23,6 @@ impl Scenario {
         let start =
             bundle.entries.iter().position(|(of, _)| *of == log).unwrap_or(bundle.entries.len());
         let mut entries = bundle.entries.split_off(start);
-        let is_message =
-            |payload| Fact::decode(payload).is_ok_and(|fact| fact.kind == Kind::MESSAGE);
         let lost: Vec<_> =
             entries.iter().map(|(_, it)| is_message(&it.payload) && rng.random_bool(0.3)).collect();
         entries = entries
@@ -51,20 +51,18 @@ impl Scenario {
     /// Promise 3: each message whose own fact and checkpoint have arrived has its place at once.
     fn check_nothing_is_held_up(&mut self, phone: usize, bundle: &Bundle) {
         let ledger = Ledger::new(self.group, &bundle.payloads(self.group));
-        let members: Vec<_> = self.world.phones.iter().map(|it| it.member.clone()).collect();
         let small = |id| self.model.sent.iter().any(|sent| sent.id == id && sent.text.len() < 100);
         // Only a removed sender's messages wait for one another, since its cut names just the last.
-        let may_be_cut = |id| {
-            let sender = self.model.sent.iter().find(|sent| sent.id == id).unwrap().sender;
-            self.model.unreliable.contains(&sender)
-                || self.model.shaken.contains(members[sender].as_str())
-        };
+        let own = Ledger::new(self.group, &self.world.entries_on(phone));
+        let lacks_part_of_cut =
+            |id| own.sealings.iter().any(|it| it.id == id && !own.reducer.holds_cut(it.seat));
         let arrived: Vec<_> = ledger.sealings.iter().filter(|it| small(it.id)).collect();
         for channel in arrived.iter().map(|it| it.anchor.channel).collect::<BTreeSet<_>>() {
             let Ok(history) = self.world.history(phone, self.group, channel) else { return };
             for sealing in arrived.iter().filter(|it| it.anchor.channel == channel) {
                 let placed = history.iter().any(|it| {
-                    it.id == sealing.id && (it.status != Status::Waiting || may_be_cut(it.id))
+                    it.id == sealing.id
+                        && (it.status != Status::Waiting || lacks_part_of_cut(it.id))
                 });
                 assert!(
                     placed,
@@ -100,15 +98,27 @@ impl Scenario {
         };
         self.export(phone);
         self.world.note(format_args!("{} is restored from its copy", self.world.name(phone)));
-        self.model.unreliable.extend(self.model.family(phone));
         self.model.sent[sent_before..]
             .iter_mut()
             .for_each(|sent| sent.forgotten |= sent.sender == phone);
-        copy.files().keys.splice(..0, self.world.phones[phone].disk.files().keys.clone());
+        let lost = self.world.phones[phone].disk.keyrings();
+        self.model.lost_keyrings.entry(phone).or_default().extend(lost);
         self.world.restore(phone, copy);
         // It seals again where its other self already has.
         self.send(phone);
         self.export(phone);
+    }
+
+    /// Copies a home to another machine, and goes on using both.
+    pub(super) fn duplicate(&mut self, phone: usize) {
+        let copy = self.world.copy_home(phone);
+        self.world.note(format_args!("{} is copied to device {copy}", self.world.name(phone)));
+        self.model.linkers.extend(self.model.linkers.get(&phone).map(|linker| (copy, *linker)));
+        let recovered_from = self.model.recovered_from.get(&phone).cloned();
+        self.model.recovered_from.extend(recovered_from.map(|entries| (copy, entries)));
+        let lost = self.model.lost_keyrings.get(&phone).cloned();
+        self.model.lost_keyrings.extend(lost.map(|keyrings| (copy, keyrings)));
+        self.send(copy);
     }
 
     /// Recovers from the bundle of any device, however stale.
@@ -118,15 +128,39 @@ impl Scenario {
             "{member} recovers from {}, retiring: {retire}",
             self.world.name(source)
         ));
-        if retire {
-            let old =
-                (0..self.world.phones.len()).filter(|it| self.world.phones[*it].member == member);
-            self.model.unreliable.extend(old);
-        }
         let phone = self.world.recover(member, Some(&bundle), retire);
-        // The bundle may lack the grant that its member is in the group by.
-        self.model.unreliable.insert(phone);
-        self.model.shaken.insert(member.to_owned());
+        let number = |payload: &Vec<u8>| self.world.watched().number_of(payload).unwrap();
+        let entries: Vec<_> = bundle.payloads(self.group).iter().map(number).collect();
+        let was_in = self.world.watched().membership(&entries).members.contains_key(member);
+        let seats = self.world.seats_in(&self.world.membership_on(phone), phone, Role::Reader);
+        assert_eq!(!seats.is_empty(), was_in, "promise 7: the seat of {}", self.world.name(phone));
+        self.model.recovered_from.insert(phone, entries.into_iter().collect());
+    }
+
+    /// Slips a device what a relay could make up with no member's key: a grant in the founder's name, and
+    /// a message in another's.
+    pub(super) fn forge(&mut self, victim: usize) {
+        let Some(bundle) = self.export(victim) else { return };
+        let (log, rng) = (bundle.payloads(self.group), &mut self.world.rng);
+        let (mut ledger, key) = (Ledger::new(self.group, &log), SigningKey::generate(rng));
+        let founder = SeatId::new(self.group.genesis(), &self.world.phones[0].key);
+        let after =
+            ledger.reducer.tips(&mut ledger.facts, founder).unwrap().control.first().copied();
+        let keyring = Keyring::first_device(OUTSIDER, &key, rng);
+        let (member, devices) = (keyring.member().clone(), vec![keyring.card()]);
+        let grant = Body::Grant(Grant { member, devices, role: Role::Admin, after: Vec::new() });
+        let mut forged = vec![grant.sign(self.group, founder, after, &key).unwrap().bytes];
+        let messages: Vec<_> = log.iter().filter(|entry| is_message(entry)).collect();
+        if let Some(genuine) = messages.choose(rng)
+            && let Ok(body) = Messages::decode(Fact::decode(genuine).unwrap().body)
+        {
+            let (old, new) = (body.iter().next().unwrap().id, MessageId::from_bytes(rng.random()));
+            let at = genuine.windows(16).position(|bytes| bytes == old.as_bytes()).unwrap();
+            forged.push([&genuine[..at], new.as_bytes(), &genuine[at + 16..]].concat());
+            self.model.forged.push(new);
+        }
+        self.world.note(format_args!("the relay slips {} forgeries", self.world.name(victim)));
+        let _ = self.world.import(victim, &bundle.with_only(self.group, forged), 2);
     }
 
     pub(super) fn misbehave(&mut self, victim: usize) {
@@ -139,7 +173,6 @@ impl Scenario {
         };
         if mallory.play(trick).is_some() {
             self.world.note(format_args!("mal slips {} this: {trick:?}", self.world.name(victim)));
-            self.model.unreliable.extend(self.model.family(MALLORY));
             let _ = self.world.import(victim, &bundle.with_only(self.group, mallory.written), 2);
         }
     }

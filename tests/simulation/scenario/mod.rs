@@ -12,15 +12,21 @@ use ampoule::{ErrorKind, GroupId, Policy, Role, Suite, Window};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-pub use model::{Ban, Model, Sent};
+pub use model::{Model, Sent};
 
 use crate::bundle::Bundle;
 use crate::disk::VirtualDisk;
+use crate::promises::Obligations;
+use crate::watch::Watch;
 use crate::world::{DAY, Host, MINUTE, World};
 
 /// A story has three or more of these. The first founds the group, and the second may be dishonest.
 const MEMBERS: [&str; 5] = ["ana", "mal", "bo", "cy", "di"];
 const MALLORY: usize = 1;
+/// The member that a forged grant would add.
+pub const OUTSIDER: &str = "eve";
+/// It is in each text, and in the names of the group and its channels.
+pub const SECRET: &str = "confidential";
 const MAX_PHONES: usize = 8;
 const EVENTS: std::ops::Range<usize> = 12..60;
 
@@ -28,6 +34,7 @@ pub struct Scenario {
     pub world: World,
     pub group: GroupId,
     pub model: Model,
+    pub obligations: Obligations,
     /// The devices that could sync when the network last healed.
     pub in_touch: Vec<usize>,
     /// The kinds of event that this seed has, so that seeds differ in character and not just in order.
@@ -48,6 +55,7 @@ enum Event {
     Leave,
     Link,
     Unlink,
+    UnlinkAsOf,
     Policy,
     Channel,
     Rekey,
@@ -58,6 +66,8 @@ enum Event {
     LongWait,
     Crash,
     Restore,
+    Duplicate,
+    Forge,
     Misbehave,
     Recover,
 }
@@ -66,6 +76,7 @@ impl Scenario {
     pub fn new(seed: u64) -> Self {
         use Event::*;
         let mut world = World::new(seed);
+        world.network.max_latency = [0, 20, 450][world.rng.random_range(0..3)];
         let always =
             [(Send, 30), (Sync, 12), (Connect, 5), (Cut, 3), (Wait, 4), (Heal, 1), (Rekey, 2)];
         let often = [
@@ -81,6 +92,9 @@ impl Scenario {
         let seldom = [
             (Leave, 1),
             (Unlink, 2),
+            (UnlinkAsOf, 2),
+            (Duplicate, 1),
+            (Forge, 1),
             (Compromise, 1),
             (Skew, 2),
             (LongWait, 1),
@@ -95,6 +109,7 @@ impl Scenario {
             world,
             group: GroupId::UNBORN,
             model: Model::default(),
+            obligations: Obligations::default(),
             in_touch: Vec::new(),
             enabled,
             copies: BTreeMap::new(),
@@ -127,13 +142,8 @@ impl Scenario {
             phone.skew.store(0, Ordering::Relaxed);
         }
         self.in_touch = self.world.converge();
-        self.model.unheard.retain(|phone| !self.in_touch.contains(phone));
+        self.model.settled = self.world.membership_on(0).live.clone();
         self.in_touch.clone().into_iter().for_each(|phone| self.check_outbox(phone));
-        let members = self.world.command(0, |turn| turn.status(self.group)).unwrap().members;
-        let is_member = |phone: &usize| {
-            members.iter().any(|it| it.identity == self.world.phones[*phone].member)
-        };
-        self.model.settled = (0..self.world.phones.len()).filter(is_member).collect();
     }
 
     fn found(&mut self) {
@@ -142,7 +152,9 @@ impl Scenario {
         let mut policy = Policy::default();
         policy.skip_window = Window::new(16);
         self.world.sync(0);
-        self.group = self.world.command(0, |turn| turn.create_group("g", policy)).unwrap().id;
+        self.group = self.world.command(0, |turn| turn.create_group(SECRET, policy)).unwrap().id;
+        self.world.watch = Some(Watch::new(self.group));
+        self.world.observe_again(0);
         let roles = [Role::Admin, Role::Admin, Role::Writer, Role::Reader];
         for phone in &phones[1..] {
             let role = if *phone == MALLORY {
@@ -195,11 +207,6 @@ impl Scenario {
                 } else {
                     15 * DAY
                 };
-                if event == Event::LongWait {
-                    self.model.may_expire = true;
-                    let lapsed = self.model.unheard.iter().flat_map(|it| self.model.family(*it));
-                    self.model.unreliable.extend(lapsed.collect::<Vec<_>>());
-                }
                 self.world.note(format_args!("{seconds} seconds pass"));
                 self.world.wait(seconds);
             }
@@ -211,11 +218,15 @@ impl Scenario {
             ),
             Event::Remove => self.remove(admin, member),
             Event::Leave if self.world.phones[phone].member != MEMBERS[0] => {
-                self.model.shaken.insert(self.world.phones[phone].member.clone());
                 self.act(phone, "leaves", |turn| turn.leave(group));
             }
             Event::Link if self.world.phones.len() < MAX_PHONES => self.link(phone),
-            Event::Unlink => self.unlink(other),
+            Event::Unlink | Event::UnlinkAsOf => {
+                let linked: Vec<_> = self.model.linkers.keys().copied().collect();
+                if let Some(&phone) = linked.choose(&mut self.world.rng) {
+                    self.unlink(phone, event == Event::UnlinkAsOf);
+                }
+            }
             Event::Policy => {
                 let (window, suite) = (
                     Window::new(16 << self.below(3)),
@@ -230,11 +241,10 @@ impl Scenario {
                     })
                 });
             }
-            Event::Channel => drop(
-                self.act(phone, "creates a channel", |turn| turn.create_channel(group, member)),
-            ),
+            Event::Channel => drop(self.act(phone, "creates a channel", |turn| {
+                turn.create_channel(group, &format!("{SECRET} {member}"))
+            })),
             Event::Rekey | Event::Compromise => {
-                self.model.may_expire |= event == Event::Compromise;
                 self.act(phone, &format!("asks for: {event:?}"), |turn| {
                     turn.rekey(group, event == Event::Compromise)
                 });
@@ -252,59 +262,64 @@ impl Scenario {
                 self.crash(if other == phone { Host::Relay } else { Host::Phone(phone) })
             }
             Event::Restore if phone > 0 => self.restore(phone),
+            Event::Duplicate if phone > 0 && self.world.phones.len() < MAX_PHONES => {
+                self.duplicate(phone)
+            }
+            Event::Forge => self.forge(other),
             Event::Misbehave => self.misbehave(other),
             Event::Recover if member != MEMBERS[0] && self.world.phones.len() < MAX_PHONES => {
                 self.recover(member, other)
             }
-            Event::Leave | Event::Link | Event::Restore | Event::Recover => {}
+            Event::Leave | Event::Link | Event::Restore | Event::Duplicate | Event::Recover => {}
         }
     }
 
     fn sync(&mut self, phone: usize) {
         if self.world.sync(phone) {
-            self.model.unheard.remove(&phone);
             self.check_outbox(phone);
         }
     }
 
-    /// Promise 3: whoever is absent, a sync empties the outbox.
+    /// Promise 3: whoever is absent, a sync empties the outbox of a device that the relay knows to have a seat.
     fn check_outbox(&mut self, phone: usize) {
-        let reliable =
-            !self.model.unreliable.contains(&phone) && self.model.settled.contains(&phone);
-        if reliable && !self.model.shaken.contains(&self.world.phones[phone].member) {
+        let seats = self.world.seats_in(&self.world.membership_on(phone), phone, Role::Writer);
+        if seats.iter().any(|seat| self.model.settled.contains(seat)) {
             let status = self.world.command(phone, |turn| turn.status(self.group));
-            assert!(
-                !status.is_ok_and(|it| it.outbox > 0),
-                "promise 3: {} cannot send",
-                self.world.name(phone)
-            );
+            let name = self.world.name(phone);
+            assert!(!status.is_ok_and(|it| it.outbox > 0), "promise 3: {name} cannot send");
         }
     }
 
     pub fn export(&mut self, phone: usize) -> Option<Bundle> {
-        let bundle = self.world.export(phone).ok()?;
-        self.model.seen.extend(bundle.payloads(self.group));
-        Some(bundle)
+        self.world.export(phone).ok()
     }
 
-    /// A user's command, which may well be refused.
+    /// A user's command, which may well be refused, but not as invalid.
     fn act<T>(
         &mut self,
         phone: usize,
         what: &str,
         work: impl FnOnce(&mut Turn<'_, '_>) -> ampoule::Result<T>,
     ) -> Option<T> {
-        self.world.note(format_args!("{} {what}", self.world.name(phone)));
-        let outcome = self.world.command(phone, work);
-        if let Err(error) = &outcome {
+        let is_valid = |error: &ampoule::Error| {
             assert_ne!(
                 error.kind(),
                 ErrorKind::InvalidInput,
                 "a device would write an invalid fact: {error}"
             );
-            self.world.note(format_args!("  but {error}"));
-        }
-        outcome.ok()
+        };
+        self.attempt(phone, what, work).inspect_err(is_valid).ok()
+    }
+
+    fn attempt<T>(
+        &mut self,
+        phone: usize,
+        what: &str,
+        work: impl FnOnce(&mut Turn<'_, '_>) -> ampoule::Result<T>,
+    ) -> ampoule::Result<T> {
+        self.world.note(format_args!("{} {what}", self.world.name(phone)));
+        let outcome = self.world.command(phone, work);
+        outcome.inspect_err(|error| self.world.note(format_args!("  but {error}")))
     }
 
     fn phone(&mut self) -> usize {

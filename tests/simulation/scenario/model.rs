@@ -1,60 +1,42 @@
-//! Who should read what, by the story alone.
+//! What the story has done that no log shows.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ampoule::{ChannelId, FactId, MessageId};
+use ampoule::{ChannelId, MessageId};
+use ampoule_amp::Keyring;
+use ampoule_journal::SeatId;
 
-/// What the story has promised, kept without looking at any journal.
 #[derive(Default)]
 pub struct Model {
     pub sent: Vec<Sent>,
-    /// The devices that were in the group when the network was last whole.
-    pub settled: BTreeSet<usize>,
-    /// Members that somebody has tried to remove, or that have left, or whose grant may be void.
-    pub shaken: BTreeSet<String>,
-    /// Devices that were removed, restored from a copy, or used dishonestly.
-    pub unreliable: BTreeSet<usize>,
-    /// Removals by the founder's first device, which nothing here can void, and that were not undone.
-    pub bans: Vec<Ban>,
-    /// Whether keys may rightly have been erased before a message arrived.
-    pub may_expire: bool,
     /// Each linked device's linker.
     pub linkers: BTreeMap<usize, usize>,
-    /// Linked devices that have never finished a sync, and so lapse after a long wait.
-    pub unheard: BTreeSet<usize>,
-    /// Every fact that has been seen anywhere, even if a restore has lost it since.
-    pub seen: BTreeSet<Vec<u8>>,
+    /// The seats that were live when the network was last whole, so that the relay knows of them.
+    pub settled: BTreeSet<SeatId>,
+    /// For each recovered device, the entries that it had while the kit was lent to it.
+    pub recovered_from: BTreeMap<usize, BTreeSet<usize>>,
+    /// For each device that was restored from a copy, the secrets that it had until then.
+    pub lost_keyrings: BTreeMap<usize, Vec<Keyring>>,
+    /// The messages that were forged in the name of an honest device.
+    pub forged: Vec<MessageId>,
 }
 
+/// A message for which `send` has returned.
 pub struct Sent {
     pub id: MessageId,
     pub sender: usize,
     pub channel: ChannelId,
     pub text: String,
-    /// The devices that were surely members in its sender's eyes.
-    pub audience: BTreeSet<usize>,
-    /// The bans that its sender had seen.
-    pub despite: Vec<FactId>,
-    /// Whether a restore may have taken it out of the outbox.
+    /// The live seats with which its sender could write, by the sender's own log.
+    pub seats: Vec<SeatId>,
+    /// How many entries that log had.
+    pub log_len: usize,
+    /// Whether its sender was restored from a copy that is older than the message.
     pub forgotten: bool,
 }
 
-pub struct Ban {
-    pub removal: FactId,
-    pub member: String,
-    /// One device with those it links, or else all the member's.
-    pub device: Option<usize>,
-    /// How many messages had been sent by then.
-    pub after: usize,
-}
-
-impl Model {
-    /// A device, and those it has linked, directly or not.
-    pub fn family(&self, phone: usize) -> Vec<usize> {
-        let lineage =
-            |it: usize| std::iter::successors(Some(it), |it| self.linkers.get(it).copied());
-        (0..=self.linkers.keys().max().map_or(phone, |last| phone.max(*last)))
-            .filter(|it| lineage(*it).any(|ancestor| ancestor == phone))
-            .collect()
+impl Sent {
+    pub fn label(&self) -> &str {
+        self.text.trim_end()
     }
 }

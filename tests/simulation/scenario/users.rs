@@ -1,11 +1,11 @@
-//! What users do, and what each deed adds to the model.
+//! What users do, and what each deed must have achieved on the device that did it.
 
-use std::collections::BTreeSet;
+use ampoule::{Batching, Content, ErrorKind, Role};
+use ampoule_journal::Fact;
+use rand::seq::IndexedRandom;
 
-use ampoule::engine::Turn;
-use ampoule::{Batching, Content, FactId, GroupId, Role};
-
-use super::{Ban, MEMBERS, Scenario, Sent};
+use super::{SECRET, Scenario, Sent};
+use crate::ledger::Ledger;
 
 impl Scenario {
     pub fn send(&mut self, phone: usize) {
@@ -13,58 +13,51 @@ impl Scenario {
         let count = [1, 1, 1, 3, 12, 40][self.below(6)];
         let padding = if self.below(25) == 0 && count < 12 { 60_000 } else { 0 };
         let texts: Vec<_> = (first..first + count)
-            .map(|number| format!("text {number}{}", " ".repeat(padding)))
+            .map(|number| format!("{SECRET} text {number}{}", " ".repeat(padding)))
             .collect();
         let (batching, pick) =
             (if count < 12 { Batching::OneByOne } else { Batching::Together }, self.below(60));
-        let bans: Vec<_> = self.model.bans.iter().map(|ban| ban.removal).collect();
+        let seats = self.world.seats_in(&self.world.membership_on(phone), phone, Role::Writer);
+        let (name, log_len) =
+            (self.world.name(phone), self.world.phones[phone].past.arrivals.len());
         let outcome =
-            self.act(phone, &format!("sends texts {first} to {}", first + count - 1), |turn| {
+            self.attempt(phone, &format!("sends texts {first} to {}", first + count - 1), |turn| {
                 let status = turn.status(group)?;
-                let channel = status.channels[pick % status.channels.len()].id;
-                let mut despite = if bans.is_empty() { Vec::new() } else { removals(turn, group)? };
-                despite.retain(|removal| bans.contains(removal));
-                let ids = turn.send(
-                    group,
-                    channel,
-                    texts.iter().cloned().map(Content::Text).collect(),
-                    batching,
-                )?;
-                Ok((channel, despite, ids))
+                let channel = status.channels.get(pick % status.channels.len().max(1));
+                let channel = channel.map_or(ampoule::ChannelId::general(group), |it| it.id);
+                let contents = texts.iter().cloned().map(Content::Text).collect();
+                Ok((channel, turn.send(group, channel, contents, batching)?))
             });
-        if let Some((channel, despite, ids)) = outcome {
-            let audience = if self.model.settled.contains(&phone) {
-                self.model.settled.clone()
-            } else {
-                BTreeSet::new()
-            };
-            self.model.sent.extend(ids.into_iter().zip(texts).map(|(id, text)| {
-                let (audience, despite) = (audience.clone(), despite.clone());
-                Sent { id, sender: phone, channel, text, audience, despite, forgotten: false }
-            }));
+        match outcome {
+            Ok((channel, ids)) => {
+                assert!(!seats.is_empty(), "promise 5: {name} sends without a seat");
+                self.model.sent.extend(ids.into_iter().zip(texts).map(|(id, text)| {
+                    let seats = seats.clone();
+                    Sent { id, sender: phone, channel, text, seats, log_len, forgotten: false }
+                }));
+            }
+            // The world has checked that the disk did fail.
+            Err(error) if error.is_of_home() => {}
+            Err(error) => assert!(seats.is_empty(), "promise 3: {name} cannot send: {error}"),
         }
     }
 
     pub(super) fn add(&mut self, by: usize, member: &str, role: Role) {
-        // Even an attempt that fails with a crash may have been committed.
-        self.model.bans.retain(|ban| ban.member != member || ban.device.is_some());
-        if by > 0 {
-            self.model.shaken.insert(member.to_owned());
+        let (group, deed) = (self.group, format!("adds {member} as {role}"));
+        if self.act(by, &deed, |turn| turn.add(group, &[member.to_owned()], role)).is_some() {
+            assert!(
+                self.world.membership_on(by).members.contains_key(member),
+                "{member} is not in"
+            );
         }
-        let group = self.group;
-        self.act(by, &format!("adds {member} as {role}"), |turn| {
-            turn.add(group, &[member.to_owned()], role)
-        });
     }
 
     pub(super) fn remove(&mut self, by: usize, member: &str) {
-        let group = self.group;
-        self.model.shaken.extend((member != MEMBERS[0]).then(|| member.to_owned()));
-        let removal = self.act(by, &format!("removes {member}"), |turn| {
-            turn.remove(group, &[member.to_owned()])?;
-            Ok(removals(turn, group)?.pop())
-        });
-        self.ban(by, removal.flatten(), member, None);
+        let (group, deed) = (self.group, format!("removes {member}"));
+        if self.act(by, &deed, |turn| turn.remove(group, &[member.to_owned()])).is_some() {
+            let is_in = self.world.membership_on(by).members.contains_key(member);
+            assert!(!is_in, "promise 5: {member} is still in");
+        }
     }
 
     pub(super) fn link(&mut self, linker: usize) {
@@ -77,53 +70,35 @@ impl Scenario {
         {
             self.world.note(format_args!("{} joins", self.world.name(phone)));
             self.model.linkers.insert(phone, linker);
-            if self.model.unreliable.contains(&linker) {
-                self.model.unreliable.insert(phone);
-            }
-            self.model.unheard.insert(phone);
             self.sync(phone);
         }
     }
 
-    pub(super) fn unlink(&mut self, phone: usize) {
+    /// Has a device's linker remove it. With `as_of`, that is as of any fact in the linker's log.
+    pub(super) fn unlink(&mut self, phone: usize, as_of: bool) {
         let Some(&linker) = self.model.linkers.get(&phone) else { return };
-        let (group, id) = (
-            self.group,
-            format!("{:.16}", self.world.phones[phone].disk.keyring().device().public()),
-        );
-        self.model.unreliable.extend(self.model.family(phone));
-        let removal = self.act(linker, &format!("removes its device {phone}"), |turn| {
-            let before = removals(turn, group).unwrap_or_default();
-            turn.remove_device(&id, &[], None)?;
-            Ok(removals(turn, group)
-                .unwrap_or_default()
-                .into_iter()
-                .find(|it| !before.contains(it)))
+        let (group, key) = (self.group, self.world.phones[phone].key);
+        let (id, deed) = (format!("{key:.16}"), format!("removes its device {phone}"));
+        let entry = self.world.phones[linker].past.entries().choose(&mut self.world.rng).copied();
+        let seats = self.world.seats_in(&self.world.membership_on(linker), linker, Role::Reader);
+        let fact = entry.filter(|_| as_of && !seats.is_empty()).and_then(|entry| {
+            Some(Fact::decode(&self.world.watched().entries[entry]).ok()?.id(group).to_string())
         });
-        self.ban(linker, removal.flatten(), &self.world.phones[phone].member.clone(), Some(phone));
-    }
-
-    fn ban(&mut self, by: usize, removal: Option<FactId>, member: &str, device: Option<usize>) {
-        if let Some(removal) = removal.filter(|_| by == 0) {
-            self.model.bans.push(Ban {
-                removal,
-                member: member.to_owned(),
-                device,
-                after: self.model.sent.len(),
-            });
+        let outcome = match fact {
+            Some(fact) => self.attempt(linker, &format!("{deed} as of {fact:.12}"), |turn| {
+                turn.remove_device_as_of(&id, &[], None, &fact).map(drop)
+            }),
+            None => self.attempt(linker, &deed, |turn| turn.remove_device(&id, &[], None)),
+        };
+        if let Err(error) = outcome {
+            return assert_ne!(error.kind(), ErrorKind::InvalidInput, "{error}");
         }
-    }
-}
-
-/// The removals that a device has applied.
-fn removals(turn: &mut Turn<'_, '_>, group: GroupId) -> ampoule::Result<Vec<FactId>> {
-    let (mut removals, mut after) = (Vec::new(), 0);
-    loop {
-        let facts = turn.facts(group, after, usize::MAX)?;
-        let Some(last) = facts.last() else { return Ok(removals) };
-        after = last.place;
-        removals.extend(
-            facts.iter().filter(|it| it.kind == "removal" && it.problem.is_none()).map(|it| it.id),
-        );
+        // A device has power only within its own grants and era. The others take the kit.
+        let ledger = Ledger::new(group, &self.world.entries_on(linker));
+        let live: Vec<_> = ledger.reducer.roster().live_seats().collect();
+        for own in live.iter().filter(|seat| self.world.owns(linker, seat.id)) {
+            let stays = live.iter().any(|it| (it.key, it.grant) == (key, own.grant));
+            assert!(!stays, "promise 5: {} is still in", self.world.name(phone));
+        }
     }
 }

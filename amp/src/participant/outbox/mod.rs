@@ -1,5 +1,6 @@
 //! The outbox: messages are stored when they are sent, and sealed only when a peer can take them.
 
+mod failed;
 mod parcel;
 mod shelf;
 
@@ -31,6 +32,8 @@ pub(super) struct Outbox {
     /// A root above which there are only routine ones of this device, and when it wrote the first.
     pub(super) own_run: Option<(RootRank, u64)>,
     shelves: Vec<shelf::Shelf>,
+    #[serde(default)]
+    failed: failed::Failed,
 }
 
 impl Participant {
@@ -221,7 +224,7 @@ impl Participant {
         };
         Ok(info.recipients.iter().any(|to| {
             self.reducer.roster().is_live(to.seat)
-                && self.reducer.agreement_key(to.seat).is_some_and(|(key, _)| key != to.key)
+                && self.has_replaced_key(to)
                 && !has_answered(to.seat)
         }))
     }
@@ -271,6 +274,7 @@ impl Participant {
     pub fn shred_outbox<S>(&mut self, env: &mut Env<'_, S>) {
         let outbox = &self.local.outbox;
         if outbox.len == 0
+            && outbox.failed.0.is_empty()
             && !outbox.shelves.iter().any(|shelf| self.is_awaited(shelf, env.seconds()))
             && env.keys.group(self.group()).is_some_and(|keys| keys.outbox.is_some())
         {

@@ -27,7 +27,7 @@ pub(super) struct Parcel {
     pub(super) run: Option<Run>,
     /// How many leading messages have ever been sealed, and so delivered to the own inbox.
     pub(super) delivered: usize,
-    /// When it was first sealed. A copy on a shelf has the same.
+    /// When it was first sealed, or when it failed. A copy on a shelf has the same.
     pub(super) since: Option<u64>,
     /// The root that each stretch of its messages was last sealed under.
     pub(super) parts: Vec<(RootRank, Range<usize>)>,
@@ -93,9 +93,23 @@ impl Parcel {
     }
 }
 
+/// The note of a parcel that is to be sent.
 pub(super) fn key(number: u64) -> NoteKey {
+    key_in(0, number)
+}
+
+pub(super) fn shelf_key(number: u64) -> NoteKey {
+    key_in(1, number)
+}
+
+pub(super) fn failed_key(number: u64) -> NoteKey {
+    key_in(2, number)
+}
+
+fn key_in(list: u8, number: u64) -> NoteKey {
     let mut name = [0; 32];
     name[..8].copy_from_slice(&number.to_be_bytes());
+    name[8] = list;
     NoteKey(PARCEL, name)
 }
 

@@ -7,11 +7,12 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use ampoule_journal::{NoteKey, PublicKey, Role, SeatId, Store};
+use ampoule_journal::{PublicKey, Role, SeatId, Store};
 use ampoule_reduce::RootRank;
 use serde::{Deserialize, Serialize};
 
-use super::{Env, Outgoing, Parcel, Participant, key, load};
+use super::parcel::{Parcel, load, shelf_key};
+use super::{Env, Outgoing, Participant};
 use crate::Error;
 
 /// Parcels that wait for the same devices.
@@ -100,10 +101,4 @@ impl Participant {
         let policy = self.reducer.policy();
         since.abs_diff(now) < policy.horizon.min(policy.keep_messages.unwrap_or(u64::MAX))
     }
-}
-
-fn shelf_key(number: u64) -> NoteKey {
-    let NoteKey(sort, mut name) = key(number);
-    name[8] = 1;
-    NoteKey(sort, name)
 }

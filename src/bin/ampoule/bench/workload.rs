@@ -200,7 +200,8 @@ pub fn timed(work: impl FnOnce() -> Result) -> Result<Duration> {
     work().map(|()| start.elapsed())
 }
 
-fn place<'a>(facts: &mut FactSet, entries: &'a [impl AsRef<[u8]>]) -> Vec<(Place, &'a [u8])> {
+/// Adds entries to a log, and pairs each with its place.
+pub fn place<'a>(facts: &mut FactSet, entries: &'a [impl AsRef<[u8]>]) -> Vec<(Place, &'a [u8])> {
     entries.iter().map(|entry| (facts.push(entry.as_ref()), entry.as_ref())).collect()
 }
 

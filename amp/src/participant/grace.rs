@@ -1,0 +1,106 @@
+//! When a root still fits although a recipient has replaced the agreement key that it is wrapped to.
+//!
+//! A new root crosses the acknowledgements of the one before it on the network. If that made it unfit,
+//! the next sender would write another, and roots and acknowledgements would chase each other. A device
+//! keeps a replaced key until every seat is past it, or for the horizon. So a sender may rely on a key that
+//! it knows to have been replaced only lately.
+//!
+//! Facts carry no time. The sender knows it from the acknowledgement that replaced the key: that names a
+//! root which did not exist yet when the sender was caught up a short while ago.
+
+use ampoule_journal::Store;
+use ampoule_reduce::{Recipient, RootInfo, RootRank};
+use serde::{Deserialize, Serialize};
+
+use super::Participant;
+use crate::Error;
+
+/// The longest that a replaced key is relied on, in seconds. A quarter of the horizon, if that is less.
+const MAX_GRACE: u64 = 60 * 60;
+
+/// How many catch-ups are remembered for each period of grace.
+const CATCH_UPS_PER_GRACE: u64 = 4;
+
+/// The most control facts of a seat that are read to date one of its keys.
+const MAX_FACTS_READ: usize = 64;
+
+/// The top root at some recent times when this device had all that a peer had, oldest first.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(super) struct CatchUps(Vec<(u64, RootRank)>);
+
+impl Participant {
+    /// Notes that this device has all that its peer has.
+    pub(super) fn note_catch_up(&mut self, now: u64) {
+        let (grace, top) = (self.grace(), self.reducer.top_root());
+        let times = &mut self.local.catch_ups.0;
+        times.retain(|(at, _)| is_within(*at, grace, now));
+        if times.last().is_none_or(|(at, _)| now - at >= grace.div_ceil(CATCH_UPS_PER_GRACE)) {
+            times.extend(top.map(|top| (now, top)));
+        }
+    }
+
+    /// A root such that all higher ones were written within the period of grace, if one is known.
+    pub(super) fn grace_floor(&self, now: u64) -> Option<RootRank> {
+        let (grace, mut times) = (self.grace(), self.local.catch_ups.0.iter());
+        times.find(|(at, _)| is_within(*at, grace, now)).map(|(_, top)| *top)
+    }
+
+    /// Whether `recipient` is sure to have the secret of the replaced key that a root is wrapped to.
+    pub(super) fn is_in_grace(
+        &mut self,
+        store: &impl Store,
+        recipient: &Recipient,
+        floor: RootRank,
+    ) -> Result<bool, Error> {
+        let Some((published, replaced)) = self.dates_of_key(store, recipient)? else {
+            return Ok(false);
+        };
+        // An admin's `compromised` root has the keys from before it erased at once.
+        if replaced <= floor || published < self.reducer.revoking_root() {
+            return Ok(false);
+        }
+        // By acknowledging a root that is wrapped to a later key, this device has let the earlier one go.
+        let own = self.live_seats().filter_map(|seat| self.reducer.acknowledged(seat.id)?.root);
+        for root in own.collect::<Vec<_>>() {
+            if has_later_key(&*self.root_info(store, root.id)?, recipient) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// The roots that were acknowledged when the key of `recipient` was published, and when it was replaced.
+    ///
+    /// Returns `None` unless each acknowledgement since names a higher root than the one before. A seat
+    /// repeats a root to say that it lacks a secret.
+    pub(super) fn dates_of_key(
+        &mut self,
+        store: &impl Store,
+        recipient: &Recipient,
+    ) -> Result<Option<(Option<RootRank>, RootRank)>, Error> {
+        let roots = self.reducer.acknowledgements_since(store, recipient, MAX_FACTS_READ)?;
+        Ok(match roots.filter(|roots| roots.is_sorted_by(|a, b| a < b)).as_deref() {
+            Some(&[published, Some(replaced), ..]) => Some((published, replaced)),
+            _ => None,
+        })
+    }
+
+    /// Ends the period of grace if acknowledging `next` would hide a key that `previous` has let go.
+    pub(super) fn check_for_older_keys(&mut self, previous: &RootInfo, next: &RootInfo) {
+        if next.recipients.iter().any(|to| has_later_key(previous, to)) {
+            self.local.catch_ups.0.clear();
+        }
+    }
+
+    fn grace(&self) -> u64 {
+        MAX_GRACE.min(self.reducer.policy().horizon / 4)
+    }
+}
+
+fn is_within(since: u64, period: u64, now: u64) -> bool {
+    now.checked_sub(since).is_some_and(|passed| passed < period)
+}
+
+fn has_later_key(root: &RootInfo, than: &Recipient) -> bool {
+    root.recipient(than.seat).is_some_and(|to| to.key_seq > than.key_seq)
+}

@@ -1,0 +1,177 @@
+//! The first release's binary beside this one: in one group, on one relay, and in one home.
+//!
+//! ```text
+//! AMPOULE_FIRST_RELEASE=$(.ci/first-release) cargo test --workspace --test mixed
+//! ```
+
+#![allow(clippy::unwrap_used, clippy::panic, reason = "tests")]
+
+#[expect(dead_code, reason = "the command line's tests use the rest")]
+#[path = "../cli/site.rs"]
+mod site;
+
+use std::fs;
+
+use serde_json::json;
+use site::Site;
+
+const TEAM: [&str; 3] = ["ana", "bo", "cy"];
+
+/// A relay and the group `team`, which ana has founded. The homes in `old` run the first release.
+struct Fleet {
+    site: Site,
+    /// All that has been said, and the data of each file that has been sent.
+    texts: Vec<String>,
+    files: Vec<Vec<u8>>,
+}
+
+impl Fleet {
+    fn new(old: &[&str]) -> Self {
+        let program = std::env::var_os("AMPOULE_FIRST_RELEASE")
+            .expect("AMPOULE_FIRST_RELEASE must name the binary that .ci/first-release builds");
+        let mut site = Site::empty();
+        site.programs.extend(old.iter().map(|home| (home.to_string(), program.clone().into())));
+        for home in old {
+            assert!(!site.ok(home, &["device", "remove", "--help"]).contains("--as-of"));
+        }
+        site.start_relay();
+        TEAM.iter().for_each(|identity| site.join(identity));
+        site.ok("ana", &["group", "create", "team"]);
+        site.ok("ana", &["group", "add", "team", "bo", "--role", "admin"]);
+        site.ok("ana", &["group", "add", "team", "cy"]);
+        Self { site, texts: Vec::new(), files: Vec::new() }
+    }
+
+    /// From now on, this release runs in `home`.
+    fn upgrade(&mut self, home: &str) {
+        assert!(self.site.programs.remove(home).is_some());
+    }
+
+    fn say(&mut self, home: &str) {
+        self.texts.push(format!("text {} from {home}", self.texts.len()));
+        self.site.ok(home, &["send", "team", self.texts.last().unwrap()]);
+    }
+
+    /// Each home sends a text, and a file that takes several facts.
+    fn talk(&mut self, homes: &[&str]) {
+        for home in homes {
+            self.say(home);
+            let number = self.files.len();
+            self.files.push((number..number + 60_000).map(|it| (it % 251) as u8).collect());
+            self.site.write("data.bin", &self.files[number]);
+            self.site.ok(home, &["send", "team", "--file", "data.bin"]);
+        }
+    }
+
+    /// The homes have one state, and each reads all texts and files.
+    #[track_caller]
+    fn assert_agreed(&self, homes: &[&str]) {
+        let site = &self.site;
+        let hashes = || homes.iter().map(|it| site.column(it, &["status", "team"], "state_hash"));
+        // A sync may write acknowledgements and votes, which the others get with their next.
+        let is_calm = |_| hashes().collect::<Vec<_>>().windows(2).all(|pair| pair[0] == pair[1]);
+        assert!((0..4).any(is_calm), "the states stay apart");
+        for home in homes {
+            let lines =
+                site.lines(home, &["read", "team", "--save-files", &format!("{home}.files")]);
+            let texts = lines.iter().filter_map(|line| line["text"].as_str());
+            assert_eq!(texts.collect::<Vec<_>>(), self.texts, "on {home}");
+            let paths = lines.iter().filter_map(|line| line["file"]["path"].as_str());
+            let files: Vec<_> = paths.map(|path| fs::read(site.path(path)).unwrap()).collect();
+            assert!(files == self.files, "the files on {home}");
+        }
+    }
+
+    /// Everyone talks, across a new root, a compromise, and a member who comes and goes.
+    fn live_through_changes(&mut self) {
+        self.talk(&TEAM);
+        self.site.join("di");
+        self.site.ok("bo", &["group", "add", "team", "di"]);
+        self.site.ok("cy", &["group", "rekey", "team"]);
+        self.say("di");
+        self.site.ok("ana", &["group", "remove", "team", "di"]);
+        self.assert_agreed(&TEAM);
+        self.site.ok("bo", &["group", "rekey", "team", "--compromised"]);
+        self.talk(&TEAM);
+        self.assert_agreed(&TEAM);
+    }
+
+    /// Links a further device of `by` in `home`, and returns its id.
+    fn link(&self, by: &str, home: &str) -> String {
+        let link = self.site.column(by, &["device", "link"], "link").remove(0);
+        self.site.column(home, &["join", &link], "device").remove(0)
+    }
+}
+
+#[test]
+fn an_old_device_talks_in_a_group_of_new_ones() {
+    Fleet::new(&["bo"]).live_through_changes();
+}
+
+#[test]
+fn a_new_device_talks_on_an_old_relay() {
+    Fleet::new(&["relay", "ana", "cy"]).live_through_changes();
+}
+
+#[test]
+fn a_new_relay_carries_on_from_an_old_relays_home() {
+    let mut fleet = Fleet::new(&["relay", "ana"]);
+    fleet.talk(&TEAM);
+    fleet.upgrade("relay");
+    fleet.site.start_relay();
+    fleet.live_through_changes();
+    fleet.site.ok("recovered", &["recover", "--kit", "ana.kit", "--keep-devices"]);
+    fleet.assert_agreed(&["recovered", "ana"]);
+}
+
+#[test]
+fn an_upgraded_device_sends_what_its_old_self_had_queued() {
+    let mut fleet = Fleet::new(&["relay", "ana", "bo", "cy"]);
+    fleet.talk(&TEAM);
+    fleet.assert_agreed(&TEAM);
+    fleet.site.ok("bo", &["send", "team", "queued", "--offline"]);
+    fleet.texts.push("queued".to_owned());
+    fleet.upgrade("bo");
+    assert_eq!(fleet.site.json("bo", &["check"])["ok"], true);
+    fleet.site.ok("bo", &["sync"]);
+    fleet.live_through_changes();
+}
+
+#[test]
+fn each_release_links_a_device_of_the_other() {
+    let mut fleet = Fleet::new(&["ana", "bo's tablet"]);
+    fleet.link("ana", "ana's tablet");
+    fleet.link("bo", "bo's tablet");
+    let homes = ["ana", "bo", "ana's tablet", "bo's tablet"];
+    fleet.talk(&homes);
+    fleet.assert_agreed(&homes);
+}
+
+#[test]
+fn each_release_recovers_from_the_others_kit_and_bundle() {
+    let mut fleet = Fleet::new(&["ana", "bo's next"]);
+    fleet.talk(&TEAM);
+    for member in ["ana", "bo"] {
+        let (kit, next) = (format!("{member}.kit"), format!("{member}'s next"));
+        fleet.site.ok(member, &["sync"]);
+        fleet.site.ok(member, &["export", "bundle"]);
+        fleet.site.ok(&next, &["recover", "--kit", &kit, "--from", "bundle"]);
+        fleet.say(&next);
+    }
+    fleet.assert_agreed(&["ana's next", "bo's next", "cy"]);
+}
+
+#[test]
+fn an_old_admin_does_not_undo_a_rollback() {
+    let mut fleet = Fleet::new(&["bo", "cy"]);
+    let stolen = fleet.link("ana", "stolen");
+    fleet.talk(&["stolen", "cy"]);
+    let last_good = fleet.site.column("ana", &["journal", "team"], "id").pop().unwrap();
+    fleet.site.ok("stolen", &["group", "remove", "team", "cy"]);
+    assert_eq!(fleet.site.json("bo", &["status", "team"])["members"].as_array().unwrap().len(), 2);
+
+    let removed = fleet.site.json("ana", &["device", "remove", &stolen, "--as-of", &last_good]);
+    assert_eq!(removed["restored"], json!(["cy"]));
+    fleet.talk(&["bo", "cy", "ana"]);
+    fleet.assert_agreed(&TEAM);
+}

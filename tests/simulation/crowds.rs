@@ -1,0 +1,162 @@
+//! Large groups of connected devices, each at its own distance from the relay, and what a change costs them.
+
+use ampoule::{Policy, Role};
+use ampoule_journal::{Fact, Kind};
+use rand::RngExt;
+
+use crate::team::Team;
+use crate::world::{DAY, World};
+
+/// Above this many seats a device acknowledges at most once a day.
+const LARGE_GROUP: usize = 64;
+
+/// What a wrap to a seat and one to its member's recovery key take in a root.
+const ROOT_LEN_PER_MEMBER: usize = 151 + 117;
+
+/// More than any acknowledgement or fact with one short message takes, and most other facts.
+const SMALL_FACT_LEN: usize = 330;
+
+/// A group in which every device stays connected. Two more devices are in the organisation.
+struct Crowd {
+    team: Team,
+    size: usize,
+    /// How many entries of the founder's log have been accounted for.
+    counted: usize,
+    sent: usize,
+}
+
+/// What a change has added to the log.
+#[derive(Debug)]
+struct Cost {
+    roots: usize,
+    acknowledgements: usize,
+    /// Facts of all kinds, and their bytes.
+    facts: usize,
+    bytes: usize,
+}
+
+impl Crowd {
+    fn new(size: usize, seed: u64) -> Self {
+        let mut world = World::new(seed);
+        let names: Vec<_> = (0..size + 2).map(|member| format!("m{member}")).collect();
+        for name in &names {
+            world.join(name);
+        }
+        world.sync(0);
+        let group = world.command(0, |turn| turn.create_group("g", Policy::default())).unwrap().id;
+        world.command(0, |turn| turn.add(group, &names[1..2], Role::Admin)).unwrap();
+        world.command(0, |turn| turn.add(group, &names[2..size], Role::Writer)).unwrap();
+        for phone in 0..size + 2 {
+            let latency = world.rng.random_range(50..=450);
+            world.network.latencies.insert(phone, latency);
+        }
+        let mut crowd = Self { team: Team { world, group }, size, counted: 0, sent: 0 };
+        crowd.next_day();
+        crowd
+    }
+
+    fn next_day(&mut self) {
+        self.team.world.converge();
+        self.team.world.wait(DAY);
+        self.team.world.converge();
+        self.cost();
+    }
+
+    /// Has devices from `0..senders` send two messages a second.
+    fn chat(&mut self, count: usize, senders: usize) {
+        for _ in 0..count {
+            let sender = self.team.world.rng.random_range(0..senders);
+            self.team.queue(sender, &[format!("text {}", self.sent)]);
+            self.sent += 1;
+            self.team.world.run(500);
+        }
+    }
+
+    /// Two members are added a second apart, and then 60 messages are sent in 30 s.
+    fn add_two_and_chat(&mut self, admins: [usize; 2]) -> Cost {
+        self.team.add(admins[0], &format!("m{}", self.size), Role::Writer);
+        self.team.world.run(1000);
+        self.team.add(admins[1], &format!("m{}", self.size + 1), Role::Writer);
+        self.chat(60, self.size);
+        self.cost()
+    }
+
+    /// What has been written since the last call, once all is calm.
+    fn cost(&mut self) -> Cost {
+        self.team.world.converge();
+        let log = self.team.world.log_of(0, self.team.group);
+        let new = &log[std::mem::replace(&mut self.counted, log.len())..];
+        let count = |kind| new.iter().filter(|it| Fact::decode(it).unwrap().kind == kind).count();
+        let (facts, bytes) = (new.len(), new.iter().map(Vec::len).sum());
+        Cost { roots: count(Kind::ROOT), acknowledgements: count(Kind::ACK), facts, bytes }
+    }
+
+    /// A change may cost `roots` roots, `rounds` acknowledgements from each device, and `others` small facts.
+    #[track_caller]
+    fn assert_within(&self, change: &str, cost: &Cost, [roots, rounds, others]: [usize; 3]) {
+        println!("{change} among {} devices: {cost:?}", self.size);
+        let seats = self.size + 2;
+        // Each root brings its facts of wraps, and a checkpoint from each of a few senders that race.
+        let small = rounds * seats + others + roots * (1 + 2 * seats.div_ceil(160) + 4);
+        let bytes = small * SMALL_FACT_LEN + roots * seats * ROOT_LEN_PER_MEMBER;
+        assert!(cost.roots <= roots && cost.acknowledgements <= rounds * seats + 4, "{cost:?}");
+        assert!(cost.facts <= small && cost.bytes <= bytes, "{cost:?}: {small}, {bytes}");
+    }
+
+    #[track_caller]
+    fn assert_all_read_all(&mut self, devices: usize) {
+        let state = self.team.status(0).state_hash;
+        for phone in 0..devices {
+            let outcome = (self.team.texts(phone).len(), self.team.status(phone).state_hash);
+            assert_eq!(outcome, (self.sent, state.clone()), "on device {phone}");
+        }
+    }
+}
+
+fn changes_stay_within_their_budgets(size: usize) {
+    let mut crowd = Crowd::new(size, 1);
+    let cost = crowd.add_two_and_chat([0, 0]);
+    crowd.assert_within("two additions and 60 messages", &cost, [4, 2, 60 + 8]);
+    crowd.assert_all_read_all(size);
+
+    // The devices of a large group have acknowledged today already.
+    let rounds = usize::from(size <= LARGE_GROUP);
+    let staying = size - 1;
+    crowd.team.remove(0, &format!("m{staying}"));
+    crowd.chat(10, staying);
+    let cost = crowd.cost();
+    crowd.assert_within("a removal and 10 messages", &cost, [3, 3 * rounds, 10 + 4]);
+
+    crowd.team.world.command(0, |turn| turn.rekey(crowd.team.group, true)).unwrap();
+    let cost = crowd.cost();
+    crowd.assert_within("a compromise", &cost, [1, 1, 20]);
+    assert_eq!(cost.acknowledgements, size + 1);
+
+    crowd.next_day();
+    crowd.chat(10, staying);
+    let cost = crowd.cost();
+    crowd.assert_within("10 messages", &cost, [0, 0, 10 + 4]);
+    crowd.assert_all_read_all(staying);
+}
+
+#[test]
+fn changes_among_30_devices_stay_within_their_budgets() {
+    changes_stay_within_their_budgets(30);
+}
+
+/// `AMPOULE_CROWD` gives another size.
+#[test]
+fn changes_in_a_large_group_stay_within_their_budgets() {
+    let size = std::env::var("AMPOULE_CROWD").map(|size| size.parse().unwrap());
+    changes_stay_within_their_budgets(size.unwrap_or(LARGE_GROUP + 6));
+}
+
+#[test]
+fn additions_by_two_admins_start_no_storm_of_roots() {
+    for seed in 2..5 {
+        let mut crowd = Crowd::new(30, seed);
+        let cost = crowd.add_two_and_chat([0, 1]);
+        crowd.assert_within("two admins' additions and 60 messages", &cost, [4, 4, 60 + 8]);
+        crowd.assert_all_read_all(30);
+    }
+}

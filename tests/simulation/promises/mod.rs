@@ -1,0 +1,168 @@
+//! Promises 1 to 8, checked once the story is over. Promises 3, 5 and 7 are also checked along the way.
+
+mod delivery;
+mod limits;
+mod obligations;
+mod secrecy;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+use ampoule::{ChannelId, Message, Role, Status};
+use ampoule_amp::{Keyring, RootSecret};
+use ampoule_journal::{FactId, Store};
+use ampoule_reduce::reference;
+use rand::RngExt;
+
+pub use obligations::Obligations;
+
+use crate::ledger::{Ledger, Sealing};
+use crate::membership::Membership;
+use crate::scenario::{Model, Scenario, Sent};
+use crate::world::{Host, World};
+
+/// All that the checks look at.
+struct Outcome<'a> {
+    world: &'a World,
+    model: &'a Model,
+    in_touch: &'a [usize],
+    /// The log that the devices have settled on.
+    ledger: Ledger,
+    /// Every entry that any device has had.
+    everything: Ledger,
+    /// The secret of every root that an honest device has written.
+    secrets: BTreeMap<FactId, RootSecret>,
+    /// What each device shows, in the group or not.
+    views: Vec<View>,
+    /// The devices that are in the group and can sync.
+    remaining: Vec<usize>,
+}
+
+#[derive(Default)]
+struct View {
+    state_hash: String,
+    channels: BTreeMap<ChannelId, Vec<Message>>,
+    /// The channels that are not void.
+    listed: BTreeSet<ChannelId>,
+}
+
+impl Scenario {
+    pub fn check_promises(&mut self) {
+        self.heal();
+        let (last_round, speakers) = (self.model.sent.len(), self.remaining());
+        speakers.iter().for_each(|phone| self.send(*phone));
+        self.heal();
+        assert_eq!(self.remaining(), speakers, "the group does not come to rest");
+
+        let views = (0..self.world.phones.len()).map(|phone| self.view(phone)).collect();
+        let everything = Ledger::new(self.group, &self.world.watched().entries);
+        let phones = 0..self.world.phones.len();
+        let keyrings: Vec<_> =
+            phones.flat_map(|it| all_keyrings(&self.world, &self.model, it)).collect();
+        let outcome = Outcome {
+            world: &self.world,
+            model: &self.model,
+            in_touch: &self.in_touch,
+            ledger: Ledger::new(self.group, &self.world.entries_on(0)),
+            secrets: everything.plunder(&keyrings),
+            everything,
+            views,
+            remaining: speakers.clone(),
+        };
+        outcome.check_relay();
+        outcome.check_nonces();
+        outcome.check_convergence();
+        outcome.check_last_round(&self.model.sent[last_round..]);
+        outcome.check_copies_have_seats();
+        outcome.check_delivery(&mut self.obligations);
+        outcome.check_audiences();
+        outcome.check_cuts();
+        self.check_forward_secrecy(&speakers);
+
+        let checked = self.world.rng.random_range(0..=self.world.phones.len());
+        let host =
+            if checked < self.world.phones.len() { Host::Phone(checked) } else { Host::Relay };
+        assert_eq!(self.world.problems(host), [""; 0], "the store of {host:?}");
+    }
+
+    /// A device that the directory has withdrawn may keep a seat for a while, but cannot sync.
+    fn remaining(&self) -> Vec<usize> {
+        let membership = self.world.membership_on(0);
+        let is_seated =
+            |phone: &usize| !self.world.seats_in(&membership, *phone, Role::Reader).is_empty();
+        self.in_touch.iter().copied().filter(is_seated).collect()
+    }
+
+    fn view(&mut self, phone: usize) -> View {
+        let group = self.group;
+        let Ok(status) = self.world.command(phone, |turn| turn.status(group)) else {
+            return View::default();
+        };
+        // A device's own messages may be in a channel that a cut has voided.
+        let own = self.model.sent.iter().filter(|it| it.sender == phone).map(|it| it.channel);
+        let channels: BTreeSet<_> = status.channels.iter().map(|it| it.id).chain(own).collect();
+        let history = |id| (id, self.world.history(phone, group, id).unwrap());
+        let channels = channels.into_iter().map(history).collect();
+        let listed = status.channels.iter().map(|it| it.id).collect();
+        View { channels, listed, state_hash: status.state_hash }
+    }
+}
+
+impl Outcome<'_> {
+    fn check_convergence(&self) {
+        let log = self.world.entries_on(0);
+        let expected = reference::reduce(self.world.watched().group, log.iter().map(Vec::as_slice));
+        let order = |phone: usize| -> Vec<_> {
+            self.views[phone].placed().map(|it| (&it.position, &it.sender)).collect()
+        };
+        for &phone in &self.remaining {
+            let (name, hash) = (self.world.name(phone), expected.state.hash().to_string());
+            assert_eq!(self.views[phone].state_hash, hash, "promise 1: the state of {name}");
+            assert!(order(phone) == order(0), "promise 1: the order on {name}");
+        }
+        let mut placed = BTreeSet::new();
+        let ids: Vec<_> =
+            expected.messages.iter().map(|(_, at)| at.id).filter(|id| placed.insert(*id)).collect();
+        let shown = self.views[0].placed().map(|it| it.id).filter(|id| placed.contains(id));
+        assert!(shown.eq(ids), "promise 1: the order is not the reference's");
+        for &phone in &self.remaining {
+            let mut read = self.views[phone].placed().filter(|it| it.content.is_some());
+            assert!(read.all(|it| placed.contains(&it.id)), "promise 5: a void message is shown");
+        }
+    }
+
+    /// The number among the watched entries of the fact at a place in `ledger`.
+    fn entry_at(&self, ledger: &Ledger, place: ampoule_journal::Place) -> usize {
+        self.world.watched().number_of(&ledger.facts.entry(place).unwrap()).unwrap()
+    }
+
+    /// The same for a control fact.
+    fn entry_of(&self, fact: FactId) -> usize {
+        let Ledger { reducer, facts, .. } = &self.everything;
+        self.entry_at(&self.everything, reducer.place(facts, fact).unwrap().unwrap())
+    }
+
+    /// Who was in the group when a message was sealed, by the log of the device that sealed it.
+    fn audience(&self, ledger: &Ledger, sealing: &Sealing) -> Rc<Membership> {
+        let watch = self.world.watched();
+        watch.membership(&watch.origins[self.entry_at(ledger, sealing.place)].after)
+    }
+}
+
+impl View {
+    /// The messages that have a place in a channel.
+    fn placed(&self) -> impl Iterator<Item = &Message> {
+        let all = self.listed.iter().flat_map(|id| &self.channels[id]);
+        all.filter(|it| !matches!(it.status, Status::Queued | Status::Failed))
+    }
+
+    fn copies_of<'a>(&'a self, sent: &'a Sent) -> impl Iterator<Item = &'a Message> {
+        self.channels.get(&sent.channel).into_iter().flatten().filter(|it| it.id == sent.id)
+    }
+}
+
+/// Every keyring that a machine has had, before and after any restore.
+fn all_keyrings(world: &World, model: &Model, phone: usize) -> Vec<Keyring> {
+    let lost = model.lost_keyrings.get(&phone).into_iter().flatten().cloned();
+    lost.chain(world.phones[phone].disk.keyrings()).collect()
+}
