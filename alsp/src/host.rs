@@ -91,15 +91,15 @@ pub trait Host {
         Ok(Ok(()))
     }
 
-    /// Whether `peer` may add these entries to `log`, for which there is room. Some may be there already. A
-    /// refusal has the same effect as one by [`has_room`](Self::has_room).
+    /// How many of the leading `entries`, for which there is room, `peer` may add to `log`. Those are stored, and
+    /// then this is asked about the rest. A refusal has the same effect as one by [`has_room`](Self::has_room).
     fn admit(
         &mut self,
         _log: LogId,
         _peer: &Peer,
-        _entries: &[Entry<'_>],
-    ) -> Result<Result<(), Fault>, StoreError> {
-        Ok(Ok(()))
+        entries: &[Entry<'_>],
+    ) -> Result<Result<usize, Fault>, StoreError> {
+        Ok(Ok(entries.len()))
     }
 
     /// Notes that `peer` has added this many bytes to `log`, not counting what was there already.

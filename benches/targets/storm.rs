@@ -196,6 +196,7 @@ impl Device {
             participant.replay(env, &own)?;
             let (new, head) = (place(env.store, new), env.store.head());
             participant.receive(env, &new)?;
+            participant.note_catch_up(env.now);
             participant.upkeep(env)?;
             work(&mut participant, env)?;
             participant.save(env.store).map(|()| head)

@@ -78,6 +78,11 @@ impl<'a, 't> People<'a, 't> {
         Ok(self.0.certificate(identity.active)?.and_then(|active| seat_key(&active.key)))
     }
 
+    /// The same for the identity with this name.
+    pub(super) fn authority_of(&self, name: &str) -> Result<Option<PublicKey>> {
+        self.0.find(name)?.map_or(Ok(None), |identity| self.authority(&identity))
+    }
+
     /// An identity's member card, if it has published one that names it and its active key.
     pub(super) fn member(&self, identity: &Identity) -> Result<Option<MemberCard>> {
         let Some(active) = self.0.certificate(identity.active)? else { return Ok(None) };

@@ -103,18 +103,34 @@ impl Session {
         if provisional && self.unvouched > MAX_UNVOUCHED {
             return Err(Code::LimitExceeded.fatal("it has sent much, and not who it is").into());
         }
-        let verdict = match self.find_room(cx, log, entries)? {
-            Ok(()) => cx.host.admit(log, self.known_peer()?, entries)?,
-            no_room => no_room,
-        };
-        match verdict {
-            Ok(()) => {}
-            Err(fault) if fault.disconnect => return Err(fault.into()),
-            Err(fault) => {
-                self.fail(cx, Fault { log: Some(log), ..fault });
-                return Ok(false);
+        let (mut rest, mut refusal) = (entries, self.find_room(cx, log, entries)?.err());
+        while refusal.is_none() && !rest.is_empty() {
+            match cx.host.admit(log, self.known_peer()?, rest)? {
+                Ok(count) => {
+                    let (admitted, later) = rest.split_at(count.clamp(1, rest.len()));
+                    self.append(cx, log, admitted)?;
+                    rest = later;
+                }
+                Err(fault) => refusal = Some(fault),
             }
         }
+        match refusal {
+            None => Ok(true),
+            Some(fault) if fault.disconnect => Err(fault.into()),
+            Some(fault) => {
+                self.fail(cx, Fault { log: Some(log), ..fault });
+                Ok(false)
+            }
+        }
+    }
+
+    fn append(
+        &mut self,
+        cx: &mut Context<'_>,
+        log: LogId,
+        entries: &[Entry<'_>],
+    ) -> Result<(), Halt> {
+        let provisional = self.known_peer()?.standing == Standing::Provisional;
         let source = self
             .channels
             .get(&log)
@@ -132,7 +148,7 @@ impl Session {
             cx.shared.touched.insert(log);
             cx.host.stored(log, &payloads)?;
         }
-        Ok(true)
+        Ok(())
     }
 
     /// A plain peer sends all that it has in each session, so what is here already needs no room. That

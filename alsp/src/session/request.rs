@@ -145,7 +145,11 @@ impl Session {
             let (Access::Denied | Access::Only(_), Some(key)) = (&access, &key) else { break };
             self.charge(cx, if number == 0 { 0 } else { WORK_PER_SIGNATURE })?;
             if cx.host.may_open(log, &peer, key, &entry.payload)? {
-                self.store(cx, log, &[entry])?;
+                if !self.store(cx, log, &[entry])? {
+                    break;
+                } else if let Access::Only(places) = &access {
+                    self.charge(cx, WORK_PER_ENTRY * places.len() as u64)?;
+                }
                 access = cx.host.access(log, &peer, Some(key))?;
             }
         }

@@ -8,12 +8,15 @@
 //! Facts carry no time. The sender knows it from the acknowledgement that replaced the key: that names a
 //! root which did not exist yet when the sender was caught up a short while ago.
 
+use std::time::SystemTime;
+
 use ampoule_journal::Store;
 use ampoule_reduce::{Recipient, RootInfo, RootRank};
 use serde::{Deserialize, Serialize};
 
 use super::Participant;
 use crate::Error;
+use crate::keyring::seconds;
 
 /// The longest that a replaced key is relied on, in seconds. A quarter of the horizon, if that is less.
 const MAX_GRACE: u64 = 60 * 60;
@@ -24,14 +27,18 @@ const CATCH_UPS_PER_GRACE: u64 = 4;
 /// The most control facts of a seat that are read to date one of its keys.
 const MAX_FACTS_READ: usize = 64;
 
-/// The top root at some recent times when this device had all that a peer had, oldest first.
+/// The top root at some recent times when this device was caught up, oldest first.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct CatchUps(Vec<(u64, RootRank)>);
 
 impl Participant {
-    /// Notes that this device has all that its peer has.
-    pub(super) fn note_catch_up(&mut self, now: u64) {
-        let (grace, top) = (self.grace(), self.reducer.top_root());
+    /// Notes that this device has all that the group has published by `now`, as it does when it is caught up with
+    /// a relay. Another device is not enough, since that may be behind too.
+    ///
+    /// Call it now and then while that is so. Otherwise a root that crosses acknowledgements on the network is
+    /// replaced, which in a large group on a slow network can go on for a long time.
+    pub fn note_catch_up(&mut self, now: SystemTime) {
+        let (now, grace, top) = (seconds(now), self.grace(), self.reducer.top_root());
         let times = &mut self.local.catch_ups.0;
         times.retain(|(at, _)| is_within(*at, grace, now));
         if times.last().is_none_or(|(at, _)| now - at >= grace.div_ceil(CATCH_UPS_PER_GRACE)) {

@@ -12,7 +12,6 @@ impl Participant {
     /// Call it whenever this device has all that its peer has, and now and then while that stays so.
     /// It returns at once if no control fact has come since the last call.
     pub fn upkeep<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<(), Error> {
-        self.note_catch_up(env.seconds());
         self.retire_idle_root(env)?;
         self.attend(env, true)
     }

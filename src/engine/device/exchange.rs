@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use ampoule_alsp::{Code, ConnectionId, Endpoint, Event, Input, LogId, Standing};
 use ampoule_journal::Place;
 
+use super::tidy::Supplier;
 use super::turn::{Stage, Turn};
 use crate::Result;
 use crate::engine::Report;
@@ -307,7 +308,11 @@ impl<'a> Exchange<'a> {
             && turn.state.records.get(&log).is_some_and(|it| it.is_catching_up(turn.seconds()));
         if let Some(group) = turn.group_of(log).filter(|_| !waits) {
             self.caught_up = true;
-            turn.tend(group, true)?;
+            let is_current = self.peers.keys().any(|id| {
+                self.endpoint.peer(*id).is_some_and(|peer| peer.standing == Standing::Relay)
+                    && self.endpoint.is_caught_up(*id, log)
+            });
+            turn.tend(group, if is_current { Supplier::Relay } else { Supplier::Device })?;
         }
         Ok(())
     }

@@ -51,9 +51,6 @@ pub(super) struct Record {
     /// The recent shortenings of `keep`, oldest first.
     #[serde(default)]
     pub(super) shortenings: Vec<Shortening>,
-    /// The place of a removal that has voided this member's leave, and so given this device its seat back.
-    #[serde(default)]
-    pub(super) reopening: Option<u64>,
     /// Whether the relay has refused it although this device has a seat, since the last catch-up.
     #[serde(default)]
     pub(super) is_seat_unknown: bool,

@@ -119,14 +119,13 @@ impl Host for Turn<'_, '_> {
         })
     }
 
-    /// The fact that made this device's seat or gave it back, which the relay may not have yet.
+    /// The fact that made this device's seat, which the relay may not have yet.
     fn opening(&mut self, log: LogId) -> Result<Option<u64>, StoreError> {
         let Some(group) = self.group_of(log) else { return Ok(None) };
         let (participant, store) = self.view(group)?;
         let Some(origin) = participant.seat().map(|seat| seat.origin) else { return Ok(None) };
         let made = participant.reducer().place(&store, origin).map_err(crate::Error::from)?;
-        let given_back = self.state.records.get(&log).and_then(|record| record.reopening);
-        Ok(made.map(|place| place.0).max(given_back))
+        Ok(made.map(|place| place.0))
     }
 
     /// The relay may also lack facts that the seat rests on, whose author can no longer deliver them.

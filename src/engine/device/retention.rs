@@ -61,7 +61,9 @@ impl Turn<'_, '_> {
         let Some((record, shredder)) = held else { return Ok(()) };
         let (cutoff, mut kept) = (expiry_cutoff(record.keep, now), record.kept);
         let mut shortenings = record.shortenings.clone();
-        shortenings.retain(|it| now.saturating_sub(it.at) < REPRIEVE);
+        // A date from a clock that was ahead would spare all that arrives until then.
+        shortenings.iter_mut().for_each(|it| it.at = it.at.min(now));
+        shortenings.retain(|it| now - it.at < REPRIEVE);
         if let Some((first, last)) = kept.filter(|(first, _)| *first < cutoff) {
             let reprieved = shortenings.iter().filter(|_| !even_reprieved);
             let reprieved = reprieved.map(|it| expiry_cutoff(it.previous, now)..it.at + 1);

@@ -7,7 +7,6 @@ use ampoule_reduce::Grant;
 use super::Turn;
 use super::devices::{device_id, unknown_device};
 use super::replay::only_match;
-use crate::engine::index::log_of;
 use crate::{ErrorKind, NoticeKind, Result, name};
 
 impl Turn<'_, '_> {
@@ -45,26 +44,19 @@ impl Turn<'_, '_> {
                 "this device cannot cut that one in the group of that fact; it takes the kit",
             ),
         })?;
-        if !was_seated {
-            self.note_reopening(group)?;
+        if let info = self.group_info(group)?
+            && info.seated
+            && !was_seated
+        {
+            let text = format!(
+                "the leave from {} is void, but the relay takes that only from a member; export a bundle, \
+                 and have one import it and sync",
+                info.name
+            );
+            self.notify(NoticeKind::Stalled, Some(group), text)?;
         }
         self.unseat(device, &kept, authority)?;
         self.restore_members(group, victims)
-    }
-
-    /// Notes the kit's latest removal, by which the relay lets this device back in if it has voided a leave.
-    fn note_reopening(&mut self, group: GroupId) -> Result<()> {
-        let (participant, store) = self.view(group)?;
-        let (reducer, own) = (participant.reducer(), participant.seat().map(|seat| seat.grant));
-        let is_by_kit = |id: &_| {
-            let author = reducer.roster().removal(*id).map(|(author, _)| author);
-            author.is_some_and(|author| author.is_authority() && Some(author.grant) == own)
-        };
-        let mut latest = None;
-        for removal in reducer.roster().effective_removals().filter(is_by_kit) {
-            latest = latest.max(reducer.place(&store, removal)?);
-        }
-        self.record(log_of(group), |record| record.reopening = latest.map(|place| place.0))
     }
 
     /// The key of a device that the directory no longer has, and those of its devices that are to stay.

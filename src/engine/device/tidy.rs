@@ -18,16 +18,33 @@ impl Device {
     }
 }
 
+/// Where a device has just had a group's log from.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Supplier {
+    Bundle,
+    Device,
+    Relay,
+}
+
 impl Turn<'_, '_> {
     /// Does what this device owes a group whose log it has to the end. Unless a peer is there to
     /// hear of it, the device keeps its agreement key.
-    pub(super) fn tend(&mut self, group: GroupId, has_peer: bool) -> Result<()> {
+    pub(super) fn tend(&mut self, group: GroupId, supplier: Supplier) -> Result<()> {
         self.record(log_of(group), |record| {
             record.catching_up = None;
-            record.is_seat_unknown &= !has_peer;
+            record.is_seat_unknown &= supplier != Supplier::Relay;
         })?;
         if self.state.profile.stage == Stage::Ready {
-            self.attempt(group, |it, env| if has_peer { it.upkeep(env) } else { it.mend(env) })?;
+            self.attempt(group, |participant, env| {
+                if supplier == Supplier::Relay {
+                    participant.note_catch_up(env.now);
+                }
+                if supplier == Supplier::Bundle {
+                    participant.mend(env)
+                } else {
+                    participant.upkeep(env)
+                }
+            })?;
             self.seat_devices(group)?;
         }
         Ok(())

@@ -6,6 +6,7 @@ use std::io::{Read, Write};
 use ampoule_alsp::{Entry, Host, LogId, Source};
 
 use super::directory::unsynced;
+use super::tidy::Supplier;
 use super::{Device, Turn};
 use crate::engine::bundle::{BundleReader, BundleWriter, CHUNK_LEN, Chunk};
 use crate::{ErrorKind, Imported, Result};
@@ -93,7 +94,7 @@ impl Device {
         }
         self.command(|turn| {
             let groups: Vec<_> = logs.iter().filter_map(|log| turn.group_of(*log)).collect();
-            groups.into_iter().try_for_each(|group| turn.tend(group, false))
+            groups.into_iter().try_for_each(|group| turn.tend(group, Supplier::Bundle))
         })?;
         Ok(Imported { entries_received, damage: reader.flaw() })
     }

@@ -25,6 +25,9 @@ const MAX_ROSTER_COST_FOR_ADMINS: u64 = 1 << 22;
 /// The most membership facts from one identity that may wait in one group.
 const MAX_WAITING: usize = 1024;
 
+/// How many membership facts are taken before those bounds are looked at again.
+const CHANGES_PER_STEP: usize = 256;
+
 /// What an identity may add to a group in a day beyond those bounds: membership facts, and its removals of members.
 const DAILY_CHANGES: usize = 64;
 const DAILY_REMOVALS: usize = 1024;
@@ -36,7 +39,7 @@ const DAILY_READER_UPLOADS: usize = 64;
 const DAILY_DEVICE_REMOVALS: usize = 4;
 
 /// What an identity has used of its allowances in one group today.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Churn {
     changes: usize,
     removals: usize,
@@ -44,9 +47,10 @@ pub(super) struct Churn {
     device_removals: BTreeMap<PublicKey, usize>,
 }
 
-/// What a page of entries has of such facts, apart from those that the relay has judged already.
+/// The leading entries of a page, and what they have of such facts that the relay has not seen.
 #[derive(Default)]
 struct Upload {
+    len: usize,
     /// Grants, links, removals and leaves.
     changes: BTreeSet<FactId>,
     /// How many of them are removals of members by the uploading admin.
@@ -57,51 +61,65 @@ struct Upload {
     unsettles_root: bool,
 }
 
+/// How many membership facts an upload may have.
+#[derive(Clone, Copy)]
+struct Allowance {
+    /// Removals of members by the uploading admin.
+    removals: usize,
+    others: usize,
+}
+
 impl Shift<'_, '_> {
-    /// Why `peer` may not add `entries` to a group today, if it may not. Otherwise they are counted.
+    /// How many of the leading `entries` `peer` may add to a group now, or why it may add none. They are counted.
     pub(super) fn limit_churn(
         &mut self,
         log: LogId,
         peer: &Peer,
         entries: &[Entry<'_>],
-    ) -> Result<Option<&'static str>> {
-        let is_limited = self.usage(peer).is_some() && !self.is_directory(log);
+    ) -> Result<Result<usize, &'static str>> {
+        let is_limited = self.usage(peer).is_some()
+            && !self.is_directory(log)
+            && entries.iter().any(|entry| limited_fact(entry).is_some());
         let Some((account, key)) =
             peer.account.as_ref().zip(seat_key(&peer.key)).filter(|_| is_limited)
         else {
-            return Ok(None);
+            return Ok(Ok(entries.len()));
         };
-        let Some((group, store)) = self.group(log)? else { return Ok(None) };
-        let upload = Upload::of(&group.reducer, &store, key, entries)?;
-        if upload.changes.is_empty() && !upload.unsettles_root {
-            return Ok(None);
-        }
-        let (role, cost) = (role_of(&group.reducer, key), group.reducer.roster().cost());
         let row = [WAITING, log.as_bytes(), account.as_bytes()].concat();
-        let mut waiting = if upload.changes.is_empty() {
-            BTreeSet::new()
-        } else {
-            self.still_waiting(log, &row)?
-        };
-        let most =
-            if role == Some(Role::Admin) { MAX_ROSTER_COST_FOR_ADMINS } else { MAX_ROSTER_COST };
-        let is_strained = cost > most || waiting.len() >= MAX_WAITING;
-        let new = upload.changes.difference(&waiting).count();
+        let (member, mut waiting) =
+            (self.people().authority_of(&peer.identity)?, self.still_waiting(log, &row)?);
+        let mut churn = self.churn(log, peer).map(|churn| churn.clone()).unwrap_or_default();
+        let Some((group, store)) = self.group(log)? else { return Ok(Ok(entries.len())) };
 
-        let Some(usage) = self.usage(peer) else { return Ok(None) };
-        let churn = usage.churn.entry(log).or_default();
-        if role == Some(Role::Reader) && !churn.spend_as_reader(key, &upload) {
-            return Ok(Some("this reader has unsettled the group's keys as often as a day allows"));
-        } else if is_strained && !churn.spend_on_changes(new, upload.removals) {
-            return Ok(Some(
+        // Whoever has no role yet may offer the facts that give it one, and has a reader's limits for that.
+        let role = member.and_then(|it| role_of(&group.reducer, it)).unwrap_or(Role::Reader);
+        let most = if role == Role::Admin { MAX_ROSTER_COST_FOR_ADMINS } else { MAX_ROSTER_COST };
+        let is_strained = group.reducer.roster().cost() > most || waiting.len() >= MAX_WAITING;
+        let step = Allowance { removals: CHANGES_PER_STEP, others: CHANGES_PER_STEP };
+        let allowance = if is_strained { churn.allowance() } else { step };
+        let upload = Upload::of((&group.reducer, &store), &waiting, (key, allowance), entries)?;
+        if upload.len == 0 {
+            return Ok(Err(
                 "the group has too many seats and removals for more today; an admin must remove whoever made them",
             ));
+        } else if role == Role::Reader && !churn.spend_as_reader(key, &upload) {
+            return Ok(Err("this reader has unsettled the group's keys as often as a day allows"));
+        } else if is_strained {
+            churn.removals += upload.removals;
+            churn.changes += upload.changes.len() - upload.removals;
         }
-        if new > 0 {
+        if let Some(held) = self.churn(log, peer) {
+            *held = churn;
+        }
+        if !upload.changes.is_empty() {
             waiting.extend(upload.changes);
             self.tables.meta.save(&row, &waiting)?;
         }
-        Ok(None)
+        Ok(Ok(upload.len))
+    }
+
+    fn churn(&mut self, log: LogId, peer: &Peer) -> Option<&mut Churn> {
+        self.usage(peer).map(|usage| usage.churn.entry(log).or_default())
     }
 
     fn still_waiting(&mut self, log: LogId, row: &[u8]) -> Result<BTreeSet<FactId>> {
@@ -122,68 +140,73 @@ impl Churn {
     fn spend_as_reader(&mut self, device: PublicKey, upload: &Upload) -> bool {
         // Removals and leaves alone need no limit, since there are only as many as there were links.
         !(upload.has_link || upload.unsettles_root)
-            || spend(&mut self.reader_uploads, 1, DAILY_READER_UPLOADS)
+            || spend(&mut self.reader_uploads, DAILY_READER_UPLOADS)
             || (upload.has_device_removal
                 && !upload.has_link
-                && spend(self.device_removals.entry(device).or_default(), 1, DAILY_DEVICE_REMOVALS))
+                && spend(self.device_removals.entry(device).or_default(), DAILY_DEVICE_REMOVALS))
     }
 
-    fn spend_on_changes(&mut self, changes: usize, removals: usize) -> bool {
-        self.removals + removals <= DAILY_REMOVALS
-            && spend(&mut self.changes, changes.saturating_sub(removals), DAILY_CHANGES)
-            && spend(&mut self.removals, removals, DAILY_REMOVALS)
+    fn allowance(&self) -> Allowance {
+        Allowance { removals: DAILY_REMOVALS - self.removals, others: DAILY_CHANGES - self.changes }
     }
 }
 
 impl Upload {
+    /// As many of `entries` as the allowance of the device `uploader` covers.
     fn of(
-        reducer: &Reducer,
-        store: &impl Store,
-        uploader: PublicKey,
+        (reducer, store): (&Reducer, &impl Store),
+        waiting: &BTreeSet<FactId>,
+        (uploader, mut allowance): (PublicKey, Allowance),
         entries: &[Entry<'_>],
     ) -> Result<Self> {
-        let (mut upload, top) = (Self::default(), reducer.top_root().map(|top| top.id));
-        let kinds = [Kind::GRANT, Kind::LINK, Kind::REMOVAL, Kind::LEAVE, Kind::ROOT, Kind::ACK];
-        let facts = entries.iter().filter_map(|entry| Fact::decode(&entry.payload).ok());
-        for fact in facts.filter(|fact| kinds.contains(&fact.kind)) {
+        let mut upload = Self { len: entries.len(), ..Self::default() };
+        let top = reducer.top_root().map(|top| top.id);
+        for (at, entry) in entries.iter().enumerate() {
+            let Some(fact) = limited_fact(entry) else { continue };
             let (id, body) = (fact.id(reducer.group()), Body::decode(&fact));
             if matches!(&body, Ok(Body::Ack(ack)) if ack.root == top)
+                || waiting.contains(&id)
+                || upload.changes.contains(&id)
                 || reducer.place(store, id)?.is_some()
             {
                 continue;
-            }
-            if matches!(fact.kind, Kind::ROOT | Kind::ACK) {
+            } else if matches!(fact.kind, Kind::ROOT | Kind::ACK) {
                 upload.unsettles_root = true;
-            } else if upload.changes.insert(id) {
-                let author = reducer.roster().seat(fact.seat).filter(|seat| seat.key == uploader);
-                match body {
-                    Ok(Body::Link(_)) => upload.has_link = true,
-                    Ok(Body::Removal(removal)) => match removal.target {
-                        Target::Member(_) | Target::Grant(_) => {
-                            upload.removals +=
-                                usize::from(author.is_some_and(|it| it.role == Role::Admin));
-                        }
-                        Target::Device { .. } | Target::Predecessors => {
-                            upload.has_device_removal = true
-                        }
-                    },
-                    _ => {}
-                }
+                continue;
             }
+            let target = if let Ok(Body::Removal(it)) = &body { Some(&it.target) } else { None };
+            let author = reducer.roster().seat(fact.seat).filter(|seat| seat.key == uploader);
+            let is_admins_removal = matches!(target, Some(Target::Member(_) | Target::Grant(_)))
+                && author.is_some_and(|author| author.role == Role::Admin);
+            let left =
+                if is_admins_removal { &mut allowance.removals } else { &mut allowance.others };
+            if *left == 0 {
+                return Ok(Self { len: at, ..upload });
+            }
+            *left -= 1;
+            upload.changes.insert(id);
+            upload.removals += usize::from(is_admins_removal);
+            upload.has_link |= fact.kind == Kind::LINK;
+            upload.has_device_removal |=
+                matches!(target, Some(Target::Device { .. } | Target::Predecessors));
         }
         Ok(upload)
     }
 }
 
-/// The highest role of the member that has a seat with `key`.
-fn role_of(reducer: &Reducer, key: PublicKey) -> Option<Role> {
-    let member = reducer.roster().seats().find(|seat| seat.key == key)?.member;
+fn limited_fact<'a>(entry: &'a Entry<'_>) -> Option<Fact<'a>> {
+    let kinds = [Kind::GRANT, Kind::LINK, Kind::REMOVAL, Kind::LEAVE, Kind::ROOT, Kind::ACK];
+    Fact::decode(&entry.payload).ok().filter(|fact| kinds.contains(&fact.kind))
+}
+
+/// The highest role of a member.
+fn role_of(reducer: &Reducer, member: PublicKey) -> Option<Role> {
     reducer.roster().active_grants().filter(|it| it.member == member).map(|it| it.role).max()
 }
 
-/// Adds `amount` to `used` if that keeps within `limit`, and returns whether it did.
-fn spend(used: &mut usize, amount: usize, limit: usize) -> bool {
-    let fits = *used + amount <= limit;
-    *used += if fits { amount } else { 0 };
+/// Counts one more use if that keeps within `limit`, and returns whether it did.
+fn spend(used: &mut usize, limit: usize) -> bool {
+    let fits = *used < limit;
+    *used += usize::from(fits);
     fits
 }

@@ -47,9 +47,8 @@ impl<'t> Shift<'_, 't> {
             return Ok(access);
         }
         // A device may have taken its seat offline, and its member have been removed before that got here.
-        let people = self.people();
-        let member = people.0.find(&peer.identity)?.map(|it| people.authority(&it)).transpose()?;
-        match self.group(log)?.zip(member.flatten()) {
+        let member = self.people().authority_of(&peer.identity)?;
+        match self.group(log)?.zip(member) {
             Some(((group, store), member)) if !group.manifest.contains(&member) => {
                 access_of_ousted(&group.reducer, &store, member)
             }
@@ -57,11 +56,8 @@ impl<'t> Shift<'_, 't> {
         }
     }
 
-    /// Whether `payload` is a fact that is new here and may give `key` a seat. That is one of:
-    ///
-    /// - the first fact of a new log;
-    /// - a control fact that its author has not delivered yet, such as a grant, a link, or what those rest on;
-    /// - a removal by the kit of a member who has left, which may void that leave.
+    /// Whether `payload` is a fact that is new here and may give `key` a seat. That is the first fact of a new log,
+    /// or a control fact that a live seat or a member's kit has not delivered yet: a grant, a link, or what those rest on.
     pub(super) fn is_seated_by(
         &mut self,
         log: LogId,
@@ -75,11 +71,7 @@ impl<'t> Shift<'_, 't> {
         let Ok(fact) = Fact::decode(payload) else { return Ok(false) };
         let (id, roster) = (fact.id(group.reducer.group()), group.reducer.roster());
         let Some(author) = roster.seat(fact.seat) else { return Ok(false) };
-        let may_seat = match fact.kind {
-            Kind::MESSAGE => false,
-            Kind::REMOVAL if author.is_authority() => roster.is_uncut(author.id),
-            _ => group.manifest.contains(&author.key),
-        };
+        let may_seat = fact.kind != Kind::MESSAGE && group.manifest.contains(&author.key);
         let held = store.link(fact.seat, fact.kind.chain(), Tip { seq: fact.seq, id })?;
         Ok(may_seat && held.is_none() && fact.is_signed_by(id, &author.key))
     }

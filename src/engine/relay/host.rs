@@ -111,9 +111,9 @@ impl Host for Shift<'_, '_> {
         log: LogId,
         peer: &Peer,
         entries: &[Entry<'_>],
-    ) -> Result<Result<(), Fault>, StoreError> {
-        let refusal = self.limit_churn(log, peer, entries)?;
-        Ok(refusal.map_or(Ok(()), |why| Err(Code::LimitExceeded.about(log, why))))
+    ) -> Result<Result<usize, Fault>, StoreError> {
+        let admitted = self.limit_churn(log, peer, entries)?;
+        Ok(admitted.map_err(|why| Code::LimitExceeded.about(log, why)))
     }
 
     fn added(&mut self, log: LogId, peer: &Peer, len: usize) -> Result<(), StoreError> {

@@ -42,6 +42,19 @@ fn a_roster_that_is_blown_up_stops_neither_messages_nor_an_admins_removal() {
 }
 
 #[test]
+fn one_page_cannot_take_a_roster_far_past_its_bound_and_the_rest_comes_day_by_day() {
+    let mut team = Team::writers(2);
+    team.forge_into(1, 1, |mallory| blow_up_roster(mallory, 1300));
+    let [first, second] = [0, DAY].map(|wait| {
+        team.world.wait(wait);
+        assert!(team.world.sync(1) && team.world.sync(0));
+        count(&mut team, 0, Kind::LINK) + count(&mut team, 0, Kind::REMOVAL)
+    });
+    assert!(first <= 2048 + 256 + 64 && second == first + 64, "{first}, {second}");
+    assert_the_rest_talk_and_remove_m1(&mut team);
+}
+
+#[test]
 fn a_member_who_holds_back_a_prerequisite_gets_only_so_many_facts_past_the_relay() {
     let (mut team, mut held_back) = (Team::writers(2), Vec::new());
     team.forge_into(1, 1, |mallory| {
@@ -54,9 +67,9 @@ fn a_member_who_holds_back_a_prerequisite_gets_only_so_many_facts_past_the_relay
     let bundle = team.world.export(0).unwrap().with_only(team.group, held_back);
     team.world.import(0, &bundle, 1).unwrap();
     assert!(team.world.sync(0));
-    // What may wait, one more page, and a day's allowance.
+    // What may wait, one more step, and a day's allowance.
     let taken = count(&mut team, 0, Kind::LINK) + count(&mut team, 0, Kind::REMOVAL);
-    assert!((1024..=1024 + 2048 + 64).contains(&taken), "{taken}");
+    assert!((1024..=1024 + 256 + 64).contains(&taken), "{taken}");
     assert_the_rest_talk_and_remove_m1(&mut team);
 }
 

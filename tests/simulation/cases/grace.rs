@@ -1,7 +1,7 @@
 //! When a sender uses a root that is wrapped to a key which its recipient has replaced.
 
 use crate::team::Team;
-use crate::world::MINUTE;
+use crate::world::{DAY, Host, MINUTE};
 
 /// Device 0 writes two roots. The acknowledgement of the first by device 1 crosses the second, and then device 1
 /// is away. Device 2 was caught up just before, and hears of it all `later` seconds after.
@@ -46,5 +46,14 @@ fn a_short_horizon_shortens_that_hour() {
 fn no_replaced_key_is_relied_on_after_a_compromise() {
     let mut team = Team::writers(2);
     cross(&mut team, true, 0);
+    assert!(writes_a_root(&mut team));
+}
+
+#[test]
+fn neither_an_export_nor_a_peer_that_is_as_far_behind_counts_as_being_caught_up() {
+    let mut team = Team::writers(3);
+    cross(&mut team, false, 15 * DAY);
+    team.world.export(2).unwrap();
+    assert!(team.world.sync_with(2, Host::Phone(3)));
     assert!(writes_a_root(&mut team));
 }

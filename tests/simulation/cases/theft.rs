@@ -1,6 +1,8 @@
 //! A stolen admin device, and taking back what the thief did with it.
 
-use ampoule::{ErrorKind, NoticeKind, Role, Status};
+use std::sync::atomic::Ordering;
+
+use ampoule::{ErrorKind, NoticeKind, Policy, Role, Status};
 use ampoule_journal::{Body, Fact, Removal, Target};
 
 use crate::team::Team;
@@ -122,6 +124,10 @@ fn the_kit_takes_back_a_thiefs_leave_in_the_founders_name() {
     assert_eq!(theft.team.members(1), ["m1", "m3"]);
     assert_eq!(theft.roll_back(0, theft.tablet, false).unwrap_err().kind(), ErrorKind::KitNeeded);
     assert_eq!(theft.roll_back(0, theft.tablet, true).unwrap(), ["m2"]);
+    assert!(theft.team.notices(0).contains(&NoticeKind::Stalled));
+    assert_eq!(theft.team.members(1), ["m1", "m3"], "nobody comes back without a member's help");
+    theft.team.carry(0, 1);
+    theft.team.converge();
     theft.assert_all_is_as_before(0);
 }
 
@@ -188,4 +194,18 @@ fn text_from_after_a_shortening_is_erased_on_time_beside_the_text_that_is_only_h
     assert_eq!(theft.team.statuses(2)[3], Status::Expired);
     assert_eq!(theft.team.texts(2), HISTORY);
     assert_eq!(theft.team.world.problems(crate::world::Host::Phone(2)), [""; 0]);
+}
+
+#[test]
+fn a_clock_that_was_ahead_at_a_shortening_does_not_prolong_the_reprieve() {
+    let mut theft = Theft::new();
+    let (team, year) = (&mut theft.team, 365_000 * DAY as i64);
+    team.world.phones[0].skew.store(year, Ordering::Relaxed);
+    let shorten = |policy: &mut Policy| policy.keep_messages = Some(DAY);
+    team.world.command(0, |turn| turn.change_policy(team.group, shorten)).unwrap();
+    team.world.phones[0].skew.store(0, Ordering::Relaxed);
+    team.converge();
+    team.world.wait(15 * DAY);
+    theft.set_retention(0, None);
+    assert_eq!(theft.team.statuses(0), [Status::Expired; 3]);
 }

@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 
 use super::parcel::{decode, failed_key, key, load};
 use super::{Env, Outgoing, Participant};
-use crate::keyring::is_over;
 use crate::{Error, Notice};
 
 /// The numbers of the parcels that have failed, in the order of sending.
@@ -38,9 +37,10 @@ impl Participant {
     /// Deletes the failed messages that are older than the policy keeps messages.
     pub fn expire_failed<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<(), Error> {
         let Some(keep) = self.reducer.policy().keep_messages else { return Ok(()) };
-        let failed = &mut self.local.outbox.failed.0;
+        let (failed, now) = (&mut self.local.outbox.failed.0, env.seconds());
+        let is_old = |since: u64| since.abs_diff(now) >= keep;
         while failed.start < failed.end
-            && is_over(load(env.store, failed_key(failed.start))?.since, keep, env.seconds())
+            && load(env.store, failed_key(failed.start))?.since.is_some_and(is_old)
         {
             env.store.remove_note(failed_key(failed.start))?;
             failed.start += 1;
