@@ -2,10 +2,10 @@
 
 use std::path::Path;
 
-use crate::engine::{Device, Hub};
+use crate::engine::{Device, RelayEngine};
 use crate::relay::store;
 use crate::shell::{Folder, blocking};
-use crate::{Checked, ErrorKind, Result};
+use crate::{Checked, ErrorKind, Remedy, Result};
 
 /// Verifies a home against a replay of its logs, and changes nothing. Others who use the home wait
 /// meanwhile.
@@ -20,16 +20,22 @@ pub async fn repair(home: impl AsRef<Path>) -> Result<Checked> {
 }
 
 async fn examine(home: &Path, repair: bool) -> Result<Checked> {
-    let (folder, advice) = (Folder::at(home)?, "give another folder as the home");
+    let folder = Folder::at(home)?;
     if store::database(&folder)?.is_some() {
-        return blocking(move || Hub::open(store::existing(&folder)?, false)?.check(repair)).await;
+        return blocking(move || {
+            RelayEngine::open(store::existing(&folder)?, false)?.check(repair)
+        })
+        .await;
     }
-    let (as_device, as_relay) = (folder.existing(advice)?, folder.existing(advice)?);
+    let as_device = folder.existing().map_err(|error| error.with_remedy(Remedy::Join))?;
+    let as_relay = folder.existing()?;
     blocking(move || match Device::check(as_device, repair) {
-        Err(error) if error.kind() == ErrorKind::WrongHome => match Hub::open(as_relay, false) {
-            Err(other) if other.kind() == ErrorKind::WrongHome => Err(error),
-            hub => hub?.check(repair),
-        },
+        Err(error) if error.kind() == ErrorKind::WrongHome => {
+            match RelayEngine::open(as_relay, false) {
+                Err(other) if other.kind() == ErrorKind::WrongHome => Err(error),
+                engine => engine?.check(repair),
+            }
+        }
         checked => checked,
     })
     .await

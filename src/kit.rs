@@ -11,7 +11,7 @@ use rand_core::CryptoRng;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::engine::people::private_key;
+use crate::engine::private_key;
 use crate::link::Route;
 use crate::{Error, ErrorKind, Result};
 
@@ -95,7 +95,7 @@ impl FromStr for Kit {
         let kept = text.chars().filter(|c| c.is_ascii_graphic() && *c != '>');
         let text = Zeroizing::new(kept.collect::<String>());
         let Some((_, rest)) = text.rsplit_once(BEGIN) else {
-            let message = "that is not a recovery kit; give the file that `join --kit` wrote";
+            let message = "that is not a recovery kit; give the file that was written on joining";
             return Err(ErrorKind::BadKit.because(message));
         };
         let (version, rest) = rest.split_once("-----").ok_or_else(damaged)?;

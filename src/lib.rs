@@ -49,56 +49,49 @@
 
 mod check;
 mod drill;
-#[doc(hidden)]
-pub mod engine;
-mod error;
-mod event;
-mod info;
 mod kit;
-mod link;
 mod login;
-mod message;
-mod name;
 mod node;
 #[cfg(feature = "postgres")]
 #[doc(hidden)]
 pub mod postgres;
+mod progress;
 mod relay;
 mod shell;
 mod text;
-#[cfg(feature = "at")]
-mod transparency;
 mod trust;
 
 pub use ampoule_amp::Batching;
+#[doc(hidden)]
+pub use ampoule_engine as engine;
+#[doc(inline)]
+pub use ampoule_engine::name::printable;
+#[doc(inline)]
+pub use ampoule_engine::{
+    AscpInfo, Binding, CertificateInfo, ChannelStatus, Checked, Collected, Content, DeviceInfo,
+    EndorsementInfo, Error, ErrorKind, EscrowStatus, Event, FactInfo, GroupInfo, GroupStatus,
+    Identity, Imported, Link, MAX_FILE_LEN, MAX_TEXT_LEN, Member, Message, Moved, Notice,
+    NoticeKind, Page, Position, Post, Recovered, Remedy, Result, Status, Trust, Verdict,
+};
+#[cfg(feature = "at")]
+#[doc(inline)]
+pub use ampoule_engine::{Discrepancy, DiscrepancyKind, Listing, Transparency};
+use ampoule_engine::{link, name};
 pub use ampoule_journal::{
     ChannelId, FactId, GroupId, MessageId, Policy, Role, SeatId, Suite, Window,
 };
 pub use check::{check, repair};
 pub use drill::{Drill, GroupDrill, Loss, LossReason, LostMessage};
-pub use error::{Error, ErrorKind, Result};
-pub use event::{Event, Notice, NoticeKind};
-pub use info::{
-    ChannelStatus, Checked, Collected, DeviceInfo, FactInfo, GroupInfo, GroupStatus, Identity,
-    Imported, Member, Moved, Phase, Progress, Recovered, Traffic,
-};
-pub use link::Link;
 pub use login::{Login, LoginPrompt};
-pub use message::{Content, MAX_FILE_LEN, MAX_TEXT_LEN, Message, Page, Position, Status};
-pub use name::printable;
-pub use node::{
-    AscpChannel, AscpInfo, Channel, Connectivity, Events, Group, KitFile, Node, Post, Posts,
-    Recovery,
-};
+pub use node::{AscpChannel, Channel, Connectivity, Events, Group, KitFile, Node, Posts, Recovery};
+pub use progress::{Phase, Progress, Traffic};
 pub use relay::{Database, Limits, Provider, Relay, RelayConfig, RelayHome, Tls};
 #[doc(hidden)]
 pub use text::decode_text;
-#[cfg(feature = "at")]
-pub use transparency::{Discrepancy, DiscrepancyKind, Listing, Transparency};
-pub use trust::{
-    Binding, CertificateInfo, Directory, EndorsementInfo, Endorsing, EscrowStatus, Signed, Stamp,
-    Trust, Verdict, Verifier,
-};
+pub use trust::{Directory, Endorsing, Signed, Stamp, Verifier};
+
+/// A plainer name for [`Verdict`], which says whether an endorsement holds.
+pub type EndorsementVerdict = Verdict;
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

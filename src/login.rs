@@ -11,9 +11,9 @@ use aws_lc_rs::digest::{SHA256, digest};
 use reqwest::Url;
 use std::time::SystemTime;
 
-use crate::engine::Hub;
+use crate::engine::RelayEngine;
 use crate::link::Issuer;
-use crate::shell::{Admission, Fetcher, Listener, system_rng};
+use crate::shell::{Admission, FetchError, Fetcher, Listener, system_rng};
 use crate::{Error, ErrorKind, Result, name};
 
 /// How long a person is given. A claim is refused five minutes after it was begun.
@@ -68,7 +68,9 @@ impl Login {
         key: &PrivateKey,
         challenge: &str,
     ) -> Result<String> {
-        let provider = Discovered::fetch(Fetcher::OPEN, &issuer.url).await.map_err(unreachable)?;
+        let provider = Discovered::fetch(Fetcher::OPEN, &issuer.url)
+            .await
+            .map_err(|why| unreachable(why.reason))?;
         let claiming = Claim::begin(key, challenge, SystemTime::now().into());
         let own =
             [("client_id", &*issuer.client), ("nonce", claiming.nonce()), ("login_hint", address)];
@@ -121,7 +123,7 @@ impl Login {
             total: MAX_CALLERS,
             per_address: MAX_CALLERS,
         };
-        let _serving = listener.serve::<Hub, _>(admission, None, page);
+        let _serving = listener.serve::<RelayEngine, _>(admission, None, page);
         (self.show)(&LoginPrompt { url: url.into(), code: None });
         let answer = answers.recv().await.unwrap_or_default();
         if answer.text("iss").is_some_and(|named| named != issuer.url) {
@@ -177,19 +179,20 @@ impl Login {
 }
 
 impl Discovered {
-    pub(crate) async fn fetch(fetcher: Fetcher, issuer: &str) -> Result<Self, String> {
+    pub(crate) async fn fetch(fetcher: Fetcher, issuer: &str) -> Result<Self, FetchError> {
         let url = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
         let metadata = fetcher.json(&url).await?;
         match metadata.text("issuer").unwrap_or_default() {
             named if named == issuer => Ok(Self { metadata, fetcher }),
             named => Err(name::printable(&format!(
                 "the provider at {issuer:.200} says that its issuer is `{named:.200}`"
-            ))),
+            ))
+            .into()),
         }
     }
 
     /// Its JWK Set.
-    pub(crate) async fn keys(fetcher: Fetcher, issuer: &str) -> Result<Object, String> {
+    pub(crate) async fn keys(fetcher: Fetcher, issuer: &str) -> Result<Object, FetchError> {
         let Self { metadata, .. } = Self::fetch(fetcher, issuer).await?;
         fetcher.json(metadata.text("jwks_uri").ok_or("the provider names no `jwks_uri`")?).await
     }

@@ -43,7 +43,7 @@ pub(crate) struct Comparison {
 
 /// What one side says in its turn.
 #[derive(Debug, Default)]
-pub(crate) struct Turn {
+pub(crate) struct Round {
     spans: Vec<Span>,
     len: usize,
 }
@@ -75,8 +75,8 @@ impl Comparison {
     }
 
     /// The first turn.
-    pub(crate) fn open(&mut self, logs: &dyn Logs) -> Result<Turn, StoreError> {
-        let mut turn = Turn::default();
+    pub(crate) fn open(&mut self, logs: &dyn Logs) -> Result<Round, StoreError> {
+        let mut turn = Round::default();
         self.describe(logs, (EntryKey::first_at(0), EntryKey::END), self.snapshot, &mut turn)?;
         Ok(turn)
     }
@@ -87,13 +87,13 @@ impl Comparison {
         logs: &dyn Logs,
         theirs: &[u8],
         room: usize,
-    ) -> Result<Option<Turn>, Halt> {
+    ) -> Result<Option<Round>, Halt> {
         let violation =
             || Code::ProtocolViolation.fatal("a comparison is malformed or does not end");
         let spans: Vec<Span> = rmp_serde::from_slice(theirs).map_err(|_| violation())?;
         self.turns =
             Some(self.turns + 1).filter(|turns| *turns <= MAX_TURNS).ok_or_else(violation)?;
-        let (mut start, mut turn) = (EntryKey::first_at(0), Turn::default());
+        let (mut start, mut turn) = (EntryKey::first_at(0), Round::default());
         for Span(lamport, prefix, says, data) in &spans {
             let mut end = EntryKey::first_at(*lamport);
             end.hash.get_mut(..prefix.len()).ok_or_else(violation)?.copy_from_slice(prefix);
@@ -120,7 +120,7 @@ impl Comparison {
             self.coarsen();
             (start, self.work) = (end, self.work + 1);
         }
-        Ok(Turn { spans, len: 0 }.expects_answer().then_some(turn))
+        Ok(Round { spans, len: 0 }.expects_answer().then_some(turn))
     }
 
     /// Joins neighbours until the ranges owed are few enough. The peer then gets some entries that it has.
@@ -138,7 +138,7 @@ impl Comparison {
         range: KeyRange,
         theirs: &[u8],
         room: usize,
-        turn: &mut Turn,
+        turn: &mut Round,
     ) -> Result<(), StoreError> {
         let (mut hasher, mut count) = (self.hasher(), 0);
         self.each(logs, range, |key| {
@@ -162,7 +162,7 @@ impl Comparison {
         logs: &dyn Logs,
         range: KeyRange,
         count: u64,
-        turn: &mut Turn,
+        turn: &mut Round,
     ) -> Result<(), StoreError> {
         if count <= LIST_LEN {
             let (key, mut tags) = (self.key, Vec::new());
@@ -223,7 +223,7 @@ impl Comparison {
     }
 }
 
-impl Turn {
+impl Round {
     pub(crate) fn expects_answer(&self) -> bool {
         self.spans.iter().any(|Span(_, _, says, _)| matches!(*says, FINGERPRINT | LIST))
     }
@@ -280,7 +280,7 @@ mod tests {
         let database = redb::Builder::new().create_with_backend(backend).unwrap();
         let transaction = database.begin_write().unwrap();
         let (mut comparison, mut turn) =
-            (Comparison::new(LogId::nil(), [0; 32], 100), Turn::default());
+            (Comparison::new(LogId::nil(), [0; 32], 100), Round::default());
         (1..=50_000).for_each(|end| turn.say(EntryKey::first_at(end), ALL, Vec::new()));
         assert!(
             comparison.answer(&RedbLogs::open(&transaction).unwrap(), &turn.encode(), 0).is_ok()

@@ -40,6 +40,8 @@ mod trust;
 pub use rand_core;
 
 pub use claim::{Claim, ClaimError, Claiming, Token};
+/// A plainer name for [`Shelf`].
+pub use directory::Shelf as DirectoryStore;
 pub use directory::{
     Appointment, Certificate, Channel, Directory, Duty, Escrow, Filed, Finding, Identity, Keyframe,
     Keyholder, Members, Organisation, Post, Purpose, Reader, Shelf, ShelfError, Unread,
@@ -53,7 +55,6 @@ pub use recovery::{Protection, RecoveryError, UserKeyEnvelope};
 pub use statement::{Attribute, Author, Body, Link, Node, Operator, Statement, Value};
 pub use time::Time;
 use trust::Endorser;
-pub use trust::{
-    Attached, Endorsement, Evidence, KeySet, Sources, Verdict, Want, fingerprint,
-    timestamp_request, timestamp_token, web_url,
-};
+pub use trust::{Attached, Endorsement, Evidence, KeySet, Want, fingerprint};
+#[cfg(not(target_family = "wasm"))]
+pub use trust::{Sources, Verdict, timestamp_request, timestamp_token, web_url};

@@ -5,7 +5,6 @@ use std::num::NonZeroU32;
 use ampoule_jose::Error::{Malformed, Unsupported};
 use ampoule_jose::{Jwe, Object, PrivateKey, PublicKey, base64url};
 use argon2::{Algorithm, Argon2, Params, Version};
-use aws_lc_rs::pbkdf2;
 use rand_core::CryptoRng;
 use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
@@ -172,11 +171,10 @@ fn stretch(passphrase: &str, kdf: &Object) -> Result<Zeroizing<[u8; 32]>, ampoul
         }
         Some("pbkdf2-sha256") => {
             let iterations = cost("iterations", MAX_ITERATIONS)?;
-            pbkdf2::derive(
-                pbkdf2::PBKDF2_HMAC_SHA256,
-                iterations,
-                &salt,
+            pbkdf2::pbkdf2_hmac::<sha2::Sha256>(
                 passphrase.as_bytes(),
+                &salt,
+                iterations.get(),
                 &mut *key,
             );
         }

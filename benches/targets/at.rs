@@ -1,4 +1,4 @@
-//! T13: verifying an AT repository, and a stream of its commits.
+//! Verifying an AT repository, and a stream of its commits.
 
 use std::collections::BTreeMap;
 use std::path::Path;

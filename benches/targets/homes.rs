@@ -14,7 +14,7 @@ const SENDERS: usize = 10;
 /// How many messages a sender writes before the next one's turn.
 const TURN: usize = 200;
 
-/// T4, T6 and T7.
+/// Syncing a backlog, and the time and memory of commands in a large home.
 pub fn history(run: &mut Run) {
     block_on(async {
         catch_up(run).await;
@@ -22,7 +22,7 @@ pub fn history(run: &mut Run) {
     });
 }
 
-/// T11. On the way are three commits, and the signatures of the fact and of two frames.
+/// From `send` to the event. On the way are three commits, and the signatures of the fact and of two frames.
 pub fn latency(run: &mut Run) {
     let mut times = block_on(async {
         let site = Site::new();

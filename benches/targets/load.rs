@@ -1,4 +1,4 @@
-//! Many devices that send at a time, and T12: each once a second.
+//! Many devices that send at a time, such as 1,000 that each send once a second.
 //!
 //! A device here is a real ALSP endpoint and a real participant on a real socket. It keeps its log in
 //! memory and fetches no directory, so that a thousand of them leave the relay some of the machine.

@@ -13,7 +13,7 @@ pub fn crowd(members: usize) -> Crowd {
     Crowd::new(members, Policy::default(), LEN).unwrap()
 }
 
-/// T1, T2, T3, T5 and T9, on one thread.
+/// Catching up, sealing, opening, reducing and the bytes added, on one thread.
 pub fn ratchet(run: &mut Run) {
     // Five roots' worth, with their bumps.
     let (backlog, count) = (run.size(100_000, 2_000), run.size(20_480, 128));
@@ -83,7 +83,7 @@ pub fn ratchet(run: &mut Run) {
     table.limit((9, "added to a message, 64 at a time"), added[0], 60.0, "bytes");
 }
 
-/// T10, on all cores. Each round has a new group, as mls-rs's does.
+/// Removing a member, on all cores. Each round has a new group, as mls-rs's does.
 pub fn removal(run: &mut Run) {
     let (members, mut own, mut peer) = (run.size(1_000, 80), [f64::MAX; 2], [f64::MAX; 2]);
     for _ in 0..run.rounds() {

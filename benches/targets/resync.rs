@@ -1,4 +1,4 @@
-//! T8: two logs that differ in 10 scattered entries. All frames after the handshake count, the entries too.
+//! Two logs that differ in 10 scattered entries. All frames after the handshake count, the entries too.
 
 #[allow(dead_code, reason = "shared with ALSP's tests")]
 #[path = "../../alsp/tests/alsp/pair.rs"]
@@ -32,7 +32,7 @@ pub fn run(run: &mut Run) {
         pair.pump();
         assert!(pair.sides[0].endpoint.is_settled(pair.id));
         run.table.limit((8, work), pair.bytes() as f64 / 1000.0, 50.0, "KB");
-        run.table.limit((8, ""), pair.round_trips as f64, 5.0, "round trips");
+        run.table.limit((8, "its round trips"), pair.round_trips as f64, 5.0, "round trips");
     }
     let held = pair.sides[0].entries();
     assert!(held.len() as u64 == entries + 2 * DIFFERENT && held == pair.sides[1].entries());

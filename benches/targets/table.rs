@@ -12,6 +12,7 @@ pub struct Table {
 }
 
 struct Row {
+    /// Where it stands in the table.
     number: u8,
     work: String,
     own: Amount,
@@ -93,10 +94,10 @@ impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(
             f,
-            "| | work | Ampoule | against | ratio | floor | target | met |\n|{}",
-            "---|".repeat(8)
+            "| work | Ampoule | against | ratio | floor | target | met |\n|{}",
+            "---|".repeat(7)
         )?;
-        for Row { number, work, own, against, floor, goal } in self.sorted() {
+        for Row { work, own, against, floor, goal, .. } in self.sorted() {
             let (value, own, unit) = match *own {
                 Amount::Seconds(seconds) => (seconds, time(seconds), ""),
                 Amount::Count(count, unit) => (count, format!("{} {unit}", digits(count)), unit),
@@ -119,10 +120,7 @@ impl fmt::Display for Table {
             };
             let (floor, met) =
                 (floor.map(time).unwrap_or_default(), if met { "yes" } else { "**no**" });
-            writeln!(
-                f,
-                "| T{number} | {work} | {own} | {against} | {ratio} | {floor} | {target} | {met} |"
-            )?;
+            writeln!(f, "| {work} | {own} | {against} | {ratio} | {floor} | {target} | {met} |")?;
         }
         write!(f, "\n{}", self.appendix)
     }

@@ -9,7 +9,7 @@ use ampoule_journal::{
 
 use crate::changes::{MessageChange, WriteError};
 use crate::intake::Intake;
-use crate::keepers::Keepers;
+use crate::intersection::CutIntersection;
 use crate::reducer::Reducer;
 use crate::roster::{Roster, Standing};
 use crate::rules::{self, Halt, Known, MAX_TIPS};
@@ -133,22 +133,22 @@ impl Reducer {
     ) -> Result<(), StoreError> {
         let (mut share, mut gaps) = (Share::default(), Vec::new());
         for chain in [ChainKind::Control, ChainKind::Message] {
-            let mut keepers = match self.roster.view.standing(seat) {
-                Standing::Whole => Keepers::new(None::<[Tip; 0]>),
-                Standing::Void => Keepers::new([None]),
-                Standing::Cut(removals) => Keepers::new(
+            let mut intersection = match self.roster.view.standing(seat) {
+                Standing::Whole => CutIntersection::new(None::<[Tip; 0]>),
+                Standing::Void => CutIntersection::new([None]),
+                Standing::Cut(removals) => CutIntersection::new(
                     removals.iter().map(|id| self.cut_tips(*id, seat, chain).iter().copied()),
                 ),
             };
             Chain::walk(store, seat, chain, |store, link| {
-                let kept = keepers.visit(&link.tip, before(&link));
+                let kept = intersection.visit(&link.tip, before(&link));
                 let verdict = if kept { Verdict::Effective } else { Verdict::Void };
                 if link.verdict == Verdict::Effective || (kept && link.verdict == Verdict::Void) {
                     self.recount(store, intake, &mut share, seat, chain, link, verdict)?;
                 }
                 Ok(true)
             })?;
-            gaps = keepers.missing();
+            gaps = intersection.missing();
         }
         let log = self.seats.entry(seat).or_default();
         (log.share, log.gaps, log.unsaved) = (share, gaps, true);

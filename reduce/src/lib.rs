@@ -38,7 +38,7 @@
 mod changes;
 mod cut;
 mod intake;
-mod keepers;
+mod intersection;
 mod record;
 mod reducer;
 #[doc(hidden)]

@@ -15,7 +15,7 @@ const CACHE_WEIGHT: usize = 16 * 1024;
 
 /// A judged control fact. It depends only on the fact and on the facts that it names.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Record {
+pub(crate) struct FactRecord {
     pub(crate) seat: SeatId,
     pub(crate) seq: u64,
     pub(crate) prev: Option<FactId>,
@@ -160,7 +160,7 @@ pub struct Bump {
 /// Records by id, read through a cache of bounded size.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Records {
-    cache: HashMap<FactId, Arc<Record>>,
+    cache: HashMap<FactId, Arc<FactRecord>>,
     weight: usize,
 }
 
@@ -202,7 +202,7 @@ impl Records {
         &mut self,
         store: &impl Store,
         id: FactId,
-    ) -> Result<Option<Arc<Record>>, StoreError> {
+    ) -> Result<Option<Arc<FactRecord>>, StoreError> {
         if let Some(record) = self.cache.get(&id) {
             return Ok(Some(record.clone()));
         }
@@ -214,7 +214,7 @@ impl Records {
         &self,
         store: &impl Store,
         id: FactId,
-    ) -> Result<Option<Arc<Record>>, StoreError> {
+    ) -> Result<Option<Arc<FactRecord>>, StoreError> {
         match self.cache.get(&id) {
             Some(record) => Ok(Some(record.clone())),
             None => store.load(key(id)),
@@ -225,13 +225,13 @@ impl Records {
         &mut self,
         store: &mut impl Store,
         id: FactId,
-        record: Record,
-    ) -> Result<Arc<Record>, StoreError> {
+        record: FactRecord,
+    ) -> Result<Arc<FactRecord>, StoreError> {
         store.save(key(id), &record)?;
         Ok(self.cache(id, record))
     }
 
-    fn cache(&mut self, id: FactId, record: Record) -> Arc<Record> {
+    fn cache(&mut self, id: FactId, record: FactRecord) -> Arc<FactRecord> {
         if self.weight > CACHE_WEIGHT {
             *self = Self::default();
         }

@@ -13,8 +13,8 @@ use ampoule_journal::{
     Messages, Place, SeatId, Target, Tip,
 };
 
-use crate::record::{Anchor, Bump, Detail, Record};
-use crate::roster::{Deed, MAX_LIVE_SEATS, Roster, Seat};
+use crate::record::{Anchor, Bump, Detail, FactRecord};
+use crate::roster::{Action, MAX_LIVE_SEATS, Roster, Seat};
 use crate::rules::{self, Known};
 use crate::state::{self, ChannelEpochState, GroupState, MessageOrder, PendingBump, SeatSummary};
 
@@ -31,7 +31,7 @@ pub struct Reduced {
 #[derive(Default)]
 struct Facts<'a> {
     authentic: BTreeMap<FactId, Candidate<'a>>,
-    judged: BTreeMap<FactId, Arc<Record>>,
+    judged: BTreeMap<FactId, Arc<FactRecord>>,
     messages: BTreeMap<FactId, (Arc<Anchor>, Messages<'a>)>,
     roster: Roster,
     /// Answers of `stands`, which is recursive.
@@ -122,7 +122,7 @@ impl<'a> Facts<'a> {
 
     fn is_present(&self, seat: &Seat) -> bool {
         let left = self.roster.acts.iter().any(|(id, act)| {
-            let Deed::Leave { whole_grant, .. } = act.deed else { return false };
+            let Action::Leave { whole_grant, .. } = act.action else { return false };
             let same_grant = self.roster.author_of(*id).is_some_and(|by| by.grant == seat.grant);
             (act.author == seat.id || (whole_grant && same_grant)) && self.stands(*id)
         });

@@ -5,8 +5,7 @@ mod report;
 use std::fmt;
 use std::time::{Duration, SystemTime};
 
-use ampoule_journal::Kind;
-
+use crate::engine::FactHistogram;
 use crate::{GroupId, MessageId};
 
 /// How many ids of lost messages are kept for each reason.
@@ -44,7 +43,7 @@ pub struct GroupDrill {
     pub messages: u64,
     /// What did not come back.
     pub losses: Vec<Loss>,
-    pub(crate) timeline: Timeline,
+    pub(crate) histogram: FactHistogram,
 }
 
 /// Things that a recovery would lose for one reason.
@@ -92,10 +91,6 @@ pub enum LossReason {
     /// Messages that come back withdrawn, rejected, or with other content.
     Different,
 }
-
-/// How many facts of each sort fall in each stretch of a log.
-#[derive(Clone, Debug)]
-pub(crate) struct Timeline(Box<[[u32; Timeline::COLUMNS]; Timeline::LANES.len()]>);
 
 impl Drill {
     /// Whether a recovery from this source would lose nothing that the home has.
@@ -166,30 +161,5 @@ impl fmt::Display for Loss {
         let (plural, colon) =
             (if self.count == 1 { "" } else { "s" }, if noun == "fact" { "" } else { ":" });
         write!(f, "{} {noun}{plural}{colon} {why}", self.count)
-    }
-}
-
-impl Timeline {
-    const COLUMNS: usize = 120;
-    const LANES: [(&str, &[Kind]); 5] = [
-        ("members", &[Kind::GENESIS, Kind::GRANT, Kind::LINK, Kind::REMOVAL, Kind::LEAVE]),
-        ("roots", &[Kind::ROOT]),
-        ("bumps", &[Kind::COMMIT]),
-        ("checkpoints", &[Kind::CHECKPOINT]),
-        ("message facts", &[Kind::MESSAGE]),
-    ];
-
-    /// Counts the fact at `index` of a log of `len`.
-    pub(crate) fn mark(&mut self, kind: Kind, index: u64, len: u64) {
-        let column = (index * Self::COLUMNS as u64 / len.max(index + 1)) as usize;
-        if let Some(lane) = Self::LANES.iter().position(|(_, kinds)| kinds.contains(&kind)) {
-            self.0[lane][column] += 1;
-        }
-    }
-}
-
-impl Default for Timeline {
-    fn default() -> Self {
-        Self(Box::new([[0; Self::COLUMNS]; Self::LANES.len()]))
     }
 }

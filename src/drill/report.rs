@@ -2,7 +2,8 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use super::{Drill, GroupDrill, Timeline};
+use super::{Drill, GroupDrill};
+use crate::engine::FactHistogram;
 
 const STYLE: &str = include_str!("report.css");
 
@@ -97,47 +98,45 @@ impl GroupDrill {
             writeln!(f, "</ul>")?;
         }
         if self.facts > 0 {
-            self.timeline.picture(f)?;
+            draw_histogram(&self.histogram, f)?;
         }
         writeln!(f, "</section>")
     }
 }
 
-impl Timeline {
-    /// A lane for each sort of fact, with the log running from left to right.
-    fn picture(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let (end, bottom) =
-            (LABEL_WIDTH + Self::COLUMNS * COLUMN_WIDTH, Self::LANES.len() * LANE_HEIGHT);
-        let (width, height) = (end + COUNT_WIDTH, bottom + LANE_HEIGHT);
-        writeln!(
-            f,
-            r#"<svg viewBox="0 0 {width} {height}" role="img" aria-label="The journal over time">"#
-        )?;
-        for (lane, ((name, _), counts)) in Self::LANES.iter().zip(self.0.iter()).enumerate() {
-            let (base, most) =
-                ((lane + 1) * LANE_HEIGHT, counts.iter().max().map_or(1, |most| *most as usize));
-            let total = Number(counts.iter().copied().map(u64::from).sum());
-            write!(f, r#"<g class="lane{lane}"><text y="{base}">{name}</text>"#)?;
-            write!(f, r#"<text x="{width}" y="{base}" text-anchor="end">{total}</text>"#)?;
-            write!(f, r#"<line x1="{LABEL_WIDTH}" x2="{end}" y1="{base}" y2="{base}"/>"#)?;
-            for (column, count) in counts.iter().enumerate().filter(|(_, count)| **count > 0) {
-                let (x, bar) = (
-                    LABEL_WIDTH + column * COLUMN_WIDTH,
-                    (BAR_HEIGHT * *count as usize / most).max(5),
-                );
-                write!(
-                    f,
-                    r#"<rect x="{x}" y="{}" width="{}" height="{bar}"/>"#,
-                    base - bar,
-                    COLUMN_WIDTH - 2
-                )?;
-            }
-            writeln!(f, "</g>")?;
+/// A lane for each sort of fact, with the log running from left to right.
+fn draw_histogram(histogram: &FactHistogram, f: &mut Formatter<'_>) -> fmt::Result {
+    let (end, bottom) = (
+        LABEL_WIDTH + FactHistogram::COLUMNS * COLUMN_WIDTH,
+        histogram.lanes().len() * LANE_HEIGHT,
+    );
+    let (width, height) = (end + COUNT_WIDTH, bottom + LANE_HEIGHT);
+    writeln!(
+        f,
+        r#"<svg viewBox="0 0 {width} {height}" role="img" aria-label="The journal over time">"#
+    )?;
+    for (lane, (name, counts)) in histogram.lanes().enumerate() {
+        let (base, most) =
+            ((lane + 1) * LANE_HEIGHT, counts.iter().max().map_or(1, |most| *most as usize));
+        let total = Number(counts.iter().copied().map(u64::from).sum());
+        write!(f, r#"<g class="lane{lane}"><text y="{base}">{name}</text>"#)?;
+        write!(f, r#"<text x="{width}" y="{base}" text-anchor="end">{total}</text>"#)?;
+        write!(f, r#"<line x1="{LABEL_WIDTH}" x2="{end}" y1="{base}" y2="{base}"/>"#)?;
+        for (column, count) in counts.iter().enumerate().filter(|(_, count)| **count > 0) {
+            let (x, bar) =
+                (LABEL_WIDTH + column * COLUMN_WIDTH, (BAR_HEIGHT * *count as usize / most).max(5));
+            write!(
+                f,
+                r#"<rect x="{x}" y="{}" width="{}" height="{bar}"/>"#,
+                base - bar,
+                COLUMN_WIDTH - 2
+            )?;
         }
-        let y = height - 6;
-        write!(f, r#"<text x="{LABEL_WIDTH}" y="{y}">first fact</text>"#)?;
-        writeln!(f, r#"<text x="{end}" y="{y}" text-anchor="end">latest fact</text></svg>"#)
+        writeln!(f, "</g>")?;
     }
+    let y = height - 6;
+    write!(f, r#"<text x="{LABEL_WIDTH}" y="{y}">first fact</text>"#)?;
+    writeln!(f, r#"<text x="{end}" y="{y}" text-anchor="end">latest fact</text></svg>"#)
 }
 
 impl Display for Text<'_> {

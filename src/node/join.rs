@@ -8,11 +8,11 @@ use std::time::SystemTime;
 use ampoule_alsp::Closed;
 
 use super::{KitFile, Node};
-use crate::engine::people::private_key;
+use crate::engine::private_key;
 use crate::engine::{Collector, Device};
 use crate::link::Sort;
-use crate::shell::{Connection, Driver, Ending, Folder, blocking, system_rng};
-use crate::{Error, ErrorKind, Link, Login, Result, name};
+use crate::shell::{Connection, Driver, Ending, Folder, blocking, dial_relay, system_rng};
+use crate::{Error, ErrorKind, Link, Login, Remedy, Result, name};
 
 impl Node {
     /// Makes `home` a device, and syncs. It needs the relay.
@@ -39,8 +39,9 @@ impl Node {
         let address = address.trim();
         let identity =
             name::checked("an identity's", address.strip_prefix("mailto:").unwrap_or(address))?;
-        Self::arrive(home.as_ref(), &Link { identity, ..link.clone() }, Some(kit), Some(login))
-            .await
+        let mut link = link.clone();
+        link.identity = identity;
+        Self::arrive(home.as_ref(), &link, Some(kit), Some(login)).await
     }
 
     async fn arrive(
@@ -66,13 +67,13 @@ impl Node {
                 return Err(ErrorKind::InvalidInput.because(message));
             }
             (Sort::Mirror, _) => {
-                let message = "that link is for a mirror; give it to `relay --mirror`";
-                return Err(ErrorKind::BadLink.because(message));
+                let message = "that link is for a mirror";
+                return Err(ErrorKind::BadLink.because(message).with_remedy(Remedy::StartMirror));
             }
             (Sort::Device, _) => Self::start(collect(folder, link).await?).await?,
         };
-        node.command(|turn| {
-            turn.await_groups();
+        node.command(|tx| {
+            tx.await_groups();
             Ok(())
         })
         .await?;
@@ -81,13 +82,13 @@ impl Node {
             tracing::warn!("joined, but the first sync failed: {error}");
         }
         node.disconnect().await;
-        node.command(|turn| turn.order_names()).await?;
+        node.command(|tx| tx.order_names()).await?;
         Ok(node)
     }
 }
 
 pub(super) async fn is_vacant(folder: &Folder) -> Result<bool> {
-    match folder.existing("") {
+    match folder.existing() {
         Ok(platform) => blocking(|| Device::is_vacant(platform)).await,
         Err(_) => Ok(true),
     }
@@ -103,7 +104,7 @@ async fn enrol(
     if vacant {
         kit.check_absent()?;
     }
-    let socket = link.route.dial().await?;
+    let socket = dial_relay(&link.route).await?;
     // The kit is durable before the relay hears of the key, so no identity is ever without one.
     let authority = if vacant { kit.create(link).await? } else { kit.unlock().await?.1 };
     let (had_folder, made, given) = (folder.exists(), folder.clone(), link.clone());
@@ -121,7 +122,7 @@ async fn enrol(
         }
     })?)
     .await?;
-    let connection = Connection::start(node.0.driver.door(), socket, false);
+    let connection = Connection::start(node.0.driver.handle(), socket, false);
     let log_in = async {
         let Some((login, issuer)) = login.zip(link.provider.as_ref()) else {
             return pending().await;
@@ -149,15 +150,15 @@ async fn enrol(
             undo();
             error
         }
-        (_, error) => error.kind().because(format!("{error}; the same `join` goes on from here")),
+        (_, error) => error.with_remedy(Remedy::ResumeJoin),
     })
 }
 
 async fn collect(folder: Folder, link: &Link) -> Result<Device> {
-    let socket = link.route.dial().await?;
+    let socket = dial_relay(&link.route).await?;
     let driver =
         Driver::start(Collector::new(link.clone(), Box::new(SystemTime::now), system_rng())?)?;
-    match Connection::start(driver.door(), socket, false).ended().await {
+    match Connection::start(driver.handle(), socket, false).ended().await {
         Ending::Closed(Closed::Locally | Closed::Unknown) => {}
         ending => return Err(ending.into()),
     }

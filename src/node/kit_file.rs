@@ -55,7 +55,7 @@ impl KitFile {
         let this = self.clone();
         blocking(move || {
             let bytes = files::read_secret(&this.path, MAX_KIT_LEN);
-            let bytes = bytes.map_err(|why| Error::file("read the kit", &this.path, &why))?;
+            let bytes = bytes.map_err(|why| Error::file("read the kit", &this.path, why))?;
             let text = decode_text(&bytes).unwrap_or_else(|| String::from_utf8_lossy(&bytes));
             let kit: Kit = Zeroizing::new(text.into_owned()).parse()?;
             let authority = kit.unlock(&this.passphrase)?;
@@ -79,7 +79,7 @@ impl KitFile {
         let written = files::create(&self.path, Zeroizing::new(kit.to_string()).as_bytes());
         written.map_err(|why| match why.kind() {
             io::ErrorKind::AlreadyExists => self.taken(),
-            _ => Error::file("write the kit to", &self.path, &why),
+            _ => Error::file("write the kit to", &self.path, why),
         })
     }
 

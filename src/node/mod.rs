@@ -18,19 +18,19 @@ use std::io::BufWriter;
 use std::path::Path;
 use std::sync::Arc;
 
-pub use ascp::{AscpChannel, AscpInfo, Post, Posts};
+pub use ascp::{AscpChannel, Posts};
 pub use events::Events;
 pub use group::{Channel, Group};
 pub use kit_file::KitFile;
 pub use network::Connectivity;
 pub use recovery::Recovery;
 
-use crate::engine::{BUNDLE_MAGIC, Device, Turn};
+use crate::engine::{BUNDLE_MAGIC, Device, DeviceTransaction};
 use crate::shell::{Driver, Folder, blocking, files};
-use crate::trust::Seat;
+use crate::trust::Author;
 use crate::{
     Collected, DeviceInfo, Directory, Error, ErrorKind, EscrowStatus, GroupInfo, Identity,
-    Imported, Link, Policy, Progress, Result,
+    Imported, Link, Policy, Progress, Remedy, Result,
 };
 
 /// One device, working on its home folder.
@@ -75,8 +75,9 @@ impl std::fmt::Debug for Node {
 impl Node {
     /// Opens the home of a device that has [joined](Self::join). It does not connect.
     pub async fn open(home: impl AsRef<Path>) -> Result<Self> {
-        let advice = "`join` first, or give another folder as the home";
-        let platform = Folder::at(home.as_ref())?.existing(advice)?;
+        let platform = Folder::at(home.as_ref())?
+            .existing()
+            .map_err(|error| error.with_remedy(Remedy::Join))?;
         Self::start(blocking(|| Device::open(platform)).await?).await
     }
 
@@ -93,24 +94,24 @@ impl Node {
     /// Looks an identity up in the directory. Its key is trusted on first use, and a change is an error.
     pub async fn look_up(&self, identity: &str) -> Result<Identity> {
         let identity = identity.to_owned();
-        self.command(move |turn| turn.verify(&identity, None)).await
+        self.command(move |tx| tx.verify(&identity, None)).await
     }
 
     /// Confirms that an identity's key has the fingerprint that its owner gave, and trusts that key
     /// from now on, even if it has changed.
     pub async fn verify(&self, identity: &str, fingerprint: &str) -> Result<Identity> {
         let (identity, fingerprint) = (identity.to_owned(), fingerprint.to_owned());
-        self.command(move |turn| turn.verify(&identity, Some(&fingerprint))).await
+        self.command(move |tx| tx.verify(&identity, Some(&fingerprint))).await
     }
 
     /// The directory, in which this device speaks for its member.
     pub fn directory(&self) -> Directory {
-        Directory(Seat::Member(self.clone()))
+        Directory(Author::Member(self.clone()))
     }
 
     /// Whether the organisation takes keys in escrow, and what has become of this member's.
     pub async fn escrow(&self) -> Result<EscrowStatus> {
-        self.command(|turn| turn.escrow()).await
+        self.command(|tx| tx.escrow()).await
     }
 
     /// Publishes the kit's key, encrypted to the organisation's escrow key, whose fingerprint it returns
@@ -124,8 +125,8 @@ impl Node {
     ) -> Result<String> {
         let ((_, authority), kit, expected) =
             (kit.unlock().await?, kit.clone(), expected.map(str::to_owned));
-        let deposit = move |turn: &mut Turn<'_, '_>| {
-            turn.deposit(&authority, with_passphrase.then(|| kit.passphrase()), expected.as_deref())
+        let deposit = move |tx: &mut DeviceTransaction<'_, '_>| {
+            tx.deposit(&authority, with_passphrase.then(|| kit.passphrase()), expected.as_deref())
         };
         self.command(deposit).await
     }
@@ -133,29 +134,29 @@ impl Node {
     /// Founds a group, with the channel `general`. If the name is taken here, it gets a suffix.
     pub async fn create_group(&self, name: &str, policy: Policy) -> Result<Group> {
         let name = name.to_owned();
-        Ok(Group::new(self, self.command(move |turn| turn.create_group(&name, policy)).await?))
+        Ok(Group::new(self, self.command(move |tx| tx.create_group(&name, policy)).await?))
     }
 
     /// The groups that this device is or was in.
     pub async fn groups(&self) -> Result<Vec<GroupInfo>> {
-        self.command(|turn| Ok(turn.groups())).await
+        self.command(|tx| Ok(tx.groups())).await
     }
 
     /// The group with this name or id.
     pub async fn group(&self, name: &str) -> Result<Group> {
         let name = name.to_owned();
-        Ok(Group::new(self, self.command(move |turn| turn.find_group(&name)).await?))
+        Ok(Group::new(self, self.command(move |tx| tx.find_group(&name)).await?))
     }
 
     /// This member's devices.
     pub async fn devices(&self) -> Result<Vec<DeviceInfo>> {
-        self.command(|turn| turn.devices()).await
+        self.command(|tx| tx.devices()).await
     }
 
     /// Makes a link with which a further device [joins](Self::join). It works once this node has
     /// synced, and for 24 hours. The new device reads what is sent from now on.
     pub async fn link_device(&self) -> Result<Link> {
-        self.command(|turn| turn.link_device()).await
+        self.command(|tx| tx.link_device()).await
     }
 
     /// Removes a device from the directory and from every group, with the devices that it linked but
@@ -171,7 +172,7 @@ impl Node {
             None => None,
         };
         let (device, keep) = (device.to_owned(), keep.to_vec());
-        self.command(move |turn| turn.remove_device(&device, &keep, authority.as_ref())).await
+        self.command(move |tx| tx.remove_device(&device, &keep, authority.as_ref())).await
     }
 
     /// Removes a stolen device like [`remove_device`](Self::remove_device), and takes back what the thief did in
@@ -192,10 +193,8 @@ impl Node {
             None => None,
         };
         let (device, keep, fact) = (device.to_owned(), keep.to_vec(), fact.to_owned());
-        self.command(move |turn| {
-            turn.remove_device_as_of(&device, &keep, authority.as_ref(), &fact)
-        })
-        .await
+        self.command(move |tx| tx.remove_device_as_of(&device, &keep, authority.as_ref(), &fact))
+            .await
     }
 
     /// Seals the outbox, and writes this home's logs to a bundle, which has no secret and no plaintext.
@@ -203,7 +202,7 @@ impl Node {
     pub async fn export(&self, path: impl AsRef<Path>) -> Result<()> {
         let path = path.as_ref().to_owned();
         let export = move |device: &mut Device| {
-            let failed = |why| Error::file("write", &path, &why);
+            let failed = |why| Error::file("write", &path, why);
             if !files::is_absent_or_starts_with(&path, BUNDLE_MAGIC).map_err(failed)? {
                 let message = format!("{} is not a bundle; give another name", path.display());
                 return Err(ErrorKind::AlreadyExists.because(message));
@@ -219,7 +218,7 @@ impl Node {
     pub async fn import(&self, path: impl AsRef<Path>) -> Result<Imported> {
         let (path, observer) = (path.as_ref().to_owned(), self.0.observer.clone());
         let import = move |device: &mut Device| {
-            let file = File::open(&path).map_err(|why| Error::file("read", &path, &why))?;
+            let file = File::open(&path).map_err(|why| Error::file("read", &path, why))?;
             device.import(&mut observer.watch(file))
         };
         self.0.driver.call(import).await
@@ -245,8 +244,7 @@ impl Node {
 
     async fn start(device: Device) -> Result<Self> {
         let driver = Driver::start(device)?;
-        let names =
-            driver.call(|device| device.command(|turn| Ok((turn.whoami(), turn.device_id()))));
+        let names = driver.call(|device| device.command(|tx| Ok((tx.whoami(), tx.device_id()))));
         let (identity, device) = names.await?;
         Ok(Self(Arc::new(Inner {
             driver,
@@ -260,7 +258,7 @@ impl Node {
 
     pub(crate) async fn command<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Turn<'_, '_>) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&mut DeviceTransaction<'_, '_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.0.driver.call(|device| device.command(work)).await
     }

@@ -12,7 +12,8 @@ use tokio::sync::watch;
 use super::{Inner, Node};
 use crate::engine::Route;
 use crate::shell::{
-    Admission, Connection, Ending, Listener, Serving, Task, blocking, dial, self_signed, system_rng,
+    Admission, Connection, Ending, Listener, Serving, Task, blocking, dial, dial_relay_from,
+    self_signed, system_rng,
 };
 use crate::{Error, ErrorKind, Phase, Result, Traffic};
 
@@ -123,7 +124,7 @@ impl Node {
         let acceptor = Acceptor::new(&credentials).map_err(Error::storage)?;
         let admission = Admission { acceptor, total: MAX_SERVED.0, per_address: MAX_SERVED.1 };
         let serving =
-            listener.serve(admission, Some(self.0.driver.door().clone()), |_| async { None });
+            listener.serve(admission, Some(self.0.driver.handle().clone()), |_| async { None });
         self.0.network.servers.lock().unwrap_or_else(PoisonError::into_inner).push(serving);
         Ok(address)
     }
@@ -151,7 +152,8 @@ impl Node {
 
     async fn dial_relay(&self) -> Result<Socket> {
         let preferred = &self.0.network.preferred;
-        let (at, socket) = self.route().await?.dial_from(preferred.load(Ordering::Relaxed)).await?;
+        let (at, socket) =
+            dial_relay_from(&self.route().await?, preferred.load(Ordering::Relaxed)).await?;
         preferred.store(at, Ordering::Relaxed);
         Ok(socket)
     }
@@ -159,7 +161,8 @@ impl Node {
     async fn sync_over(&self, peer: Option<&str>, thorough: bool) -> Result<Traffic> {
         let (mut total, mut attempts, mut failures) = (Traffic::default(), 0, 0);
         loop {
-            let start = |socket| (Connection::start(self.0.driver.door(), socket, thorough), true);
+            let start =
+                |socket| (Connection::start(self.0.driver.handle(), socket, thorough), true);
             let (connection, fresh) = match peer {
                 Some(url) => start(dial(url, Trust::Bound).await?),
                 None if thorough => start(self.dial_relay().await?),
@@ -203,7 +206,7 @@ impl Node {
             return Ok((connection.clone(), false));
         }
         let socket = self.dial_relay().await?;
-        Ok((uplink.insert(Connection::start(self.0.driver.door(), socket, false)).clone(), true))
+        Ok((uplink.insert(Connection::start(self.0.driver.handle(), socket, false)).clone(), true))
     }
 }
 

@@ -10,8 +10,8 @@ use super::join::is_vacant;
 use super::observer::Callback;
 use super::{KitFile, Node};
 use crate::engine::{Device, Route};
-use crate::shell::{Connection, Ending, Folder, blocking};
-use crate::{Error, ErrorKind, Progress, Recovered, Result};
+use crate::shell::{Connection, Ending, Folder, blocking, dial_relay};
+use crate::{Error, ErrorKind, Progress, Recovered, Remedy, Result};
 
 /// Where a [recovery](Node::recover) or a [drill](Node::drill) gets the journal, and how it goes about it.
 ///
@@ -92,16 +92,20 @@ impl Recovery {
         Self { observer: Some(Arc::new(observer)), ..self }
     }
 
-    pub(super) fn route(&self, from_kit: Route) -> Route {
-        Route { urls: self.relay.clone().map_or(from_kit.urls, |url| vec![url]), ..from_kit }
+    /// The kit's route, with the address that was given in its place.
+    pub(super) fn route(&self, mut route: Route) -> Route {
+        if let Some(url) = &self.relay {
+            route.urls = vec![url.clone()];
+        }
+        route
     }
 
     pub(super) async fn dial(&self, route: &Route) -> Result<Socket> {
         if self.offline {
-            let message = "without the relay there is no journal; give a bundle with `--from`";
-            return Err(ErrorKind::InvalidInput.because(message));
+            let message = "without the relay there is no journal";
+            return Err(ErrorKind::InvalidInput.because(message).with_remedy(Remedy::GiveBundle));
         }
-        route.dial().await
+        dial_relay(route).await
     }
 }
 
@@ -123,7 +127,7 @@ impl Node {
         node.0.observer.set(recovery.observer.clone());
 
         let outcome = node.fetch_and_finish(recovery, socket).await;
-        let untouched = node.command(|turn| Ok(turn.groups().is_empty())).await.unwrap_or(false);
+        let untouched = node.command(|tx| Ok(tx.groups().is_empty())).await.unwrap_or(false);
         node.close().await?;
         let recovered = outcome.map_err(|error| {
             if vacant
@@ -136,7 +140,7 @@ impl Node {
                 folder.discard(!had_folder);
                 return error;
             }
-            error.kind().because(format!("{error}; the same `recover` goes on from here"))
+            error.with_remedy(Remedy::ResumeRecovery)
         })?;
         Ok((Self::open(home).await?, recovered))
     }
@@ -145,17 +149,17 @@ impl Node {
     /// was linked, or whose keys it had erased. Returns how many. No key is kept.
     pub async fn backfill(&self, kit: &KitFile) -> Result<u64> {
         let (_, authority) = kit.unlock().await?;
-        self.command(move |turn| turn.backfill(&authority)).await
+        self.command(move |tx| tx.backfill(&authority)).await
     }
 
     /// One sync as the authority key.
     pub(super) async fn fetch(&self, socket: Socket) -> Result<()> {
-        let connection = Connection::start(self.0.driver.door(), socket, false);
+        let connection = Connection::start(self.0.driver.handle(), socket, false);
         let outcome = self.exchange(&connection).await;
         connection.close().await;
         outcome.map_err(|ending| match ending {
             Ending::Closed(Closed::Unknown) => ErrorKind::BadKit.because(
-                "the relay does not know the kit's key; give the kit of a finished `join`",
+                "the relay does not know the kit's key; give the kit of a join that has finished",
             ),
             ending => Error::from(ending),
         })
@@ -182,8 +186,10 @@ impl Node {
             }
         }
         let cut_now = recovery.cut_now;
-        let recovered =
-            self.command(move |turn| turn.finish_recovery(cut_now).and_then(|()| turn.recovered()));
-        Ok(Recovered { damage, ..recovered.await? })
+        let mut recovered = self
+            .command(move |tx| tx.finish_recovery(cut_now).and_then(|()| tx.recovered()))
+            .await?;
+        recovered.damage = damage;
+        Ok(recovered)
     }
 }

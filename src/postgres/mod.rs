@@ -96,11 +96,11 @@ impl Postgres {
     ) -> Result<()> {
         let vacant = memory.is_vacant();
         let mut logs = SharedLogs::new(session, scope, &mut memory);
-        let mut shelves = [0, 1, 2, 3].map(|shelf| SharedRows::new(session, shelf));
+        let mut tables = [0, 1, 2, 3].map(|shelf| SharedRows::new(session, shelf));
         let mut secrets = SealedSecrets { session, key: &self.key };
         let transaction = Transaction {
             logs: &mut logs,
-            shelves: shelves.each_mut().map(|shelf| shelf as _),
+            tables: tables.each_mut().map(|shelf| shelf as _),
             secrets: &mut secrets,
             news,
             vacant,
@@ -108,7 +108,7 @@ impl Postgres {
         let Ending::Commit(changes) = work(transaction)? else {
             return session.run(vec![Step::new("ROLLBACK"), Step::UNLOCK]).map(drop);
         };
-        let mut steps: Vec<_> = shelves.iter().flat_map(SharedRows::take_steps).collect();
+        let mut steps: Vec<_> = tables.iter().flat_map(SharedRows::take_steps).collect();
         steps.extend(logs.finish(&changes));
         memory.commit(session, steps, scope, &self.name)?;
         self.memory = Some(memory);

@@ -5,9 +5,9 @@ use std::path::PathBuf;
 
 use ampoule_alsp::ws::{self, Acceptor, Credentials, Pin};
 
-use crate::link::Route;
+use crate::engine::{RelayLimits, Route};
 use crate::shell::files;
-use crate::{Database, Error, ErrorKind, Link, Provider, Result};
+use crate::{Database, Error, ErrorKind, Link, Provider, Remedy, Result};
 
 /// How a relay listens.
 ///
@@ -117,12 +117,18 @@ impl RelayConfig {
             }
             ([], _) => Ok(Vec::new()),
             (urls, _) => Route::checked_urls(urls)
-                .map_err(|why| why.kind().because(format!("the public URL cannot be used: {why}"))),
+                .map_err(|why| why.context("the public URL cannot be used")),
         }
     }
 }
 
 impl Limits {
+    /// Those that the engine enforces. The listener enforces the others.
+    pub(super) fn of_engine(&self) -> RelayLimits {
+        let Self { sessions, log_size, daily_upload, .. } = *self;
+        RelayLimits { sessions, log_size, daily_upload }
+    }
+
     pub(super) fn check(&self) -> Result<()> {
         match self.connections.min(self.connections_per_address) == 0 || self.sessions == 0 {
             true => Err(ErrorKind::InvalidInput
@@ -134,12 +140,13 @@ impl Limits {
 
 impl Default for Limits {
     fn default() -> Self {
+        let RelayLimits { sessions, log_size, daily_upload } = RelayLimits::default();
         Self {
             connections: 16 * 1024,
             connections_per_address: 4096,
-            sessions: 128,
-            log_size: 64 << 30,
-            daily_upload: 16 << 30,
+            sessions,
+            log_size,
+            daily_upload,
         }
     }
 }
@@ -181,7 +188,7 @@ pub(super) fn accepting(credentials: &Credentials) -> Result<(Acceptor, Option<P
 
 pub(super) fn local_url(mut address: SocketAddr) -> String {
     if address.ip().is_unspecified() {
-        tracing::warn!("invites will work only on this machine; give `--public-url`");
+        tracing::warn!("invites will work only on this machine; give the relay a public URL");
         address.set_ip(if address.is_ipv4() {
             Ipv4Addr::LOCALHOST.into()
         } else {
@@ -192,5 +199,8 @@ pub(super) fn local_url(mut address: SocketAddr) -> String {
 }
 
 fn unusable(why: ws::Error) -> Error {
-    ErrorKind::InvalidInput.because(format!("{why}; check `--tls-cert` and `--tls-key`"))
+    ErrorKind::InvalidInput
+        .because(why.to_string())
+        .with_remedy(Remedy::CheckTlsFiles)
+        .caused_by(why)
 }

@@ -7,10 +7,10 @@ use ampoule_ascp::fingerprint;
 use ampoule_jose::{Curve, PrivateKey};
 
 use super::store;
-use crate::engine::Hub;
+use crate::engine::RelayEngine;
 use crate::kit::signing_key;
 use crate::shell::{Folder, blocking, files, system_rng};
-use crate::trust::Seat;
+use crate::trust::Author;
 use crate::{Database, Directory, Error, ErrorKind, KitFile, Link, Moved, Result};
 
 /// A relay's home, which can be worked on while the relay runs.
@@ -43,38 +43,38 @@ impl RelayHome {
     /// Makes a one-time link with which `identity` joins the organisation.
     pub async fn invite(&self, identity: &str, lifetime: Duration) -> Result<Link> {
         let identity = identity.to_owned();
-        self.with(move |hub| hub.invite(&identity, lifetime)).await
+        self.with(move |engine| engine.invite(&identity, lifetime)).await
     }
 
     /// The link with which anyone joins whom the relay's [provider](crate::RelayConfig::provider)
     /// vouches for. It is no secret, and does not expire.
     pub async fn login_link(&self) -> Result<Link> {
-        self.with(Hub::login_link).await
+        self.with(RelayEngine::login_link).await
     }
 
     /// The directory, in which this home speaks for the root.
     pub fn directory(&self) -> Directory {
-        Directory(Seat::Root(self.clone()))
+        Directory(Author::Root(self.clone()))
     }
 
     /// Makes a key to which members may escrow theirs, and returns its fingerprint. Its private half is
     /// written to a new file and kept nowhere else. Each member is told, and none gives a key unasked.
     pub async fn enable_escrow(&self, key_file: impl AsRef<Path>) -> Result<String> {
         let path = key_file.as_ref().to_owned();
-        self.with(move |hub| {
+        self.with(move |engine| {
             let key = PrivateKey::generate(Curve::P256, &mut *system_rng());
             let save = || {
                 files::create(&path, key.expose_jwk().as_bytes())
-                    .map_err(|why| Error::file("write", &path, &why))
+                    .map_err(|why| Error::file("write", &path, why))
             };
-            hub.offer_escrow(Some(&key.public()), save).map(|()| fingerprint(&key.public()))
+            engine.offer_escrow(Some(&key.public()), save).map(|()| fingerprint(&key.public()))
         })
         .await
     }
 
     /// Takes no further keys in escrow. Those that were given stay in the directory.
     pub async fn disable_escrow(&self) -> Result<()> {
-        self.with(|hub| hub.offer_escrow(None, || Ok(()))).await
+        self.with(|engine| engine.offer_escrow(None, || Ok(()))).await
     }
 
     /// Writes a new kit for a member whose key is in escrow, and records that where the member sees it.
@@ -88,15 +88,15 @@ impl RelayHome {
         kit.check_absent()?;
         let (identity, path, kit) =
             (identity.to_owned(), key_file.as_ref().to_owned(), kit.clone());
-        self.with(move |hub| {
+        self.with(move |engine| {
             let key = PrivateKey::from_jwk(files::read_text(&path)?.as_bytes()).map_err(|_| {
                 let message = format!(
-                    "{} is not an escrow key; give the file that `escrow enable` wrote",
+                    "{} is not an escrow key; give the file that was written when escrow was enabled",
                     path.display()
                 );
                 ErrorKind::InvalidInput.because(message)
             })?;
-            let (identity, route, opened) = hub.open_escrow(&identity, &key, kit.passphrase())?;
+            let (identity, route, opened) = engine.open_escrow(&identity, &key, kit.passphrase())?;
             let authority = signing_key(&opened).ok_or_else(|| {
                 ErrorKind::BadKit.because("that key is not Ed25519, so no kit can hold it")
             })?;
@@ -109,18 +109,18 @@ impl RelayHome {
     /// every log equal with this one. It sees all that this one sees, and can enrol nobody.
     pub async fn invite_mirror(&self, name: &str, lifetime: Duration) -> Result<Link> {
         let name = name.to_owned();
-        self.with(move |hub| hub.invite_mirror(&name, lifetime)).await
+        self.with(move |engine| engine.invite_mirror(&name, lifetime)).await
     }
 
     /// The names of the organisation's mirrors.
     pub async fn mirrors(&self) -> Result<Vec<String>> {
-        self.with(Hub::mirrors).await
+        self.with(RelayEngine::mirrors).await
     }
 
     /// Ends a mirror's access. Each device refuses it from its next sync with this relay on.
     pub async fn remove_mirror(&self, name: &str) -> Result<()> {
         let name = name.to_owned();
-        self.with(move |hub| hub.remove_mirror(&name)).await
+        self.with(move |engine| engine.remove_mirror(&name)).await
     }
 
     /// Copies the home as of now, with its private keys, into a new folder. The relay is not held up.
@@ -132,9 +132,9 @@ impl RelayHome {
                 format!("{} is a home already; give a new folder", folder.as_ref().display());
             return Err(ErrorKind::AlreadyExists.because(message));
         }
-        self.with(move |hub| {
+        self.with(move |engine| {
             let had_folder = copy.exists();
-            hub.back_up(copy.created()?).inspect_err(|_| copy.discard(!had_folder))
+            engine.back_up(copy.created()?).inspect_err(|_| copy.discard(!had_folder))
         })
         .await
     }
@@ -154,9 +154,9 @@ impl RelayHome {
 
     pub(crate) async fn with<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Hub) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&mut RelayEngine) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let folder = self.0.clone();
-        blocking(move || work(&mut Hub::open(store::existing(&folder)?, false)?)).await
+        blocking(move || work(&mut RelayEngine::open(store::existing(&folder)?, false)?)).await
     }
 }

@@ -20,7 +20,7 @@ pub use home::RelayHome;
 pub use provider::Provider;
 pub use store::Database;
 
-use crate::engine::{Engine, Hub};
+use crate::engine::{Engine, RelayEngine};
 use crate::shell::{Admission, Driver, Folder, Listener, Serving, Task, blocking, self_signed};
 use crate::{Link, Result};
 
@@ -29,7 +29,7 @@ const MAX_MONITORS: u32 = 64;
 
 /// A running relay. It stops when this is dropped.
 pub struct Relay {
-    driver: Driver<Hub>,
+    driver: Driver<RelayEngine>,
     serving: Serving,
     address: SocketAddr,
     monitor: Option<(SocketAddr, Serving)>,
@@ -60,21 +60,21 @@ impl Relay {
         let (address, limits, provider) =
             (listener.address, config.limits.clone(), config.provider.clone());
         let (database, home) = (config.store.clone(), folder.clone());
-        let (hub, acceptor, listening) = blocking(move || {
+        let (engine, acceptor, listening) = blocking(move || {
             let (platform, listening) = store::start(&home, database.as_ref())?;
-            let mut hub = Hub::open(platform, true)?;
-            hub.limit(&limits);
-            hub.trust_provider(provider)?;
+            let mut engine = RelayEngine::open(platform, true)?;
+            engine.limit(&limits.of_engine());
+            engine.trust_provider(provider.map(|provider| provider.0))?;
             let (acceptor, pin) = match given {
                 Some(given) => given,
-                None => config::accepting(&hub.own_certificate(self_signed)?)?,
+                None => config::accepting(&engine.own_certificate(self_signed)?)?,
             };
             if !urls.is_empty() {
-                hub.announce(urls, pin)?;
-            } else if !hub.is_announced_by_another() {
-                hub.announce(vec![config::local_url(address)], pin)?;
+                engine.announce(urls, pin)?;
+            } else if !engine.is_announced_by_another() {
+                engine.announce(vec![config::local_url(address)], pin)?;
             }
-            hub.tick().map(|()| (hub, acceptor, listening))
+            engine.tick().map(|()| (engine, acceptor, listening))
         })
         .await?;
 
@@ -82,33 +82,33 @@ impl Relay {
         let publishing = match &config.publish {
             Some(listen) => {
                 let (did, (host, polling)) =
-                    (hub.did()?, publish::start(folder, listen, &config.tls).await?);
+                    (engine.did()?, publish::start(folder, listen, &config.tls).await?);
                 Some((did, host, polling))
             }
             None => None,
         };
-        let upstream = hub.upstream().map(|(route, _)| route.clone());
-        let driver = Driver::start(hub)?;
-        let door = || driver.door().clone();
+        let upstream = engine.upstream().map(|(route, _)| route.clone());
+        let driver = Driver::start(engine)?;
+        let handle = || driver.handle().clone();
         let total = config.limits.connections;
         let per_address = match config.tls {
             Tls::Proxy { .. } => total,
             _ => config.limits.connections_per_address,
         };
         let admission = Admission { acceptor, total, per_address };
-        let serving = listener.serve(admission, Some(door()), monitor::pages(door(), false));
+        let serving = listener.serve(admission, Some(handle()), monitor::pages(handle(), false));
         let monitor = monitor.map(|listener| {
             let (acceptor, total) = (Acceptor::cleartext(), MAX_MONITORS);
             let admission = Admission { acceptor, total, per_address: total };
             (
                 listener.address,
-                listener.serve::<Hub, _>(admission, None, monitor::pages(door(), true)),
+                listener.serve::<RelayEngine, _>(admission, None, monitor::pages(handle(), true)),
             )
         });
-        let following = upstream.map(|route| Task::spawn(mirror::follow(door(), route)));
-        let attending = Task::spawn(provider::attend(door(), driver.changed()));
-        let listening = listening.map(|listen| Task::spawn(listen(door())));
-        let errands = following.into_iter().chain(listening).chain([attending]).collect();
+        let following = upstream.map(|route| Task::spawn(mirror::follow(handle(), route)));
+        let serving_claims = Task::spawn(provider::serve_claims(handle(), driver.changed()));
+        let listening = listening.map(|listen| Task::spawn(listen(handle())));
+        let errands = following.into_iter().chain(listening).chain([serving_claims]).collect();
         Ok(Self {
             driver,
             serving,
@@ -139,7 +139,7 @@ impl Relay {
     /// Makes a one-time link with which `identity` joins the organisation.
     pub async fn invite(&self, identity: &str) -> Result<Link> {
         let identity = identity.to_owned();
-        self.driver.call(move |hub| hub.invite(&identity, Self::INVITE_LIFETIME)).await
+        self.driver.call(move |engine| engine.invite(&identity, Self::INVITE_LIFETIME)).await
     }
 
     /// Stores what has arrived, says goodbye to each peer, and returns once the ports and the home are free.

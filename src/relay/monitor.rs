@@ -12,8 +12,8 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 use tokio::time::timeout;
 
-use crate::engine::{Figures, Hub};
-use crate::shell::Door;
+use crate::engine::{RelayEngine, RelayStats};
+use crate::shell::EngineHandle;
 
 /// An engine that takes longer than this to answer is stuck.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -21,39 +21,40 @@ const PATIENCE: Duration = Duration::from_secs(5);
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 pub(super) fn pages(
-    door: Door<Hub>,
+    handle: EngineHandle<RelayEngine>,
     with_metrics: bool,
 ) -> impl Fn(String) -> BoxFuture<'static, Option<Page>> + Clone + Send + 'static {
     move |path| {
-        let door = door.clone();
-        let page: fn(&mut Hub) -> Page = match path.split('?').next().unwrap_or_default() {
+        let handle = handle.clone();
+        let page: fn(&mut RelayEngine) -> Page = match path.split('?').next().unwrap_or_default() {
             "/health" => health,
-            "/metrics" if with_metrics => |hub| metrics(&hub.figures(), hub.is_healthy()),
+            "/metrics" if with_metrics => |engine| metrics(&engine.stats(), engine.is_healthy()),
             _ => return std::future::ready(None).boxed(),
         };
-        let answer = async move { timeout(PATIENCE, door.call(move |hub| Ok(page(hub)))).await };
+        let answer =
+            async move { timeout(PATIENCE, handle.call(move |engine| Ok(page(engine)))).await };
         let stuck = || Page::text(503, "the relay does not answer\n");
         answer.map(move |page| Some(page.ok().and_then(Result::ok).unwrap_or_else(stuck))).boxed()
     }
 }
 
-fn health(hub: &mut Hub) -> Page {
-    if hub.is_healthy() {
+fn health(engine: &mut RelayEngine) -> Page {
+    if engine.is_healthy() {
         Page::text(200, "ok\n")
     } else {
         Page::text(503, "its storage is failing\n")
     }
 }
 
-fn metrics(figures: &Figures, healthy: bool) -> Page {
-    let (totals, mut registry) = (&figures.totals, Registry::with_prefix("ampoule"));
+fn metrics(stats: &RelayStats, healthy: bool) -> Page {
+    let (totals, mut registry) = (&stats.totals, Registry::with_prefix("ampoule"));
     let traffic = totals.traffic;
     for (name, help, value) in [
         ("healthy", "Whether storage has worked for the last 30 seconds", healthy.into()),
         ("connections", "WebSockets that are open", totals.open),
         ("sessions", "Those that are past the handshake", totals.established),
-        ("relay_sessions", "Those with another relay", figures.relays),
-        ("groups", "Groups whose logs are here", figures.groups),
+        ("relay_sessions", "Those with another relay", stats.relays),
+        ("groups", "Groups whose logs are here", stats.groups),
     ] {
         registry.register(name, help, ConstGauge::new(value));
     }
@@ -63,7 +64,7 @@ fn metrics(figures: &Figures, healthy: bool) -> Page {
         ("entries_sent", "Entries sent", traffic.entries_sent),
         ("received_bytes", "Bytes of frames received", traffic.bytes_received),
         ("sent_bytes", "Bytes of frames sent", traffic.bytes_sent),
-        ("storage_failures", "Transactions that have failed", figures.failures),
+        ("storage_failures", "Transactions that have failed", stats.failures),
     ] {
         registry.register(name, help, ConstCounter::new(value));
     }

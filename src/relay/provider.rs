@@ -6,9 +6,9 @@ use ampoule_ascp::KeySet;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-use crate::engine::Hub;
+use crate::engine::{LoginProvider, RelayEngine};
 use crate::login::Discovered;
-use crate::shell::{Door, Fetcher};
+use crate::shell::{EngineHandle, Fetcher};
 use crate::{ErrorKind, Result};
 
 /// The pause after each fetch. Anyone can make a claim, and so cause one.
@@ -16,11 +16,8 @@ const PAUSE: Duration = Duration::from_secs(1);
 
 /// An OpenID provider whose word makes a newcomer a member of the organisation.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Provider {
-    pub(crate) issuer: String,
-    pub(crate) audience: String,
-    domains: Vec<String>,
-}
+#[serde(transparent)]
+pub struct Provider(pub(super) LoginProvider);
 
 impl Provider {
     /// `audience` is the id of a public client there. Anyone may join who has a verified e-mail address
@@ -45,26 +42,24 @@ impl Provider {
         } else if domains.is_empty() || !domains.iter().all(is_domain) {
             Err(refuse("give one or more domains, such as example.org"))
         } else {
-            Ok(Self { issuer, audience, domains })
+            Ok(Self(LoginProvider { issuer, audience, domains }))
         }
-    }
-
-    pub(crate) fn allows(&self, address: &str) -> bool {
-        let parts = address.split_once('@').filter(|(user, _)| !user.is_empty());
-        parts.is_some_and(|(_, domain)| {
-            self.domains.iter().any(|it| it.eq_ignore_ascii_case(domain))
-        })
     }
 }
 
 /// Fetches the provider's keys whenever claims wait for them. Claims that come together share a fetch.
-pub(super) async fn attend(door: Door<Hub>, mut changed: watch::Receiver<()>) {
+pub(super) async fn serve_claims(
+    handle: EngineHandle<RelayEngine>,
+    mut changed: watch::Receiver<()>,
+) {
     while changed.changed().await.is_ok() {
-        if let Ok(Some((claimants, provider))) = door.call(|hub| Ok(hub.claimants())).await {
-            let keys = Discovered::keys(Fetcher::OPEN, &provider.issuer).await;
+        if let Ok(Some((claimants, provider))) = handle.call(|engine| Ok(engine.claimants())).await
+        {
+            let keys =
+                Discovered::keys(Fetcher::OPEN, &provider.issuer).await.map_err(|why| why.reason);
             let keys = keys.map(|json| KeySet::from_json(&json));
             // A failure is the storage's, and the relay has logged it.
-            let _ = door.call(move |hub| hub.judge(&claimants, keys)).await;
+            let _ = handle.call(move |engine| engine.judge(&claimants, keys)).await;
             tokio::time::sleep(PAUSE).await;
         }
     }

@@ -8,7 +8,7 @@ use ampoule_atsync::{self as at, Ledger, Shelf};
 use tokio::sync::watch;
 
 use super::{Tls, store};
-use crate::engine::Gazette;
+use crate::engine::PublishedDirectory;
 use crate::shell::{Folder, Task, blocking, files};
 use crate::{ErrorKind, Result};
 
@@ -21,14 +21,14 @@ const REST: u32 = 3;
 #[derive(Clone)]
 struct Shared {
     /// With the time before which it is not read again.
-    gazette: Arc<Mutex<(Gazette, Instant)>>,
+    published: Arc<Mutex<(PublishedDirectory, Instant)>>,
     changed: watch::Sender<()>,
 }
 
 pub(super) async fn start(folder: Folder, listen: &str, tls: &Tls) -> Result<(Host, Task)> {
-    let gazette = blocking(move || Gazette::open(store::existing(&folder)?)).await?;
+    let published = blocking(move || PublishedDirectory::open(store::existing(&folder)?)).await?;
     let shared = Shared {
-        gazette: Arc::new(Mutex::new((gazette, Instant::now()))),
+        published: Arc::new(Mutex::new((published, Instant::now()))),
         changed: watch::Sender::new(()),
     };
     let mut options = HostOptions::default();
@@ -72,9 +72,10 @@ impl Shared {
 
 impl Published for Shared {
     fn view(&self, work: &mut dyn FnMut(&dyn Shelf) -> at::Result<()>) -> at::Result<()> {
-        let (gazette, rested) = &mut *self.gazette.lock().unwrap_or_else(PoisonError::into_inner);
+        let (published, rested) =
+            &mut *self.published.lock().unwrap_or_else(PoisonError::into_inner);
         std::thread::sleep(rested.saturating_duration_since(Instant::now()));
-        let (start, viewed) = (Instant::now(), gazette.view(work));
+        let (start, viewed) = (Instant::now(), published.view(work));
         *rested = Instant::now() + REST * start.elapsed();
         viewed
     }

@@ -7,11 +7,9 @@ use futures_util::future::BoxFuture;
 use zeroize::Zeroizing;
 
 use crate::engine::store::{Ending, Reach, Store};
-use crate::engine::{Backing, Hub, Platform, move_store};
-use crate::shell::{Door, Folder, StoreFile, StoreKey, system_platform};
-use crate::{Error, ErrorKind, Moved, Result};
-
-const NO_RELAY: &str = "give the home of a relay";
+use crate::engine::{Backing, Platform, RelayEngine, move_store};
+use crate::shell::{EngineHandle, Folder, StoreFile, StoreKey, system_platform};
+use crate::{Error, ErrorKind, Moved, Remedy, Result};
 
 /// The URL of a PostgreSQL database, such as `postgres://ampoule:secret@db.example.org/ampoule`.
 ///
@@ -22,7 +20,8 @@ const NO_RELAY: &str = "give the home of a relay";
 pub struct Database(Zeroizing<String>);
 
 /// What a relay does, for ever, to hear of other relays' commits at once.
-pub(super) type Listening = Box<dyn FnOnce(Door<Hub>) -> BoxFuture<'static, ()> + Send>;
+pub(super) type Listening =
+    Box<dyn FnOnce(EngineHandle<RelayEngine>) -> BoxFuture<'static, ()> + Send>;
 
 /// The store of a relay that is starting, which is made if need be. A database that is `given`
 /// replaces the one that the home remembers, once the relay is found there.
@@ -36,15 +35,15 @@ pub(super) fn start(
             let database = given.unwrap_or(&known).clone();
             let file = StoreFile { key, database: Some(database.clone()) };
             if database != known {
-                Hub::open(platform(folder, &file)?, false)?;
+                RelayEngine::open(platform(folder, &file)?, false)?;
                 file.replace(&path).unwrap_or_else(|error| tracing::warn!("{error}"));
             }
             (file, database)
         }
         (_, None) => return Ok((folder.created()?.into(), None)),
         (_, Some(_)) if folder.is_home() => {
-            let message = "this home has a store of its own; move it with `ampoule store move`";
-            return Err(ErrorKind::AlreadyExists.because(message));
+            let message = "this home has a store of its own";
+            return Err(ErrorKind::AlreadyExists.because(message).with_remedy(Remedy::MoveStore));
         }
         (_, Some(database)) => {
             // Relays may start together in one home, and the first to found has written the file.
@@ -63,7 +62,7 @@ pub(super) fn start(
 pub(crate) fn existing(folder: &Folder) -> Result<Platform<Backing>> {
     match StoreFile::read(&folder.store_file())? {
         Some(file) => platform(folder, &file),
-        None => Ok(folder.existing(NO_RELAY)?.into()),
+        None => Ok(folder.existing().map_err(no_relay)?.into()),
     }
 }
 
@@ -90,7 +89,7 @@ pub(super) fn move_to(folder: &Folder, to: Option<Database>) -> Result<Moved> {
 fn platform(folder: &Folder, file: &StoreFile) -> Result<Platform<Backing>> {
     Ok(match &file.database {
         Some(database) => system_platform(Backing::Shared(connect(database, file.key.clone())?.0)),
-        None => folder.existing(NO_RELAY)?.into(),
+        None => folder.existing().map_err(no_relay)?.into(),
     })
 }
 
@@ -107,8 +106,8 @@ fn is_vacant(database: &Database) -> Result<bool> {
 fn connect(database: &Database, key: StoreKey) -> Result<(Box<dyn Store>, Listening)> {
     let store = crate::postgres::Postgres::new(database, key)?;
     let hints = store.hints();
-    let listening = move |door: Door<Hub>| -> BoxFuture<'static, ()> {
-        Box::pin(async move { hints.follow(|| door.wake()).await })
+    let listening = move |handle: EngineHandle<RelayEngine>| -> BoxFuture<'static, ()> {
+        Box::pin(async move { hints.follow(|| handle.wake()).await })
     };
     Ok((Box::new(store), Box::new(listening)))
 }
@@ -156,4 +155,8 @@ impl fmt::Debug for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Database({self})")
     }
+}
+
+fn no_relay(error: Error) -> Error {
+    error.with_remedy(Remedy::StartRelay)
 }

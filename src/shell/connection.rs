@@ -9,7 +9,7 @@ use futures_util::stream::FuturesUnordered;
 use tokio::sync::mpsc::WeakUnboundedSender;
 use tokio::sync::watch;
 
-use super::driver::{Door, stopped};
+use super::driver::{EngineHandle, stopped};
 use crate::engine::{Engine, Route};
 use crate::{Error, ErrorKind, Result, link, name};
 
@@ -49,49 +49,56 @@ pub(crate) enum Ending {
 /// Connects to `url`, within four seconds.
 pub(crate) async fn dial(url: &str, trust: Trust) -> Result<Socket> {
     let shown = name::printable(url);
-    Socket::dial(&link::address(url)?, trust).await.map_err(|why| match why {
-        ws::Error::Untrusted => ErrorKind::Refused
-            .because(format!("{shown} is not the relay that was joined: {why}; ask its operator")),
-        _ => ErrorKind::Unreachable
-            .because(format!("cannot reach {shown}: {why}; check that it runs, and try again")),
+    Socket::dial(&link::address(url)?, trust).await.map_err(|why| {
+        let error = match why {
+            ws::Error::Untrusted => ErrorKind::Refused.because(format!(
+                "{shown} is not the relay that was joined: {why}; ask its operator"
+            )),
+            _ => ErrorKind::Unreachable
+                .because(format!("cannot reach {shown}: {why}; check that it runs, and try again")),
+        };
+        error.about(url).caused_by(why)
     })
 }
 
-impl Route {
-    pub(crate) async fn dial(&self) -> Result<Socket> {
-        self.dial_from(0).await.map(|(_, socket)| socket)
-    }
+/// Connects to the first of the relay's addresses that answers.
+pub(crate) async fn dial_relay(route: &Route) -> Result<Socket> {
+    dial_relay_from(route, 0).await.map(|(_, socket)| socket)
+}
 
-    /// Tries each address in turn, starting with the one at `first`, and says which has answered.
-    pub(crate) async fn dial_from(&self, first: usize) -> Result<(usize, Socket)> {
-        let count = self.urls.len().min(Self::MAX_URLS);
-        let mut untried = (first..first + count).map(|at| at % count);
-        let attempt =
-            |at: usize| async move { (at, dial(&self.urls[at], Trust::Verified(self.tls)).await) };
-        let (mut attempts, mut failure) = (FuturesUnordered::new(), None);
-        loop {
-            attempts.extend(untried.next().map(attempt));
-            match tokio::time::timeout(HEAD_START, attempts.next()).await {
-                Ok(Some((at, Ok(socket)))) => return Ok((at, socket)),
-                Ok(Some((_, Err(error)))) => _ = failure.get_or_insert(error),
-                Ok(None) => break,
-                Err(_) => {}
-            }
+/// Tries each address in turn, starting with the one at `first`, and says which has answered.
+pub(crate) async fn dial_relay_from(route: &Route, first: usize) -> Result<(usize, Socket)> {
+    let count = route.urls.len().min(Route::MAX_URLS);
+    let mut untried = (first..first + count).map(|at| at % count);
+    let attempt =
+        |at: usize| async move { (at, dial(&route.urls[at], Trust::Verified(route.tls)).await) };
+    let (mut attempts, mut failure) = (FuturesUnordered::new(), None);
+    loop {
+        attempts.extend(untried.next().map(attempt));
+        match tokio::time::timeout(HEAD_START, attempts.next()).await {
+            Ok(Some((at, Ok(socket)))) => return Ok((at, socket)),
+            Ok(Some((_, Err(error)))) => _ = failure.get_or_insert(error),
+            Ok(None) => break,
+            Err(_) => {}
         }
-        let error =
-            failure.unwrap_or_else(|| ErrorKind::BadLink.because("no relay's address is given"));
-        Err(match count {
-            ..2 => error,
-            _ => error.kind().because(format!("none of {count} addresses works: {error}")),
-        })
     }
+    let error =
+        failure.unwrap_or_else(|| ErrorKind::BadLink.because("no relay's address is given"));
+    Err(match count {
+        ..2 => error,
+        _ => error.context(format_args!("none of {count} addresses works")),
+    })
 }
 
 impl Connection {
     /// Starts a session on a socket that was dialled.
-    pub(crate) fn start<E: Engine>(door: &Door<E>, socket: Socket, thorough: bool) -> Self {
+    pub(crate) fn start<E: Engine>(
+        handle: &EngineHandle<E>,
+        socket: Socket,
+        thorough: bool,
+    ) -> Self {
         let first = socket.dialled(thorough);
-        let (connection, carry) = door.attach(socket, first);
+        let (connection, carry) = handle.attach(socket, first);
         tokio::spawn(carry);
         connection
     }

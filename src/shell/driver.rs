@@ -31,12 +31,12 @@ const INPUT_LEN: usize = 4 * 1024;
 
 /// A handle on an engine's thread. Dropping it stops the thread.
 pub(crate) struct Driver<E> {
-    door: Door<E>,
+    handle: EngineHandle<E>,
     changed: watch::Receiver<()>,
 }
 
 /// The way in for connections. It does not keep the thread alive.
-pub(crate) struct Door<E> {
+pub(crate) struct EngineHandle<E> {
     jobs: mpsc::Sender<Job<E>>,
     backlog: Arc<Semaphore>,
     connections: Arc<AtomicU64>,
@@ -76,8 +76,12 @@ impl<E: Engine> Driver<E> {
         let ((jobs, queue), (announce, changed)) = (mpsc::channel(), watch::channel(()));
         let (backlog, available) =
             (Arc::new(Semaphore::new(BACKLOG_LEN)), Arc::new(AtomicBool::new(true)));
-        let door =
-            Door { jobs, backlog, connections: Arc::default(), available: available.clone() };
+        let handle = EngineHandle {
+            jobs,
+            backlog,
+            connections: Arc::default(),
+            available: available.clone(),
+        };
         let (ports, inputs, permits, batch_len, wakers, failing) = Default::default();
         let worker = Worker {
             engine,
@@ -92,7 +96,7 @@ impl<E: Engine> Driver<E> {
         };
         let thread = std::thread::Builder::new().name("ampoule".to_owned());
         thread.spawn(move || worker.run(&queue)).map_err(Error::storage)?;
-        Ok(Self { door, changed })
+        Ok(Self { handle, changed })
     }
 
     /// Runs `work` on the engine's thread. It runs to its end even if this future is dropped.
@@ -100,11 +104,11 @@ impl<E: Engine> Driver<E> {
         &self,
         work: impl FnOnce(&mut E) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.door.call(work).await
+        self.handle.call(work).await
     }
 
-    pub(crate) fn door(&self) -> &Door<E> {
-        &self.door
+    pub(crate) fn handle(&self) -> &EngineHandle<E> {
+        &self.handle
     }
 
     /// Is marked changed whenever there may be new events.
@@ -115,18 +119,18 @@ impl<E: Engine> Driver<E> {
     /// Ends all connections and closes the home. Further calls fail.
     pub(crate) async fn stop(&self) -> Result<()> {
         let (reply, answer) = oneshot::channel();
-        self.door.send(Job::Stop(reply));
+        self.handle.send(Job::Stop(reply));
         answer.await.unwrap_or(Ok(()))
     }
 }
 
 impl<E> Drop for Driver<E> {
     fn drop(&mut self) {
-        self.door.send(Job::Stop(oneshot::channel().0));
+        self.handle.send(Job::Stop(oneshot::channel().0));
     }
 }
 
-impl<E: Engine> Door<E> {
+impl<E: Engine> EngineHandle<E> {
     /// As [`Driver::call`].
     pub(crate) async fn call<T: Send + 'static>(
         &self,
@@ -163,32 +167,32 @@ impl<E: Engine> Door<E> {
         let connection =
             Connection { id, outputs: outputs.downgrade(), progress: watched, socket: is_open };
         self.send(Job::Open(id, first, Port { outputs, progress }));
-        let door = self.clone();
+        let handle = self.clone();
         let deliver = move |input: Input| {
-            let door = door.clone();
+            let handle = handle.clone();
             async move {
                 let permit = match &input {
                     Input::Frame(frame) => {
                         let len = (frame.len() + INPUT_LEN) as u32;
-                        door.backlog.clone().acquire_many_owned(len).await.ok()
+                        handle.backlog.clone().acquire_many_owned(len).await.ok()
                     }
                     _ => None,
                 };
-                door.send(Job::Input(id, input, permit));
+                handle.send(Job::Input(id, input, permit));
             }
         };
         (connection, socket.run(pending, deliver).map(move |()| drop(open)))
     }
 }
 
-impl<E> Door<E> {
+impl<E> EngineHandle<E> {
     /// If the thread has stopped the job is dropped, which its reply channel shows.
     fn send(&self, job: Job<E>) {
         let _ = self.jobs.send(job);
     }
 }
 
-impl<E> Clone for Door<E> {
+impl<E> Clone for EngineHandle<E> {
     fn clone(&self) -> Self {
         let (backlog, connections) = (self.backlog.clone(), self.connections.clone());
         Self { jobs: self.jobs.clone(), backlog, connections, available: self.available.clone() }

@@ -21,17 +21,30 @@ pub(crate) struct Fetcher {
     pub(crate) guarded: bool,
 }
 
+/// Why a fetch has failed.
+#[derive(Debug)]
+pub(crate) struct FetchError {
+    pub(crate) reason: String,
+    /// Whether a guarded fetcher has refused the address.
+    pub(crate) is_private: bool,
+}
+
+impl<T: Into<String>> From<T> for FetchError {
+    fn from(reason: T) -> Self {
+        Self { reason: reason.into(), is_private: false }
+    }
+}
+
 impl Fetcher {
     /// For URLs that the user or the operator chose.
     pub(crate) const OPEN: Self = Self { guarded: false };
 
-    pub(crate) async fn json(self, url: &str) -> Result<Object, String> {
+    pub(crate) async fn json(self, url: &str) -> Result<Object, FetchError> {
         let get = |request: RequestBuilder| request.header(ACCEPT, "application/json");
         match self.send(Method::GET, Self::secure(url)?, get).await? {
-            (StatusCode::OK, body) => {
-                Object::parse(&body).map_err(|_| failed(url, "the answer is not a JSON object"))
-            }
-            (status, _) => Err(failed(url, status)),
+            (StatusCode::OK, body) => Object::parse(&body)
+                .map_err(|_| failed(url, "the answer is not a JSON object").into()),
+            (status, _) => Err(failed(url, status).into()),
         }
     }
 
@@ -39,7 +52,8 @@ impl Fetcher {
     pub(crate) async fn form(self, url: &str, fields: &[(&str, &str)]) -> Result<Object, String> {
         let post =
             |request: RequestBuilder| request.header(ACCEPT, "application/json").form(fields);
-        let (status, body) = self.send(Method::POST, Self::secure(url)?, post).await?;
+        let (status, body) =
+            self.send(Method::POST, Self::secure(url)?, post).await.map_err(|why| why.reason)?;
         Object::parse(&body)
             .map_err(|_| failed(url, format!("the answer ({status}) is not a JSON object")))
     }
@@ -53,7 +67,7 @@ impl Fetcher {
     ) -> Result<Vec<u8>, String> {
         let parsed = Url::parse(url).map_err(|why| failed(url, why))?;
         let post = |request: RequestBuilder| request.header(CONTENT_TYPE, content_type).body(body);
-        match self.send(Method::POST, parsed, post).await? {
+        match self.send(Method::POST, parsed, post).await.map_err(|why| why.reason)? {
             (StatusCode::OK, body) => Ok(body),
             (status, _) => Err(failed(url, status)),
         }
@@ -77,7 +91,7 @@ impl Fetcher {
         method: Method,
         url: Url,
         shape: impl FnOnce(RequestBuilder) -> RequestBuilder,
-    ) -> Result<(StatusCode, Vec<u8>), String> {
+    ) -> Result<(StatusCode, Vec<u8>), FetchError> {
         let exchange = async {
             let client = self.client(&url).await?;
             let mut response = shape(client.request(method, url.clone()))
@@ -87,20 +101,20 @@ impl Fetcher {
             let mut body = Vec::new();
             while let Some(chunk) = response.chunk().await.map_err(|why| cause(&why))? {
                 if body.len() + chunk.len() > MAX_LEN {
-                    return Err("the answer has more than 1 MiB".to_owned());
+                    return Err("the answer has more than 1 MiB".into());
                 }
                 body.extend(chunk);
             }
             Ok((response.status(), body))
         };
         let outcome = tokio::time::timeout(TIME, exchange).await;
-        outcome
-            .unwrap_or_else(|_| Err("it takes more than five seconds".to_owned()))
-            .map_err(|why| failed(url.as_str(), why))
+        outcome.unwrap_or_else(|_| Err("it takes more than five seconds".into())).map_err(
+            |why: FetchError| FetchError { reason: failed(url.as_str(), why.reason), ..why },
+        )
     }
 
     /// A guarded one connects only to the addresses that were checked, so a second lookup cannot differ.
-    async fn client(self, url: &Url) -> Result<Client, String> {
+    async fn client(self, url: &Url) -> Result<Client, FetchError> {
         let mut builder = Client::builder().redirect(redirect::Policy::none());
         if self.guarded || is_local(url) {
             builder = builder.no_proxy();
@@ -111,11 +125,14 @@ impl Fetcher {
                     .await;
             let addresses: Vec<SocketAddr> = found.map_err(|why| why.to_string())?.collect();
             if !addresses.iter().all(|address| is_public(address.ip())) {
-                return Err("its address is private, which takes `--allow-private`".to_owned());
+                return Err(FetchError {
+                    reason: "its address is private".to_owned(),
+                    is_private: true,
+                });
             }
             builder = builder.resolve_to_addrs(host(url), &addresses);
         }
-        builder.build().map_err(|why| cause(&why))
+        builder.build().map_err(|why| cause(&why).into())
     }
 }
 

@@ -46,7 +46,7 @@ pub(crate) fn create(path: &Path, bytes: &[u8]) -> io::Result<()> {
 /// Reads a file of keys or certificates. What is not text reads as nothing.
 pub(crate) fn read_text(path: &Path) -> crate::Result<Zeroizing<String>> {
     let bytes =
-        read_secret(path, MAX_TEXT_LEN).map_err(|why| crate::Error::file("read", path, &why))?;
+        read_secret(path, MAX_TEXT_LEN).map_err(|why| crate::Error::file("read", path, why))?;
     Ok(Zeroizing::new(crate::decode_text(&bytes).unwrap_or_default().into_owned()))
 }
 

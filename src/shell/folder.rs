@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 
 use super::{StoreFile, files};
 use crate::engine::{Disk, Platform};
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Remedy, Result};
 
 const DATABASE: &str = "ampoule.redb";
 const KEYS: &str = "ampoule.keys";
@@ -31,12 +31,14 @@ pub(crate) struct Folder {
 
 impl Folder {
     pub(crate) fn at(path: &Path) -> Result<Self> {
-        let path = std::path::absolute(path).map_err(|why| Error::file("use", path, &why))?;
-        let wrong = |why| Err(ErrorKind::WrongHome.because(format!("{} {why}", path.display())));
+        let path = std::path::absolute(path).map_err(|why| Error::file("use", path, why))?;
+        let wrong = |why| {
+            ErrorKind::WrongHome.because(format!("{} {why}", path.display())).about(path.display())
+        };
         if path.exists() && !path.is_dir() {
-            wrong("is not a folder; give a folder as the home")
+            Err(wrong("is not a folder; give a folder as the home"))
         } else if path.join(KEYS).exists() && !path.join(DATABASE).exists() {
-            wrong("has lost its database; `recover` into a new home")
+            Err(wrong("has lost its database").with_remedy(Remedy::Recover))
         } else {
             Ok(Self { path })
         }
@@ -47,11 +49,11 @@ impl Folder {
         self.path.join(DATABASE).exists()
     }
 
-    /// The platform of a home that must be there. `advice` says how to make one.
-    pub(crate) fn existing(&self, advice: &str) -> Result<Platform> {
+    /// The platform of a home that must be there.
+    pub(crate) fn existing(&self) -> Result<Platform> {
         if !self.is_home() {
-            let message = format!("{} is not an Ampoule home; {advice}", self.path.display());
-            return Err(ErrorKind::WrongHome.because(message));
+            let message = format!("{} is not an Ampoule home", self.path.display());
+            return Err(ErrorKind::WrongHome.because(message).about(self.path.display()));
         }
         Ok(system_platform(Box::new(self.clone())))
     }
@@ -61,8 +63,8 @@ impl Folder {
         let database = self.path.join(DATABASE);
         self.make()?;
         (private().open(&database).and_then(|_| files::sync_parent(&database)))
-            .map_err(|why| Error::file("make a home in", &self.path, &why))?;
-        self.existing("")
+            .map_err(|why| Error::file("make a home in", &self.path, why))?;
+        self.existing()
     }
 
     /// Makes the folder alone.
@@ -71,7 +73,7 @@ impl Folder {
         #[cfg(unix)]
         std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
         (builder.recursive(true).create(&self.path).and_then(|()| files::sync_parent(&self.path)))
-            .map_err(|why| Error::file("make a home in", &self.path, &why))
+            .map_err(|why| Error::file("make a home in", &self.path, why))
     }
 
     pub(crate) fn store_file(&self) -> PathBuf {
@@ -132,7 +134,7 @@ impl Scratch {
     /// Makes one in `folder`.
     pub(crate) fn platform(folder: &Path) -> Result<Platform> {
         let database = tempfile::tempfile_in(folder)
-            .map_err(|why| Error::file("make a file in", folder, &why))?;
+            .map_err(|why| Error::file("make a file in", folder, why))?;
         Ok(system_platform(Box::new(Self { database, keys: None })))
     }
 }

@@ -9,7 +9,7 @@ use ampoule_alsp::ws::{Acceptor, Credentials, Page};
 use tokio::net::{TcpListener, TcpSocket, lookup_host};
 use tokio::sync::Semaphore;
 
-use super::{Door, Task};
+use super::{EngineHandle, Task};
 use crate::engine::Engine;
 use crate::{ErrorKind, Result, name};
 
@@ -69,11 +69,11 @@ impl Listener {
         })
     }
 
-    /// Gives WebSockets to `door`, if there is one, and answers other requests from `page`.
+    /// Gives WebSockets to `handle`, if there is one, and answers other requests from `page`.
     pub(crate) fn serve<E: Engine, F: Future<Output = Option<Page>> + Send>(
         self,
         Admission { acceptor, total, per_address }: Admission,
-        door: Option<Door<E>>,
+        handle: Option<EngineHandle<E>>,
         page: impl Fn(String) -> F + Clone + Send + 'static,
     ) -> Serving {
         let room = Arc::new(Semaphore::new(total as usize));
@@ -88,16 +88,16 @@ impl Listener {
                     tracing::info!(%from, "too many connections from one address");
                     continue;
                 };
-                let (acceptor, door, page) = (acceptor.clone(), door.clone(), page.clone());
+                let (acceptor, handle, page) = (acceptor.clone(), handle.clone(), page.clone());
                 tokio::spawn(async move {
-                    let taken = match door.as_ref().is_none_or(Door::is_available) {
+                    let taken = match handle.as_ref().is_none_or(EngineHandle::is_available) {
                         true => acceptor.accept(tcp, page).await,
                         false => acceptor.decline(tcp, page).await,
                     };
-                    match (taken, door) {
-                        (Ok(Some(socket)), Some(door)) => {
+                    match (taken, handle) {
+                        (Ok(Some(socket)), Some(handle)) => {
                             let first = socket.accepted();
-                            let (connection, carry) = door.attach(socket, first);
+                            let (connection, carry) = handle.attach(socket, first);
                             tracing::info!(connection = connection.id.0, %from, "accepted");
                             carry.await;
                         }

@@ -9,9 +9,9 @@ mod listener;
 mod store_file;
 mod task;
 
-pub(crate) use connection::{Connection, Ending, dial};
-pub(crate) use driver::{Door, Driver, blocking};
-pub(crate) use fetch::Fetcher;
+pub(crate) use connection::{Connection, Ending, dial, dial_relay, dial_relay_from};
+pub(crate) use driver::{Driver, EngineHandle, blocking};
+pub(crate) use fetch::{FetchError, Fetcher};
 pub(crate) use folder::{Folder, Scratch, system_platform, system_rng};
 pub(crate) use listener::{Admission, Listener, Serving, self_signed};
 pub(crate) use store_file::StoreFile;

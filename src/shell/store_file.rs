@@ -59,7 +59,7 @@ impl StoreFile {
             Err(why) if why.kind() == io::ErrorKind::AlreadyExists => {
                 Ok(Self::read(path)?.unwrap_or(file))
             }
-            made => made.map(|()| file).map_err(|why| Error::file("write", path, &why)),
+            made => made.map(|()| file).map_err(|why| Error::file("write", path, why)),
         }
     }
 
@@ -69,7 +69,7 @@ impl StoreFile {
             draft.write_all(self.text().as_bytes())?;
             files::publish(draft, path, true)
         };
-        write().map_err(|why| Error::file("write", path, &why))
+        write().map_err(|why| Error::file("write", path, why))
     }
 
     fn text(&self) -> Zeroizing<String> {

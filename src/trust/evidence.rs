@@ -9,7 +9,7 @@ use ampoule_journal::Secret;
 
 use super::signing::{read_certificates, sign};
 use crate::engine::Subject;
-use crate::engine::people::private_key;
+use crate::engine::private_key;
 use crate::link::Issuer;
 use crate::shell::{Fetcher, files, system_rng};
 use crate::{Error, ErrorKind, KitFile, Login, Result};
@@ -148,7 +148,7 @@ impl Stamp {
                 })?
             }
             Self::File(path) => files::read_secret(path, MAX_TOKEN_LEN)
-                .map_err(|why| Error::file("read", path, &why))?
+                .map_err(|why| Error::file("read", path, why))?
                 .to_vec(),
         };
         timestamp_token(&der).map(<[u8]>::to_vec).ok_or_else(|| {

@@ -6,11 +6,10 @@ use std::path::{Path, PathBuf};
 use ampoule_ascp::{Attached, Sources, Want, web_url};
 use futures_util::future::join_all;
 
-use super::EndorsementInfo;
 use super::signing::read_certificates;
-use crate::Result;
 use crate::login::Discovered;
 use crate::shell::{Fetcher, blocking};
+use crate::{EndorsementInfo, Remedy, Result, Verdict};
 
 /// The most DIDs and providers that one report asks, which it does side by side.
 const MAX_FETCHED: usize = 16;
@@ -52,20 +51,33 @@ impl Verifier {
                 Want::Keys(issuer) => Discovered::keys(fetcher, issuer).await,
                 Want::Document(did) => match web_url(did) {
                     Some(url) => fetcher.json(&url).await,
-                    None => Err("its DID is malformed".to_owned()),
+                    None => Err("its DID is malformed".into()),
                 },
             };
             (want, json)
         };
         let (mut sources, roots) = (Sources::default(), self.roots.clone());
-        sources.fetched.extend(join_all(wants.into_iter().take(MAX_FETCHED).map(fetch)).await);
+        let mut private = BTreeSet::new();
+        for (want, json) in join_all(wants.into_iter().take(MAX_FETCHED).map(fetch)).await {
+            private.extend(json.as_ref().is_err_and(|why| why.is_private).then(|| want.clone()));
+            sources.fetched.insert(want, json.map_err(|why| why.reason));
+        }
         sources.now = Some(std::time::SystemTime::now().into());
         blocking(move || {
             sources.roots = match roots {
                 Some(path) => read_certificates(&path)?,
                 None => rustls_native_certs::load_native_certs().certs,
             };
-            Ok(all.iter().map(|attached| EndorsementInfo::judge(attached, &sources)).collect())
+            let judge = |attached: &Attached| {
+                let mut info = EndorsementInfo::judge(attached, &sources);
+                let is_private =
+                    attached.endorsement.wants().is_some_and(|it| private.contains(&it));
+                if is_private && matches!(info.verdict, Verdict::Indeterminate(_)) {
+                    info.remedy = Some(Remedy::AllowPrivateAddresses);
+                }
+                info
+            };
+            Ok(all.iter().map(judge).collect())
         })
         .await
     }

@@ -132,3 +132,17 @@ fn wrong_usage_exits_2() {
         );
     }
 }
+
+#[test]
+fn help_lists_every_command_once_under_a_heading() {
+    let site = Site::empty();
+    let (help, completions) =
+        (site.ok("ana", &["--help"]), site.ok("ana", &["completions", "fish"]));
+    let top_level = completions.lines().filter(|line| line.contains("needs_command\" -f -a"));
+    let commands: Vec<_> = top_level.filter_map(|line| line.split('"').nth(3)).collect();
+    assert!(commands.len() > 30 && help.contains("Running a relay:"));
+    for command in commands.into_iter().filter(|command| *command != "help") {
+        let listed = help.lines().filter(|line| line.starts_with(&format!("  {command}  ")));
+        assert_eq!(listed.count(), 1, "{command}");
+    }
+}

@@ -14,8 +14,8 @@ fn story(team: &mut Team) -> Vec<String> {
     for round in 0..2 {
         for phone in [0, 1] {
             let text = format!("{round} from {phone}");
-            let send = team.world.command(phone, |turn| {
-                turn.send(
+            let send = team.world.command(phone, |tx| {
+                tx.send(
                     group,
                     ChannelId::general(group),
                     vec![text.as_str().into()],
@@ -26,9 +26,9 @@ fn story(team: &mut Team) -> Vec<String> {
             sent.extend(tolerate(send).then_some(text));
             team.world.sync(phone);
         }
-        let change = team.world.command(0, |turn| match round {
-            0 => turn.remove(group, &["m2".to_owned()]),
-            _ => turn.rekey(group, false),
+        let change = team.world.command(0, |tx| match round {
+            0 => tx.remove(group, &["m2".to_owned()]),
+            _ => tx.rekey(group, false),
         });
         tolerate(change);
         team.world.sync(0);

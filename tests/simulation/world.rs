@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::{Duration, SystemTime};
 
-use ampoule::engine::{Collector, Device, Engine, Hub, Platform, Report, Turn};
+use ampoule::engine::{
+    Collector, Device, DeviceTransaction, Engine, Platform, RelayEngine, Report,
+};
 use ampoule::{ChannelId, GroupId, Link, Message, Page, Relay, Result};
 use ampoule_alsp::{Closed, Code, ConnectionId, Input, Output};
 use ampoule_journal::{PublicKey, SigningKey};
@@ -50,7 +52,7 @@ pub struct World {
     /// The device that is being given frames from another device, if one is.
     pub peer_input: Option<usize>,
     millis: Arc<AtomicI64>,
-    relay: Hub,
+    relay: RelayEngine,
     collector: Option<Collector>,
 }
 
@@ -71,7 +73,8 @@ impl World {
             (StdRng::seed_from_u64(seed), Arc::new(AtomicI64::new(START_MILLIS)));
         let relay_disk = VirtualDisk::default();
         let mut relay =
-            Hub::open(platform(&millis, &Arc::default(), &mut rng, &relay_disk), true).unwrap();
+            RelayEngine::open(platform(&millis, &Arc::default(), &mut rng, &relay_disk), true)
+                .unwrap();
         relay.announce(vec!["wss://relay.invalid".to_owned()], None).unwrap();
         let (trace, phones, authorities, survives_failures, collector, network) =
             Default::default();
@@ -183,7 +186,7 @@ impl World {
             Some(bundle) => self.import(phone, bundle, 1000).unwrap(),
             None => assert!((0..3).any(|_| self.sync(phone))),
         }
-        self.command(phone, |turn| turn.finish_recovery(false)).unwrap();
+        self.command(phone, |tx| tx.finish_recovery(false)).unwrap();
         self.reboot(phone);
         phone
     }
@@ -194,7 +197,9 @@ impl World {
             if let Host::Phone(phone) = host { &self.phones[phone].disk } else { &self.relay_disk };
         let platform = platform(&self.millis, &Arc::default(), &mut self.rng, &disk.copy());
         match host {
-            Host::Relay => Hub::open(platform, false).unwrap().check(false).unwrap().problems,
+            Host::Relay => {
+                RelayEngine::open(platform, false).unwrap().check(false).unwrap().problems
+            }
             _ => Device::check(platform, false).unwrap().problems,
         }
     }
@@ -213,7 +218,7 @@ impl World {
     pub fn command<T>(
         &mut self,
         phone: usize,
-        work: impl FnOnce(&mut Turn<'_, '_>) -> Result<T>,
+        work: impl FnOnce(&mut DeviceTransaction<'_, '_>) -> Result<T>,
     ) -> Result<T> {
         self.call(phone, |device| device.command(work))
     }
@@ -243,10 +248,10 @@ impl World {
         group: GroupId,
         channel: ChannelId,
     ) -> Result<Vec<Message>> {
-        self.command(phone, |turn| {
+        self.command(phone, |tx| {
             let (mut all, mut page) = (Vec::new(), Page::first(7));
             loop {
-                let messages = turn.history(group, channel, &page.with_unreadable(true))?;
+                let messages = tx.history(group, channel, &page.with_unreadable(true))?;
                 let Some(last) = messages.last() else { return Ok(all) };
                 page = Page::after(last.position.clone(), 7 + all.len());
                 all.extend(messages);
@@ -417,7 +422,7 @@ impl World {
                 self.relay_disk.crash(&mut self.rng);
                 let platform =
                     platform(&self.millis, &Arc::default(), &mut self.rng, &self.relay_disk);
-                self.relay = Hub::open(platform, false).unwrap();
+                self.relay = RelayEngine::open(platform, false).unwrap();
             }
         }
     }

@@ -65,7 +65,7 @@ fn news_is_the_most_that_others_have_done_since() {
         (Reach::Everything, News::Unknown),
     ] {
         commit(&mut writer, &reach.into(), |it| {
-            it.shelves[0].put([(vec![1], vec![2])].into()).unwrap()
+            it.tables[0].put([(vec![1], vec![2])].into()).unwrap()
         });
         assert_eq!(news(&mut watcher), expected);
     }

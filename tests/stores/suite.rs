@@ -114,7 +114,7 @@ fn rows_are_an_ordered_map_across_transactions(open: Open<'_>) {
     let (mut store, mut model, rng) = (open(), BTreeMap::new(), &mut StdRng::seed_from_u64(2));
     for round in 0..30u8 {
         commit(&mut *store, &Reach::Organisation.into(), |it| {
-            let [_, rows, beside, _] = it.shelves;
+            let [_, rows, beside, _] = it.tables;
             beside.put([(vec![round], vec![])].into()).unwrap();
             let mut key = || {
                 (0..rng.random_range(1..5))
@@ -162,7 +162,7 @@ fn what_is_discarded_or_fails_leaves_nothing(open: Open<'_>) {
             // It is more than a store keeps in memory until the commit.
             (0..12)
                 .for_each(|number| _ = it.logs.write(LOG, "node", &vec![number; 1 << 20]).unwrap());
-            it.shelves[0].put([(vec![1], vec![2])].into())?;
+            it.tables[0].put([(vec![1], vec![2])].into())?;
             if fails {
                 "".parse::<ampoule::Link>().map(|_| Ending::Discard)
             } else {
@@ -174,7 +174,7 @@ fn what_is_discarded_or_fails_leaves_nothing(open: Open<'_>) {
             commit(store, &of(LOG), |it| {
                 assert_eq!((it.vacant, it.news, it.logs.clock()), (true, News::Unknown, 0));
                 assert_eq!(
-                    (it.logs.list().unwrap(), it.shelves[0].get(&[1]).unwrap()),
+                    (it.logs.list().unwrap(), it.tables[0].get(&[1]).unwrap()),
                     (vec![], None)
                 );
                 assert_eq!(it.logs.head(LOG).unwrap(), Mark::default());

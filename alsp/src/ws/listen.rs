@@ -14,7 +14,7 @@ use tokio_tungstenite::tungstenite::http::header::SEC_WEBSOCKET_PROTOCOL;
 use tokio_tungstenite::tungstenite::http::{HeaderValue, StatusCode};
 use tokio_tungstenite::tungstenite::protocol::Role;
 
-use super::ration::{Ration, Rationed};
+use super::read_limit::{Limited, ReadLimit};
 use super::socket::{Stream, limits};
 use super::{Credentials, Error, Socket, tls};
 
@@ -123,15 +123,20 @@ impl Acceptor {
         write_response(&mut head, &response).map_err(|_| Error::Upgrade)?;
         stream.write_all(&head).await?;
         stream.flush().await?;
-        let ration = Ration::new();
-        let stream: Box<dyn Stream> = Box::new(Rationed(stream, ration.clone()));
+        let read_limit = ReadLimit::new();
+        let stream: Box<dyn Stream> = Box::new(Limited(stream, read_limit.clone()));
         let stream = WebSocketStream::from_partially_read(
             stream,
             bytes.split_off(len),
             Role::Server,
             Some(limits()),
         );
-        Ok(Some(Socket { stream: stream.await, binding, verified: false, ration: Some(ration) }))
+        Ok(Some(Socket {
+            stream: stream.await,
+            binding,
+            verified: false,
+            read_limit: Some(read_limit),
+        }))
     }
 }
 

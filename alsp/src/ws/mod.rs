@@ -1,13 +1,28 @@
 //! ALSP's binding to WebSockets over TLS 1.3, on tokio.
+//!
+//! On WebAssembly only [`Address`], [`Pin`] and [`Credentials`] are here. The page brings its own WebSocket.
 
+mod address;
+mod credentials;
+
+pub use address::Address;
+pub use credentials::{Credentials, Pin};
+
+#[cfg(not(target_family = "wasm"))]
 mod listen;
-mod ration;
+#[cfg(not(target_family = "wasm"))]
+mod read_limit;
+#[cfg(not(target_family = "wasm"))]
 mod socket;
+#[cfg(not(target_family = "wasm"))]
 mod tls;
 
-pub use listen::{Acceptor, Page};
-pub use socket::{Address, Socket};
-pub use tls::{Credentials, Pin, Trust};
+#[cfg(not(target_family = "wasm"))]
+pub use {
+    listen::{Acceptor, Page},
+    socket::Socket,
+    tls::Trust,
+};
 
 /// Why there is no connection.
 #[derive(Debug, thiserror::Error)]

@@ -1,7 +1,5 @@
 //! One WebSocket: dialling it, and carrying an endpoint's frames over it.
 
-use std::fmt;
-use std::str::FromStr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -13,14 +11,13 @@ use tokio::sync::Notify;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
-use tokio_tungstenite::tungstenite::http::Uri;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::tungstenite::{self, Message};
 use tokio_tungstenite::{WebSocketStream, client_async_with_config};
 
-use super::ration::{self, HANDSHAKE_FRAMES, Ration};
+use super::read_limit::{self, HANDSHAKE_FRAMES, ReadLimit};
 use super::tls::{self, Verifier};
-use super::{Error, Trust};
+use super::{Address, Error, Trust};
 use crate::{Input, MAX_FRAME_LEN, Output};
 
 /// How long TCP, TLS and the upgrade may take together.
@@ -46,10 +43,6 @@ pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
-/// `wss://HOST[:PORT][/PATH]`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Address(Uri);
-
 /// An open WebSocket.
 pub struct Socket {
     pub(super) stream: WebSocketStream<Box<dyn Stream>>,
@@ -57,7 +50,7 @@ pub struct Socket {
     /// Whether a pin or the system's roots vouch for the peer's certificate.
     pub(super) verified: bool,
     /// A listener's limit on its peer, until [`Output::Trusted`].
-    pub(super) ration: Option<Arc<Ration>>,
+    pub(super) read_limit: Option<Arc<ReadLimit>>,
 }
 
 impl Socket {
@@ -82,7 +75,7 @@ impl Socket {
                 tungstenite::Error::Http(answer) if answer.status() == 503 => Error::Unavailable,
                 _ => Error::Upgrade,
             })?;
-            Ok(Self { stream, binding, verified: !refused, ration: None })
+            Ok(Self { stream, binding, verified: !refused, read_limit: None })
         };
         timeout(DIAL_TIME, connect).await.map_err(|_| Error::Timeout)?
     }
@@ -106,7 +99,7 @@ impl Socket {
     ) {
         let (mut sink, mut source) = self.stream.split();
         let silence = Notify::new();
-        let lift = || self.ration.iter().for_each(|ration| ration.lift());
+        let lift = || self.read_limit.iter().for_each(|read_limit| read_limit.lift());
         let read = async {
             let mut frames = 0;
             loop {
@@ -132,14 +125,16 @@ impl Socket {
                 deliver(input).await;
                 frames += 1;
                 // What follows the handshake may be large, and is read once the endpoint has judged it.
-                if let Some(ration) = self.ration.as_ref().filter(|_| frames == HANDSHAKE_FRAMES) {
-                    ration.until_lifted().await;
+                if let Some(read_limit) =
+                    self.read_limit.as_ref().filter(|_| frames == HANDSHAKE_FRAMES)
+                {
+                    read_limit.until_lifted().await;
                 }
             }
         };
         let mut patience = LINGER_TIME;
         let write = async {
-            let (mut unreported, mut is_trusted) = (0, self.ration.is_none());
+            let (mut unreported, mut is_trusted) = (0, self.read_limit.is_none());
             loop {
                 let next = tokio::select! {
                     biased;
@@ -209,7 +204,7 @@ impl Socket {
 
 fn is_oversized(error: &tungstenite::Error) -> bool {
     match error {
-        tungstenite::Error::Io(error) => error.kind() == ration::EXCEEDED,
+        tungstenite::Error::Io(error) => error.kind() == read_limit::EXCEEDED,
         error => matches!(error, tungstenite::Error::Capacity(_)),
     }
 }
@@ -221,26 +216,4 @@ pub(super) fn limits() -> WebSocketConfig {
         .max_write_buffer_size(2 * MAX_FRAME_LEN)
         .max_message_size(Some(MAX_FRAME_LEN))
         .max_frame_size(Some(MAX_FRAME_LEN))
-}
-
-impl FromStr for Address {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self, Error> {
-        let uri: Uri = text.trim().parse().map_err(|_| Error::Address)?;
-        let plain = |it: &tungstenite::http::uri::Authority| {
-            !it.host().is_empty()
-                && (it.port_u16().is_some() || it.as_str() == it.host())
-                && !it.as_str().contains('@')
-        };
-        let sound = uri.scheme_str() == Some("wss") && uri.authority().is_some_and(plain);
-        if sound { Ok(Self(uri)) } else { Err(Error::Address) }
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let text = self.0.to_string();
-        f.pad(if self.0.path() == "/" { text.trim_end_matches('/') } else { &text })
-    }
 }

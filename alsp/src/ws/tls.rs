@@ -14,11 +14,9 @@ use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig,
     SignatureScheme,
 };
-use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use zeroize::Zeroizing;
 
-use super::Error;
+use super::{Credentials, Error, Pin};
 
 static PROVIDER: LazyLock<Arc<CryptoProvider>> =
     LazyLock::new(|| Arc::new(aws_lc_rs::default_provider()));
@@ -30,10 +28,6 @@ static SYSTEM: LazyLock<Option<Arc<WebPkiServerVerifier>>> = LazyLock::new(|| {
     WebPkiServerVerifier::builder_with_provider(Arc::new(roots), PROVIDER.clone()).build().ok()
 });
 
-/// The SHA-256 of a certificate's public key. It outlives a renewal that keeps the key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Pin(#[serde(with = "serde_bytes")] pub [u8; 32]);
-
 /// Which certificates a dialler accepts.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
@@ -43,13 +37,6 @@ pub enum Trust {
     /// Any. The session then ties the connection to the peer's key; see
     /// [`Input::Dialled`](crate::Input::Dialled).
     Bound,
-}
-
-/// A certificate chain and its private key. The serialised form is as secret as the key.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Credentials {
-    chain: Vec<serde_bytes::ByteBuf>,
-    key: Zeroizing<Vec<u8>>,
 }
 
 #[derive(Debug)]

@@ -45,13 +45,13 @@ impl Participant {
     pub(super) fn acknowledge<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
-        is_heard: bool,
+        has_peer: bool,
     ) -> Result<bool, Error> {
         let (now, mut deferred) = (env.seconds(), false);
         let is_resting = self.local.last_ack.is_some_and(|last| now.abs_diff(last) < DAY)
             && self.reducer.roster().live_seats().nth(LARGE_GROUP).is_some();
         for seat in self.live_seats().map(|seat| seat.id).collect::<Vec<_>>() {
-            if !is_heard && !self.is_revoked(self.lowest_opened(env.keys, seat)) {
+            if !has_peer && !self.is_revoked(self.lowest_opened(env.keys, seat)) {
                 deferred = true;
                 continue;
             }

@@ -111,7 +111,7 @@ impl std::fmt::Debug for Participant {
 
 impl Participant {
     /// The sorts of [`NoteKey`] that do not follow from the log: what this device knows, and its outbox.
-    pub const LOCAL_NOTES: &[u8] = &[LOCAL.0, outbox::PARCEL];
+    pub const LOCAL_NOTES: &[u8] = &[LOCAL.0, outbox::BATCH];
 
     /// Picks up from the last [`save`](Self::save), or starts on a group that is new here.
     pub fn load<S: Store>(env: &mut Env<'_, S>, group: GroupId) -> Result<Self, Error> {

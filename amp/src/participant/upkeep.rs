@@ -13,7 +13,7 @@ impl Participant {
     /// It returns at once if no control fact has come since the last call.
     pub fn upkeep<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<(), Error> {
         self.retire_idle_root(env)?;
-        self.attend(env, true)
+        self.write_owed_facts(env, true)
     }
 
     /// Moves from a cloned seat, answers leaves, reissues voided removals, and votes on and commits bumps.
@@ -22,14 +22,18 @@ impl Participant {
     /// agreement key is erased at the horizon, even if the others still wrap their roots to it. So
     /// this replaces only a key that an admin has declared compromised.
     pub fn mend<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<(), Error> {
-        self.attend(env, false)
+        self.write_owed_facts(env, false)
     }
 
-    fn attend<S: Store>(&mut self, env: &mut Env<'_, S>, is_heard: bool) -> Result<(), Error> {
+    fn write_owed_facts<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        has_peer: bool,
+    ) -> Result<(), Error> {
         self.local.flow.settle(env.seconds());
         self.move_from_shared_seats(env)?;
         self.leave_shared_seats(env)?;
-        self.tend_shelves(env, is_heard)?;
+        self.resolve_resends(env, has_peer)?;
         if self.needs_upkeep {
             self.answer_leaves(env)?;
             while let Some(removal) = self.local.reissue.pop() {
@@ -37,13 +41,13 @@ impl Participant {
             }
         }
         if self.needs_upkeep || self.has_deferred_ack {
-            self.has_deferred_ack = self.acknowledge(env, is_heard)?;
+            self.has_deferred_ack = self.acknowledge(env, has_peer)?;
         }
         if self.needs_upkeep {
             for channel in self.reducer.channels().map(|(id, _)| id).collect::<Vec<_>>() {
                 self.witness(env, channel, false)?;
             }
-            self.needs_upkeep = !is_heard;
+            self.needs_upkeep = !has_peer;
         }
         Ok(())
     }

@@ -1,7 +1,6 @@
 //! Other people's keys, which may be RSA, and the sets in which providers publish them.
 
 use ampoule_jose::{Error, Jws, Object, PublicKey};
-use aws_lc_rs::signature::{self, RsaPublicKeyComponents};
 
 /// The most keys of a set that are looked at.
 const MAX_KEYS: usize = 64;
@@ -9,7 +8,7 @@ const MAX_KEYS: usize = 64;
 #[derive(Clone, Debug)]
 pub(super) enum ForeignKey {
     Curve(PublicKey),
-    Rsa(RsaPublicKeyComponents<Vec<u8>>),
+    Rsa { modulus: Vec<u8>, exponent: Vec<u8> },
 }
 
 /// A JWK Set.
@@ -25,27 +24,17 @@ impl ForeignKey {
     }
 
     pub(super) fn rsa(modulus: &[u8], exponent: &[u8]) -> Self {
-        let [n, e] = [modulus, exponent]
+        let [modulus, exponent] = [modulus, exponent]
             .map(|it| it.iter().copied().skip_while(|byte| *byte == 0).collect());
-        Self::Rsa(RsaPublicKeyComponents { n, e })
+        Self::Rsa { modulus, exponent }
     }
 
     /// The payload, if this key signed it. RSA takes 2,048 to 8,192 bits.
     pub(super) fn verify<'j>(&self, jws: &'j Jws<'_>) -> Result<&'j [u8], Error> {
-        let key = match self {
-            Self::Curve(key) => return jws.verify(key),
-            Self::Rsa(key) => key,
-        };
-        let algorithm = match jws.header().text("alg") {
-            Some("RS256") => &signature::RSA_PKCS1_2048_8192_SHA256,
-            Some("RS384") => &signature::RSA_PKCS1_2048_8192_SHA384,
-            Some("RS512") => &signature::RSA_PKCS1_2048_8192_SHA512,
-            Some("PS256") => &signature::RSA_PSS_2048_8192_SHA256,
-            Some("PS384") => &signature::RSA_PSS_2048_8192_SHA384,
-            Some("PS512") => &signature::RSA_PSS_2048_8192_SHA512,
-            _ => return Err(Error::WrongAlgorithm),
-        };
-        jws.verify_with(|signed, signature| key.verify(algorithm, signed, signature).is_ok())
+        match self {
+            Self::Curve(key) => jws.verify(key),
+            Self::Rsa { modulus, exponent } => verify_rsa(modulus, exponent, jws),
+        }
     }
 }
 
@@ -81,4 +70,26 @@ impl KeySet {
         }
         outcome
     }
+}
+
+#[cfg(not(target_family = "wasm"))]
+fn verify_rsa<'j>(n: &[u8], e: &[u8], jws: &'j Jws<'_>) -> Result<&'j [u8], Error> {
+    use aws_lc_rs::signature::{self, RsaPublicKeyComponents};
+    let key = RsaPublicKeyComponents { n, e };
+    let algorithm = match jws.header().text("alg") {
+        Some("RS256") => &signature::RSA_PKCS1_2048_8192_SHA256,
+        Some("RS384") => &signature::RSA_PKCS1_2048_8192_SHA384,
+        Some("RS512") => &signature::RSA_PKCS1_2048_8192_SHA512,
+        Some("PS256") => &signature::RSA_PSS_2048_8192_SHA256,
+        Some("PS384") => &signature::RSA_PSS_2048_8192_SHA384,
+        Some("PS512") => &signature::RSA_PSS_2048_8192_SHA512,
+        _ => return Err(Error::WrongAlgorithm),
+    };
+    jws.verify_with(|signed, signature| key.verify(algorithm, signed, signature).is_ok())
+}
+
+/// RSA needs AWS-LC. Only a relay checks a provider's tokens, and none runs in a browser.
+#[cfg(target_family = "wasm")]
+fn verify_rsa<'j>(_: &[u8], _: &[u8], _: &'j Jws<'_>) -> Result<&'j [u8], Error> {
+    Err(Error::WrongAlgorithm)
 }

@@ -1,31 +1,24 @@
-//! Endorsements: outside evidence about a key, and the verdict on each. They grant nothing.
-//!
-//! Nothing is fetched here. An endorsement says what it [wants](Endorsement::wants), and the caller
-//! brings that in [`Sources`].
+//! Endorsements: outside evidence about a key. They grant nothing.
 
-mod asn1;
-mod did;
 mod foreign;
-mod judge;
-mod timestamp;
-mod x509;
-
-use std::collections::BTreeMap;
+#[cfg(not(target_family = "wasm"))]
+mod verdict;
 
 use ampoule_jose::{Jws, Object, PublicKey};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use rustls_pki_types::CertificateDer;
 use uuid::Uuid;
 
-pub use did::web_url;
 pub use foreign::KeySet;
-pub use timestamp::{timestamp_request, timestamp_token};
+#[cfg(not(target_family = "wasm"))]
+pub use verdict::{Sources, Verdict, timestamp_request, timestamp_token, web_url};
 
 use crate::envelope::kid_certificate;
 use crate::{Certificate, Claim, Time};
 
 const SCHEMA: &str = "ascp.endorsement.v1";
+
+const DID_WEB: &str = "did:web:";
 
 mod mechanism {
     pub(super) const X509: &str = "jws-x5c";
@@ -64,6 +57,7 @@ pub enum Evidence {
 /// An endorsement, with the key and the name that it is attached to.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
+#[cfg_attr(target_family = "wasm", expect(dead_code, reason = "only a verdict reads its fields"))]
 pub struct Attached {
     /// The endorsement.
     pub endorsement: Endorsement,
@@ -75,6 +69,7 @@ pub struct Attached {
 }
 
 #[derive(Clone, Debug)]
+#[cfg_attr(target_family = "wasm", expect(dead_code, reason = "only a verdict reads its fields"))]
 pub(crate) enum Endorser {
     Root(PublicKey),
     Member(Box<Certificate>),
@@ -87,44 +82,6 @@ pub enum Want {
     Document(String),
     /// The key set of this OpenID provider.
     Keys(String),
-}
-
-/// What a verifier trusts, and what it has fetched.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct Sources {
-    /// The verifier's time. Without it, a date in the future passes.
-    pub now: Option<Time>,
-    /// The roots of X.509 paths, those of time-stamp authorities included.
-    pub roots: Vec<CertificateDer<'static>>,
-    /// Each want's JSON, or why there is none.
-    pub fetched: BTreeMap<Want, Result<Object, String>>,
-}
-
-/// The outcome for one endorsement.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Verdict {
-    /// The evidence holds.
-    Valid {
-        /// Who vouches, as the evidence shows it and not as the endorsement hints.
-        issuer: String,
-        /// The time as of which it was judged.
-        time: Time,
-        /// Whether a time-stamp proves that time. Otherwise it is a claim.
-        stamped: bool,
-    },
-    /// It does not, for this reason.
-    Invalid(String),
-    /// This verifier cannot tell, for this reason.
-    Indeterminate(String),
-}
-
-/// The reason for any verdict but the first.
-#[derive(Clone, Debug)]
-enum Doubt {
-    Invalid(String),
-    Indeterminate(String),
 }
 
 impl Endorsement {
@@ -189,7 +146,7 @@ impl Endorsement {
     pub fn wants(&self) -> Option<Want> {
         match self.mechanism() {
             mechanism::DID => {
-                let did = self.evidence("did").filter(|did| did.starts_with(did::WEB))?;
+                let did = self.evidence("did").filter(|did| did.starts_with(DID_WEB))?;
                 Some(Want::Document(did.split('#').next()?.to_owned()))
             }
             mechanism::CLAIM => Claim::issuer_of(self.evidence("icb")?)
@@ -213,23 +170,4 @@ impl Endorsement {
 /// A key's `fingerprint`: its thumbprint in hex.
 pub fn fingerprint(key: &PublicKey) -> String {
     format!("sha256:{}", hex::encode(key.thumbprint().0))
-}
-
-fn invalid(why: impl ToString) -> Doubt {
-    Doubt::Invalid(why.to_string())
-}
-
-fn indeterminate(why: impl ToString) -> Doubt {
-    Doubt::Indeterminate(why.to_string())
-}
-
-impl From<ampoule_jose::Error> for Doubt {
-    fn from(error: ampoule_jose::Error) -> Self {
-        let why = format!("its JWS is refused: {error}");
-        if matches!(error, ampoule_jose::Error::Unsupported(_)) {
-            Self::Indeterminate(why)
-        } else {
-            Self::Invalid(why)
-        }
-    }
 }

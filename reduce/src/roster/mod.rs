@@ -96,11 +96,11 @@ pub(crate) struct Act {
     pub(crate) author: SeatId,
     /// The membership fact before it in its author's chain.
     pub(crate) before: Option<FactId>,
-    pub(crate) deed: Deed,
+    pub(crate) action: Action,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Deed {
+pub(crate) enum Action {
     Seats,
     /// Its cuts are ordered by seat.
     Removal {
@@ -123,7 +123,7 @@ pub(crate) struct Cut {
 /// What a valid membership fact adds to the roster.
 #[derive(Debug)]
 pub(crate) struct Entry {
-    pub(crate) deed: Deed,
+    pub(crate) action: Action,
     pub(crate) grant: Option<Grant>,
     pub(crate) seats: Vec<Seat>,
 }
@@ -216,7 +216,7 @@ impl Roster {
     /// The author and target of a valid removal.
     pub fn removal(&self, id: FactId) -> Option<(&Seat, &Target)> {
         let act = self.acts.get(&id)?;
-        let Deed::Removal { target, .. } = &act.deed else { return None };
+        let Action::Removal { target, .. } = &act.action else { return None };
         Some((self.seats.get(&act.author)?, target))
     }
 
@@ -268,7 +268,7 @@ impl Roster {
 
     /// What `removal` keeps of `seat`. None means nothing.
     pub(crate) fn cut(&self, removal: FactId, seat: SeatId) -> Option<&Cut> {
-        let Deed::Removal { cuts, .. } = &self.acts.get(&removal)?.deed else { return None };
+        let Action::Removal { cuts, .. } = &self.acts.get(&removal)?.action else { return None };
         cuts.get(cuts.binary_search_by(|cut| cut.tips.seat.cmp(&seat)).ok()?)
     }
 

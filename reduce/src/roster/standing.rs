@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use ampoule_journal::{FactId, PublicKey, SeatId, Target, Tip};
 
-use super::{Deed, Roster, Seat};
-use crate::keepers::Keepers;
+use super::{Action, Roster, Seat};
+use crate::intersection::CutIntersection;
 
 /// The most live seats under one grant, so that no member can make roots too large to write.
 /// Further seats, the last in the order of power, are not recipients.
@@ -93,8 +93,8 @@ impl Roster {
             let acts = written.remove(&seat.id).unwrap_or_default();
             for id in self.surviving(seat.id, &standing, acts) {
                 self.take_effect(view, id, seat.member);
-                if let Some(Deed::Leave { whole_grant, tip }) =
-                    self.acts.get(&id).map(|act| &act.deed)
+                if let Some(Action::Leave { whole_grant, tip }) =
+                    self.acts.get(&id).map(|act| &act.action)
                 {
                     let last = view.left.entry(seat.id).or_default();
                     *last = (*last).max(*tip);
@@ -199,7 +199,7 @@ impl Roster {
             Standing::Cut(removals) => removals,
         };
         let tips = |id: &FactId| self.cut(*id, seat).into_iter().flat_map(|cut| &cut.acts).copied();
-        let mut keepers = Keepers::new(removals.iter().map(tips));
+        let mut intersection = CutIntersection::new(removals.iter().map(tips));
 
         // An act is visited once all those that follow it have been.
         let before = |id: &FactId| self.acts.get(id).and_then(|act| act.before);
@@ -210,7 +210,7 @@ impl Roster {
         let mut kept = BTreeSet::new();
         while let Some(id) = ready.pop() {
             let before = before(&id);
-            kept.extend(keepers.visit(&id, before).then_some(id));
+            kept.extend(intersection.visit(&id, before).then_some(id));
             if let Some(left) = before.and_then(|before| followers.get_mut(&before)) {
                 *left -= 1;
                 ready.extend(before.filter(|_| *left == 0));

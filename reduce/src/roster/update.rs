@@ -6,7 +6,7 @@
 use ampoule_journal::{FactId, PublicKey, SeatId, Target};
 
 use super::standing::SEAT_COST;
-use super::{Act, Deed, Entry, Roster, Seat, Standing};
+use super::{Act, Action, Entry, Roster, Seat, Standing};
 
 /// What an update has changed.
 #[derive(Default)]
@@ -21,7 +21,7 @@ pub(crate) struct Update {
 
 impl Roster {
     pub(crate) fn add(&mut self, id: FactId, author: SeatId, before: Option<FactId>, entry: Entry) {
-        let act = Act { author, before, deed: entry.deed };
+        let act = Act { author, before, action: entry.action };
         self.grants.extend(entry.grant.map(|grant| (id, grant)));
         for seat in entry.seats {
             let (id, member) = (seat.id, seat.member);
@@ -85,9 +85,9 @@ impl Roster {
             .acts
             .get(&id)
             .filter(|act| self.seats.contains_key(&act.author) && self.is_uncut(act.author))?;
-        let member = match &act.deed {
-            Deed::Seats => self.grants.get(&id)?.member,
-            Deed::Removal { target: Target::Member(member), .. } => *member,
+        let member = match &act.action {
+            Action::Seats => self.grants.get(&id)?.member,
+            Action::Removal { target: Target::Member(member), .. } => *member,
             _ => return None,
         };
         Some(member).filter(|member| self.members.get(member).is_none_or(|it| !it.has_acted))
@@ -98,7 +98,7 @@ impl Roster {
         if let Some(author) = self.seats.get(&act.author) {
             self.members.entry(author.member).or_default().has_acted = true;
         }
-        if let Deed::Removal { target: Target::Member(member), .. } = act.deed {
+        if let Action::Removal { target: Target::Member(member), .. } = act.action {
             self.members.entry(member).or_default().removals.push(id);
         }
     }

@@ -9,7 +9,7 @@ use ampoule_journal::{
 
 use super::{Halt, Known, distinct, require};
 use crate::record::{Detail, PolicyRank};
-use crate::roster::{Cut, Deed, Entry, Grant, Seat};
+use crate::roster::{Action, Cut, Entry, Grant, Seat};
 
 /// The most devices in one grant. Each costs up to nine signature checks.
 pub const MAX_DEVICES: usize = 16;
@@ -56,7 +56,7 @@ pub(super) fn link(author: &Seat, id: FactId, link: &DeviceLink) -> Result<Entry
     let same_era = author.is_authority() || link.era == author.era;
     require(same_era && seat.path.starts_with(&author.path), Reason::NotPermitted)?;
     let seat = Seat { era: link.era, links: author.links + 1, ..seat };
-    Ok(Entry { deed: Deed::Seats, grant: None, seats: vec![seat] })
+    Ok(Entry { action: Action::Seats, grant: None, seats: vec![seat] })
 }
 
 pub(crate) fn removal(
@@ -82,13 +82,13 @@ pub(crate) fn removal(
         }
         cuts.push(Cut { tips, acts });
     }
-    let deed = Deed::Removal { target: removal.target, cuts };
-    Ok(Entry { deed, grant: None, seats: Vec::new() })
+    let action = Action::Removal { target: removal.target, cuts };
+    Ok(Entry { action, grant: None, seats: Vec::new() })
 }
 
 pub(super) fn leave(leave: &Leave) -> Entry {
-    let deed = Deed::Leave { whole_grant: leave.whole_grant, tip: leave.tip };
-    Entry { deed, grant: None, seats: Vec::new() }
+    let action = Action::Leave { whole_grant: leave.whole_grant, tip: leave.tip };
+    Entry { action, grant: None, seats: Vec::new() }
 }
 
 pub(super) fn policy(
@@ -136,7 +136,7 @@ fn seated(grant: Grant, devices: &[DeviceCard]) -> Result<Entry, Halt> {
     let seats = devices.iter().map(|card| device_seat(&authority, grant.id, card));
     let mut seats = distinct(seats.collect::<Result<_, _>>()?, |seat| seat.id)?;
     seats.push(authority);
-    Ok(Entry { deed: Deed::Seats, grant: Some(grant), seats })
+    Ok(Entry { action: Action::Seats, grant: Some(grant), seats })
 }
 
 /// A seat for `card` under the same grant as `beside`.

@@ -17,13 +17,13 @@ pub(crate) use ratchet::message;
 pub use ratchet::quorum;
 pub use roots::{MAX_RECIPIENTS, MAX_WITNESSES};
 
-use crate::record::{Anchor, Bump, Detail, Record, RootInfo};
+use crate::record::{Anchor, Bump, Detail, FactRecord, RootInfo};
 use crate::roster::{Entry, Roster, Seat};
 
 /// The facts judged so far.
 pub(crate) struct Known<'a> {
     pub(crate) roster: &'a Roster,
-    pub(crate) records: &'a mut dyn FnMut(FactId) -> Result<Option<Arc<Record>>, StoreError>,
+    pub(crate) records: &'a mut dyn FnMut(FactId) -> Result<Option<Arc<FactRecord>>, StoreError>,
 }
 
 /// Why a fact is not valid, or not yet.
@@ -36,7 +36,7 @@ pub(crate) enum Halt {
 
 /// A control fact whose prerequisites are all there.
 pub(crate) struct Judged {
-    pub(crate) record: Record,
+    pub(crate) record: FactRecord,
     /// The membership fact before it in its chain.
     pub(crate) before: Option<FactId>,
     pub(crate) outcome: Result<Option<Entry>, Reason>,
@@ -57,7 +57,7 @@ pub(crate) fn control(known: &mut Known<'_>, candidate: &Candidate<'_>) -> Resul
         Err(other) => return Err(other),
     };
     let last_act = if matches!(outcome, Ok(Some(_))) { Some(*id) } else { before };
-    let record = Record { seat: fact.seat, seq: fact.seq, prev: fact.prev, last_act, detail };
+    let record = FactRecord { seat: fact.seat, seq: fact.seq, prev: fact.prev, last_act, detail };
     Ok(Judged { record, before, outcome })
 }
 
@@ -93,7 +93,7 @@ fn body(known: &mut Known<'_>, candidate: &Candidate<'_>) -> Result<(Detail, Opt
 }
 
 impl Known<'_> {
-    fn record(&mut self, id: FactId) -> Result<Arc<Record>, Halt> {
+    fn record(&mut self, id: FactId) -> Result<Arc<FactRecord>, Halt> {
         (self.records)(id).map_err(Halt::Store)?.ok_or(Halt::Wait(id))
     }
 

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Parser, Subcommand};
 use encoding_rs::Encoding;
 
 use crate::ascp::AscpCommand;
@@ -12,9 +12,12 @@ use crate::bench::BenchArgs;
 use crate::escrow::EscrowCommand;
 use crate::examples;
 use crate::groups::{ChannelCommand, GroupCommand};
+use crate::options::Options;
 use crate::reading::ReadArgs;
+use crate::recovery::{KitCommand, SourceArgs};
 use crate::relay::{MirrorCommand, RelayArgs, StoreCommand};
 use crate::sending::SendArgs;
+use crate::setup::{DeviceCommand, JoinArgs};
 use crate::values;
 
 /// End-to-end encrypted group messaging on a replicated journal
@@ -25,23 +28,6 @@ pub struct Cli {
     pub options: Options,
     #[command(subcommand)]
     pub command: Command,
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "Global options")]
-pub struct Options {
-    /// The folder of this device or relay [default: $AMPOULE_HOME, else the platform's data folder]
-    #[arg(long, global = true, value_name = "DIR")]
-    pub home: Option<PathBuf>,
-    /// Print results as JSON, one value to a line
-    #[arg(long, global = true)]
-    pub json: bool,
-    /// Do not sync before and after the command
-    #[arg(long, global = true)]
-    pub offline: bool,
-    /// Read the kit's passphrase from this file [default: $AMPOULE_PASSPHRASE, else a prompt]
-    #[arg(long, global = true, value_name = "FILE")]
-    pub passphrase_file: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]
@@ -224,72 +210,5 @@ pub enum Command {
     Completions {
         /// Which shell
         shell: clap_complete::Shell,
-    },
-}
-
-#[derive(Args)]
-pub struct JoinArgs {
-    /// The link, or `-` to read it from standard input
-    pub link: String,
-    /// Where to write the new identity's recovery kit
-    #[arg(long, value_name = "FILE")]
-    pub kit: Option<PathBuf>,
-    /// With a link from `invite --oidc`: the e-mail address that you log in with
-    #[arg(long, value_name = "ADDRESS", requires = "kit")]
-    pub identity: Option<String>,
-    /// Log in with a code, in a browser on any machine
-    #[arg(long, requires = "identity")]
-    pub device_code: bool,
-}
-
-#[derive(Args)]
-pub struct SourceArgs {
-    /// The recovery kit
-    #[arg(long, value_name = "FILE")]
-    pub kit: PathBuf,
-    /// Take the journal from a bundle that `export` wrote
-    #[arg(long, value_name = "BUNDLE")]
-    pub from: Option<PathBuf>,
-    /// The relay's address, if it has moved since the kit was written
-    #[arg(long, value_name = "URL")]
-    pub relay: Option<String>,
-}
-
-#[derive(Subcommand)]
-pub enum KitCommand {
-    /// Write the same kit under a new passphrase
-    Passphrase {
-        /// The recovery kit
-        #[arg(long, value_name = "FILE")]
-        kit: PathBuf,
-        /// Where to write the new one; no file is overwritten
-        #[arg(long, value_name = "FILE")]
-        to: PathBuf,
-        /// Read the new passphrase from this file [default: $AMPOULE_NEW_PASSPHRASE, else a prompt]
-        #[arg(long, value_name = "FILE")]
-        new_passphrase_file: Option<PathBuf>,
-    },
-}
-
-#[derive(Subcommand)]
-pub enum DeviceCommand {
-    /// Print a one-time link for `join` on a further device; it lasts 24 hours
-    Link,
-    /// List your devices
-    List,
-    /// Remove a device, and those it linked
-    #[command(after_help = examples::DEVICE_REMOVE)]
-    Remove {
-        /// Its id, from `device list`
-        device: String,
-        /// Your recovery kit, needed for a device that this one did not link
-        #[arg(long, value_name = "FILE")]
-        kit: Option<PathBuf>,
-        /// A device that it linked and that is to stay
-        #[arg(long, value_name = "DEVICE")]
-        keep: Vec<String>,
-        /// Also void what it wrote after this fact from `journal`, and add back those it removed
-        #[arg(long, value_name = "FACT")]
-        as_of: Option<String>,
     },
 }

@@ -8,7 +8,7 @@ use ampoule::{KitFile, Login, LoginPrompt, MAX_FILE_LEN, MAX_TEXT_LEN};
 use encoding_rs::Encoding;
 use zeroize::Zeroizing;
 
-use crate::args::Options;
+use crate::options::Options;
 use crate::output::{Failure, Outcome};
 
 /// The largest file of lines. It is held in memory, so that nothing is sent unless all can be.

@@ -1,5 +1,6 @@
 //! The `ampoule` command: a thin layer on the library.
 
+mod advice;
 mod args;
 mod ascp;
 mod at;
@@ -11,7 +12,9 @@ mod demo;
 mod escrow;
 mod examples;
 mod groups;
+mod help;
 mod input;
+mod options;
 mod output;
 mod reading;
 mod recovery;
@@ -27,14 +30,15 @@ mod values;
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser};
+use clap::{CommandFactory, FromArgMatches};
 
 use args::{Cli, Command};
 use output::{Failure, Outcome, Output};
 use session::Context;
 
 fn main() -> ExitCode {
-    let Cli { options, command } = Cli::parse();
+    let matches = help::grouped(Cli::command()).get_matches();
+    let Cli { options, command } = Cli::from_arg_matches(&matches).unwrap_or_else(|why| why.exit());
     // Log lines would tear the messenger's screen, which shows all that they would say.
     if !matches!(command, Command::Chat { .. }) {
         output::log_to_stderr();

@@ -74,7 +74,7 @@ impl Failure {
 
 impl From<ampoule::Error> for Failure {
     fn from(error: ampoule::Error) -> Self {
-        Self::Said(error.to_string())
+        Self::Said(crate::advice::explain(&error))
     }
 }
 

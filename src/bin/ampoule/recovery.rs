@@ -3,13 +3,42 @@
 use std::path::{Path, PathBuf};
 
 use ampoule::{Drill, ErrorKind, KitFile, Node, Recovery};
+use clap::{Args, Subcommand};
 use serde_json::json;
 
-use crate::args::{KitCommand, SourceArgs};
 use crate::output::{Failure, Outcome, check_report, warn};
 use crate::session::{Context, show_arrival};
 use crate::values::count;
 use crate::{bar, input};
+
+#[derive(Args)]
+pub struct SourceArgs {
+    /// The recovery kit
+    #[arg(long, value_name = "FILE")]
+    pub kit: PathBuf,
+    /// Take the journal from a bundle that `export` wrote
+    #[arg(long, value_name = "BUNDLE")]
+    pub from: Option<PathBuf>,
+    /// The relay's address, if it has moved since the kit was written
+    #[arg(long, value_name = "URL")]
+    pub relay: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub enum KitCommand {
+    /// Write the same kit under a new passphrase
+    Passphrase {
+        /// The recovery kit
+        #[arg(long, value_name = "FILE")]
+        kit: PathBuf,
+        /// Where to write the new one; no file is overwritten
+        #[arg(long, value_name = "FILE")]
+        to: PathBuf,
+        /// Read the new passphrase from this file [default: $AMPOULE_NEW_PASSPHRASE, else a prompt]
+        #[arg(long, value_name = "FILE")]
+        new_passphrase_file: Option<PathBuf>,
+    },
+}
 
 const UNFINISHED: &str = "<!doctype html>\n<html lang=en><meta charset=utf-8>\n<title>Recovery drill: no verdict</title>\n\
     <h1>The last drill has not finished</h1>\n<p>It is still running, or it has failed, and its output says why.</p>\n";
@@ -24,9 +53,10 @@ pub async fn recover(
     let recovery = recovery(cx, source)?.keep_devices(keep_devices).cut_now(cut_now);
     let (node, recovered) =
         Node::recover(cx.home()?, &recovery).await.map_err(|why| match why.kind() {
-            ErrorKind::Unreachable if !has_bundle => {
-                Failure::new(format!("{why}; `--from BUNDLE` needs no relay"))
-            }
+            ErrorKind::Unreachable if !has_bundle => Failure::new(format!(
+                "{}; `--from BUNDLE` needs no relay",
+                crate::advice::explain(&why)
+            )),
             _ => why.into(),
         })?;
     let mut text = format!(

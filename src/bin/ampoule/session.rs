@@ -4,7 +4,8 @@ use std::path::PathBuf;
 
 use ampoule::{Channel, ErrorKind, Event, Events, Group, Node, NoticeKind};
 
-use crate::args::Options;
+use crate::advice::{explain, explain_notice};
+use crate::options::Options;
 use crate::output::{Failure, Outcome, Output, warn};
 
 pub struct Context {
@@ -40,7 +41,10 @@ impl Context {
     ) -> Outcome {
         self.local(async |session, out| {
             session.sync().await?;
-            session.shut_out.iter().for_each(|why| warn(format!("working offline: {why}")));
+            session
+                .shut_out
+                .iter()
+                .for_each(|why| warn(format!("working offline: {}", explain(why))));
             work(session, out).await
         })
         .await
@@ -100,7 +104,7 @@ impl Session {
                 (self.online, self.shut_out) = (false, Some(error));
             }
             Some(error) => {
-                warn(format!("working offline: {error}"));
+                warn(format!("working offline: {}", explain(&error)));
                 self.online = false;
             }
             None => {}
@@ -117,7 +121,9 @@ impl Session {
         if let Err(Failure::Said(message)) = self.sync().await {
             warn(format!("done here, but not passed on yet: {message}"));
         }
-        self.shut_out.iter().for_each(|why| warn(format!("done here, but not passed on: {why}")));
+        self.shut_out
+            .iter()
+            .for_each(|why| warn(format!("done here, but not passed on: {}", explain(why))));
     }
 
     /// Stays connected from now on, unless the command is to work offline.
@@ -144,7 +150,7 @@ impl Session {
             tokio::select! {
                 () = &mut stop => return Ok(()),
                 event = self.notices.next() => if let Event::Notice(notice) = event? {
-                    warn(notice);
+                    warn(explain_notice(&notice));
                 },
             }
         }
@@ -176,7 +182,7 @@ async fn show(notices: &mut Events, is_due: impl Fn(NoticeKind) -> bool) -> Outc
             && is_due(notice.kind)
             && std::mem::replace(&mut last, notice.to_string()) != last
         {
-            warn(notice);
+            warn(explain_notice(&notice));
         }
     }
     Ok(())

@@ -1,14 +1,52 @@
 //! Identities and devices.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use ampoule::{Link, Node};
+use clap::{Args, Subcommand};
 use serde_json::json;
 
-use crate::args::{DeviceCommand, JoinArgs};
 use crate::output::{Outcome, warn};
 use crate::session::{Context, show_arrival, stop_signal};
-use crate::{escrow, input};
+use crate::{escrow, examples, input};
+
+#[derive(Args)]
+pub struct JoinArgs {
+    /// The link, or `-` to read it from standard input
+    pub link: String,
+    /// Where to write the new identity's recovery kit
+    #[arg(long, value_name = "FILE")]
+    pub kit: Option<PathBuf>,
+    /// With a link from `invite --oidc`: the e-mail address that you log in with
+    #[arg(long, value_name = "ADDRESS", requires = "kit")]
+    pub identity: Option<String>,
+    /// Log in with a code, in a browser on any machine
+    #[arg(long, requires = "identity")]
+    pub device_code: bool,
+}
+
+#[derive(Subcommand)]
+pub enum DeviceCommand {
+    /// Print a one-time link for `join` on a further device; it lasts 24 hours
+    Link,
+    /// List your devices
+    List,
+    /// Remove a device, and those it linked
+    #[command(after_help = examples::DEVICE_REMOVE)]
+    Remove {
+        /// Its id, from `device list`
+        device: String,
+        /// Your recovery kit, needed for a device that this one did not link
+        #[arg(long, value_name = "FILE")]
+        kit: Option<PathBuf>,
+        /// A device that it linked and that is to stay
+        #[arg(long, value_name = "DEVICE")]
+        keep: Vec<String>,
+        /// Also void what it wrote after this fact from `journal`, and add back those it removed
+        #[arg(long, value_name = "FACT")]
+        as_of: Option<String>,
+    },
+}
 
 const MAX_LINK_LEN: usize = 64 * 1024;
 

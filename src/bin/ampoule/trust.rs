@@ -9,11 +9,11 @@ use ampoule::{
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
-use crate::args::Options;
+use crate::options::Options;
 use crate::output::{Failure, Outcome, Output, warn};
 use crate::session::Context;
 use crate::values::time;
-use crate::{escrow, input};
+use crate::{advice, escrow, input};
 
 const MAX_JWS_LEN: usize = 128 * 1024;
 
@@ -247,7 +247,9 @@ fn endorsement_line(it: &EndorsementInfo) -> String {
             )
         }
         Verdict::Invalid(why) => format!("invalid: {why}"),
-        Verdict::Indeterminate(why) => format!("indeterminate: {why}"),
+        Verdict::Indeterminate(why) => {
+            format!("indeterminate: {}", advice::join(why, it.remedy.as_slice(), None))
+        }
         _ => "indeterminate".to_owned(),
     };
     format!("{}  {verdict}", it.mechanism)
@@ -259,7 +261,9 @@ fn endorsement_json(it: &EndorsementInfo) -> Value {
             json!({"verdict": "valid", "issuer": issuer, "time": time(*at), "stamped": stamped})
         }
         Verdict::Invalid(why) => json!({"verdict": "invalid", "reason": why}),
-        Verdict::Indeterminate(why) => json!({"verdict": "indeterminate", "reason": why}),
+        Verdict::Indeterminate(why) => {
+            json!({"verdict": "indeterminate", "reason": advice::join(why, it.remedy.as_slice(), None)})
+        }
         _ => json!({"verdict": "indeterminate"}),
     };
     (json["mechanism"], json["attestation"]) = (json!(it.mechanism), json!(it.attestation));

@@ -42,9 +42,9 @@ fn a_sender_offline_through_20_bumps_and_3_rekeys_is_read_in_full() {
 fn five_thousand_messages_reversed_or_shuffled_are_read_once_in_the_one_order() {
     let mut team = Team::writers(3);
     let texts = numbered("message", 5000);
-    for (turn, texts) in texts.chunks(500).enumerate() {
-        team.queue(turn % 2, texts);
-        team.world.sync(turn % 2);
+    for (tx, texts) in texts.chunks(500).enumerate() {
+        team.queue(tx % 2, texts);
+        team.world.sync(tx % 2);
     }
     let mut bundle = team.world.export(1).unwrap();
     let start = bundle.entries.iter().position(|(log, _)| *log == log_of(team.group)).unwrap();
@@ -111,7 +111,7 @@ fn a_message_queued_under_a_larger_budget_still_goes() {
     let mut team = Team::writers(1);
     team.queue(1, &["x".repeat(5000), "small".to_owned()]);
     team.world
-        .command(0, |turn| turn.change_policy(team.group, |it| it.flow_budget = Some(100)))
+        .command(0, |tx| tx.change_policy(team.group, |it| it.flow_budget = Some(100)))
         .unwrap();
     team.world.sync(0);
     for read in [1, 2] {

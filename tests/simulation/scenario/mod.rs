@@ -7,7 +7,7 @@ mod users;
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
-use ampoule::engine::Turn;
+use ampoule::engine::DeviceTransaction;
 use ampoule::{ErrorKind, GroupId, Policy, Role, Suite, Window};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
@@ -152,7 +152,7 @@ impl Scenario {
         let mut policy = Policy::default();
         policy.skip_window = Window::new(16);
         self.world.sync(0);
-        self.group = self.world.command(0, |turn| turn.create_group(SECRET, policy)).unwrap().id;
+        self.group = self.world.command(0, |tx| tx.create_group(SECRET, policy)).unwrap().id;
         self.world.watch = Some(Watch::new(self.group));
         self.world.observe_again(0);
         let roles = [Role::Admin, Role::Admin, Role::Writer, Role::Reader];
@@ -218,7 +218,7 @@ impl Scenario {
             ),
             Event::Remove => self.remove(admin, member),
             Event::Leave if self.world.phones[phone].member != MEMBERS[0] => {
-                self.act(phone, "leaves", |turn| turn.leave(group));
+                self.act(phone, "leaves", |tx| tx.leave(group));
             }
             Event::Link if self.world.phones.len() < MAX_PHONES => self.link(phone),
             Event::Unlink | Event::UnlinkAsOf => {
@@ -234,19 +234,19 @@ impl Scenario {
                 );
                 let (rekey_every, recoverable) =
                     ([MINUTE, DAY, 7 * DAY][self.below(3)], self.below(3) > 0);
-                self.act(admin, "changes the policy", |turn| {
-                    turn.change_policy(group, |it| {
+                self.act(admin, "changes the policy", |tx| {
+                    tx.change_policy(group, |it| {
                         (it.skip_window, it.suite, it.rekey_every, it.recoverable) =
                             (window, suite, rekey_every, recoverable);
                     })
                 });
             }
-            Event::Channel => drop(self.act(phone, "creates a channel", |turn| {
-                turn.create_channel(group, &format!("{SECRET} {member}"))
+            Event::Channel => drop(self.act(phone, "creates a channel", |tx| {
+                tx.create_channel(group, &format!("{SECRET} {member}"))
             })),
             Event::Rekey | Event::Compromise => {
-                self.act(phone, &format!("asks for: {event:?}"), |turn| {
-                    turn.rekey(group, event == Event::Compromise)
+                self.act(phone, &format!("asks for: {event:?}"), |tx| {
+                    tx.rekey(group, event == Event::Compromise)
                 });
             }
             Event::Courier => self.courier(phone, other),
@@ -284,7 +284,7 @@ impl Scenario {
     fn check_outbox(&mut self, phone: usize) {
         let seats = self.world.seats_in(&self.world.membership_on(phone), phone, Role::Writer);
         if seats.iter().any(|seat| self.model.settled.contains(seat)) {
-            let status = self.world.command(phone, |turn| turn.status(self.group));
+            let status = self.world.command(phone, |tx| tx.status(self.group));
             let name = self.world.name(phone);
             assert!(!status.is_ok_and(|it| it.outbox > 0), "promise 3: {name} cannot send");
         }
@@ -299,7 +299,7 @@ impl Scenario {
         &mut self,
         phone: usize,
         what: &str,
-        work: impl FnOnce(&mut Turn<'_, '_>) -> ampoule::Result<T>,
+        work: impl FnOnce(&mut DeviceTransaction<'_, '_>) -> ampoule::Result<T>,
     ) -> Option<T> {
         let is_valid = |error: &ampoule::Error| {
             assert_ne!(
@@ -315,7 +315,7 @@ impl Scenario {
         &mut self,
         phone: usize,
         what: &str,
-        work: impl FnOnce(&mut Turn<'_, '_>) -> ampoule::Result<T>,
+        work: impl FnOnce(&mut DeviceTransaction<'_, '_>) -> ampoule::Result<T>,
     ) -> ampoule::Result<T> {
         self.world.note(format_args!("{} {what}", self.world.name(phone)));
         let outcome = self.world.command(phone, work);

@@ -8,11 +8,11 @@ use std::ops::Range;
 use ampoule_journal::{ChannelId, Role, SeatId, Store};
 use serde::{Deserialize, Serialize};
 
-use super::parcel::{decode, failed_key, key, load};
+use super::batch::{decode, failed_key, key, load};
 use super::{Env, Outgoing, Participant};
 use crate::{Error, Notice};
 
-/// The numbers of the parcels that have failed, in the order of sending.
+/// The numbers of the batches that have failed, in the order of sending.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Failed(pub(super) Range<u64>);
 
@@ -25,10 +25,10 @@ impl Participant {
         mut visit: impl FnMut(Outgoing<'_>),
     ) -> Result<(), Error> {
         for number in self.local.outbox.failed.0.clone() {
-            let parcel = load(env.store, failed_key(number))?;
-            if parcel.channel == channel {
-                let list = parcel.unbox(env, self.group())?;
-                decode(&list)?.into_iter().skip(parcel.delivered).for_each(&mut visit);
+            let batch = load(env.store, failed_key(number))?;
+            if batch.channel == channel {
+                let list = batch.unbox(env, self.group())?;
+                decode(&list)?.into_iter().skip(batch.delivered).for_each(&mut visit);
             }
         }
         Ok(())
@@ -75,11 +75,11 @@ impl Participant {
         let outbox = &mut self.local.outbox;
         let first_failed = outbox.failed.0.end;
         for number in outbox.first..outbox.end {
-            let mut parcel = load(env.store, key(number))?;
+            let mut batch = load(env.store, key(number))?;
             env.store.remove_note(key(number))?;
-            if parcel.delivered < parcel.count {
-                parcel.since = Some(env.seconds());
-                env.store.save(failed_key(outbox.failed.0.end), &parcel)?;
+            if batch.delivered < batch.count {
+                batch.since = Some(env.seconds());
+                env.store.save(failed_key(outbox.failed.0.end), &batch)?;
                 outbox.failed.0.end += 1;
             }
         }

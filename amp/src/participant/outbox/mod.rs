@@ -1,8 +1,8 @@
 //! The outbox: messages are stored when they are sent, and sealed only when a peer can take them.
 
+mod batch;
 mod failed;
-mod parcel;
-mod shelf;
+mod resend;
 
 use ampoule_journal::{
     ChannelId, MAX_PLAINTEXT_LEN, MessageId, MessagesBuilder, Place, Role, Store, StoreError,
@@ -11,18 +11,18 @@ use ampoule_reduce::RootRank;
 use rand_core::CryptoRng;
 use serde::{Deserialize, Serialize};
 
-pub(super) use parcel::PARCEL;
-use parcel::{Parcel, decode, key, load};
+pub(super) use batch::BATCH;
+use batch::{OutboxBatch, decode, key, load};
 
 use super::send::Audience;
 use super::{Batching, Env, Outgoing, Participant};
 use crate::Error;
 
-/// Parcels are numbered, and `first <= unsealed <= end`.
+/// Batches are numbered, and `first <= unsealed <= end`.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Outbox {
     first: u64,
-    /// The first parcel that has a message left to seal.
+    /// The first batch that has a message left to seal.
     unsealed: u64,
     end: u64,
     /// Messages that no peer has confirmed.
@@ -31,7 +31,7 @@ pub(super) struct Outbox {
     drawn: u32,
     /// A root above which there are only routine ones of this device, and when it wrote the first.
     pub(super) own_run: Option<(RootRank, u64)>,
-    shelves: Vec<shelf::Shelf>,
+    resends: Vec<resend::PendingResend>,
     #[serde(default)]
     failed: failed::Failed,
 }
@@ -83,8 +83,8 @@ impl Participant {
         while !messages.is_empty() {
             let count = MessagesBuilder::capacity(messages.iter().map(|m| m.plaintext.len()));
             let (batch, rest) = messages.split_at(count);
-            let parcel = Parcel::new(channel, batch, batching, env, self.group())?;
-            self.local.outbox.push(env.store, &parcel)?;
+            let batch = OutboxBatch::new(channel, batch, batching, env, self.group())?;
+            self.local.outbox.push(env.store, &batch)?;
             messages = rest;
         }
         Ok(())
@@ -94,7 +94,7 @@ impl Participant {
     /// Call it only after merging what the peer has. Messages that the guard chain holds back stay.
     pub fn flush<S: Store>(&mut self, env: &mut Env<'_, S>, facts: usize) -> Result<bool, Error> {
         let mut narrow = None;
-        let more = self.seal_parcels(env, facts, &mut narrow)?;
+        let more = self.seal_batches(env, facts, &mut narrow)?;
         // Witnesses and names come from the top root, so one for a few devices must not stay on top.
         if narrow.is_some() {
             self.fitting_root(env, self.seat_as(Role::Writer)?)?;
@@ -102,7 +102,7 @@ impl Participant {
         Ok(more)
     }
 
-    fn seal_parcels<S: Store>(
+    fn seal_batches<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
         facts: usize,
@@ -113,29 +113,32 @@ impl Participant {
             if number == self.local.outbox.end || self.seat_as(Role::Writer).is_err() {
                 return Ok(false);
             }
-            let mut parcel = load(env.store, key(number))?;
-            let list = parcel.unbox(env, self.group())?;
+            let mut batch = load(env.store, key(number))?;
+            let list = batch.unbox(env, self.group())?;
             let messages = decode(&list)?;
-            let rest = messages.get(parcel.sealed()..).unwrap_or_default();
-            let audience = match &parcel.only {
+            let rest = messages.get(batch.sealed()..).unwrap_or_default();
+            let audience = match &batch.only {
                 Some(devices) => Audience::Only { devices, root: narrow },
                 None => Audience::All,
             };
-            if let Some(run) =
-                self.seal_for(env, audience, parcel.channel, rest, parcel.batching)?
-            {
-                let earlier = parcel.extend(run, env.seconds());
-                if let Some(devices) = &parcel.only {
-                    self.shelve(env, &parcel, devices.clone(), &rest[..run.count])?;
+            if let Some(run) = self.seal_for(env, audience, batch.channel, rest, batch.batching)? {
+                let earlier = batch.extend(run, env.seconds());
+                if let Some(devices) = &batch.only {
+                    self.keep_for_resend(env, &batch, devices.clone(), &rest[..run.count])?;
                 } else {
                     for (root, part) in earlier {
                         let devices = self.devices_of(env.store, root)?;
-                        self.shelve(env, &parcel, devices, messages.get(part).unwrap_or_default())?;
+                        self.keep_for_resend(
+                            env,
+                            &batch,
+                            devices,
+                            messages.get(part).unwrap_or_default(),
+                        )?;
                     }
                 }
-                env.store.save(key(number), &parcel)?;
+                env.store.save(key(number), &batch)?;
             }
-            if parcel.sealed() < parcel.count {
+            if batch.sealed() < batch.count {
                 return Ok(false);
             }
             self.local.outbox.unsealed += 1;
@@ -147,12 +150,12 @@ impl Participant {
     pub fn confirm(&mut self, store: &mut impl Store, through: Place) -> Result<(), Error> {
         let outbox = &mut self.local.outbox;
         while outbox.first < outbox.end {
-            let mut parcel = load(store, key(outbox.first))?;
-            let Some(run) = parcel.run.take_if(|run| run.last <= through) else { break };
-            parcel.confirmed += run.count;
+            let mut batch = load(store, key(outbox.first))?;
+            let Some(run) = batch.run.take_if(|run| run.last <= through) else { break };
+            batch.confirmed += run.count;
             outbox.len -= run.count as u64;
-            if parcel.confirmed < parcel.count {
-                store.save(key(outbox.first), &parcel)?;
+            if batch.confirmed < batch.count {
+                store.save(key(outbox.first), &batch)?;
                 break;
             }
             store.remove_note(key(outbox.first))?;
@@ -191,8 +194,8 @@ impl Participant {
     fn reseal(&mut self, store: &mut impl Store, now: Option<u64>) -> Result<(), Error> {
         let mut judged = None::<(RootRank, bool)>;
         for number in self.local.outbox.first..self.local.outbox.end {
-            let mut parcel = load(store, key(number))?;
-            let Some(run) = parcel.run.take() else { continue };
+            let mut batch = load(store, key(number))?;
+            let Some(run) = batch.run.take() else { continue };
             let stale = match (judged.filter(|(root, _)| *root == run.root), now) {
                 (Some((_, stale)), _) => stale,
                 (None, Some(now)) => self.is_stale(store, run.root, now)?,
@@ -200,7 +203,7 @@ impl Participant {
             };
             judged = Some((run.root, stale));
             if stale {
-                store.save(key(number), &parcel)?;
+                store.save(key(number), &batch)?;
                 self.local.outbox.unsealed = self.local.outbox.unsealed.min(number);
             }
         }
@@ -238,9 +241,9 @@ impl Participant {
     pub fn unconfirmed<S: Store>(&self, env: &mut Env<'_, S>) -> Result<Vec<MessageId>, Error> {
         let mut ids = Vec::new();
         for number in self.local.outbox.first..self.local.outbox.end {
-            let parcel = load(env.store, key(number))?;
-            let list = parcel.unbox(env, self.group())?;
-            ids.extend(decode(&list)?.iter().skip(parcel.confirmed).map(|message| message.id));
+            let batch = load(env.store, key(number))?;
+            let list = batch.unbox(env, self.group())?;
+            ids.extend(decode(&list)?.iter().skip(batch.confirmed).map(|message| message.id));
         }
         // The pieces of a large message share an id.
         ids.dedup();
@@ -260,10 +263,10 @@ impl Participant {
         mut visit: impl FnMut(Outgoing<'_>),
     ) -> Result<(), Error> {
         for number in self.local.outbox.unsealed..self.local.outbox.end {
-            let parcel = load(env.store, key(number))?;
-            if parcel.channel == channel {
-                let list = parcel.unbox(env, self.group())?;
-                decode(&list)?.into_iter().skip(parcel.delivered).for_each(&mut visit);
+            let batch = load(env.store, key(number))?;
+            if batch.channel == channel {
+                let list = batch.unbox(env, self.group())?;
+                decode(&list)?.into_iter().skip(batch.delivered).for_each(&mut visit);
             }
         }
         Ok(())
@@ -275,7 +278,7 @@ impl Participant {
         let outbox = &self.local.outbox;
         if outbox.len == 0
             && outbox.failed.0.is_empty()
-            && !outbox.shelves.iter().any(|shelf| self.is_awaited(shelf, env.seconds()))
+            && !outbox.resends.iter().any(|resend| self.is_awaited(resend, env.seconds()))
             && env.keys.group(self.group()).is_some_and(|keys| keys.outbox.is_some())
         {
             env.keys.group_mut(self.group()).outbox = None;
@@ -284,10 +287,10 @@ impl Participant {
 }
 
 impl Outbox {
-    fn push(&mut self, store: &mut impl Store, parcel: &Parcel) -> Result<(), StoreError> {
-        store.save(key(self.end), parcel)?;
+    fn push(&mut self, store: &mut impl Store, batch: &OutboxBatch) -> Result<(), StoreError> {
+        store.save(key(self.end), batch)?;
         self.end += 1;
-        self.len += parcel.count as u64;
+        self.len += batch.count as u64;
         Ok(())
     }
 }

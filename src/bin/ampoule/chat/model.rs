@@ -7,6 +7,8 @@ use ampoule::{
     Result,
 };
 
+use crate::advice::{explain, explain_notice};
+
 /// More than any screen has lines.
 const PAGE: usize = 200;
 
@@ -95,7 +97,7 @@ impl Chat {
         match channel.send(self.draft.as_str()).await {
             Ok(_) => (self.draft, self.below, self.notice) = Default::default(),
             Err(why) if why.is_of_home() => return Err(why),
-            Err(why) => self.notice = Some(why.to_string()),
+            Err(why) => self.notice = Some(explain(&why)),
         }
         self.refresh().await
     }
@@ -106,7 +108,7 @@ impl Chat {
         while let Some(event) = next.take() {
             match event {
                 Event::Message { group, channel, .. } => _ = self.unread.insert((group, channel)),
-                Event::Notice(notice) => self.notice = Some(notice.to_string()),
+                Event::Notice(notice) => self.notice = Some(explain_notice(&notice)),
                 _ => regrouped = true,
             }
             left -= 1;

@@ -1,0 +1,86 @@
+//! Sending and reading files a piece at a time, so that none is ever whole in memory.
+
+use std::io::{Read, Write};
+
+use ampoule_amp::{Batching, Outgoing};
+use ampoule_journal::{ChannelId, GroupId, MessageId};
+
+use super::DeviceTransaction;
+use crate::history::content::{self, Pieces};
+use crate::history::{Partition, SortKey};
+use crate::index::log_of;
+use crate::{Error, ErrorKind, Message, Result};
+
+impl DeviceTransaction<'_, '_> {
+    /// Puts a file of `size` bytes in the outbox.
+    pub fn send_file(
+        &mut self,
+        group: GroupId,
+        channel: ChannelId,
+        (name, size): (&str, u64),
+        data: impl Read,
+    ) -> Result<MessageId> {
+        let pieces = Pieces::of_file(name, size, data)?;
+        self.update_group(group, |participant, env| {
+            let id = participant.draw_ids(1, env.rng)[0];
+            for piece in pieces {
+                let plaintext = &piece.map_err(ampoule_journal::StoreError::from)?;
+                participant.enqueue_with_ids(
+                    env,
+                    channel,
+                    &[Outgoing { id, plaintext }],
+                    Batching::Together,
+                )?;
+            }
+            Ok(id)
+        })
+    }
+
+    /// Writes out the data of a file, whether it is in history or was never sent.
+    pub fn read_file(
+        &mut self,
+        group: GroupId,
+        channel: ChannelId,
+        message: &Message,
+        to: &mut dyn Write,
+    ) -> Result<()> {
+        let unwritable = |why| ErrorKind::File.because(format!("cannot write the file: {why}"));
+        let mut is_first = true;
+        let mut take = |piece: &[u8]| {
+            let head = || content::file_head(piece).map(|(_, data)| data).ok_or_else(no_file);
+            to.write_all(if std::mem::take(&mut is_first) { head()? } else { piece })
+                .map_err(unwritable)
+        };
+        let (mut sort_key, mut queued) =
+            (message.position.1.as_slice().try_into().ok().map(SortKey), None);
+        if sort_key.is_none() {
+            self.with_participant(group, |participant, env| {
+                sort_key = participant.seat().map(|seat| SortKey::naming(seat.id, message.id));
+                let mut visit = |Outgoing { id, plaintext }: Outgoing<'_>| {
+                    let (place, piece) = content::split(plaintext);
+                    // If its first pieces have been sealed since, it is neither here nor there yet.
+                    if id == message.id
+                        && (queued.is_some() || place.is_none_or(|(index, _)| index == 0))
+                    {
+                        queued = Some(queued.take().unwrap_or(Ok(())).and_then(|()| take(piece)));
+                    }
+                };
+                participant.failed(env, channel, &mut visit)?;
+                participant.queued(env, channel, visit)
+            })?;
+        }
+        let partition = Partition::new(log_of(group), Some(channel));
+        match (queued, sort_key) {
+            (Some(written), _) => written?,
+            (None, Some(sort_key))
+                if self.reader(group)?.stream_content(partition, sort_key, &mut take)? => {}
+            _ => return Err(no_file()),
+        }
+        to.flush().map_err(unwritable)
+    }
+}
+
+fn no_file() -> Error {
+    ErrorKind::UnknownMessage
+        .because("that message is not a file that can be read here now; see its status")
+}

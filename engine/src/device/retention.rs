@@ -1,0 +1,97 @@
+//! Erasing stored text once the group's policy keeps it no longer.
+//!
+//! Any admin can shorten that time, and a cut may void the change later. So the text that a device had when it
+//! learnt of a shortening is only hidden at first. It is erased after [`REPRIEVE`], or by the device's own collection.
+
+use std::ops::Range;
+
+use ampoule_alsp::LogId;
+use ampoule_journal::GroupId;
+use serde::{Deserialize, Serialize};
+
+use super::DeviceTransaction;
+use crate::index::log_of;
+use crate::{NoticeKind, Result};
+
+/// How long earlier text outlives a shortening, in seconds.
+const REPRIEVE: u64 = 14 * 24 * 60 * 60;
+
+/// The most shortenings that are told apart. Each leaves a gap among the storage keys, which costs up to 4 KB.
+const MAX_SHORTENINGS: usize = 16;
+
+/// A change of policy that keeps messages for less time.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Shortening {
+    /// The second in which this device learnt of it.
+    at: u64,
+    /// How long messages were kept before. `None` is for ever.
+    previous: Option<u64>,
+}
+
+impl DeviceTransaction<'_, '_> {
+    /// Notes that a group's `keep_messages` has changed from `previous`.
+    pub(super) fn note_retention(&mut self, group: GroupId, previous: Option<u64>) -> Result<()> {
+        let log = log_of(group);
+        let record = self.state.records.get(&log).filter(|record| record.kept.is_some());
+        let is_shorter = |keep: &u64| previous.is_none_or(|previous| *keep < previous);
+        let Some(keep) = record.and_then(|record| record.keep).filter(is_shorter) else {
+            return Ok(());
+        };
+        let at = self.seconds();
+        self.record(log, |record| {
+            let is_full = record.shortenings.len() >= MAX_SHORTENINGS;
+            let previous = match record.shortenings.pop_if(|_| is_full) {
+                Some(last) => last.previous.zip(previous).map(|(a, b)| a.max(b)),
+                None => previous,
+            };
+            record.shortenings.push(Shortening { at, previous });
+        })?;
+        let text = format!(
+            "{} now keeps messages for {keep} s; earlier text is hidden when it is that old, and comes \
+             back if the change is taken back within 14 days",
+            self.group_info(group)?.name
+        );
+        self.notify(NoticeKind::RetentionShortened, Some(group), text)
+    }
+
+    /// Erases the keys of expired text. With `even_reprieved`, also of the text from before a shortening.
+    pub(super) fn shred_expired(&mut self, log: LogId, even_reprieved: bool) -> Result<()> {
+        let now = self.seconds();
+        let held = self.state.records.get(&log).zip(self.state.secrets.shredders.get_mut(&log));
+        let Some((record, shredder)) = held else { return Ok(()) };
+        let (cutoff, mut kept) = (expiry_cutoff(record.keep, now), record.kept);
+        let mut shortenings = record.shortenings.clone();
+        // A date from a clock that was ahead would spare all that arrives until then.
+        shortenings.iter_mut().for_each(|it| it.at = it.at.min(now));
+        shortenings.retain(|it| now - it.at < REPRIEVE);
+        if let Some((first, last)) = kept.filter(|(first, _)| *first < cutoff) {
+            let reprieved = shortenings.iter().filter(|_| !even_reprieved);
+            let reprieved = reprieved.map(|it| expiry_cutoff(it.previous, now)..it.at + 1);
+            // No further than there is content, or a clock that is ahead would date all that comes later.
+            for seconds in gaps(cutoff.min(last.saturating_add(1)), reprieved.collect()) {
+                self.secrets_changed |= shredder.shred(seconds);
+            }
+            kept = Some((shredder.usable(first), last)).filter(|(first, last)| first <= last);
+        }
+        self.record(log, |record| (record.kept, record.shortenings) = (kept, shortenings))
+    }
+}
+
+/// The first second whose content is still to be kept.
+pub(super) fn expiry_cutoff(keep: Option<u64>, now: u64) -> u64 {
+    keep.map_or(0, |keep| (now + 1).saturating_sub(keep))
+}
+
+/// The parts of `0..end` that lie in none of `ranges`.
+fn gaps(end: u64, mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
+    ranges.retain(|range| !range.is_empty());
+    ranges.sort_by_key(|range| range.start);
+    let (mut gaps, mut start) = (Vec::new(), 0);
+    for range in ranges {
+        gaps.push(start..range.start.min(end));
+        start = start.max(range.end);
+    }
+    gaps.push(start..end);
+    gaps.retain(|gap| !gap.is_empty());
+    gaps
+}

@@ -1,0 +1,141 @@
+//! Carrying logs by hand: export to a bundle, and import from one.
+
+use std::collections::BTreeSet;
+use std::io::{Read, Write};
+
+use ampoule_alsp::{Entry, Host, LogId, Source};
+
+use super::directory::unsynced;
+use super::upkeep::Supplier;
+use super::{Device, DeviceTransaction};
+use crate::bundle::{BundleReader, BundleWriter, CHUNK_LEN, Chunk};
+use crate::{ErrorKind, Imported, Result};
+
+/// How many chunks are read or written in one transaction: about 4 MiB.
+const CHUNKS_PER_TURN: usize = 16;
+
+/// How many facts' worth of the outbox is sealed in one transaction.
+const FLUSH_FACTS: usize = 160;
+
+/// The most by which one chunk raises the Lamport counter, so that no bundle can exhaust it.
+const MAX_CLOCK_RISE: u64 = 1 << 32;
+
+impl Device {
+    /// Seals the outbox, and writes all logs as a bundle.
+    pub fn export(&mut self, out: &mut dyn Write) -> Result<()> {
+        for group in self.command(|tx| Ok(tx.groups()))? {
+            // Upkeep can queue messages, and sealing can write a root that is to be answered.
+            let upkeep = |tx: &mut DeviceTransaction<'_, '_>| {
+                tx.try_update_group(group.id, |it, env| it.upkeep(env))
+            };
+            self.command(upkeep)?;
+            while self
+                .command(|tx| tx.try_update_group(group.id, |it, env| it.flush(env, FLUSH_FACTS)))?
+            {
+            }
+            self.command(upkeep)?;
+        }
+        self.command(|tx| {
+            tx.renew_prekey();
+            tx.maintain_channels()?;
+            tx.publish_card()
+        })?;
+        let bootstrap = self.state.directory_logs().next().ok_or_else(unsynced)?;
+        let mut writer = BundleWriter::start(out, self.state.profile.route.root, bootstrap)?;
+        for log in self.state.logs().collect::<Vec<_>>() {
+            let mut after = 0;
+            loop {
+                let chunks = self.command(|tx| tx.read_chunks(log, &mut after))?;
+                chunks.iter().try_for_each(|chunk| writer.entries(log, chunk))?;
+                if chunks.is_empty() {
+                    break;
+                }
+            }
+        }
+        writer.finish()
+    }
+
+    /// Merges all that is intact of a bundle.
+    pub fn import(&mut self, input: &mut dyn Read) -> Result<Imported> {
+        let mut reader = BundleReader::start(input)?;
+        let bootstrap = match reader.next_chunk()? {
+            Some(Chunk::Header { root, bootstrap }) if root == self.state.profile.route.root => {
+                bootstrap
+            }
+            Some(Chunk::Header { .. }) => {
+                let message = "the bundle is from another organisation; give one of this one's";
+                return Err(ErrorKind::BadBundle.because(message));
+            }
+            _ => {
+                let message = "the start of the bundle is damaged; export it again";
+                return Err(ErrorKind::BadBundle.because(message));
+            }
+        };
+        let (mut entries_received, mut logs, mut more) = (0, BTreeSet::new(), true);
+        while more {
+            self.command(|tx| {
+                for _ in 0..CHUNKS_PER_TURN {
+                    match reader.next_chunk()? {
+                        // Without the organisation, a group's log could not be told from the directory's.
+                        Some(Chunk::Entries(log, stored))
+                            if tx.state.organisation.is_some() || log == bootstrap =>
+                        {
+                            let (new, sound) = tx.merge_chunk(log, &stored)?;
+                            entries_received += new;
+                            logs.insert(log);
+                            if !sound {
+                                reader.note_damage();
+                            }
+                        }
+                        Some(_) => reader.note_damage(),
+                        None => more = false,
+                    }
+                }
+                Ok(())
+            })?;
+        }
+        self.command(|tx| {
+            let groups: Vec<_> = logs.iter().filter_map(|log| tx.group_of(*log)).collect();
+            groups.into_iter().try_for_each(|group| tx.do_upkeep(group, Supplier::Bundle))
+        })?;
+        Ok(Imported { entries_received, damage: reader.flaw() })
+    }
+}
+
+impl DeviceTransaction<'_, '_> {
+    fn read_chunks(&mut self, log: LogId, after: &mut u64) -> Result<Vec<Vec<u8>>> {
+        let (mut chunks, mut chunk) = (Vec::new(), Vec::new());
+        self.tables.logs.scan(log, *after, None, &mut |place, entry| {
+            entry.store(&mut chunk);
+            *after = place;
+            if chunk.len() >= CHUNK_LEN {
+                chunks.push(std::mem::take(&mut chunk));
+            }
+            chunks.len() < CHUNKS_PER_TURN
+        })?;
+        chunks.extend(Some(chunk).filter(|chunk| !chunk.is_empty()));
+        Ok(chunks)
+    }
+
+    /// Returns how many entries were new, and whether all were sound.
+    fn merge_chunk(&mut self, log: LogId, mut stored: &[u8]) -> Result<(u64, bool)> {
+        let mut entries = Vec::new();
+        let sound = loop {
+            match Entry::load(&mut stored) {
+                Some(entry) => entries.push(entry),
+                None => break stored.is_empty(),
+            }
+        };
+        let logs = &mut *self.tables.logs;
+        let latest = entries.iter().map(|entry| entry.lamport).max().unwrap_or(0);
+        logs.raise_clock(latest.min(logs.clock().saturating_add(MAX_CLOCK_RISE)));
+        let places = logs.append(log, Source::HERE, &entries)?;
+        let new =
+            places.iter().zip(&entries).filter_map(|(at, entry)| Some(((*at)?, &*entry.payload)));
+        let new: Vec<_> = new.collect();
+        if !new.is_empty() {
+            self.stored(log, &new)?;
+        }
+        Ok((new.len() as u64, sound))
+    }
+}

@@ -1,0 +1,109 @@
+//! Members tell each other, in their groups' journals, which commit they were last shown.
+//!
+//! The root's signature is all that is checked, so it is of no account who wrote a sighting. A relay that drops
+//! one also holds up its author's later control facts, which name it.
+
+use ampoule_atsync::{Commit, Tid};
+use ampoule_journal::{Fact, GroupId, Kind};
+use serde_bytes::ByteBuf;
+
+use super::{DeviceTransaction, signed};
+use crate::table::Direction;
+use crate::{DiscrepancyKind, Result};
+
+/// A group to the revision last told there, and when.
+const TOLD: &[u8] = b"o";
+
+/// The least time between two sightings that only sending causes, in seconds.
+const INTERVAL: u64 = 10 * 60;
+
+/// The most that wait for the relay's answer. A further one displaces the oldest.
+const MAX_WAITING: usize = 64;
+
+impl DeviceTransaction<'_, '_> {
+    /// Tells every group of the last commit, unless it has been told.
+    pub fn tell_all_groups(&mut self) -> Result<()> {
+        self.groups()
+            .into_iter()
+            .filter(|it| it.seated)
+            .try_for_each(|group| self.announce_commit(group.id, true))
+    }
+
+    pub(in crate::device) fn announce_commit(
+        &mut self,
+        group: GroupId,
+        at_once: bool,
+    ) -> Result<()> {
+        let (row, now) = ([TOLD, group.as_bytes()].concat(), self.seconds());
+        let told: Option<(Tid, u64)> = self.tables.meta.load(&row)?;
+        if !at_once && told.is_some_and(|(_, at)| at.abs_diff(now) < INTERVAL) {
+            return Ok(());
+        }
+        let Some(head) = self.last_commit()? else { return Ok(()) };
+        let participant = self.view(group)?.0;
+        let has_company = participant.seat().is_some()
+            && participant.reducer().roster().live_seats().nth(1).is_some();
+        if has_company && told.is_none_or(|(rev, _)| rev != head.rev()) {
+            self.try_update_group(group, |participant, env| {
+                participant.annotate(env, Kind::SIGHTING, head.as_bytes())
+            })?;
+            self.tables.meta.save(&row, &(head.rev(), now))?;
+        }
+        Ok(())
+    }
+
+    pub(in crate::device) fn receive_sightings(&mut self, payloads: &[(u64, &[u8])]) -> Result<()> {
+        let facts = payloads.iter().filter_map(|(_, payload)| Fact::decode(payload).ok());
+        for block in facts.filter(|fact| fact.kind == Kind::SIGHTING).map(|fact| fact.body) {
+            let (Ok(key), Ok(commit)) = (self.root_key(), Commit::from_bytes(block)) else {
+                continue;
+            };
+            if self.commit_at(commit.rev())?.as_ref() != Some(&commit)
+                && signed(block, &key).is_some()
+                && !self.place(&commit)?
+            {
+                self.change_agenda(|agenda| {
+                    agenda.sightings.retain(|other| other != block);
+                    agenda.sightings.insert(0, ByteBuf::from(block));
+                    agenda.sightings.truncate(MAX_WAITING);
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Judges sightings that had come before the relay was asked for `head`.
+    pub(super) fn settle_sightings(&mut self, sightings: &[ByteBuf], head: &Commit) -> Result<()> {
+        for block in sightings {
+            if !self.place(&Commit::from_bytes(block)?)? {
+                let what = "has shown another member a later directory than it shows this device";
+                self.report_discrepancy(
+                    DiscrepancyKind::Rollback,
+                    what,
+                    vec![block.to_vec(), head.as_bytes().to_vec()],
+                )?;
+            }
+        }
+        self.change_agenda(|agenda| agenda.sightings.retain(|it| !sightings.contains(it)))
+    }
+
+    /// Reports a commit that cannot be in this device's chain. Returns false if it may yet be.
+    fn place(&mut self, commit: &Commit) -> Result<bool> {
+        let past = |direction| self.commit_past(direction, Some(commit.rev()));
+        let own = match (
+            self.commit_at(commit.rev())?,
+            past(Direction::Backward)?,
+            past(Direction::Forward)?,
+        ) {
+            (Some(same), ..) if same == *commit => return Ok(true),
+            (Some(other), ..) => vec![other],
+            // The later names the earlier, which leaves no room between them.
+            (None, before, Some(after)) => before.into_iter().chain([after]).collect(),
+            (None, Some(last), None) if last.prev() == commit.prev() => vec![last],
+            (None, _, None) => return Ok(false),
+        };
+        let evidence = [commit].into_iter().chain(&own).map(|it| it.as_bytes().to_vec()).collect();
+        let what = "has shown this device and another member two histories of its directory";
+        self.report_discrepancy(DiscrepancyKind::TwoHistories, what, evidence).map(|()| true)
+    }
+}

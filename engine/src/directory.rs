@@ -1,0 +1,196 @@
+//! The directory in Ampoule's terms: members, their devices, and who may open a session.
+
+use ampoule_alsp::{Peer, Standing};
+use ampoule_ascp::{
+    Attribute, Certificate, Claim, Directory, Identity, Time, Token, Value, certificate_kid, fold,
+    kid_certificate,
+};
+use ampoule_jose::{self as jose, PrivateKey, Thumbprint};
+use ampoule_journal::{DeviceCard, MemberCard, PublicKey, SigningKey};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::table::{Table, encode};
+use crate::Result;
+
+/// On an identity's active certificate: its member card.
+const MEMBER: &str = "ampoule::member";
+/// On a device's certificate: its card, with the present prekey.
+const DEVICE: &str = "ampoule::device";
+/// On a device's certificate, until its link is used: when the link expires, in Unix seconds.
+const PENDING: &str = "ampoule::pending";
+
+/// The identity of an organisation's first relay. A mirror's is this, a colon and its name.
+pub(super) const RELAY: &str = "urn:ampoule:relay";
+
+/// The `iss` of the tokens that an invite's key signs.
+pub(super) const ISSUER: &str = "urn:ampoule:invite";
+
+/// The directory, in terms of members and their devices.
+pub struct DirectoryView<'a, 't>(pub(super) Directory<&'a mut Table<'t>>);
+
+/// A device that the directory lists, with a card that checks out.
+#[derive(Clone, Debug)]
+pub(super) struct ListedDevice {
+    pub(super) key: PublicKey,
+    pub(super) certificate: Certificate,
+    pub(super) card: DeviceCard,
+    /// When its link expires, if that has not been used.
+    pub(super) pending: Option<u64>,
+}
+
+impl<'a, 't> DirectoryView<'a, 't> {
+    pub(super) fn new(table: &'a mut Table<'t>, root: Thumbprint) -> Self {
+        Self(Directory::new(table, root))
+    }
+
+    pub(super) fn recognise(
+        &self,
+        identity: &str,
+        key: &jose::PublicKey,
+    ) -> Result<(Standing, Option<String>)> {
+        if self.0.organisation()?.is_some_and(|it| it.relays().any(|relay| relay.key == *key)) {
+            return Ok((Standing::Relay, None));
+        } else if is_relays_name(identity) {
+            return Ok((Standing::Stranger, None));
+        }
+        Ok(match self.session_certificate(identity, key)? {
+            Some(certificate) => (Standing::Member, Some(certificate_kid(certificate.id))),
+            None => (Standing::Stranger, None),
+        })
+    }
+
+    pub(super) fn session_certificate(
+        &self,
+        identity: &str,
+        key: &jose::PublicKey,
+    ) -> Result<Option<Certificate>> {
+        let Some(identity) = self.0.find(identity)? else { return Ok(None) };
+        Ok(self.0.session_certificate(&identity, key)?)
+    }
+
+    pub(super) fn resolve(&self, kid: &str) -> Result<Option<(String, jose::PublicKey)>> {
+        let certificate = kid_certificate(kid).map(|id| self.0.certificate(id)).transpose()?;
+        Ok(certificate.flatten().map(|found| (found.identity.name, found.key)))
+    }
+
+    /// The key of an identity's active certificate, if it is one that can be a member.
+    pub(super) fn authority(&self, identity: &Identity) -> Result<Option<PublicKey>> {
+        Ok(self.0.certificate(identity.active)?.and_then(|active| seat_key(&active.key)))
+    }
+
+    /// The same for the identity with this name.
+    pub(super) fn authority_of(&self, name: &str) -> Result<Option<PublicKey>> {
+        self.0.find(name)?.map_or(Ok(None), |identity| self.authority(&identity))
+    }
+
+    /// An identity's member card, if it has published one that names it and its active key.
+    pub(super) fn member(&self, identity: &Identity) -> Result<Option<MemberCard>> {
+        let Some(active) = self.0.certificate(identity.active)? else { return Ok(None) };
+        Ok(self.card::<MemberCard>(&active, MEMBER)?.filter(|card| {
+            Some(card.authority) == seat_key(&active.key)
+                && card.identity == identity.name
+                && card.is_valid()
+        }))
+    }
+
+    /// The devices of an identity whose authority key is `authority`, each after its linker.
+    pub(super) fn devices(
+        &self,
+        identity: &Identity,
+        authority: PublicKey,
+    ) -> Result<Vec<ListedDevice>> {
+        let mut devices = Vec::new();
+        for certificate in self.0.certificates(identity)? {
+            if let Some(key) = seat_key(&certificate.key)
+                && let Some(card) = self.card::<DeviceCard>(&certificate, DEVICE)?
+                && card.device() == Some(key)
+                && card.is_valid(authority)
+                && devices.iter().all(|other: &ListedDevice| other.key != key)
+            {
+                let pending = match self.0.attribute(&certificate, PENDING)?.0.first() {
+                    Some(Value::Integer(expires)) => u64::try_from(*expires).ok(),
+                    _ => None,
+                };
+                devices.push(ListedDevice { key, certificate, card, pending });
+            }
+        }
+        Ok(devices)
+    }
+
+    /// The date of the last change to a device's card, which the next one must follow.
+    pub(super) fn card_date(&self, device: &Certificate) -> Result<Option<ampoule_ascp::Time>> {
+        Ok(self.0.attribute(device, DEVICE)?.1)
+    }
+
+    fn card<T: DeserializeOwned>(&self, of: &Certificate, key: &str) -> Result<Option<T>> {
+        let (values, _) = self.0.attribute(of, key)?;
+        Ok(values.first().and_then(Value::bytes).and_then(|card| rmp_serde::from_slice(card).ok()))
+    }
+}
+
+/// The account of a peer's sessions. A relay is known by its key alone, whatever name it gives.
+pub(super) fn account(peer: &Peer) -> String {
+    match peer.standing {
+        Standing::Relay => format!("/{}", peer.key.thumbprint()),
+        _ => fold(&peer.identity),
+    }
+}
+
+/// No member has such a name, so a relay that has been dismissed is nobody.
+pub(super) fn is_relays_name(identity: &str) -> bool {
+    fold(identity).starts_with(RELAY)
+}
+
+pub(super) fn member_attributes(card: &MemberCard) -> Result<Vec<Attribute>> {
+    Ok(vec![card_attribute(MEMBER, card)?])
+}
+
+pub(super) fn device_attributes(card: &DeviceCard, pending: Option<u64>) -> Result<Vec<Attribute>> {
+    let pending = pending.map_or("".into(), |expires| Value::Integer(expires as i64));
+    Ok(vec![card_attribute(DEVICE, card)?, Attribute::assign(PENDING, pending)])
+}
+
+fn card_attribute(key: &str, card: &impl Serialize) -> Result<Attribute> {
+    Ok(Attribute::assign(key, Value::Bytes(encode(card)?)))
+}
+
+/// A session's or a proof's key as the journal knows keys.
+pub(super) fn seat_key(key: &jose::PublicKey) -> Option<PublicKey> {
+    key.as_ed25519().copied().map(PublicKey::from_bytes)
+}
+
+/// The reverse.
+pub(super) fn jose_key(key: PublicKey) -> Option<jose::PublicKey> {
+    jose::PublicKey::from_bytes(jose::Curve::Ed25519, key.as_bytes()).ok()
+}
+
+/// A newcomer's answer to a challenge, with a token by the key of its invite to the organisation `root`.
+pub(super) fn claim(
+    (subject, key): (&str, &PrivateKey),
+    (invite, root): (&PrivateKey, Thumbprint),
+    challenge: &str,
+    now: Time,
+) -> String {
+    let token = Token { issuer: ISSUER, audience: &root.to_string(), subject };
+    let claiming = Claim::begin(key, challenge, now);
+    claiming.finish(&token.sign(claiming.nonce(), invite, now), now)
+}
+
+/// A device's or an authority's key as JOSE knows keys.
+pub fn private_key(key: &SigningKey) -> PrivateKey {
+    PrivateKey::ed25519(key.seed().expose())
+}
+
+/// The key to which ASCP channels' keys are wrapped for a device or a kit. It follows from the signing
+/// key, so it is in no file of its own.
+pub(super) fn agreement_key(key: &SigningKey) -> PrivateKey {
+    let mut seed = key.seed();
+    // About one hash in 2^32 is not a scalar of P-256.
+    loop {
+        seed = seed.derive("ampoule 1 channel agreement key");
+        if let Ok(key) = PrivateKey::from_bytes(jose::Curve::P256, seed.expose()) {
+            return key;
+        }
+    }
+}

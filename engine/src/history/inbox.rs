@@ -1,0 +1,255 @@
+//! Stores what a participant delivers, and announces it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ampoule_alsp::LogId;
+use ampoule_amp::{self as amp, Delivery};
+use ampoule_journal::{ChannelId, GroupId, Verdict};
+use ampoule_reduce::Roster;
+
+use super::shredder::{ContentCipher, Shredder};
+use super::{Name, Partition, Resolved, Row, SortKey, Summary, content, news};
+use crate::index::log_of;
+use crate::table::{Direction, Table, decode, encode, take};
+use crate::{Error, Result};
+
+/// Why messages are being delivered.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mode {
+    Live,
+    /// The log is being replayed, so any message may have a row already.
+    Replay,
+    /// The same with the kit, which opens more than this device could.
+    Backfill,
+}
+
+pub(crate) struct Inbox<'a, 't> {
+    mode: Mode,
+    table: &'a mut Table<'t>,
+    cipher: ContentCipher<'a>,
+    group: GroupId,
+    log: LogId,
+    now: u64,
+    /// The channel last delivered to.
+    partition: Option<(ChannelId, Partition)>,
+    /// Messages with several rows, to be resolved once all deliveries are in.
+    unresolved: BTreeSet<(ChannelId, Name)>,
+    announced: BTreeMap<ChannelId, Vec<u8>>,
+    /// The second under which content has been stored, if any has.
+    stored: Option<u64>,
+    boxed: Vec<u8>,
+    row: Vec<u8>,
+}
+
+impl<'a, 't> Inbox<'a, 't> {
+    pub(crate) fn new(
+        table: &'a mut Table<'t>,
+        shredder: &'a Shredder,
+        group: GroupId,
+        now: u64,
+        mode: Mode,
+    ) -> Self {
+        let (cipher, log) = (ContentCipher::new(shredder), log_of(group));
+        let (partition, unresolved, announced, stored, boxed, row) = Default::default();
+        Self {
+            mode,
+            table,
+            cipher,
+            group,
+            log,
+            now,
+            partition,
+            unresolved,
+            announced,
+            stored,
+            boxed,
+            row,
+        }
+    }
+
+    pub(crate) fn take(&mut self, delivery: &Delivery<'_>) -> Result<()> {
+        let sort_key = SortKey::new(&delivery.order);
+        let unplaced = || Partition::new(self.log, None).key(b'm', &[&sort_key.0]);
+        let Some(channel) = delivery.channel else {
+            let key = unplaced();
+            let summary = Summary { received: 0, ..self.summarise(delivery, sort_key)? };
+            return self.put(key, summary, false);
+        };
+        if delivery.was.is_some() {
+            self.table.remove(&unplaced())?;
+        }
+        let partition = self.partition(channel);
+        let name = sort_key.name(delivery.member);
+        let seen = self.table.replace(&partition.key(b's', &[&name]), &sort_key.0)?;
+        let surely_new = self.mode == Mode::Live
+            && delivery.was.is_none()
+            && seen.is_none()
+            && delivery.plaintext.is_some();
+        let before =
+            if surely_new { None } else { self.table.get(&partition.key(b'm', &[&sort_key.0]))? };
+        let before = before.as_deref().and_then(|row| decode::<Row<'_>>(row).ok());
+        let summary = match before.as_ref().filter(|row| self.outlives(row, sort_key, delivery)) {
+            Some(row) => {
+                self.boxed = row.boxed.to_vec();
+                Summary { void: delivery.verdict == Verdict::Void, stray: false, ..row.summary }
+            }
+            None => self.summarise(delivery, sort_key)?,
+        };
+
+        let is_news = before.is_none_or(|row| row.summary.status() != summary.status());
+        self.enter(channel, (sort_key, name), summary, seen, is_news)
+    }
+
+    /// Indexes the rows of a channel that a replay has not met, since the log has lost their facts.
+    /// They may be all that is left of a message, and a copy that comes later must still show once.
+    pub(crate) fn adopt(&mut self, channel: ChannelId, roster: &Roster) -> Result<()> {
+        let (partition, mut strays) = (self.partition(channel), Vec::new());
+        self.table.scan(&partition.key(b'm', &[]), (Direction::Forward, None), |mut key, _| {
+            let sort_key = SortKey(take(&mut key)?);
+            let Some(seat) = roster.seat(sort_key.seat()) else { return Ok(true) };
+            let name = sort_key.name(seat.member);
+            let is_listed = |sort| {
+                Ok::<_, Error>(
+                    self.table.get(&partition.key(sort, &[&name, &sort_key.0]))?.is_some(),
+                )
+            };
+            let is_single =
+                self.table.get(&partition.key(b's', &[&name]))?.is_some_and(|it| it == sort_key.0);
+            if !is_single && !is_listed(b'c')? && !is_listed(b'v')? {
+                strays.push((sort_key, name));
+            }
+            Ok(true)
+        })?;
+        for (sort_key, name) in strays {
+            let bytes = self.table.get(&partition.key(b'm', &[&sort_key.0]))?.unwrap_or_default();
+            let Ok(row) = decode::<Row<'_>>(&bytes) else { continue };
+            self.boxed = row.boxed.to_vec();
+            let seen = self.table.replace(&partition.key(b's', &[&name]), &sort_key.0)?;
+            self.enter(
+                channel,
+                (sort_key, name),
+                Summary { stray: true, ..row.summary },
+                seen,
+                false,
+            )?;
+        }
+        Ok(())
+    }
+
+    /// Announces what has changed, and returns the second under which content was stored.
+    pub(crate) fn finish(mut self) -> Result<Option<u64>> {
+        for (channel, name) in std::mem::take(&mut self.unresolved) {
+            let partition = self.partition(channel);
+            let Some(resolved) = Resolved::of(self.table, partition, &name)? else { continue };
+            let before = self.table.replace(&partition.key(b's', &[&name]), &[resolved.code()])?;
+            if before != Some(vec![resolved.code()]) {
+                self.announce(channel, &resolved);
+            }
+        }
+        for (channel, entries) in self.announced.iter().filter(|_| self.mode != Mode::Replay) {
+            news::add_messages(self.table, self.group, *channel, entries)?;
+        }
+        Ok(self.stored)
+    }
+
+    /// Writes a row with the content in `boxed`, and indexes it. `seen` is what its `s` row held
+    /// before that was set to its sort key.
+    fn enter(
+        &mut self,
+        channel: ChannelId,
+        (sort_key, name): (SortKey, Name),
+        summary: Summary,
+        seen: Option<Vec<u8>>,
+        is_news: bool,
+    ) -> Result<()> {
+        let partition = self.partition(channel);
+        let (key, seen) =
+            (partition.key(b'm', &[&sort_key.0]), seen.filter(|seen| *seen != sort_key.0));
+        if seen.is_none() && summary.piece.is_none() {
+            if is_news {
+                self.announce(channel, &Resolved::single(sort_key, &summary));
+            }
+            return self.put(key, summary, false);
+        }
+        self.put(key, summary, true)?;
+        self.list(partition, &name, sort_key, &summary)?;
+        let announced = match seen.as_deref() {
+            None => u8::MAX,
+            Some(&[announced]) => announced,
+            Some(mut first) => self.share(partition, &name, SortKey(take(&mut first)?))?,
+        };
+        self.unresolved.insert((channel, name));
+        self.table.put(partition.key(b's', &[&name]), [announced])
+    }
+
+    /// Lists a copy with those that count or with those that do not.
+    fn list(
+        &mut self,
+        partition: Partition,
+        name: &Name,
+        sort_key: SortKey,
+        summary: &Summary,
+    ) -> Result<()> {
+        let [sort, other] = if summary.counts() { *b"cv" } else { *b"vc" };
+        self.table.remove(&partition.key(other, &[name, &sort_key.0]))?;
+        self.table.save(&partition.key(sort, &[name, &sort_key.0]), summary)
+    }
+
+    /// Whether what a row says of its content stands when its message is delivered again. A cut
+    /// changes only the verdict, and the message's root may be gone by now.
+    fn outlives(&mut self, row: &Row<'_>, sort_key: SortKey, delivery: &Delivery<'_>) -> bool {
+        match row.summary.opened {
+            amp::Status::Read => {
+                !self.cipher.shredder.has(row.summary.received)
+                    || self.cipher.open(sort_key, row, &mut Vec::new())
+            }
+            amp::Status::Waiting(_) => false,
+            _ => self.mode != Mode::Backfill || delivery.plaintext.is_none(),
+        }
+    }
+
+    /// Describes a delivery, and leaves its encrypted content in `boxed`.
+    fn summarise(&mut self, delivery: &Delivery<'_>, sort_key: SortKey) -> Result<Summary> {
+        let received = self.cipher.shredder.usable(self.now);
+        let (piece, plain) = content::split(delivery.plaintext.unwrap_or_default());
+        let piece = piece.map(|(index, count)| (index, count, plain.len() as u32));
+        self.boxed.clear();
+        if delivery.plaintext.is_some() {
+            self.boxed.extend_from_slice(plain);
+            self.cipher.seal(sort_key, received, &mut self.boxed)?;
+            self.stored = Some(received);
+        }
+        let void = delivery.verdict == Verdict::Void;
+        Ok(Summary { opened: delivery.opened, void, stray: false, received, piece })
+    }
+
+    fn put(&mut self, key: Vec<u8>, summary: Summary, shared: bool) -> Result<()> {
+        self.row.clear();
+        let row = Row { summary, shared, boxed: &self.boxed };
+        rmp_serde::encode::write(&mut self.row, &row).map_err(Error::storage)?;
+        self.table.put(key, &self.row[..])
+    }
+
+    /// Marks a row that has had its id to itself as one of several, and returns its status's code.
+    fn share(&mut self, partition: Partition, name: &Name, sort_key: SortKey) -> Result<u8> {
+        let key = partition.key(b'm', &[&sort_key.0]);
+        let bytes = self.table.get(&key)?.ok_or_else(|| Error::damaged("a message"))?;
+        let row = Row { shared: true, ..decode(&bytes)? };
+        self.table.put(key, encode(&row)?)?;
+        self.list(partition, name, sort_key, &row.summary)?;
+        Ok(Resolved::single(sort_key, &row.summary).code())
+    }
+
+    fn announce(&mut self, channel: ChannelId, resolved: &Resolved) {
+        let entries = self.announced.entry(channel).or_default();
+        entries.extend(resolved.sort_key.0);
+        entries.push(resolved.code());
+    }
+
+    fn partition(&mut self, channel: ChannelId) -> Partition {
+        let held = self.partition.filter(|(held, _)| *held == channel);
+        self.partition
+            .insert(held.unwrap_or_else(|| (channel, Partition::new(self.log, Some(channel)))))
+            .1
+    }
+}

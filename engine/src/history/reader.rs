@@ -1,0 +1,244 @@
+//! Reads history back: resolves copies, joins pieces, and opens content.
+
+use std::collections::BTreeMap;
+
+use ampoule_amp as amp;
+use ampoule_reduce::Roster;
+
+use super::shredder::{ContentCipher, Shredder};
+use super::{Name, Partition, Resolved, Row, SortKey, content, public};
+use crate::table::{Direction, Table, decode, encode, take};
+use crate::{Content, Error, Result, Status};
+
+pub(crate) struct Reader<'a, 't> {
+    table: &'a Table<'t>,
+    roster: &'a Roster,
+    cipher: ContentCipher<'a>,
+    /// Content received before this second has expired.
+    cutoff: u64,
+    /// Where each message with several rows is shown, so that it is resolved once.
+    shown_at: BTreeMap<Name, SortKey>,
+}
+
+/// A message in history.
+pub(crate) struct Found {
+    pub(crate) sort_key: SortKey,
+    pub(crate) status: Status,
+    pub(crate) reason: Option<String>,
+    pub(crate) content: Option<Content>,
+    pub(crate) received: u64,
+}
+
+impl<'a, 't> Reader<'a, 't> {
+    pub(crate) fn new(
+        table: &'a Table<'t>,
+        roster: &'a Roster,
+        shredder: &'a Shredder,
+        cutoff: u64,
+    ) -> Self {
+        Self {
+            table,
+            roster,
+            cipher: ContentCipher::new(shredder),
+            cutoff,
+            shown_at: BTreeMap::new(),
+        }
+    }
+
+    /// Visits the messages of a partition while `visit` is true.
+    pub(crate) fn scan(
+        &mut self,
+        partition: Partition,
+        from: (Direction, Option<&[u8]>),
+        mut visit: impl FnMut(Found) -> bool,
+    ) -> Result<()> {
+        self.table.scan(&partition.key(b'm', &[]), from, |mut key, value| {
+            let (sort_key, row) = (SortKey(take(&mut key)?), decode(value)?);
+            match self.resolve(partition, sort_key, &row)? {
+                Some(resolved) => Ok(visit(self.open(partition, resolved, &row)?)),
+                None => Ok(true),
+            }
+        })
+    }
+
+    /// The message that was announced at `sort_key` with the status `code`, unless that has changed since.
+    pub(crate) fn announced(
+        &mut self,
+        partition: Partition,
+        sort_key: SortKey,
+        code: u8,
+    ) -> Result<Option<Found>> {
+        self.find(partition, sort_key, |resolved| resolved.code() == code)
+    }
+
+    /// The message that has the sender and the id of the one at `sort_key`, wherever it is shown here.
+    pub(crate) fn counterpart(
+        &mut self,
+        partition: Partition,
+        sort_key: SortKey,
+    ) -> Result<Option<Found>> {
+        self.locate(partition, sort_key)?
+            .map_or(Ok(None), |sort_key| self.find(partition, sort_key, |_| true))
+    }
+
+    /// Gives `take` the plaintext of that message, a piece at a time. Returns whether it is readable.
+    pub(crate) fn stream_content(
+        &mut self,
+        partition: Partition,
+        sort_key: SortKey,
+        take: &mut dyn FnMut(&[u8]) -> Result<()>,
+    ) -> Result<bool> {
+        let Some(found) = self.counterpart(partition, sort_key)?.filter(|it| it.content.is_some())
+        else {
+            return Ok(false);
+        };
+        let (resolved, mut piece) =
+            (Resolved::of(self.table, partition, &self.name(sort_key)?)?, Vec::new());
+        for source in resolved.map_or(vec![found.sort_key], |resolved| resolved.sources) {
+            piece.clear();
+            if !self.unbox_at(partition, source, &mut piece)? {
+                return Ok(false);
+            }
+            take(&piece)?;
+        }
+        Ok(true)
+    }
+
+    fn locate(&self, partition: Partition, sort_key: SortKey) -> Result<Option<SortKey>> {
+        let Ok(name) = self.name(sort_key) else { return Ok(None) };
+        Ok(match self.table.get(&partition.key(b's', &[&name]))?.as_deref() {
+            Some([_]) => {
+                Resolved::of(self.table, partition, &name)?.map(|resolved| resolved.sort_key)
+            }
+            Some(mut sort_key) => Some(SortKey(take(&mut sort_key)?)),
+            None => None,
+        })
+    }
+
+    fn find(
+        &mut self,
+        partition: Partition,
+        sort_key: SortKey,
+        wanted: impl Fn(&Resolved) -> bool,
+    ) -> Result<Option<Found>> {
+        let Some(bytes) = self.table.get(&partition.key(b'm', &[&sort_key.0]))? else {
+            return Ok(None);
+        };
+        let row: Row<'_> = decode(&bytes)?;
+        let resolved = match row.shared {
+            true => Resolved::of(self.table, partition, &self.name(sort_key)?)?,
+            false => Some(Resolved::single(sort_key, &row.summary)),
+        };
+        resolved.filter(wanted).map(|resolved| self.open(partition, resolved, &row)).transpose()
+    }
+
+    /// What is shown at `sort_key`. Nothing is, if its row is a later copy or piece.
+    fn resolve(
+        &mut self,
+        partition: Partition,
+        sort_key: SortKey,
+        row: &Row<'_>,
+    ) -> Result<Option<Resolved>> {
+        if !row.shared {
+            return Ok(Some(Resolved::single(sort_key, &row.summary)));
+        }
+        let name = self.name(sort_key)?;
+        if self.shown_at.get(&name).is_some_and(|shown| *shown != sort_key) {
+            return Ok(None);
+        }
+        let resolved = Resolved::of(self.table, partition, &name)?;
+        self.shown_at.extend(resolved.as_ref().map(|resolved| (name, resolved.sort_key)));
+        Ok(resolved.filter(|resolved| resolved.sort_key == sort_key))
+    }
+
+    fn open(&mut self, partition: Partition, resolved: Resolved, row: &Row<'_>) -> Result<Found> {
+        let Resolved { sort_key, status, received, sources, len } = resolved;
+        let found =
+            |(status, reason), content| Found { sort_key, status, reason, content, received };
+        let expired = || {
+            let reason = "the group's policy keeps messages no longer".to_owned();
+            Ok(found((Status::Expired, Some(reason)), None))
+        };
+        if status != Some(amp::Status::Read) {
+            return Ok(found(public(status), None));
+        } else if received < self.cutoff {
+            return expired();
+        }
+        let mut whole = Vec::new();
+        for (index, source) in sources.into_iter().enumerate() {
+            if index > 0 && !content::needs_rest(&whole, len.unwrap_or(0)) {
+                break;
+            }
+            let has_key = match row.shared {
+                true => self.unbox_at(partition, source, &mut whole)?,
+                false => self.unbox(source, row, &mut whole)?,
+            };
+            if !has_key {
+                return expired();
+            }
+        }
+        let len = len.unwrap_or(0).max(whole.len());
+        Ok(match content::decode(whole, len) {
+            Ok(content) => found((Status::Read, None), Some(content)),
+            Err(why) => found((Status::Rejected, Some(why.to_owned())), None),
+        })
+    }
+
+    fn unbox_at(
+        &mut self,
+        partition: Partition,
+        sort_key: SortKey,
+        whole: &mut Vec<u8>,
+    ) -> Result<bool> {
+        let bytes = self.table.get(&partition.key(b'm', &[&sort_key.0]))?;
+        self.unbox(sort_key, &decode(&bytes.unwrap_or_default())?, whole)
+    }
+
+    /// Appends a row's content to `whole`. Returns `false` if its key is erased.
+    fn unbox(&mut self, sort_key: SortKey, row: &Row<'_>, whole: &mut Vec<u8>) -> Result<bool> {
+        match self.cipher.open(sort_key, row, whole) {
+            false if self.cipher.shredder.has(row.summary.received) => {
+                Err(Error::damaged("a message"))
+            }
+            opened => Ok(opened),
+        }
+    }
+
+    fn name(&self, sort_key: SortKey) -> Result<Name> {
+        let seat =
+            self.roster.seat(sort_key.seat()).ok_or_else(|| Error::damaged("a message's seat"))?;
+        Ok(sort_key.name(seat.member))
+    }
+}
+
+/// Frees the space of content whose key is shredded, and returns how many rows had some.
+pub(crate) fn purge(
+    table: &mut Table<'_>,
+    partition: Partition,
+    shredder: &Shredder,
+) -> Result<u64> {
+    const PAGE: usize = 4096;
+    let (mut from, mut purged) = (None::<Vec<u8>>, 0);
+    loop {
+        let mut rows = Vec::new();
+        table.scan(
+            &partition.key(b'm', &[]),
+            (Direction::Forward, from.as_deref()),
+            |key, value| {
+                let row: Row<'_> = decode(value)?;
+                if !row.boxed.is_empty() && !shredder.has(row.summary.received) {
+                    rows.push((key.to_vec(), encode(&Row { boxed: &[], ..row })?));
+                }
+                Ok(rows.len() < PAGE)
+            },
+        )?;
+        for (key, row) in &rows {
+            table.put(partition.key(b'm', &[key]), &row[..])?;
+        }
+        purged += rows.len() as u64;
+        match rows.pop() {
+            Some((last, _)) => from = Some(last),
+            None => return Ok(purged),
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! The logic of an Ampoule device and of a relay. It has no socket, file, thread or clock of its own.
+//!
+//! Apps use the `ampoule` crate, which runs this on tokio. The simulator runs the same code in virtual time,
+//! and without default features it builds for `wasm32-unknown-unknown`. Only the items that `ampoule` exports
+//! are a stable API.
+//!
+//! An [`Engine`] is a [`Device`] or a [`RelayEngine`]. It takes inputs, works in one transaction, and leaves
+//! outputs and reports to be polled. Invariants:
+//!
+//! - All that it needs from the world, but for the network, comes from its [`Platform`].
+//! - A transaction takes effect wholly or not at all.
+//! - An output is handed out only once all that it rests on is durable.
+//!
+//! ```
+//! use std::time::{Duration, SystemTime};
+//!
+//! use ampoule_engine::{MemoryDisk, Platform, RelayEngine};
+//! use rand::SeedableRng;
+//!
+//! let platform = Platform::<Box<dyn ampoule_engine::Disk>> {
+//!     clock: Box::new(|| SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000)),
+//!     rng: Box::new(rand::rngs::StdRng::seed_from_u64(1)),
+//!     disk: Box::new(MemoryDisk::default()),
+//! };
+//! let mut relay = RelayEngine::open(platform, true)?;
+//! relay.announce(vec!["wss://relay.example.org".to_owned()], None)?;
+//! assert_eq!(relay.invite("ana", Duration::from_secs(3600))?.identity(), "ana");
+//! # Ok::<(), ampoule_engine::Error>(())
+//! ```
+
+pub mod bundle;
+mod channel_access;
+mod check;
+mod collector;
+mod device;
+mod directory;
+mod directory_writer;
+mod error;
+mod escrow;
+mod event;
+mod histogram;
+mod history;
+mod home;
+mod index;
+mod info;
+#[cfg(feature = "at")]
+mod inquiry;
+pub mod link;
+mod memory_disk;
+mod message;
+pub mod name;
+mod relay;
+mod remedy;
+pub mod store;
+mod table;
+#[cfg(feature = "at")]
+mod transparency;
+mod trust;
+
+use std::io;
+use std::time::SystemTime;
+
+use ampoule_alsp::{Closed, ConnectionId, Input, Output, Traffic};
+use rand_core::CryptoRng;
+use zeroize::Zeroizing;
+
+pub use bundle::MAGIC as BUNDLE_MAGIC;
+pub use collector::Collector;
+pub use device::{Cursor, Device, DeviceTransaction, Survey};
+pub use directory::private_key;
+pub use directory_writer::{DirectoryWriter, Subject};
+pub use error::{Error, ErrorKind, Result};
+pub use escrow::Handover;
+pub use event::{Event, Notice, NoticeKind};
+pub use histogram::FactHistogram;
+pub use home::Backing;
+pub use info::{
+    AscpInfo, ChannelStatus, Checked, Collected, DeviceInfo, FactInfo, GroupInfo, GroupStatus,
+    Identity, Imported, Member, Moved, Post, Recovered,
+};
+pub use link::{Link, Route};
+pub use memory_disk::MemoryDisk;
+pub use message::{Content, MAX_FILE_LEN, MAX_TEXT_LEN, Message, Page, Position, Status};
+#[cfg(feature = "at")]
+pub use relay::PublishedDirectory;
+pub use relay::{LoginProvider, RelayEngine, RelayLimits, RelayStats, move_store};
+pub use remedy::Remedy;
+#[cfg(feature = "at")]
+pub use transparency::{Discrepancy, DiscrepancyKind, Listing, Transparency};
+pub use trust::{
+    Binding, CertificateInfo, EndorsementInfo, EscrowStatus, Trust, UnjudgedTrust, Verdict,
+};
+
+/// The call by which a device asks its relay for the published directory.
+const PROVE: &str = "ampoule.prove.1";
+
+/// All that an engine takes from the world but the network.
+pub struct Platform<D = Box<dyn Disk>> {
+    /// The time.
+    pub clock: Box<dyn Fn() -> SystemTime + Send>,
+    /// A source whose state is never saved or restored.
+    pub rng: Box<dyn CryptoRng + Send>,
+    /// The home's two files, or another [`Backing`].
+    pub disk: D,
+}
+
+/// A home's two files.
+pub trait Disk: Send {
+    /// Opens the database, and makes it if need be. It is called again after a failure.
+    fn open_database(&mut self) -> Result<redb::Database, redb::DatabaseError>;
+
+    /// The key file, if there is one.
+    fn read_keys(&mut self) -> io::Result<Option<Zeroizing<Vec<u8>>>>;
+
+    /// Replaces the key file, atomically and durably.
+    fn write_keys(&mut self, bytes: &[u8]) -> io::Result<()>;
+}
+
+/// A state machine behind any number of connections. After an error, close them all and go on.
+pub trait Engine: Send + 'static {
+    /// Takes inputs, or with none goes on with its [work](Self::has_work).
+    fn handle(&mut self, inputs: Vec<(ConnectionId, Input)>) -> Result<()>;
+
+    /// Looks for other processes' commits, and does what is due. Call it ten times a second.
+    fn tick(&mut self) -> Result<()>;
+
+    /// Whether it has more to do without any input.
+    fn has_work(&self) -> bool {
+        false
+    }
+
+    /// Whether it can take a connection. It cannot while its database is down.
+    fn is_available(&self) -> bool {
+        true
+    }
+
+    /// Does what should not wait for the next start.
+    fn close(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// The next thing to do to a connection. What it rests on is durable.
+    fn poll_output(&mut self) -> Option<(ConnectionId, Output)>;
+
+    /// The next thing that a caller may be waiting for.
+    fn poll_report(&mut self) -> Option<Report>;
+}
+
+/// What an engine tells its driver.
+#[derive(Clone, Debug)]
+pub enum Report {
+    /// The relay's challenge, which takes a login to [answer](Device::claim).
+    Challenged(ConnectionId, String),
+    /// A sync is under way on this connection.
+    Progress(ConnectionId, Traffic),
+    /// The syncs up to this number are complete.
+    Synced(ConnectionId, u64, Traffic),
+    /// The session is over.
+    Closed(ConnectionId, Closed, Traffic),
+    /// There may be new events, or at a relay new [claimants](RelayEngine::claimants).
+    Changed,
+}
+
+fn seconds(time: SystemTime) -> u64 {
+    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs())
+}
+
+/// Whether `period` seconds lie between `last` and `now`. If so, `now` becomes `last`.
+fn is_due(last: &mut u64, period: u64, now: SystemTime) -> bool {
+    let due = seconds(now).abs_diff(*last) >= period;
+    if due {
+        *last = seconds(now);
+    }
+    due
+}
+
+fn new_node_id(rng: &mut dyn CryptoRng) -> String {
+    let mut bytes = [0; 16];
+    rng.fill_bytes(&mut bytes);
+    uuid::Builder::from_random_bytes(bytes).into_uuid().to_string()
+}

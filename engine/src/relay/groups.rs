@@ -1,0 +1,188 @@
+//! The manifests of groups, which the relay learns by reducing their control facts.
+
+use std::collections::BTreeSet;
+
+use ampoule_alsp::{Access, LogId, Peer};
+use ampoule_journal::{Fact, GroupId, Kind, Place, PublicKey, Role, Store, Tip};
+use ampoule_reduce::Reducer;
+
+use super::RelayTransaction;
+use crate::index::{Journal, access_of_ousted, founded_by, page};
+use crate::store::Change;
+use crate::table::{Direction, take};
+use crate::{Checked, Result};
+
+/// `log` to the group's id.
+const GROUP: &[u8] = b"g";
+/// `key ‖ log` for each key in each manifest.
+const LISTED: &[u8] = b"k";
+
+/// How many groups stay in memory between transactions. Loading one reads a row per seat.
+const MAX_LOADED: usize = 4096;
+
+pub(super) struct Group {
+    pub(super) reducer: Reducer,
+    pub(super) manifest: BTreeSet<PublicKey>,
+}
+
+impl Group {
+    pub(super) fn is_admin(&self, key: PublicKey) -> bool {
+        self.reducer.roster().live_seats().any(|seat| seat.key == key && seat.role == Role::Admin)
+    }
+}
+
+impl<'t> RelayTransaction<'_, 't> {
+    pub(super) fn group_access(
+        &mut self,
+        log: LogId,
+        peer: &Peer,
+        key: PublicKey,
+    ) -> Result<Access> {
+        let access = match self.group(log)? {
+            Some((group, _)) if group.manifest.contains(&key) => return Ok(Access::Full),
+            Some((group, store)) => access_of_ousted(&group.reducer, &store, key)?,
+            None => return Ok(Access::Denied),
+        };
+        if access != Access::Denied {
+            return Ok(access);
+        }
+        // A device may have taken its seat offline, and its member have been removed before that got here.
+        let member = self.directory().authority_of(&peer.identity)?;
+        match self.group(log)?.zip(member) {
+            Some(((group, store), member)) if !group.manifest.contains(&member) => {
+                access_of_ousted(&group.reducer, &store, member)
+            }
+            _ => Ok(Access::Denied),
+        }
+    }
+
+    /// Whether `payload` is a fact that is new here and may give `key` a seat. That is the first fact of a new log,
+    /// or a control fact that a live seat or a member's kit has not delivered yet: a grant, a link, or what those rest on.
+    pub(super) fn is_seated_by(
+        &mut self,
+        log: LogId,
+        key: PublicKey,
+        payload: &[u8],
+    ) -> Result<bool> {
+        let Some((group, store)) = self.group(log)? else {
+            let founded = founded_by(log, payload);
+            return Ok(founded.is_some_and(|it| it.roster().access_keys().any(|own| own == key)));
+        };
+        let Ok(fact) = Fact::decode(payload) else { return Ok(false) };
+        let (id, roster) = (fact.id(group.reducer.group()), group.reducer.roster());
+        let Some(author) = roster.seat(fact.seat) else { return Ok(false) };
+        let may_seat = fact.kind != Kind::MESSAGE && group.manifest.contains(&author.key);
+        let held = store.link(fact.seat, fact.kind.chain(), Tip { seq: fact.seq, id })?;
+        Ok(may_seat && held.is_none() && fact.is_signed_by(id, &author.key))
+    }
+
+    /// Takes a log's new entries.
+    pub(super) fn receive(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<()> {
+        if self.group(log)?.is_some() {
+            return self.reduce(log, payloads);
+        }
+        // Only another relay can send a log's first fact after others.
+        let Some(founded) = payloads.iter().find_map(|(_, it)| founded_by(log, it)) else {
+            return Ok(());
+        };
+        self.tables.meta.save(&[GROUP, log.as_bytes()].concat(), &founded.group())?;
+        self.replay(log)
+    }
+
+    fn replay(&mut self, log: LogId) -> Result<()> {
+        let mut entries = page(&*self.tables.logs, log, 0)?;
+        while let Some(&(last, _)) = entries.last() {
+            let payloads: Vec<_> = entries.iter().map(|(place, it)| (*place, &it[..])).collect();
+            self.reduce(log, &payloads)?;
+            entries = page(&*self.tables.logs, log, last)?;
+        }
+        Ok(())
+    }
+
+    fn reduce(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<()> {
+        let is_control =
+            |payload| Fact::decode(payload).is_ok_and(|fact| fact.kind != Kind::MESSAGE);
+        let control = payloads.iter().filter(|(_, payload)| is_control(payload));
+        let control: Vec<_> = control.map(|&(place, payload)| (Place(place), payload)).collect();
+        self.grow(log, payloads)?;
+        if control.is_empty() {
+            return Ok(());
+        }
+        self.tables.publish(log, Change::Reduced);
+        let Some((group, mut store)) = self.group(log)? else { return Ok(()) };
+        let changes = group.reducer.merge(&mut store, &control)?;
+        group.reducer.save(&mut store)?;
+        if let Some((place, reason)) = changes.refused.first() {
+            tracing::warn!(%log, count = changes.refused.len(), "entry {place} is refused: {reason}");
+        }
+        if changes.roster {
+            let new: BTreeSet<_> = group.reducer.roster().access_keys().collect();
+            let old = std::mem::replace(&mut group.manifest, new.clone());
+            let row = |key: &PublicKey| [LISTED, key.as_bytes(), log.as_bytes()].concat();
+            for key in old.difference(&new) {
+                self.tables.index.remove(&row(key))?;
+            }
+            for key in new.difference(&old) {
+                self.tables.index.put(row(key), [])?;
+                self.tables.publish(log, Change::Regranted);
+                self.admitted.push((*key, log));
+            }
+        }
+        Ok(())
+    }
+
+    /// The logs whose manifests list `key`.
+    pub(super) fn logs_of(&self, key: PublicKey) -> Result<Vec<LogId>> {
+        let (prefix, mut logs) = ([LISTED, key.as_bytes()].concat(), Vec::new());
+        self.tables.index.scan(&prefix, (Direction::Forward, None), |mut log, _| {
+            logs.push(LogId::from_bytes(take(&mut log)?));
+            Ok(true)
+        })?;
+        Ok(logs)
+    }
+
+    /// Reduces every log again from nothing, and notes where the outcome differs.
+    pub(super) fn rebuild_groups(&mut self, checked: &mut Checked) -> Result<()> {
+        let manifests = self.tables.index.digest(LISTED, |_, value| Some(value))?;
+        self.tables.index.clear(LISTED, |_| true)?;
+        for (log, id) in self.tables.meta.list::<GroupId>(GROUP)? {
+            let log = LogId::from_bytes(take(&mut &log[..])?);
+            self.set_size(log, 0)?;
+            let (logs, index) = (&mut *self.tables.logs, &mut self.tables.index);
+            let mut store = Journal { logs, index, log, number: None, node_id: "" };
+            let before = store.digest(id)?;
+            store.clear()?;
+            self.state.groups.clear();
+            self.replay(log)?;
+            if self.group(log)?.map(|(_, store)| store.digest(id)).transpose()? != Some(before) {
+                checked
+                    .problems
+                    .push(format!("the state of group {id:.12} does not follow from its log"));
+            }
+        }
+        if self.tables.index.digest(LISTED, |_, value| Some(value))? != manifests {
+            checked.problems.push("the manifests do not follow from the logs".to_owned());
+        }
+        Ok(())
+    }
+
+    pub(super) fn unload_groups(&mut self) {
+        if self.state.groups.len() > MAX_LOADED {
+            self.state.groups.clear();
+        }
+    }
+
+    pub(super) fn group(&mut self, log: LogId) -> Result<Option<(&mut Group, Journal<'_, 't>)>> {
+        let (tables, state) = (&mut *self.tables, &mut *self.state);
+        let (logs, index, node_id) = (&mut *tables.logs, &mut tables.index, &state.profile.node_id);
+        let store = Journal { logs, index, log, number: None, node_id };
+        if !state.groups.contains_key(&log)
+            && let Some(id) = tables.meta.load(&[GROUP, log.as_bytes()].concat())?
+        {
+            let reducer = Reducer::load(&store, id)?;
+            let manifest = reducer.roster().access_keys().collect();
+            state.groups.insert(log, Group { reducer, manifest });
+        }
+        Ok(state.groups.get_mut(&log).map(|group| (group, store)))
+    }
+}

@@ -1,0 +1,371 @@
+//! The relay: it keeps the organisation's logs, and serves each to those its manifest lists.
+//!
+//! It reduces a group's control facts to learn that manifest, and never looks at a message.
+
+mod churn;
+mod directory_writer;
+mod groups;
+mod host;
+mod logins;
+mod mirrors;
+mod moving;
+mod news;
+#[cfg(feature = "at")]
+mod publication;
+mod quota;
+mod sessions;
+mod sizes;
+mod state;
+mod tickets;
+
+use std::time::Duration;
+
+use ampoule_alsp::ws::{Credentials, Pin};
+use ampoule_alsp::{ConnectionId, Endpoint, Input, Intent, Local, Output, Totals};
+use ampoule_ascp::{KeySet, certificate_kid};
+
+use super::directory::DirectoryView;
+use super::home::{Home, HomeKind, Tables};
+use super::store::{Reach, Scope};
+use super::{Backing, Engine, PROVE, Platform, Report, check, is_due, seconds};
+use crate::link::{Route, Sort};
+use crate::{Checked, ErrorKind, Link, Remedy, Result};
+pub use logins::LoginProvider;
+pub use moving::move_store;
+#[cfg(feature = "at")]
+pub use publication::PublishedDirectory;
+use quota::Quotas;
+pub use quota::RelayLimits;
+use sessions::Sessions;
+use state::{RelayTransaction, State};
+
+/// How often expired invites and deposits are deleted, in seconds.
+const SWEEP_INTERVAL: u64 = 10 * 60;
+
+/// For how many seconds a failure of its storage makes the relay unhealthy.
+const SICK_TIME: u64 = 30;
+
+/// The most logs that one transaction locks in a shared store. Other relays wait for those meanwhile.
+const MAX_LOCKS: usize = 64;
+
+/// A relay's state machine.
+pub struct RelayEngine {
+    home: Home,
+    state: State,
+    sessions: Sessions,
+    quotas: Quotas,
+    /// How many transactions have failed, and when the last did.
+    failures: (u64, Option<u64>),
+    /// Whether its database was out of reach in the last one.
+    is_cut_off: bool,
+    last_tick: u64,
+    last_sweep: u64,
+}
+
+/// What a relay has done since it started, and what it holds.
+#[derive(Clone, Debug)]
+pub struct RelayStats {
+    /// Of its sessions.
+    pub totals: Totals,
+    /// How many groups it has.
+    pub groups: u64,
+    /// How many sessions with other relays.
+    pub relays: u64,
+    /// How many of its transactions have failed.
+    pub failures: u64,
+}
+
+impl RelayEngine {
+    /// Opens a relay's home. If it is vacant and `found` is set, it creates the organisation.
+    pub fn open(platform: impl Into<Platform<Backing>>, found: bool) -> Result<Self> {
+        Self::start(platform.into(), |tables| match (tables.vacant, found) {
+            (true, true) => State::found(tables),
+            (true, false) => {
+                let message = "no relay has run in this home";
+                Err(ErrorKind::WrongHome.because(message).with_remedy(Remedy::StartRelay))
+            }
+            (false, _) => Ok(()),
+        })
+    }
+
+    /// Opens the home of the mirror that `link` is for, and makes it if it is vacant.
+    pub fn mirror(platform: Platform, link: &Link) -> Result<Self> {
+        Self::start(platform.into(), |tables| State::follow(tables, link))
+    }
+
+    /// The way to the relay that this one mirrors, and whether that has yet to take it on.
+    pub fn upstream(&self) -> Option<(&Route, bool)> {
+        Some((self.state.profile.upstream.as_ref()?, self.state.secrets.invite.is_some()))
+    }
+
+    /// Replaces the default limits.
+    pub fn limit(&mut self, limits: &RelayLimits) {
+        self.sessions.endpoint.limit_sessions(limits.sessions);
+        self.quotas = Quotas::new(limits.clone());
+    }
+
+    /// The relay's self-signed TLS certificate. `make` is called if it has none yet.
+    pub fn own_certificate(
+        &mut self,
+        make: impl FnOnce() -> Result<Credentials>,
+    ) -> Result<Credentials> {
+        self.command(|tx| match &tx.state.secrets.tls {
+            Some(credentials) => Ok(credentials.clone()),
+            None => {
+                let credentials = tx.state.secrets.tls.insert(make()?).clone();
+                tx.tables.save_keys(&tx.state.secrets).map(|()| credentials)
+            }
+        })
+    }
+
+    /// Records the addresses and the TLS key that invites are to name.
+    pub fn announce(&mut self, urls: Vec<String>, tls: Option<Pin>) -> Result<()> {
+        self.command(|tx| {
+            tx.state.profile.address = Some((urls, tls));
+            tx.save_profile()
+        })
+    }
+
+    /// Whether a relay that shares its store has done that.
+    pub fn is_announced_by_another(&self) -> bool {
+        self.home.is_shared() && self.state.profile.address.is_some()
+    }
+
+    /// Makes a one-time link for a new identity.
+    pub fn invite(&mut self, identity: &str, lifetime: Duration) -> Result<Link> {
+        self.command(|tx| tx.invite(Sort::Invite, identity, lifetime))
+    }
+
+    /// Sets the OpenID provider with which people may join, or that there is none.
+    pub fn trust_provider(&mut self, provider: Option<LoginProvider>) -> Result<()> {
+        self.command(|tx| {
+            if provider.is_some() {
+                tx.state.root_key()?;
+            }
+            tx.state.profile.provider = provider;
+            tx.save_profile()
+        })
+    }
+
+    /// The link with which anyone joins whom that provider vouches for.
+    pub fn login_link(&mut self) -> Result<Link> {
+        self.command(|tx| tx.login_link())
+    }
+
+    /// Takes the connections whose claims wait for the keys of this provider.
+    pub fn claimants(&mut self) -> Option<(Vec<ConnectionId>, LoginProvider)> {
+        let claimants = std::mem::take(&mut self.sessions.claimants);
+        Some(claimants).filter(|it| !it.is_empty()).zip(self.state.profile.provider.clone())
+    }
+
+    /// Judges their claims by keys that were fetched since, or by the reason why none were.
+    pub fn judge(
+        &mut self,
+        claimants: &[ConnectionId],
+        keys: Result<KeySet, String>,
+    ) -> Result<()> {
+        self.serve(Reach::Organisation.into(), |tx, sessions| {
+            tx.provider_keys = Some(keys);
+            Ok(claimants.iter().try_for_each(|id| sessions.endpoint.reconsider(tx, *id))?)
+        })
+    }
+
+    /// Makes a one-time link for a mirror.
+    pub fn invite_mirror(&mut self, name: &str, lifetime: Duration) -> Result<Link> {
+        self.command(|tx| tx.invite(Sort::Mirror, name, lifetime))
+    }
+
+    /// The names of the organisation's mirrors.
+    pub fn mirrors(&mut self) -> Result<Vec<String>> {
+        self.command(|tx| Ok(tx.mirrors()?.into_iter().map(|(name, _)| name).collect()))
+    }
+
+    /// Ends a mirror's access, here at once and elsewhere as the directory spreads.
+    pub fn remove_mirror(&mut self, name: &str) -> Result<()> {
+        self.command(|tx| tx.dismiss(name))
+    }
+
+    /// Copies the home as of now to a vacant one.
+    pub fn back_up(&mut self, to: Platform) -> Result<()> {
+        self.home.copy_to(to)
+    }
+
+    /// Whether its storage has worked of late.
+    pub fn is_healthy(&self) -> bool {
+        !self.is_cut_off
+            && self.failures.1.is_none_or(|at| seconds(self.home.now()).abs_diff(at) >= SICK_TIME)
+    }
+
+    /// For monitoring. It reads nothing from storage, so it works when that does not.
+    pub fn stats(&self) -> RelayStats {
+        RelayStats {
+            totals: self.sessions.endpoint.totals(),
+            groups: self.sessions.groups,
+            relays: self.sessions.relays(),
+            failures: self.failures.0,
+        }
+    }
+
+    /// Verifies the store against a replay of its logs, and with `repair` keeps the result.
+    pub fn check(&mut self, repair: bool) -> Result<Checked> {
+        self.command_in(Reach::Everything, |tx| {
+            tx.tables.discard = !repair;
+            let (profile, mut checked) = (&tx.state.profile, Checked::default());
+            check::logs(tx.tables, &mut checked)?;
+            check::directory(tx.tables, profile.root, profile.directory.clone(), &mut checked)?;
+            tx.rebuild_groups(&mut checked).map(|()| checked)
+        })
+    }
+
+    fn start(
+        platform: Platform<Backing>,
+        prepare: impl FnOnce(&mut Tables<'_>) -> Result<()>,
+    ) -> Result<Self> {
+        let mut home = Home::new(platform, HomeKind::Relay)?;
+        let (state, identity) = home.transact_in(&Reach::Organisation.into(), |tables| {
+            prepare(tables)?;
+            let state = State::load(tables)?;
+            let directory = DirectoryView::new(&mut tables.directory, state.profile.root);
+            let identity = directory.0.find(&state.profile.identity)?;
+            Ok((state, identity))
+        })?;
+        let (profile, key) = (&state.profile, state.secrets.session.clone());
+        let mut local = Local::new(&profile.identity, key, &profile.node_id);
+        local.kid = identity.map(|identity| certificate_kid(identity.active));
+        local.bootstrap = profile.directory.first().copied();
+        let (sessions, quotas) =
+            (Sessions::new(Endpoint::new(local)), Quotas::new(RelayLimits::default()));
+        Ok(Self {
+            home,
+            state,
+            sessions,
+            quotas,
+            failures: (0, None),
+            is_cut_off: false,
+            last_tick: 0,
+            last_sweep: 0,
+        })
+    }
+
+    /// Work that does not involve the sessions, and whose failure so ends none.
+    fn command<T>(
+        &mut self,
+        work: impl FnOnce(&mut RelayTransaction<'_, '_>) -> Result<T>,
+    ) -> Result<T> {
+        self.command_in(Reach::Organisation, work)
+    }
+
+    fn command_in<T>(
+        &mut self,
+        reach: Reach,
+        work: impl FnOnce(&mut RelayTransaction<'_, '_>) -> Result<T>,
+    ) -> Result<T> {
+        let Self { home, state, quotas, .. } = self;
+        home.transact_in(&reach.into(), |tables| {
+            let tx = &mut RelayTransaction::begin(tables, state, quotas, true)?;
+            work(tx).and_then(|value| tx.publish().map(|()| value))
+        })
+    }
+
+    fn serve(
+        &mut self,
+        scope: Scope,
+        work: impl FnOnce(&mut RelayTransaction<'_, '_>, &mut Sessions) -> Result<()>,
+    ) -> Result<()> {
+        let Self { home, state, sessions, quotas, .. } = self;
+        let is_shared = home.is_shared();
+        let result = home.transact_in(&scope, |tables| {
+            let tx = &mut RelayTransaction::begin(
+                tables,
+                state,
+                quotas,
+                scope.has_organisation() || !is_shared,
+            )?;
+            tx.expect_growth(scope.logs.iter().copied())?;
+            sessions.catch_up(tx, is_shared)?;
+            work(tx, sessions)?;
+            sessions.settle(tx)?;
+            tx.publish()
+        });
+        let Err(error) = &result else {
+            if std::mem::take(&mut self.is_cut_off) {
+                tracing::warn!("the database is back");
+            }
+            return result;
+        };
+        if self.is_healthy() {
+            tracing::error!("{error}");
+        }
+        self.failures.0 += 1;
+        self.is_cut_off = error.kind() == ErrorKind::Unreachable;
+        if !self.is_cut_off {
+            self.failures.1 = Some(seconds(self.home.now()));
+        }
+        self.sessions.abort(self.home.now());
+        result
+    }
+
+    /// Adds to `scope` what handling `input` may change.
+    fn extend_scope(&self, scope: &mut Scope, input: &Input) {
+        let Input::Frame(frame) = input else { return };
+        match Intent::of(frame, &[PROVE]) {
+            None => {}
+            Some(Intent::Append(log)) if !self.state.profile.directory.contains(&log) => {
+                scope.logs.insert(log);
+            }
+            Some(_) => scope.reach = Reach::Organisation,
+        }
+    }
+}
+
+impl Engine for RelayEngine {
+    fn handle(&mut self, inputs: Vec<(ConnectionId, Input)>) -> Result<()> {
+        let mut inputs = inputs.into_iter();
+        loop {
+            let mut scope =
+                Scope::from(if self.has_work() { Reach::Organisation } else { Reach::Logs });
+            let mut batch = Vec::new();
+            while scope.logs.len() < MAX_LOCKS
+                && let Some((id, input)) = inputs.next()
+            {
+                if self.home.is_shared() {
+                    self.extend_scope(&mut scope, &input);
+                }
+                batch.push((id, input));
+            }
+            self.serve(scope, |tx, sessions| {
+                batch.into_iter().try_for_each(|(id, input)| sessions.handle(tx, id, input))
+            })?;
+            if inputs.len() == 0 {
+                return Ok(());
+            }
+        }
+    }
+
+    fn tick(&mut self) -> Result<()> {
+        let now = self.home.now();
+        if is_due(&mut self.last_sweep, SWEEP_INTERVAL, now) {
+            self.serve(Reach::Organisation.into(), |tx, _| tx.sweep())?;
+        }
+        if is_due(&mut self.last_tick, 1, now) {
+            self.serve(Scope::default(), |tx, sessions| Ok(sessions.endpoint.tick(tx)?))?;
+        }
+        Ok(())
+    }
+
+    fn has_work(&self) -> bool {
+        !self.sessions.arrived.is_empty()
+    }
+
+    fn is_available(&self) -> bool {
+        !self.is_cut_off
+    }
+
+    fn poll_output(&mut self) -> Option<(ConnectionId, Output)> {
+        self.sessions.endpoint.poll_output()
+    }
+
+    fn poll_report(&mut self) -> Option<Report> {
+        self.sessions.reports.pop_front()
+    }
+}

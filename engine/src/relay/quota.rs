@@ -1,0 +1,113 @@
+//! How much a log may hold, and how much an identity may add in a day.
+//!
+//! Days are counted in memory, so a restart begins a new one, and relays that share a store each have their own.
+
+use std::collections::BTreeMap;
+
+use ampoule_alsp::{LogId, Peer, Standing};
+
+use super::RelayTransaction;
+use super::churn::Churn;
+use crate::Result;
+use crate::directory::seat_key;
+use crate::seconds;
+
+const DAY: u64 = 24 * 60 * 60;
+
+/// Every member keeps the whole directory. This is enough to give a relay back one of 10,000 identities.
+const DAILY_DIRECTORY_LEN: u64 = 64 * 1024 * 1024;
+const DAILY_GROUPS: u64 = 10_000;
+
+/// The limits that a relay's operator may change.
+#[derive(Clone, Debug)]
+pub struct RelayLimits {
+    /// The sessions of one identity's devices.
+    pub sessions: usize,
+    /// The bytes of one group's log.
+    pub log_size: u64,
+    /// The bytes that one identity's devices may add to groups in a day.
+    pub daily_upload: u64,
+}
+
+impl Default for RelayLimits {
+    fn default() -> Self {
+        Self { sessions: 128, log_size: 64 << 30, daily_upload: 16 << 30 }
+    }
+}
+
+pub(super) struct Quotas {
+    limits: RelayLimits,
+    day: u64,
+    used: BTreeMap<String, Usage>,
+}
+
+#[derive(Default)]
+pub(super) struct Usage {
+    len: u64,
+    directory_len: u64,
+    groups: u64,
+    pub(super) churn: BTreeMap<LogId, Churn>,
+}
+
+impl Quotas {
+    pub(super) fn new(limits: RelayLimits) -> Self {
+        Self { limits, day: 0, used: BTreeMap::new() }
+    }
+}
+
+impl RelayTransaction<'_, '_> {
+    /// Why `peer` may not add `len` bytes to `log`, if it may not. An admin has some more room in a
+    /// group, so that it can still remove whoever has filled it.
+    pub(super) fn lack_of_room(
+        &mut self,
+        log: LogId,
+        peer: &Peer,
+        len: u64,
+    ) -> Result<Option<&'static str>> {
+        let Some(&mut Usage { len: used_len, directory_len, groups, .. }) = self.usage(peer) else {
+            return Ok(None);
+        };
+        let RelayLimits { log_size, daily_upload, .. } = self.quotas.limits;
+        let spent = "this identity has sent as much as the relay takes in a day";
+        if self.is_directory(log) {
+            return Ok((directory_len + len > DAILY_DIRECTORY_LEN).then_some(spent));
+        } else if used_len.saturating_add(len) > daily_upload {
+            return Ok(Some(spent));
+        }
+        let Some(size) = self.size(log)? else {
+            return Ok((groups >= DAILY_GROUPS).then_some(spent));
+        };
+        let Some((group, _)) = self.group(log)? else {
+            let full = "the channel's log is full; the relay's operator can raise the limit";
+            return Ok((size + len > log_size).then_some(full));
+        };
+        let is_admin = || seat_key(&peer.key).is_some_and(|key| group.is_admin(key));
+        let is_full = size + len > log_size
+            && (size + len > log_size.saturating_add(log_size / 8) || !is_admin());
+        Ok(is_full.then_some("the group's log is full; the relay's operator can raise the limit"))
+    }
+
+    /// Counts bytes that `peer` has added to `log`, before they are reduced.
+    pub(super) fn charge(&mut self, log: LogId, peer: &Peer, len: u64) -> Result<()> {
+        let directory = self.is_directory(log);
+        let is_new = self.size(log)?.is_none();
+        match self.usage(peer) {
+            Some(used) if directory => used.directory_len += len,
+            Some(used) => {
+                (used.len, used.groups) = (used.len + len, used.groups + u64::from(is_new))
+            }
+            None => {}
+        }
+        Ok(())
+    }
+
+    /// What `peer` has added today. Other relays have no quota.
+    pub(super) fn usage(&mut self, peer: &Peer) -> Option<&mut Usage> {
+        let (quotas, today) = (&mut *self.quotas, seconds(self.tables.now) / DAY);
+        if std::mem::replace(&mut quotas.day, today) != today {
+            quotas.used.clear();
+        }
+        let account = peer.account.clone().filter(|_| peer.standing != Standing::Relay)?;
+        Some(quotas.used.entry(account).or_default())
+    }
+}

@@ -1,0 +1,220 @@
+//! What a relay does in its sessions: what it offers to whom, what it asks for, and whom it drops.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::mem::take;
+use std::time::SystemTime;
+
+use ampoule_alsp::{ConnectionId, Endpoint, Event, Input, LogId, Peer, Standing};
+use ampoule_ascp::fold;
+use ampoule_journal::PublicKey;
+
+use super::RelayTransaction;
+use super::state::REFERENCES;
+use crate::Report;
+use crate::channel_access::is_channel;
+use crate::directory::seat_key;
+use crate::{Result, name};
+
+pub(super) struct Sessions {
+    pub(super) endpoint: Endpoint,
+    pub(super) reports: VecDeque<Report>,
+    /// The connections whose claims wait for the provider's keys.
+    pub(super) claimants: Vec<ConnectionId>,
+    /// Linked devices that have connected, whose deposits are still to be emptied.
+    pub(super) arrived: Vec<Peer>,
+    /// How many groups the store has.
+    pub(super) groups: u64,
+    /// The connections of each device's key, and the key of each connection.
+    by_key: BTreeSet<(PublicKey, ConnectionId)>,
+    keys: BTreeMap<ConnectionId, PublicKey>,
+    /// A mirror's connections to its relay, and a relay's from its mirrors.
+    upstream: BTreeSet<ConnectionId>,
+    downstream: BTreeSet<ConnectionId>,
+}
+
+impl Sessions {
+    pub(super) fn new(endpoint: Endpoint) -> Self {
+        let (reports, claimants, arrived, groups) = Default::default();
+        let (by_key, keys, upstream, downstream) = Default::default();
+        Self { endpoint, reports, claimants, arrived, groups, by_key, keys, upstream, downstream }
+    }
+
+    pub(super) fn relays(&self) -> u64 {
+        let all = self.upstream.union(&self.downstream);
+        all.filter(|id| self.endpoint.peer(**id).is_some()).count() as u64
+    }
+
+    pub(super) fn handle(
+        &mut self,
+        tx: &mut RelayTransaction<'_, '_>,
+        id: ConnectionId,
+        input: Input,
+    ) -> Result<()> {
+        if let Input::Dialled { .. } = input {
+            self.upstream.insert(id);
+        }
+        self.endpoint.handle(tx, id, input)?;
+        // What one frame teaches of the relays decides how the next is judged.
+        self.reconsider_relays(tx)
+    }
+
+    /// Does what follows from what others have committed, before any frame is judged.
+    pub(super) fn catch_up(
+        &mut self,
+        tx: &mut RelayTransaction<'_, '_>,
+        is_shared: bool,
+    ) -> Result<()> {
+        if !tx.take_news()? {
+            let logs = tx.all_logs()?;
+            self.groups = logs.iter().filter(|log| !is_channel(**log)).count() as u64;
+            // Other relays may have done anything. Commands in a relay's own home admit and withdraw no device.
+            for id in if is_shared { self.endpoint.connections() } else { Vec::new() } {
+                if self.endpoint.peer(id).is_some() {
+                    self.endpoint.reconsider(tx, id)?;
+                    self.offer_logs(tx, id)?;
+                }
+            }
+        }
+        self.follow_up(tx)
+    }
+
+    /// Does all that follows from what has happened in this transaction.
+    pub(super) fn settle(&mut self, tx: &mut RelayTransaction<'_, '_>) -> Result<()> {
+        self.follow_up(tx)?;
+        tx.unload_groups();
+        self.take_events(tx)?;
+        tx.touched.iter().for_each(|log| self.endpoint.touch(*log));
+        self.endpoint.transmit(tx)?;
+        self.take_events(tx)?;
+        if tx.has_organisation {
+            take(&mut self.arrived).iter().try_for_each(|peer| tx.end_deposit(peer))?;
+        }
+        Ok(())
+    }
+
+    fn follow_up(&mut self, tx: &mut RelayTransaction<'_, '_>) -> Result<()> {
+        if take(&mut tx.state.reloaded) {
+            self.endpoint.touch_all();
+        }
+        self.reconsider_relays(tx)?;
+        // Devices that have just been withdrawn lose their sessions.
+        let signers = take(&mut tx.signers);
+        for id in if signers.is_empty() { Vec::new() } else { self.endpoint.connections() } {
+            if self.endpoint.peer(id).is_some_and(|peer| signers.contains(&fold(&peer.identity))) {
+                self.endpoint.reconsider(tx, id)?;
+            }
+        }
+        for (key, log) in take(&mut tx.admitted) {
+            for (_, id) in self.by_key.range((key, ConnectionId(0))..=(key, ConnectionId(u64::MAX)))
+            {
+                if !self.endpoint.has_asked(*id, log) {
+                    self.endpoint.offer(tx, *id, &[log])?;
+                }
+            }
+        }
+        let founded = take(&mut tx.founded);
+        self.groups += founded.iter().filter(|log| !is_channel(**log)).count() as u64;
+        (&self.upstream | &self.downstream)
+            .into_iter()
+            .try_for_each(|id| self.share(tx, id, &founded))
+    }
+
+    pub(super) fn abort(&mut self, now: SystemTime) {
+        self.endpoint.abort(now);
+        (self.by_key, self.keys, self.upstream, self.downstream) = Default::default();
+    }
+
+    fn reconsider_relays(&mut self, tx: &mut RelayTransaction<'_, '_>) -> Result<()> {
+        if take(&mut tx.state.reorganised) {
+            for id in &self.upstream | &self.downstream {
+                self.endpoint.reconsider(tx, id)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn take_events(&mut self, tx: &mut RelayTransaction<'_, '_>) -> Result<()> {
+        while let Some((id, event)) = self.endpoint.poll_event() {
+            match event {
+                Event::Claimed => {
+                    self.claimants.push(id);
+                    self.reports.push_back(Report::Changed);
+                }
+                Event::Established => self.welcome(tx, id)?,
+                Event::Offered(logs) if self.upstream.contains(&id) => self.share(tx, id, &logs)?,
+                Event::CaughtUp(log) if self.upstream.contains(&id) => self.arrive(tx, id, log)?,
+                Event::Closed(why, traffic) => {
+                    self.keys.remove(&id).map(|key| self.by_key.remove(&(key, id)));
+                    self.upstream.remove(&id);
+                    self.downstream.remove(&id);
+                    let (received, sent) = (traffic.entries_received, traffic.entries_sent);
+                    tracing::info!(connection = id.0, received, sent, "{why}");
+                    self.reports.push_back(Report::Closed(id, why, traffic));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Offers a new peer its logs, or asks it for them.
+    fn welcome(&mut self, tx: &mut RelayTransaction<'_, '_>, id: ConnectionId) -> Result<()> {
+        let Some(peer) = self.endpoint.peer(id).cloned() else { return Ok(()) };
+        tracing::info!(connection = id.0, "{} is here", name::printable(&peer.identity));
+        if self.upstream.contains(&id) {
+            let mut logs = tx.state.profile.directory.clone();
+            match peer.standing {
+                Standing::Relay => logs.extend(tx.all_logs()?),
+                _ => logs = peer.bootstrap.into_iter().collect(),
+            }
+            return self.share(tx, id, &logs);
+        } else if peer.standing == Standing::Relay {
+            self.downstream.insert(id);
+            return self.offer_logs(tx, id);
+        }
+        self.arrived.extend(tx.has_deposit(&peer)?.then(|| peer.clone()));
+        let Some(key) = seat_key(&peer.key) else { return Ok(()) };
+        self.by_key.insert((key, id));
+        self.keys.insert(id, key);
+        self.offer_logs(tx, id)
+    }
+
+    fn offer_logs(&mut self, tx: &mut RelayTransaction<'_, '_>, id: ConnectionId) -> Result<()> {
+        let logs = match self.keys.get(&id) {
+            Some(key) => tx.logs_of(*key)?,
+            None if self.downstream.contains(&id) => tx.all_logs()?,
+            None => Vec::new(),
+        };
+        Ok(self.endpoint.offer(tx, id, &logs)?)
+    }
+
+    fn share(
+        &mut self,
+        tx: &mut RelayTransaction<'_, '_>,
+        id: ConnectionId,
+        logs: &[LogId],
+    ) -> Result<()> {
+        if self.upstream.contains(&id) {
+            Ok(logs.iter().try_for_each(|log| self.endpoint.request(tx, id, *log))?)
+        } else {
+            Ok(self.endpoint.offer(tx, id, logs)?)
+        }
+    }
+
+    /// A mirror can tell who is who once it has the directory, and that is what it reports as a sync.
+    fn arrive(
+        &mut self,
+        tx: &mut RelayTransaction<'_, '_>,
+        id: ConnectionId,
+        log: LogId,
+    ) -> Result<()> {
+        if tx.state.profile.directory.get(REFERENCES) == Some(&log) {
+            if tx.state.secrets.invite.take().is_some() {
+                tx.tables.save_keys(&tx.state.secrets)?;
+            }
+            let traffic = self.endpoint.traffic(id).unwrap_or_default();
+            self.reports.push_back(Report::Synced(id, 1, traffic));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,107 @@
+//! The next steps that errors and notices point to.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// What a user can do about an [`Error`](crate::Error) or a [`Notice`](crate::Notice).
+///
+/// An app can offer it as a button, or name its own command for it. The text names no command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Remedy {
+    /// Make this home a device first, with a link.
+    Join,
+    /// Join again with the same link and kit, which goes on where it stopped.
+    ResumeJoin,
+    /// Recover again with the same kit and options, which goes on where it stopped.
+    ResumeRecovery,
+    /// Link the new device from an existing one, or recover it from the kit.
+    LinkOrRecover,
+    /// Recover from the kit into a new home.
+    Recover,
+    /// Repair the home, or else recover into a new one.
+    Repair,
+    /// Make the same call with the recovery kit.
+    GiveKit,
+    /// Make the same call with a bundle that a device has exported.
+    GiveBundle,
+    /// Sync with the relay.
+    Sync,
+    /// Compare the logs in full, or sync with the members who are named.
+    SyncInFull,
+    /// Leave the group.
+    Leave,
+    /// Look at this device's groups.
+    ListGroups,
+    /// Look at the group's members and channels.
+    ShowGroup,
+    /// Take a fact's id from the group's journal.
+    ListFacts,
+    /// Look at this member's devices.
+    ListDevices,
+    /// Remove the device that is the subject, with the recovery kit.
+    RemoveDeviceWithKit,
+    /// Get the fingerprint of the identity that is the subject from its owner, and confirm it.
+    VerifyFingerprint,
+    /// Look at what the check of key transparency has found.
+    ShowEvidence,
+    /// Look at the ASCP channels and their members.
+    ListAscpChannels,
+    /// Add the identity that is the subject to the ASCP channel again.
+    AddToAscpChannel,
+    /// Replace the ASCP channel's keys, or create another channel.
+    RotateAscpKeys,
+    /// Start a relay in this home.
+    StartRelay,
+    /// Start a relay as a mirror, with this link.
+    StartMirror,
+    /// Make a link for a mirror in the relay's home.
+    InviteMirror,
+    /// Look at the organisation's mirrors.
+    ListMirrors,
+    /// Start the relay with an OpenID provider.
+    SetProvider,
+    /// Move the relay to the other store, or finish a move that was interrupted.
+    MoveStore,
+    /// Check the files of the relay's TLS certificate and key.
+    CheckTlsFiles,
+    /// Let the verifier fetch from private addresses.
+    AllowPrivateAddresses,
+}
+
+impl fmt::Display for Remedy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Join => "join first, or give another folder as the home",
+            Self::ResumeJoin => "joining again in the same way goes on from here",
+            Self::ResumeRecovery => "recovering again in the same way goes on from here",
+            Self::LinkOrRecover => "a further device has to be linked, or recovered from the kit",
+            Self::Recover => "recover into a new home",
+            Self::Repair => "repair it, or recover into a new home",
+            Self::GiveKit => "do it with the kit",
+            Self::GiveBundle => "give a bundle that a device has exported",
+            Self::Sync => "sync first",
+            Self::SyncInFull => "try a full sync, or a sync with one of their devices",
+            Self::Leave => "leave the group instead",
+            Self::ListGroups => "see the list of groups",
+            Self::ShowGroup => "see the group's members and channels",
+            Self::ListFacts => "see the group's journal",
+            Self::ListDevices => "see the list of devices",
+            Self::RemoveDeviceWithKit => "remove it with the kit",
+            Self::VerifyFingerprint => "ask them for their fingerprint, and confirm it",
+            Self::ShowEvidence => "look at the evidence, and compare fingerprints",
+            Self::ListAscpChannels => "see the list of ASCP channels",
+            Self::AddToAscpChannel => "add them again if they belong",
+            Self::RotateAscpKeys => "try rotating them, or create another channel",
+            Self::StartRelay => "start a relay there first",
+            Self::StartMirror => "start a mirror with it",
+            Self::InviteMirror => "make one in the relay's home",
+            Self::ListMirrors => "see the list of mirrors",
+            Self::SetProvider => "start it with one",
+            Self::MoveStore => "move it to the other store",
+            Self::CheckTlsFiles => "check the files of the certificate and its key",
+            Self::AllowPrivateAddresses => "allow fetching from private addresses",
+        })
+    }
+}

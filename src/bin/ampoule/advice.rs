@@ -1,0 +1,58 @@
+//! The commands and flags that carry out the library's remedies.
+
+use ampoule::{Error, Notice, Remedy};
+
+/// An error's reason, and the commands to go on with.
+pub fn explain(error: &Error) -> String {
+    join(error.reason(), error.remedies(), error.subject())
+}
+
+/// The same for a notice.
+pub fn explain_notice(notice: &Notice) -> String {
+    join(notice.reason(), notice.remedy.as_slice(), notice.subject.as_deref())
+}
+
+pub fn join(reason: &str, remedies: &[Remedy], subject: Option<&str>) -> String {
+    let advice = remedies.iter().map(|remedy| advice(*remedy, subject.unwrap_or_default()));
+    std::iter::once(reason.to_owned()).chain(advice).collect::<Vec<_>>().join("; ")
+}
+
+fn advice(remedy: Remedy, subject: &str) -> String {
+    let advice = match remedy {
+        Remedy::Join => "`join` first, or give another folder as the home",
+        Remedy::ResumeJoin => "the same `join` goes on from here",
+        Remedy::ResumeRecovery => "the same `recover` goes on from here",
+        Remedy::LinkOrRecover => "a further device needs `device link` or `recover`",
+        Remedy::Recover => "`recover` into a new home",
+        Remedy::Repair => "run `check --repair`, or `recover` into a new home",
+        Remedy::GiveKit => "give `--kit`",
+        Remedy::GiveBundle => "give a bundle with `--from`",
+        Remedy::Sync => "run `sync`",
+        Remedy::SyncInFull => "try `sync --full`, or `sync --peer` with them",
+        Remedy::Leave => "use `group leave`",
+        Remedy::ListGroups => "see `group list`",
+        Remedy::ShowGroup => "see `status`",
+        Remedy::ListFacts => "see `journal`",
+        Remedy::ListDevices => "see `device list`",
+        Remedy::ShowEvidence => "run `audit` for the evidence, and compare fingerprints",
+        Remedy::ListAscpChannels => "see `ascp list`",
+        Remedy::AddToAscpChannel => "run `ascp add` if they belong",
+        Remedy::RotateAscpKeys => "try `ascp rotate`, or create another channel",
+        Remedy::StartRelay => "start a relay there with `ampoule relay`",
+        Remedy::StartMirror => "give it to `relay --mirror`",
+        Remedy::InviteMirror => "make one with `mirror invite`",
+        Remedy::ListMirrors => "see `mirror list`",
+        Remedy::SetProvider => "start it with `--oidc-issuer`",
+        Remedy::MoveStore => "move it with `ampoule store move`",
+        Remedy::CheckTlsFiles => "check `--tls-cert` and `--tls-key`",
+        Remedy::AllowPrivateAddresses => "that takes `--allow-private`",
+        Remedy::RemoveDeviceWithKit => return format!("run `device remove {subject} --kit FILE`"),
+        Remedy::VerifyFingerprint => {
+            return format!(
+                "ask them for the fingerprint that their `whoami` shows, and run `verify {subject} FINGERPRINT`"
+            );
+        }
+        _ => return remedy.to_string(),
+    };
+    advice.to_owned()
+}

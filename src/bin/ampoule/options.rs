@@ -1,0 +1,22 @@
+//! The flags that every command takes.
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options")]
+pub struct Options {
+    /// The folder of this device or relay [default: $AMPOULE_HOME, else the platform's data folder]
+    #[arg(long, global = true, value_name = "DIR")]
+    pub home: Option<PathBuf>,
+    /// Print results as JSON, one value to a line
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// Do not sync before and after the command
+    #[arg(long, global = true)]
+    pub offline: bool,
+    /// Read the kit's passphrase from this file [default: $AMPOULE_PASSPHRASE, else a prompt]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub passphrase_file: Option<PathBuf>,
+}

@@ -1,0 +1,39 @@
+//! What a node reports of its long operations.
+
+/// What a sync has carried.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// Entries that were new here.
+    pub entries_received: u64,
+    /// Entries sent.
+    pub entries_sent: u64,
+    /// Bytes received, without TLS and WebSocket framing.
+    pub bytes_received: u64,
+    /// Bytes sent, likewise.
+    pub bytes_sent: u64,
+}
+
+/// How far a long operation has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// What it is doing.
+    pub phase: Phase,
+    /// How much of that is done.
+    pub done: u64,
+    /// How much there is, as far as is known yet.
+    pub total: u64,
+}
+
+/// A part of a long operation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Phase {
+    /// Exchanging with a peer, counted in entries.
+    Syncing,
+    /// Reading a bundle, counted in bytes.
+    Importing,
+    /// Comparing a drill's outcome with the home, counted in messages.
+    Comparing,
+}
