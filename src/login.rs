@@ -1,7 +1,7 @@
 //! OpenID Connect as a native app uses it: discovery, and a login by browser or by device code.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use ampoule_alsp::ws::{Acceptor, Page};
 use ampoule_ascp::Claim;
@@ -9,7 +9,6 @@ use ampoule_jose::{Object, PrivateKey, base64url};
 use ampoule_journal::Secret;
 use aws_lc_rs::digest::{SHA256, digest};
 use reqwest::Url;
-use std::time::SystemTime;
 
 use crate::engine::RelayEngine;
 use crate::link::Issuer;

@@ -144,11 +144,13 @@ impl Claim {
     }
 
     /// A bundle that was made at `time`, for a challenge that nobody remembers.
+    #[cfg(not(target_family = "wasm"))]
     pub(crate) fn stored(bundle: &str, key: &PublicKey, time: Time) -> Result<Self, ClaimError> {
         Self::read(bundle, key, None, time)
     }
 
     /// Checks its token as of `time`, whatever its audience, and returns its issuer.
+    #[cfg(not(target_family = "wasm"))]
     pub(crate) fn check_stored(
         &self,
         keys: &KeySet,

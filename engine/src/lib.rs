@@ -61,9 +61,6 @@ use std::io;
 use std::time::SystemTime;
 
 use ampoule_alsp::{Closed, ConnectionId, Input, Output, Traffic};
-use rand_core::CryptoRng;
-use zeroize::Zeroizing;
-
 pub use bundle::MAGIC as BUNDLE_MAGIC;
 pub use collector::Collector;
 pub use device::{Cursor, Device, DeviceTransaction, Survey};
@@ -81,6 +78,7 @@ pub use info::{
 pub use link::{Link, Route};
 pub use memory_disk::MemoryDisk;
 pub use message::{Content, MAX_FILE_LEN, MAX_TEXT_LEN, Message, Page, Position, Status};
+use rand_core::CryptoRng;
 #[cfg(feature = "at")]
 pub use relay::PublishedDirectory;
 pub use relay::{LoginProvider, RelayEngine, RelayLimits, RelayStats, move_store};
@@ -90,6 +88,7 @@ pub use transparency::{Discrepancy, DiscrepancyKind, Listing, Transparency};
 pub use trust::{
     Binding, CertificateInfo, EndorsementInfo, EscrowStatus, Trust, UnjudgedTrust, Verdict,
 };
+use zeroize::Zeroizing;
 
 /// The call by which a device asks its relay for the published directory.
 const PROVE: &str = "ampoule.prove.1";

@@ -27,18 +27,21 @@ impl Node {
     /// signed, so the relay can read it.
     pub async fn create_ascp_channel(&self, name: &str, encrypted: bool) -> Result<AscpChannel> {
         let name = name.to_owned();
-        AscpChannel::new(self, self.command(move |tx| tx.create_ascp(&name, encrypted)).await?)
+        AscpChannel::new(
+            self,
+            self.command(move |tx| tx.ascp().create_ascp(&name, encrypted)).await?,
+        )
     }
 
     /// The ASCP channels that this member is or was in.
     pub async fn ascp_channels(&self) -> Result<Vec<AscpInfo>> {
-        self.command(|tx| tx.ascp_channels()).await
+        self.command(|tx| tx.ascp().ascp_channels()).await
     }
 
     /// The ASCP channel with this name or id.
     pub async fn ascp_channel(&self, name: &str) -> Result<AscpChannel> {
         let name = name.to_owned();
-        AscpChannel::new(self, self.command(move |tx| tx.find_ascp(&name)).await?)
+        AscpChannel::new(self, self.command(move |tx| tx.ascp().find_ascp(&name)).await?)
     }
 }
 
@@ -50,7 +53,7 @@ impl AscpChannel {
 
     /// Its owner, members and keyframes.
     pub async fn info(&self) -> Result<AscpInfo> {
-        self.command(|tx, log| tx.find_ascp(&log.to_string())).await
+        self.command(|tx, log| tx.ascp().find_ascp(&log.to_string())).await
     }
 
     /// Adds identities. They read all that is under the current keyframe, and with `history` all that
@@ -61,7 +64,7 @@ impl AscpChannel {
         history: bool,
     ) -> Result<()> {
         let names: Vec<_> = identities.into_iter().map(Into::into).collect();
-        self.command(move |tx, log| tx.add_to_ascp(log, &names, history)).await
+        self.command(move |tx, log| tx.ascp().add_to_ascp(log, &names, history)).await
     }
 
     /// Removes members, and replaces both keys. Only the owner may.
@@ -70,24 +73,24 @@ impl AscpChannel {
         identities: impl IntoIterator<Item = impl Into<String>>,
     ) -> Result<()> {
         let names: Vec<_> = identities.into_iter().map(Into::into).collect();
-        self.command(move |tx, log| tx.remove_from_ascp(log, &names)).await
+        self.command(move |tx, log| tx.ascp().remove_from_ascp(log, &names)).await
     }
 
     /// Replaces both keys. Only the owner may.
     pub async fn rotate(&self) -> Result<()> {
-        self.command(|tx, log| tx.rotate_ascp(log)).await
+        self.command(|tx, log| tx.ascp().rotate_ascp(log)).await
     }
 
     /// Posts an articulation sequence of up to 512 KiB. It is encrypted now, under the keyframe that this
     /// device knows as current, so sync first.
     pub async fn post(&self, sequence: impl Into<String>) -> Result<()> {
         let sequence = sequence.into();
-        self.command(move |tx, log| tx.post(log, &sequence)).await
+        self.command(move |tx, log| tx.ascp().post(log, &sequence)).await
     }
 
     /// Starts reading, with the keys and the members of now.
     pub async fn posts(&self) -> Result<Posts> {
-        let cursor = self.command(|tx, log| tx.open_cursor(log)).await?;
+        let cursor = self.command(|tx, log| tx.ascp().open_cursor(log)).await?;
         Ok(Posts { node: self.node.clone(), cursor: Arc::new(Mutex::new(cursor)) })
     }
 
@@ -116,7 +119,7 @@ impl Posts {
             let cursor = self.cursor.clone();
             if ready.is_some() {
                 return Ok(ready);
-            } else if !self.node.command(move |tx| tx.read_on(&mut lock(&cursor))).await? {
+            } else if !self.node.command(move |tx| tx.ascp().read_on(&mut lock(&cursor))).await? {
                 return Ok(lock(&self.cursor).ready.pop_front());
             }
         }

@@ -76,7 +76,7 @@ impl Group {
     /// The channel with this name or id.
     pub async fn channel(&self, name: &str) -> Result<Channel> {
         let name = name.to_owned();
-        Ok(self.handle(self.command(move |tx, id| tx.find_channel(id, &name)).await?))
+        Ok(self.handle(self.command(move |tx, id| tx.inspector().find_channel(id, &name)).await?))
     }
 
     /// Its channels: `general`, then the others by name.
@@ -93,7 +93,8 @@ impl Group {
     /// Creates a channel. Members who create the same name at the same time create the same channel.
     pub async fn create_channel(&self, name: &str) -> Result<Channel> {
         let name = name.to_owned();
-        Ok(self.handle(self.command(move |tx, id| tx.create_channel(id, &name)).await?))
+        Ok(self
+            .handle(self.command(move |tx, id| tx.membership().create_channel(id, &name)).await?))
     }
 
     /// Adds identities from the directory, or raises their role. They read what is sealed from now on.
@@ -104,31 +105,31 @@ impl Group {
         role: Role,
     ) -> Result<Vec<String>> {
         let identities: Vec<_> = identities.into_iter().map(Into::into).collect();
-        self.command(move |tx, id| tx.add(id, &identities, role)).await
+        self.command(move |tx, id| tx.membership().add(id, &identities, role)).await
     }
 
     /// Removes members whom this one outranks. Sync first: what they wrote that this device does not
     /// hold is withdrawn everywhere.
     pub async fn remove<I: IntoIterator<Item: Into<String>>>(&self, identities: I) -> Result<()> {
         let identities: Vec<_> = identities.into_iter().map(Into::into).collect();
-        self.command(move |tx, id| tx.remove(id, &identities)).await
+        self.command(move |tx, id| tx.membership().remove(id, &identities)).await
     }
 
     /// Leaves, with all of this member's devices. History stays readable here. It fails while
     /// messages are queued, for want of a peer or of flow budget.
     pub async fn leave(&self) -> Result<()> {
-        self.command(|tx, id| tx.leave(id)).await
+        self.command(|tx, id| tx.membership().leave(id)).await
     }
 
     /// Writes a new root.
     pub async fn rekey(&self) -> Result<()> {
-        self.command(|tx, id| tx.rekey(id, false)).await
+        self.command(|tx, id| tx.membership().rekey(id, false)).await
     }
 
     /// Makes an emergency bump. If this member is an admin, every device also erases the older roots
     /// as soon as it has caught up. A stolen device is healed only by removing it.
     pub async fn report_compromise(&self) -> Result<()> {
-        self.command(|tx, id| tx.rekey(id, true)).await
+        self.command(|tx, id| tx.membership().rekey(id, true)).await
     }
 
     /// The policy in force.
@@ -143,7 +144,8 @@ impl Group {
     ) -> Result<Policy> {
         self.command(|tx, id| {
             let mut ran = Ok(());
-            let policy = tx.change_policy(id, |policy| ran = guest::run(|| change(policy)));
+            let policy =
+                tx.membership().change_policy(id, |policy| ran = guest::run(|| change(policy)));
             ran.map_err(|why| crate::ErrorKind::InvalidInput.because(why.to_string())).and(policy)
         })
         .await
@@ -151,12 +153,12 @@ impl Group {
 
     /// The reduced state.
     pub async fn status(&self) -> Result<GroupStatus> {
-        self.command(|tx, id| tx.status(id)).await
+        self.command(|tx, id| tx.inspector().status(id)).await
     }
 
     /// This device's messages that no peer has confirmed yet, oldest first.
     pub async fn outbox(&self) -> Result<Vec<MessageId>> {
-        self.command(|tx, id| tx.outbox(id)).await
+        self.command(|tx, id| tx.messages().outbox(id)).await
     }
 
     /// The state as it was when the fact with this id, or start of an id, arrived here. It replays
@@ -168,7 +170,7 @@ impl Group {
 
     /// Up to `limit` of the facts past the [place](FactInfo::place) `after`. Only an empty page is the end.
     pub async fn journal(&self, after: u64, limit: usize) -> Result<Vec<FactInfo>> {
-        self.command(move |tx, id| tx.facts(id, after, limit)).await
+        self.command(move |tx, id| tx.inspector().facts(id, after, limit)).await
     }
 
     fn handle(&self, (id, name): (ChannelId, String)) -> Channel {
@@ -213,7 +215,7 @@ impl Channel {
         batching: Batching,
     ) -> Result<Vec<MessageId>> {
         let (channel, contents) = (self.id, contents.into_iter().map(Into::into).collect());
-        self.group.command(move |tx, id| tx.send(id, channel, contents, batching)).await
+        self.group.command(move |tx, id| tx.messages().send(id, channel, contents, batching)).await
     }
 
     /// Puts a file in the outbox, all or nothing. `data` must have exactly `size` bytes, at most
@@ -239,7 +241,7 @@ impl Channel {
     ) -> Result<MessageId> {
         let (channel, name) = (self.id, name.to_owned());
         self.group
-            .command(move |tx, id| tx.send_file(id, channel, (&name, size), Guest(data)))
+            .command(move |tx, id| tx.messages().send_file(id, channel, (&name, size), Guest(data)))
             .await
     }
 
@@ -253,7 +255,7 @@ impl Channel {
         let (channel, message) = (self.id, message.clone());
         self.group
             .command(move |tx, id| {
-                tx.read_file(id, channel, &message, &mut Guest(&mut to)).map(|()| to)
+                tx.messages().read_file(id, channel, &message, &mut Guest(&mut to)).map(|()| to)
             })
             .await
     }
@@ -261,13 +263,13 @@ impl Channel {
     /// A page of history. This device's queued messages come last.
     pub async fn history(&self, page: Page) -> Result<Vec<Message>> {
         let channel = self.id;
-        self.group.command(move |tx, id| tx.history(id, channel, &page)).await
+        self.group.command(move |tx, id| tx.messages().history(id, channel, &page)).await
     }
 
     /// Gives this channel a skip window of its own, or with `None` returns it to the policy's.
     pub async fn set_skip_window(&self, window: Option<Window>) -> Result<()> {
         let channel = self.id;
-        self.group.command(move |tx, id| tx.override_window(id, channel, window)).await
+        self.group.command(move |tx, id| tx.membership().override_window(id, channel, window)).await
     }
 }
 

@@ -8,8 +8,7 @@ use std::time::SystemTime;
 use ampoule_alsp::Closed;
 
 use super::{KitFile, Node};
-use crate::engine::private_key;
-use crate::engine::{Collector, Device};
+use crate::engine::{Collector, Device, private_key};
 use crate::link::Sort;
 use crate::shell::{Connection, Driver, Ending, Folder, blocking, dial_relay, system_rng};
 use crate::{Error, ErrorKind, Link, Login, Remedy, Result, name};
@@ -73,7 +72,7 @@ impl Node {
             (Sort::Device, _) => Self::start(collect(folder, link).await?).await?,
         };
         node.command(|tx| {
-            tx.await_groups();
+            tx.groups().await_groups();
             Ok(())
         })
         .await?;
@@ -82,7 +81,7 @@ impl Node {
             tracing::warn!("joined, but the first sync failed: {error}");
         }
         node.disconnect().await;
-        node.command(|tx| tx.order_names()).await?;
+        node.command(|tx| tx.groups().order_names()).await?;
         Ok(node)
     }
 }

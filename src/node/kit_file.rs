@@ -1,9 +1,8 @@
 //! The kit on disk.
 
-use std::fmt;
-use std::io;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
+use std::{fmt, io};
 
 use ampoule_journal::SigningKey;
 use zeroize::Zeroizing;

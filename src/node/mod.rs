@@ -94,14 +94,14 @@ impl Node {
     /// Looks an identity up in the directory. Its key is trusted on first use, and a change is an error.
     pub async fn look_up(&self, identity: &str) -> Result<Identity> {
         let identity = identity.to_owned();
-        self.command(move |tx| tx.verify(&identity, None)).await
+        self.command(move |tx| tx.directory().verify(&identity, None)).await
     }
 
     /// Confirms that an identity's key has the fingerprint that its owner gave, and trusts that key
     /// from now on, even if it has changed.
     pub async fn verify(&self, identity: &str, fingerprint: &str) -> Result<Identity> {
         let (identity, fingerprint) = (identity.to_owned(), fingerprint.to_owned());
-        self.command(move |tx| tx.verify(&identity, Some(&fingerprint))).await
+        self.command(move |tx| tx.directory().verify(&identity, Some(&fingerprint))).await
     }
 
     /// The directory, in which this device speaks for its member.
@@ -111,7 +111,7 @@ impl Node {
 
     /// Whether the organisation takes keys in escrow, and what has become of this member's.
     pub async fn escrow(&self) -> Result<EscrowStatus> {
-        self.command(|tx| tx.escrow()).await
+        self.command(|tx| tx.directory().escrow()).await
     }
 
     /// Publishes the kit's key, encrypted to the organisation's escrow key, whose fingerprint it returns
@@ -126,7 +126,11 @@ impl Node {
         let ((_, authority), kit, expected) =
             (kit.unlock().await?, kit.clone(), expected.map(str::to_owned));
         let deposit = move |tx: &mut DeviceTransaction<'_, '_>| {
-            tx.deposit(&authority, with_passphrase.then(|| kit.passphrase()), expected.as_deref())
+            tx.directory().deposit(
+                &authority,
+                with_passphrase.then(|| kit.passphrase()),
+                expected.as_deref(),
+            )
         };
         self.command(deposit).await
     }
@@ -134,29 +138,32 @@ impl Node {
     /// Founds a group, with the channel `general`. If the name is taken here, it gets a suffix.
     pub async fn create_group(&self, name: &str, policy: Policy) -> Result<Group> {
         let name = name.to_owned();
-        Ok(Group::new(self, self.command(move |tx| tx.create_group(&name, policy)).await?))
+        Ok(Group::new(
+            self,
+            self.command(move |tx| tx.membership().create_group(&name, policy)).await?,
+        ))
     }
 
     /// The groups that this device is or was in.
     pub async fn groups(&self) -> Result<Vec<GroupInfo>> {
-        self.command(|tx| Ok(tx.groups())).await
+        self.command(|tx| Ok(tx.groups().list())).await
     }
 
     /// The group with this name or id.
     pub async fn group(&self, name: &str) -> Result<Group> {
         let name = name.to_owned();
-        Ok(Group::new(self, self.command(move |tx| tx.find_group(&name)).await?))
+        Ok(Group::new(self, self.command(move |tx| tx.groups().find_group(&name)).await?))
     }
 
     /// This member's devices.
     pub async fn devices(&self) -> Result<Vec<DeviceInfo>> {
-        self.command(|tx| tx.devices()).await
+        self.command(|tx| tx.devices().list()).await
     }
 
     /// Makes a link with which a further device [joins](Self::join). It works once this node has
     /// synced, and for 24 hours. The new device reads what is sent from now on.
     pub async fn link_device(&self) -> Result<Link> {
-        self.command(|tx| tx.link_device()).await
+        self.command(|tx| tx.devices().link_device()).await
     }
 
     /// Removes a device from the directory and from every group, with the devices that it linked but
@@ -172,7 +179,7 @@ impl Node {
             None => None,
         };
         let (device, keep) = (device.to_owned(), keep.to_vec());
-        self.command(move |tx| tx.remove_device(&device, &keep, authority.as_ref())).await
+        self.command(move |tx| tx.devices().remove_device(&device, &keep, authority.as_ref())).await
     }
 
     /// Removes a stolen device like [`remove_device`](Self::remove_device), and takes back what the thief did in
@@ -193,8 +200,10 @@ impl Node {
             None => None,
         };
         let (device, keep, fact) = (device.to_owned(), keep.to_vec(), fact.to_owned());
-        self.command(move |tx| tx.remove_device_as_of(&device, &keep, authority.as_ref(), &fact))
-            .await
+        self.command(move |tx| {
+            tx.devices().remove_device_as_of(&device, &keep, authority.as_ref(), &fact)
+        })
+        .await
     }
 
     /// Seals the outbox, and writes this home's logs to a bundle, which has no secret and no plaintext.
@@ -244,7 +253,9 @@ impl Node {
 
     async fn start(device: Device) -> Result<Self> {
         let driver = Driver::start(device)?;
-        let names = driver.call(|device| device.command(|tx| Ok((tx.whoami(), tx.device_id()))));
+        let names = driver.call(|device| {
+            device.command(|tx| Ok((tx.directory().whoami(), tx.devices().device_id())))
+        });
         let (identity, device) = names.await?;
         Ok(Self(Arc::new(Inner {
             driver,

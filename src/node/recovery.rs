@@ -127,7 +127,7 @@ impl Node {
         node.0.observer.set(recovery.observer.clone());
 
         let outcome = node.fetch_and_finish(recovery, socket).await;
-        let untouched = node.command(|tx| Ok(tx.groups().is_empty())).await.unwrap_or(false);
+        let untouched = node.command(|tx| Ok(tx.groups().list().is_empty())).await.unwrap_or(false);
         node.close().await?;
         let recovered = outcome.map_err(|error| {
             if vacant
@@ -149,7 +149,7 @@ impl Node {
     /// was linked, or whose keys it had erased. Returns how many. No key is kept.
     pub async fn backfill(&self, kit: &KitFile) -> Result<u64> {
         let (_, authority) = kit.unlock().await?;
-        self.command(move |tx| tx.backfill(&authority)).await
+        self.command(move |tx| tx.recovery().backfill(&authority)).await
     }
 
     /// One sync as the authority key.
@@ -187,7 +187,9 @@ impl Node {
         }
         let cut_now = recovery.cut_now;
         let mut recovered = self
-            .command(move |tx| tx.finish_recovery(cut_now).and_then(|()| tx.recovered()))
+            .command(move |tx| {
+                tx.recovery().finish_recovery(cut_now).and_then(|()| tx.recovery().recovered())
+            })
             .await?;
         recovered.damage = damage;
         Ok(recovered)

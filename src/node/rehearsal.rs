@@ -31,7 +31,7 @@ impl Node {
         let started = SystemTime::now();
         let (kit, authority) = recovery.kit.unlock().await?;
         let (route, lent) = (recovery.route(kit.route), authority.clone());
-        self.command(move |tx| tx.check_authority(&lent)).await?;
+        self.command(move |tx| tx.recovery().check_authority(&lent)).await?;
         let platform = Scratch::platform(&std::env::temp_dir())?;
         let scratch =
             blocking(move || Device::rehearse(platform, &kit.identity, &route, authority));
@@ -49,10 +49,10 @@ impl Node {
         let mut surveys = Vec::new();
         let known = self.groups().await?.into_iter();
         for group in known.filter(|group| group.seated || !recovery.current_groups) {
-            surveys.push((scratch.command(move |tx| tx.survey(group.id)).await?, group));
+            surveys.push((scratch.command(move |tx| tx.recovery().survey(group.id)).await?, group));
         }
         // With no directory in the source this fails, and then every group shows that it has no seat.
-        match scratch.command(|tx| tx.finish_recovery(false)).await {
+        match scratch.command(|tx| tx.recovery().finish_recovery(false)).await {
             Err(error) if damage.is_none() => return Err(error),
             _ => {}
         }
@@ -73,11 +73,16 @@ impl Node {
 impl Comparison<'_> {
     async fn group(&mut self, info: GroupInfo, there: Survey) -> Result<GroupDrill> {
         let GroupInfo { id, name, seated, .. } = info;
-        let (here, status) =
-            self.home.command(move |tx| Ok((tx.survey(id)?, tx.status(id)?))).await?;
+        let (here, status) = self
+            .home
+            .command(move |tx| Ok((tx.recovery().survey(id)?, tx.inspector().status(id)?)))
+            .await?;
         let rehearsed = self.scratch.command(move |tx| {
-            let seated = tx.groups().iter().any(|group| group.id == id && group.seated);
-            Ok((seated, tx.status(id).map(|status| status.channels).unwrap_or_default()))
+            let seated = tx.groups().list().iter().any(|group| group.id == id && group.seated);
+            Ok((
+                seated,
+                tx.inspector().status(id).map(|status| status.channels).unwrap_or_default(),
+            ))
         });
         let (seated_there, channels_there) = rehearsed.await?;
 
@@ -115,13 +120,14 @@ impl Comparison<'_> {
         let (group, channel, mut page) = (drill.id, of.id, Page::first(PAGE));
         loop {
             let read = move |tx: &mut crate::engine::DeviceTransaction<'_, '_>| {
-                tx.history(group, channel, &page.with_unreadable(true))
+                tx.messages().history(group, channel, &page.with_unreadable(true))
             };
             let here = self.home.command(read).await?;
             let Some(last) = here.last() else { return Ok(()) };
             page = Page::after(last.position.clone(), PAGE);
-            let found =
-                self.scratch.command(move |tx| Ok((tx.counterparts(group, channel, &here)?, here)));
+            let found = self
+                .scratch
+                .command(move |tx| Ok((tx.recovery().counterparts(group, channel, &here)?, here)));
             let (there, here) = found.await?;
             for (here, there) in here.iter().zip(there) {
                 let mut lost = loss(here, there.as_ref(), departed);
@@ -150,7 +156,7 @@ async fn digest(
 ) -> Result<blake3::Hash> {
     let mut hasher = blake3::Hasher::new();
     node.command(move |tx| {
-        tx.read_file(group, channel, &file, &mut hasher).map(|()| hasher.finalize())
+        tx.messages().read_file(group, channel, &file, &mut hasher).map(|()| hasher.finalize())
     })
     .await
 }

@@ -8,7 +8,7 @@ impl Node {
     /// adds, and compares commits with the members of its groups. Each finding is also a
     /// [notice](crate::NoticeKind::Transparency).
     pub async fn transparency(&self) -> Result<Transparency> {
-        self.command(|tx| tx.transparency()).await
+        self.command(|tx| tx.transparency().report()).await
     }
 
     /// Checks the own record and those of `identities` at the relay now, and tells every group of the commit
@@ -20,15 +20,15 @@ impl Node {
         let names =
             identities.into_iter().map(|name| crate::name::checked("an identity's", &name.into()));
         let names = names.collect::<Result<Vec<_>>>()?;
-        self.command(move |tx| tx.doubt_records(&names)).await?;
+        self.command(move |tx| tx.transparency().doubt_records(&names)).await?;
         self.sync().await?;
-        self.command(|tx| tx.tell_all_groups()).await?;
+        self.command(|tx| tx.transparency().tell_all_groups()).await?;
         self.sync().await?;
         self.transparency().await
     }
 
     /// Forgets the discrepancies found so far, such as those that a restored relay explains.
     pub async fn dismiss_discrepancies(&self) -> Result<()> {
-        self.command(|tx| tx.dismiss_discrepancies()).await
+        self.command(|tx| tx.transparency().dismiss_discrepancies()).await
     }
 }

@@ -16,21 +16,20 @@ mod session;
 
 use std::time::{Duration, Instant};
 
-use deadpool_postgres::{Manager, Object, Pool, PoolError};
-use tokio::runtime::Runtime;
-
-pub(crate) use hints::Hints;
-
-use crate::engine::store::{Ending, News, Scope, Store, Transaction};
-pub use crate::shell::StoreKey;
-use crate::shell::system_rng;
-use crate::{Database, Error, Result};
 use address::Address;
+use deadpool_postgres::{Manager, Object, Pool, PoolError};
+pub(crate) use hints::Hints;
 use logs::SharedLogs;
 use news::Memory;
 use rows::SharedRows;
 use secrets::SealedSecrets;
 use session::{Session, Step, unreachable};
+use tokio::runtime::Runtime;
+
+use crate::engine::store::{Ending, News, Scope, Store, Transaction};
+pub use crate::shell::StoreKey;
+use crate::shell::system_rng;
+use crate::{Database, Error, Result};
 
 /// How long connecting may take, and for how long a failure to connect is believed.
 const CONNECT_TIME: Duration = Duration::from_secs(3);

@@ -14,7 +14,6 @@ use std::path::Path;
 use std::time::Duration;
 
 use ampoule_alsp::ws::Acceptor;
-
 pub use config::{Limits, RelayConfig, Tls};
 pub use home::RelayHome;
 pub use provider::Provider;

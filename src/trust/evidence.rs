@@ -8,8 +8,7 @@ use ampoule_jose::{Object, base64url};
 use ampoule_journal::Secret;
 
 use super::signing::{read_certificates, sign};
-use crate::engine::Subject;
-use crate::engine::private_key;
+use crate::engine::{Subject, private_key};
 use crate::link::Issuer;
 use crate::shell::{Fetcher, files, system_rng};
 use crate::{Error, ErrorKind, KitFile, Login, Result};

@@ -71,7 +71,7 @@ impl Directory {
         work: impl for<'t> FnOnce(&mut dyn DirectoryWriter<'t>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         match &self.0 {
-            Author::Member(node) => node.command(|tx| work(tx)).await,
+            Author::Member(node) => node.command(|tx| work(&mut tx.directory())).await,
             Author::Root(home) => home.with(|engine| engine.with_writer(work)).await,
         }
     }

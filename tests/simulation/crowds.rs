@@ -43,9 +43,10 @@ impl Crowd {
             world.join(name);
         }
         world.sync(0);
-        let group = world.command(0, |tx| tx.create_group("g", Policy::default())).unwrap().id;
-        world.command(0, |tx| tx.add(group, &names[1..2], Role::Admin)).unwrap();
-        world.command(0, |tx| tx.add(group, &names[2..size], Role::Writer)).unwrap();
+        let group =
+            world.command(0, |tx| tx.membership().create_group("g", Policy::default())).unwrap().id;
+        world.command(0, |tx| tx.membership().add(group, &names[1..2], Role::Admin)).unwrap();
+        world.command(0, |tx| tx.membership().add(group, &names[2..size], Role::Writer)).unwrap();
         for phone in 0..size + 2 {
             let latency = world.rng.random_range(50..=450);
             world.network.latencies.insert(phone, latency);
@@ -127,7 +128,7 @@ fn changes_stay_within_their_budgets(size: usize) {
     let cost = crowd.cost();
     crowd.assert_within("a removal and 10 messages", &cost, [3, 3 * rounds, 10 + 4]);
 
-    crowd.team.world.command(0, |tx| tx.rekey(crowd.team.group, true)).unwrap();
+    crowd.team.world.command(0, |tx| tx.membership().rekey(crowd.team.group, true)).unwrap();
     let cost = crowd.cost();
     crowd.assert_within("a compromise", &cost, [1, 1, 20]);
     assert_eq!(cost.acknowledgements, size + 1);

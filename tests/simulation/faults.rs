@@ -15,20 +15,21 @@ fn story(team: &mut Team) -> Vec<String> {
         for phone in [0, 1] {
             let text = format!("{round} from {phone}");
             let send = team.world.command(phone, |tx| {
-                tx.send(
-                    group,
-                    ChannelId::general(group),
-                    vec![text.as_str().into()],
-                    Batching::Together,
-                )
-                .map(drop)
+                tx.messages()
+                    .send(
+                        group,
+                        ChannelId::general(group),
+                        vec![text.as_str().into()],
+                        Batching::Together,
+                    )
+                    .map(drop)
             });
             sent.extend(tolerate(send).then_some(text));
             team.world.sync(phone);
         }
         let change = team.world.command(0, |tx| match round {
-            0 => tx.remove(group, &["m2".to_owned()]),
-            _ => tx.rekey(group, false),
+            0 => tx.membership().remove(group, &["m2".to_owned()]),
+            _ => tx.membership().rekey(group, false),
         });
         tolerate(change);
         team.world.sync(0);

@@ -25,7 +25,7 @@ impl Team {
             world.join(&format!("m{member}"));
         }
         world.sync(0);
-        let group = world.command(0, |tx| tx.create_group("g", policy)).unwrap().id;
+        let group = world.command(0, |tx| tx.membership().create_group("g", policy)).unwrap().id;
         let mut team = Self { world, group };
         (1..).zip(roles).for_each(|(member, role)| team.add(0, &format!("m{member}"), *role));
         team.converge();
@@ -44,15 +44,19 @@ impl Team {
     }
 
     pub fn add(&mut self, by: usize, member: &str, role: Role) {
-        self.world.command(by, |tx| tx.add(self.group, &[member.to_owned()], role)).unwrap();
+        self.world
+            .command(by, |tx| tx.membership().add(self.group, &[member.to_owned()], role))
+            .unwrap();
     }
 
     pub fn remove(&mut self, by: usize, member: &str) {
-        self.world.command(by, |tx| tx.remove(self.group, &[member.to_owned()])).unwrap();
+        self.world
+            .command(by, |tx| tx.membership().remove(self.group, &[member.to_owned()]))
+            .unwrap();
     }
 
     pub fn rekey(&mut self, by: usize, compromised: bool) {
-        self.world.command(by, |tx| tx.rekey(self.group, compromised)).unwrap();
+        self.world.command(by, |tx| tx.membership().rekey(self.group, compromised)).unwrap();
         assert!(self.world.sync(by));
     }
 
@@ -60,7 +64,7 @@ impl Team {
         let (group, contents) = (self.group, texts.iter().cloned().map(Content::Text).collect());
         self.world
             .command(by, |tx| {
-                tx.send(group, ChannelId::general(group), contents, Batching::OneByOne)
+                tx.messages().send(group, ChannelId::general(group), contents, Batching::OneByOne)
             })
             .unwrap();
     }
@@ -81,7 +85,7 @@ impl Team {
     }
 
     pub fn status(&mut self, phone: usize) -> ampoule::GroupStatus {
-        self.world.command(phone, |tx| tx.status(self.group)).unwrap()
+        self.world.command(phone, |tx| tx.inspector().status(self.group)).unwrap()
     }
 
     pub fn members(&mut self, phone: usize) -> Vec<String> {
@@ -113,7 +117,7 @@ impl Team {
     }
 
     pub fn notices(&mut self, phone: usize) -> Vec<NoticeKind> {
-        let events = self.world.command(phone, |tx| tx.events(&mut 0, false)).unwrap();
+        let events = self.world.command(phone, |tx| tx.messages().events(&mut 0, false)).unwrap();
         events
             .into_iter()
             .filter_map(

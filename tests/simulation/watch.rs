@@ -102,7 +102,7 @@ impl World {
         loop {
             let after = self.phones[phone].past.arrivals.len() as u64;
             // The command may itself lead to a commit, and so to a look that overtakes this one.
-            let page = self.command(phone, |tx| tx.entries(group, after));
+            let page = self.command(phone, |tx| tx.inspector().entries(group, after));
             let Some(page) = page.ok().filter(|page| !page.is_empty()) else { return };
             let (watch, past) = (self.watch.as_mut().unwrap(), &mut self.phones[phone].past);
             for (place, payload) in page {

@@ -186,7 +186,7 @@ impl World {
             Some(bundle) => self.import(phone, bundle, 1000).unwrap(),
             None => assert!((0..3).any(|_| self.sync(phone))),
         }
-        self.command(phone, |tx| tx.finish_recovery(false)).unwrap();
+        self.command(phone, |tx| tx.recovery().finish_recovery(false)).unwrap();
         self.reboot(phone);
         phone
     }
@@ -251,7 +251,8 @@ impl World {
         self.command(phone, |tx| {
             let (mut all, mut page) = (Vec::new(), Page::first(7));
             loop {
-                let messages = tx.history(group, channel, &page.with_unreadable(true))?;
+                let messages =
+                    tx.messages().history(group, channel, &page.with_unreadable(true))?;
                 let Some(last) = messages.last() else { return Ok(all) };
                 page = Page::after(last.position.clone(), 7 + all.len());
                 all.extend(messages);

@@ -8,23 +8,38 @@ use ampoule_journal::{
 };
 use ampoule_reduce::GroupState;
 
-use super::DeviceTransaction;
-use super::devices::device_id;
+use crate::device::directory::device_id;
+use crate::device::groups::Groups;
 use crate::index::{log_of, page};
 use crate::{ChannelStatus, ErrorKind, FactInfo, GroupStatus, Member, Remedy, Result, name};
+
+/// The fewest hex digits that name a fact.
+const MIN_ID_LEN: usize = 6;
 
 /// The most facts in a page of the journal.
 const MAX_PAGE: usize = 1024;
 
-impl DeviceTransaction<'_, '_> {
-    /// A group's reduced state.
-    pub fn status(&mut self, group: GroupId) -> Result<GroupStatus> {
-        let state = self.view(group)?.0.reducer().state();
-        Ok(GroupStatus { missing: self.incomplete_members(group)?, ..self.describe_state(state)? })
+/// Describes a group's state and journal.
+pub struct Inspector<'a, 't> {
+    groups: Groups<'a, 't>,
+}
+
+impl<'a, 't> Inspector<'a, 't> {
+    pub(crate) fn new(groups: Groups<'a, 't>) -> Self {
+        Self { groups }
     }
 
-    pub(super) fn describe_state(&mut self, state: GroupState) -> Result<GroupStatus> {
-        let (group, participant) = (state.group, self.view(state.group)?.0);
+    /// A group's reduced state.
+    pub fn status(&mut self, group: GroupId) -> Result<GroupStatus> {
+        let state = self.groups.view(group)?.0.reducer().state();
+        Ok(GroupStatus {
+            missing: self.groups.incomplete_members(group)?,
+            ..self.describe_state(state)?
+        })
+    }
+
+    pub(crate) fn describe_state(&mut self, state: GroupState) -> Result<GroupStatus> {
+        let (group, participant) = (state.group, self.groups.view(state.group)?.0);
         let outbox = participant.outbox_len();
         let channels = state.channels.iter().map(|(id, channel)| ChannelStatus {
             id: *id,
@@ -39,7 +54,10 @@ impl DeviceTransaction<'_, '_> {
         channels
             .sort_by_key(|channel| (channel.id != ChannelId::general(group), channel.name.clone()));
         let members = state.members.iter().map(|member| {
-            Ok(Member { identity: self.label(&member.identity, member.member)?, role: member.role })
+            Ok(Member {
+                identity: self.groups.directory().label(&member.identity, member.member)?,
+                role: member.role,
+            })
         });
         Ok(GroupStatus {
             members: members.collect::<Result<_>>()?,
@@ -54,7 +72,7 @@ impl DeviceTransaction<'_, '_> {
 
     /// The id and the name of the channel with this id or name.
     pub fn find_channel(&mut self, group: GroupId, name: &str) -> Result<(ChannelId, String)> {
-        let (participant, wanted) = (self.view(group)?.0, fold(name));
+        let (participant, wanted) = (self.groups.view(group)?.0, fold(name));
         let channels =
             participant.reducer().channels().map(|(id, _)| (id, channel_name(participant, id)));
         let ranked = channels.filter_map(|(id, own)| {
@@ -75,7 +93,7 @@ impl DeviceTransaction<'_, '_> {
         let mut facts = Vec::new();
         while facts.is_empty() && limit > 0 {
             let mut entries = Vec::new();
-            self.tables.logs.scan(log_of(group), after, None, &mut |place, entry| {
+            self.groups.cx.tables.logs.scan(log_of(group), after, None, &mut |place, entry| {
                 let payload =
                     &entry.payload[..entry.payload.len().min(ampoule_journal::MAX_FACT_LEN + 1)];
                 entries.push((place, payload.to_vec()));
@@ -92,18 +110,7 @@ impl DeviceTransaction<'_, '_> {
 
     /// A page of the journal as it is stored: each entry with its place.
     pub fn entries(&mut self, group: GroupId, after: u64) -> Result<Vec<(u64, Vec<u8>)>> {
-        page(&*self.tables.logs, log_of(group), after)
-    }
-
-    /// The member of a seat, if there is such a seat.
-    pub(super) fn author(&mut self, group: GroupId, seat: SeatId) -> Result<Option<String>> {
-        let roster = self.view(group)?.0.reducer().roster();
-        let grant = match seat {
-            SeatId::NOBODY => roster.grant(group.genesis()),
-            _ => roster.seat(seat).and_then(|seat| roster.grant(seat.grant)),
-        };
-        let named = grant.map(|grant| (grant.identity.clone(), grant.member));
-        named.map(|(identity, member)| self.label(&identity, member)).transpose()
+        page(&*self.groups.cx.tables.logs, log_of(group), after)
     }
 
     /// None for a further copy of a fact.
@@ -126,7 +133,7 @@ impl DeviceTransaction<'_, '_> {
             }
         };
         (info.id, info.kind, info.seat) = (fact.id(group), fact.kind.to_string(), fact.seat);
-        let (participant, store) = self.view(group)?;
+        let (participant, store) = self.groups.view(group)?;
         let candidate = Candidate { place: Place(place), id: info.id, fact };
         let held = store.link(fact.seat, fact.kind.chain(), candidate.tip())?;
         if held.is_some_and(|link| link.place.0 != place) {
@@ -142,9 +149,28 @@ impl DeviceTransaction<'_, '_> {
         if held.is_some() {
             info.summary = summary(participant, &fact).unwrap_or_default();
             info.device = device_of(participant, &fact).map(device_id);
-            info.author = self.author(group, fact.seat)?;
+            info.author = self.groups.author(group, fact.seat)?;
         }
         Ok(Some(info))
+    }
+
+    /// Where each fact lies whose id starts with `id`.
+    pub(crate) fn places_of_facts(&mut self, group: GroupId, id: &str) -> Result<Vec<u64>> {
+        let (wanted, mut found) = (id.trim().to_lowercase(), Vec::new());
+        let bytes = hex::decode(wanted.get(..MIN_ID_LEN).unwrap_or("?")).ok();
+        self.groups.each_page(log_of(group), |_, page| {
+            for (place, payload) in page {
+                let Ok(id) = Fact::decode(payload).map(|fact| fact.id(group)) else { continue };
+                if bytes.as_ref().is_some_and(|start| id.as_bytes().starts_with(start))
+                    && id.to_string().starts_with(&wanted)
+                    && found.iter().all(|(other, _)| *other != id)
+                {
+                    found.push((id, *place));
+                }
+            }
+            Ok(())
+        })?;
+        Ok(found.into_iter().map(|(_, place)| place).collect())
     }
 }
 
@@ -218,4 +244,18 @@ fn summary(participant: &Participant, fact: &Fact<'_>) -> Option<String> {
         }
         _ => return None,
     })
+}
+
+/// What was found for the start of a fact's id, if that is exactly one thing.
+pub(crate) fn only_match<T: Copy>(found: &[T], id: &str) -> Result<T> {
+    match found {
+        [only] => Ok(*only),
+        _ => Err(ErrorKind::InvalidInput
+            .because(format!(
+                "`{}` is not the start of exactly one fact's id; give {MIN_ID_LEN} or more digits",
+                name::printable(id)
+            ))
+            .about(id)
+            .with_remedy(Remedy::ListFacts)),
+    }
 }

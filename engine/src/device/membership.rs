@@ -4,29 +4,42 @@ use ampoule_amp::{self as amp, Participant};
 use ampoule_ascp::fold;
 use ampoule_journal::{Cause, ChannelId, GroupId, Policy, PublicKey, Role, Window};
 
-use super::DeviceTransaction;
+use crate::device::groups::Groups;
+use crate::device::inspect::Inspector;
+#[cfg(feature = "at")]
+use crate::device::transparency::TransparencyCheck;
 use crate::index::log_of;
 use crate::{ErrorKind, GroupInfo, Remedy, Result, name};
 
-impl DeviceTransaction<'_, '_> {
+/// The commands that found a group and change its members, channels and policy.
+pub struct Membership<'a, 't> {
+    groups: Groups<'a, 't>,
+}
+
+impl<'a, 't> Membership<'a, 't> {
+    pub(crate) fn new(groups: Groups<'a, 't>) -> Self {
+        Self { groups }
+    }
+
     /// Founds a group, with a seat for each of this member's devices.
     pub fn create_group(&mut self, name: &str, policy: Policy) -> Result<GroupInfo> {
         let (name, policy) = (name::checked("a group's", name)?, checked(policy)?);
-        let (identity, own) = (self.state.identity().to_owned(), self.state.device());
-        let mut others = match self.look_up(&identity) {
+        let (identity, own) = (self.groups.cx.identity().to_owned(), self.groups.cx.device());
+        let mut others = match self.groups.directory().look_up(&identity) {
             Err(error) if error.kind() == ErrorKind::UnknownIdentity => Vec::new(),
             found => found?.1,
         };
         others.retain(|card| card.device() != Some(own));
         others.truncate(ampoule_reduce::MAX_DEVICES - 1);
-        let keyring = &self.state.secrets.keyring;
-        let founding = Participant::found(keyring, &name, policy, &others, self.tables.rng)?;
+        let keyring = &self.groups.cx.secrets.keyring;
+        let founding =
+            Participant::found(keyring, &name, policy, &others, self.groups.cx.tables.rng)?;
         let group = founding.group();
-        self.record(log_of(group), |record| record.id = Some(group))?;
-        self.update_group(group, |participant, env| {
+        self.groups.record(log_of(group), |record| record.id = Some(group))?;
+        self.groups.update_group(group, |participant, env| {
             founding.start(env).map(|started| *participant = started)
         })?;
-        self.group_info(group)
+        self.groups.group_info(group)
     }
 
     /// Adds identities from the directory, and returns those that were not members with that role yet.
@@ -39,8 +52,8 @@ impl DeviceTransaction<'_, '_> {
         self.require(group, Role::Admin)?;
         let mut added: Vec<(ampoule_journal::MemberCard, _)> = Vec::new();
         for identity in identities {
-            let (card, devices) = self.look_up(identity)?;
-            let roster = self.view(group)?.0.reducer().roster();
+            let (card, devices) = self.groups.directory().look_up(identity)?;
+            let roster = self.groups.view(group)?.0.reducer().roster();
             let grants = roster.active_grants().filter(|grant| grant.member == card.authority);
             let seated = |key| roster.live_seats().any(|seat| Some(seat.key) == key);
             match grants.map(|grant| grant.role).max() {
@@ -58,9 +71,10 @@ impl DeviceTransaction<'_, '_> {
         }
         let names: Vec<_> = added.iter().map(|(card, _)| card.identity.clone()).collect();
         if !added.is_empty() {
-            self.update_group(group, |participant, env| participant.add(env, &added, role))?;
+            self.groups
+                .update_group(group, |participant, env| participant.add(env, &added, role))?;
             #[cfg(feature = "at")]
-            self.vouch_for(group, &names)?;
+            TransparencyCheck::new(self.groups.reborrow()).vouch_for(group, &names)?;
         }
         Ok(names.iter().map(|name| name::sanitised(name)).collect())
     }
@@ -70,12 +84,12 @@ impl DeviceTransaction<'_, '_> {
         self.require(group, Role::Admin)?;
         let members = identities.iter().map(|identity| self.find_member(group, identity));
         for member in members.collect::<Result<std::collections::BTreeSet<_>>>()? {
-            if member == self.state.secrets.keyring.member().authority {
+            if member == self.groups.cx.secrets.keyring.member().authority {
                 return Err(ErrorKind::NotPermitted
                     .because("you cannot remove yourself")
                     .with_remedy(Remedy::Leave));
             }
-            self.update_group(group, |participant, env| participant.remove(env, member))?;
+            self.groups.update_group(group, |participant, env| participant.remove(env, member))?;
         }
         Ok(())
     }
@@ -83,11 +97,11 @@ impl DeviceTransaction<'_, '_> {
     /// Takes this member out of the group. It fails while messages wait to be sealed: without a peer
     /// they might get stale keys, and without a seat they could not be sealed again.
     pub fn leave(&mut self, group: GroupId) -> Result<()> {
-        if !self.group_info(group)?.seated {
+        if !self.groups.group_info(group)?.seated {
             let message = "you are not in that group any more";
             return Err(ErrorKind::NotPermitted.because(message).with_remedy(Remedy::ListGroups));
         }
-        let held_back = self.update_group(group, |participant, env| {
+        let held_back = self.groups.update_group(group, |participant, env| {
             // This is the last chance for what is sealed under a root that others may have erased.
             if !participant.has_unsealed() {
                 participant.reseal_stale(env)?;
@@ -96,7 +110,7 @@ impl DeviceTransaction<'_, '_> {
             Ok(participant.has_unsealed())
         })?;
         if held_back {
-            let message = match self.view(group)?.0.reducer().policy().flow_budget {
+            let message = match self.groups.view(group)?.0.reducer().policy().flow_budget {
                 Some(_) => {
                     "messages of yours wait for a sync or for the flow budget; leave when they are sent"
                 }
@@ -104,13 +118,13 @@ impl DeviceTransaction<'_, '_> {
             };
             return Err(ErrorKind::NotYet.because(message));
         }
-        self.update_group(group, |participant, env| participant.leave(env))
+        self.groups.update_group(group, |participant, env| participant.leave(env))
     }
 
     /// Writes a new root, and with `compromised` an emergency bump.
     pub fn rekey(&mut self, group: GroupId, compromised: bool) -> Result<()> {
         let cause = if compromised { Cause::Compromised } else { Cause::Routine };
-        self.update_group(group, |participant, env| participant.rekey(env, cause))
+        self.groups.update_group(group, |participant, env| participant.rekey(env, cause))
     }
 
     /// Changes the policy in force, and returns the result.
@@ -119,12 +133,13 @@ impl DeviceTransaction<'_, '_> {
         group: GroupId,
         change: impl FnOnce(&mut Policy),
     ) -> Result<Policy> {
-        let before = self.view(group)?.0.reducer().policy();
+        let before = self.groups.view(group)?.0.reducer().policy();
         let mut policy = before.clone();
         change(&mut policy);
         if policy != before {
             let policy = checked(policy.clone())?;
-            self.update_group(group, |participant, env| participant.set_policy(env, policy))?;
+            self.groups
+                .update_group(group, |participant, env| participant.set_policy(env, policy))?;
         }
         Ok(policy)
     }
@@ -132,12 +147,13 @@ impl DeviceTransaction<'_, '_> {
     /// Creates a channel, and returns its id and its name as stored.
     pub fn create_channel(&mut self, group: GroupId, name: &str) -> Result<(ChannelId, String)> {
         let name = name::checked("a channel's", name)?;
-        if self.find_channel(group, &name).is_ok() {
+        if Inspector::new(self.groups.reborrow()).find_channel(group, &name).is_ok() {
             let message = format!("the channel `{name}` exists already; send to it");
             return Err(ErrorKind::AlreadyExists.because(message));
         }
         Ok((
-            self.update_group(group, |participant, env| participant.create_channel(env, &name))?,
+            self.groups
+                .update_group(group, |participant, env| participant.create_channel(env, &name))?,
             name,
         ))
     }
@@ -149,14 +165,14 @@ impl DeviceTransaction<'_, '_> {
         channel: ChannelId,
         window: Option<Window>,
     ) -> Result<()> {
-        self.update_group(group, |participant, env| {
+        self.groups.update_group(group, |participant, env| {
             participant.override_window(env, channel, window)
         })
     }
 
     /// Says first what the user can least change.
     fn require(&mut self, group: GroupId, role: Role) -> Result<()> {
-        match self.view(group)?.0.seat() {
+        match self.groups.view(group)?.0.seat() {
             Some(seat) if seat.role >= role => Ok(()),
             Some(_) => Err(amp::Error::NotAnAdmin.into()),
             None => Err(amp::Error::NoSeat.into()),
@@ -164,8 +180,10 @@ impl DeviceTransaction<'_, '_> {
     }
 
     fn find_member(&mut self, group: GroupId, identity: &str) -> Result<PublicKey> {
-        for member in self.view(group)?.0.reducer().state().members {
-            if fold(&self.label(&member.identity, member.member)?) == fold(identity) {
+        for member in self.groups.view(group)?.0.reducer().state().members {
+            if fold(&self.groups.directory().label(&member.identity, member.member)?)
+                == fold(identity)
+            {
                 return Ok(member.member);
             }
         }

@@ -2,47 +2,41 @@
 
 mod arrival;
 mod ascp;
-mod compare;
+mod context;
 mod devices;
 mod directory;
-mod directory_writer;
-mod exchange;
-mod files;
-mod gaps;
+mod erasure;
 mod groups;
-mod host;
 mod inspect;
 mod membership;
 mod messages;
-mod naming;
+mod recovery;
 mod replay;
-mod retention;
-mod rollback;
+mod state;
+mod sync;
 mod transaction;
 mod transfer;
 #[cfg(feature = "at")]
 mod transparency;
-mod upkeep;
 
 use std::collections::{BTreeMap, VecDeque};
 
 use ampoule_alsp::{ConnectionId, Endpoint, Input, Local, Output};
 use ampoule_ascp::certificate_kid;
+pub use ascp::Cursor;
+use context::{KitKeys, Stage};
+#[cfg(feature = "at")]
+pub(super) use directory::fingerprint;
+pub(super) use directory::key_changed;
+pub use recovery::Survey;
+use state::State;
+use sync::{Exchange, PeerState};
+pub use transaction::DeviceTransaction;
 
 use super::home::{Home, HomeKind};
 use super::{Engine, Platform, Report, is_due};
 use crate::link::Route;
 use crate::{ErrorKind, Remedy, Result};
-use arrival::KitKeys;
-use exchange::{Exchange, PeerState};
-use transaction::{Stage, State};
-
-pub use ascp::Cursor;
-pub use compare::Survey;
-#[cfg(feature = "at")]
-pub(super) use directory::fingerprint;
-pub(super) use directory::key_changed;
-pub use transaction::DeviceTransaction;
 
 /// How often a device that stays connected does what a rate limit has put off, in seconds.
 const UPKEEP_INTERVAL: u64 = 10;
@@ -115,7 +109,7 @@ impl Device {
         let urls = Route::checked_urls(urls)?;
         self.command(|tx| {
             tx.state.profile.route.urls = urls;
-            tx.save_profile()
+            tx.cx().save_profile()
         })
     }
 
@@ -125,7 +119,7 @@ impl Device {
             None => (state.key.clone(), state.profile.certificate.map(certificate_kid)),
         };
         let mut local = Local::new(state.identity(), key, &state.profile.node_id);
-        (local.kid, local.bootstrap) = (kid, state.directory_logs().next());
+        (local.kid, local.bootstrap) = (kid, state.directory.logs().next());
         let endpoint = Endpoint::new(local);
         let now = super::seconds(home.now());
         let (peers, reports, has_work, has_caught_up) = Default::default();
@@ -183,7 +177,7 @@ impl Device {
     fn erase_due(&mut self) -> Result<()> {
         self.has_caught_up = false;
         self.last_erasure = super::seconds(self.home.now());
-        self.command(|tx| tx.erase_due(false).map(drop))
+        self.command(|tx| tx.erasure().erase_due(false).map(drop))
     }
 }
 

@@ -5,10 +5,10 @@ use std::io::{Read, Write};
 
 use ampoule_alsp::{Entry, Host, LogId, Source};
 
-use super::directory::unsynced;
-use super::upkeep::Supplier;
-use super::{Device, DeviceTransaction};
 use crate::bundle::{BundleReader, BundleWriter, CHUNK_LEN, Chunk};
+use crate::device::directory::unsynced;
+use crate::device::sync::Supplier;
+use crate::device::{Device, DeviceTransaction};
 use crate::{ErrorKind, Imported, Result};
 
 /// How many chunks are read or written in one transaction: about 4 MiB.
@@ -23,24 +23,23 @@ const MAX_CLOCK_RISE: u64 = 1 << 32;
 impl Device {
     /// Seals the outbox, and writes all logs as a bundle.
     pub fn export(&mut self, out: &mut dyn Write) -> Result<()> {
-        for group in self.command(|tx| Ok(tx.groups()))? {
+        for group in self.command(|tx| Ok(tx.groups().list()))? {
             // Upkeep can queue messages, and sealing can write a root that is to be answered.
             let upkeep = |tx: &mut DeviceTransaction<'_, '_>| {
-                tx.try_update_group(group.id, |it, env| it.upkeep(env))
+                tx.groups().try_update_group(group.id, |it, env| it.upkeep(env))
             };
             self.command(upkeep)?;
-            while self
-                .command(|tx| tx.try_update_group(group.id, |it, env| it.flush(env, FLUSH_FACTS)))?
-            {
-            }
+            while self.command(|tx| {
+                tx.groups().try_update_group(group.id, |it, env| it.flush(env, FLUSH_FACTS))
+            })? {}
             self.command(upkeep)?;
         }
         self.command(|tx| {
-            tx.renew_prekey();
-            tx.maintain_channels()?;
-            tx.publish_card()
+            tx.directory().renew_prekey();
+            tx.ascp().maintain_channels()?;
+            tx.directory().publish_card()
         })?;
-        let bootstrap = self.state.directory_logs().next().ok_or_else(unsynced)?;
+        let bootstrap = self.state.directory.logs().next().ok_or_else(unsynced)?;
         let mut writer = BundleWriter::start(out, self.state.profile.route.root, bootstrap)?;
         for log in self.state.logs().collect::<Vec<_>>() {
             let mut after = 0;
@@ -78,7 +77,7 @@ impl Device {
                     match reader.next_chunk()? {
                         // Without the organisation, a group's log could not be told from the directory's.
                         Some(Chunk::Entries(log, stored))
-                            if tx.state.organisation.is_some() || log == bootstrap =>
+                            if tx.state.directory.organisation.is_some() || log == bootstrap =>
                         {
                             let (new, sound) = tx.merge_chunk(log, &stored)?;
                             entries_received += new;
@@ -95,7 +94,7 @@ impl Device {
             })?;
         }
         self.command(|tx| {
-            let groups: Vec<_> = logs.iter().filter_map(|log| tx.group_of(*log)).collect();
+            let groups: Vec<_> = logs.iter().filter_map(|log| tx.groups().group_of(*log)).collect();
             groups.into_iter().try_for_each(|group| tx.do_upkeep(group, Supplier::Bundle))
         })?;
         Ok(Imported { entries_received, damage: reader.flaw() })

@@ -21,10 +21,9 @@ use ampoule_alsp::LogId;
 use ampoule_amp::{self as amp, Rejection};
 use ampoule_journal::{ChannelId, FactId, MessageId, PublicKey, SeatId};
 use ampoule_reduce::MessageOrder;
-use serde::{Deserialize, Serialize};
-
 pub(super) use inbox::{Inbox, Mode};
 pub(super) use reader::{Found, Reader, purge};
+use serde::{Deserialize, Serialize};
 pub(super) use shredder::Shredder;
 
 use super::table::{Direction, Table, decode, take};

@@ -11,7 +11,7 @@ use ampoule_alsp::{Entry, LogId, Peer};
 use ampoule_journal::{Body, Fact, FactId, Kind, PublicKey, Role, Store, Target};
 use ampoule_reduce::Reducer;
 
-use super::RelayTransaction;
+use super::quota::Limiter;
 use crate::Result;
 use crate::directory::seat_key;
 
@@ -69,7 +69,7 @@ struct Allowance {
     others: usize,
 }
 
-impl RelayTransaction<'_, '_> {
+impl Limiter<'_, '_> {
     /// How many of the leading `entries` `peer` may add to a group now, or why it may add none. They are counted.
     pub(super) fn limit_churn(
         &mut self,
@@ -78,7 +78,7 @@ impl RelayTransaction<'_, '_> {
         entries: &[Entry<'_>],
     ) -> Result<Result<usize, &'static str>> {
         let is_limited = self.usage(peer).is_some()
-            && !self.is_directory(log)
+            && !self.groups.cx.is_directory(log)
             && entries.iter().any(|entry| limited_fact(entry).is_some());
         let Some((account, key)) =
             peer.account.as_ref().zip(seat_key(&peer.key)).filter(|_| is_limited)
@@ -87,9 +87,9 @@ impl RelayTransaction<'_, '_> {
         };
         let row = [WAITING, log.as_bytes(), account.as_bytes()].concat();
         let (member, mut waiting) =
-            (self.directory().authority_of(&peer.identity)?, self.still_waiting(log, &row)?);
+            (self.groups.cx.view().authority_of(&peer.identity)?, self.still_waiting(log, &row)?);
         let mut churn = self.churn(log, peer).map(|churn| churn.clone()).unwrap_or_default();
-        let Some((group, store)) = self.group(log)? else { return Ok(Ok(entries.len())) };
+        let Some((group, store)) = self.groups.group(log)? else { return Ok(Ok(entries.len())) };
 
         // Whoever has no role yet may offer the facts that give it one, and has a reader's limits for that.
         let role = member.and_then(|it| role_of(&group.reducer, it)).unwrap_or(Role::Reader);
@@ -113,7 +113,7 @@ impl RelayTransaction<'_, '_> {
         }
         if !upload.changes.is_empty() {
             waiting.extend(upload.changes);
-            self.tables.meta.save(&row, &waiting)?;
+            self.groups.cx.tables.meta.save(&row, &waiting)?;
         }
         Ok(Ok(upload.len))
     }
@@ -123,9 +123,9 @@ impl RelayTransaction<'_, '_> {
     }
 
     fn still_waiting(&mut self, log: LogId, row: &[u8]) -> Result<BTreeSet<FactId>> {
-        let listed: Vec<FactId> = self.tables.meta.load(row)?.unwrap_or_default();
+        let listed: Vec<FactId> = self.groups.cx.tables.meta.load(row)?.unwrap_or_default();
         let mut waiting = BTreeSet::new();
-        if let Some((group, store)) = self.group(log)? {
+        if let Some((group, store)) = self.groups.group(log)? {
             for id in listed {
                 if group.reducer.place(&store, id)?.is_none() {
                     waiting.insert(id);

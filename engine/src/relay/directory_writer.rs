@@ -4,11 +4,11 @@ use ampoule_ascp::{Draft, RecoveryError};
 use ampoule_jose::{PrivateKey, PublicKey};
 use uuid::Uuid;
 
-use super::state::REFERENCES;
-use super::{RelayEngine, RelayTransaction};
+use super::RelayEngine;
+use super::context::REFERENCES;
+use super::directory::Directory;
 use crate::directory::DirectoryView;
-use crate::{DirectoryWriter, Route, Subject};
-use crate::{Error, ErrorKind, Result, name};
+use crate::{DirectoryWriter, Error, ErrorKind, Result, Route, Subject, name};
 
 impl RelayEngine {
     /// Reads and writes the directory as the organisation's root.
@@ -16,7 +16,7 @@ impl RelayEngine {
         &mut self,
         work: impl for<'t> FnOnce(&mut dyn DirectoryWriter<'t>) -> Result<T>,
     ) -> Result<T> {
-        self.command(|tx| work(tx))
+        self.command(|tx| work(&mut tx.directory()))
     }
 
     /// Publishes the key to which members may escrow theirs, or that there is none. `save` is called
@@ -27,7 +27,9 @@ impl RelayEngine {
         save: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         self.command(|tx| {
-            tx.sign_as_root(REFERENCES, |draft| draft.offer_escrow(key)).and_then(|()| save())
+            tx.directory()
+                .sign_as_root(REFERENCES, |draft| draft.offer_escrow(key))
+                .and_then(|()| save())
         })
     }
 
@@ -40,14 +42,15 @@ impl RelayEngine {
         passphrase: &str,
     ) -> Result<(String, Route, PrivateKey)> {
         self.command(|tx| {
-            let (directory, shown) = (tx.directory(), name::printable(name));
+            let (mut cx, shown) = (tx.cx(), name::printable(name));
+            let directory = cx.view();
             let active = directory.active(name)?;
             let mut failure = ErrorKind::NotPermitted.because(format!("{shown} has put no key in escrow"));
             for envelope in directory.0.escrow(&active)?.envelopes.iter().take(MAX_TRIED) {
                 failure = match envelope.open(passphrase, Some(key)) {
                     Ok(opened) if opened.public() == active.key => {
-                        tx.sign_as_root(REFERENCES, |draft| draft.record_opening(active.id))?;
-                        return Ok((active.identity.name, tx.state.route()?, opened));
+                        tx.directory().sign_as_root(REFERENCES, |draft| draft.record_opening(active.id))?;
+                        return Ok((active.identity.name, tx.state.profile.route()?, opened));
                     }
                     Ok(_) => ErrorKind::BadKit.because(format!("what {shown} has put in escrow is not their key")),
                     Err(RecoveryError::WrongPassphrase) => ErrorKind::WrongPassphrase
@@ -68,9 +71,9 @@ impl RelayEngine {
 /// The most envelopes that are tried, newest first. A passphrase can make each take seconds.
 const MAX_TRIED: usize = 4;
 
-impl<'t> DirectoryWriter<'t> for RelayTransaction<'_, 't> {
+impl<'t> DirectoryWriter<'t> for Directory<'_, 't> {
     fn directory(&mut self) -> DirectoryView<'_, 't> {
-        RelayTransaction::directory(self)
+        self.cx.view()
     }
 
     fn subject(&mut self) -> Result<Subject> {
@@ -80,8 +83,8 @@ impl<'t> DirectoryWriter<'t> for RelayTransaction<'_, 't> {
 
     fn signer(&mut self) -> Result<(Uuid, PrivateKey)> {
         let organisation =
-            self.directory().0.organisation()?.ok_or_else(|| Error::damaged("the directory"))?;
-        Ok((organisation.root, self.state.root_key()?.clone()))
+            self.cx.view().0.organisation()?.ok_or_else(|| Error::damaged("the directory"))?;
+        Ok((organisation.root, self.cx.secrets.root_key()?.clone()))
     }
 
     fn state(&mut self, write: &mut dyn FnMut(&mut Draft<'_>)) -> Result<()> {

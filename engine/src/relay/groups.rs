@@ -1,12 +1,12 @@
 //! The manifests of groups, which the relay learns by reducing their control facts.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use ampoule_alsp::{Access, LogId, Peer};
 use ampoule_journal::{Fact, GroupId, Kind, Place, PublicKey, Role, Store, Tip};
 use ampoule_reduce::Reducer;
 
-use super::RelayTransaction;
+use super::context::Context;
 use crate::index::{Journal, access_of_ousted, founded_by, page};
 use crate::store::Change;
 use crate::table::{Direction, take};
@@ -31,7 +31,14 @@ impl Group {
     }
 }
 
-impl<'t> RelayTransaction<'_, 't> {
+/// The logs of a relay's groups and ASCP channels, for one transaction.
+pub(super) struct Groups<'a, 't> {
+    pub(super) cx: Context<'a, 't>,
+    /// The groups that are in memory.
+    pub(super) loaded: &'a mut BTreeMap<LogId, Group>,
+}
+
+impl<'t> Groups<'_, 't> {
     pub(super) fn group_access(
         &mut self,
         log: LogId,
@@ -47,7 +54,7 @@ impl<'t> RelayTransaction<'_, 't> {
             return Ok(access);
         }
         // A device may have taken its seat offline, and its member have been removed before that got here.
-        let member = self.directory().authority_of(&peer.identity)?;
+        let member = self.cx.view().authority_of(&peer.identity)?;
         match self.group(log)?.zip(member) {
             Some(((group, store), member)) if !group.manifest.contains(&member) => {
                 access_of_ousted(&group.reducer, &store, member)
@@ -85,16 +92,16 @@ impl<'t> RelayTransaction<'_, 't> {
         let Some(founded) = payloads.iter().find_map(|(_, it)| founded_by(log, it)) else {
             return Ok(());
         };
-        self.tables.meta.save(&[GROUP, log.as_bytes()].concat(), &founded.group())?;
+        self.cx.tables.meta.save(&[GROUP, log.as_bytes()].concat(), &founded.group())?;
         self.replay(log)
     }
 
     fn replay(&mut self, log: LogId) -> Result<()> {
-        let mut entries = page(&*self.tables.logs, log, 0)?;
+        let mut entries = page(&*self.cx.tables.logs, log, 0)?;
         while let Some(&(last, _)) = entries.last() {
             let payloads: Vec<_> = entries.iter().map(|(place, it)| (*place, &it[..])).collect();
             self.reduce(log, &payloads)?;
-            entries = page(&*self.tables.logs, log, last)?;
+            entries = page(&*self.cx.tables.logs, log, last)?;
         }
         Ok(())
     }
@@ -108,7 +115,7 @@ impl<'t> RelayTransaction<'_, 't> {
         if control.is_empty() {
             return Ok(());
         }
-        self.tables.publish(log, Change::Reduced);
+        self.cx.tables.publish(log, Change::Reduced);
         let Some((group, mut store)) = self.group(log)? else { return Ok(()) };
         let changes = group.reducer.merge(&mut store, &control)?;
         group.reducer.save(&mut store)?;
@@ -120,12 +127,12 @@ impl<'t> RelayTransaction<'_, 't> {
             let old = std::mem::replace(&mut group.manifest, new.clone());
             let row = |key: &PublicKey| [LISTED, key.as_bytes(), log.as_bytes()].concat();
             for key in old.difference(&new) {
-                self.tables.index.remove(&row(key))?;
+                self.cx.tables.index.remove(&row(key))?;
             }
             for key in new.difference(&old) {
-                self.tables.index.put(row(key), [])?;
-                self.tables.publish(log, Change::Regranted);
-                self.admitted.push((*key, log));
+                self.cx.tables.index.put(row(key), [])?;
+                self.cx.tables.publish(log, Change::Regranted);
+                self.cx.changes.admitted.push((*key, log));
             }
         }
         Ok(())
@@ -134,7 +141,7 @@ impl<'t> RelayTransaction<'_, 't> {
     /// The logs whose manifests list `key`.
     pub(super) fn logs_of(&self, key: PublicKey) -> Result<Vec<LogId>> {
         let (prefix, mut logs) = ([LISTED, key.as_bytes()].concat(), Vec::new());
-        self.tables.index.scan(&prefix, (Direction::Forward, None), |mut log, _| {
+        self.cx.tables.index.scan(&prefix, (Direction::Forward, None), |mut log, _| {
             logs.push(LogId::from_bytes(take(&mut log)?));
             Ok(true)
         })?;
@@ -143,16 +150,16 @@ impl<'t> RelayTransaction<'_, 't> {
 
     /// Reduces every log again from nothing, and notes where the outcome differs.
     pub(super) fn rebuild_groups(&mut self, checked: &mut Checked) -> Result<()> {
-        let manifests = self.tables.index.digest(LISTED, |_, value| Some(value))?;
-        self.tables.index.clear(LISTED, |_| true)?;
-        for (log, id) in self.tables.meta.list::<GroupId>(GROUP)? {
+        let manifests = self.cx.tables.index.digest(LISTED, |_, value| Some(value))?;
+        self.cx.tables.index.clear(LISTED, |_| true)?;
+        for (log, id) in self.cx.tables.meta.list::<GroupId>(GROUP)? {
             let log = LogId::from_bytes(take(&mut &log[..])?);
             self.set_size(log, 0)?;
-            let (logs, index) = (&mut *self.tables.logs, &mut self.tables.index);
+            let (logs, index) = (&mut *self.cx.tables.logs, &mut self.cx.tables.index);
             let mut store = Journal { logs, index, log, number: None, node_id: "" };
             let before = store.digest(id)?;
             store.clear()?;
-            self.state.groups.clear();
+            self.loaded.clear();
             self.replay(log)?;
             if self.group(log)?.map(|(_, store)| store.digest(id)).transpose()? != Some(before) {
                 checked
@@ -160,29 +167,30 @@ impl<'t> RelayTransaction<'_, 't> {
                     .push(format!("the state of group {id:.12} does not follow from its log"));
             }
         }
-        if self.tables.index.digest(LISTED, |_, value| Some(value))? != manifests {
+        if self.cx.tables.index.digest(LISTED, |_, value| Some(value))? != manifests {
             checked.problems.push("the manifests do not follow from the logs".to_owned());
         }
         Ok(())
     }
 
     pub(super) fn unload_groups(&mut self) {
-        if self.state.groups.len() > MAX_LOADED {
-            self.state.groups.clear();
+        if self.loaded.len() > MAX_LOADED {
+            self.loaded.clear();
         }
     }
 
     pub(super) fn group(&mut self, log: LogId) -> Result<Option<(&mut Group, Journal<'_, 't>)>> {
-        let (tables, state) = (&mut *self.tables, &mut *self.state);
-        let (logs, index, node_id) = (&mut *tables.logs, &mut tables.index, &state.profile.node_id);
+        let tables = &mut *self.cx.tables;
+        let (logs, index, node_id) =
+            (&mut *tables.logs, &mut tables.index, &self.cx.profile.node_id);
         let store = Journal { logs, index, log, number: None, node_id };
-        if !state.groups.contains_key(&log)
+        if !self.loaded.contains_key(&log)
             && let Some(id) = tables.meta.load(&[GROUP, log.as_bytes()].concat())?
         {
             let reducer = Reducer::load(&store, id)?;
             let manifest = reducer.roster().access_keys().collect();
-            state.groups.insert(log, Group { reducer, manifest });
+            self.loaded.insert(log, Group { reducer, manifest });
         }
-        Ok(state.groups.get_mut(&log).map(|group| (group, store)))
+        Ok(self.loaded.get_mut(&log).map(|group| (group, store)))
     }
 }

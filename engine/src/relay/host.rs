@@ -4,14 +4,16 @@ use std::task::Poll;
 use std::time::SystemTime;
 
 use ampoule_alsp::{Access, Code, Entry, Fault, Host, LogId, Logs, Peer, Standing, StoreError};
-use ampoule_ascp::{Claim, Envelope, Finding, fold};
+use ampoule_ascp::{Claim, Envelope};
 use ampoule_jose::PublicKey;
 use rand_core::CryptoRng;
 
-use super::state::{REFERENCES, RelayTransaction, State, UNPUBLISHED};
+use super::context::REFERENCES;
+use super::state::State;
+use super::transaction::RelayTransaction;
 use crate::Result;
-use crate::channel_access::{ChannelAccess, is_channel};
-use crate::directory::{self, DirectoryView, jose_key, seat_key};
+use crate::channel_access::is_channel;
+use crate::directory::{self, jose_key, seat_key};
 use crate::escrow::{COLLECT, DEPOSIT};
 
 impl Host for RelayTransaction<'_, '_> {
@@ -32,10 +34,10 @@ impl Host for RelayTransaction<'_, '_> {
         identity: &str,
         key: &PublicKey,
     ) -> Result<(Standing, Option<String>), StoreError> {
-        Ok(match self.directory().recognise(identity, key)? {
+        Ok(match self.cx().view().recognise(identity, key)? {
             // A new mirror knows its relay only by the link's pin, until it has `@bootstrap`.
             _ if self.state.profile.directory.is_empty() => (Standing::Provisional, None),
-            (Standing::Stranger, _) if self.deposit_for(identity, key)?.is_some() => {
+            (Standing::Stranger, _) if self.deposits().deposit_for(identity, key)?.is_some() => {
                 (Standing::Member, None)
             }
             known => known,
@@ -43,12 +45,12 @@ impl Host for RelayTransaction<'_, '_> {
     }
 
     fn resolve(&mut self, kid: &str) -> Result<Option<(String, PublicKey)>, StoreError> {
-        Ok(self.directory().resolve(kid)?)
+        Ok(self.cx().view().resolve(kid)?)
     }
 
     fn account(&mut self, peer: &Peer) -> Result<String, StoreError> {
         // The kit has an account of its own, so that a thief with a device cannot lock its owner out.
-        let certificate = self.directory().session_certificate(&peer.identity, &peer.key)?;
+        let certificate = self.cx().view().session_certificate(&peer.identity, &peer.key)?;
         let is_kit = certificate.is_some_and(|it| it.id == it.identity.active);
         Ok(directory::account(peer) + if is_kit { "/kit" } else { "" })
     }
@@ -62,27 +64,30 @@ impl Host for RelayTransaction<'_, '_> {
         Ok(match (peer.standing, key.and_then(seat_key)) {
             (Standing::Relay, _) => Access::Full,
             (Standing::Provisional, _) if peer.bootstrap == Some(log) => Access::Supply,
-            (Standing::Member, _) if self.is_directory(log) => Access::Full,
-            (Standing::Member, _) if is_channel(log) => self.channel_access(log)?.admits(key),
-            (Standing::Member, Some(key)) => self.group_access(log, peer, key)?,
+            (Standing::Member, _) if self.cx().is_directory(log) => Access::Full,
+            (Standing::Member, _) if is_channel(log) => {
+                self.directory().channel_access(log)?.admits(key)
+            }
+            (Standing::Member, Some(key)) => self.groups().group_access(log, peer, key)?,
             _ => Access::Denied,
         })
     }
 
     fn listed_keys(&mut self, log: LogId, most: usize) -> Result<Vec<PublicKey>, StoreError> {
-        let Some((group, _)) = self.group(log)? else {
-            return Ok(self.channel_access(log)?.keys());
+        let mut groups = self.groups();
+        let Some((group, _)) = groups.group(log)? else {
+            return Ok(self.directory().channel_access(log)?.keys());
         };
         Ok(group.manifest.iter().copied().take(most).filter_map(jose_key).collect())
     }
 
     fn stored(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<(), StoreError> {
-        if self.is_directory(log) {
-            self.file(log, payloads.iter().map(|(_, entry)| *entry))?;
+        if self.cx().is_directory(log) {
+            self.directory().file(log, payloads.iter().map(|(_, entry)| *entry))?;
         } else if is_channel(log) {
-            self.grow(log, payloads)?;
+            self.groups().grow(log, payloads)?;
         } else {
-            self.receive(log, payloads)?;
+            self.groups().receive(log, payloads)?;
         }
         Ok(())
     }
@@ -95,7 +100,7 @@ impl Host for RelayTransaction<'_, '_> {
         first: &[u8],
     ) -> Result<bool, StoreError> {
         let Some(key) = seat_key(key) else { return Ok(false) };
-        Ok(self.is_seated_by(log, key, first)?)
+        Ok(self.groups().is_seated_by(log, key, first)?)
     }
 
     fn has_room(
@@ -104,7 +109,7 @@ impl Host for RelayTransaction<'_, '_> {
         peer: &Peer,
         len: usize,
     ) -> Result<Result<(), Fault>, StoreError> {
-        let refusal = self.lack_of_room(log, peer, len as u64)?;
+        let refusal = self.limiter().lack_of_room(log, peer, len as u64)?;
         Ok(refusal.map_or(Ok(()), |why| Err(Code::LimitExceeded.about(log, why))))
     }
 
@@ -114,12 +119,12 @@ impl Host for RelayTransaction<'_, '_> {
         peer: &Peer,
         entries: &[Entry<'_>],
     ) -> Result<Result<usize, Fault>, StoreError> {
-        let admitted = self.limit_churn(log, peer, entries)?;
+        let admitted = self.limiter().limit_churn(log, peer, entries)?;
         Ok(admitted.map_err(|why| Code::LimitExceeded.about(log, why)))
     }
 
     fn added(&mut self, log: LogId, peer: &Peer, len: usize) -> Result<(), StoreError> {
-        Ok(self.charge(log, peer, len as u64)?)
+        Ok(self.limiter().charge(log, peer, len as u64)?)
     }
 
     fn claim(&mut self, challenge: &str) -> Poll<Option<String>> {
@@ -146,7 +151,7 @@ impl Host for RelayTransaction<'_, '_> {
         if let Some(&log) = self.state.profile.directory.get(REFERENCES)
             && let Ok(envelope) = Envelope::parse(bundle.as_bytes(), log)
         {
-            return Ok(self.introduce(peer, &envelope, (log, bundle))?.into());
+            return Ok(self.enrolment().introduce(peer, &envelope, (log, bundle))?.into());
         }
         let is_invited = Claim::issuer_of(bundle).is_some_and(|issuer| issuer == directory::ISSUER);
         Ok(
@@ -156,10 +161,11 @@ impl Host for RelayTransaction<'_, '_> {
             ) {
                 (Err(why), _) => Err(Code::Unauthorized.fatal(why.to_string())).into(),
                 (Ok(claim), Some(provider)) if !is_invited => {
-                    self.log_in(peer, &provider, (&claim, bundle))?
+                    let keys = self.provider_keys.clone();
+self.enrolment().log_in(peer, (&provider, keys.as_ref()), (&claim, bundle))?
                 }
                 (Ok(_), None) if !is_invited => Err(Code::Unauthorized.fatal("the relay takes no logins, and the token's issuer is not its own; ask for an invite")).into(),
-            (Ok(claim), _) => self.redeem(peer, &claim, bundle)?.into(),
+            (Ok(claim), _) => self.enrolment().redeem(peer, &claim, bundle)?.into(),
             },
         )
     }
@@ -171,63 +177,14 @@ impl Host for RelayTransaction<'_, '_> {
         body: &[u8],
     ) -> Result<Option<Vec<u8>>, StoreError> {
         Ok(match method {
-            DEPOSIT => self.take_deposit(peer, body)?,
-            COLLECT => self.deposit_for(&peer.identity, &peer.key)?.map(|deposit| deposit.sealed),
+            DEPOSIT => self.deposits().take_deposit(peer, body)?,
+            COLLECT => self
+                .deposits()
+                .deposit_for(&peer.identity, &peer.key)?
+                .map(|deposit| deposit.sealed),
             #[cfg(feature = "at")]
-            crate::PROVE => self.prove(peer, body)?,
+            crate::PROVE => self.publisher().prove(peer, body)?,
             _ => None,
         })
-    }
-}
-
-impl RelayTransaction<'_, '_> {
-    fn channel_access(&mut self, log: LogId) -> Result<ChannelAccess> {
-        self.state
-            .access_cache
-            .get(&DirectoryView::new(&mut self.tables.directory, self.state.profile.root), log)
-    }
-
-    /// Notes whose sessions an entry of the directory could affect.
-    pub(super) fn note_signer(&mut self, log: LogId, entry: &[u8]) -> Result<()> {
-        let directory = self.directory();
-        let signer =
-            Envelope::parse(entry, log).ok().map(|it| directory.0.certificate(it.signer()));
-        let signer = signer.transpose()?.flatten();
-        self.signers.extend(signer.map(|certificate| fold(&certificate.identity.name)));
-        Ok(())
-    }
-
-    /// Writes an entry to a log of the directory.
-    pub(super) fn enter(&mut self, log: LogId, entry: &str) -> Result<()> {
-        self.tables.logs.write(log, &self.state.profile.node_id, entry.as_bytes())?;
-        self.touched.insert(log);
-        self.file(log, [entry.as_bytes()])
-    }
-
-    fn file<'e>(&mut self, log: LogId, entries: impl IntoIterator<Item = &'e [u8]>) -> Result<()> {
-        let (mut first, mut count) = (None, 0);
-        for entry in entries {
-            let mut filed = self.directory().0.add(log, entry)?;
-            self.state.access_cache.note_directory_change(&filed);
-            self.touched.extend(filed.channels);
-            for id in filed.identities.iter().filter(|_| self.state.root_key().is_ok()) {
-                self.tables.meta.save(&[UNPUBLISHED, id.as_bytes()].concat(), &())?;
-                self.unpublished = true;
-            }
-            filed.findings.retain(|it| !matches!(it, Finding::Escrow | Finding::Opened(_)));
-            count += filed.findings.len();
-            first = first.or(filed.findings.into_iter().next());
-            self.note_signer(log, entry)?;
-        }
-        if let Some(finding) = first {
-            tracing::warn!(count, "{finding}");
-        }
-        if let Some(known) = self.directory().0.organisation()?.filter(|it| it.bootstrap == log) {
-            self.state.profile.directory =
-                [known.bootstrap].into_iter().chain(known.references).collect();
-            self.state.reorganised = true;
-            self.save_profile()?;
-        }
-        Ok(())
     }
 }

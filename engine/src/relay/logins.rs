@@ -6,10 +6,10 @@
 use std::task::Poll;
 
 use ampoule_alsp::{Code, Fault, Peer};
-use ampoule_ascp::{Claim, ClaimError, Token};
+use ampoule_ascp::{Claim, ClaimError, KeySet, Token};
 use serde::{Deserialize, Serialize};
 
-use super::RelayTransaction;
+use super::tickets::Enrolment;
 use crate::link::{Issuer, Sort};
 use crate::{ErrorKind, Link, Remedy, Result, name};
 
@@ -33,22 +33,27 @@ impl LoginProvider {
     }
 }
 
-impl RelayTransaction<'_, '_> {
+impl Enrolment<'_, '_> {
     pub(super) fn login_link(&mut self) -> Result<Link> {
-        let provider = self.state.profile.provider.clone().ok_or_else(|| {
+        let provider = self.directory.cx.profile.provider.clone().ok_or_else(|| {
             ErrorKind::InvalidInput
                 .because("the relay trusts no OpenID provider")
                 .with_remedy(Remedy::SetProvider)
         })?;
         let issuer = Issuer { url: provider.issuer, client: provider.audience };
-        let link = Link::new(Sort::Login, String::new(), self.state.route()?, self.tables.rng);
+        let link = Link::new(
+            Sort::Login,
+            String::new(),
+            self.directory.cx.profile.route()?,
+            self.directory.cx.tables.rng,
+        );
         Ok(Link { provider: Some(issuer), ..link })
     }
 
     pub(super) fn log_in(
         &mut self,
         peer: &Peer,
-        provider: &LoginProvider,
+        (provider, keys): (&LoginProvider, Option<&Result<KeySet, String>>),
         (claim, bundle): (&Claim, &str),
     ) -> Result<Poll<Result<(), Fault>>> {
         let refuse = |why: &str| Ok(Poll::Ready(Err(Code::Unauthorized.fatal(why))));
@@ -64,7 +69,7 @@ impl RelayTransaction<'_, '_> {
         }
         let token =
             Token { issuer: &provider.issuer, audience: &provider.audience, subject: address };
-        let key = match &self.provider_keys {
+        let key = match keys {
             None => return Ok(Poll::Pending),
             Some(Err(why)) => {
                 tracing::warn!("nobody can join by logging in: {why}");
@@ -72,11 +77,13 @@ impl RelayTransaction<'_, '_> {
                     Code::InternalError.fatal("the relay cannot get its OpenID provider's keys");
                 return Ok(Poll::Ready(Err(fault)));
             }
-            Some(Ok(keys)) => claim.check_token(keys, token, self.tables.now.into()).cloned(),
+            Some(Ok(keys)) => {
+                claim.check_token(keys, token, self.directory.cx.tables.now.into()).cloned()
+            }
         };
         match key {
             Err(why) => refuse(&why.to_string()),
-            Ok(_) if self.directory().0.find(address)?.is_some() => refuse(
+            Ok(_) if self.directory.cx.view().0.find(address)?.is_some() => refuse(
                 "that identity has joined already; a further device has to be linked, or recovered from the kit",
             ),
             Ok(key) => self.admit(address, peer, (bundle, key)).map(|()| Poll::Ready(Ok(()))),

@@ -1,18 +1,18 @@
 //! The root's word on relays: appointing a mirror, and dismissing it.
 
-use ampoule_ascp::{Draft, Signer, Time, fold};
+use ampoule_ascp::fold;
 use ampoule_jose::PublicKey;
 use uuid::Uuid;
 
-use super::RelayTransaction;
-use super::state::BOOTSTRAP;
+use super::context::BOOTSTRAP;
+use super::directory::Directory;
 use crate::directory::RELAY;
-use crate::{Error, ErrorKind, Remedy, Result, name};
+use crate::{ErrorKind, Remedy, Result, name};
 
-impl RelayTransaction<'_, '_> {
+impl Directory<'_, '_> {
     /// Each mirror's name, and the id of its appointment.
     pub(super) fn mirrors(&mut self) -> Result<Vec<(String, Uuid)>> {
-        let organisation = self.directory().0.organisation()?;
+        let organisation = self.cx.view().0.organisation()?;
         let relays = organisation.iter().flat_map(|organisation| organisation.relays());
         let name =
             |identity: &str| Some(identity.strip_prefix(RELAY)?.strip_prefix(':')?.to_owned());
@@ -38,24 +38,7 @@ impl RelayTransaction<'_, '_> {
                 .with_remedy(Remedy::ListMirrors)
         })?;
         self.sign_as_root(BOOTSTRAP, |draft| draft.withdraw(id, &[]))?;
-        self.state.reloaded = true;
+        self.cx.stale.logs = true;
         Ok(())
-    }
-
-    /// Has the root sign a sequence, and adds it to one of the directory's two logs.
-    pub(super) fn sign_as_root<T>(
-        &mut self,
-        which: usize,
-        write: impl FnOnce(&mut Draft<'_>) -> T,
-    ) -> Result<T> {
-        let root = self.directory().0.organisation()?.map(|organisation| organisation.root);
-        let (key, log) = (self.state.root_key()?, self.state.profile.directory.get(which).copied());
-        let (root, log) = root.zip(log).ok_or_else(|| Error::damaged("the directory"))?;
-        let (key, latest) = (&key.clone(), self.directory().0.latest(root)?);
-        let signer = Signer { identity: root, certificate: root, key };
-        let mut draft =
-            Draft::new(signer, Time::from(self.tables.now).after(latest), self.tables.rng);
-        let (value, entry) = (write(&mut draft), draft.sign(log));
-        self.enter(log, &entry).map(|()| value)
     }
 }

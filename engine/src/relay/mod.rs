@@ -3,6 +3,9 @@
 //! It reduces a group's control facts to learn that manifest, and never looks at a message.
 
 mod churn;
+mod context;
+mod deposits;
+mod directory;
 mod directory_writer;
 mod groups;
 mod host;
@@ -17,19 +20,13 @@ mod sessions;
 mod sizes;
 mod state;
 mod tickets;
+mod transaction;
 
 use std::time::Duration;
 
 use ampoule_alsp::ws::{Credentials, Pin};
 use ampoule_alsp::{ConnectionId, Endpoint, Input, Intent, Local, Output, Totals};
 use ampoule_ascp::{KeySet, certificate_kid};
-
-use super::directory::DirectoryView;
-use super::home::{Home, HomeKind, Tables};
-use super::store::{Reach, Scope};
-use super::{Backing, Engine, PROVE, Platform, Report, check, is_due, seconds};
-use crate::link::{Route, Sort};
-use crate::{Checked, ErrorKind, Link, Remedy, Result};
 pub use logins::LoginProvider;
 pub use moving::move_store;
 #[cfg(feature = "at")]
@@ -37,7 +34,15 @@ pub use publication::PublishedDirectory;
 use quota::Quotas;
 pub use quota::RelayLimits;
 use sessions::Sessions;
-use state::{RelayTransaction, State};
+use state::State;
+use transaction::RelayTransaction;
+
+use super::directory::DirectoryView;
+use super::home::{Home, HomeKind, Tables};
+use super::store::{Reach, Scope};
+use super::{Backing, Engine, PROVE, Platform, Report, check, is_due, seconds};
+use crate::link::{Route, Sort};
+use crate::{Checked, ErrorKind, Link, Remedy, Result};
 
 /// How often expired invites and deposits are deleted, in seconds.
 const SWEEP_INTERVAL: u64 = 10 * 60;
@@ -122,7 +127,7 @@ impl RelayEngine {
     pub fn announce(&mut self, urls: Vec<String>, tls: Option<Pin>) -> Result<()> {
         self.command(|tx| {
             tx.state.profile.address = Some((urls, tls));
-            tx.save_profile()
+            tx.cx().save_profile()
         })
     }
 
@@ -133,23 +138,23 @@ impl RelayEngine {
 
     /// Makes a one-time link for a new identity.
     pub fn invite(&mut self, identity: &str, lifetime: Duration) -> Result<Link> {
-        self.command(|tx| tx.invite(Sort::Invite, identity, lifetime))
+        self.command(|tx| tx.enrolment().invite(Sort::Invite, identity, lifetime))
     }
 
     /// Sets the OpenID provider with which people may join, or that there is none.
     pub fn trust_provider(&mut self, provider: Option<LoginProvider>) -> Result<()> {
         self.command(|tx| {
             if provider.is_some() {
-                tx.state.root_key()?;
+                tx.state.secrets.root_key()?;
             }
             tx.state.profile.provider = provider;
-            tx.save_profile()
+            tx.cx().save_profile()
         })
     }
 
     /// The link with which anyone joins whom that provider vouches for.
     pub fn login_link(&mut self) -> Result<Link> {
-        self.command(|tx| tx.login_link())
+        self.command(|tx| tx.enrolment().login_link())
     }
 
     /// Takes the connections whose claims wait for the keys of this provider.
@@ -172,17 +177,17 @@ impl RelayEngine {
 
     /// Makes a one-time link for a mirror.
     pub fn invite_mirror(&mut self, name: &str, lifetime: Duration) -> Result<Link> {
-        self.command(|tx| tx.invite(Sort::Mirror, name, lifetime))
+        self.command(|tx| tx.enrolment().invite(Sort::Mirror, name, lifetime))
     }
 
     /// The names of the organisation's mirrors.
     pub fn mirrors(&mut self) -> Result<Vec<String>> {
-        self.command(|tx| Ok(tx.mirrors()?.into_iter().map(|(name, _)| name).collect()))
+        self.command(|tx| Ok(tx.directory().mirrors()?.into_iter().map(|(name, _)| name).collect()))
     }
 
     /// Ends a mirror's access, here at once and elsewhere as the directory spreads.
     pub fn remove_mirror(&mut self, name: &str) -> Result<()> {
-        self.command(|tx| tx.dismiss(name))
+        self.command(|tx| tx.directory().dismiss(name))
     }
 
     /// Copies the home as of now to a vacant one.
@@ -213,7 +218,7 @@ impl RelayEngine {
             let (profile, mut checked) = (&tx.state.profile, Checked::default());
             check::logs(tx.tables, &mut checked)?;
             check::directory(tx.tables, profile.root, profile.directory.clone(), &mut checked)?;
-            tx.rebuild_groups(&mut checked).map(|()| checked)
+            tx.groups().rebuild_groups(&mut checked).map(|()| checked)
         })
     }
 
@@ -281,7 +286,7 @@ impl RelayEngine {
                 quotas,
                 scope.has_organisation() || !is_shared,
             )?;
-            tx.expect_growth(scope.logs.iter().copied())?;
+            tx.groups().expect_growth(scope.logs.iter().copied())?;
             sessions.catch_up(tx, is_shared)?;
             work(tx, sessions)?;
             sessions.settle(tx)?;
@@ -345,7 +350,12 @@ impl Engine for RelayEngine {
     fn tick(&mut self) -> Result<()> {
         let now = self.home.now();
         if is_due(&mut self.last_sweep, SWEEP_INTERVAL, now) {
-            self.serve(Reach::Organisation.into(), |tx, _| tx.sweep())?;
+            self.serve(Reach::Organisation.into(), |tx, _| {
+                // The organisation may be new, or a relay without the feature `at` may have changed its directory.
+                tx.state.changes.unpublished = true;
+                tx.enrolment().delete_expired()?;
+                tx.deposits().delete_expired()
+            })?;
         }
         if is_due(&mut self.last_tick, 1, now) {
             self.serve(Scope::default(), |tx, sessions| Ok(sessions.endpoint.tick(tx)?))?;

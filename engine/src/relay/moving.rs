@@ -3,10 +3,9 @@
 //! At no time are both in use. The copy is made and verified while it is marked idle, then the source is
 //! marked, and only then is the copy's mark removed. A move that was cut short anywhere can be run again.
 
-use super::state::{IDLE, Profile};
+use super::context::{IDLE, Profile};
 use crate::home::{Home, HomeKind, Tables};
-use crate::{Backing, Platform};
-use crate::{ErrorKind, Moved, Result};
+use crate::{Backing, ErrorKind, Moved, Platform, Result};
 
 /// Copies a relay's store, reads the copy back, and leaves the source idle. Its relays stop serving.
 pub fn move_store(from: Platform<Backing>, to: Platform<Backing>) -> Result<Moved> {

@@ -5,7 +5,8 @@ use std::mem::{replace, take};
 
 use ampoule_alsp::LogId;
 
-use super::state::{RelayTransaction, State};
+use super::state::State;
+use super::transaction::RelayTransaction;
 use crate::Result;
 use crate::channel_access::AccessCache;
 use crate::home::Tables;
@@ -53,13 +54,16 @@ impl RelayTransaction<'_, '_> {
             return Ok(false);
         }
         for (log, change) in take(&mut self.state.pending_changes.logs) {
-            self.touched.insert(log);
-            if self.is_directory(log) {
+            self.state.changes.logs.insert(log);
+            if self.cx().is_directory(log) {
                 self.read_directory(log)?;
             } else if change >= Change::Regranted {
-                let keys = self.group(log)?.map(|(group, _)| group.manifest.clone());
-                self.admitted.extend(keys.into_iter().flatten().map(|key| (key, log)));
-                self.founded.extend((change == Change::Founded).then_some(log));
+                let keys = self.groups().group(log)?.map(|(group, _)| group.manifest.clone());
+                self.state
+                    .changes
+                    .admitted
+                    .extend(keys.into_iter().flatten().map(|key| (key, log)));
+                self.state.changes.founded.extend((change == Change::Founded).then_some(log));
             }
         }
         Ok(true)
@@ -67,13 +71,13 @@ impl RelayTransaction<'_, '_> {
 
     /// An entry can change any channel's manifest, dismiss a mirror, or withdraw its signer's devices.
     fn read_directory(&mut self, log: LogId) -> Result<()> {
-        (self.state.reloaded, self.state.reorganised) = (true, true);
+        (self.state.stale.logs, self.state.stale.relays) = (true, true);
         loop {
             let after = self.state.pending_changes.judged.get(&log).copied().unwrap_or(0);
             let entries = page(self.tables.logs, log, after)?;
             let Some((last, _)) = entries.last() else { return Ok(()) };
             self.state.pending_changes.judged.insert(log, *last);
-            entries.iter().try_for_each(|(_, entry)| self.note_signer(log, entry))?;
+            entries.iter().try_for_each(|(_, entry)| self.directory().note_signer(log, entry))?;
         }
     }
 }

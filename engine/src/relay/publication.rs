@@ -8,13 +8,12 @@ use serde_bytes::ByteBuf;
 use uuid::Uuid;
 
 use super::RelayEngine;
-use super::state::{RelayTransaction, UNPUBLISHED};
+use super::context::{Context, UNPUBLISHED};
 use crate::home::{Home, HomeKind};
 use crate::inquiry::{Answer, MAX_COMMITS, MAX_NAMES, Question};
 use crate::store::Reach;
 use crate::table::{encode, take};
-use crate::{Backing, Platform};
-use crate::{Listing, Result};
+use crate::{Backing, Listing, Platform, Result};
 
 /// So many of the largest listings still fit a `#commit`.
 const LISTINGS_PER_COMMIT: usize = 20;
@@ -28,27 +27,33 @@ pub struct PublishedDirectory(Home);
 impl RelayEngine {
     /// The DID under which it publishes. A mirror has none.
     pub fn did(&self) -> Result<String> {
-        Ok(self.state.publishing_key()?.public().to_string())
+        Ok(self.state.secrets.publishing_key()?.public().to_string())
     }
 }
 
-impl super::State {
+impl super::context::Secrets {
     fn publishing_key(&self) -> Result<SigningKey> {
         Ok(SigningKey::from_bytes(Curve::P256, &self.root_key()?.expose())?)
     }
 }
 
-impl RelayTransaction<'_, '_> {
+/// Keeps the published repository, and proves its records to devices.
+pub(super) struct Publisher<'a, 't> {
+    pub(super) cx: Context<'a, 't>,
+}
+
+impl Publisher<'_, '_> {
     /// Brings the repository up to the directory.
     pub(super) fn publish(&mut self) -> Result<()> {
-        if !std::mem::take(&mut self.unpublished) || self.state.root_key().is_err() {
+        if !std::mem::take(&mut self.cx.changes.unpublished) || self.cx.secrets.root_key().is_err()
+        {
             return Ok(());
         }
-        let (key, mut writes) = (self.state.publishing_key()?, Vec::new());
+        let (key, mut writes) = (self.cx.secrets.publishing_key()?, Vec::new());
         let did = key.public().did();
-        for (id, ()) in self.tables.meta.list(UNPUBLISHED)? {
-            self.tables.meta.remove(&[UNPUBLISHED, &id].concat())?;
-            let directory = self.directory();
+        for (id, ()) in self.cx.tables.meta.list(UNPUBLISHED)? {
+            self.cx.tables.meta.remove(&[UNPUBLISHED, &id].concat())?;
+            let directory = self.cx.view();
             let Some(identity) = directory.0.identity(Uuid::from_bytes(take(&mut &id[..])?))?
             else {
                 continue;
@@ -59,16 +64,16 @@ impl RelayTransaction<'_, '_> {
                 Listing::parsed_path(&identity.name)?,
                 Some(directory.listing(&identity)?.record()?),
             );
-            if Ledger::new(&self.tables.meta).record(&did, &path)? != record {
+            if Ledger::new(&self.cx.tables.meta).record(&did, &path)? != record {
                 writes.push((path, record));
             }
         }
-        let mut ledger = Ledger::new(&mut self.tables.meta).chained().with_window(u64::MAX);
+        let mut ledger = Ledger::new(&mut self.cx.tables.meta).chained().with_window(u64::MAX);
         if ledger.account(&did)?.is_none() {
-            ledger.write((&did, &key), [], self.tables.now)?;
+            ledger.write((&did, &key), [], self.cx.tables.now)?;
         }
         for writes in writes.chunks(LISTINGS_PER_COMMIT) {
-            ledger.write((&did, &key), writes.to_vec(), self.tables.now)?;
+            ledger.write((&did, &key), writes.to_vec(), self.cx.tables.now)?;
         }
         Ok(())
     }
@@ -85,7 +90,7 @@ impl RelayTransaction<'_, '_> {
 
     fn answer_question(&self, peer: &Peer, body: &[u8]) -> Result<Option<Vec<u8>>> {
         let (ledger, question) =
-            (Ledger::new(&self.tables.meta), rmp_serde::from_slice::<Question>(body).ok());
+            (Ledger::new(&self.cx.tables.meta), rmp_serde::from_slice::<Question>(body).ok());
         let question =
             question.filter(|it| peer.standing == Standing::Member && it.names.len() <= MAX_NAMES);
         let Some((Question { mut since, names }, (did, _))) =

@@ -6,11 +6,10 @@ use std::collections::BTreeMap;
 
 use ampoule_alsp::{LogId, Peer, Standing};
 
-use super::RelayTransaction;
 use super::churn::Churn;
-use crate::Result;
+use super::groups::Groups;
 use crate::directory::seat_key;
-use crate::seconds;
+use crate::{Result, seconds};
 
 const DAY: u64 = 24 * 60 * 60;
 
@@ -55,7 +54,13 @@ impl Quotas {
     }
 }
 
-impl RelayTransaction<'_, '_> {
+/// Decides what a peer may add, and counts what it has added.
+pub(super) struct Limiter<'a, 't> {
+    pub(super) groups: Groups<'a, 't>,
+    pub(super) quotas: &'a mut Quotas,
+}
+
+impl Limiter<'_, '_> {
     /// Why `peer` may not add `len` bytes to `log`, if it may not. An admin has some more room in a
     /// group, so that it can still remove whoever has filled it.
     pub(super) fn lack_of_room(
@@ -69,15 +74,15 @@ impl RelayTransaction<'_, '_> {
         };
         let RelayLimits { log_size, daily_upload, .. } = self.quotas.limits;
         let spent = "this identity has sent as much as the relay takes in a day";
-        if self.is_directory(log) {
+        if self.groups.cx.is_directory(log) {
             return Ok((directory_len + len > DAILY_DIRECTORY_LEN).then_some(spent));
         } else if used_len.saturating_add(len) > daily_upload {
             return Ok(Some(spent));
         }
-        let Some(size) = self.size(log)? else {
+        let Some(size) = self.groups.size(log)? else {
             return Ok((groups >= DAILY_GROUPS).then_some(spent));
         };
-        let Some((group, _)) = self.group(log)? else {
+        let Some((group, _)) = self.groups.group(log)? else {
             let full = "the channel's log is full; the relay's operator can raise the limit";
             return Ok((size + len > log_size).then_some(full));
         };
@@ -89,8 +94,8 @@ impl RelayTransaction<'_, '_> {
 
     /// Counts bytes that `peer` has added to `log`, before they are reduced.
     pub(super) fn charge(&mut self, log: LogId, peer: &Peer, len: u64) -> Result<()> {
-        let directory = self.is_directory(log);
-        let is_new = self.size(log)?.is_none();
+        let directory = self.groups.cx.is_directory(log);
+        let is_new = self.groups.size(log)?.is_none();
         match self.usage(peer) {
             Some(used) if directory => used.directory_len += len,
             Some(used) => {
@@ -103,7 +108,7 @@ impl RelayTransaction<'_, '_> {
 
     /// What `peer` has added today. Other relays have no quota.
     pub(super) fn usage(&mut self, peer: &Peer) -> Option<&mut Usage> {
-        let (quotas, today) = (&mut *self.quotas, seconds(self.tables.now) / DAY);
+        let (quotas, today) = (&mut *self.quotas, seconds(self.groups.cx.tables.now) / DAY);
         if std::mem::replace(&mut quotas.day, today) != today {
             quotas.used.clear();
         }

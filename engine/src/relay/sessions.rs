@@ -8,12 +8,11 @@ use ampoule_alsp::{ConnectionId, Endpoint, Event, Input, LogId, Peer, Standing};
 use ampoule_ascp::fold;
 use ampoule_journal::PublicKey;
 
-use super::RelayTransaction;
-use super::state::REFERENCES;
-use crate::Report;
+use super::context::REFERENCES;
+use super::transaction::RelayTransaction;
 use crate::channel_access::is_channel;
 use crate::directory::seat_key;
-use crate::{Result, name};
+use crate::{Report, Result, name};
 
 pub(super) struct Sessions {
     pub(super) endpoint: Endpoint,
@@ -65,7 +64,7 @@ impl Sessions {
         is_shared: bool,
     ) -> Result<()> {
         if !tx.take_news()? {
-            let logs = tx.all_logs()?;
+            let logs = tx.groups().all_logs()?;
             self.groups = logs.iter().filter(|log| !is_channel(**log)).count() as u64;
             // Other relays may have done anything. Commands in a relay's own home admit and withdraw no device.
             for id in if is_shared { self.endpoint.connections() } else { Vec::new() } {
@@ -81,30 +80,30 @@ impl Sessions {
     /// Does all that follows from what has happened in this transaction.
     pub(super) fn settle(&mut self, tx: &mut RelayTransaction<'_, '_>) -> Result<()> {
         self.follow_up(tx)?;
-        tx.unload_groups();
+        tx.groups().unload_groups();
         self.take_events(tx)?;
-        tx.touched.iter().for_each(|log| self.endpoint.touch(*log));
+        tx.state.changes.logs.iter().for_each(|log| self.endpoint.touch(*log));
         self.endpoint.transmit(tx)?;
         self.take_events(tx)?;
         if tx.has_organisation {
-            take(&mut self.arrived).iter().try_for_each(|peer| tx.end_deposit(peer))?;
+            take(&mut self.arrived).iter().try_for_each(|peer| tx.deposits().end_deposit(peer))?;
         }
         Ok(())
     }
 
     fn follow_up(&mut self, tx: &mut RelayTransaction<'_, '_>) -> Result<()> {
-        if take(&mut tx.state.reloaded) {
+        if take(&mut tx.state.stale.logs) {
             self.endpoint.touch_all();
         }
         self.reconsider_relays(tx)?;
         // Devices that have just been withdrawn lose their sessions.
-        let signers = take(&mut tx.signers);
+        let signers = take(&mut tx.state.changes.signers);
         for id in if signers.is_empty() { Vec::new() } else { self.endpoint.connections() } {
             if self.endpoint.peer(id).is_some_and(|peer| signers.contains(&fold(&peer.identity))) {
                 self.endpoint.reconsider(tx, id)?;
             }
         }
-        for (key, log) in take(&mut tx.admitted) {
+        for (key, log) in take(&mut tx.state.changes.admitted) {
             for (_, id) in self.by_key.range((key, ConnectionId(0))..=(key, ConnectionId(u64::MAX)))
             {
                 if !self.endpoint.has_asked(*id, log) {
@@ -112,7 +111,7 @@ impl Sessions {
                 }
             }
         }
-        let founded = take(&mut tx.founded);
+        let founded = take(&mut tx.state.changes.founded);
         self.groups += founded.iter().filter(|log| !is_channel(**log)).count() as u64;
         (&self.upstream | &self.downstream)
             .into_iter()
@@ -125,7 +124,7 @@ impl Sessions {
     }
 
     fn reconsider_relays(&mut self, tx: &mut RelayTransaction<'_, '_>) -> Result<()> {
-        if take(&mut tx.state.reorganised) {
+        if take(&mut tx.state.stale.relays) {
             for id in &self.upstream | &self.downstream {
                 self.endpoint.reconsider(tx, id)?;
             }
@@ -164,7 +163,7 @@ impl Sessions {
         if self.upstream.contains(&id) {
             let mut logs = tx.state.profile.directory.clone();
             match peer.standing {
-                Standing::Relay => logs.extend(tx.all_logs()?),
+                Standing::Relay => logs.extend(tx.groups().all_logs()?),
                 _ => logs = peer.bootstrap.into_iter().collect(),
             }
             return self.share(tx, id, &logs);
@@ -172,7 +171,7 @@ impl Sessions {
             self.downstream.insert(id);
             return self.offer_logs(tx, id);
         }
-        self.arrived.extend(tx.has_deposit(&peer)?.then(|| peer.clone()));
+        self.arrived.extend(tx.deposits().has_deposit(&peer)?.then(|| peer.clone()));
         let Some(key) = seat_key(&peer.key) else { return Ok(()) };
         self.by_key.insert((key, id));
         self.keys.insert(id, key);
@@ -181,8 +180,8 @@ impl Sessions {
 
     fn offer_logs(&mut self, tx: &mut RelayTransaction<'_, '_>, id: ConnectionId) -> Result<()> {
         let logs = match self.keys.get(&id) {
-            Some(key) => tx.logs_of(*key)?,
-            None if self.downstream.contains(&id) => tx.all_logs()?,
+            Some(key) => tx.groups().logs_of(*key)?,
+            None if self.downstream.contains(&id) => tx.groups().all_logs()?,
             None => Vec::new(),
         };
         Ok(self.endpoint.offer(tx, id, &logs)?)

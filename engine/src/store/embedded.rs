@@ -15,8 +15,7 @@ use zeroize::Zeroizing;
 use super::{
     Direction, Ending, FORMAT_VERSION, News, Rows, Scope, Secrets, Store, Transaction, Visit,
 };
-use crate::Disk;
-use crate::{Error, Result};
+use crate::{Disk, Error, Result};
 
 type Definition = TableDefinition<'static, &'static [u8], &'static [u8]>;
 

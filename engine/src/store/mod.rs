@@ -6,9 +6,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
 use ampoule_alsp::{Archive, LogId};
-use zeroize::Zeroizing;
-
 pub use embedded::Embedded;
+use zeroize::Zeroizing;
 
 use crate::Result;
 

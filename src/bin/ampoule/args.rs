@@ -10,7 +10,6 @@ use crate::at::AtCommand;
 use crate::audit::AuditArgs;
 use crate::bench::BenchArgs;
 use crate::escrow::EscrowCommand;
-use crate::examples;
 use crate::groups::{ChannelCommand, GroupCommand};
 use crate::options::Options;
 use crate::reading::ReadArgs;
@@ -18,7 +17,7 @@ use crate::recovery::{KitCommand, SourceArgs};
 use crate::relay::{MirrorCommand, RelayArgs, StoreCommand};
 use crate::sending::SendArgs;
 use crate::setup::{DeviceCommand, JoinArgs};
-use crate::values;
+use crate::{examples, values};
 
 /// End-to-end encrypted group messaging on a replicated journal
 #[derive(Parser)]

@@ -30,9 +30,8 @@ mod values;
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, FromArgMatches};
-
 use args::{Cli, Command};
+use clap::{CommandFactory, FromArgMatches};
 use output::{Failure, Outcome, Output};
 use session::Context;
 

@@ -12,8 +12,8 @@ fn a_device_whose_request_crosses_a_rotation_asks_again_with_the_new_key() {
     let (ana, bo) = (world.join("ana"), world.join("bo"));
     world.sync(ana);
     let create = |tx: &mut DeviceTransaction<'_, '_>| {
-        let log = tx.create_ascp("plans", true)?.id.parse().unwrap();
-        tx.add_to_ascp(log, &["bo".to_owned()], false).map(|()| log)
+        let log = tx.ascp().create_ascp("plans", true)?.id.parse().unwrap();
+        tx.ascp().add_to_ascp(log, &["bo".to_owned()], false).map(|()| log)
     };
     let log = world.command(ana, create).unwrap();
     world.dial(Host::Phone(ana), Host::Relay);
@@ -22,9 +22,9 @@ fn a_device_whose_request_crosses_a_rotation_asks_again_with_the_new_key() {
     for steps in 0..60 {
         let wire = world.dial(Host::Phone(bo), Host::Relay);
         (0..steps % 20).for_each(|_| _ = world.step());
-        world.command(ana, |tx| tx.rotate_ascp(log)).unwrap();
+        world.command(ana, |tx| tx.ascp().rotate_ascp(log)).unwrap();
         world.settle();
-        world.command(ana, |tx| tx.post(log, NOTE)).unwrap();
+        world.command(ana, |tx| tx.ascp().post(log, NOTE)).unwrap();
         for phone in [ana, bo] {
             if world.open_wires(Some(Host::Phone(phone))).is_empty() {
                 world.dial(Host::Phone(phone), Host::Relay);

@@ -1,6 +1,6 @@
 //! A home that is copied to another machine, while the original may go on being used.
 
-use ampoule::NoticeKind;
+use ampoule::{NoticeKind, Role, Status};
 
 use crate::team::{Team, numbered};
 use crate::world::DAY;
@@ -45,4 +45,16 @@ fn a_seat_whose_other_copy_never_returns_is_given_up_at_the_horizon() {
     team.say(0, "after");
     team.converge();
     assert_eq!(team.texts(1), ["before the restore", "after"]);
+}
+
+#[test]
+fn a_message_that_one_copy_has_sent_is_not_listed_as_failed_on_the_other() {
+    let mut team = Team::writers(1);
+    team.queue(1, &["queued on both".to_owned()]);
+    let copy = team.world.copy_home(1);
+    assert!(team.world.sync(1) && team.world.sync(0));
+    team.remove(0, "m1");
+    team.add(0, "m1", Role::Writer);
+    team.converge();
+    assert_eq!(team.statuses(copy), [Status::Read]);
 }

@@ -111,7 +111,7 @@ fn a_message_queued_under_a_larger_budget_still_goes() {
     let mut team = Team::writers(1);
     team.queue(1, &["x".repeat(5000), "small".to_owned()]);
     team.world
-        .command(0, |tx| tx.change_policy(team.group, |it| it.flow_budget = Some(100)))
+        .command(0, |tx| tx.membership().change_policy(team.group, |it| it.flow_budget = Some(100)))
         .unwrap();
     team.world.sync(0);
     for read in [1, 2] {

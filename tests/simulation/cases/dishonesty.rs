@@ -12,10 +12,15 @@ fn a_ciphertext_that_is_re_signed_or_moved_is_rejected() {
     let mut team = Team::writers(2);
     let (group, other) = (
         team.group,
-        team.world.command(0, |tx| tx.create_group("h", Policy::default())).unwrap().id,
+        team.world
+            .command(0, |tx| tx.membership().create_group("h", Policy::default()))
+            .unwrap()
+            .id,
     );
-    team.world.command(0, |tx| tx.add(other, &["m2".to_owned()], Role::Writer)).unwrap();
-    let side = team.world.command(0, |tx| tx.create_channel(group, "side")).unwrap().0;
+    team.world
+        .command(0, |tx| tx.membership().add(other, &["m2".to_owned()], Role::Writer))
+        .unwrap();
+    let side = team.world.command(0, |tx| tx.membership().create_channel(group, "side")).unwrap().0;
     team.converge();
     let places = [
         (2, group, ChannelId::general(group)),
@@ -24,7 +29,9 @@ fn a_ciphertext_that_is_re_signed_or_moved_is_rejected() {
     ];
     for (by, group, channel) in [(1, group, ChannelId::general(group))].into_iter().chain(places) {
         team.world
-            .command(by, |tx| tx.send(group, channel, vec!["genuine".into()], Batching::Together))
+            .command(by, |tx| {
+                tx.messages().send(group, channel, vec!["genuine".into()], Batching::Together)
+            })
             .unwrap();
         team.world.sync(by);
     }
@@ -202,14 +209,14 @@ fn an_alarm_bumps_only_the_channel_that_is_sent_to() {
 #[test]
 fn a_removed_devices_flood_of_copies_does_not_hide_its_members_message() {
     let mut team = Team::writers(1);
-    let link = team.world.command(1, |tx| tx.link_device()).unwrap();
+    let link = team.world.command(1, |tx| tx.devices().link_device()).unwrap();
     team.converge();
     let stolen = team.world.collect(&link).unwrap();
     team.converge();
     team.queue(stolen, &numbered("chatter", 600));
     team.converge();
-    let id = team.world.command(stolen, |tx| Ok(tx.device_id())).unwrap();
-    team.world.command(1, |tx| tx.remove_device(&id, &[], None)).unwrap();
+    let id = team.world.command(stolen, |tx| Ok(tx.devices().device_id())).unwrap();
+    team.world.command(1, |tx| tx.devices().remove_device(&id, &[], None)).unwrap();
     team.say(1, "the real one");
     team.world.sync(0);
     let mut sealings = team.ledger(0).sealings;

@@ -136,8 +136,11 @@ fn one_groups_long_horizon_does_not_hold_the_prekey_of_another() {
     team.converge();
     let mut policy = ampoule::Policy::default();
     policy.horizon = 36_500 * DAY;
-    let other = team.world.command(0, |tx| tx.create_group("other", policy)).unwrap().id;
-    team.world.command(0, |tx| tx.add(other, &["victim".to_owned()], Role::Reader)).unwrap();
+    let other =
+        team.world.command(0, |tx| tx.membership().create_group("other", policy)).unwrap().id;
+    team.world
+        .command(0, |tx| tx.membership().add(other, &["victim".to_owned()], Role::Reader))
+        .unwrap();
     team.add(0, "victim", Role::Reader);
     team.say(0, "secret");
     team.rekey(0, false);
@@ -158,7 +161,7 @@ fn a_device_that_only_ever_uses_bundles_erases_too() {
     for _ in 0..2 {
         team.queue(courier, &["by hand".to_owned()]);
         team.world.export(courier).unwrap();
-        team.world.command(courier, |tx| tx.rekey(team.group, false)).unwrap();
+        team.world.command(courier, |tx| tx.membership().rekey(team.group, false)).unwrap();
     }
     assert!(team.is_exposed(courier));
     team.world.wait(2 * MINUTE);
@@ -216,7 +219,7 @@ fn a_device_that_adds_its_own_member_again_still_replaces_its_prekey() {
 #[test]
 fn no_key_is_erased_while_a_message_that_a_cut_keeps_waits_for_its_root() {
     let mut team = Team::writers(1);
-    team.world.command(1, |tx| tx.rekey(team.group, false)).unwrap();
+    team.world.command(1, |tx| tx.membership().rekey(team.group, false)).unwrap();
     team.queue(1, &["early".to_owned()]);
     let whole = team.world.export(1).unwrap();
     let is_message = |fact: &Vec<u8>| Fact::decode(fact).unwrap().kind == Kind::MESSAGE;

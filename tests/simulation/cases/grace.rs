@@ -10,7 +10,7 @@ fn cross(team: &mut Team, compromised: bool, later: u64) {
     assert!(team.world.sync(2));
     team.rekey(0, false);
     assert!(team.world.sync(1));
-    team.world.command(0, |tx| tx.rekey(team.group, compromised)).unwrap();
+    team.world.command(0, |tx| tx.membership().rekey(team.group, compromised)).unwrap();
     assert!(team.world.sync(0));
     team.world.wait(later);
 }

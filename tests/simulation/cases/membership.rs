@@ -97,7 +97,7 @@ fn the_relay_serves_a_removed_device_its_removal_and_no_message() {
     team.say(0, "after");
     assert!(team.world.sync(1));
     assert_eq!((team.members(1), team.statuses(1)), (vec!["m0".to_owned()], vec![]));
-    let refusal = team.world.command(1, |tx| tx.rekey(team.group, false)).unwrap_err();
+    let refusal = team.world.command(1, |tx| tx.membership().rekey(team.group, false)).unwrap_err();
     assert_eq!(refusal.kind(), ErrorKind::NotPermitted);
 
     team.add(0, "m1", Role::Writer);
@@ -123,10 +123,10 @@ fn a_voided_removal_is_reported_and_issued_again() {
 fn a_leaver_keeps_what_it_sent_and_an_admin_cuts_it_off() {
     let mut team = Team::writers(1);
     team.queue(1, &["goodbye".to_owned()]);
-    let unsealed = team.world.command(1, |tx| tx.leave(team.group));
+    let unsealed = team.world.command(1, |tx| tx.membership().leave(team.group));
     assert_eq!(unsealed.unwrap_err().kind(), ErrorKind::NotYet);
     team.world.export(1).unwrap();
-    team.world.command(1, |tx| tx.leave(team.group)).unwrap();
+    team.world.command(1, |tx| tx.membership().leave(team.group)).unwrap();
     team.converge();
     team.forge(1, |mallory| {
         let ((at, next), id) = (mallory.position().unwrap(), mallory.id());
@@ -186,7 +186,7 @@ fn a_device_linked_while_its_member_was_being_added_gets_a_seat() {
     let mut team = Team::writers(0);
     let first = team.world.join("late");
     team.converge();
-    let link = team.world.command(first, |tx| tx.link_device()).unwrap();
+    let link = team.world.command(first, |tx| tx.devices().link_device()).unwrap();
     team.world.sync(first);
     let second = team.world.collect(&link).unwrap();
     team.add(0, "late", Role::Writer);
@@ -200,7 +200,7 @@ fn a_device_linked_while_its_member_was_being_added_gets_a_seat() {
 #[test]
 fn an_unused_device_link_expires_and_its_seats_are_removed() {
     let mut team = Team::writers(1);
-    let link = team.world.command(1, |tx| tx.link_device()).unwrap();
+    let link = team.world.command(1, |tx| tx.devices().link_device()).unwrap();
     team.converge();
     assert_eq!(team.ledger(0).reducer.roster().live_seats().count(), 3);
     team.world.wait(DAY + 1);
@@ -208,28 +208,28 @@ fn an_unused_device_link_expires_and_its_seats_are_removed() {
     team.world.wait(DAY);
     team.converge();
     assert_eq!(team.ledger(0).reducer.roster().live_seats().count(), 2);
-    assert_eq!(team.world.command(1, |tx| tx.devices()).unwrap().len(), 1);
+    assert_eq!(team.world.command(1, |tx| tx.devices().list()).unwrap().len(), 1);
 }
 
 #[test]
 fn a_device_removed_with_the_kit_and_seated_again_elsewhere_is_reported_and_can_be_removed() {
     let mut team = Team::writers(0);
     let phone = team.world.join("ana");
-    let link = team.world.command(phone, |tx| tx.link_device()).unwrap();
+    let link = team.world.command(phone, |tx| tx.devices().link_device()).unwrap();
     team.converge();
     let laptop = team.world.collect(&link).unwrap();
     team.converge();
     let (id, kit) = (
-        team.world.command(phone, |tx| Ok(tx.device_id())).unwrap(),
+        team.world.command(phone, |tx| Ok(tx.devices().device_id())).unwrap(),
         team.world.authorities["ana"].clone(),
     );
-    team.world.command(laptop, |tx| tx.remove_device(&id, &[], Some(&kit))).unwrap();
+    team.world.command(laptop, |tx| tx.devices().remove_device(&id, &[], Some(&kit))).unwrap();
     team.add(0, "ana", Role::Writer);
     team.converge();
     let stolen = team.world.phones[phone].disk.keyring().device().public();
     assert!(team.ledger(0).is_live(stolen) && team.notices(laptop) == [NoticeKind::StraySeat]);
 
-    team.world.command(laptop, |tx| tx.remove_device(&id, &[], Some(&kit))).unwrap();
+    team.world.command(laptop, |tx| tx.devices().remove_device(&id, &[], Some(&kit))).unwrap();
     team.converge();
     assert!(!team.ledger(0).is_live(stolen));
     team.say(laptop, "still here");
@@ -254,7 +254,7 @@ fn a_removal_that_was_issued_again_and_voided_again_is_issued_a_third_time() {
 #[test]
 fn removing_a_stolen_device_also_removes_the_grant_that_it_gave_itself() {
     let mut team = Team::writers(0);
-    let link = team.world.command(0, |tx| tx.link_device()).unwrap();
+    let link = team.world.command(0, |tx| tx.devices().link_device()).unwrap();
     team.converge();
     let stolen = team.world.collect(&link).unwrap();
     team.converge();
@@ -265,8 +265,8 @@ fn removing_a_stolen_device_also_removes_the_grant_that_it_gave_itself() {
         thief.write(Body::Grant(Grant { member, devices, role: Role::Admin, after: Vec::new() }));
     });
     team.converge();
-    let id = team.world.command(stolen, |tx| Ok(tx.device_id())).unwrap();
-    team.world.command(0, |tx| tx.remove_device(&id, &[], None)).unwrap();
+    let id = team.world.command(stolen, |tx| Ok(tx.devices().device_id())).unwrap();
+    team.world.command(0, |tx| tx.devices().remove_device(&id, &[], None)).unwrap();
     let ledger = team.ledger(0);
     let roster = ledger.reducer.roster();
     let uncut = roster.seats().filter(|seat| !seat.is_authority() && roster.is_uncut(seat.id));
@@ -288,6 +288,7 @@ fn a_member_with_a_senior_grant_and_no_device_under_it_is_not_called_removed() {
         mallory.write(Body::Leave(Leave { whole_grant: false, tip: None }));
     });
     assert!(team.world.sync(0) && team.world.sync(1));
-    let removal = team.world.command(1, |tx| tx.remove(team.group, &["m2".to_owned()]));
+    let removal =
+        team.world.command(1, |tx| tx.membership().remove(team.group, &["m2".to_owned()]));
     assert_eq!(removal.unwrap_err().kind(), ErrorKind::NotPermitted);
 }

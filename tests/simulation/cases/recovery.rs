@@ -35,7 +35,7 @@ fn the_founder_recovers_from_a_bundle_older_than_its_removal_and_that_stands() {
     // What was sealed between the bundle and the first sync opens only with the kit again.
     assert_eq!(team.statuses(new)[100], Status::BeforeJoin);
     let kit = team.world.authorities["m0"].clone();
-    assert_eq!(team.world.command(new, |tx| tx.backfill(&kit)).unwrap(), 1);
+    assert_eq!(team.world.command(new, |tx| tx.recovery().backfill(&kit)).unwrap(), 1);
     assert_eq!(team.texts(new), team.texts(1));
     team.remove(new, "m1");
 }
@@ -107,7 +107,9 @@ fn a_recovered_device_warns_if_an_admin_seats_a_retired_one_again() {
     assert!(team.notices(new).contains(&NoticeKind::StraySeat));
 
     let (old, kit) = (team.world.phones[1].key, team.world.authorities["m1"].clone());
-    team.world.command(new, |tx| tx.remove_device(&format!("{old:.16}"), &[], Some(&kit))).unwrap();
+    team.world
+        .command(new, |tx| tx.devices().remove_device(&format!("{old:.16}"), &[], Some(&kit)))
+        .unwrap();
     team.converge();
     let ledger = team.ledger(0);
     let roster = ledger.reducer.roster();

@@ -153,7 +153,7 @@ fn a_leaver_seals_again_what_others_can_no_longer_open() {
     team.rekey(0, true);
     team.world.wait(2 * MINUTE);
     team.carry(0, 1);
-    team.world.command(1, |tx| tx.leave(team.group)).unwrap();
+    team.world.command(1, |tx| tx.membership().leave(team.group)).unwrap();
     team.carry(1, 0);
     assert_eq!(team.texts(0), ["in a lost bundle"]);
 }

@@ -102,7 +102,7 @@ fn a_backdated_root_does_not_have_a_key_erased_for_an_old_compromise() {
     let mut team = Team::writers(2);
     team.rekey(0, true);
     team.converge();
-    team.world.command(1, |tx| tx.rekey(team.group, false)).unwrap();
+    team.world.command(1, |tx| tx.membership().rekey(team.group, false)).unwrap();
     team.queue(1, &["concurrent".to_owned()]);
     let (in_the_post, seat) = (team.world.export(1).unwrap(), team.seat(0));
     team.forge(2, |mallory| {

@@ -21,7 +21,7 @@ struct Theft {
 impl Theft {
     fn new() -> Self {
         let mut team = Team::new(&[Role::Admin, Role::Writer, Role::Reader], |_| ());
-        let link = team.world.command(0, |tx| tx.link_device()).unwrap();
+        let link = team.world.command(0, |tx| tx.devices().link_device()).unwrap();
         team.converge();
         let tablet = team.world.collect(&link).unwrap();
         team.converge();
@@ -50,8 +50,9 @@ impl Theft {
     fn roll_back(&mut self, by: usize, stolen: usize, kit: bool) -> ampoule::Result<Vec<String>> {
         let (id, kit) =
             (self.id_of(stolen), kit.then(|| self.team.world.authorities["m0"].clone()));
-        let restored = (self.team.world)
-            .command(by, |tx| tx.remove_device_as_of(&id, &[], kit.as_ref(), &self.last_good));
+        let restored = (self.team.world).command(by, |tx| {
+            tx.devices().remove_device_as_of(&id, &[], kit.as_ref(), &self.last_good)
+        });
         self.team.converge();
         restored
     }
@@ -76,7 +77,9 @@ impl Theft {
 
     fn set_retention(&mut self, by: usize, keep: Option<u64>) {
         let Team { world, group } = &mut self.team;
-        world.command(by, |tx| tx.change_policy(*group, |it| it.keep_messages = keep)).unwrap();
+        world
+            .command(by, |tx| tx.membership().change_policy(*group, |it| it.keep_messages = keep))
+            .unwrap();
         self.team.converge();
     }
 }
@@ -98,7 +101,7 @@ fn a_device_that_is_removed_already_can_still_be_rolled_back() {
     let mut theft = Theft::new();
     theft.purge(theft.tablet, &["m2"]);
     let id = theft.id_of(theft.tablet);
-    theft.team.world.command(0, |tx| tx.remove_device(&id, &[], None)).unwrap();
+    theft.team.world.command(0, |tx| tx.devices().remove_device(&id, &[], None)).unwrap();
     theft.team.converge();
     assert_eq!(theft.team.members(1), ["m0", "m1", "m3"]);
     assert_eq!(theft.roll_back(0, theft.tablet, false).unwrap(), ["m2"]);
@@ -119,7 +122,7 @@ fn the_kit_takes_back_a_thiefs_leave_in_the_founders_name() {
     let mut theft = Theft::new();
     theft.purge(theft.tablet, &["m2"]);
     let group = theft.team.group;
-    theft.team.world.command(theft.tablet, |tx| tx.leave(group)).unwrap();
+    theft.team.world.command(theft.tablet, |tx| tx.membership().leave(group)).unwrap();
     theft.team.converge();
     assert_eq!(theft.team.members(1), ["m1", "m3"]);
     assert_eq!(theft.roll_back(0, theft.tablet, false).unwrap_err().kind(), ErrorKind::KitNeeded);
@@ -202,7 +205,7 @@ fn a_clock_that_was_ahead_at_a_shortening_does_not_prolong_the_reprieve() {
     let (team, year) = (&mut theft.team, 365_000 * DAY as i64);
     team.world.phones[0].skew.store(year, Ordering::Relaxed);
     let shorten = |policy: &mut Policy| policy.keep_messages = Some(DAY);
-    team.world.command(0, |tx| tx.change_policy(team.group, shorten)).unwrap();
+    team.world.command(0, |tx| tx.membership().change_policy(team.group, shorten)).unwrap();
     team.world.phones[0].skew.store(0, Ordering::Relaxed);
     team.converge();
     team.world.wait(15 * DAY);

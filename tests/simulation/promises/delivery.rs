@@ -131,7 +131,7 @@ impl Outcome<'_> {
     }
 
     /// Whether a sealing is for a device, by a seat of its own or by the kit that it was recovered from.
-    fn is_owed(&self, sealing: &Sealing, phone: usize) -> bool {
+    pub(super) fn is_owed(&self, sealing: &Sealing, phone: usize) -> bool {
         let audience = self.audience(&self.ledger, sealing);
         // A third sealing is for some of the audience. `check_audiences` sees to it that no other is.
         let root = &self.ledger.roots[&sealing.anchor.root.id];

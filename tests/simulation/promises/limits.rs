@@ -60,7 +60,7 @@ impl Outcome<'_> {
             Some(Limit::RootPastHorizon)
         } else {
             (self.was_not_awaited(sealing, before_message)
-                && self.could_not_seal_again(sent, sealing, phone))
+                && self.is_beyond_mending(sent, sealing, phone))
             .then_some(Limit::StaleSender)
         }
     }
@@ -112,9 +112,9 @@ impl Outcome<'_> {
                 .any(|len| !self.membership_in(&log[..len]).live.contains(&sealing.seat))
     }
 
-    /// Whether the sender lost the message or its seat, let a device as stale as itself confirm it, sealed it again
+    /// Whether this is not the sealing that the device has to read, or the sender lost the message or its seat, let a device as stale as itself confirm it, sealed it again
     /// for other copies of this device only, or waited in vain for this device to come back.
-    fn could_not_seal_again(&self, sent: &Sent, sealing: &Sealing, phone: usize) -> bool {
+    fn is_beyond_mending(&self, sent: &Sent, sealing: &Sealing, phone: usize) -> bool {
         let entry = self.entry_at(&self.ledger, sealing.place);
         let mut arrivals = self.world.phones.iter().filter_map(|it| it.past.arrival_of(entry));
         let sealer = self.world.watched().origins[entry].phone;
@@ -133,7 +133,16 @@ impl Outcome<'_> {
         };
         let log = &self.world.phones[sealer].past.arrivals;
         let waited = &log[..log.partition_point(|it| it.at < sealed_at + HORIZON)];
-        !self.in_touch.contains(&sealer)
+        // A later sealing for this device is judged on its own.
+        let takes_over = |other: &Sealing| {
+            other.id == sent.id
+                && other.effective
+                && self.entry_at(&self.ledger, other.place) > entry
+                && other.anchor.root != sealing.anchor.root
+                && self.is_owed(other, phone)
+        };
+        self.ledger.sealings.iter().any(takes_over)
+            || !self.in_touch.contains(&sealer)
             || self.was_ousted(sent)
             || arrivals.any(|it| it.is_from_peer)
             || self.ledger.sealings.iter().any(is_for_other_copies)

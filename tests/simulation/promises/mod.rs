@@ -95,7 +95,7 @@ impl Scenario {
 
     fn view(&mut self, phone: usize) -> View {
         let group = self.group;
-        let Ok(status) = self.world.command(phone, |tx| tx.status(group)) else {
+        let Ok(status) = self.world.command(phone, |tx| tx.inspector().status(group)) else {
             return View::default();
         };
         // A device's own messages may be in a channel that a cut has voided.

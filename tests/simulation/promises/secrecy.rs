@@ -124,7 +124,7 @@ impl Scenario {
     /// their recipients answers it, and otherwise at the horizon.
     pub(super) fn check_forward_secrecy(&mut self, remaining: &[usize]) {
         let (group, is_compromise) = (self.group, self.world.rng.random_bool(0.3));
-        self.world.command(0, |tx| tx.rekey(group, is_compromise)).unwrap();
+        self.world.command(0, |tx| tx.membership().rekey(group, is_compromise)).unwrap();
         self.heal();
         let ledger = Ledger::new(group, &self.world.entries_on(0));
         let reducer = &ledger.reducer;

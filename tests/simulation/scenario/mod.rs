@@ -152,7 +152,8 @@ impl Scenario {
         let mut policy = Policy::default();
         policy.skip_window = Window::new(16);
         self.world.sync(0);
-        self.group = self.world.command(0, |tx| tx.create_group(SECRET, policy)).unwrap().id;
+        self.group =
+            self.world.command(0, |tx| tx.membership().create_group(SECRET, policy)).unwrap().id;
         self.world.watch = Some(Watch::new(self.group));
         self.world.observe_again(0);
         let roles = [Role::Admin, Role::Admin, Role::Writer, Role::Reader];
@@ -218,7 +219,7 @@ impl Scenario {
             ),
             Event::Remove => self.remove(admin, member),
             Event::Leave if self.world.phones[phone].member != MEMBERS[0] => {
-                self.act(phone, "leaves", |tx| tx.leave(group));
+                self.act(phone, "leaves", |tx| tx.membership().leave(group));
             }
             Event::Link if self.world.phones.len() < MAX_PHONES => self.link(phone),
             Event::Unlink | Event::UnlinkAsOf => {
@@ -235,18 +236,18 @@ impl Scenario {
                 let (rekey_every, recoverable) =
                     ([MINUTE, DAY, 7 * DAY][self.below(3)], self.below(3) > 0);
                 self.act(admin, "changes the policy", |tx| {
-                    tx.change_policy(group, |it| {
+                    tx.membership().change_policy(group, |it| {
                         (it.skip_window, it.suite, it.rekey_every, it.recoverable) =
                             (window, suite, rekey_every, recoverable);
                     })
                 });
             }
             Event::Channel => drop(self.act(phone, "creates a channel", |tx| {
-                tx.create_channel(group, &format!("{SECRET} {member}"))
+                tx.membership().create_channel(group, &format!("{SECRET} {member}"))
             })),
             Event::Rekey | Event::Compromise => {
                 self.act(phone, &format!("asks for: {event:?}"), |tx| {
-                    tx.rekey(group, event == Event::Compromise)
+                    tx.membership().rekey(group, event == Event::Compromise)
                 });
             }
             Event::Courier => self.courier(phone, other),
@@ -284,7 +285,7 @@ impl Scenario {
     fn check_outbox(&mut self, phone: usize) {
         let seats = self.world.seats_in(&self.world.membership_on(phone), phone, Role::Writer);
         if seats.iter().any(|seat| self.model.settled.contains(seat)) {
-            let status = self.world.command(phone, |tx| tx.status(self.group));
+            let status = self.world.command(phone, |tx| tx.inspector().status(self.group));
             let name = self.world.name(phone);
             assert!(!status.is_ok_and(|it| it.outbox > 0), "promise 3: {name} cannot send");
         }

@@ -22,11 +22,11 @@ impl Scenario {
             (self.world.name(phone), self.world.phones[phone].past.arrivals.len());
         let outcome =
             self.attempt(phone, &format!("sends texts {first} to {}", first + count - 1), |tx| {
-                let status = tx.status(group)?;
+                let status = tx.inspector().status(group)?;
                 let channel = status.channels.get(pick % status.channels.len().max(1));
                 let channel = channel.map_or(ampoule::ChannelId::general(group), |it| it.id);
                 let contents = texts.iter().cloned().map(Content::Text).collect();
-                Ok((channel, tx.send(group, channel, contents, batching)?))
+                Ok((channel, tx.messages().send(group, channel, contents, batching)?))
             });
         match outcome {
             Ok((channel, ids)) => {
@@ -44,7 +44,10 @@ impl Scenario {
 
     pub(super) fn add(&mut self, by: usize, member: &str, role: Role) {
         let (group, deed) = (self.group, format!("adds {member} as {role}"));
-        if self.act(by, &deed, |tx| tx.add(group, &[member.to_owned()], role)).is_some() {
+        if self
+            .act(by, &deed, |tx| tx.membership().add(group, &[member.to_owned()], role))
+            .is_some()
+        {
             assert!(
                 self.world.membership_on(by).members.contains_key(member),
                 "{member} is not in"
@@ -54,14 +57,15 @@ impl Scenario {
 
     pub(super) fn remove(&mut self, by: usize, member: &str) {
         let (group, deed) = (self.group, format!("removes {member}"));
-        if self.act(by, &deed, |tx| tx.remove(group, &[member.to_owned()])).is_some() {
+        if self.act(by, &deed, |tx| tx.membership().remove(group, &[member.to_owned()])).is_some() {
             let is_in = self.world.membership_on(by).members.contains_key(member);
             assert!(!is_in, "promise 5: {member} is still in");
         }
     }
 
     pub(super) fn link(&mut self, linker: usize) {
-        let Some(link) = self.act(linker, "makes a device link", |tx| tx.link_device()) else {
+        let Some(link) = self.act(linker, "makes a device link", |tx| tx.devices().link_device())
+        else {
             return;
         };
         self.sync(linker);
@@ -86,9 +90,9 @@ impl Scenario {
         });
         let outcome = match fact {
             Some(fact) => self.attempt(linker, &format!("{deed} as of {fact:.12}"), |tx| {
-                tx.remove_device_as_of(&id, &[], None, &fact).map(drop)
+                tx.devices().remove_device_as_of(&id, &[], None, &fact).map(drop)
             }),
-            None => self.attempt(linker, &deed, |tx| tx.remove_device(&id, &[], None)),
+            None => self.attempt(linker, &deed, |tx| tx.devices().remove_device(&id, &[], None)),
         };
         if let Err(error) = outcome {
             return assert_ne!(error.kind(), ErrorKind::InvalidInput, "{error}");

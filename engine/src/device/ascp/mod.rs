@@ -10,33 +10,33 @@ mod posts;
 use std::collections::{BTreeMap, BTreeSet};
 
 use ampoule_alsp::{LogId, Peer, Standing};
-use ampoule_ascp::{Certificate, Channel, Filed, Members, fold};
+use ampoule_ascp::{Certificate, Channel, Members, fold};
 use ampoule_jose::PrivateKey;
+pub use posts::Cursor;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-pub use posts::Cursor;
-
-use super::DeviceTransaction;
-use crate::channel_access::{AccessCache, ChannelAccess, is_channel};
+use crate::channel_access::{ChannelAccess, is_channel};
+use crate::device::directory::{CHANGED, Directory};
 use crate::table::{Table, take};
 use crate::{AscpInfo, ErrorKind, NoticeKind, Remedy, Result, name};
 
 /// A channel's id to its [`ChannelRecord`].
 const RECORD: &[u8] = b"c";
-/// The id of each channel and identity that may have changed since the last review.
-const CHANGED: &[u8] = b"d";
 
 /// The most channels on one device. Anyone can declare one with anyone in it, so beyond this only the
 /// member's own are taken.
 const MAX_CHANNELS: usize = 1024;
 
-#[derive(Default)]
-pub(super) struct Channels {
+/// What a device has in memory of its ASCP channels.
+pub(crate) struct ChannelsState {
     records: BTreeMap<LogId, ChannelRecord>,
-    access_cache: AccessCache,
-    /// The current access key of each, if this device holds it, until the directory changes.
-    access: BTreeMap<LogId, Option<PrivateKey>>,
+}
+
+/// A device's ASCP channels, for one transaction.
+pub struct AscpChannels<'a, 't> {
+    pub(crate) directory: Directory<'a, 't>,
+    pub(crate) state: &'a mut ChannelsState,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -51,29 +51,29 @@ struct ChannelRecord {
     stuck: bool,
 }
 
-impl Channels {
-    pub(super) fn load(meta: &Table<'_>) -> Result<Self> {
+impl ChannelsState {
+    pub(crate) fn load(meta: &Table<'_>) -> Result<Self> {
         let rows = meta.list(RECORD)?.into_iter();
         let records =
             rows.map(|(log, record)| Ok((LogId::from_bytes(take(&mut &log[..])?), record)));
-        Ok(Self { records: records.collect::<Result<_>>()?, ..Self::default() })
+        Ok(Self { records: records.collect::<Result<_>>()? })
     }
 
-    pub(super) fn logs(&self) -> impl Iterator<Item = LogId> {
+    pub(crate) fn logs(&self) -> impl Iterator<Item = LogId> {
         self.records.keys().copied()
     }
 
-    pub(super) fn has(&self, log: LogId) -> bool {
+    pub(crate) fn has(&self, log: LogId) -> bool {
         self.records.contains_key(&log)
     }
 }
 
-impl DeviceTransaction<'_, '_> {
+impl AscpChannels<'_, '_> {
     /// The ASCP channels that this member is or was in, oldest first.
     pub fn ascp_channels(&mut self) -> Result<Vec<AscpInfo>> {
         self.review_channels()?;
         let mut all = Vec::new();
-        for log in self.state.channels.logs().collect::<Vec<_>>() {
+        for log in self.state.logs().collect::<Vec<_>>() {
             all.extend(
                 self.roster(log)?.map(|(channel, members)| self.ascp_info(&channel, &members)),
             );
@@ -84,7 +84,7 @@ impl DeviceTransaction<'_, '_> {
     /// The ASCP channel with this id or name. An id comes first, since anyone can choose a name.
     pub fn find_ascp(&mut self, name: &str) -> Result<AscpInfo> {
         self.review_channels()?;
-        let (records, wanted) = (&self.state.channels.records, fold(without_sign(name)));
+        let (records, wanted) = (&self.state.records, fold(without_sign(name)));
         let named =
             |name: &str| records.iter().find(|(_, it)| fold(&it.name) == name).map(|(log, _)| *log);
         let by_id = wanted.parse().ok().filter(|log| records.contains_key(log));
@@ -94,43 +94,37 @@ impl DeviceTransaction<'_, '_> {
         Ok(self.ascp_info(&channel, &members))
     }
 
-    /// Marks what an entry of the directory may have changed.
-    pub(super) fn note_directory_change(&mut self, filed: &Filed) -> Result<()> {
-        self.state.channels.access_cache.note_directory_change(filed);
-        self.state.channels.access.clear();
-        self.touched.extend(&filed.channels);
-        let mut changed = filed.channels.iter().chain(&filed.identities);
-        changed.try_for_each(|id| self.tables.meta.save(&[CHANGED, id.as_bytes()].concat(), &()))
-    }
-
     /// The manifest of a channel that this member is or was in.
-    pub(super) fn channel_access(&mut self, log: LogId) -> Result<ChannelAccess> {
-        if !self.state.channels.has(log) {
+    pub(crate) fn channel_access(&mut self, log: LogId) -> Result<ChannelAccess> {
+        if !self.state.has(log) {
             return Ok(ChannelAccess::Shut);
         }
         let directory = crate::directory::DirectoryView::new(
-            &mut self.tables.directory,
-            self.state.profile.route.root,
+            &mut self.directory.cx.tables.directory,
+            self.directory.cx.profile.route.root,
         );
-        self.state.channels.access_cache.get(&directory, log)
+        self.directory.state.access_cache.get(&directory, log)
     }
 
-    pub(super) fn channel_access_key(&mut self, log: LogId) -> Result<Option<PrivateKey>> {
-        if !self.state.channels.access.contains_key(&log) && self.state.channels.has(log) {
-            let channel = self.directory().0.channel(log)?.filter(|it| it.guarded);
+    pub(crate) fn channel_access_key(&mut self, log: LogId) -> Result<Option<PrivateKey>> {
+        if !self.directory.state.access_keys.contains_key(&log) && self.state.has(log) {
+            let channel = self.directory.view().0.channel(log)?.filter(|it| it.guarded);
             let keys = channel.map(|channel| self.current_keys(&channel)).transpose()?.flatten();
-            self.state.channels.access.insert(log, keys.and_then(|keys| keys.access().cloned()));
+            self.directory
+                .state
+                .access_keys
+                .insert(log, keys.and_then(|keys| keys.access().cloned()));
         }
-        Ok(self.state.channels.access.get(&log).cloned().flatten())
+        Ok(self.directory.state.access_keys.get(&log).cloned().flatten())
     }
 
     /// The channels that `peer` should have and this device can ask for, each with its manifest.
-    pub(super) fn channels_shared_with(
+    pub(crate) fn channels_shared_with(
         &mut self,
         peer: &Peer,
     ) -> Result<Vec<(LogId, ChannelAccess)>> {
-        let identity = self.directory().0.find(&peer.identity)?.map(|identity| identity.id);
-        let shared = self.state.channels.records.iter().filter(|(_, record)| {
+        let identity = self.directory.view().0.find(&peer.identity)?.map(|identity| identity.id);
+        let shared = self.state.records.iter().filter(|(_, record)| {
             peer.standing == Standing::Relay
                 || identity.is_some_and(|id| record.members.contains(&id))
         });
@@ -146,7 +140,7 @@ impl DeviceTransaction<'_, '_> {
 
     /// Brings the records in line with what has changed in the directory.
     fn review_channels(&mut self) -> Result<()> {
-        let changed = self.tables.meta.list::<()>(CHANGED)?.into_iter();
+        let changed = self.directory.cx.tables.meta.list::<()>(CHANGED)?.into_iter();
         let changed = changed
             .map(|(id, ())| Ok(Uuid::from_bytes(take(&mut &id[..])?)))
             .collect::<Result<BTreeSet<_>>>()?;
@@ -154,8 +148,8 @@ impl DeviceTransaction<'_, '_> {
             return Ok(());
         }
         let Some(own) = self.own_certificate()? else { return Ok(()) };
-        self.tables.meta.clear(CHANGED, |_| true)?;
-        let affected = self.state.channels.records.iter().filter(|(_, it)| {
+        self.directory.cx.tables.meta.clear(CHANGED, |_| true)?;
+        let affected = self.state.records.iter().filter(|(_, it)| {
             changed.contains(&own.identity.id) || it.members.iter().any(|id| changed.contains(id))
         });
         let logs: BTreeSet<_> =
@@ -170,10 +164,9 @@ impl DeviceTransaction<'_, '_> {
         }
         // Of several that arrive together under one name, the member's own gets it.
         found.sort();
-        let mut taken: BTreeSet<_> =
-            self.state.channels.records.values().map(|it| fold(&it.name)).collect();
+        let mut taken: BTreeSet<_> = self.state.records.values().map(|it| fold(&it.name)).collect();
         for (is_foreign, log, stated, members) in found {
-            let name = match self.state.channels.records.get(&log) {
+            let name = match self.state.records.get(&log) {
                 Some(record) => record.name.clone(),
                 None if is_foreign && taken.len() >= MAX_CHANNELS => {
                     tracing::warn!(%log, "this device is in too many ASCP channels to take a further one");
@@ -181,7 +174,7 @@ impl DeviceTransaction<'_, '_> {
                 }
                 None => self.name_channel(log, &stated, &mut taken)?,
             };
-            let stuck = self.state.channels.records.get(&log).is_some_and(|record| record.stuck);
+            let stuck = self.state.records.get(&log).is_some_and(|record| record.stuck);
             self.keep_record(log, ChannelRecord { name, members, due: true, stuck })?;
         }
         Ok(())
@@ -189,11 +182,11 @@ impl DeviceTransaction<'_, '_> {
 
     /// This device's certificate, or the kit's while that is lent and the device has none.
     fn own_certificate(&mut self) -> Result<Option<Certificate>> {
-        match (self.state.profile.certificate, self.kit) {
-            (Some(id), _) => Ok(self.directory().0.certificate(id)?),
+        match (self.directory.cx.profile.certificate, self.directory.cx.kit) {
+            (Some(id), _) => Ok(self.directory.view().0.certificate(id)?),
             (None, Some(kit)) => {
-                let identity = self.state.identity().to_owned();
-                self.directory().session_certificate(&identity, &kit.key.public())
+                let identity = self.directory.cx.identity().to_owned();
+                self.directory.view().session_certificate(&identity, &kit.key.public())
             }
             (None, None) => Ok(None),
         }
@@ -209,19 +202,19 @@ impl DeviceTransaction<'_, '_> {
         if name != stated {
             let text =
                 format!("another ASCP channel is called {stated} too, so {log} is {name} here");
-            self.notify(NoticeKind::NameTaken, None, text)?;
+            self.directory.cx.notify(NoticeKind::NameTaken, None, text)?;
         }
         Ok(name)
     }
 
     fn keep_record(&mut self, log: LogId, record: ChannelRecord) -> Result<()> {
-        self.tables.meta.save(&[RECORD, log.as_bytes()].concat(), &record)?;
-        self.state.channels.records.insert(log, record);
+        self.directory.cx.tables.meta.save(&[RECORD, log.as_bytes()].concat(), &record)?;
+        self.state.records.insert(log, record);
         Ok(())
     }
 
     fn roster(&mut self, log: LogId) -> Result<Option<(Channel, Members)>> {
-        let directory = self.directory().0;
+        let directory = self.directory.view().0;
         let Some(channel) = directory.channel(log)? else { return Ok(None) };
         Ok(Some(directory.members(&channel).map(|members| (channel, members))?))
     }
@@ -231,7 +224,7 @@ impl DeviceTransaction<'_, '_> {
     }
 
     fn ascp_info(&self, channel: &Channel, members: &Members) -> AscpInfo {
-        let record = self.state.channels.records.get(&channel.id);
+        let record = self.state.records.get(&channel.id);
         let mut members: Vec<_> =
             members.iter().map(|identity| name::sanitised(&identity.name)).collect();
         members.sort();

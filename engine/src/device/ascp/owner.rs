@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use ampoule_alsp::LogId;
 use ampoule_ascp::{Certificate, Channel, Members, Purpose, fold};
 
-use super::{DeviceTransaction, without_sign};
+use super::{AscpChannels, without_sign};
 use crate::device::directory::unfinished;
 use crate::{AscpInfo, ErrorKind, Remedy, Result, name};
 
@@ -15,7 +15,7 @@ const MAX_MEMBERS: usize = 1024;
 /// How many changes of members keep a sequence under 16 KiB.
 const CHANGES_PER_ENTRY: usize = 32;
 
-impl DeviceTransaction<'_, '_> {
+impl AscpChannels<'_, '_> {
     /// Declares an ASCP channel, with its first keyframe.
     pub fn create_ascp(&mut self, name: &str, encrypted: bool) -> Result<AscpInfo> {
         let name = name::checked("a channel's", without_sign(name))?;
@@ -27,8 +27,10 @@ impl DeviceTransaction<'_, '_> {
                 "there is an ASCP channel {name} here already; choose another name"
             )));
         }
-        let own = self.own_listing()?.certificate;
-        let log = self.write_as_device(None, |draft| draft.open_channel(&name, encrypted, &own))?;
+        let own = self.directory.own_listing()?.certificate;
+        let log = self
+            .directory
+            .write_as_device(None, |draft| draft.open_channel(&name, encrypted, &own))?;
         self.rotate(log)?;
         self.find_ascp(&log.to_string())
     }
@@ -38,10 +40,11 @@ impl DeviceTransaction<'_, '_> {
         let (_, members) = self.owned(log)?;
         let mut named = BTreeMap::new();
         for name in names {
-            let active = self.directory().active(name)?;
-            self.check_certificate(&active)?;
+            let active = self.directory.view().active(name)?;
+            self.directory.check_certificate(&active)?;
             if !self
-                .directory()
+                .directory
+                .view()
                 .0
                 .certificates(&active.identity)?
                 .iter()
@@ -60,7 +63,7 @@ impl DeviceTransaction<'_, '_> {
             return Err(ErrorKind::InvalidInput.because(message));
         }
         for new in new.chunks(CHANGES_PER_ENTRY) {
-            self.write_as_device(Some(members.changed()), |draft| {
+            self.directory.write_as_device(Some(members.changed()), |draft| {
                 new.iter().for_each(|it| draft.admit(log, it))
             })?;
         }
@@ -68,7 +71,7 @@ impl DeviceTransaction<'_, '_> {
         if let Some(holder) = self.keyholder()?.filter(|_| history) {
             let (channel, members) = self.known_roster(log)?;
             for Certificate { identity, .. } in named.values() {
-                let recipients = self.directory().0.recipients(&members, identity)?;
+                let recipients = self.directory.view().0.recipients(&members, identity)?;
                 self.pass_on(&channel, &holder, &recipients)?;
             }
         }
@@ -91,9 +94,9 @@ impl DeviceTransaction<'_, '_> {
                     .with_remedy(Remedy::ListAscpChannels)
             }),
         };
-        let leaving = names.iter().map(|name| self.directory().active(&find(name)?.name));
+        let leaving = names.iter().map(|name| self.directory.view().active(&find(name)?.name));
         for leaving in leaving.collect::<Result<Vec<_>>>()?.chunks(CHANGES_PER_ENTRY) {
-            self.write_as_device(Some(members.changed()), |draft| {
+            self.directory.write_as_device(Some(members.changed()), |draft| {
                 leaving.iter().for_each(|it| draft.expel(log, it))
             })?;
         }
@@ -108,30 +111,29 @@ impl DeviceTransaction<'_, '_> {
 
     /// The members of the channels that this member owns, to be [confirmed](Self::confirm_members) by a
     /// device that outlasts a withdrawal.
-    pub(in crate::device) fn owned_members(&mut self) -> Result<Vec<(LogId, Vec<Certificate>)>> {
+    pub(crate) fn owned_members(&mut self) -> Result<Vec<(LogId, Vec<Certificate>)>> {
         self.review_channels()?;
         let (own, mut all) = (self.own_certificate()?, Vec::new());
-        for log in self.state.channels.logs().collect::<Vec<_>>() {
+        for log in self.state.logs().collect::<Vec<_>>() {
             if let Some((channel, members)) = self.roster(log)?
                 && own.as_ref().is_some_and(|own| channel.is_owned_by(own))
             {
                 let others = members.iter().filter(|it| it.id != channel.owner.identity.id);
                 all.push((
                     log,
-                    others.map(|it| self.directory().active(&it.name)).collect::<Result<_>>()?,
+                    others
+                        .map(|it| self.directory.view().active(&it.name))
+                        .collect::<Result<_>>()?,
                 ));
             }
         }
         Ok(all)
     }
 
-    pub(in crate::device) fn confirm_members(
-        &mut self,
-        all: &[(LogId, Vec<Certificate>)],
-    ) -> Result<()> {
+    pub(crate) fn confirm_members(&mut self, all: &[(LogId, Vec<Certificate>)]) -> Result<()> {
         for (log, members) in all {
             for some in members.chunks(CHANGES_PER_ENTRY) {
-                self.write_as_device(None, |draft| {
+                self.directory.write_as_device(None, |draft| {
                     some.iter().for_each(|it| draft.confirm(*log, it))
                 })?;
             }
@@ -141,7 +143,7 @@ impl DeviceTransaction<'_, '_> {
 
     fn owned(&mut self, log: LogId) -> Result<(Channel, Members)> {
         let (channel, members) = self.known_roster(log)?;
-        if channel.is_owned_by(&self.own_listing()?.certificate) {
+        if channel.is_owned_by(&self.directory.own_listing()?.certificate) {
             return Ok((channel, members));
         }
         let owner = name::sanitised(&channel.owner.identity.name);

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use ampoule_alsp::{EntryKey, LogId};
 use ampoule_ascp::{Envelope, Reader, Sealed, parse};
 
-use super::DeviceTransaction;
+use super::AscpChannels;
 use crate::{ErrorKind, Post, Result, name};
 
 /// How many entries are read in one transaction, and after how many bytes of text it stops.
@@ -22,13 +22,14 @@ pub struct Cursor {
     pub ready: VecDeque<Post>,
 }
 
-impl DeviceTransaction<'_, '_> {
+impl AscpChannels<'_, '_> {
     /// Signs a sequence, encrypts it under the current keyframe if the channel is encrypted, and adds it to the log.
     pub fn post(&mut self, log: LogId, sequence: &str) -> Result<()> {
         parse(sequence.as_bytes())
             .map_err(|why| ErrorKind::InvalidInput.because(why.to_string()))?;
         self.maintain_channels()?;
-        let ((channel, members), own) = (self.known_roster(log)?, self.own_listing()?.certificate);
+        let ((channel, members), own) =
+            (self.known_roster(log)?, self.directory.own_listing()?.certificate);
         let owner = name::sanitised(&channel.owner.identity.name);
         let refuse = |why: &str| {
             ErrorKind::NotYet.because(format!("{why}; ask {owner}, its owner, to sync"))
@@ -37,27 +38,31 @@ impl DeviceTransaction<'_, '_> {
             return Err(ErrorKind::NotPermitted
                 .because(format!("you are not a member of that channel; ask {owner}")));
         }
-        let signer = (own.id, &self.state.key);
+        let signer = (own.id, self.directory.cx.key);
         let mut entry = Envelope::sign_at(
             sequence.as_bytes(),
             log,
             signer,
-            self.tables.now.into(),
-            self.tables.rng,
+            self.directory.cx.tables.now.into(),
+            self.directory.cx.tables.rng,
         );
         if channel.encrypted {
-            if self.directory().0.is_exposed(&channel, &members)? {
+            if self.directory.view().0.is_exposed(&channel, &members)? {
                 return Err(refuse("somebody who was removed has the channel's current key"));
             }
             let keys = self.current_keys(&channel)?;
             let key = channel.keyframe.zip(keys.as_ref().and_then(|keys| keys.cipher()));
             let (keyframe, key) =
                 key.ok_or_else(|| refuse("this device does not have the channel's current key"))?;
-            entry = Sealed::seal(&entry, keyframe.id, key, self.tables.rng)
+            entry = Sealed::seal(&entry, keyframe.id, key, self.directory.cx.tables.rng)
                 .map_err(|why| ErrorKind::InvalidInput.because(why.to_string()))?;
         }
-        self.tables.logs.write(log, &self.state.profile.node_id, entry.as_bytes())?;
-        self.touched.insert(log);
+        self.directory.cx.tables.logs.write(
+            log,
+            &self.directory.cx.profile.node_id,
+            entry.as_bytes(),
+        )?;
+        self.directory.cx.changes.logs.insert(log);
         Ok(())
     }
 
@@ -76,13 +81,13 @@ impl DeviceTransaction<'_, '_> {
     pub fn read_on(&mut self, cursor: &mut Cursor) -> Result<bool> {
         let (mut keys, mut len) = (Vec::new(), 0);
         let from = cursor.last.unwrap_or(EntryKey { lamport: 0, hash: [0; 32] });
-        self.tables.logs.keys(cursor.log, from, &mut |key, place| {
+        self.directory.cx.tables.logs.keys(cursor.log, from, &mut |key, place| {
             keys.extend((Some(key) != cursor.last).then_some((key, place)));
             keys.len() < PAGE_ENTRIES
         })?;
         for &(key, place) in &keys {
-            let entry = self.tables.logs.payload(cursor.log, place)?;
-            let post = cursor.reader.read(&self.directory().0, &entry)?.map(Post::new);
+            let entry = self.directory.cx.tables.logs.payload(cursor.log, place)?;
+            let post = cursor.reader.read(&self.directory.view().0, &entry)?.map(Post::new);
             len +=
                 entry.len() + post.as_ref().and_then(|it| it.text.as_ref()).map_or(0, String::len);
             cursor.ready.extend(post);

@@ -3,7 +3,7 @@
 use ampoule_atsync::{Commit, PublicKey, Tid};
 use serde_bytes::ByteBuf;
 
-use super::{DeviceTransaction, signed};
+use super::{TransparencyCheck, signed};
 use crate::table::Direction;
 use crate::{DiscrepancyKind, Result};
 
@@ -19,13 +19,20 @@ pub(super) enum Joined {
     Not,
 }
 
-impl DeviceTransaction<'_, '_> {
+impl TransparencyCheck<'_, '_> {
     pub(super) fn last_commit(&self) -> Result<Option<Commit>> {
         self.commit_past(Direction::Backward, None)
     }
 
     pub(super) fn commit_at(&self, rev: Tid) -> Result<Option<Commit>> {
-        Ok(self.tables.meta.get(&row(rev))?.map(|block| Commit::from_bytes(&block)).transpose()?)
+        Ok(self
+            .groups
+            .cx
+            .tables
+            .meta
+            .get(&row(rev))?
+            .map(|block| Commit::from_bytes(&block))
+            .transpose()?)
     }
 
     pub(super) fn commit_past(
@@ -34,7 +41,7 @@ impl DeviceTransaction<'_, '_> {
         rev: Option<Tid>,
     ) -> Result<Option<Commit>> {
         let (from, mut found) = (rev.map(|rev| rev.to_string()), None);
-        self.tables.meta.scan(
+        self.groups.cx.tables.meta.scan(
             COMMIT,
             (direction, from.as_deref().map(str::as_bytes)),
             |_, block| {
@@ -86,7 +93,7 @@ impl DeviceTransaction<'_, '_> {
                     )?;
                     self.drop_commits_after(before)?;
                 }
-                self.tables.meta.put(row(commit.rev()), commit.as_bytes())?;
+                self.groups.cx.tables.meta.put(row(commit.rev()), commit.as_bytes())?;
             }
             before = Some(commit.rev());
         }
@@ -106,7 +113,7 @@ impl DeviceTransaction<'_, '_> {
 
     fn drop_commits_after(&mut self, rev: Option<Tid>) -> Result<()> {
         let rev = rev.map(|rev| rev.to_string()).unwrap_or_default();
-        self.tables.meta.clear(COMMIT, |key| key > rev.as_bytes())
+        self.groups.cx.tables.meta.clear(COMMIT, |key| key > rev.as_bytes())
     }
 }
 

@@ -9,19 +9,20 @@ use ampoule_alsp::{ConnectionId, Endpoint};
 use ampoule_ascp::fold;
 use ampoule_atsync::{Commit, Curve, Proof, PublicKey, Tid};
 use ampoule_journal::GroupId;
+use chain::Joined;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::DeviceTransaction;
 use super::directory::unsynced;
-use super::transaction::Stage;
-use crate::PROVE;
+use crate::device::context::Stage;
+use crate::device::groups::Groups;
 use crate::inquiry::{Answer, MAX_COMMITS, MAX_NAMES, Question};
 use crate::table::encode;
 use crate::{
-    Discrepancy, DiscrepancyKind, Listing, Notice, NoticeKind, Remedy, Result, Transparency, name,
+    Discrepancy, DiscrepancyKind, Listing, Notice, NoticeKind, PROVE, Remedy, Result, Transparency,
+    name,
 };
-use chain::Joined;
 
 const AGENDA: &[u8] = b"!agenda";
 const FINDING: &[u8] = b"f";
@@ -75,26 +76,26 @@ pub(super) struct Inquiry {
 impl Inquiry {
     /// Judges the last answer and asks again if there is reason to, once both have the same directory. Returns
     /// whether it has given the session more to do.
-    pub(super) fn ask(
+    pub(crate) fn ask(
         &mut self,
         tx: &mut DeviceTransaction<'_, '_>,
         endpoint: &mut Endpoint,
         id: ConnectionId,
     ) -> Result<bool> {
         let (now, is_level) =
-            (tx.seconds(), tx.state.directory_logs().all(|log| endpoint.is_level(id, log)));
+            (tx.cx().seconds(), tx.state.directory.logs().all(|log| endpoint.is_level(id, log)));
         let is_ready = tx.state.profile.stage == Stage::Ready && tx.kit.is_none();
         if !is_ready || !is_level || !endpoint.is_settled(id) || now < self.paused_until {
             return Ok(false);
         }
-        let lengths = tx.state.directory_logs().map(|log| Ok(tx.tables.logs.head(log)?.place));
+        let lengths = tx.state.directory.logs().map(|log| Ok(tx.tables.logs.head(log)?.place));
         let len = lengths.sum::<Result<u64>>()?;
         // The barrier after the question has been reached, so all that the answer rests on is here.
         if let Some(asked) = self.asked.take() {
             return self.conclude(tx, &asked, len).map(|()| true);
         }
         let is_fresh = |(at, then): (u64, u64)| at.abs_diff(now) < INTERVAL && then == len;
-        let mut agenda = tx.agenda()?;
+        let mut agenda = tx.transparency().agenda()?;
         if !agenda.renewed.is_some_and(is_fresh) {
             agenda.renewed = Some((now, len));
             agenda.names.entry(fold(tx.state.identity())).or_default();
@@ -103,7 +104,8 @@ impl Inquiry {
         if agenda.names.is_empty() && agenda.sightings.is_empty() {
             return Ok(false);
         }
-        let since = self.retraced.unwrap_or(tx.last_commit()?.map(|head| head.rev()));
+        let since =
+            self.retraced.unwrap_or(tx.transparency().last_commit()?.map(|head| head.rev()));
         let question =
             Question { since, names: agenda.names.into_keys().take(MAX_NAMES).collect() };
         endpoint.call(tx, id, PROVE, &encode(&question)?)?;
@@ -113,7 +115,7 @@ impl Inquiry {
         Ok(true)
     }
 
-    pub(super) fn take(&mut self, answer: Option<Vec<u8>>) {
+    pub(crate) fn take(&mut self, answer: Option<Vec<u8>>) {
         if let Some(asked) = &mut self.asked {
             asked.answer = answer;
         }
@@ -131,17 +133,19 @@ impl Inquiry {
             _ => false,
         };
         if !is_sound {
-            (self.retraced, self.pages, self.paused_until) = (None, 0, tx.seconds() + PAUSE);
-            let known = tx.last_commit()?.map(|head| head.as_bytes().to_vec());
+            (self.retraced, self.pages, self.paused_until) = (None, 0, tx.cx().seconds() + PAUSE);
+            let known = tx.transparency().last_commit()?.map(|head| head.as_bytes().to_vec());
             match known.or(sightings.first().map(|it| it.to_vec())) {
-                Some(commit) => tx.report_discrepancy(
+                Some(commit) => tx.transparency().report_discrepancy(
                     DiscrepancyKind::Unproved,
                     "gives no valid proof of its directory",
                     vec![commit],
                 )?,
                 // It has never published, so it may be built without that.
-                None if answer.is_none() => tx.change_agenda(|agenda| agenda.names.clear())?,
-                None => tx.report_discrepancy(
+                None if answer.is_none() => {
+                    tx.transparency().change_agenda(|agenda| agenda.names.clear())?
+                }
+                None => tx.transparency().report_discrepancy(
                     DiscrepancyKind::Unproved,
                     "gives a false proof of its directory",
                     Vec::new(),
@@ -160,13 +164,13 @@ impl Inquiry {
         directory_len: u64,
     ) -> Result<bool> {
         let Asked { question, sightings, .. } = asked;
-        let key = tx.root_key()?;
+        let key = tx.transparency().root_key()?;
         let Some(head) = signed(&answer.head, &key).filter(|_| answer.commits.len() <= MAX_COMMITS)
         else {
             return Ok(false);
         };
         let was_retracing = self.retraced.take().is_some();
-        match tx.join_commits(question.since, &answer.commits, &head, &key)? {
+        match tx.transparency().join_commits(question.since, &answer.commits, &head, &key)? {
             Joined::Whole => self.pages = 0,
             Joined::UpTo(rev) => {
                 self.retraced = was_retracing.then_some(Some(rev));
@@ -179,31 +183,42 @@ impl Inquiry {
                 return Ok(!was_retracing);
             }
         }
-        tx.settle_sightings(sightings, &head)?;
+        tx.transparency().settle_sightings(sightings, &head)?;
         for (name, car) in question.names.iter().zip(&answer.proofs) {
             match Proof::read(car, &Listing::parsed_path(name)?) {
-                Ok(proof) if proof.commit == head => {
-                    tx.compare_record(name, (proof, car), asked.directory_len == directory_len)?
-                }
+                Ok(proof) if proof.commit == head => tx.transparency().compare_record(
+                    name,
+                    (proof, car),
+                    asked.directory_len == directory_len,
+                )?,
                 _ => return Ok(false),
             }
         }
         let mut groups = BTreeSet::new();
-        tx.change_agenda(|agenda| {
+        tx.transparency().change_agenda(|agenda| {
             if agenda.names.is_empty() {
                 groups = std::mem::take(&mut agenda.groups);
             }
         })?;
-        groups.into_iter().try_for_each(|group| tx.announce_commit(group, true))?;
+        groups.into_iter().try_for_each(|group| tx.transparency().announce_commit(group, true))?;
         Ok(question.names.is_empty() || !answer.proofs.is_empty())
     }
 }
 
-impl DeviceTransaction<'_, '_> {
+/// What a device has seen of the published directory, and what it has found there. All of it is in rows of its own.
+pub struct TransparencyCheck<'a, 't> {
+    groups: Groups<'a, 't>,
+}
+
+impl<'a, 't> TransparencyCheck<'a, 't> {
+    pub(crate) fn new(groups: Groups<'a, 't>) -> Self {
+        Self { groups }
+    }
+
     /// What this device knows of the published directory.
-    pub fn transparency(&mut self) -> Result<Transparency> {
+    pub fn report(&mut self) -> Result<Transparency> {
         let mut discrepancies: Vec<Discrepancy> =
-            self.tables.meta.list(FINDING)?.into_iter().map(|(_, it)| it).collect();
+            self.groups.cx.tables.meta.list(FINDING)?.into_iter().map(|(_, it)| it).collect();
         discrepancies.sort_by_key(|it| it.found);
         let (revision, commit) = self
             .last_commit()?
@@ -221,7 +236,7 @@ impl DeviceTransaction<'_, '_> {
     }
 
     /// Tells a group which commit its new members' keys were taken under, and later which they are proved under.
-    pub(super) fn vouch_for(&mut self, group: GroupId, names: &[String]) -> Result<()> {
+    pub(crate) fn vouch_for(&mut self, group: GroupId, names: &[String]) -> Result<()> {
         self.doubt_records(names)?;
         self.change_agenda(|agenda| _ = agenda.groups.insert(group))?;
         self.announce_commit(group, true)
@@ -229,7 +244,7 @@ impl DeviceTransaction<'_, '_> {
 
     /// Forgets what has been found.
     pub fn dismiss_discrepancies(&mut self) -> Result<()> {
-        self.tables.meta.clear(FINDING, |_| true)
+        self.groups.cx.tables.meta.clear(FINDING, |_| true)
     }
 
     fn compare_record(
@@ -238,7 +253,8 @@ impl DeviceTransaction<'_, '_> {
         (proof, car): (Proof, &[u8]),
         was_still: bool,
     ) -> Result<()> {
-        let directory = self.directory();
+        let mut directory = self.groups.directory();
+        let directory = directory.view();
         let own =
             directory.0.find(name)?.map(|identity| directory.listing(&identity)).transpose()?;
         let is_same = proof.record.map(|block| Listing::from_record(&block).ok()) == own.map(Some);
@@ -268,30 +284,36 @@ impl DeviceTransaction<'_, '_> {
     ) -> Result<()> {
         let first = evidence.first().filter(|_| kind != DiscrepancyKind::WrongKeys);
         let hash = blake3::hash(&encode(&(what, first))?);
-        let (row, held) =
-            ([FINDING, hash.as_bytes()].concat(), self.tables.meta.list::<Discrepancy>(FINDING)?);
-        if held.len() >= MAX_FINDINGS || self.tables.meta.get(&row)?.is_some() {
+        let (row, held) = (
+            [FINDING, hash.as_bytes()].concat(),
+            self.groups.cx.tables.meta.list::<Discrepancy>(FINDING)?,
+        );
+        if held.len() >= MAX_FINDINGS || self.groups.cx.tables.meta.get(&row)?.is_some() {
             return Ok(());
         }
         let text = format!("the relay {what}");
         let notice = Notice::new(NoticeKind::Transparency, None, &text);
-        self.add_notice(notice.with_remedy(Remedy::ShowEvidence))?;
-        self.tables.meta.save(&row, &Discrepancy { kind, found: self.tables.now, evidence, text })
+        self.groups.cx.add_notice(notice.with_remedy(Remedy::ShowEvidence))?;
+        self.groups
+            .cx
+            .tables
+            .meta
+            .save(&row, &Discrepancy { kind, found: self.groups.cx.tables.now, evidence, text })
     }
 
     fn root_key(&self) -> Result<PublicKey> {
-        let root = &self.state.organisation.as_ref().ok_or_else(unsynced)?.root_key;
+        let root = &self.groups.directory.organisation.as_ref().ok_or_else(unsynced)?.root_key;
         Ok(PublicKey::from_bytes(Curve::P256, &root.to_bytes())?)
     }
 
     fn agenda(&self) -> Result<Agenda> {
-        Ok(self.tables.meta.load(AGENDA)?.unwrap_or_default())
+        Ok(self.groups.cx.tables.meta.load(AGENDA)?.unwrap_or_default())
     }
 
     fn change_agenda(&mut self, change: impl FnOnce(&mut Agenda)) -> Result<()> {
         let mut agenda = self.agenda()?;
         change(&mut agenda);
-        self.tables.meta.save(AGENDA, &agenda)
+        self.groups.cx.tables.meta.save(AGENDA, &agenda)
     }
 }
 

@@ -4,10 +4,10 @@
 //! one also holds up its author's later control facts, which name it.
 
 use ampoule_atsync::{Commit, Tid};
-use ampoule_journal::{Fact, GroupId, Kind};
+use ampoule_journal::{GroupId, Kind};
 use serde_bytes::ByteBuf;
 
-use super::{DeviceTransaction, signed};
+use super::{TransparencyCheck, signed};
 use crate::table::Direction;
 use crate::{DiscrepancyKind, Result};
 
@@ -20,41 +20,37 @@ const INTERVAL: u64 = 10 * 60;
 /// The most that wait for the relay's answer. A further one displaces the oldest.
 const MAX_WAITING: usize = 64;
 
-impl DeviceTransaction<'_, '_> {
+impl TransparencyCheck<'_, '_> {
     /// Tells every group of the last commit, unless it has been told.
     pub fn tell_all_groups(&mut self) -> Result<()> {
-        self.groups()
+        self.groups
+            .list()
             .into_iter()
             .filter(|it| it.seated)
             .try_for_each(|group| self.announce_commit(group.id, true))
     }
 
-    pub(in crate::device) fn announce_commit(
-        &mut self,
-        group: GroupId,
-        at_once: bool,
-    ) -> Result<()> {
-        let (row, now) = ([TOLD, group.as_bytes()].concat(), self.seconds());
-        let told: Option<(Tid, u64)> = self.tables.meta.load(&row)?;
+    pub(crate) fn announce_commit(&mut self, group: GroupId, at_once: bool) -> Result<()> {
+        let (row, now) = ([TOLD, group.as_bytes()].concat(), self.groups.cx.seconds());
+        let told: Option<(Tid, u64)> = self.groups.cx.tables.meta.load(&row)?;
         if !at_once && told.is_some_and(|(_, at)| at.abs_diff(now) < INTERVAL) {
             return Ok(());
         }
         let Some(head) = self.last_commit()? else { return Ok(()) };
-        let participant = self.view(group)?.0;
+        let participant = self.groups.view(group)?.0;
         let has_company = participant.seat().is_some()
             && participant.reducer().roster().live_seats().nth(1).is_some();
         if has_company && told.is_none_or(|(rev, _)| rev != head.rev()) {
-            self.try_update_group(group, |participant, env| {
+            self.groups.try_update_group(group, |participant, env| {
                 participant.annotate(env, Kind::SIGHTING, head.as_bytes())
             })?;
-            self.tables.meta.save(&row, &(head.rev(), now))?;
+            self.groups.cx.tables.meta.save(&row, &(head.rev(), now))?;
         }
         Ok(())
     }
 
-    pub(in crate::device) fn receive_sightings(&mut self, payloads: &[(u64, &[u8])]) -> Result<()> {
-        let facts = payloads.iter().filter_map(|(_, payload)| Fact::decode(payload).ok());
-        for block in facts.filter(|fact| fact.kind == Kind::SIGHTING).map(|fact| fact.body) {
+    pub(crate) fn receive_sightings(&mut self, blocks: &[Vec<u8>]) -> Result<()> {
+        for block in blocks.iter().map(Vec::as_slice) {
             let (Ok(key), Ok(commit)) = (self.root_key(), Commit::from_bytes(block)) else {
                 continue;
             };

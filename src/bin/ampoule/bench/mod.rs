@@ -8,13 +8,13 @@ use std::path::PathBuf;
 use std::sync::Barrier;
 
 use ampoule::{Policy, Suite, Window};
+use chart::{Bar, digits, time};
 use clap::{Args, value_parser};
 use serde_json::json;
+use steps::Timing;
 
 use crate::output::{Failure, Outcome, Output, check_report};
 use crate::values::{self, count};
-use chart::{Bar, digits, time};
-use steps::Timing;
 
 /// A step's messages are at most this many, and have at most this many bytes. It is a multiple of 512.
 const MAX_MESSAGES: usize = 10_240;

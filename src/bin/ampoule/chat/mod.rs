@@ -12,11 +12,11 @@ use crossterm::event::{
     KeyEventKind, KeyModifiers,
 };
 use futures_util::StreamExt;
+use model::Chat;
 use ratatui::DefaultTerminal;
 
 use crate::output::{Failure, Outcome};
 use crate::session::{Context, stop_signal};
-use model::Chat;
 
 /// How often the outbox is looked at while it has something. A confirmation is no event.
 const OUTBOX_INTERVAL: Duration = Duration::from_millis(200);

@@ -1,13 +1,15 @@
 //! Sending, reading history by page, and following events.
 
-use std::collections::BTreeMap;
+mod files;
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, SystemTime};
 
 use ampoule_amp::{Batching, Outgoing};
 use ampoule_journal::{ChannelId, GroupId, MessageId, SeatId};
 
-use super::DeviceTransaction;
-use super::retention::expiry_cutoff;
+use crate::device::groups::Groups;
+use crate::device::groups::retention::expiry_cutoff;
 use crate::history::content::Pieces;
 use crate::history::news::{self, ENTRY_LEN, StoredEvent};
 use crate::history::{Found, Partition, Reader, SortKey, content};
@@ -28,10 +30,19 @@ struct Room {
     bytes: usize,
 }
 
-impl<'t> DeviceTransaction<'_, 't> {
+/// A device's outbox, history and events.
+pub struct Messages<'a, 't> {
+    groups: Groups<'a, 't>,
+}
+
+impl<'a, 't> Messages<'a, 't> {
+    pub(crate) fn new(groups: Groups<'a, 't>) -> Self {
+        Self { groups }
+    }
+
     /// The messages that no peer has confirmed yet, oldest first.
     pub fn outbox(&mut self, group: GroupId) -> Result<Vec<MessageId>> {
-        self.with_participant(group, |participant, env| participant.unconfirmed(env))
+        self.groups.with_participant(group, |participant, env| participant.unconfirmed(env))
     }
 
     /// Puts messages in the outbox, and returns their ids.
@@ -44,7 +55,7 @@ impl<'t> DeviceTransaction<'_, 't> {
     ) -> Result<Vec<MessageId>> {
         let encoded = contents.into_iter().map(|content| Pieces::of(&content)?.collect());
         let encoded = encoded.collect::<Result<Vec<Vec<_>>>>()?;
-        self.update_group(group, |participant, env| {
+        self.groups.update_group(group, |participant, env| {
             let ids = participant.draw_ids(encoded.len(), env.rng);
             let pieces = ids.iter().zip(&encoded).flat_map(|(&id, pieces)| {
                 pieces.iter().map(move |plaintext| Outgoing { id, plaintext })
@@ -101,7 +112,7 @@ impl<'t> DeviceTransaction<'_, 't> {
 
     /// The number of the latest event.
     pub fn latest_event(&mut self) -> Result<u64> {
-        news::latest(&self.tables.history)
+        news::latest(&self.groups.cx.tables.history)
     }
 
     /// Some of the events past `cursor`, which it moves on, with their numbers. It returns none only at the
@@ -114,56 +125,65 @@ impl<'t> DeviceTransaction<'_, 't> {
         }
         let (mut events, mut room) = (Vec::new(), Room { messages: 4096, bytes: PAGE_LEN });
         while !room.is_full()
-            && let Some((last, news)) = news::next(&self.tables.history, *cursor)?
+            && let Some((last, news)) = news::next(&self.groups.cx.tables.history, *cursor)?
         {
             let before = last.saturating_sub(news.count());
             *cursor = before.max(*cursor);
-            let event = match news {
-                StoredEvent::Messages(group, channel, entries) if messages => {
-                    let (partition, mut found) =
-                        (Partition::new(log_of(group), Some(channel)), Vec::new());
-                    let mut reader = self.reader(group)?;
-                    for mut entry in entries.chunks(ENTRY_LEN).skip((*cursor - before) as usize) {
-                        let (sort_key, [code]) = (SortKey(take(&mut entry)?), take(&mut entry)?);
-                        let one = reader.announced(partition, sort_key, code)?;
-                        *cursor += 1;
-                        found.extend(
-                            one.inspect(|one| room.take(one.content.as_ref()))
-                                .map(|one| (*cursor, one)),
-                        );
-                        if room.is_full() {
-                            break;
+            let event =
+                match news {
+                    StoredEvent::Messages(group, channel, entries) if messages => {
+                        let (partition, mut found) =
+                            (Partition::new(log_of(group), Some(channel)), Vec::new());
+                        let mut reader = self.reader(group)?;
+                        for mut entry in entries.chunks(ENTRY_LEN).skip((*cursor - before) as usize)
+                        {
+                            let (sort_key, [code]) =
+                                (SortKey(take(&mut entry)?), take(&mut entry)?);
+                            let one = reader.announced(partition, sort_key, code)?;
+                            *cursor += 1;
+                            found.extend(
+                                one.inspect(|one| room.take(one.content.as_ref()))
+                                    .map(|one| (*cursor, one)),
+                            );
+                            if room.is_full() {
+                                break;
+                            }
                         }
+                        let (numbers, found): (Vec<_>, _) = found.into_iter().unzip();
+                        let completed =
+                            self.complete_messages(group, Section::Placed, found)?.into_iter();
+                        events.extend(numbers.into_iter().zip(
+                            completed.map(|message| Event::Message { group, channel, message }),
+                        ));
+                        continue;
                     }
-                    let (numbers, found): (Vec<_>, _) = found.into_iter().unzip();
-                    let messages_found =
-                        self.complete_messages(group, Section::Placed, found)?.into_iter();
-                    events.extend(numbers.into_iter().zip(
-                        messages_found.map(|message| Event::Message { group, channel, message }),
-                    ));
-                    continue;
-                }
-                StoredEvent::Messages(..) => None,
-                StoredEvent::Group(group) => Some(Event::GroupChanged { group }),
-                StoredEvent::Notice(notice) => Some(Event::Notice(notice)),
-            };
+                    StoredEvent::Messages(..) => None,
+                    StoredEvent::Group(group) => Some(Event::GroupChanged { group }),
+                    StoredEvent::Notice(notice) => Some(Event::Notice(notice)),
+                };
             events.extend(event.inspect(|_| room.take(None)).map(|event| (last, event)));
             *cursor = last;
         }
         Ok(events)
     }
 
-    pub(super) fn reader(&mut self, group: GroupId) -> Result<Reader<'_, 't>> {
-        self.view(group)?;
-        let (log, state) = (log_of(group), &*self.state);
-        let held = state.groups.get(&log).zip(state.secrets.shredders.get(&log));
+    pub(crate) fn reader(&mut self, group: GroupId) -> Result<Reader<'_, 't>> {
+        self.groups.view(group)?;
+        let (log, state) = (log_of(group), &*self.groups.state);
+        let held = state.participants.get(&log).zip(self.groups.cx.secrets.shredders.get(&log));
         let (participant, shredder) = held.ok_or_else(|| Error::damaged("a storage key"))?;
-        let cutoff = expiry_cutoff(participant.reducer().policy().keep_messages, self.seconds());
-        Ok(Reader::new(&self.tables.history, participant.reducer().roster(), shredder, cutoff))
+        let cutoff =
+            expiry_cutoff(participant.reducer().policy().keep_messages, self.groups.cx.seconds());
+        Ok(Reader::new(
+            &self.groups.cx.tables.history,
+            participant.reducer().roster(),
+            shredder,
+            cutoff,
+        ))
     }
 
     /// Gives messages their senders' names.
-    pub(super) fn complete_messages(
+    pub(crate) fn complete_messages(
         &mut self,
         group: GroupId,
         section: Section,
@@ -172,7 +192,7 @@ impl<'t> DeviceTransaction<'_, 't> {
         let mut senders = BTreeMap::<SeatId, String>::new();
         let complete_messages = |Found { sort_key, mut status, mut reason, content, received }| {
             if status == Status::Withdrawn
-                && !self.view(group)?.0.reducer().holds_cut(sort_key.seat())
+                && !self.groups.view(group)?.0.reducer().holds_cut(sort_key.seat())
             {
                 let why = "it waits for a later fact of its removed sender, which shows whether the cut keeps it";
                 (status, reason) = (Status::Waiting, Some(why.to_owned()));
@@ -180,7 +200,7 @@ impl<'t> DeviceTransaction<'_, 't> {
             let sender = match senders.get(&sort_key.seat()) {
                 Some(sender) => sender.clone(),
                 None => {
-                    let sender = self.author(group, sort_key.seat())?.unwrap_or_default();
+                    let sender = self.groups.author(group, sort_key.seat())?.unwrap_or_default();
                     senders.entry(sort_key.seat()).or_insert(sender).clone()
                 }
             };
@@ -189,6 +209,33 @@ impl<'t> DeviceTransaction<'_, 't> {
             Ok(Message { id: sort_key.id(), sender, status, reason, content, received, position })
         };
         found.into_iter().map(complete_messages).collect()
+    }
+
+    /// Those of `ids` under which a channel's history has a message of this member.
+    fn own_in_history(
+        &mut self,
+        group: GroupId,
+        channel: ChannelId,
+        ids: Vec<MessageId>,
+    ) -> Result<BTreeSet<MessageId>> {
+        let (member, mut found) =
+            (self.groups.cx.secrets.keyring.member().authority, BTreeSet::new());
+        let seat = self
+            .groups
+            .view(group)?
+            .0
+            .reducer()
+            .roster()
+            .seats_of(member)
+            .next()
+            .map(|seat| seat.id);
+        let Some(seat) = seat.filter(|_| !ids.is_empty()) else { return Ok(found) };
+        let (partition, mut reader) =
+            (Partition::new(log_of(group), Some(channel)), self.reader(group)?);
+        for id in ids {
+            found.extend(reader.counterpart(partition, SortKey::naming(seat, id))?.map(|_| id));
+        }
+        Ok(found)
     }
 
     /// This device's failed and queued messages. The position of one is its id, which starts with a running count.
@@ -220,14 +267,18 @@ impl<'t> DeviceTransaction<'_, 't> {
             }
             _ => {}
         };
-        self.with_participant(group, |participant, env| {
+        self.groups.with_participant(group, |participant, env| {
             participant.failed(env, channel, |piece| take(Status::Failed, piece))?;
             participant.queued(env, channel, |piece| take(Status::Queued, piece))
         })?;
+        // A copy of this device may have sent a message that has failed here.
+        let failed = unsent.iter().filter(|it| it.1 == Status::Failed).map(|it| it.0);
+        let sent = self.own_in_history(group, channel, failed.collect())?;
+        unsent.retain(|it| !sent.contains(&it.0));
         if direction == Direction::Backward {
             unsent.reverse();
         }
-        let (sender, received) = (self.whoami().name, self.tables.now);
+        let (sender, received) = (self.groups.directory().whoami().name, self.groups.cx.tables.now);
         let messages = unsent.into_iter().map_while(|(id, status, start, len)| {
             let content = content::decode(start, len).ok();
             (!room.is_full()).then(|| room.take(content.as_ref()))?;

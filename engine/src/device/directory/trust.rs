@@ -5,14 +5,13 @@ use ampoule_jose::PrivateKey;
 use ampoule_journal::SigningKey;
 use uuid::Uuid;
 
-use super::DeviceTransaction;
+use super::Directory;
 use crate::directory::{DirectoryView, private_key};
-use crate::{Binding, Error, ErrorKind, EscrowStatus, Result, name};
-use crate::{DirectoryWriter, Subject};
+use crate::{Binding, DirectoryWriter, Error, ErrorKind, EscrowStatus, Result, Subject, name};
 
-impl<'t> DirectoryWriter<'t> for DeviceTransaction<'_, 't> {
+impl<'t> DirectoryWriter<'t> for Directory<'_, 't> {
     fn directory(&mut self) -> DirectoryView<'_, 't> {
-        DeviceTransaction::directory(self)
+        self.view()
     }
 
     fn subject(&mut self) -> Result<Subject> {
@@ -21,7 +20,7 @@ impl<'t> DirectoryWriter<'t> for DeviceTransaction<'_, 't> {
     }
 
     fn signer(&mut self) -> Result<(Uuid, PrivateKey)> {
-        Ok((self.own_listing()?.certificate.id, self.state.key.clone()))
+        Ok((self.own_listing()?.certificate.id, self.cx.key.clone()))
     }
 
     fn state(&mut self, write: &mut dyn FnMut(&mut Draft<'_>)) -> Result<()> {
@@ -38,10 +37,10 @@ impl<'t> DirectoryWriter<'t> for DeviceTransaction<'_, 't> {
     }
 }
 
-impl DeviceTransaction<'_, '_> {
+impl Directory<'_, '_> {
     /// What has become of this member's authority key.
     pub fn escrow(&mut self) -> Result<EscrowStatus> {
-        let (identity, directory) = (self.state.identity().to_owned(), self.directory());
+        let (identity, directory) = (self.cx.identity().to_owned(), self.view());
         match directory.active(&identity) {
             Err(error) if error.kind() == ErrorKind::UnknownIdentity => Ok(EscrowStatus::default()),
             active => directory.escrow(&active?),
@@ -57,7 +56,7 @@ impl DeviceTransaction<'_, '_> {
         expected: Option<&str>,
     ) -> Result<String> {
         let active = self.active_certificate(authority)?;
-        let (certificate, key) = self.directory().0.escrow_key()?.ok_or_else(|| {
+        let (certificate, key) = self.view().0.escrow_key()?.ok_or_else(|| {
             ErrorKind::NotPermitted
                 .because("the organisation takes no keys in escrow; keep your kit safe")
         })?;
@@ -70,8 +69,12 @@ impl DeviceTransaction<'_, '_> {
         }
         let (to, secret) = ((&key, &*certificate_kid(certificate)), &private_key(authority));
         let protection = passphrase.map_or(Protection::Key(to), |it| Protection::Both(it, to));
-        let envelope =
-            UserKeyEnvelope::seal(secret, protection, self.tables.now.into(), self.tables.rng);
+        let envelope = UserKeyEnvelope::seal(
+            secret,
+            protection,
+            self.cx.tables.now.into(),
+            self.cx.tables.rng,
+        );
         let envelope = envelope.map_err(|why| -> Error {
             ErrorKind::InvalidInput
                 .because(format!("the escrow key cannot be used: {why}; tell the operator"))
@@ -87,6 +90,6 @@ impl DeviceTransaction<'_, '_> {
 
     fn own_active(&mut self) -> Result<Certificate> {
         let name = self.own_listing()?.certificate.identity.name;
-        self.directory().active(&name)
+        self.view().active(&name)
     }
 }

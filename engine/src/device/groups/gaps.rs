@@ -5,23 +5,23 @@ use std::collections::BTreeSet;
 use ampoule_alsp::LogId;
 use ampoule_journal::GroupId;
 
-use super::DeviceTransaction;
-use super::transaction::Stage;
+use super::Groups;
+use crate::device::context::Stage;
 use crate::{Notice, NoticeKind, Remedy, Result};
 
 /// How often a log with a gap is compared in full, in seconds. A member can leave one for ever.
 const COMPARISON_INTERVAL: u64 = 60 * 60;
 
-impl DeviceTransaction<'_, '_> {
+impl Groups<'_, '_> {
     /// Looks for gaps in the logs that a peer has sent to their end, and returns those that are worth
     /// comparing with it. Other gaps are reported.
-    pub(super) fn find_gaps(&mut self, is_whole: impl Fn(LogId) -> bool) -> Result<Vec<LogId>> {
-        let (now, mut doubted) = (self.seconds(), Vec::new());
+    pub(crate) fn find_gaps(&mut self, is_whole: impl Fn(LogId) -> bool) -> Result<Vec<LogId>> {
+        let (now, mut doubted) = (self.cx.seconds(), Vec::new());
         let suspects = self.state.records.iter().filter(|(log, record)| {
-            record.seated && (record.doubted.is_some() || self.state.groups.contains_key(log))
+            record.seated && (record.doubted.is_some() || self.state.participants.contains_key(log))
         });
         let suspects =
-            suspects.filter(|(log, _)| self.state.profile.stage == Stage::Ready && is_whole(**log));
+            suspects.filter(|(log, _)| self.cx.profile.stage == Stage::Ready && is_whole(**log));
         let suspects = suspects.filter_map(|(log, it)| Some((*log, it.id?, it.doubted)));
         for (log, group, last) in suspects.collect::<Vec<_>>() {
             let members = self.incomplete_members(group)?.join(", ");
@@ -39,7 +39,7 @@ impl DeviceTransaction<'_, '_> {
                         self.group_info(group)?.name
                     );
                     let notice = Notice::new(NoticeKind::Missing, Some(group), &text);
-                    self.notify_once(notice.with_remedy(Remedy::SyncInFull))?;
+                    self.cx.notify_once(notice.with_remedy(Remedy::SyncInFull))?;
                 }
             }
         }
@@ -47,11 +47,11 @@ impl DeviceTransaction<'_, '_> {
     }
 
     /// The members whose facts show that something is missing here.
-    pub(super) fn incomplete_members(&mut self, group: GroupId) -> Result<Vec<String>> {
+    pub(crate) fn incomplete_members(&mut self, group: GroupId) -> Result<Vec<String>> {
         let reducer = self.view(group)?.0.reducer();
         let (roster, seats) = (reducer.roster(), reducer.incomplete_seats());
         let grants = seats.filter_map(|seat| roster.grant(roster.seat(seat)?.grant));
         let members: BTreeSet<_> = grants.map(|it| (it.identity.clone(), it.member)).collect();
-        members.iter().map(|(identity, member)| self.label(identity, *member)).collect()
+        members.iter().map(|(identity, member)| self.directory().label(identity, *member)).collect()
     }
 }

@@ -4,12 +4,12 @@ use ampoule_amp as amp;
 use ampoule_journal::{GroupId, Place, PublicKey, SigningKey};
 use ampoule_reduce::Grant;
 
-use super::DeviceTransaction;
-use super::devices::{device_id, unknown_device};
-use super::replay::only_match;
+use super::Devices;
+use crate::device::directory::{device_id, unknown_device};
+use crate::device::inspect::{Inspector, only_match};
 use crate::{ErrorKind, NoticeKind, Remedy, Result, name};
 
-impl DeviceTransaction<'_, '_> {
+impl Devices<'_, '_> {
     /// Removes a device, also one that is removed already, and voids what it wrote in the group of `fact`
     /// after that fact. Members whom it removed meanwhile are added again. Returns their names.
     pub fn remove_device_as_of(
@@ -20,18 +20,19 @@ impl DeviceTransaction<'_, '_> {
         fact: &str,
     ) -> Result<Vec<String>> {
         let mut found = Vec::new();
-        for group in self.groups() {
-            let places = self.places_of_facts(group.id, fact)?.into_iter();
+        for group in self.groups.list() {
+            let places =
+                Inspector::new(self.groups.reborrow()).places_of_facts(group.id, fact)?.into_iter();
             found.extend(places.map(|place| (group.id, Place(place))));
         }
         let (group, last) = only_match(&found, fact)?;
-        authority.map(|authority| self.check_authority(authority)).transpose()?;
-        let (device, kept) = match self.find_device(id) {
+        authority.map(|authority| self.groups.cx.check_authority(authority)).transpose()?;
+        let (device, kept) = match self.groups.directory().find_device(id) {
             Ok(_) => self.withdraw_device(id, keep, authority)?,
             Err(_) => self.find_removed_device(group, id, keep)?,
         };
-        let was_seated = self.group_info(group)?.seated;
-        let victims = self.update_group(group, |participant, env| {
+        let was_seated = self.groups.group_info(group)?.seated;
+        let victims = self.groups.update_group(group, |participant, env| {
             match participant.remove_device_as_of(env, authority, (device, &kept), last) {
                 Err(amp::Error::Outranked) => Ok(None),
                 outcome => outcome.map(Some),
@@ -44,7 +45,7 @@ impl DeviceTransaction<'_, '_> {
                 .because("this device cannot cut that one in the group of that fact")
                 .with_remedy(Remedy::GiveKit),
         })?;
-        if let info = self.group_info(group)?
+        if let info = self.groups.group_info(group)?
             && info.seated
             && !was_seated
         {
@@ -53,7 +54,7 @@ impl DeviceTransaction<'_, '_> {
                  and have one import it and sync",
                 info.name
             );
-            self.notify(NoticeKind::Stalled, Some(group), text)?;
+            self.groups.cx.notify(NoticeKind::Stalled, Some(group), text)?;
         }
         self.unseat(device, &kept, authority)?;
         self.restore_members(group, victims)
@@ -66,21 +67,22 @@ impl DeviceTransaction<'_, '_> {
         id: &str,
         keep: &[String],
     ) -> Result<(PublicKey, Vec<PublicKey>)> {
-        let member = self.state.secrets.keyring.member().authority;
-        let (wanted, roster) = (id.trim().to_lowercase(), self.view(group)?.0.reducer().roster());
+        let member = self.groups.cx.secrets.keyring.member().authority;
+        let (wanted, roster) =
+            (id.trim().to_lowercase(), self.groups.view(group)?.0.reducer().roster());
         let seat = roster.seats_of(member).find(|seat| device_id(seat.key) == wanted);
         let device = seat.map(|seat| seat.key).ok_or_else(|| unknown_device(id))?;
-        keep.iter().try_for_each(|id| self.find_device(id).map(drop))?;
+        keep.iter().try_for_each(|id| self.groups.directory().find_device(id).map(drop))?;
         // Whatever it linked and the directory still has was spared when it was removed.
-        let spared = self.own_devices()?.iter().filter(|it| it.card.path().contains(&device));
-        Ok((device, spared.map(|it| it.key).collect()))
+        let spared = self.groups.directory().devices_beneath(device)?;
+        Ok((device, spared.iter().map(|it| it.key).collect()))
     }
 
     /// Gives each victim a grant with the role that it had.
     fn restore_members(&mut self, group: GroupId, mut victims: Vec<Grant>) -> Result<Vec<String>> {
         victims.sort_by_key(|grant| (std::cmp::Reverse(grant.role), grant.identity.clone()));
         victims.retain({
-            let roster = self.view(group)?.0.reducer().roster();
+            let roster = self.groups.view(group)?.0.reducer().roster();
             let mut roles: Vec<_> = roster.active_grants().map(|it| (it.member, it.role)).collect();
             move |victim| {
                 let is_in = roles.iter().any(|it| it.0 == victim.member && it.1 >= victim.role);
@@ -92,7 +94,7 @@ impl DeviceTransaction<'_, '_> {
         for of_role in victims.chunk_by(|a, b| a.role == b.role) {
             let mut members = Vec::new();
             for victim in of_role {
-                match self.look_up(&victim.identity) {
+                match self.groups.directory().look_up(&victim.identity) {
                     Ok(listed) if listed.0.authority == victim.member => members.push(listed),
                     Err(error) if error.is_of_home() => return Err(error),
                     _ => {
@@ -100,14 +102,14 @@ impl DeviceTransaction<'_, '_> {
                             "{} has its history in {} back but is not a member, because the directory \
                              does not list the key that it had",
                             name::sanitised(&victim.identity),
-                            self.group_info(group)?.name
+                            self.groups.group_info(group)?.name
                         );
-                        self.notify(NoticeKind::KeyReplaced, Some(group), text)?;
+                        self.groups.cx.notify(NoticeKind::KeyReplaced, Some(group), text)?;
                     }
                 }
             }
             if !members.is_empty() {
-                self.update_group(group, |participant, env| {
+                self.groups.update_group(group, |participant, env| {
                     participant.add(env, &members, of_role[0].role)
                 })?;
                 restored.extend(members.iter().map(|(card, _)| name::sanitised(&card.identity)));

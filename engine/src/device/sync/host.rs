@@ -10,11 +10,13 @@ use ampoule_jose::{PrivateKey, PublicKey};
 use ampoule_journal::GroupId;
 use rand_core::CryptoRng;
 
-use super::transaction::{DeviceTransaction, Stage};
+use super::Supplier;
 use crate::Result;
 use crate::channel_access::is_channel;
+use crate::device::DeviceTransaction;
+use crate::device::context::Stage;
 use crate::directory::{self, jose_key, seat_key};
-use crate::index::access_of_ousted;
+use crate::index::{access_of_ousted, log_of};
 
 /// The most logs in which this device has never had a seat that devices and mirrors may hand it,
 /// and that its relay may. To a device that is recovering, all of its member's groups are such logs.
@@ -40,14 +42,14 @@ impl Host for DeviceTransaction<'_, '_> {
         identity: &str,
         key: &PublicKey,
     ) -> Result<(Standing, Option<String>), StoreError> {
-        Ok(match self.directory().recognise(identity, key)? {
+        Ok(match self.directory().view().recognise(identity, key)? {
             (Standing::Stranger, _) => (Standing::Provisional, None),
             known => known,
         })
     }
 
     fn resolve(&mut self, kid: &str) -> Result<Option<(String, PublicKey)>, StoreError> {
-        Ok(self.directory().resolve(kid)?)
+        Ok(self.directory().view().resolve(kid)?)
     }
 
     fn access(
@@ -56,13 +58,13 @@ impl Host for DeviceTransaction<'_, '_> {
         peer: &Peer,
         key: Option<&PublicKey>,
     ) -> Result<Access, StoreError> {
-        let directory = match self.state.organisation {
-            Some(_) => self.is_directory(log),
+        let directory = match self.state.directory.organisation {
+            Some(_) => self.directory().is_directory(log),
             None => peer.bootstrap == Some(log),
         };
         Ok(match (peer.standing, directory, key.and_then(seat_key)) {
             (Standing::Member, false, _) if is_channel(log) => {
-                self.channel_access(log)?.admits(key)
+                self.ascp().channel_access(log)?.admits(key)
             }
             (Standing::Relay, false, _) if is_channel(log) && !self.state.channels.has(log) => {
                 Access::Denied
@@ -75,10 +77,16 @@ impl Host for DeviceTransaction<'_, '_> {
     }
 
     fn stored(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<(), StoreError> {
-        if self.is_directory(log) {
-            payloads.iter().try_for_each(|(_, entry)| self.file(log, entry))?;
+        if self.directory().is_directory(log) {
+            payloads.iter().try_for_each(|(_, entry)| self.directory().file(log, entry))?;
         } else if !is_channel(log) {
-            self.receive(log, payloads)?;
+            #[cfg_attr(
+                not(feature = "at"),
+                expect(unused_variables, reason = "nothing checks them")
+            )]
+            let sightings = self.groups().receive(log, payloads)?;
+            #[cfg(feature = "at")]
+            self.transparency().receive_sightings(&sightings)?;
         }
         Ok(())
     }
@@ -90,22 +98,27 @@ impl Host for DeviceTransaction<'_, '_> {
         _: usize,
     ) -> Result<Result<(), Fault>, StoreError> {
         let is_first = |it: &Appointment| it.key == peer.key && it.name == directory::RELAY;
-        let first_relay = self.state.organisation.iter().any(|it| it.relays().any(is_first));
+        let first_relay =
+            self.state.directory.organisation.iter().any(|it| it.relays().any(is_first));
         let recovering = self.kit.is_some() && peer.standing == Standing::Relay;
         let most =
             if first_relay || recovering { MAX_STRANGE_FROM_RELAY } else { MAX_STRANGE_LOGS };
-        let known =
-            self.is_directory(log) || is_channel(log) || self.state.records.contains_key(&log);
+        let known = self.directory().is_directory(log)
+            || is_channel(log)
+            || self.state.groups.records.contains_key(&log);
         let has_room =
-            known || self.state.records.values().filter(|it| !it.was_seated).count() < most;
+            known || self.state.groups.records.values().filter(|it| !it.was_seated).count() < most;
         let fault =
             || Code::LimitExceeded.about(log, "too many logs in which this device has no seat");
         Ok(has_room.then_some(()).ok_or_else(fault))
     }
 
     fn listed_keys(&mut self, log: LogId, most: usize) -> Result<Vec<PublicKey>, StoreError> {
-        let Some(group) = self.group_of(log) else { return Ok(self.channel_access(log)?.keys()) };
-        let keys = self.view(group)?.0.reducer().roster().access_keys();
+        let Some(group) = self.groups().group_of(log) else {
+            return Ok(self.ascp().channel_access(log)?.keys());
+        };
+        let mut groups = self.groups();
+        let keys = groups.view(group)?.0.reducer().roster().access_keys();
         Ok(keys.take(most).filter_map(jose_key).collect())
     }
 
@@ -114,17 +127,18 @@ impl Host for DeviceTransaction<'_, '_> {
     }
 
     fn access_key(&mut self, log: LogId) -> Result<Option<PrivateKey>, StoreError> {
-        Ok(match self.is_directory(log) {
+        Ok(match self.directory().is_directory(log) {
             true => None,
-            false if is_channel(log) => self.channel_access_key(log)?,
+            false if is_channel(log) => self.ascp().channel_access_key(log)?,
             false => Some(self.kit.map_or(&self.state.key, |kit| &kit.key).clone()),
         })
     }
 
     /// The fact that made this device's seat, which the relay may not have yet.
     fn opening(&mut self, log: LogId) -> Result<Option<u64>, StoreError> {
-        let Some(group) = self.group_of(log) else { return Ok(None) };
-        let (participant, store) = self.view(group)?;
+        let Some(group) = self.groups().group_of(log) else { return Ok(None) };
+        let mut groups = self.groups();
+        let (participant, store) = groups.view(group)?;
         let Some(origin) = participant.seat().map(|seat| seat.origin) else { return Ok(None) };
         let made = participant.reducer().place(&store, origin).map_err(crate::Error::from)?;
         Ok(made.map(|place| place.0))
@@ -132,9 +146,10 @@ impl Host for DeviceTransaction<'_, '_> {
 
     /// The relay may also lack facts that the seat rests on, whose author can no longer deliver them.
     fn prerequisites(&mut self, log: LogId) -> Result<Vec<u64>, StoreError> {
-        let record = self.state.records.get(&log).filter(|record| record.is_seat_unknown);
+        let record = self.state.groups.records.get(&log).filter(|record| record.is_seat_unknown);
         let Some(group) = record.and_then(|record| record.id) else { return Ok(Vec::new()) };
-        let (participant, store) = self.view(group)?;
+        let mut groups = self.groups();
+        let (participant, store) = groups.view(group)?;
         let origin = participant.seat().map(|seat| seat.origin);
         let places = participant.reducer().closure(&store, Vec::from_iter(origin));
         Ok(places.map_err(crate::Error::from)?.into_iter().map(|place| place.0).collect())
@@ -158,23 +173,18 @@ impl Host for DeviceTransaction<'_, '_> {
 }
 
 impl DeviceTransaction<'_, '_> {
-    /// Until the organisation is known, nothing but `@bootstrap` is asked for or taken.
-    pub(super) fn is_directory(&self, log: LogId) -> bool {
-        self.state.organisation.is_none() || self.state.directory_logs().any(|known| known == log)
-    }
-
     /// The logs to exchange with `peer`, but for those in `known`.
-    pub(super) fn shared_with(
+    pub(crate) fn shared_with(
         &mut self,
         peer: &Peer,
         known: &BTreeSet<LogId>,
     ) -> Result<Vec<LogId>> {
-        let mut logs: Vec<_> = match self.state.organisation {
-            Some(_) => self.state.directory_logs().collect(),
+        let mut logs: Vec<_> = match self.state.directory.organisation {
+            Some(_) => self.state.directory.logs().collect(),
             None => peer.bootstrap.into_iter().collect(),
         };
         logs.retain(|log| !known.contains(log));
-        let records = self.state.records.iter().filter(|(log, _)| !known.contains(log));
+        let records = self.state.groups.records.iter().filter(|(log, _)| !known.contains(log));
         let records: Vec<_> = records.map(|(log, it)| (*log, it.id, it.dormant)).collect();
         let key = seat_key(&peer.key);
         for (log, group, dormant) in records {
@@ -189,24 +199,56 @@ impl DeviceTransaction<'_, '_> {
         Ok(logs)
     }
 
-    pub(super) fn lists(
+    pub(crate) fn lists(
         &mut self,
         group: GroupId,
         key: ampoule_journal::PublicKey,
     ) -> Result<bool> {
-        Ok(self.view(group)?.0.reducer().roster().access_keys().any(|listed| listed == key))
+        Ok(self
+            .groups()
+            .view(group)?
+            .0
+            .reducer()
+            .roster()
+            .access_keys()
+            .any(|listed| listed == key))
     }
 
     fn group_access(&mut self, log: LogId, key: ampoule_journal::PublicKey) -> Result<Access> {
-        let was_seated = self.state.records.get(&log).is_some_and(|record| record.was_seated);
-        match self.group_of(log) {
+        let was_seated =
+            self.state.groups.records.get(&log).is_some_and(|record| record.was_seated);
+        match self.groups().group_of(log) {
             Some(group) if self.lists(group, key)? => Ok(Access::Full),
             Some(group) if was_seated => {
-                let (participant, store) = self.view(group)?;
+                let mut groups = self.groups();
+                let (participant, store) = groups.view(group)?;
                 access_of_ousted(participant.reducer(), &store, key)
             }
             // Who belongs to a group that is new here shows only once its facts are in.
             _ => Ok(Access::Supply),
         }
+    }
+
+    /// Does what this device owes a group whose log it has to the end. Unless a peer is there to
+    /// hear of it, the device keeps its agreement key.
+    pub(crate) fn do_upkeep(&mut self, group: GroupId, supplier: Supplier) -> Result<()> {
+        self.groups().record(log_of(group), |record| {
+            record.catching_up = None;
+            record.is_seat_unknown &= supplier != Supplier::Relay;
+        })?;
+        if self.state.profile.stage == Stage::Ready {
+            self.groups().try_update_group(group, |participant, env| {
+                if supplier == Supplier::Relay {
+                    participant.note_catch_up(env.now);
+                }
+                if supplier == Supplier::Bundle {
+                    participant.mend(env)
+                } else {
+                    participant.upkeep(env)
+                }
+            })?;
+            self.devices().seat_devices(group)?;
+        }
+        Ok(())
     }
 }

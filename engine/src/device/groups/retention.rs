@@ -9,7 +9,7 @@ use ampoule_alsp::LogId;
 use ampoule_journal::GroupId;
 use serde::{Deserialize, Serialize};
 
-use super::DeviceTransaction;
+use super::Groups;
 use crate::index::log_of;
 use crate::{NoticeKind, Result};
 
@@ -21,23 +21,23 @@ const MAX_SHORTENINGS: usize = 16;
 
 /// A change of policy that keeps messages for less time.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Shortening {
+pub(crate) struct Shortening {
     /// The second in which this device learnt of it.
     at: u64,
     /// How long messages were kept before. `None` is for ever.
     previous: Option<u64>,
 }
 
-impl DeviceTransaction<'_, '_> {
+impl Groups<'_, '_> {
     /// Notes that a group's `keep_messages` has changed from `previous`.
-    pub(super) fn note_retention(&mut self, group: GroupId, previous: Option<u64>) -> Result<()> {
+    pub(crate) fn note_retention(&mut self, group: GroupId, previous: Option<u64>) -> Result<()> {
         let log = log_of(group);
         let record = self.state.records.get(&log).filter(|record| record.kept.is_some());
         let is_shorter = |keep: &u64| previous.is_none_or(|previous| *keep < previous);
         let Some(keep) = record.and_then(|record| record.keep).filter(is_shorter) else {
             return Ok(());
         };
-        let at = self.seconds();
+        let at = self.cx.seconds();
         self.record(log, |record| {
             let is_full = record.shortenings.len() >= MAX_SHORTENINGS;
             let previous = match record.shortenings.pop_if(|_| is_full) {
@@ -51,13 +51,13 @@ impl DeviceTransaction<'_, '_> {
              back if the change is taken back within 14 days",
             self.group_info(group)?.name
         );
-        self.notify(NoticeKind::RetentionShortened, Some(group), text)
+        self.cx.notify(NoticeKind::RetentionShortened, Some(group), text)
     }
 
     /// Erases the keys of expired text. With `even_reprieved`, also of the text from before a shortening.
-    pub(super) fn shred_expired(&mut self, log: LogId, even_reprieved: bool) -> Result<()> {
-        let now = self.seconds();
-        let held = self.state.records.get(&log).zip(self.state.secrets.shredders.get_mut(&log));
+    pub(crate) fn shred_expired(&mut self, log: LogId, even_reprieved: bool) -> Result<()> {
+        let now = self.cx.seconds();
+        let held = self.state.records.get(&log).zip(self.cx.secrets.shredders.get_mut(&log));
         let Some((record, shredder)) = held else { return Ok(()) };
         let (cutoff, mut kept) = (expiry_cutoff(record.keep, now), record.kept);
         let mut shortenings = record.shortenings.clone();
@@ -69,7 +69,7 @@ impl DeviceTransaction<'_, '_> {
             let reprieved = reprieved.map(|it| expiry_cutoff(it.previous, now)..it.at + 1);
             // No further than there is content, or a clock that is ahead would date all that comes later.
             for seconds in gaps(cutoff.min(last.saturating_add(1)), reprieved.collect()) {
-                self.secrets_changed |= shredder.shred(seconds);
+                self.cx.changes.secrets |= shredder.shred(seconds);
             }
             kept = Some((shredder.usable(first), last)).filter(|(first, last)| first <= last);
         }
@@ -78,7 +78,7 @@ impl DeviceTransaction<'_, '_> {
 }
 
 /// The first second whose content is still to be kept.
-pub(super) fn expiry_cutoff(keep: Option<u64>, now: u64) -> u64 {
+pub(crate) fn expiry_cutoff(keep: Option<u64>, now: u64) -> u64 {
     keep.map_or(0, |keep| (now + 1).saturating_sub(keep))
 }
 

@@ -5,13 +5,13 @@ use std::io::{Read, Write};
 use ampoule_amp::{Batching, Outgoing};
 use ampoule_journal::{ChannelId, GroupId, MessageId};
 
-use super::DeviceTransaction;
+use super::Messages;
 use crate::history::content::{self, Pieces};
 use crate::history::{Partition, SortKey};
 use crate::index::log_of;
 use crate::{Error, ErrorKind, Message, Result};
 
-impl DeviceTransaction<'_, '_> {
+impl Messages<'_, '_> {
     /// Puts a file of `size` bytes in the outbox.
     pub fn send_file(
         &mut self,
@@ -21,7 +21,7 @@ impl DeviceTransaction<'_, '_> {
         data: impl Read,
     ) -> Result<MessageId> {
         let pieces = Pieces::of_file(name, size, data)?;
-        self.update_group(group, |participant, env| {
+        self.groups.update_group(group, |participant, env| {
             let id = participant.draw_ids(1, env.rng)[0];
             for piece in pieces {
                 let plaintext = &piece.map_err(ampoule_journal::StoreError::from)?;
@@ -54,7 +54,7 @@ impl DeviceTransaction<'_, '_> {
         let (mut sort_key, mut queued) =
             (message.position.1.as_slice().try_into().ok().map(SortKey), None);
         if sort_key.is_none() {
-            self.with_participant(group, |participant, env| {
+            self.groups.with_participant(group, |participant, env| {
                 sort_key = participant.seat().map(|seat| SortKey::naming(seat.id, message.id));
                 let mut visit = |Outgoing { id, plaintext }: Outgoing<'_>| {
                     let (place, piece) = content::split(plaintext);

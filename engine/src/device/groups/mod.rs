@@ -1,70 +1,77 @@
 //! The groups on a device: a small record of each, and the way to its participant.
 
+mod gaps;
+mod naming;
+pub(crate) mod retention;
+
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
 use ampoule_alsp::LogId;
 use ampoule_amp::{self as amp, Env, Participant};
 use ampoule_ascp::fold;
-use ampoule_journal::{FactId, GroupId, Place};
+use ampoule_journal::{Fact, FactId, GroupId, Kind, Place, SeatId};
 use ampoule_reduce::RootRank;
 use serde::{Deserialize, Serialize};
 
-use super::retention::Shortening;
-use super::transaction::{DeviceTransaction, Stage, State};
+use crate::device::context::{Context, Stage};
+use crate::device::directory::{Directory, DirectoryState};
+use crate::device::groups::retention::Shortening;
 use crate::history::news::StoredEvent;
-use crate::history::{Inbox, Shredder};
+use crate::history::{Inbox, Mode, Shredder};
 use crate::index::{Journal, founded_by, log_of, page};
-use crate::seconds;
 use crate::table::{Table, take};
-use crate::{Error, ErrorKind, GroupInfo, Notice, NoticeKind, Remedy, Result, name};
+use crate::{Error, ErrorKind, GroupInfo, Notice, NoticeKind, Remedy, Result, name, seconds};
 
 const RECORD: &[u8] = b"g";
 
+/// How many groups stay in memory between transactions.
+const MAX_LOADED: usize = 256;
+
 /// What must be known of a group without loading it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct GroupRecord {
-    pub(super) number: u32,
+pub(crate) struct GroupRecord {
+    pub(crate) number: u32,
     /// None until its first fact is here.
-    pub(super) id: Option<GroupId>,
+    pub(crate) id: Option<GroupId>,
     /// Its name on this device, which never changes once the device has arrived.
-    pub(super) name: Option<String>,
+    pub(crate) name: Option<String>,
     /// Whether this device has a seat, and whether it ever had one.
-    pub(super) seated: bool,
-    pub(super) was_seated: bool,
+    pub(crate) seated: bool,
+    pub(crate) was_seated: bool,
     /// The top root, while it has a seat.
-    pub(super) top: Option<RootRank>,
+    pub(crate) top: Option<RootRank>,
     /// Whether the relay has refused it, so that it is not asked for until it is offered.
-    pub(super) dormant: bool,
+    pub(crate) dormant: bool,
     /// Whether the devices that a recovery retired are still to be cut off.
-    pub(super) cut_due: bool,
-    pub(super) outbox: u64,
+    pub(crate) cut_due: bool,
+    pub(crate) outbox: u64,
     /// The policy's `keep_messages`, and the first and last seconds at which content is stored.
-    pub(super) keep: Option<u64>,
-    pub(super) kept: Option<(u64, u64)>,
+    pub(crate) keep: Option<u64>,
+    pub(crate) kept: Option<(u64, u64)>,
     /// Since when entries have been arriving without the log's end being reached.
-    pub(super) catching_up: Option<u64>,
+    pub(crate) catching_up: Option<u64>,
     /// When it was last compared in full because facts were missing.
-    pub(super) doubted: Option<u64>,
+    pub(crate) doubted: Option<u64>,
     /// Changes with the members, the policy and the number of channels.
     outline: Option<(usize, FactId, usize)>,
     /// The recent shortenings of `keep`, oldest first.
     #[serde(default)]
-    pub(super) shortenings: Vec<Shortening>,
+    pub(crate) shortenings: Vec<Shortening>,
     /// Whether the relay has refused it although this device has a seat, since the last catch-up.
     #[serde(default)]
-    pub(super) is_seat_unknown: bool,
+    pub(crate) is_seat_unknown: bool,
 }
 
 impl GroupRecord {
-    pub(super) fn load_all(meta: &Table<'_>) -> Result<BTreeMap<LogId, Self>> {
+    pub(crate) fn load_all(meta: &Table<'_>) -> Result<BTreeMap<LogId, Self>> {
         let rows = meta.list(RECORD)?.into_iter();
         rows.map(|(log, record)| Ok((LogId::from_bytes(take(&mut &log[..])?), record))).collect()
     }
 
     /// Whether a catch-up is under way that is young enough to be waited for.
-    pub(super) fn is_catching_up(&self, now: u64) -> bool {
-        self.catching_up.is_some_and(|since| now.abs_diff(since) < super::MAX_DEFERRAL)
+    pub(crate) fn is_catching_up(&self, now: u64) -> bool {
+        self.catching_up.is_some_and(|since| now.abs_diff(since) < crate::device::MAX_DEFERRAL)
     }
 
     fn info(&self) -> Option<GroupInfo> {
@@ -74,9 +81,52 @@ impl GroupRecord {
     }
 }
 
-impl<'t> DeviceTransaction<'_, 't> {
+/// What a device has in memory of its groups.
+pub(crate) struct GroupsState {
+    pub(crate) records: BTreeMap<LogId, GroupRecord>,
+    /// The groups that are loaded.
+    pub(crate) participants: BTreeMap<LogId, Participant>,
+    /// Whether groups' names are yet to be put in order, and so not worth reporting.
+    is_arriving: bool,
+    /// Whether messages are arriving for the first time, or a log is being replayed.
+    pub(crate) mode: Mode,
+}
+
+/// A device's groups, for one transaction.
+pub struct Groups<'a, 't> {
+    pub(crate) cx: Context<'a, 't>,
+    pub(crate) state: &'a mut GroupsState,
+    pub(crate) directory: &'a mut DirectoryState,
+}
+
+impl GroupsState {
+    pub(crate) fn load(meta: &Table<'_>) -> Result<Self> {
+        let (records, participants) = (GroupRecord::load_all(meta)?, BTreeMap::new());
+        Ok(Self { records, participants, is_arriving: false, mode: Mode::Live })
+    }
+
+    /// Keeps the memory between transactions within bounds.
+    pub(crate) fn unload_if_many(&mut self) {
+        if self.participants.len() > MAX_LOADED {
+            self.participants.clear();
+        }
+    }
+}
+
+impl<'t> Groups<'_, 't> {
+    /// The member of a seat, if there is such a seat.
+    pub(crate) fn author(&mut self, group: GroupId, seat: SeatId) -> Result<Option<String>> {
+        let roster = self.view(group)?.0.reducer().roster();
+        let grant = match seat {
+            SeatId::NOBODY => roster.grant(group.genesis()),
+            _ => roster.seat(seat).and_then(|seat| roster.grant(seat.grant)),
+        };
+        let named = grant.map(|grant| (grant.identity.clone(), grant.member));
+        named.map(|(identity, member)| self.directory().label(&identity, member)).transpose()
+    }
+
     /// The groups that this device is or was in, in the order it learnt of them.
-    pub fn groups(&self) -> Vec<GroupInfo> {
+    pub fn list(&self) -> Vec<GroupInfo> {
         let mut records: Vec<_> = self.state.records.values().collect();
         records.sort_by_key(|record| record.number);
         records.into_iter().filter_map(GroupRecord::info).collect()
@@ -84,7 +134,7 @@ impl<'t> DeviceTransaction<'_, 't> {
 
     /// The group with this id or name. An id comes first, since anyone can choose a name.
     pub fn find_group(&self, name: &str) -> Result<GroupInfo> {
-        let (groups, wanted) = (self.groups(), fold(name));
+        let (groups, wanted) = (self.list(), fold(name));
         let by_id = groups.iter().find(|group| group.id.to_string() == wanted);
         let found = by_id.or_else(|| groups.iter().find(|group| fold(&group.name) == wanted));
         found.cloned().ok_or_else(|| {
@@ -96,12 +146,12 @@ impl<'t> DeviceTransaction<'_, 't> {
         })
     }
 
-    pub(super) fn group_info(&self, group: GroupId) -> Result<GroupInfo> {
+    pub(crate) fn group_info(&self, group: GroupId) -> Result<GroupInfo> {
         self.state.records.get(&log_of(group)).and_then(GroupRecord::info).ok_or_else(unknown)
     }
 
     /// Changes the record of a log, which is made if need be.
-    pub(super) fn record(
+    pub(crate) fn record(
         &mut self,
         log: LogId,
         change: impl FnOnce(&mut GroupRecord),
@@ -110,51 +160,59 @@ impl<'t> DeviceTransaction<'_, 't> {
         let (record, new) = match self.state.records.entry(log) {
             Entry::Occupied(held) => (held.into_mut(), false),
             Entry::Vacant(vacant) => {
-                self.state.secrets.shredders.insert(log, Shredder::generate(self.tables.rng));
-                (self.secrets_changed, self.access_changed) = (true, true);
+                self.cx.secrets.shredders.insert(log, Shredder::generate(self.cx.tables.rng));
+                (self.cx.changes.secrets, self.cx.changes.access) = (true, true);
                 (vacant.insert(GroupRecord { number, ..GroupRecord::default() }), true)
             }
         };
         let before = record.clone();
         change(record);
         if new || *record != before {
-            self.tables.meta.save(&[RECORD, log.as_bytes()].concat(), record)?;
+            self.cx.tables.meta.save(&[RECORD, log.as_bytes()].concat(), record)?;
         }
         Ok(())
     }
 
     /// The group of `log`, if its first fact is here.
-    pub(super) fn group_of(&self, log: LogId) -> Option<GroupId> {
+    pub(crate) fn group_of(&self, log: LogId) -> Option<GroupId> {
         self.state.records.get(&log)?.id
     }
 
-    /// Reduces entries that have come from elsewhere.
-    pub(super) fn receive(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<()> {
-        let now = self.seconds();
+    /// Reduces entries that have come from elsewhere. Returns the sightings among them, which are commits of
+    /// the published directory that other members were shown.
+    pub(crate) fn receive(
+        &mut self,
+        log: LogId,
+        payloads: &[(u64, &[u8])],
+    ) -> Result<Vec<Vec<u8>>> {
+        let (now, mut sightings) = (self.cx.seconds(), Vec::new());
         self.record(log, |record| record.catching_up = record.catching_up.or(Some(now)))?;
         if let Some(group) = self.group_of(log) {
-            #[cfg(feature = "at")]
-            self.receive_sightings(payloads)?;
             let entries: Vec<_> =
                 payloads.iter().map(|&(place, fact)| (Place(place), fact)).collect();
-            return self.update_group(group, |participant, env| participant.receive(env, &entries));
-        }
+            self.update_group(group, |participant, env| participant.receive(env, &entries))?;
+            let facts = payloads.iter().filter_map(|(_, payload)| Fact::decode(payload).ok());
+            sightings
+                .extend(facts.filter(|it| it.kind == Kind::SIGHTING).map(|it| it.body.to_vec()));
         // Ids are keyed by the group, so nothing could be reduced before its first fact.
-        let founded = payloads.iter().find_map(|(_, payload)| founded_by(log, payload));
-        let Some(group) = founded.map(|founded| founded.group()) else { return Ok(()) };
-        self.record(log, |record| record.id = Some(group))?;
-        self.each_page(log, |tx, page| tx.receive(log, page))
+        } else if let Some(founded) = payloads.iter().find_map(|(_, it)| founded_by(log, it)) {
+            self.record(log, |record| record.id = Some(founded.group()))?;
+            self.each_page(log, |groups, page| {
+                groups.receive(log, page).map(|more| sightings.extend(more))
+            })?;
+        }
+        Ok(sightings)
     }
 
     /// Visits a whole log, a page at a time.
-    pub(super) fn each_page(
+    pub(crate) fn each_page(
         &mut self,
         log: LogId,
         mut visit: impl FnMut(&mut Self, &[(u64, &[u8])]) -> Result<()>,
     ) -> Result<()> {
         let mut after = 0;
         loop {
-            let page = page(&*self.tables.logs, log, after)?;
+            let page = page(&*self.cx.tables.logs, log, after)?;
             let Some((last, _)) = page.last() else { return Ok(()) };
             after = *last;
             visit(
@@ -165,12 +223,12 @@ impl<'t> DeviceTransaction<'_, 't> {
     }
 
     /// A group's store, without loading anything from it.
-    pub(super) fn journal(&mut self, group: GroupId) -> Journal<'_, 't> {
-        let (log, node_id) = (log_of(group), &self.state.profile.node_id);
+    pub(crate) fn journal(&mut self, group: GroupId) -> Journal<'_, 't> {
+        let (log, node_id) = (log_of(group), &self.cx.profile.node_id);
         let number = self.state.records.get(&log).map_or(0, |record| record.number);
         Journal {
-            logs: &mut *self.tables.logs,
-            index: &mut self.tables.index,
+            logs: &mut *self.cx.tables.logs,
+            index: &mut self.cx.tables.index,
             log,
             number: Some(number),
             node_id,
@@ -178,20 +236,21 @@ impl<'t> DeviceTransaction<'_, 't> {
     }
 
     /// A group's participant and store, to look at.
-    pub(super) fn view(&mut self, group: GroupId) -> Result<(&Participant, Journal<'_, 't>)> {
+    pub(crate) fn view(&mut self, group: GroupId) -> Result<(&Participant, Journal<'_, 't>)> {
         let log = log_of(group);
-        if !self.state.groups.contains_key(&log) {
+        if !self.state.participants.contains_key(&log) {
             self.with_participant(group, |_, _| Ok(()))?;
         }
-        let (state, tables) = (&*self.state, &mut *self.tables);
+        let (state, tables) = (&*self.state, &mut *self.cx.tables);
         let (participant, record) =
-            state.groups.get(&log).zip(state.records.get(&log)).ok_or_else(unknown)?;
-        let (logs, index, node_id) = (&mut *tables.logs, &mut tables.index, &state.profile.node_id);
+            state.participants.get(&log).zip(state.records.get(&log)).ok_or_else(unknown)?;
+        let (logs, index, node_id) =
+            (&mut *tables.logs, &mut tables.index, &self.cx.profile.node_id);
         Ok((participant, Journal { logs, index, log, number: Some(record.number), node_id }))
     }
 
     /// Lets a group's participant act, and stores all that follows.
-    pub(super) fn update_group<T>(
+    pub(crate) fn update_group<T>(
         &mut self,
         group: GroupId,
         work: impl FnOnce(&mut Participant, &mut Env<'_, Journal<'_, 't>>) -> Result<T, amp::Error>,
@@ -201,7 +260,7 @@ impl<'t> DeviceTransaction<'_, 't> {
             participant.save(env.store)?;
             Ok((value, participant.take_notices()))
         })?;
-        self.touched.insert(log_of(group));
+        self.cx.changes.logs.insert(log_of(group));
         self.refresh_record(group)?;
         notices.into_iter().try_for_each(|notice| self.report(group, notice))?;
         Ok(value)
@@ -209,7 +268,7 @@ impl<'t> DeviceTransaction<'_, 't> {
 
     /// The same for what a device does by itself. A group that makes it impossible is reported, and
     /// holds up neither the sessions nor the other groups.
-    pub(super) fn try_update_group<T: Default>(
+    pub(crate) fn try_update_group<T: Default>(
         &mut self,
         group: GroupId,
         work: impl FnOnce(&mut Participant, &mut Env<'_, Journal<'_, 't>>) -> Result<T, amp::Error>,
@@ -221,25 +280,27 @@ impl<'t> DeviceTransaction<'_, 't> {
             })?;
         outcome.or_else(|why| {
             let text = format!("{} is held up: {why}", self.group_info(group)?.name);
-            self.notify_once(Notice::new(NoticeKind::Stalled, Some(group), &text))
+            self.cx
+                .notify_once(Notice::new(NoticeKind::Stalled, Some(group), &text))
                 .map(|()| T::default())
         })
     }
 
     /// Loads a participant if need be, and gives it its environment.
-    pub(super) fn with_participant<T>(
+    pub(crate) fn with_participant<T>(
         &mut self,
         group: GroupId,
         work: impl FnOnce(&mut Participant, &mut Env<'_, Journal<'_, 't>>) -> Result<T, amp::Error>,
     ) -> Result<T> {
-        let (log, tables) = (log_of(group), &mut *self.tables);
-        let State { profile, secrets, records, groups, .. } = &mut *self.state;
+        let (log, tables) = (log_of(group), &mut *self.cx.tables);
+        let GroupsState { records, participants, mode, .. } = &mut *self.state;
+        let (profile, secrets) = (&*self.cx.profile, &mut *self.cx.secrets);
         let record =
             records.get(&log).filter(|record| record.id == Some(group)).ok_or_else(unknown)?;
         let shredder =
             secrets.shredders.get(&log).ok_or_else(|| Error::damaged("a storage key"))?;
         let mut inbox =
-            Inbox::new(&mut tables.history, shredder, group, seconds(tables.now), self.mode);
+            Inbox::new(&mut tables.history, shredder, group, seconds(tables.now), *mode);
         let (logs, index, node_id) = (&mut *tables.logs, &mut tables.index, &profile.node_id);
         let env = &mut Env {
             store: &mut Journal { logs, index, log, number: Some(record.number), node_id },
@@ -248,7 +309,7 @@ impl<'t> DeviceTransaction<'_, 't> {
             now: tables.now,
             inbox: &mut |delivery| Ok(inbox.take(&delivery)?),
         };
-        let participant = match groups.entry(log) {
+        let participant = match participants.entry(log) {
             Entry::Occupied(held) => held.into_mut(),
             Entry::Vacant(vacant) => vacant.insert(Participant::load(env, group)?),
         };
@@ -264,8 +325,12 @@ impl<'t> DeviceTransaction<'_, 't> {
 
     fn refresh_record(&mut self, group: GroupId) -> Result<()> {
         let log = log_of(group);
-        let (participant, before) =
-            self.state.groups.get(&log).zip(self.state.records.get(&log)).ok_or_else(unknown)?;
+        let (participant, before) = self
+            .state
+            .participants
+            .get(&log)
+            .zip(self.state.records.get(&log))
+            .ok_or_else(unknown)?;
         let (reducer, seated) = (participant.reducer(), participant.seat().is_some());
         let mut after = GroupRecord {
             seated,
@@ -290,25 +355,26 @@ impl<'t> DeviceTransaction<'_, 't> {
         let removed = before.seated
             && !seated
             && !participant.is_moving()
-            && !reducer.roster().seats().any(|seat| {
-                seat.key == self.state.device() && reducer.roster().has_left(seat.grant)
-            });
+            && !reducer
+                .roster()
+                .seats()
+                .any(|seat| seat.key == self.cx.device() && reducer.roster().has_left(seat.grant));
         let previous_keep = Some(before.keep).filter(|it| before.was_seated && *it != after.keep);
-        self.access_changed |= before.dormant != after.dormant;
+        self.cx.changes.access |= before.dormant != after.dormant;
         self.record(log, |record| *record = after)?;
         if let Some(previous) = previous_keep {
             self.note_retention(group, previous)?;
         }
-        let has_arrived = self.state.profile.stage == Stage::Ready && !self.state.is_arriving;
+        let has_arrived = self.cx.profile.stage == Stage::Ready && !self.state.is_arriving;
         if let Some(stated) = stated.filter(|_| has_arrived) {
             self.report_suffix(group, &stated)?;
         }
         if removed {
             let text =
                 format!("this device has been removed from {}", self.group_info(group)?.name);
-            self.notify(NoticeKind::Removed, Some(group), text)?;
+            self.cx.notify(NoticeKind::Removed, Some(group), text)?;
         }
-        if changed { self.publish(StoredEvent::Group(group)) } else { Ok(()) }
+        if changed { self.cx.publish(StoredEvent::Group(group)) } else { Ok(()) }
     }
 
     fn report(&mut self, group: GroupId, notice: amp::Notice) -> Result<()> {
@@ -324,10 +390,21 @@ impl<'t> DeviceTransaction<'_, 't> {
         let roster = self.view(group)?.0.reducer().roster();
         let grant = notice.seat().and_then(|seat| roster.grant(roster.seat(seat)?.grant));
         let whose = match grant.map(|grant| (grant.identity.clone(), grant.member)) {
-            Some((identity, member)) => format!("{}'s ", self.label(&identity, member)?),
+            Some((identity, member)) => {
+                format!("{}'s ", self.directory().label(&identity, member)?)
+            }
             None => String::new(),
         };
-        self.notify(kind, Some(group), format!("in {}, {whose}{notice}", info.name))
+        self.cx.notify(kind, Some(group), format!("in {}, {whose}{notice}", info.name))
+    }
+
+    /// The same groups, for a shorter time.
+    pub(crate) fn reborrow(&mut self) -> Groups<'_, 't> {
+        Groups { cx: self.cx.reborrow(), state: self.state, directory: self.directory }
+    }
+
+    pub(crate) fn directory(&mut self) -> Directory<'_, 't> {
+        Directory { cx: self.cx.reborrow(), state: self.directory }
     }
 }
 

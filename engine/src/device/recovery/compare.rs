@@ -2,15 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use ampoule_journal::{ChannelId, Fact, FactId, GroupId, Kind, SigningKey};
+use ampoule_journal::{ChannelId, Fact, FactId, GroupId, Kind};
 
-use super::DeviceTransaction;
-use crate::FactHistogram;
+use super::Recovery;
+use crate::device::messages::Messages;
 use crate::history::{Partition, SortKey};
 use crate::index::log_of;
 use crate::message::Section;
 use crate::table::Direction;
-use crate::{ErrorKind, Message, Recovered, Result};
+use crate::{FactHistogram, Message, Recovered, Result};
 
 /// The kinds of fact whose loss a user would notice, messages apart.
 const LANDMARKS: [Kind; 6] =
@@ -27,38 +27,28 @@ pub struct Survey {
     pub histogram: FactHistogram,
 }
 
-impl DeviceTransaction<'_, '_> {
+impl Recovery<'_, '_> {
     /// What this device has, as a recovery reports it.
     pub fn recovered(&mut self) -> Result<Recovered> {
         let mut recovered = Recovered { messages: self.count_readable()?, ..Recovered::default() };
-        for group in self.groups().into_iter().filter(|group| group.seated) {
+        for group in self.groups.list().into_iter().filter(|group| group.seated) {
             recovered.groups += 1;
-            if !self.view(group.id)?.0.reducer().policy().recoverable {
+            if !self.groups.view(group.id)?.0.reducer().policy().recoverable {
                 recovered.without_history.push(group.name);
             }
         }
-        recovered.synced = self.state.profile.introduction.is_none();
+        recovered.synced = self.groups.cx.profile.introduction.is_none();
         recovered.cut_pending =
-            self.state.records.values().any(|record| record.cut_due && record.seated);
+            self.groups.state.records.values().any(|record| record.cut_due && record.seated);
         Ok(recovered)
-    }
-
-    /// Fails unless `authority` is the key of this device's member.
-    pub fn check_authority(&self, authority: &SigningKey) -> Result<()> {
-        if authority.public() == self.state.secrets.keyring.member().authority {
-            return Ok(());
-        }
-        let message =
-            format!("the kit's key is not that of {}; give their kit", self.state.identity());
-        Err(ErrorKind::BadKit.because(message))
     }
 
     /// Surveys a group's log. The survey is empty if the group's first fact is not here.
     pub fn survey(&mut self, group: GroupId) -> Result<Survey> {
         let (log, mut survey) = (log_of(group), Survey::default());
-        if self.group_of(log) == Some(group) {
-            survey.facts = self.tables.logs.head(log)?.place;
-            self.tables.logs.scan(log, 0, None, &mut |place, entry| {
+        if self.groups.group_of(log) == Some(group) {
+            survey.facts = self.groups.cx.tables.logs.head(log)?.place;
+            self.groups.cx.tables.logs.scan(log, 0, None, &mut |place, entry| {
                 if let Ok(fact) = Fact::decode(&entry.payload) {
                     survey.histogram.count(fact.kind, place - 1, survey.facts);
                     survey.landmarks.extend(LANDMARKS.contains(&fact.kind).then(|| fact.id(group)));
@@ -76,11 +66,12 @@ impl DeviceTransaction<'_, '_> {
         channel: ChannelId,
         theirs: &[Message],
     ) -> Result<Vec<Option<Message>>> {
-        if self.group_of(log_of(group)) != Some(group) {
+        if self.groups.group_of(log_of(group)) != Some(group) {
             return Ok(vec![None; theirs.len()]);
         }
+        let mut messages = Messages::new(self.groups.reborrow());
         let (partition, mut reader) =
-            (Partition::new(log_of(group), Some(channel)), self.reader(group)?);
+            (Partition::new(log_of(group), Some(channel)), messages.reader(group)?);
         let (mut found, mut present) = (Vec::new(), Vec::new());
         for message in theirs {
             let sort_key = message.position.1.as_slice().try_into().ok().map(SortKey);
@@ -91,23 +82,24 @@ impl DeviceTransaction<'_, '_> {
             present.push(one.is_some());
             found.extend(one);
         }
-        let mut messages_found = self.complete_messages(group, Section::Placed, found)?.into_iter();
-        Ok(present
-            .into_iter()
-            .map(|present| present.then(|| messages_found.next()).flatten())
-            .collect())
+        let mut completed = messages.complete_messages(group, Section::Placed, found)?.into_iter();
+        Ok(present.into_iter().map(|present| present.then(|| completed.next()).flatten()).collect())
     }
 
-    pub(super) fn count_readable(&mut self) -> Result<u64> {
+    pub(crate) fn count_readable(&mut self) -> Result<u64> {
         let mut count = 0;
-        for group in self.groups() {
-            let channels = self.view(group.id)?.0.reducer().channels().map(|(id, _)| id);
+        for group in self.groups.list() {
+            let channels = self.groups.view(group.id)?.0.reducer().channels().map(|(id, _)| id);
             for channel in channels.collect::<Vec<_>>() {
                 let partition = Partition::new(log_of(group.id), Some(channel));
-                self.reader(group.id)?.scan(partition, (Direction::Forward, None), |found| {
-                    count += u64::from(found.content.is_some());
-                    true
-                })?;
+                Messages::new(self.groups.reborrow()).reader(group.id)?.scan(
+                    partition,
+                    (Direction::Forward, None),
+                    |found| {
+                        count += u64::from(found.content.is_some());
+                        true
+                    },
+                )?;
             }
         }
         Ok(count)

@@ -1,0 +1,233 @@
+//! A member's several devices: linking, listing and removing them, in the directory and in groups.
+
+mod rollback;
+
+use ampoule_amp::Keyring;
+use ampoule_ascp::{Purpose, Signer};
+use ampoule_journal::{GroupId, MAX_LINEAGE, PublicKey, SigningKey};
+use ampoule_reduce::MAX_DEVICES;
+
+use crate::device::ascp::{AscpChannels, ChannelsState};
+use crate::device::directory::{device_id, is_beneath};
+use crate::device::groups::Groups;
+use crate::directory::{ListedDevice, device_attributes, private_key};
+use crate::escrow::{Deposit, LIFETIME};
+use crate::index::log_of;
+use crate::link::Sort;
+use crate::{DeviceInfo, ErrorKind, Handover, Link, Notice, NoticeKind, Remedy, Result};
+
+/// Links and removes this member's devices: in the directory, in groups and in ASCP channels.
+pub struct Devices<'a, 't> {
+    pub(crate) groups: Groups<'a, 't>,
+    pub(crate) channels: &'a mut ChannelsState,
+}
+
+impl<'t> Devices<'_, 't> {
+    /// This device's id.
+    pub fn device_id(&self) -> String {
+        device_id(self.groups.cx.device())
+    }
+
+    /// This member's devices, each after the one that linked it.
+    pub fn list(&mut self) -> Result<Vec<DeviceInfo>> {
+        let own = self.groups.cx.device();
+        let info = |listed: &ListedDevice| DeviceInfo {
+            id: device_id(listed.key),
+            current: listed.key == own,
+            linked_by: listed.card.path().iter().rev().nth(1).copied().map(device_id),
+            pending: listed.pending.is_some(),
+        };
+        Ok(self.groups.directory().own_devices()?.iter().map(info).collect())
+    }
+
+    /// Makes a further device, seats it in every group, and returns the link that collects its keys.
+    pub fn link_device(&mut self) -> Result<Link> {
+        let own = self.groups.directory().own_listing()?;
+        let refuse = |message| Err(ErrorKind::LimitReached.because(message));
+        if self.groups.directory().own_devices()?.len() >= MAX_DEVICES {
+            return refuse("a member may have 16 devices; remove one first");
+        } else if own.card.lineage.len() >= MAX_LINEAGE {
+            return refuse("links nest at most 8 deep; link from an older device");
+        }
+        let (expires, rng) = (self.groups.cx.seconds() + LIFETIME, &mut *self.groups.cx.tables.rng);
+        let (linker, key) = (&self.groups.cx.secrets.keyring, SigningKey::generate(rng));
+        let (device, lineage) = (private_key(&key).public(), linker.certify(key.public()));
+        let keyring = Keyring::new(linker.member().clone(), lineage, key, rng);
+        let (identity, route) =
+            (linker.member().identity.clone(), self.groups.cx.profile.route.clone());
+        let link = Link::new(Sort::Device, identity, route, rng);
+
+        let attributes = device_attributes(&keyring.card(), Some(expires))?;
+        let certificate = self.groups.directory().write_as_device(None, |draft| {
+            let certificate = draft.certify("device", &device, &[Purpose::Auth, Purpose::Assert]);
+            draft.annotate(certificate, attributes);
+            certificate
+        })?;
+        self.groups.directory().declare_agreement_key(
+            own.certificate.identity.id,
+            certificate,
+            keyring.device(),
+        )?;
+        let own_key = self.groups.cx.secrets.keyring.device().clone();
+        self.ascp().pass_channels_on(&own_key)?;
+        let sealed = Handover { keyring, certificate }.seal(&link)?;
+        self.groups.cx.secrets.deposits.push(Deposit {
+            collector: link.key().public(),
+            device,
+            expires,
+            sealed,
+        });
+        self.groups.cx.changes.secrets = true;
+        self.groups.list().iter().try_for_each(|group| self.seat_devices(group.id))?;
+        Ok(link)
+    }
+
+    /// Removes a device and those it linked, but for those in `keep` and for this one. Without the
+    /// authority key, only devices that this one linked, directly or not, can be removed.
+    pub fn remove_device(
+        &mut self,
+        id: &str,
+        keep: &[String],
+        authority: Option<&SigningKey>,
+    ) -> Result<()> {
+        let removed = self
+            .groups
+            .cx
+            .profile
+            .removed
+            .iter()
+            .find(|(key, _)| device_id(*key) == id.trim().to_lowercase());
+        if let Some(((key, kept), authority)) = removed.cloned().zip(authority) {
+            self.groups.cx.check_authority(authority)?;
+            return self.unseat(key, &kept, Some(authority));
+        }
+        let (device, kept) = self.withdraw_device(id, keep, authority)?;
+        self.unseat(device, &kept, authority)
+    }
+
+    /// Takes a device out of the directory and of ASCP channels. Returns its key, and those of the devices
+    /// beneath it that stay.
+    pub(crate) fn withdraw_device(
+        &mut self,
+        id: &str,
+        keep: &[String],
+        authority: Option<&SigningKey>,
+    ) -> Result<(PublicKey, Vec<PublicKey>)> {
+        let (own, target) =
+            (self.groups.directory().own_listing()?, self.groups.directory().find_device(id)?);
+        let keep =
+            keep.iter().map(|id| self.groups.directory().find_device(id)).chain([Ok(own.clone())]);
+        let mut kept = keep.collect::<Result<Vec<_>>>()?;
+        kept.retain(|device| is_beneath(device, target.key));
+        if target.key == own.key {
+            let message =
+                "a device cannot remove itself; do it from another, or recover from the kit";
+            return Err(ErrorKind::NotPermitted.because(message));
+        }
+        let (active, key) = match authority {
+            Some(authority) => {
+                (self.groups.directory().active_certificate(authority)?, private_key(authority))
+            }
+            None if is_beneath(&target, own.key) => (own.certificate, self.groups.cx.key.clone()),
+            None => {
+                let message = "this device did not link that one";
+                return Err(ErrorKind::KitNeeded.because(message).with_remedy(Remedy::GiveKit));
+            }
+        };
+        let signer = Signer { identity: active.identity.id, certificate: active.id, key: &key };
+        let members = self.ascp().owned_members()?;
+        self.ascp().confirm_members(&members)?;
+        let certificates: Vec<_> = kept.iter().map(|device| device.certificate.id).collect();
+        self.groups.directory().write_directory(
+            signer,
+            Some(target.certificate.declared),
+            |draft| {
+                draft.withdraw(target.certificate.id, &certificates);
+            },
+        )?;
+
+        let kept: Vec<_> = kept.iter().map(|device| device.key).collect();
+        self.ascp().maintain_channels()?;
+        self.groups
+            .cx
+            .secrets
+            .deposits
+            .retain(|it| it.device.as_ed25519() != Some(target.key.as_bytes()));
+        self.groups.cx.changes.secrets = true;
+        self.groups.cx.profile.removed.push((target.key, kept.clone()));
+        self.groups.cx.save_profile()?;
+        Ok((target.key, kept))
+    }
+
+    pub(crate) fn unseat(
+        &mut self,
+        device: PublicKey,
+        kept: &[PublicKey],
+        authority: Option<&SigningKey>,
+    ) -> Result<()> {
+        self.groups.list().iter().try_for_each(|group| {
+            let removed = self.groups.update_group(group.id, |participant, env| match authority {
+                Some(authority) => participant.remove_any_device(env, authority, device, kept),
+                None => participant.remove_device(env, device, kept),
+            });
+            removed.map(drop)
+        })
+    }
+
+    /// Brings a group in line with the links and removals that this device has made. Another member
+    /// may have added it to the group from an older copy of the directory.
+    pub(crate) fn seat_devices(&mut self, group: GroupId) -> Result<()> {
+        let (own, removed) = (self.groups.cx.device(), self.groups.cx.profile.removed.clone());
+        let beneath = self.groups.directory().devices_beneath(own)?;
+        let cards: Vec<_> = beneath.into_iter().map(|device| device.card).collect();
+        if cards.is_empty() && removed.is_empty() {
+            return Ok(());
+        }
+        self.groups.try_update_group(group, |participant, env| {
+            for (device, kept) in &removed {
+                participant.remove_device(env, *device, kept)?;
+            }
+            cards.iter().try_for_each(|card| participant.link(env, card).map(drop))
+        })?;
+        // The devices that a recovery has retired are about to be cut off.
+        if self.groups.state.records.get(&log_of(group)).is_some_and(|record| record.cut_due) {
+            return Ok(());
+        }
+        let (Ok(info), roster) =
+            (self.groups.group_info(group), self.groups.view(group)?.0.reducer().roster())
+        else {
+            return Ok(());
+        };
+        let member =
+            roster.seats().find(|seat| seat.key == own && info.seated).map(|seat| seat.member);
+        let stray =
+            roster.seats().filter(|seat| Some(seat.member) == member && roster.is_uncut(seat.id));
+        let stray: Vec<_> = stray.filter(|seat| !roster.has_left(seat.grant)).collect();
+        let lingering = removed
+            .iter()
+            .filter(|(key, kept)| stray.iter().any(|seat| seat.goes_with(*key, kept)));
+        for id in lingering.map(|(key, _)| device_id(*key)).collect::<Vec<_>>() {
+            let text = format!("your removed device {id} has a seat in {}", info.name);
+            let notice = Notice::new(NoticeKind::StraySeat, Some(group), &text).about(&id);
+            self.groups.cx.notify_once(notice.with_remedy(Remedy::RemoveDeviceWithKit))?;
+        }
+        Ok(())
+    }
+
+    /// Removes a device whose link has expired unused. Call it only with the whole directory.
+    pub(crate) fn remove_lapsed_device(&mut self) -> Result<()> {
+        let Ok(own) = self.groups.directory().own_listing() else { return Ok(()) };
+        // The margin allows for a clock that is ahead, and for a device that joined at the last moment.
+        let now = self.groups.cx.seconds();
+        let lapsed =
+            |device: &&ListedDevice| device.pending.is_some_and(|expires| expires + LIFETIME < now);
+        let beneath = self.groups.directory().devices_beneath(own.key)?;
+        let lapsed: Vec<_> =
+            beneath.iter().filter(lapsed).map(|device| device_id(device.key)).collect();
+        lapsed.last().map_or(Ok(()), |id| self.remove_device(id, &[], None))
+    }
+
+    fn ascp(&mut self) -> AscpChannels<'_, 't> {
+        AscpChannels { directory: self.groups.directory(), state: self.channels }
+    }
+}

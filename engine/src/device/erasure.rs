@@ -1,0 +1,109 @@
+//! Erasing the secrets and the stored text that are due.
+
+use std::time::Duration;
+
+use ampoule_journal::GroupId;
+
+use crate::device::context::Stage;
+use crate::device::groups::Groups;
+use crate::device::{Device, MAX_DEFERRAL};
+use crate::history::{Partition, purge};
+use crate::index::log_of;
+use crate::{Collected, Result};
+
+impl Device {
+    /// Collects and erases what is due, now.
+    pub fn collect(&mut self) -> Result<Collected> {
+        let roots_retired = self.command(|tx| tx.erasure().retire_roots())?;
+        Ok(Collected { roots_retired, ..self.command(|tx| tx.erasure().erase_due(true))? })
+    }
+}
+
+/// Erases the secrets and the text that are due.
+pub(crate) struct Erasure<'a, 't> {
+    groups: Groups<'a, 't>,
+}
+
+impl<'a, 't> Erasure<'a, 't> {
+    pub(crate) fn new(groups: Groups<'a, 't>) -> Self {
+        Self { groups }
+    }
+
+    /// Erases secrets and the keys of expired content. With `thorough` it spares none, and frees that
+    /// content's space, which takes a pass over history. Nothing may have been opened in this transaction.
+    pub(crate) fn erase_due(&mut self, thorough: bool) -> Result<Collected> {
+        let (mut collected, now) = (Collected::default(), self.groups.cx.seconds());
+        if self.groups.cx.profile.stage != Stage::Ready {
+            return Ok(collected);
+        }
+        // Counted from the first time, or a peer could put it off for good with one catch-up after another.
+        let put_off = self.groups.cx.profile.put_off;
+        let may_defer = put_off.is_none_or(|since| now.abs_diff(since) < MAX_DEFERRAL);
+        let mut deferred = false;
+        for (log, record) in self.groups.state.records.clone() {
+            let Some(group) = record.id else { continue };
+            if may_defer && record.is_catching_up(now) {
+                deferred = true;
+            } else if self.groups.cx.secrets.keyring.has_spare(group, record.top) {
+                collected.secrets_erased +=
+                    self.groups.with_participant(group, |it, env| it.erase(env))? as u64;
+            }
+            self.groups.shred_expired(log, thorough)?;
+            if record.keep.is_some() {
+                self.groups.with_participant(group, |participant, env| {
+                    participant.expire_failed(env)?;
+                    participant.shred_outbox(env);
+                    participant.save(env.store)
+                })?;
+            }
+            if thorough {
+                collected.messages_expired += self.purge(group)?;
+            }
+        }
+        let deposits = &mut self.groups.cx.secrets.deposits;
+        self.groups.cx.changes.secrets |=
+            deposits.extract_if(.., |deposit| deposit.expires <= now).count() > 0;
+        if deferred != put_off.is_some() {
+            self.groups.cx.profile.put_off = deferred.then_some(now);
+            self.groups.cx.save_profile()?;
+        }
+        if !deferred {
+            collected.secrets_erased +=
+                self.groups.cx.secrets.keyring.erase_prekeys(self.groups.cx.tables.now) as u64;
+        }
+        Ok(collected)
+    }
+
+    /// Replaces each top root that has sealed expired content, so that it can be erased in its turn.
+    fn retire_roots(&mut self) -> Result<u64> {
+        let mut retired = 0;
+        for group in self.groups.list() {
+            let keep =
+                self.groups.state.records.get(&log_of(group.id)).and_then(|record| record.keep);
+            if let Some(time) = keep
+                .and_then(|keep| self.groups.cx.tables.now.checked_sub(Duration::from_secs(keep)))
+            {
+                retired += u64::from(self.groups.update_group(group.id, |participant, env| {
+                    let retired = participant.retire_root(env, time)?;
+                    participant.upkeep(env).map(|()| retired)
+                })?);
+            }
+        }
+        Ok(retired)
+    }
+
+    fn purge(&mut self, group: GroupId) -> Result<u64> {
+        let log = log_of(group);
+        let Some(shredder) = self.groups.cx.secrets.shredders.get(&log).filter(|it| !it.is_whole())
+        else {
+            return Ok(0);
+        };
+        let shredder = shredder.clone();
+        let channels: Vec<_> =
+            self.groups.view(group)?.0.reducer().channels().map(|(id, _)| id).collect();
+        let partitions = channels.into_iter().map(|channel| Partition::new(log, Some(channel)));
+        partitions
+            .map(|partition| purge(&mut self.groups.cx.tables.history, partition, &shredder))
+            .sum()
+    }
+}

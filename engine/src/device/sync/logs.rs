@@ -1,0 +1,93 @@
+//! Which logs a device asks each peer for, or offers it.
+
+use ampoule_alsp::{ConnectionId, Standing};
+
+use super::Exchange;
+use crate::Result;
+use crate::device::DeviceTransaction;
+
+impl Exchange<'_> {
+    /// Checks again which logs each connected peer may sync, and asks for or offers new ones.
+    pub(super) fn reconsider_peers(&mut self, tx: &mut DeviceTransaction<'_, '_>) -> Result<()> {
+        if std::mem::take(&mut tx.state.changes.access) {
+            self.peers.values_mut().for_each(|peer_state| peer_state.has_channels = false);
+            for id in self.endpoint.connections() {
+                self.endpoint.reconsider(tx, id)?;
+                self.announce(tx, id)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A dialler asks for the logs that it shares with its peer. A listener offers them.
+    pub(super) fn announce(
+        &mut self,
+        tx: &mut DeviceTransaction<'_, '_>,
+        id: ConnectionId,
+    ) -> Result<()> {
+        let (Some(peer), Some(peer_state)) = (self.endpoint.peer(id), self.peers.get_mut(&id))
+        else {
+            return Ok(());
+        };
+        let mut logs = tx.shared_with(peer, &peer_state.announced)?;
+        if peer.standing != Standing::Provisional {
+            logs.append(&mut peer_state.offered);
+        }
+        peer_state.announced.extend(&logs);
+        if peer_state.dialled {
+            logs.into_iter().try_for_each(|log| self.endpoint.request(tx, id, log))?;
+        } else {
+            logs.retain(|log| !tx.directory().is_directory(*log));
+            self.endpoint.offer(tx, id, &logs)?;
+        }
+        Ok(())
+    }
+
+    /// Asks for ASCP channels once both sides have the same directory, and so agree on their keys.
+    /// Returns whether it has given the sessions more to do.
+    pub(super) fn ask_for_channels(&mut self, tx: &mut DeviceTransaction<'_, '_>) -> Result<bool> {
+        let mut asked = false;
+        let certified = tx.state.profile.certificate.is_some();
+        for (id, peer_state) in
+            self.peers.iter_mut().filter(|(_, it)| certified && !it.has_channels)
+        {
+            let peer =
+                self.endpoint.peer(*id).filter(|peer| peer.standing != Standing::Provisional);
+            let is_level = tx.state.directory.logs().all(|log| self.endpoint.is_level(*id, log));
+            let Some(peer) = peer.filter(|_| is_level).cloned() else { continue };
+            tx.ascp().maintain_channels()?;
+            if tx.state.changes.access {
+                return Ok(true);
+            }
+            peer_state.has_channels = true;
+            let shared = if peer_state.dialled {
+                tx.ascp().channels_shared_with(&peer)?
+            } else {
+                Vec::new()
+            };
+            for (log, channel_access) in shared {
+                if !self.endpoint.has_asked(*id, log)
+                    && peer_state.channels.insert(log, channel_access.clone())
+                        != Some(channel_access)
+                {
+                    self.endpoint.request(tx, *id, log)?;
+                    asked = true;
+                }
+            }
+        }
+        Ok(asked)
+    }
+
+    /// Has logs that still lack facts exchanged in full. Returns whether there were any.
+    pub(super) fn compare_incomplete_logs(
+        &mut self,
+        tx: &mut DeviceTransaction<'_, '_>,
+        id: ConnectionId,
+    ) -> Result<bool> {
+        let dialled = self.peers.get(&id).is_some_and(|peer_state| peer_state.dialled);
+        let doubted =
+            tx.groups().find_gaps(|log| dialled && self.endpoint.is_caught_up(id, log))?;
+        self.endpoint.doubt(tx, id, &doubted)?;
+        Ok(!doubted.is_empty())
+    }
+}

@@ -1,0 +1,228 @@
+//! A device's sessions with its relay and with other devices: their state, and the loop that handles their events.
+
+mod host;
+mod logs;
+mod outbox;
+mod rounds;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ampoule_alsp::{ConnectionId, Endpoint, Event, Input, LogId, Standing};
+
+use crate::channel_access::{ChannelAccess, is_channel};
+use crate::device::DeviceTransaction;
+use crate::escrow::DEPOSIT;
+use crate::{Report, Result};
+
+/// The most offers kept from a peer that is not known yet: as many logs as a session can hold.
+const MAX_OFFERS: usize = 65_536;
+
+/// Where a device has just had a group's log from.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Supplier {
+    Bundle,
+    Device,
+    Relay,
+}
+
+/// What a device remembers of one connection.
+#[derive(Debug, Default)]
+pub(crate) struct PeerState {
+    dialled: bool,
+    /// Whether it goes to the address that this device joined. A mirror may lag behind that relay.
+    homeward: bool,
+    /// The logs asked for, or for a listener offered.
+    announced: BTreeSet<LogId>,
+    /// The ASCP channels asked for, each with its manifest then, and whether those are all.
+    channels: BTreeMap<LogId, ChannelAccess>,
+    has_channels: bool,
+    /// Offers that wait until the peer is known.
+    offered: Vec<LogId>,
+    /// The logs whose stale messages have been sealed again.
+    resealed: BTreeSet<LogId>,
+    /// How far the peer has stored each log, until the outbox has been told.
+    stored: BTreeMap<LogId, u64>,
+    deposited: BTreeSet<Vec<u8>>,
+    /// The prekey when the directory's card was last compared with it.
+    card_checked: Option<ampoule_journal::AgreementKey>,
+    /// How many entries had come when another device was last asked whether that is all.
+    probed: Option<u64>,
+    #[cfg(feature = "at")]
+    inquiry: crate::device::transparency::Inquiry,
+    /// The number of the last sync asked for, begun and reported.
+    wanted: u64,
+    begun: u64,
+    reported: u64,
+}
+
+/// The sessions, for the length of one transaction.
+pub(crate) struct Exchange<'a> {
+    endpoint: &'a mut Endpoint,
+    peers: &'a mut BTreeMap<ConnectionId, PeerState>,
+    reports: Vec<Report>,
+    has_work: bool,
+    caught_up: bool,
+}
+
+impl PeerState {
+    pub(crate) fn ask_for_sync(&mut self) -> u64 {
+        self.wanted += 1;
+        self.wanted
+    }
+}
+
+impl<'a> Exchange<'a> {
+    pub(crate) fn new(
+        endpoint: &'a mut Endpoint,
+        peers: &'a mut BTreeMap<ConnectionId, PeerState>,
+    ) -> Self {
+        Self { endpoint, peers, reports: Vec::new(), has_work: false, caught_up: false }
+    }
+
+    /// The reports, whether there is more to seal, and whether a log was caught up with.
+    pub(crate) fn finish(self) -> (Vec<Report>, bool, bool) {
+        (self.reports, self.has_work, self.caught_up)
+    }
+
+    pub(crate) fn handle(
+        &mut self,
+        tx: &mut DeviceTransaction<'_, '_>,
+        id: ConnectionId,
+        input: Input,
+    ) -> Result<()> {
+        if let Input::Dialled { .. } | Input::Accepted { .. } = input {
+            let dialled = matches!(input, Input::Dialled { .. });
+            let homeward = matches!(input, Input::Dialled { binding: None, .. });
+            self.peers.insert(id, PeerState { dialled, homeward, ..PeerState::default() });
+        }
+        self.endpoint.handle(tx, id, input)?;
+        // What one frame teaches of the directory decides how the next is judged.
+        self.reconsider_peers(tx)
+    }
+
+    pub(crate) fn claim(
+        &mut self,
+        tx: &mut DeviceTransaction<'_, '_>,
+        id: ConnectionId,
+        bundle: &str,
+    ) -> Result<()> {
+        Ok(self.endpoint.claim(tx, id, bundle)?)
+    }
+
+    pub(crate) fn tick(
+        &mut self,
+        tx: &mut DeviceTransaction<'_, '_>,
+        is_upkeep_due: bool,
+    ) -> Result<()> {
+        self.endpoint.tick(tx)?;
+        let due = |log: &LogId| is_upkeep_due && self.endpoint.has_taker(*log);
+        for log in tx.state.groups.participants.keys().copied().filter(due).collect::<Vec<_>>() {
+            self.do_upkeep(tx, log)?;
+        }
+        for id in self.endpoint.connections().into_iter().filter(|_| is_upkeep_due) {
+            self.compare_incomplete_logs(tx, id)?;
+        }
+        Ok(())
+    }
+
+    /// Does all that follows from what has happened in this transaction.
+    pub(crate) fn settle(&mut self, tx: &mut DeviceTransaction<'_, '_>) -> Result<()> {
+        let mut flushed = BTreeSet::new();
+        loop {
+            while let Some((id, event)) = self.endpoint.poll_event() {
+                self.take(tx, id, event)?;
+            }
+            self.reconsider_peers(tx)?;
+            self.flush(tx, &mut flushed)?;
+            for id in self.endpoint.connections() {
+                self.start_due_work(tx, id)?;
+            }
+            std::mem::take(&mut tx.state.changes.logs)
+                .into_iter()
+                .for_each(|log| self.endpoint.touch(log));
+            self.endpoint.transmit(tx)?;
+            if let Some((id, event)) = self.endpoint.poll_event() {
+                self.take(tx, id, event)?;
+            } else if !self.ask_for_channels(tx)? && !self.inquire(tx)? && !self.conclude(tx)? {
+                return Ok(());
+            }
+        }
+    }
+
+    fn take(
+        &mut self,
+        tx: &mut DeviceTransaction<'_, '_>,
+        id: ConnectionId,
+        event: Event,
+    ) -> Result<()> {
+        let relay = self.is_own_relay(id);
+        match event {
+            Event::Challenged(challenge) => self.reports.push(Report::Challenged(id, challenge)),
+            Event::Established => self.announce(tx, id)?,
+            Event::Offered(logs)
+                if self.peers.get(&id).is_some_and(|peer_state| peer_state.dialled) =>
+            {
+                if let Some(peer_state) = self.peers.get_mut(&id) {
+                    peer_state.offered.extend(logs.into_iter().filter(|log| !is_channel(*log)));
+                    peer_state.offered.truncate(MAX_OFFERS);
+                }
+                self.announce(tx, id)?;
+            }
+            Event::CaughtUp(log) => {
+                self.do_upkeep(tx, log)?;
+                if let Some((group, peer_state)) =
+                    tx.groups().group_of(log).zip(self.peers.get_mut(&id))
+                    && peer_state.resealed.insert(log)
+                {
+                    tx.groups()
+                        .update_group(group, |participant, env| participant.reseal_stale(env))?;
+                }
+                self.confirm(tx, id, log)?;
+            }
+            Event::Stored(log, place) => {
+                self.peers.get_mut(&id).map(|peer_state| peer_state.stored.insert(log, place));
+                self.confirm(tx, id, log)?;
+            }
+            Event::Denied(log) if tx.state.groups.records.contains_key(&log) => {
+                let (mut is_refused, mut asks_again) = (false, false);
+                tx.groups().record(log, |record| {
+                    is_refused = relay && record.seated;
+                    asks_again = is_refused && !record.is_seat_unknown;
+                    record.is_seat_unknown |= is_refused;
+                    record.dormant |= relay && !record.seated;
+                    record.catching_up = None;
+                })?;
+                self.caught_up = true;
+                if asks_again {
+                    self.endpoint.request(tx, id, log)?;
+                } else if is_refused {
+                    tracing::warn!(%log, "the relay refuses a group; whoever added this device must sync");
+                }
+            }
+            // The request may have crossed a rotation, whose key is here by now.
+            Event::Denied(_) => {
+                self.peers.entry(id).and_modify(|peer_state| peer_state.has_channels = false);
+            }
+            Event::Replied(method, Some(device)) if relay && method == DEPOSIT => {
+                tx.state.secrets.deposits.retain(|deposit| deposit.device.to_bytes() != device);
+                tx.state.changes.secrets = true;
+            }
+            #[cfg(feature = "at")]
+            Event::Replied(method, answer) if relay && method == crate::PROVE => {
+                self.peers.entry(id).and_modify(|peer_state| peer_state.inquiry.take(answer));
+            }
+            Event::Reported(fault) => tracing::warn!("the peer reports: {fault}"),
+            Event::Closed(why, traffic) => {
+                self.peers.remove(&id);
+                self.reports.push(Report::Closed(id, why, traffic));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn is_own_relay(&self, id: ConnectionId) -> bool {
+        self.peers.get(&id).is_some_and(|peer_state| peer_state.homeward)
+            && self.endpoint.peer(id).is_some_and(|peer| peer.standing == Standing::Relay)
+    }
+}

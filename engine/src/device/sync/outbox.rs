@@ -1,0 +1,73 @@
+//! What a device writes once it has caught up with a peer, and when it counts a message as delivered.
+
+use std::collections::BTreeSet;
+
+use ampoule_alsp::{ConnectionId, LogId, Standing};
+use ampoule_journal::Place;
+
+use super::{Exchange, Supplier};
+use crate::Result;
+use crate::device::DeviceTransaction;
+
+/// How many facts' worth of the outbox is sealed in one transaction: about a page of ALSP.
+const FLUSH_FACTS: usize = 40;
+
+impl Exchange<'_> {
+    pub(super) fn do_upkeep(
+        &mut self,
+        tx: &mut DeviceTransaction<'_, '_>,
+        log: LogId,
+    ) -> Result<()> {
+        // One peer that never finishes must not keep this device from answering the others.
+        let now = tx.cx().seconds();
+        let waits = self.endpoint.is_catching_up(log)
+            && tx.state.groups.records.get(&log).is_some_and(|it| it.is_catching_up(now));
+        if let Some(group) = tx.groups().group_of(log).filter(|_| !waits) {
+            self.caught_up = true;
+            let is_current = self.peers.keys().any(|id| {
+                self.endpoint.peer(*id).is_some_and(|peer| peer.standing == Standing::Relay)
+                    && self.endpoint.is_caught_up(*id, log)
+            });
+            tx.do_upkeep(group, if is_current { Supplier::Relay } else { Supplier::Device })?;
+        }
+        Ok(())
+    }
+
+    /// Seals what a peer can take now, having merged what that peer has.
+    pub(super) fn flush(
+        &mut self,
+        tx: &mut DeviceTransaction<'_, '_>,
+        flushed: &mut BTreeSet<LogId>,
+    ) -> Result<()> {
+        let sending = tx.state.groups.records.iter().filter(|(log, record)| {
+            record.outbox > 0 && self.endpoint.has_taker(**log) && flushed.insert(**log)
+        });
+        for group in sending.filter_map(|(_, record)| record.id).collect::<Vec<_>>() {
+            #[cfg(feature = "at")]
+            tx.transparency().announce_commit(group, false)?;
+            self.has_work |= tx
+                .groups()
+                .try_update_group(group, |participant, env| participant.flush(env, FLUSH_FACTS))?;
+        }
+        Ok(())
+    }
+
+    /// Drops from the outbox what a peer has stored. That waits for the catch-up, which may show
+    /// that it was sealed under a root that others have erased.
+    pub(super) fn confirm(
+        &mut self,
+        tx: &mut DeviceTransaction<'_, '_>,
+        id: ConnectionId,
+        log: LogId,
+    ) -> Result<()> {
+        let peer_state =
+            self.peers.get_mut(&id).filter(|peer_state| peer_state.resealed.contains(&log));
+        let sending = tx.state.groups.records.get(&log).filter(|record| record.outbox > 0);
+        match peer_state.and_then(|it| it.stored.remove(&log)).zip(sending.and_then(|it| it.id)) {
+            Some((place, group)) => {
+                tx.groups().update_group(group, |it, env| it.confirm(env.store, Place(place)))
+            }
+            None => Ok(()),
+        }
+    }
+}

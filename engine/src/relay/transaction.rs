@@ -1,0 +1,81 @@
+//! One transaction of a relay, and the way from it to each part of the relay.
+
+use ampoule_ascp::KeySet;
+
+use super::context::{Changes, Context};
+use super::deposits::Deposits;
+use super::directory::Directory;
+use super::groups::Groups;
+#[cfg(feature = "at")]
+use super::publication::Publisher;
+use super::quota::{Limiter, Quotas};
+use super::state::State;
+use super::tickets::Enrolment;
+use crate::Result;
+use crate::home::Tables;
+
+/// One transaction of a relay.
+pub(super) struct RelayTransaction<'a, 't> {
+    pub(super) tables: &'a mut Tables<'t>,
+    pub(super) state: &'a mut State,
+    quotas: &'a mut Quotas,
+    /// Whether it may change the directory, invites and deposits.
+    pub(super) has_organisation: bool,
+    /// The OpenID provider's keys, or why they could not be had, if they have just been fetched.
+    pub(super) provider_keys: Option<Result<KeySet, String>>,
+}
+
+impl<'a, 't> RelayTransaction<'a, 't> {
+    pub(super) fn begin(
+        tables: &'a mut Tables<'t>,
+        state: &'a mut State,
+        quotas: &'a mut Quotas,
+        has_organisation: bool,
+    ) -> Result<Self> {
+        state.apply_changes(tables)?;
+        state.changes = Changes::default();
+        Ok(Self { tables, state, quotas, has_organisation, provider_keys: None })
+    }
+
+    /// Brings the published repository up to the directory. Call it before the commit.
+    pub(super) fn publish(&mut self) -> Result<()> {
+        #[cfg(feature = "at")]
+        self.publisher().publish()?;
+        Ok(())
+    }
+
+    pub(super) fn cx(&mut self) -> Context<'_, 't> {
+        self.groups().cx
+    }
+
+    pub(super) fn directory(&mut self) -> Directory<'_, 't> {
+        let State { profile, secrets, changes, stale, access_cache, .. } = self.state;
+        Directory {
+            cx: Context { tables: self.tables, profile, secrets, changes, stale },
+            access_cache,
+        }
+    }
+
+    pub(super) fn enrolment(&mut self) -> Enrolment<'_, 't> {
+        Enrolment { directory: self.directory() }
+    }
+
+    pub(super) fn deposits(&mut self) -> Deposits<'_, 't> {
+        Deposits { cx: self.cx() }
+    }
+
+    #[cfg(feature = "at")]
+    pub(super) fn publisher(&mut self) -> Publisher<'_, 't> {
+        Publisher { cx: self.cx() }
+    }
+
+    pub(super) fn groups(&mut self) -> Groups<'_, 't> {
+        self.limiter().groups
+    }
+
+    pub(super) fn limiter(&mut self) -> Limiter<'_, 't> {
+        let State { profile, secrets, changes, stale, groups, .. } = self.state;
+        let cx = Context { tables: self.tables, profile, secrets, changes, stale };
+        Limiter { groups: Groups { cx, loaded: groups }, quotas: self.quotas }
+    }
+}
