@@ -1,6 +1,7 @@
 """Merges the rustdoc JSON of a crate with that of a crate from which it re-exports.
 
-cargo-semver-checks does not follow a re-export into another crate, and would report each such item as removed.
+cargo-semver-checks does not follow a re-export into another crate, and would report each such
+item as removed.
 
 Usage: inline_reexports.py OUTER.json INNER.json, which rewrites OUTER.json.
 """
@@ -17,10 +18,13 @@ OFFSET = 10_000_000
 ID_KEYS = {"id", "items", "impls", "implementations", "variants", "fields", "tuple"}
 
 
-def renumbered(value: Any, key: str = "") -> Any:
+def renumbered(value: object, key: str = "") -> object:
     """`value` with OFFSET added to every id. Crate 0 is the local one, and stays so."""
     if isinstance(value, dict):
-        return {name: renumbered(inner, "id" if key == "links" else name) for name, inner in value.items()}
+        return {
+            name: renumbered(inner, "id" if key == "links" else name)
+            for name, inner in value.items()
+        }
     if isinstance(value, list):
         return [renumbered(inner, key) for inner in value]
     if type(value) is int and (key in ID_KEYS or (key == "crate_id" and value != 0)):
@@ -41,7 +45,9 @@ def merge(outer: dict[str, Any], inner: dict[str, Any]) -> None:
         if target:
             export["id"] = own.get((tuple(target["path"]), target["kind"]), export["id"])
     for table in ("index", "paths", "external_crates"):
-        outer[table] |= {str(int(number) + OFFSET): renumbered(row) for number, row in inner[table].items()}
+        outer[table] |= {
+            str(int(number) + OFFSET): renumbered(row) for number, row in inner[table].items()
+        }
 
 
 def main() -> None:

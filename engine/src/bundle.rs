@@ -27,8 +27,9 @@ const CHECKSUM_LEN: usize = 16;
 pub(super) const CHUNK_LEN: usize = 256 * 1024;
 const MAX_BODY_LEN: usize = 2 * 1024 * 1024;
 
-/// A damaged chunk may have lost bytes, so the next is looked for inside it. After this many they are
-/// skipped whole, or nested marks could have each byte hashed again and again.
+/// The most damaged chunks that are searched for the start of the next chunk, which can lie inside one that has
+/// lost bytes. Further damaged chunks are skipped whole, or nested marks could have each byte hashed again and
+/// again.
 const MAX_SEARCHED: u32 = 256;
 
 /// A part of a bundle that has a checksum of its own.

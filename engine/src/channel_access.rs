@@ -10,7 +10,8 @@ use uuid::Version;
 use super::directory::DirectoryView;
 use crate::Result;
 
-/// How many are remembered. Finding one out reads all that its owner has said of its keyframes.
+/// The most channels whose manifests are cached. Working one out means reading all that the channel's owner has
+/// said of its keyframes.
 const MAX_REMEMBERED: usize = 64 * 1024;
 
 /// What the directory says of each channel that has been asked for, until that may have changed.

@@ -11,7 +11,7 @@ use ampoule_jose::PublicKey;
 use rand_core::CryptoRng;
 use redb::backends::InMemoryBackend;
 
-use super::escrow::{COLLECT, Handover};
+use super::handover::{COLLECT, Handover};
 use super::{Engine, Report, new_node_id};
 use crate::{Error, ErrorKind, Link, Result};
 

@@ -137,7 +137,8 @@ pub(super) fn account(peer: &Peer) -> String {
     }
 }
 
-/// No member has such a name, so a relay that has been dismissed is nobody.
+/// Whether `identity` has the prefix of relays' names. No member has such a name, so a dismissed relay cannot pass
+/// for a member.
 pub(super) fn is_relays_name(identity: &str) -> bool {
     fold(identity).starts_with(RELAY)
 }
@@ -160,7 +161,7 @@ pub(super) fn seat_key(key: &jose::PublicKey) -> Option<PublicKey> {
     key.as_ed25519().copied().map(PublicKey::from_bytes)
 }
 
-/// The reverse.
+/// Converts a journal's public key to a JOSE key. It is the inverse of `seat_key`.
 pub(super) fn jose_key(key: PublicKey) -> Option<jose::PublicKey> {
     jose::PublicKey::from_bytes(jose::Curve::Ed25519, key.as_bytes()).ok()
 }

@@ -16,7 +16,8 @@ pub(super) struct Journal<'a, 't> {
     pub(super) logs: &'a mut dyn Logs,
     pub(super) index: &'a mut Table<'t>,
     pub(super) log: LogId,
-    /// The group's short name in a device's keys. Relays use the log's id, on which they need not agree.
+    /// On a device, the group's number, a short prefix for the keys of its index rows. Relays use the log's id as
+    /// the prefix, so that they need not agree on a number.
     pub(super) number: Option<u32>,
     pub(super) node_id: &'a str,
 }
@@ -71,8 +72,9 @@ impl Journal<'_, '_> {
         self.index.clear(&self.prefix(), |key| !is_local(key))
     }
 
-    /// A hash of what that must be, however the entries were batched. Which copy of a fact is pointed
-    /// to, and what waits for a voucher, may differ.
+    /// A hash of the index rows that follow from the log, and the hash of the reduced state. Neither depends on how
+    /// the entries were batched. The first leaves out what may differ: which copy of a fact is pointed to, and what
+    /// waits for a voucher.
     pub(super) fn digest(&self, group: GroupId) -> Result<(blake3::Hash, Option<StateHash>)> {
         let rows = self.index.digest(&self.prefix(), |key, value| match key {
             [b'l', ..] => value.get(8..),

@@ -57,7 +57,7 @@ pub struct GroupStatus {
     /// How many messages of this device no peer has confirmed yet. A large message counts once for
     /// each of its pieces.
     pub outbox: u64,
-    /// The members whose facts show that others are missing on this device.
+    /// The members whose facts show that other facts are missing on this device.
     pub missing: Vec<String>,
 }
 
@@ -87,7 +87,7 @@ pub struct ChannelStatus {
     pub current_gen: u64,
     /// Where the canonical checkpoint's windows start.
     pub last_checkpoint_gen: u64,
-    /// W.
+    /// The channel's window, W. A checkpoint covers 2W generations.
     pub skip_window: u32,
 }
 
@@ -201,7 +201,7 @@ pub struct Post {
     pub author: Option<String>,
     /// The sequence as it was signed, if it can be delivered.
     pub text: Option<String>,
-    /// Why it cannot be. Beside a text, what is wrong with it all the same.
+    /// Why the post cannot be delivered. If it has a `text`, this says what is wrong with it all the same.
     pub problem: Option<String>,
     /// Whether it lacks only a key or a certificate, and is delivered once that arrives.
     pub waiting: bool,

@@ -36,8 +36,8 @@ mod device;
 mod directory;
 mod directory_writer;
 mod error;
-mod escrow;
 mod event;
+mod handover;
 mod histogram;
 mod history;
 mod home;
@@ -63,12 +63,17 @@ use std::time::SystemTime;
 use ampoule_alsp::{Closed, ConnectionId, Input, Output, Traffic};
 pub use bundle::MAGIC as BUNDLE_MAGIC;
 pub use collector::Collector;
-pub use device::{Cursor, Device, DeviceTransaction, Survey};
+#[cfg(feature = "at")]
+pub use device::TransparencyCheck;
+pub use device::{
+    AscpChannels, Cursor, Device, DeviceTransaction, Devices, Directory, Groups, Inspector,
+    Membership, Messages, Recovery, Survey,
+};
 pub use directory::private_key;
 pub use directory_writer::{DirectoryWriter, Subject};
 pub use error::{Error, ErrorKind, Result};
-pub use escrow::Handover;
 pub use event::{Event, Notice, NoticeKind};
+pub use handover::Handover;
 pub use histogram::FactHistogram;
 pub use home::Backing;
 pub use info::{

@@ -73,7 +73,7 @@ impl Link {
         matches!(self.sort, Sort::Invite | Sort::Login)
     }
 
-    /// Whether it is for anyone who [logs in](crate::Node::join_by_login) at the organisation's provider.
+    /// Whether it is for anyone who logs in at the organisation's provider.
     pub fn is_login(&self) -> bool {
         self.sort == Sort::Login
     }

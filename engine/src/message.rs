@@ -19,7 +19,7 @@ pub enum Content {
     Text(String),
     /// Bytes in the app's own format.
     Bytes(Vec<u8>),
-    /// A file, which is [sent](crate::Channel::send_file) and [read](crate::Channel::read_file) as a stream.
+    /// A file. `Channel::send_file` sends its data as a stream, and `Channel::read_file` reads it as one.
     #[non_exhaustive]
     File {
         /// Its name, of at most 255 bytes. The sender chose it, so never use it as a path unchecked.
@@ -109,7 +109,7 @@ impl Page {
     }
 
     /// The `limit` messages that follow `position`. A late message may take an earlier place, and queued ones
-    /// follow all others, so use [events](crate::Node::events) to hear of what is new.
+    /// follow all others, so use `Node::events` to hear of what is new.
     pub fn after(position: Position, limit: usize) -> Self {
         Self { from: Some(position), ..Self::first(limit) }
     }

@@ -12,7 +12,8 @@ const DAY: u64 = 24 * 60 * 60;
 /// The most acknowledgements per minute, so that a flood of roots is not multiplied by the seats.
 const ACKS_PER_MINUTE: u64 = 12;
 
-/// The most per day that answer no new top root of a writer or an admin. A reader can cause those.
+/// The most acknowledgements per day that do not answer a new top root from a writer or an admin. They are limited
+/// because a reader can cause them. Those of `Urgency::Immediate` are exempt.
 const MINOR_ACKS_PER_DAY: u64 = 32;
 
 /// Above this many live seats, a routine acknowledgement waits until a day after the last one.

@@ -48,7 +48,8 @@ impl Participant {
         self.current_checkpoint(env, seat, channel, root)
     }
 
-    /// Proposes an emergency bump in every channel that has none pending, or in `only` that one.
+    /// Proposes an emergency bump in every channel that has none pending. With `only`, other channels are left
+    /// alone.
     pub(super) fn bump_channels<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
@@ -67,8 +68,8 @@ impl Participant {
         Ok(())
     }
 
-    /// Votes for the channel's pending bump if this member is a witness, and commits it if the
-    /// votes are there. Only witnesses and senders commit, so a large group does not all at once.
+    /// Votes for the channel's pending bump if this member is a witness, and commits it if the votes are there.
+    /// Only witnesses and senders commit, so that the devices of a large group do not all commit at once.
     pub(super) fn witness<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,

@@ -154,7 +154,8 @@ impl Participant {
             || (left && roster.has_parted(seat) && reducer.holds(seat, roster.parting_tip(seat)))
     }
 
-    /// `awaited` is the lowest root that some seat is not past.
+    /// Decides whether the agreement key `held` is current, must wait, or can be erased. `awaited` is the lowest
+    /// root that some seat is not past.
     fn fate_of_key(
         &mut self,
         store: &impl Store,
@@ -176,7 +177,7 @@ impl Participant {
         let Some(mut roots) = roots.filter(|roots| !roots.is_empty()) else {
             return Ok(Fate::Waiting);
         };
-        // What that seat has still to deliver may rest on a root that is not here yet.
+        // What the seat that is not past `awaited` has still to deliver may rest on a root that is not here yet.
         if let Some(rank) = awaited
             && self.reducer.root(store, rank.id)?.is_some()
         {

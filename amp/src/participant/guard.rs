@@ -105,7 +105,8 @@ impl Alarm {
         before.saturating_add(1) >= FAILURE_THRESHOLD
     }
 
-    /// Whether the next sender is to replace `top`. If so, it must.
+    /// Whether `top` is suspect and an emergency bump is due. Returning true clears the alarm, so the caller must
+    /// then replace `top`.
     pub(super) fn fire(&mut self, top: Option<RootRank>, now: u64) -> bool {
         let rested =
             self.last_emergency.is_none_or(|last| now.abs_diff(last) >= EMERGENCY_INTERVAL);

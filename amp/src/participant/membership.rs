@@ -63,9 +63,9 @@ impl Participant {
         Ok(Founding { group: GroupId::of(signed.tip.id), genesis: signed.bytes, names, key })
     }
 
-    /// Adds members with their devices, and writes the root that lets them read from here on.
-    /// A member that is in the group already gets a second grant, and has the higher role.
-    /// Devices that it has removed from this group before are left out.
+    /// Adds members with their devices, and writes the root that lets them read from here on. A member that is in
+    /// the group already gets a second grant, and has the higher role. Devices that the added member has itself
+    /// removed or retired in this group are left out.
     pub fn add<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,

@@ -201,7 +201,8 @@ impl Participant {
         }
     }
 
-    /// A seat that the device linked for itself belongs only to the copy that linked it.
+    /// Lists this copy's seats in `seats`, the most powerful first. A seat that the device linked for itself
+    /// belongs only to the copy that linked it.
     fn find_seats(&mut self, keys: &Keyring) {
         let (roster, device) = (self.reducer.roster(), keys.device().public());
         let mut seats: Vec<_> = (roster.seats_of(keys.member().authority))

@@ -13,10 +13,11 @@ use super::{Env, Participant};
 use crate::keyring::HeldRoot;
 use crate::{Error, Notice, RootSecret, wrap};
 
-/// A root carries this many windows of messages before it is replaced,
+/// A root carries this many windows of messages before it is replaced, unless `MESSAGES_PER_SEAT` allows more.
 const WINDOWS_PER_ROOT: u64 = 4;
 
-/// or this many messages per seat if that is more, so that wraps stay a small share of the work.
+/// A root carries this many messages per seat if that is more than `WINDOWS_PER_ROOT` allows, so that wraps stay a
+/// small share of the work.
 const MESSAGES_PER_SEAT: u64 = 16;
 
 /// As many as fit in a fact, at 151 bytes to a seat and 117 to a recovery key.
@@ -83,8 +84,8 @@ impl Participant {
 
     /// Makes an emergency bump if a trigger calls for one, and returns its root.
     ///
-    /// Only `channel` leaves its epoch. The root protects the others, and a member who can raise the
-    /// alarm can also make any number of them.
+    /// Only `channel` leaves its epoch. The new root protects the other channels, and a member who can raise the
+    /// alarm can also create any number of channels.
     pub(super) fn answer_alarm<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
@@ -144,7 +145,8 @@ impl Participant {
             .ok_or_else(|| StoreError::new("a root's record is missing"))?)
     }
 
-    /// The one rule that handles joins, removals, partitions and schedules.
+    /// Whether the root `top` can still be used for sending. This one rule handles joins, removals, partitions and
+    /// scheduled rekeys.
     fn fits<S: Store>(&mut self, env: &mut Env<'_, S>, top: RootRank) -> Result<bool, Error> {
         let (policy, root) = (self.reducer.policy(), self.root_info(env.store, top.id)?);
         let Some(HeldRoot { secret: Some(secret), first_seen, .. }) =
@@ -230,7 +232,8 @@ impl Participant {
         self.write_root_for(env, author, cause, None)
     }
 
-    /// With `chosen`, only those seats and their members' recovery keys get it.
+    /// Writes a new root. With `chosen`, it is wrapped only to the seats that this picks, and to their members'
+    /// recovery keys.
     fn write_root_for<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,

@@ -27,7 +27,7 @@ impl Device {
     }
 
     /// Starts or resumes a recovery. Sync with the relay or import a bundle, call
-    /// [`DeviceTransaction::finish_recovery`], and then [`open`](Self::open). With `retire`, the member's other
+    /// [`Recovery::finish_recovery`](crate::Recovery::finish_recovery), and then [`open`](Self::open). With `retire`, the member's other
     /// devices are removed.
     pub fn recover(
         platform: Platform,

@@ -9,7 +9,7 @@ use ampoule_journal::{AgreementSecret, GroupId, PublicKey, SigningKey};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::escrow::Deposit;
+use crate::handover::Deposit;
 use crate::history::Shredder;
 use crate::history::news::{self, StoredEvent};
 use crate::home::Tables;

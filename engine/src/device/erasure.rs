@@ -36,7 +36,8 @@ impl<'a, 't> Erasure<'a, 't> {
         if self.groups.cx.profile.stage != Stage::Ready {
             return Ok(collected);
         }
-        // Counted from the first time, or a peer could put it off for good with one catch-up after another.
+        // The limit on deferring erasure counts from the first deferral. Otherwise a peer could put erasure off for
+        // good with one catch-up after another.
         let put_off = self.groups.cx.profile.put_off;
         let may_defer = put_off.is_none_or(|since| now.abs_diff(since) < MAX_DEFERRAL);
         let mut deferred = false;

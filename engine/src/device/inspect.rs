@@ -113,7 +113,7 @@ impl<'a, 't> Inspector<'a, 't> {
         page(&*self.groups.cx.tables.logs, log_of(group), after)
     }
 
-    /// None for a further copy of a fact.
+    /// Describes the entry at `place`. Returns `None` if it is a further copy of a fact.
     fn describe(&mut self, group: GroupId, place: u64, payload: &[u8]) -> Result<Option<FactInfo>> {
         let mut info = FactInfo {
             place,

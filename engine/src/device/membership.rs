@@ -170,7 +170,8 @@ impl<'a, 't> Membership<'a, 't> {
         })
     }
 
-    /// Says first what the user can least change.
+    /// Fails unless this device has a seat with at least `role`. Call it before other checks, so that the user
+    /// first hears of the obstacle that is hardest to change.
     fn require(&mut self, group: GroupId, role: Role) -> Result<()> {
         match self.groups.view(group)?.0.seat() {
             Some(seat) if seat.role >= role => Ok(()),

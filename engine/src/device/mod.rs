@@ -23,15 +23,23 @@ use std::collections::{BTreeMap, VecDeque};
 
 use ampoule_alsp::{ConnectionId, Endpoint, Input, Local, Output};
 use ampoule_ascp::certificate_kid;
-pub use ascp::Cursor;
+pub use ascp::{AscpChannels, Cursor};
 use context::{KitKeys, Stage};
+pub use devices::Devices;
+pub use directory::Directory;
 #[cfg(feature = "at")]
 pub(super) use directory::fingerprint;
 pub(super) use directory::key_changed;
-pub use recovery::Survey;
+pub use groups::Groups;
+pub use inspect::Inspector;
+pub use membership::Membership;
+pub use messages::Messages;
+pub use recovery::{Recovery, Survey};
 use state::State;
 use sync::{Exchange, PeerState};
 pub use transaction::DeviceTransaction;
+#[cfg(feature = "at")]
+pub use transparency::TransparencyCheck;
 
 use super::home::{Home, HomeKind};
 use super::{Engine, Platform, Report, is_due};

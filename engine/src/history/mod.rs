@@ -119,7 +119,7 @@ impl SortKey {
         Self(sort_key)
     }
 
-    /// One by which to look for a seat's message.
+    /// A sort key with only the seat and the message id filled in, for looking that message up.
     pub(super) fn naming(seat: SeatId, id: MessageId) -> Self {
         let fact = FactId::from_bytes([0; 32]);
         Self::new(&MessageOrder { generation: Default::default(), seat, id, fact })

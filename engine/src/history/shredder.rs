@@ -144,8 +144,8 @@ impl<'a> ContentCipher<'a> {
 }
 
 impl Lock {
-    /// A sort key fixes its content, so a repeat is harmless. Senders choose sort keys, and the key keeps
-    /// them from finding two with one nonce.
+    /// The nonce for the content at `sort_key`. A sort key always has the same content, so repeating its nonce is
+    /// harmless. Senders choose sort keys, so the hash is keyed to keep them from finding two with one nonce.
     fn nonce(&self, sort_key: SortKey) -> [u8; 12] {
         let hash = blake3::keyed_hash(self.nonce_key.expose(), &sort_key.0);
         std::array::from_fn(|at| hash.as_bytes()[at])

@@ -62,7 +62,7 @@ impl Home {
         self.transact_in(&Reach::Everything.into(), work)
     }
 
-    /// The same beside those whose scopes do not meet this one.
+    /// Like `transact`, but may run at the same time as transactions whose scopes do not overlap `scope`.
     pub(crate) fn transact_in<T>(
         &mut self,
         scope: &Scope,

@@ -15,10 +15,12 @@ use super::quota::Limiter;
 use crate::Result;
 use crate::directory::seat_key;
 
-/// `log ‖ account` to the membership facts from that account that were last seen waiting, or were its latest.
+/// The prefix of rows that map `log ‖ account` to that account's membership facts: those that were last seen
+/// waiting, or were its latest.
 const WAITING: &[u8] = b"w";
 
-/// About 50 ms for each change of membership. A group that has ever had 60,000 seats is within it.
+/// The roster cost above which the daily allowances apply to those who are not admins. At this cost, a change of
+/// membership takes about 50 ms. A group that has ever had 60,000 seats is within the limit.
 const MAX_ROSTER_COST: u64 = 1 << 20;
 const MAX_ROSTER_COST_FOR_ADMINS: u64 = 1 << 22;
 
@@ -35,7 +37,8 @@ const DAILY_REMOVALS: usize = 1024;
 /// How often in a day a reader may upload facts that can make the next sender replace the root.
 const DAILY_READER_UPLOADS: usize = 64;
 
-/// How many more each of its devices has for removing a device, so that a thief cannot use up the owner's share.
+/// How many further uploads each of a reader's devices may make in a day to remove a device. They are counted for
+/// each device, so that a thief cannot use up the owner's share.
 const DAILY_DEVICE_REMOVALS: usize = 4;
 
 /// What an identity has used of its allowances in one group today.
@@ -47,7 +50,8 @@ pub(super) struct Churn {
     device_removals: BTreeMap<PublicKey, usize>,
 }
 
-/// The leading entries of a page, and what they have of such facts that the relay has not seen.
+/// A count of the leading entries of a page, and a summary of the limited facts among them that the relay has not
+/// seen.
 #[derive(Default)]
 struct Upload {
     len: usize,

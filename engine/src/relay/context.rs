@@ -15,7 +15,8 @@ use crate::{Error, ErrorKind, LoginProvider, Result, new_node_id};
 
 pub(super) const PROFILE: &[u8] = b"!profile";
 
-/// It is there in a store that a relay has left for another, or has not quite moved to.
+/// The key of the row that marks a store as idle: a relay has left it for another store, or has not finished moving
+/// to it.
 pub(super) const IDLE: &[u8] = b"!idle";
 
 /// The identities whose published records may be out of date.
@@ -74,7 +75,7 @@ pub(super) struct Profile {
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Secrets {
-    /// A mirror has none.
+    /// The organisation's root key. A mirror has none.
     pub(super) root: Option<PrivateKey>,
     pub(super) session: PrivateKey,
     pub(super) tls: Option<Credentials>,
@@ -92,7 +93,8 @@ impl<'t> Context<'_, 't> {
         DirectoryView::new(&mut self.tables.directory, self.profile.root)
     }
 
-    /// A new mirror takes nothing but `@bootstrap`.
+    /// Whether `log` is one of the directory's logs. A new mirror knows none yet and takes nothing but
+    /// `@bootstrap`, so there every log counts as one.
     pub(super) fn is_directory(&self, log: LogId) -> bool {
         self.profile.directory.is_empty() || self.profile.directory.contains(&log)
     }

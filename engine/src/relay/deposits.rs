@@ -5,7 +5,7 @@ use ampoule_ascp::fold;
 use ampoule_jose::PublicKey;
 
 use super::context::Context;
-use crate::escrow::{Deposit, LIFETIME, MAX_DEPOSIT_LEN};
+use crate::handover::{Deposit, LIFETIME, MAX_DEPOSIT_LEN};
 use crate::{Result, seconds};
 
 /// The hash of an identity to its [`Deposit`]s.

@@ -14,7 +14,7 @@ use super::transaction::RelayTransaction;
 use crate::Result;
 use crate::channel_access::is_channel;
 use crate::directory::{self, jose_key, seat_key};
-use crate::escrow::{COLLECT, DEPOSIT};
+use crate::handover::{COLLECT, DEPOSIT};
 
 impl Host for RelayTransaction<'_, '_> {
     fn logs(&mut self) -> &mut dyn Logs {

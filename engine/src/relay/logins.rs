@@ -91,8 +91,9 @@ impl Enrolment<'_, '_> {
     }
 }
 
-/// Names are compared under Unicode's folding, and addresses only under ASCII's. So one in ASCII alone
-/// cannot take the name of another. It has no `:` either, which the relays' names do.
+/// Whether an e-mail address is a valid name in printable ASCII, without a `:`. Names are compared under Unicode's
+/// case folding and addresses only under ASCII's, so only an ASCII address is sure not to take another's name. The
+/// `:` is excluded because relays' names have one.
 fn is_plain_address(address: &str) -> bool {
     name::checked("", address).is_ok() && address.bytes().all(|c| c.is_ascii_graphic() && c != b':')
 }

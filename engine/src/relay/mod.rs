@@ -61,7 +61,7 @@ pub struct RelayEngine {
     quotas: Quotas,
     /// How many transactions have failed, and when the last did.
     failures: (u64, Option<u64>),
-    /// Whether its database was out of reach in the last one.
+    /// Whether the relay's database was out of reach in the last transaction.
     is_cut_off: bool,
     last_tick: u64,
     last_sweep: u64,
@@ -70,7 +70,7 @@ pub struct RelayEngine {
 /// What a relay has done since it started, and what it holds.
 #[derive(Clone, Debug)]
 pub struct RelayStats {
-    /// Of its sessions.
+    /// The totals of the relay's sessions.
     pub totals: Totals,
     /// How many groups it has.
     pub groups: u64,
@@ -131,7 +131,7 @@ impl RelayEngine {
         })
     }
 
-    /// Whether a relay that shares its store has done that.
+    /// Whether the store is shared, and a relay has already recorded its addresses there with `announce`.
     pub fn is_announced_by_another(&self) -> bool {
         self.home.is_shared() && self.state.profile.address.is_some()
     }
@@ -252,7 +252,7 @@ impl RelayEngine {
         })
     }
 
-    /// Work that does not involve the sessions, and whose failure so ends none.
+    /// Runs `work` in a transaction that does not involve the sessions, so that its failure ends no session.
     fn command<T>(
         &mut self,
         work: impl FnOnce(&mut RelayTransaction<'_, '_>) -> Result<T>,

@@ -69,7 +69,8 @@ impl RelayTransaction<'_, '_> {
         Ok(true)
     }
 
-    /// An entry can change any channel's manifest, dismiss a mirror, or withdraw its signer's devices.
+    /// Goes through the entries of the directory's `log` by which the sessions have not been judged yet. An entry
+    /// can change any channel's manifest, dismiss a mirror, or withdraw its signer's devices.
     fn read_directory(&mut self, log: LogId) -> Result<()> {
         (self.state.stale.logs, self.state.stale.relays) = (true, true);
         loop {

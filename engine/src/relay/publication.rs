@@ -15,7 +15,7 @@ use crate::store::Reach;
 use crate::table::{encode, take};
 use crate::{Backing, Listing, Platform, Result};
 
-/// So many of the largest listings still fit a `#commit`.
+/// The most listings in one commit. This many of the largest size still fit in a `#commit`.
 const LISTINGS_PER_COMMIT: usize = 20;
 
 /// An answer gets no further proof once it has this many bytes of them.

@@ -200,7 +200,8 @@ impl Sessions {
         }
     }
 
-    /// A mirror can tell who is who once it has the directory, and that is what it reports as a sync.
+    /// Reports a mirror's sync as complete if `log` is `@references`, and drops the key of its link. With the whole
+    /// directory, the mirror can tell who is who.
     fn arrive(
         &mut self,
         tx: &mut RelayTransaction<'_, '_>,

@@ -58,8 +58,8 @@ impl Participant {
         self.seats.iter().copied().filter(may_send).collect()
     }
 
-    /// Empties the outbox if all of `before`, the [`sending_seats`](Self::sending_seats) before a merge, are
-    /// out of the group now. A seat that came with the same merge does not save it.
+    /// Empties the outbox if all of `before`, the [`sending_seats`](Self::sending_seats) before a merge, are out of
+    /// the group now. The messages fail even if the same merge gave this device a new seat.
     pub(in crate::participant) fn fail_outbox_if_ousted<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,

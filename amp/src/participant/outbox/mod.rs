@@ -29,7 +29,8 @@ pub(super) struct Outbox {
     len: u64,
     /// How many ids have been drawn, modulo 2^32.
     drawn: u32,
-    /// A root above which there are only routine ones of this device, and when it wrote the first.
+    /// The current run of this device's own routine roots: the root just below the run, and the time at which this
+    /// device wrote the first of the run. Every higher root belongs to the run.
     pub(super) own_run: Option<(RootRank, u64)>,
     resends: Vec<resend::PendingResend>,
     #[serde(default)]
@@ -176,7 +177,8 @@ impl Participant {
         self.reseal(store, None)
     }
 
-    /// Notes a root, which `replaces` the top one if it is a routine one of this device.
+    /// Updates `own_run` for the new root `rank`. If that is a routine root of this device, `replaces` is the top
+    /// root that it replaces.
     pub(super) fn note_root(&mut self, rank: RootRank, replaces: Option<RootRank>, now: u64) {
         self.local.outbox.own_run = match replaces {
             Some(top) => self.own_run(now).or(Some((top, now))),
@@ -184,13 +186,14 @@ impl Participant {
         };
     }
 
-    /// It ends well before anyone's horizon can.
+    /// The outbox's `own_run`, unless it began half a horizon ago or more. So a run ends well before any device's
+    /// horizon can pass.
     fn own_run(&self, now: u64) -> Option<(RootRank, u64)> {
         let horizon = self.reducer.policy().horizon;
         self.local.outbox.own_run.filter(|(_, since)| since.abs_diff(now) < horizon / 2)
     }
 
-    /// What is stale at `now`, or without that, everything.
+    /// Marks unconfirmed batches to be sealed again: those whose root is stale at `now`, or all if `now` is `None`.
     fn reseal(&mut self, store: &mut impl Store, now: Option<u64>) -> Result<(), Error> {
         let mut judged = None::<(RootRank, bool)>;
         for number in self.local.outbox.first..self.local.outbox.end {

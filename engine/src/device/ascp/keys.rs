@@ -105,7 +105,8 @@ impl AscpChannels<'_, '_> {
         Ok(directory.keyholder(&identity, agreement_key(key))?)
     }
 
-    /// Returns whether all is as it should be. If it was not the last time either, it only looks.
+    /// Wraps or rotates the keys of a channel that this member owns, so that the right members have them. Returns
+    /// whether nothing is left to do. With `stuck`, which means that the last attempt did not help, it only checks.
     fn distribute_keys(&mut self, log: LogId, holder: &Keyholder, stuck: bool) -> Result<bool> {
         let owned =
             self.directory.view().0.channel(log)?.filter(|it| it.is_owned_by(&holder.certificate));

@@ -239,7 +239,8 @@ impl AscpChannels<'_, '_> {
     }
 }
 
-/// A channel's name as it could have been typed. With `@` before it, it would pass for another's.
+/// A channel's name as it could have been typed. A leading `@` is dropped, since with one the channel could pass
+/// for another.
 fn stated_name(channel: &Channel) -> String {
     name::sanitised(&format!("{:.128}", without_sign(&channel.name)))
 }

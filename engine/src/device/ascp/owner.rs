@@ -9,7 +9,8 @@ use super::{AscpChannels, without_sign};
 use crate::device::directory::unfinished;
 use crate::{AscpInfo, ErrorKind, Remedy, Result, name};
 
-/// A rotation writes about 1.7 KB to the directory for each device and kit of each of them.
+/// The most members of an ASCP channel. A rotation writes about 1.7 KB to the directory for each device and kit of
+/// each member.
 const MAX_MEMBERS: usize = 1024;
 
 /// How many changes of members keep a sequence under 16 KiB.

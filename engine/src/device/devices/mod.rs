@@ -11,7 +11,7 @@ use crate::device::ascp::{AscpChannels, ChannelsState};
 use crate::device::directory::{device_id, is_beneath};
 use crate::device::groups::Groups;
 use crate::directory::{ListedDevice, device_attributes, private_key};
-use crate::escrow::{Deposit, LIFETIME};
+use crate::handover::{Deposit, LIFETIME};
 use crate::index::log_of;
 use crate::link::Sort;
 use crate::{DeviceInfo, ErrorKind, Handover, Link, Notice, NoticeKind, Remedy, Result};

@@ -105,7 +105,8 @@ impl Directory<'_, '_> {
         Ok(pin.verified || is_own)
     }
 
-    /// The same for any key. One that cannot be a member's has no pin, and replaces none.
+    /// Like `check_pin`, for a certificate with any type of key. A key that cannot be a member's is never pinned,
+    /// and is refused if the name has a pin already.
     pub(crate) fn check_certificate(&mut self, active: &Certificate) -> Result<bool> {
         let name = &active.identity.name;
         match seat_key(&active.key) {

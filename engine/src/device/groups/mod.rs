@@ -46,14 +46,15 @@ pub(crate) struct GroupRecord {
     /// Whether the devices that a recovery retired are still to be cut off.
     pub(crate) cut_due: bool,
     pub(crate) outbox: u64,
-    /// The policy's `keep_messages`, and the first and last seconds at which content is stored.
+    /// The policy's `keep_messages`. The next field, `kept`, has the first and last seconds at which content is
+    /// stored.
     pub(crate) keep: Option<u64>,
     pub(crate) kept: Option<(u64, u64)>,
     /// Since when entries have been arriving without the log's end being reached.
     pub(crate) catching_up: Option<u64>,
     /// When it was last compared in full because facts were missing.
     pub(crate) doubted: Option<u64>,
-    /// Changes with the members, the policy and the number of channels.
+    /// A summary of the group that changes when its members, its policy or its number of channels do.
     outline: Option<(usize, FactId, usize)>,
     /// The recent shortenings of `keep`, oldest first.
     #[serde(default)]

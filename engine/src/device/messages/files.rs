@@ -58,7 +58,8 @@ impl Messages<'_, '_> {
                 sort_key = participant.seat().map(|seat| SortKey::naming(seat.id, message.id));
                 let mut visit = |Outgoing { id, plaintext }: Outgoing<'_>| {
                     let (place, piece) = content::split(plaintext);
-                    // If its first pieces have been sealed since, it is neither here nor there yet.
+                    // Skip a file whose first pieces have been sealed meanwhile: it is whole neither in the outbox
+                    // nor, as yet, in history.
                     if id == message.id
                         && (queued.is_some() || place.is_none_or(|(index, _)| index == 0))
                     {

@@ -67,7 +67,8 @@ impl<'t> Recovery<'_, 't> {
         self.cut_predecessors(is_whole)
     }
 
-    /// A bundle may lack devices that the kit has certified, and only the kit can withdraw those.
+    /// Reports each other device that the kit has certified and that is still in the directory. A bundle may lack
+    /// such devices, and only the kit can withdraw them.
     fn report_survivors(&mut self) -> Result<()> {
         for device in
             self.devices().list()?.iter().filter(|it| !it.current && it.linked_by.is_none())
@@ -81,7 +82,8 @@ impl<'t> Recovery<'_, 't> {
         Ok(())
     }
 
-    /// Returns whether any group was due and whole.
+    /// Cuts off the devices that a recovery retired, in each group where that is due and whose log is whole.
+    /// Returns whether there was such a group.
     fn cut_predecessors(&mut self, is_whole: impl Fn(LogId) -> bool) -> Result<bool> {
         let due = self
             .groups

@@ -18,8 +18,9 @@ use crate::device::context::Stage;
 use crate::directory::{self, jose_key, seat_key};
 use crate::index::{access_of_ousted, log_of};
 
-/// The most logs in which this device has never had a seat that devices and mirrors may hand it,
-/// and that its relay may. To a device that is recovering, all of its member's groups are such logs.
+/// The most logs in which this device has never had a seat that it takes from devices and mirrors.
+/// `MAX_STRANGE_FROM_RELAY` is the limit for its relay. To a device that is recovering, all of its member's groups
+/// are such logs.
 const MAX_STRANGE_LOGS: usize = 256;
 const MAX_STRANGE_FROM_RELAY: usize = 16 * 1024;
 

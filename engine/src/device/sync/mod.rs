@@ -11,7 +11,7 @@ use ampoule_alsp::{ConnectionId, Endpoint, Event, Input, LogId, Standing};
 
 use crate::channel_access::{ChannelAccess, is_channel};
 use crate::device::DeviceTransaction;
-use crate::escrow::DEPOSIT;
+use crate::handover::DEPOSIT;
 use crate::{Report, Result};
 
 /// The most offers kept from a peer that is not known yet: as many logs as a session can hold.
@@ -33,7 +33,7 @@ pub(crate) struct PeerState {
     homeward: bool,
     /// The logs asked for, or for a listener offered.
     announced: BTreeSet<LogId>,
-    /// The ASCP channels asked for, each with its manifest then, and whether those are all.
+    /// The ASCP channels asked for, each with its manifest at that time. `has_channels` says whether those are all.
     channels: BTreeMap<LogId, ChannelAccess>,
     has_channels: bool,
     /// Offers that wait until the peer is known.
@@ -49,7 +49,8 @@ pub(crate) struct PeerState {
     probed: Option<u64>,
     #[cfg(feature = "at")]
     inquiry: crate::device::transparency::Inquiry,
-    /// The number of the last sync asked for, begun and reported.
+    /// The number of the last sync that was asked for. `begun` and `reported` number the last that was begun and
+    /// the last that was reported.
     wanted: u64,
     begun: u64,
     reported: u64,

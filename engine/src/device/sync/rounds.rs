@@ -5,7 +5,7 @@ use ampoule_alsp::{Code, ConnectionId, Standing};
 use super::Exchange;
 use crate::device::DeviceTransaction;
 use crate::device::context::Stage;
-use crate::escrow::DEPOSIT;
+use crate::handover::DEPOSIT;
 use crate::table::encode;
 use crate::{Report, Result};
 

@@ -15,7 +15,7 @@ pub(super) enum Joined {
     /// To the relay's head.
     Whole,
     UpTo(Tid),
-    /// They do not follow the commit that they were to.
+    /// The answer's commits do not follow the commit that the question named in `since`.
     Not,
 }
 

@@ -30,11 +30,12 @@ const FINDING: &[u8] = b"f";
 /// How often a directory that has not changed is checked, in seconds.
 const INTERVAL: u64 = 60 * 60;
 
-/// For how long a relay that gave no usable answer is not asked again on that connection.
+/// How long a relay that gave no usable answer is not asked again on that connection, in seconds.
 const PAUSE: u64 = 10 * 60;
 
-/// A record may differ because the directory has changed since the question, which counts 1. If it has not, that
-/// counts half of this.
+/// The doubt at which a published record that differs from this device's directory is reported. A mismatch adds 1
+/// if the directory has changed since the question, since the change may explain it. Otherwise it adds half of this
+/// limit.
 const MAX_DOUBT: u8 = 32;
 
 const MAX_FINDINGS: usize = 64;
@@ -42,7 +43,7 @@ const MAX_FINDINGS: usize = 64;
 /// What is to be checked.
 #[derive(Default, Serialize, Deserialize)]
 struct Agenda {
-    /// When the own record was last put on it, and how many entries the directory had then.
+    /// When this member's own record was last put on the agenda, and how many entries the directory had then.
     renewed: Option<(u64, u64)>,
     /// Folded names, each with the doubt that its record has raised.
     names: BTreeMap<String, u8>,
@@ -56,7 +57,7 @@ struct Agenda {
 #[derive(Debug)]
 struct Asked {
     question: Question,
-    /// Those that had come before it.
+    /// The sightings that had arrived before the question was asked.
     sightings: Vec<ByteBuf>,
     directory_len: u64,
     answer: Option<Vec<u8>>,
@@ -68,7 +69,8 @@ pub(super) struct Inquiry {
     asked: Option<Asked>,
     /// How many answers in a row have not reached the relay's head.
     pages: u64,
-    /// While the relay's commits are read from the start, to find where they part from ours: how far.
+    /// Set while the relay's commits are read from the start, to find where they part from this device's. It holds
+    /// the last revision read, if any.
     retraced: Option<Option<Tid>>,
     paused_until: u64,
 }
@@ -141,7 +143,7 @@ impl Inquiry {
                     "gives no valid proof of its directory",
                     vec![commit],
                 )?,
-                // It has never published, so it may be built without that.
+                // The relay has never been seen to publish, so it may have been built without the feature `at`.
                 None if answer.is_none() => {
                     tx.transparency().change_agenda(|agenda| agenda.names.clear())?
                 }
@@ -227,7 +229,7 @@ impl<'a, 't> TransparencyCheck<'a, 't> {
         Ok(Transparency { did: self.root_key()?.to_string(), revision, commit, discrepancies })
     }
 
-    /// Has the next sync check the own record, and these.
+    /// Has the next sync check the published records of this member and of `names`.
     pub fn doubt_records(&mut self, names: &[String]) -> Result<()> {
         self.change_agenda(|agenda| {
             agenda.renewed = None;

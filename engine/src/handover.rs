@@ -13,7 +13,8 @@ use zeroize::Zeroizing;
 
 use crate::{Error, Link, Result};
 
-/// The methods of ALSP's `call`. The reply to a deposit is the device's key.
+/// The method of ALSP's `call` that leaves a linked device's keys at the relay, from where `COLLECT` fetches them.
+/// The reply to a deposit is the new device's key.
 pub(super) const DEPOSIT: &str = "ampoule.deposit.1";
 pub(super) const COLLECT: &str = "ampoule.collect.1";
 
