@@ -1,4 +1,7 @@
 //! OpenID Connect as a native app uses it: discovery, and a login by browser or by device code.
+//!
+//! The `openidconnect` crate is not used. Most of it validates ID tokens, which here the relay and each verifier do
+//! offline, under ASCP's rules. For the few requests that remain it would add a second stack of cryptography.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};

@@ -37,3 +37,16 @@ pub enum Phase {
     /// Comparing a drill's outcome with the home, counted in messages.
     Comparing,
 }
+
+impl Traffic {
+    pub(crate) fn of(traffic: ampoule_alsp::Traffic) -> Self {
+        let ampoule_alsp::Traffic {
+            entries_received,
+            entries_sent,
+            bytes_received,
+            bytes_sent,
+            ..
+        } = traffic;
+        Self { entries_received, entries_sent, bytes_received, bytes_sent }
+    }
+}

@@ -174,7 +174,13 @@ impl Endpoint {
         self.with(host, id, Session::reconsider)
     }
 
-    /// Does what is due by the clock. Call it about once a second.
+    /// How long until [`tick`](Self::tick) has something to do, unless an input or a change to a log comes first.
+    /// It takes time in proportion to the sessions. Waiting a second longer does no harm.
+    pub fn poll_timeout(&self, host: &mut dyn Host) -> Option<std::time::Duration> {
+        self.sessions.values().filter_map(|session| session.poll_timeout(host)).min()
+    }
+
+    /// Does what is due by the clock. Call it about once a second, or when [`poll_timeout`](Self::poll_timeout) says.
     pub fn tick(&mut self, host: &mut dyn Host) -> Result<(), StoreError> {
         self.shared.accounts.retain(|_, account| !account.is_idle(host.now()));
         self.connections().into_iter().try_for_each(|id| self.with(host, id, Session::tick))

@@ -31,3 +31,8 @@ pub(crate) fn seconds(time: SystemTime) -> u64 {
 pub(crate) fn between(a: SystemTime, b: SystemTime) -> Duration {
     a.duration_since(b).unwrap_or_else(|before| before.duration())
 }
+
+/// What is left at `now` of a wait of `length` that began at `since`.
+pub(crate) fn remaining(length: Duration, since: SystemTime, now: SystemTime) -> Duration {
+    length.saturating_sub(between(now, since))
+}

@@ -1,7 +1,7 @@
 //! The short session in which the holder of a device link fetches its keys. It needs no home.
 
 use std::collections::VecDeque;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use ampoule_alsp::{
     Access, ConnectionId, Endpoint, Event, Host, Input, Local, LogId, Logs, Output, Peer, RedbLogs,
@@ -13,6 +13,7 @@ use redb::backends::InMemoryBackend;
 
 use super::handover::{COLLECT, Handover};
 use super::{Engine, Report, new_node_id};
+use crate::timer::Interval;
 use crate::{Error, ErrorKind, Link, Result};
 
 /// Asks the relay for a link's [`Handover`], and hangs up.
@@ -23,6 +24,8 @@ pub struct Collector {
     /// A session needs logs to keep its clock in, even if it exchanges none.
     scratch: redb::Database,
     endpoint: Endpoint,
+    /// Its one session is short, so it looks at the clock each second.
+    ticks: Interval,
     handover: Option<Handover>,
     reports: VecDeque<Report>,
 }
@@ -44,7 +47,8 @@ impl Collector {
             Endpoint::new(Local::new(&link.identity, link.key(), new_node_id(&mut *rng)));
         let scratch = redb::Builder::new().create_with_backend(InMemoryBackend::new());
         let (scratch, reports) = (scratch.map_err(Error::storage)?, VecDeque::new());
-        Ok(Self { link, clock, rng, scratch, endpoint, handover: None, reports })
+        let ticks = Interval::starting(clock(), 1);
+        Ok(Self { link, clock, rng, scratch, endpoint, ticks, handover: None, reports })
     }
 
     /// What it has collected, once its session has closed.
@@ -60,6 +64,7 @@ impl Collector {
 
 impl Engine for Collector {
     fn handle(&mut self, inputs: Vec<(ConnectionId, Input)>) -> Result<()> {
+        self.ticks.restart((self.clock)());
         let transaction = self.scratch.begin_write().map_err(Error::storage)?;
         let logs = RedbLogs::open(&transaction)?;
         let host = &mut Guest { logs, now: (self.clock)(), rng: &mut *self.rng };
@@ -83,8 +88,12 @@ impl Engine for Collector {
         Ok(())
     }
 
-    fn tick(&mut self) -> Result<()> {
+    fn handle_timeout(&mut self) -> Result<()> {
         self.handle(Vec::new())
+    }
+
+    fn poll_timeout(&self) -> Duration {
+        self.ticks.remaining((self.clock)())
     }
 
     fn poll_output(&mut self) -> Option<(ConnectionId, Output)> {

@@ -5,7 +5,7 @@
 //! are a stable API.
 //!
 //! An [`Engine`] is a [`Device`] or a [`RelayEngine`]. It takes inputs, works in one transaction, and leaves
-//! outputs and reports to be polled. Invariants:
+//! outputs and reports to be polled. It says when it next needs the time, and whom to dial. Invariants:
 //!
 //! - All that it needs from the world, but for the network, comes from its [`Platform`].
 //! - A transaction takes effect wholly or not at all.
@@ -33,6 +33,7 @@ mod channel_access;
 mod check;
 mod collector;
 mod device;
+mod dial;
 mod directory;
 mod directory_writer;
 mod error;
@@ -53,12 +54,13 @@ mod relay;
 mod remedy;
 pub mod store;
 mod table;
+mod timer;
 #[cfg(feature = "at")]
 mod transparency;
 mod trust;
 
 use std::io;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use ampoule_alsp::{Closed, ConnectionId, Input, Output, Traffic};
 pub use bundle::MAGIC as BUNDLE_MAGIC;
@@ -69,6 +71,7 @@ pub use device::{
     AscpChannels, Cursor, Device, DeviceTransaction, Devices, Directory, Groups, Inspector,
     Membership, Messages, Recovery, Survey,
 };
+pub use dial::{AddressRace, Certificate, Dial, RequestId, SyncRequest};
 pub use directory::private_key;
 pub use directory_writer::{DirectoryWriter, Subject};
 pub use error::{Error, ErrorKind, Result};
@@ -125,8 +128,20 @@ pub trait Engine: Send + 'static {
     /// Takes inputs, or with none goes on with its [work](Self::has_work).
     fn handle(&mut self, inputs: Vec<(ConnectionId, Input)>) -> Result<()>;
 
-    /// Looks for other processes' commits, and does what is due. Call it ten times a second.
-    fn tick(&mut self) -> Result<()>;
+    /// Takes the reason why a [`Report::Dial`] has come to no connection.
+    fn handle_failed_dial(&mut self, _id: ConnectionId, _error: Error) {}
+
+    /// Does what is due by the clock. Calling it early does no harm.
+    fn handle_timeout(&mut self) -> Result<()>;
+
+    /// How long until [`handle_timeout`](Self::handle_timeout) is due. Any other call may change that.
+    fn poll_timeout(&self) -> Duration;
+
+    /// Whether another process has committed to its home, which the next [`handle`](Self::handle) takes in. It
+    /// takes no lock. A shell that is told of changes to the home's files need not ask.
+    fn is_stale(&self) -> bool {
+        false
+    }
 
     /// Whether it has more to do without any input.
     fn has_work(&self) -> bool {
@@ -161,21 +176,30 @@ pub enum Report {
     Synced(ConnectionId, u64, Traffic),
     /// The session is over.
     Closed(ConnectionId, Closed, Traffic),
+    /// Open this connection, and then give its [`Input::Dialled`] or [the failure](Engine::handle_failed_dial).
+    /// An [`Output::Close`] meanwhile means that it is no longer wanted.
+    Dial(ConnectionId, Dial),
+    /// How far a sync that was [requested](Device::request_sync) has come, in entries.
+    SyncProgress {
+        /// How many it has moved.
+        done: u64,
+        /// How many it is known to take.
+        total: u64,
+    },
+    /// A request is over, with what was carried for it.
+    Finished(RequestId, Result<Traffic>),
+    /// An engine that [stays connected](Device::stay_connected) has synced, and its connection is open.
+    Online,
+    /// It has lost that connection or failed to make one, and tries again after this pause.
+    Offline(Error, Duration),
+    /// It no longer stays connected.
+    Disconnected,
     /// There may be new events, or at a relay new [claimants](RelayEngine::claimants).
     Changed,
 }
 
 fn seconds(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs())
-}
-
-/// Whether `period` seconds lie between `last` and `now`. If so, `now` becomes `last`.
-fn is_due(last: &mut u64, period: u64, now: SystemTime) -> bool {
-    let due = seconds(now).abs_diff(*last) >= period;
-    if due {
-        *last = seconds(now);
-    }
-    due
 }
 
 fn new_node_id(rng: &mut dyn CryptoRng) -> String {

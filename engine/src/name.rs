@@ -35,7 +35,7 @@ pub(crate) fn free(name: &str, mut is_taken: impl FnMut(&str) -> bool) -> String
 /// line breaks included, is written as an escape.
 ///
 /// ```
-/// # use ampoule_engine as ampoule;
+/// # use ampoule_engine::name as ampoule;
 /// assert_eq!(ampoule::printable("hi\x1b[2J"), r"hi\u{1b}[2J");
 /// ```
 pub fn printable(text: &str) -> String {

@@ -24,6 +24,10 @@ pub enum Remedy {
     Repair,
     /// Make the same call with the recovery kit.
     GiveKit,
+    /// Make the same call with a file for the new identity's recovery kit.
+    GiveNewKit,
+    /// Join by a login, and say with which address.
+    GiveIdentity,
     /// Make the same call with a bundle that a device has exported.
     GiveBundle,
     /// Sync with the relay.
@@ -80,6 +84,8 @@ impl fmt::Display for Remedy {
             Self::Recover => "recover into a new home",
             Self::Repair => "repair it, or recover into a new home",
             Self::GiveKit => "do it with the kit",
+            Self::GiveNewKit => "say where its kit goes",
+            Self::GiveIdentity => "say as whom",
             Self::GiveBundle => "give a bundle that a device has exported",
             Self::Sync => "sync first",
             Self::SyncInFull => "try a full sync, or a sync with one of their devices",

@@ -10,7 +10,9 @@ use ampoule_alsp::Closed;
 use super::{KitFile, Node};
 use crate::engine::{Collector, Device, private_key};
 use crate::link::Sort;
-use crate::shell::{Connection, Driver, Ending, Folder, blocking, dial_relay, system_rng};
+use crate::shell::{
+    Connection, Driver, DriverOptions, Ending, Folder, blocking, dial_relay, system_rng,
+};
 use crate::{Error, ErrorKind, Link, Login, Remedy, Result, name};
 
 impl Node {
@@ -53,23 +55,24 @@ impl Node {
         let vacant = is_vacant(&folder).await?;
         let node = match (link.sort, kit) {
             (Sort::Login, _) if login.is_none() => {
-                let message = "that link is for logging in; say as whom with `--identity ADDRESS`";
-                return Err(ErrorKind::InvalidInput.because(message));
+                let error = ErrorKind::InvalidInput.because("that link is for logging in");
+                return Err(error.with_remedy(Remedy::GiveIdentity));
             }
             (Sort::Invite | Sort::Login, Some(kit)) => {
                 enrol(&folder, vacant, link, kit, login).await?;
                 Self::open(home).await?
             }
             (Sort::Invite | Sort::Login, None) => {
-                let message =
-                    "an invite makes a new identity; say where its kit goes with `--kit FILE`";
-                return Err(ErrorKind::InvalidInput.because(message));
+                let error = ErrorKind::InvalidInput.because("an invite makes a new identity");
+                return Err(error.with_remedy(Remedy::GiveNewKit));
             }
             (Sort::Mirror, _) => {
                 let message = "that link is for a mirror";
                 return Err(ErrorKind::BadLink.because(message).with_remedy(Remedy::StartMirror));
             }
-            (Sort::Device, _) => Self::start(collect(folder, link).await?).await?,
+            (Sort::Device, _) => {
+                Self::start(collect(folder.clone(), link).await?, Some(&folder)).await?
+            }
         };
         node.command(|tx| {
             tx.groups().await_groups();
@@ -115,12 +118,12 @@ async fn enrol(
         }
     };
     let device = blocking(move || Device::join(made.created()?, &given, authority)).await;
-    let node = Node::start(device.inspect_err(|error| {
+    let device = device.inspect_err(|error| {
         if vacant && (error.is_of_home() || error.kind() == ErrorKind::File) {
             undo();
         }
-    })?)
-    .await?;
+    })?;
+    let node = Node::start(device, None).await?;
     let connection = Connection::start(node.0.driver.handle(), socket, false);
     let log_in = async {
         let Some((login, issuer)) = login.zip(link.provider.as_ref()) else {
@@ -155,8 +158,8 @@ async fn enrol(
 
 async fn collect(folder: Folder, link: &Link) -> Result<Device> {
     let socket = dial_relay(&link.route).await?;
-    let driver =
-        Driver::start(Collector::new(link.clone(), Box::new(SystemTime::now), system_rng())?)?;
+    let collector = Collector::new(link.clone(), Box::new(SystemTime::now), system_rng())?;
+    let driver = Driver::start(collector, DriverOptions::default())?;
     match Connection::start(driver.handle(), socket, false).ended().await {
         Ending::Closed(Closed::Locally | Closed::Unknown) => {}
         ending => return Err(ending.into()),

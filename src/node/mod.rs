@@ -16,7 +16,7 @@ mod transparency;
 use std::fs::File;
 use std::io::BufWriter;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 pub use ascp::{AscpChannel, Posts};
 pub use events::Events;
@@ -24,9 +24,10 @@ pub use group::{Channel, Group};
 pub use kit_file::KitFile;
 pub use network::Connectivity;
 pub use recovery::Recovery;
+use tokio::sync::watch;
 
 use crate::engine::{BUNDLE_MAGIC, Device, DeviceTransaction};
-use crate::shell::{Driver, Folder, blocking, files};
+use crate::shell::{Driver, DriverOptions, Folder, Serving, blocking, files};
 use crate::trust::Author;
 use crate::{
     Collected, DeviceInfo, Directory, Error, ErrorKind, EscrowStatus, GroupInfo, Identity,
@@ -61,9 +62,9 @@ struct Inner {
     driver: Driver<Device>,
     identity: Identity,
     device: String,
-    network: network::Network,
+    online: watch::Receiver<bool>,
+    servers: Mutex<Vec<Serving>>,
     observer: observer::Observer,
-    runtime: tokio::runtime::Handle,
 }
 
 impl std::fmt::Debug for Node {
@@ -75,10 +76,9 @@ impl std::fmt::Debug for Node {
 impl Node {
     /// Opens the home of a device that has [joined](Self::join). It does not connect.
     pub async fn open(home: impl AsRef<Path>) -> Result<Self> {
-        let platform = Folder::at(home.as_ref())?
-            .existing()
-            .map_err(|error| error.with_remedy(Remedy::Join))?;
-        Self::start(blocking(|| Device::open(platform)).await?).await
+        let folder = Folder::at(home.as_ref())?;
+        let platform = folder.existing().map_err(|error| error.with_remedy(Remedy::Join))?;
+        Self::start(blocking(|| Device::open(platform)).await?, Some(&folder)).await
     }
 
     /// This device's member.
@@ -247,12 +247,18 @@ impl Node {
     /// last clone does the same in the background. It does not wait for the outbox: to see that sent,
     /// [`sync`](Self::sync) first.
     pub async fn close(self) -> Result<()> {
-        self.0.network.stop();
+        self.0.servers.lock().unwrap_or_else(PoisonError::into_inner).clear();
         self.0.driver.stop().await
     }
 
-    async fn start(device: Device) -> Result<Self> {
-        let driver = Driver::start(device)?;
+    /// `home` is given if other processes may work on it while this node runs.
+    async fn start(device: Device, home: Option<&Folder>) -> Result<Self> {
+        let (observer, (sender, online)) = (observer::Observer::default(), watch::channel(false));
+        let options = DriverOptions {
+            database: home.map(Folder::database),
+            observer: Some(Box::new(network::forward_reports(observer.clone(), sender))),
+        };
+        let driver = Driver::start(device, options)?;
         let names = driver.call(|device| {
             device.command(|tx| Ok((tx.directory().whoami(), tx.devices().device_id())))
         });
@@ -261,9 +267,9 @@ impl Node {
             driver,
             identity,
             device,
-            network: Default::default(),
-            observer: Default::default(),
-            runtime: tokio::runtime::Handle::current(),
+            online,
+            servers: Mutex::default(),
+            observer,
         })))
     }
 

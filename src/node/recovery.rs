@@ -123,7 +123,7 @@ impl Node {
         let device = blocking(move || {
             Device::recover(made.created()?, &kit.identity, &route, authority, retire)
         });
-        let node = Self::start(device.await?).await?;
+        let node = Self::start(device.await?, None).await?;
         node.0.observer.set(recovery.observer.clone());
 
         let outcome = node.fetch_and_finish(recovery, socket).await;

@@ -35,7 +35,7 @@ impl Node {
         let platform = Scratch::platform(&std::env::temp_dir())?;
         let scratch =
             blocking(move || Device::rehearse(platform, &kit.identity, &route, authority));
-        let scratch = Self::start(scratch.await?).await?;
+        let scratch = Self::start(scratch.await?, None).await?;
         scratch.0.observer.set(recovery.observer.clone().or_else(|| self.0.observer.get()));
 
         let (source, damage) = match &recovery.bundle {

@@ -1,13 +1,7 @@
 //! A mirror's connection to the relay that it follows.
 
-use std::time::Instant;
-
-use ampoule_alsp::Backoff;
-
-use crate::engine::{RelayEngine, Route};
-use crate::shell::{
-    Connection, Driver, Ending, EngineHandle, Folder, blocking, dial_relay, system_rng,
-};
+use crate::engine::{RelayEngine, Report};
+use crate::shell::{Connection, Driver, DriverOptions, Folder, blocking, dial_relay};
 use crate::{Database, Error, ErrorKind, Link, Result};
 
 /// Makes `folder` the mirror that `link` is for, and fetches the directory, unless that is done.
@@ -28,7 +22,7 @@ pub(super) async fn enrol(folder: &Folder, link: &Link, store: Option<&Database>
             Some(socket) => socket,
             None => dial_relay(&link.route).await?,
         };
-        let driver = Driver::start(engine)?;
+        let driver = Driver::start(engine, DriverOptions::default())?;
         let outcome = Connection::start(driver.handle(), socket, false).synced(1, drop).await;
         driver.stop().await?;
         outcome.map_err(Error::from)
@@ -40,21 +34,13 @@ pub(super) async fn enrol(folder: &Folder, link: &Link, store: Option<&Database>
     })
 }
 
-/// Stays connected, and connects again whenever that fails.
-pub(super) async fn follow(handle: EngineHandle<RelayEngine>, route: Route) {
-    let mut backoff = Backoff::default();
-    loop {
-        let since = Instant::now();
-        let ending = match dial_relay(&route).await {
-            Ok(socket) => Connection::start(&handle, socket, false).ended().await,
-            Err(error) => Ending::Failed(error),
-        };
-        let pause = backoff.pause(ending.closed(), since.elapsed(), &mut *system_rng());
-        tracing::warn!(
-            "not mirroring {} for {pause:.0?}: {}",
-            route.urls.join(", "),
-            Error::from(ending)
-        );
-        tokio::time::sleep(pause).await;
-    }
+/// Has a mirror's driver log each time that it loses the relay that it follows.
+pub(super) fn log_failures(engine: &RelayEngine) -> DriverOptions {
+    let urls = engine.upstream().map(|(route, _)| route.urls.join(", ")).unwrap_or_default();
+    let observer = move |report| {
+        if let Report::Offline(error, pause) = report {
+            tracing::warn!("not mirroring {urls} for {pause:.0?}: {error}");
+        }
+    };
+    DriverOptions { observer: Some(Box::new(observer)), ..DriverOptions::default() }
 }

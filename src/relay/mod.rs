@@ -20,7 +20,9 @@ pub use provider::Provider;
 pub use store::Database;
 
 use crate::engine::{Engine, RelayEngine};
-use crate::shell::{Admission, Driver, Folder, Listener, Serving, Task, blocking, self_signed};
+use crate::shell::{
+    Admission, Driver, Folder, Listener, Serving, Task, blocking, self_signed, spawn,
+};
 use crate::{Link, Result};
 
 /// The most connections to the port for monitoring.
@@ -35,8 +37,8 @@ pub struct Relay {
     /// With its DID.
     #[cfg(feature = "at")]
     publishing: Option<(String, ampoule_atsync::net::Host, Task)>,
-    /// Fetching a provider's keys, following the relay that is mirrored, and listening to the database.
-    errands: Vec<Task>,
+    /// Fetching a provider's keys, and listening to the database.
+    tasks: Vec<Task>,
 }
 
 impl Relay {
@@ -73,7 +75,7 @@ impl Relay {
             } else if !engine.is_announced_by_another() {
                 engine.announce(vec![config::local_url(address)], pin)?;
             }
-            engine.tick().map(|()| (engine, acceptor, listening))
+            engine.handle_timeout().map(|()| (engine, acceptor, listening))
         })
         .await?;
 
@@ -86,8 +88,9 @@ impl Relay {
             }
             None => None,
         };
-        let upstream = engine.upstream().map(|(route, _)| route.clone());
-        let driver = Driver::start(engine)?;
+        let options = mirror::log_failures(&engine);
+        let driver = Driver::start(engine, options)?;
+        driver.tell(RelayEngine::follow_upstream);
         let handle = || driver.handle().clone();
         let total = config.limits.connections;
         let per_address = match config.tls {
@@ -104,10 +107,9 @@ impl Relay {
                 listener.serve::<RelayEngine, _>(admission, None, monitor::pages(handle(), true)),
             )
         });
-        let following = upstream.map(|route| Task::spawn(mirror::follow(handle(), route)));
-        let serving_claims = Task::spawn(provider::serve_claims(handle(), driver.changed()));
-        let listening = listening.map(|listen| Task::spawn(listen(handle())));
-        let errands = following.into_iter().chain(listening).chain([serving_claims]).collect();
+        let serving_claims = spawn(provider::serve_claims(handle(), driver.changed()));
+        let listening = listening.map(|listen| spawn(listen(handle())));
+        let tasks = listening.into_iter().chain([serving_claims]).collect();
         Ok(Self {
             driver,
             serving,
@@ -115,7 +117,7 @@ impl Relay {
             monitor,
             #[cfg(feature = "at")]
             publishing,
-            errands,
+            tasks,
         })
     }
 
@@ -143,7 +145,7 @@ impl Relay {
 
     /// Stores what has arrived, says goodbye to each peer, and returns once the ports and the home are free.
     pub async fn close(mut self) -> Result<()> {
-        self.errands.clear();
+        self.tasks.clear();
         #[cfg(feature = "at")]
         drop(self.publishing.take());
         self.serving.stop().await;

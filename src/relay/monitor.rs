@@ -5,11 +5,6 @@ use std::time::Duration;
 use ampoule_alsp::ws::Page;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use prometheus_client::encoding::text::encode;
-use prometheus_client::metrics::counter::{ConstCounter, Counter};
-use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::ConstGauge;
-use prometheus_client::registry::Registry;
 use tokio::time::timeout;
 
 use crate::engine::{RelayEngine, RelayStats};
@@ -46,9 +41,13 @@ fn health(engine: &mut RelayEngine) -> Page {
     }
 }
 
+/// Writes the OpenMetrics text by hand. Every name and label is a constant and every value an integer, so a metrics
+/// library would save few lines, and each app that is only a client would have to build it.
 fn metrics(stats: &RelayStats, healthy: bool) -> Page {
-    let (totals, mut registry) = (&stats.totals, Registry::with_prefix("ampoule"));
-    let traffic = totals.traffic;
+    let (totals, traffic, mut body) = (&stats.totals, stats.totals.traffic, String::new());
+    let header = |name: &str, kind: &str, help: &str| {
+        format!("# HELP ampoule_{name} {help}.\n# TYPE ampoule_{name} {kind}\n")
+    };
     for (name, help, value) in [
         ("healthy", "Whether storage has worked for the last 30 seconds", healthy.into()),
         ("connections", "WebSockets that are open", totals.open),
@@ -56,7 +55,7 @@ fn metrics(stats: &RelayStats, healthy: bool) -> Page {
         ("relay_sessions", "Those with another relay", stats.relays),
         ("groups", "Groups whose logs are here", stats.groups),
     ] {
-        registry.register(name, help, ConstGauge::new(value));
+        body += &format!("{}ampoule_{name} {value}\n", header(name, "gauge", help));
     }
     for (name, help, value) in [
         ("connections_opened", "WebSockets that have been opened", totals.connections),
@@ -66,15 +65,11 @@ fn metrics(stats: &RelayStats, healthy: bool) -> Page {
         ("sent_bytes", "Bytes of frames sent", traffic.bytes_sent),
         ("storage_failures", "Transactions that have failed", stats.failures),
     ] {
-        registry.register(name, help, ConstCounter::new(value));
+        body += &format!("{}ampoule_{name}_total {value}\n", header(name, "counter", help));
     }
-    let refusals = Family::<[(&str, &str); 1], Counter>::default();
+    body += &header("refusals", "counter", "Errors that peers were answered with");
     for (code, count) in &totals.refusals {
-        refusals.get_or_create(&[("code", code.name())]).inc_by(*count);
+        body += &format!("ampoule_refusals_total{{code=\"{}\"}} {count}\n", code.name());
     }
-    registry.register("refusals", "Errors that peers were answered with", refusals);
-
-    let mut body = String::new();
-    let status = if encode(&mut body, &registry).is_ok() { 200 } else { 500 };
-    Page { status, content_type: OPEN_METRICS, body }
+    Page { status: 200, content_type: OPEN_METRICS, body: body + "# EOF\n" }
 }

@@ -9,7 +9,7 @@ use tokio::sync::watch;
 
 use super::{Tls, store};
 use crate::engine::PublishedDirectory;
-use crate::shell::{Folder, Task, blocking, files};
+use crate::shell::{Folder, Task, blocking, files, spawn};
 use crate::{ErrorKind, Result};
 
 /// How soon a change reaches the stream, whichever relay has made it.
@@ -44,7 +44,7 @@ pub(super) async fn start(folder: Folder, listen: &str, tls: &Tls) -> Result<(Ho
         ErrorKind::Unreachable
             .because(format!("cannot publish on {}: {why}", crate::printable(listen)))
     })?;
-    Ok((host, Task::spawn(shared.poll())))
+    Ok((host, spawn(shared.poll())))
 }
 
 impl Shared {

@@ -76,6 +76,10 @@ impl Folder {
             .map_err(|why| Error::file("make a home in", &self.path, why))
     }
 
+    pub(crate) fn database(&self) -> PathBuf {
+        self.path.join(DATABASE)
+    }
+
     pub(crate) fn store_file(&self) -> PathBuf {
         self.path.join(StoreFile::NAME)
     }

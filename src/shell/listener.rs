@@ -9,7 +9,7 @@ use ampoule_alsp::ws::{Acceptor, Credentials, Page};
 use tokio::net::{TcpListener, TcpSocket, lookup_host};
 use tokio::sync::Semaphore;
 
-use super::{EngineHandle, Task};
+use super::{EngineHandle, Task, spawn};
 use crate::engine::Engine;
 use crate::{ErrorKind, Result, name};
 
@@ -78,7 +78,7 @@ impl Listener {
     ) -> Serving {
         let room = Arc::new(Semaphore::new(total as usize));
         let (permits, mut addresses) = (room.clone(), Addresses::default());
-        let accepting = Task::spawn(async move {
+        let accepting = spawn(async move {
             while let Ok(permit) = permits.clone().acquire_owned().await {
                 let Ok((tcp, from)) = self.socket.accept().await else {
                     tokio::time::sleep(PAUSE).await;
@@ -115,7 +115,8 @@ impl Listener {
 impl Serving {
     /// Frees the port. Connections that are open go on.
     pub(crate) async fn stop(&mut self) {
-        self.accepting.stop().await;
+        self.accepting.abort();
+        let _ = (&mut self.accepting).await;
     }
 
     /// Waits, not for long, until those have ended.

@@ -1,19 +1,26 @@
 //! The real world around an engine: files, a thread, and sockets on tokio.
 
-mod connection;
+mod dial;
 mod driver;
 mod fetch;
+mod file_watch;
 pub(crate) mod files;
 mod folder;
 mod listener;
 mod store_file;
-mod task;
 
-pub(crate) use connection::{Connection, Ending, dial, dial_relay, dial_relay_from};
-pub(crate) use driver::{Driver, EngineHandle, blocking};
+pub(crate) use dial::dial_relay;
+pub(crate) use driver::{Connection, Driver, DriverOptions, Ending, EngineHandle, blocking};
 pub(crate) use fetch::{FetchError, Fetcher};
 pub(crate) use folder::{Folder, Scratch, system_platform, system_rng};
 pub(crate) use listener::{Admission, Listener, Serving, self_signed};
 pub(crate) use store_file::StoreFile;
 pub use store_file::StoreKey;
-pub(crate) use task::Task;
+use tokio_util::task::AbortOnDropHandle;
+
+/// A background task that ends when this is dropped.
+pub(crate) type Task = AbortOnDropHandle<()>;
+
+pub(crate) fn spawn(work: impl Future<Output = ()> + Send + 'static) -> Task {
+    AbortOnDropHandle::new(tokio::spawn(work))
+}

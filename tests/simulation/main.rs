@@ -13,6 +13,7 @@
 mod bundle;
 mod cases;
 mod crowds;
+mod dialling;
 mod disk;
 mod faults;
 mod ledger;

@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use ampoule_alsp::{Closed, Code, Input};
+use ampoule_alsp::{Closed, Code, ConnectionId, Input};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
+use crate::dialling::Outage;
 use crate::world::Host;
 
 /// A receiver tells the sender's side of its progress after this many bytes, as a socket's buffer would.
@@ -13,12 +14,14 @@ const BUFFER_LEN: usize = 32 * 1024;
 
 #[derive(Default)]
 pub struct Network {
-    /// Each wire there has been. Both ends call a connection by its wire's index.
+    /// Each wire there has been.
     pub wires: Vec<Wire>,
     /// How many milliseconds each device is from the relay. Between two devices the figures add up.
     pub latencies: BTreeMap<usize, i64>,
     /// A new device gets a random latency up to this.
     pub max_latency: i64,
+    /// The relay's addresses that do not work.
+    pub outages: BTreeMap<&'static str, Outage>,
     /// Each wire and end for which something is on its way.
     loaded: BTreeSet<(usize, usize)>,
 }
@@ -27,11 +30,11 @@ pub struct Network {
 pub struct Wire {
     /// The dialler, then the listener.
     pub ends: [Host; 2],
+    /// What each end calls it. The listener's name for it is its index.
+    pub ids: [ConnectionId; 2],
     pub cut: bool,
     /// Whether it stays open and delivers nothing.
     pub stalled: bool,
-    /// The number of the last sync that its dialler has finished.
-    pub synced: u64,
     /// Why it ended, by its dialler's account.
     pub closed: Option<Closed>,
     latency: i64,
@@ -41,17 +44,25 @@ pub struct Wire {
 }
 
 impl Network {
-    pub fn open(&mut self, ends: [Host; 2], now: i64) -> usize {
+    pub fn open(&mut self, ends: [Host; 2], id: ConnectionId, now: i64) -> usize {
         let latency = |host: &Host| match host {
             Host::Phone(phone) => self.latencies.get(phone).copied().unwrap_or(0),
             Host::Relay | Host::Collector => 0,
         };
         let latency = ends.iter().map(latency).sum();
-        let (cut, stalled, synced, closed, queues, unreported) = Default::default();
-        self.wires.push(Wire { ends, cut, stalled, synced, closed, latency, queues, unreported });
-        let wire = self.wires.len() - 1;
+        let (cut, stalled, closed, queues, unreported) = Default::default();
+        let wire = self.wires.len();
+        let ids = [id, ConnectionId(wire as u64)];
+        self.wires.push(Wire { ends, ids, cut, stalled, closed, latency, queues, unreported });
         self.send(wire, 1, Input::Accepted { binding: None }, now);
         wire
+    }
+
+    /// The latest wire that `host` calls `id`. An engine that starts again uses its names again.
+    pub fn wire_of(&self, host: Host, id: ConnectionId) -> Option<usize> {
+        let is_it = |wire: &Wire| (0..2).any(|end| (wire.ends[end], wire.ids[end]) == (host, id));
+        let by_index = self.wires.get(id.0 as usize).is_some_and(is_it).then_some(id.0 as usize);
+        by_index.or_else(|| self.wires.iter().rposition(is_it))
     }
 
     pub fn send(&mut self, wire: usize, end: usize, input: Input, now: i64) {

@@ -15,6 +15,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use crate::bundle::Bundle;
+use crate::dialling::{RELAY_URLS, Uplink};
 use crate::disk::VirtualDisk;
 use crate::network::Network;
 use crate::rogue::Rogue;
@@ -65,6 +66,7 @@ pub struct Phone {
     pub skew: Arc<AtomicI64>,
     /// What has reached its log of the watched group, and when.
     pub past: Past,
+    pub uplink: Uplink,
 }
 
 impl World {
@@ -75,7 +77,7 @@ impl World {
         let mut relay =
             RelayEngine::open(platform(&millis, &Arc::default(), &mut rng, &relay_disk), true)
                 .unwrap();
-        relay.announce(vec!["wss://relay.invalid".to_owned()], None).unwrap();
+        relay.announce(RELAY_URLS.map(str::to_owned).to_vec(), None).unwrap();
         let (trace, phones, authorities, survives_failures, collector, network) =
             Default::default();
         Self {
@@ -137,41 +139,30 @@ impl World {
     }
 
     pub fn add_phone(&mut self, member: &str, make: impl FnOnce(Platform) -> Device) -> usize {
-        let (disk, skew) = (VirtualDisk::default(), Arc::default());
-        let device = make(platform(&self.millis, &skew, &mut self.rng, &disk));
-        let (member, past) = (member.to_owned(), Past::default());
-        self.push_phone(Phone {
-            member,
-            key: disk.keyring().device().public(),
-            device,
-            disk,
-            skew,
-            past,
-        })
+        self.start_phone(member.to_owned(), VirtualDisk::default(), Past::default(), make)
     }
 
     /// Copies a device's home to another machine, and starts it there.
     pub fn copy_home(&mut self, phone: usize) -> usize {
         let Phone { member, disk, past, .. } = &self.phones[phone];
-        let (member, disk, past, skew) =
-            (member.clone(), disk.copy(), past.clone(), Arc::default());
-        let device = Device::open(platform(&self.millis, &skew, &mut self.rng, &disk)).unwrap();
-        self.push_phone(Phone {
-            member,
-            key: disk.keyring().device().public(),
-            device,
-            disk,
-            skew,
-            past,
-        })
+        self.start_phone(member.clone(), disk.copy(), past.clone(), |it| Device::open(it).unwrap())
     }
 
-    fn push_phone(&mut self, phone: Phone) -> usize {
+    fn start_phone(
+        &mut self,
+        member: String,
+        disk: VirtualDisk,
+        past: Past,
+        make: impl FnOnce(Platform) -> Device,
+    ) -> usize {
+        let skew = Arc::default();
+        let device = make(platform(&self.millis, &skew, &mut self.rng, &disk));
         if self.network.max_latency > 0 {
             let latency = self.rng.random_range(0..=self.network.max_latency);
             self.network.latencies.insert(self.phones.len(), latency);
         }
-        self.phones.push(phone);
+        let (key, uplink) = (disk.keyring().device().public(), Uplink::default());
+        self.phones.push(Phone { member, key, device, disk, skew, past, uplink });
         self.phones.len() - 1
     }
 
@@ -260,44 +251,6 @@ impl World {
         })
     }
 
-    /// Opens a wire, and has its dialler ask for a sync.
-    pub fn dial(&mut self, from: Host, to: Host) -> usize {
-        let wire = self.network.open([from, to], self.now());
-        let id = ConnectionId(wire as u64);
-        self.feed(
-            from,
-            vec![(id, Input::Dialled { binding: None, verified: false, thorough: false })],
-        );
-        if let Host::Phone(phone) = from {
-            self.phones[phone].device.sync(id);
-        }
-        wire
-    }
-
-    pub fn sync(&mut self, phone: usize) -> bool {
-        self.sync_with(phone, Host::Relay)
-    }
-
-    /// One full exchange, as the shell makes it. Other wires move meanwhile.
-    pub fn sync_with(&mut self, phone: usize, peer: Host) -> bool {
-        (0..8)
-            .find_map(|_| {
-                let wire = self.dial(Host::Phone(phone), peer);
-                self.settle();
-                let again =
-                    self.network.wires[wire].closed.as_ref().is_some_and(Closed::invites_retry);
-                assert!(
-                    self.network.wires[wire].cut || self.network.wires[wire].synced > 0,
-                    "a sync neither ends nor fails"
-                );
-                self.cut(wire);
-                self.settle();
-                (self.network.wires[wire].synced > 0 || !again)
-                    .then_some(self.network.wires[wire].synced > 0)
-            })
-            .unwrap()
-    }
-
     /// Connects every device to the relay until nobody has anything more to say. Returns those that the
     /// relay lets in. They stay connected.
     pub fn converge(&mut self) -> Vec<usize> {
@@ -383,7 +336,8 @@ impl World {
         match arrived.get(pick) {
             Some(&(wire, end)) => {
                 let inputs = self.network.take((wire, end), most, now).into_iter();
-                let inputs = inputs.map(|input| (ConnectionId(wire as u64), input)).collect();
+                let id = self.network.wires[wire].ids[end];
+                let inputs = inputs.map(|input| (id, input)).collect();
                 let ends = self.network.wires[wire].ends;
                 if let (Host::Phone(to), Host::Phone(_)) = (ends[end], ends[1 - end]) {
                     self.peer_input = Some(to);
@@ -400,12 +354,26 @@ impl World {
         assert!((0..MAX_STEPS).any(|_| !self.step()), "the network never comes to rest");
     }
 
-    /// Lets time pass, and every machine notice.
+    /// Lets time pass. Each machine is woken if it has asked for that.
     pub fn wait(&mut self, seconds: u64) {
         self.millis.fetch_add(1000 * seconds as i64, Ordering::Relaxed);
         for host in (0..self.phones.len()).map(Host::Phone).chain([Host::Relay]) {
-            let ticked = self.engine(host).unwrap().tick();
-            self.dispatch(host, ticked.err().as_ref());
+            self.wake(host);
+        }
+    }
+
+    /// Sleeps until a device next needs the time, and wakes it.
+    pub fn sleep_for(&mut self, phone: usize) {
+        let timeout = self.phones[phone].device.poll_timeout();
+        self.millis.fetch_add(timeout.as_micros().div_ceil(1000) as i64, Ordering::Relaxed);
+        self.wait(0);
+    }
+
+    fn wake(&mut self, host: Host) {
+        let engine = self.engine(host).unwrap();
+        if engine.poll_timeout().is_zero() {
+            let result = engine.handle_timeout();
+            self.dispatch(host, result.err().as_ref());
         }
     }
 
@@ -414,7 +382,8 @@ impl World {
         self.unplug(host);
         match host {
             Host::Phone(phone) => {
-                let Phone { disk, skew, device, .. } = &mut self.phones[phone];
+                let Phone { disk, skew, device, uplink, .. } = &mut self.phones[phone];
+                *uplink = Uplink { restarts: uplink.restarts + 1, ..Uplink::default() };
                 disk.crash(&mut self.rng);
                 *device = Device::open(platform(&self.millis, skew, &mut self.rng, disk)).unwrap();
                 self.observe_again(phone);
@@ -453,7 +422,7 @@ impl World {
         }
     }
 
-    fn feed(&mut self, host: Host, inputs: Vec<(ConnectionId, Input)>) {
+    pub fn feed(&mut self, host: Host, inputs: Vec<(ConnectionId, Input)>) {
         if let Some(handled) = self.engine(host).map(|engine| engine.handle(inputs)) {
             self.dispatch(host, handled.err().as_ref());
         }
@@ -471,7 +440,8 @@ impl World {
             self.unplug(host);
         }
         while let Some((id, output)) = self.engine(host).unwrap().poll_output() {
-            let (wire, now) = (id.0 as usize, self.now());
+            // A dial that has had no answer has no wire.
+            let (Some(wire), now) = (self.network.wire_of(host, id), self.now()) else { continue };
             let to = usize::from(self.network.wires[wire].ends[0] == host);
             match output {
                 _ if self.network.wires[wire].cut => {}
@@ -481,7 +451,7 @@ impl World {
                     self.network.send(wire, to, Input::Frame(frame), now);
                 }
                 Output::Close => {
-                    self.network.send(wire, to, Input::Lost, now);
+                    (0..2).for_each(|end| self.network.send(wire, end, Input::Lost, now));
                     self.network.wires[wire].cut = true;
                 }
                 _ => {}
@@ -489,8 +459,12 @@ impl World {
         }
         while let Some(report) = self.engine(host).unwrap().poll_report() {
             match report {
-                Report::Synced(id, number, _) => self.network.wires[id.0 as usize].synced = number,
-                Report::Closed(id, why, _) if self.network.wires[id.0 as usize].ends[0] == host => {
+                Report::Closed(id, why, _) => {
+                    let wire = self.network.wire_of(host, id);
+                    let Some(wire) = wire.filter(|it| self.network.wires[*it].ends[0] == host)
+                    else {
+                        continue;
+                    };
                     if let Closed::Refused(fault) | Closed::Refusing(fault) = &why {
                         let late = fault.reason.contains("too long");
                         assert!(
@@ -499,9 +473,9 @@ impl World {
                         );
                         self.note(format_args!("  {host:?}: {why}"));
                     }
-                    self.network.wires[id.0 as usize].closed = Some(why);
+                    self.network.wires[wire].closed = Some(why);
                 }
-                _ => {}
+                report => self.take_dial_report(host, report),
             }
         }
         if let Host::Phone(phone) = host {

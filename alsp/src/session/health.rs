@@ -34,10 +34,10 @@ impl Health {
 impl Session {
     /// Sends the digest of at most one log. In pull mode each poll asks for everything anyway.
     pub(super) fn check_health(&mut self, cx: &mut Context<'_>) -> Result<(), Halt> {
-        if !self.push || matches!(self.side, Side::Listener { .. }) {
+        let (now, (began, clock)) = (cx.host.now(), self.health.began);
+        if self.until_check(now) != Some(Duration::ZERO) {
             return Ok(());
         }
-        let (now, (began, clock)) = (cx.host.now(), self.health.began);
         if self.health.muted.is_some_and(|since| time::between(now, since) >= MUTE_TIME) {
             return Err(Code::ReAuthRequired.fatal("a full log is to be tried again").into());
         } else if time::between(now, began) >= INTERVAL && self.health.due.is_empty() {
@@ -57,6 +57,17 @@ impl Session {
         self.channel(cx, log)?.checking = true;
         let (digest, to_lamport) = (Some(digest.as_str()), Some(below));
         self.ask(cx, Request { log, from_lamport: below, to_lamport, digest, ..Request::default() })
+    }
+
+    /// How long until [`check_health`](Self::check_health) has something to do. Only a dialler checks.
+    pub(super) fn until_check(&self, now: SystemTime) -> Option<Duration> {
+        if !self.push || matches!(self.side, Side::Listener { .. }) {
+            return None;
+        } else if !self.health.due.is_empty() {
+            return Some(Duration::ZERO);
+        }
+        let retry = self.health.muted.map(|since| time::remaining(MUTE_TIME, since, now));
+        retry.into_iter().chain([time::remaining(INTERVAL, self.health.began.0, now)]).min()
     }
 
     pub(super) fn take_mismatch(&mut self, cx: &mut Context<'_>, log: LogId) -> Result<(), Halt> {

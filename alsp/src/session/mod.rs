@@ -8,6 +8,7 @@ mod outgoing;
 mod proof;
 mod request;
 mod resume;
+mod timers;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -251,31 +252,6 @@ impl Session {
             self.send(cx, Message::Barrier(self.barrier_sent));
         }
         self.poll(cx, Duration::ZERO)
-    }
-
-    pub(crate) fn tick(&mut self, cx: &mut Context<'_>) -> Result<(), Halt> {
-        let now = cx.host.now();
-        if self.phase != Phase::Open {
-            let logging_in = self.phase == Phase::Claiming
-                || (self.phase == Phase::Challenged && cx.host.awaits_logins());
-            let allowed = if logging_in { LOGIN_TIME } else { HANDSHAKE_TIME };
-            let late = time::between(now, self.started) > allowed;
-            return if late {
-                Err(Code::ProtocolViolation.fatal("the handshake took too long").into())
-            } else {
-                Ok(())
-            };
-        }
-        let (told, at) = self.clock_told;
-        if self.push
-            && cx.host.logs().clock() > told
-            && time::between(now, at) >= Duration::from_secs(1)
-        {
-            self.send(cx, Message::Clock);
-        }
-        self.ready.extend(&self.busy);
-        self.check_health(cx)?;
-        self.poll(cx, request::POLL_INTERVAL)
     }
 
     pub(crate) fn sent(&mut self, cx: &mut Context<'_>, len: usize) -> Result<(), Halt> {

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, SystemTime};
 
-use ampoule_journal::{Cause, Role, SeatId, Store};
+use ampoule_journal::{AgreementKey, Cause, Role, SeatId, Store};
 use ampoule_reduce::RootRank;
 
 use super::{Env, Participant};
 use crate::Error;
-use crate::keyring::{HeldKey, HeldRoot, is_over, seconds, start_of_wait};
+use crate::keyring::{GroupKeys, HeldKey, HeldRoot, is_over, seconds, start_of_wait};
 
 /// The most roots of one group that wait for the horizon, so that a flood of them cannot swell the key
 /// file. That many carry 16 million messages at the default window.
@@ -38,8 +38,10 @@ impl Participant {
             fate != Fate::Spent && !is_over(since, horizon, now)
         };
         let mut awaited = None;
+        let (revoked_roots, revoked_keys) = self.revoked_void_roots(env.store, &held)?;
         for (rank, mut root) in std::mem::take(&mut held.roots) {
-            let fate = self.fate_of_root(env.store, rank)?;
+            let is_revoked = revoked_roots.contains(&rank);
+            let fate = if is_revoked { Fate::Spent } else { self.fate_of_root(env.store, rank)? };
             if keep(fate, &mut root.superseded) {
                 awaited = awaited.or((fate == Fate::Waiting).then_some(rank));
                 held.roots.insert(rank, root);
@@ -47,7 +49,10 @@ impl Participant {
         }
         self.shed(env.store, &mut held.roots)?;
         for mut key in std::mem::take(&mut held.keys) {
-            if keep(self.fate_of_key(env.store, &key, awaited)?, &mut key.superseded) {
+            let is_revoked = revoked_keys.contains(&key.key.public);
+            let fate =
+                if is_revoked { Fate::Spent } else { self.fate_of_key(env.store, &key, awaited)? };
+            if keep(fate, &mut key.superseded) {
                 held.keys.push(key);
             }
         }
@@ -99,6 +104,35 @@ impl Participant {
     /// Whether an admin has declared a compromise above `root`.
     pub(super) fn is_revoked(&self, root: Option<RootRank>) -> bool {
         root.is_some() && self.reducer.revoking_root() > root
+    }
+
+    /// The void roots that were here before the last compromise and outrank it, with the keys that open them.
+    ///
+    /// A new root need not outrank a void one, so only the time shows which came first. A root is left out while
+    /// such a key is still current, so that a later call finds that key again.
+    fn revoked_void_roots(
+        &mut self,
+        store: &impl Store,
+        held: &GroupKeys,
+    ) -> Result<(Vec<RootRank>, Vec<AgreementKey>), Error> {
+        let (top, mut roots, mut keys) = (self.reducer.top_root(), Vec::new(), Vec::new());
+        let revoking = self.reducer.revoking_root().and_then(|rank| held.roots.get(&rank));
+        let Some(revoking) = revoking else { return Ok((roots, keys)) };
+        for (rank, root) in &held.roots {
+            if Some(*rank) > top
+                && root.first_seen <= revoking.first_seen
+                && let Some(root) = self.reducer.root(store, rank.id)?
+            {
+                let opens = |own: &&HeldKey| {
+                    root.recipient(own.seat).is_some_and(|to| to.key == own.key.public)
+                };
+                if !held.keys.iter().filter(opens).any(|own| self.is_current(own)) {
+                    roots.push(*rank);
+                    keys.extend(held.keys.iter().filter(opens).map(|own| own.key.public));
+                }
+            }
+        }
+        Ok((roots, keys))
     }
 
     /// Drops roots beyond [`MAX_HELD_ROOTS`]: first those of removed seats, which must not be able to
@@ -162,8 +196,7 @@ impl Participant {
         held: &HeldKey,
         awaited: Option<RootRank>,
     ) -> Result<Fate, Error> {
-        let current = self.reducer.agreement_key(held.seat).map(|(key, _)| key);
-        if current == Some(held.key.public) && self.live_seats().any(|seat| seat.id == held.seat) {
+        if self.is_current(held) {
             return Ok(Fate::Current);
         }
         if self.is_revoked(held.opens) {
@@ -190,5 +223,11 @@ impl Participant {
             }
         }
         Ok(Fate::Spent)
+    }
+
+    /// Whether this is the key that new roots for a live seat are wrapped to.
+    fn is_current(&self, held: &HeldKey) -> bool {
+        self.reducer.agreement_key(held.seat).is_some_and(|(key, _)| key == held.key.public)
+            && self.live_seats().any(|seat| seat.id == held.seat)
     }
 }

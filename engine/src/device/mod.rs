@@ -12,6 +12,7 @@ mod membership;
 mod messages;
 mod recovery;
 mod replay;
+mod schedule;
 mod state;
 mod sync;
 mod transaction;
@@ -19,7 +20,8 @@ mod transfer;
 #[cfg(feature = "at")]
 mod transparency;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
+use std::time::Duration;
 
 use ampoule_alsp::{ConnectionId, Endpoint, Input, Local, Output};
 use ampoule_ascp::certificate_kid;
@@ -35,6 +37,7 @@ pub use inspect::Inspector;
 pub use membership::Membership;
 pub use messages::Messages;
 pub use recovery::{Recovery, Survey};
+use schedule::{Activity, MAX_DEFERRAL, Schedule};
 use state::State;
 use sync::{Exchange, PeerState};
 pub use transaction::DeviceTransaction;
@@ -42,18 +45,11 @@ pub use transaction::DeviceTransaction;
 pub use transparency::TransparencyCheck;
 
 use super::home::{Home, HomeKind};
-use super::{Engine, Platform, Report, is_due};
+use super::{Engine, Platform, Report};
+use crate::dial::{DialContext, Dialler};
 use crate::link::Route;
-use crate::{ErrorKind, Remedy, Result};
-
-/// How often a device that stays connected does what a rate limit has put off, in seconds.
-const UPKEEP_INTERVAL: u64 = 10;
-
-/// How often erasure is considered when nothing arrives, in seconds.
-const ERASURE_INTERVAL: u64 = 60;
-
-/// For how long catch-ups put erasure and upkeep off, in seconds.
-const MAX_DEFERRAL: u64 = 10 * 60;
+use crate::timer::Timer;
+use crate::{Error, ErrorKind, Remedy, RequestId, Result, SyncRequest};
 
 /// A device's state machine.
 pub struct Device {
@@ -63,14 +59,9 @@ pub struct Device {
     /// What the kit lends while this device joins or recovers.
     kit: Option<KitKeys>,
     peers: BTreeMap<ConnectionId, PeerState>,
-    reports: VecDeque<Report>,
+    dialler: Dialler,
+    schedule: Schedule,
     has_work: bool,
-    /// Whether a catch-up has ended since erasure was last considered.
-    has_caught_up: bool,
-    /// When each periodic job was last done.
-    last_tick: u64,
-    last_upkeep: u64,
-    last_erasure: u64,
 }
 
 impl Device {
@@ -95,8 +86,23 @@ impl Device {
         self.transact(false, |tx, _| work(tx))
     }
 
-    /// Asks for a full exchange on a connection that this side has dialled, and returns the number
-    /// that its [`Report::Synced`] will have.
+    /// Asks for a full exchange, for which it dials, tries again and fails over as needed.
+    pub fn request_sync(&mut self, request: SyncRequest) -> RequestId {
+        self.with_dialler(|dialler, cx| dialler.request_sync(cx, request))
+    }
+
+    /// Stays connected to the relay from now on, and connects again whenever that fails.
+    pub fn stay_connected(&mut self) {
+        self.with_dialler(|dialler, cx| dialler.stay_connected(cx.now));
+    }
+
+    /// Stops that, and closes the connection to the relay. The request is finished once that has ended.
+    pub fn disconnect(&mut self) -> RequestId {
+        self.with_dialler(|dialler, cx| dialler.disconnect(cx))
+    }
+
+    /// Asks for a single exchange on a connection that the shell has dialled by itself, as it does before it makes
+    /// a home. Returns the number that its [`Report::Synced`] will have.
     pub fn sync(&mut self, id: ConnectionId) -> u64 {
         self.has_work = true;
         self.peers.get_mut(&id).map_or(1, PeerState::ask_for_sync)
@@ -118,7 +124,9 @@ impl Device {
         self.command(|tx| {
             tx.state.profile.route.urls = urls;
             tx.cx().save_profile()
-        })
+        })?;
+        self.dialler.prefer_first_address();
+        Ok(())
     }
 
     fn new(home: Home, state: State, kit: Option<KitKeys>) -> Self {
@@ -129,22 +137,9 @@ impl Device {
         let mut local = Local::new(state.identity(), key, &state.profile.node_id);
         (local.kid, local.bootstrap) = (kid, state.directory.logs().next());
         let endpoint = Endpoint::new(local);
-        let now = super::seconds(home.now());
-        let (peers, reports, has_work, has_caught_up) = Default::default();
-        let (last_tick, last_upkeep, last_erasure) = (now, now, now);
-        Self {
-            home,
-            endpoint,
-            state,
-            kit,
-            peers,
-            reports,
-            has_work,
-            has_caught_up,
-            last_tick,
-            last_upkeep,
-            last_erasure,
-        }
+        let (schedule, (peers, dialler, has_work)) =
+            (Schedule::new(home.now()), Default::default());
+        Self { home, endpoint, state, kit, peers, dialler, schedule, has_work }
     }
 
     /// One transaction: `work`, and then all that follows from it for the sessions. If `work` leaves
@@ -161,57 +156,96 @@ impl Device {
             let value = work(&mut tx, &mut exchange)?;
             involves_sessions = true;
             exchange.settle(&mut tx)?;
-            Ok((value, tx.finish()?))
+            Ok((value, exchange.next_timeout(&mut tx), tx.finish()?))
         });
-        let (reports, has_work, caught_up) = exchange.finish();
+        let ((reports, has_work, caught_up), now) = (exchange.finish(), self.home.now());
         match result {
-            Ok((value, changed)) => {
-                self.reports.extend(reports.into_iter().chain(changed.then_some(Report::Changed)));
-                (self.has_work, self.has_caught_up) = (has_work, self.has_caught_up || caught_up);
+            Ok((value, timeout, changed)) => {
+                self.has_work = has_work;
+                self.schedule.has_caught_up |= caught_up;
+                self.schedule.sessions = timeout.map(|timeout| Timer::new(now, timeout));
+                let reports = reports.into_iter().chain(changed.then_some(Report::Changed));
+                self.with_dialler(|dialler, cx| {
+                    reports.for_each(|it| dialler.forward_report(cx, it))
+                });
                 Ok(value)
             }
             Err(error) => {
                 if involves_sessions {
-                    self.endpoint.abort(self.home.now());
+                    self.endpoint.abort(now);
                     self.peers.clear();
-                    self.has_work = false;
+                    (self.has_work, self.schedule.sessions) = (false, None);
+                    self.with_dialler(|dialler, cx| dialler.abort(cx, &error));
                 }
                 Err(error)
             }
         }
     }
 
+    /// Runs `work` on the dialler, and then starts the dials and syncs that are due.
+    fn with_dialler<T>(&mut self, work: impl FnOnce(&mut Dialler, &mut DialContext<'_>) -> T) -> T {
+        let cx = &mut self.home.dial_context(Some(&self.state.profile.route));
+        let value = work(&mut self.dialler, cx);
+        for id in self.dialler.advance(cx) {
+            self.sync(id);
+        }
+        value
+    }
+
     /// Erases what is due, in a transaction of its own, so that all that was opened is durable first.
     fn erase_due(&mut self) -> Result<()> {
-        self.has_caught_up = false;
-        self.last_erasure = super::seconds(self.home.now());
-        self.command(|tx| tx.erasure().erase_due(false).map(drop))
+        self.schedule.note_erasure(self.home.now());
+        self.transact(true, |tx, _| tx.erasure().erase_due(false).map(drop))
+    }
+
+    fn activity(&self) -> Activity {
+        if self.peers.is_empty() {
+            Activity::Offline
+        } else if self.peers.keys().all(|id| self.endpoint.is_settled(*id)) {
+            Activity::Idle
+        } else {
+            Activity::Busy
+        }
     }
 }
 
 impl Engine for Device {
-    fn handle(&mut self, inputs: Vec<(ConnectionId, Input)>) -> Result<()> {
+    fn handle(&mut self, mut inputs: Vec<(ConnectionId, Input)>) -> Result<()> {
+        let cx = &mut self.home.dial_context(Some(&self.state.profile.route));
+        inputs.retain(|(id, input)| self.dialler.admit(cx, *id, input));
         self.transact(true, |tx, exchange| {
             inputs.into_iter().try_for_each(|(id, input)| exchange.handle(tx, id, input))
         })
     }
 
-    fn tick(&mut self) -> Result<()> {
+    fn handle_failed_dial(&mut self, id: ConnectionId, error: Error) {
+        self.with_dialler(|dialler, cx| dialler.fail_dial(cx, id, error));
+    }
+
+    fn handle_timeout(&mut self) -> Result<()> {
+        self.with_dialler(|_, _| ());
         let now = self.home.now();
-        if !is_due(&mut self.last_tick, 1, now) {
-            return if self.home.is_stale() { self.handle(Vec::new()) } else { Ok(()) };
+        if !self.schedule.throttle.fire(now) {
+            return Ok(());
         }
-        if !self.peers.is_empty() || self.home.is_stale() {
-            let is_upkeep_due = is_due(&mut self.last_upkeep, UPKEEP_INTERVAL, now);
+        if !self.peers.is_empty() {
+            let is_upkeep_due = self.schedule.upkeep.fire(now);
             self.transact(true, |tx, exchange| exchange.tick(tx, is_upkeep_due))?;
         }
-        // A session that is not settled may be about to bring messages under an old root.
-        let waited = super::seconds(now).abs_diff(self.last_erasure);
-        let busy = self.peers.keys().any(|id| !self.endpoint.is_settled(*id));
-        if waited >= MAX_DEFERRAL || (!busy && (self.has_caught_up || waited >= ERASURE_INTERVAL)) {
+        if self.schedule.until_erasure(now, self.activity()).is_zero() {
             self.erase_due()?;
         }
         Ok(())
+    }
+
+    fn poll_timeout(&self) -> Duration {
+        let now = self.home.now();
+        let scheduled = self.schedule.remaining(now, self.activity());
+        self.dialler.poll_timeout(now).map_or(scheduled, |dial| dial.min(scheduled))
+    }
+
+    fn is_stale(&self) -> bool {
+        self.home.is_stale()
     }
 
     fn has_work(&self) -> bool {
@@ -223,10 +257,10 @@ impl Engine for Device {
     }
 
     fn poll_output(&mut self) -> Option<(ConnectionId, Output)> {
-        self.endpoint.poll_output()
+        self.endpoint.poll_output().or_else(|| self.dialler.poll_output())
     }
 
     fn poll_report(&mut self) -> Option<Report> {
-        self.reports.pop_front()
+        self.dialler.poll_report()
     }
 }

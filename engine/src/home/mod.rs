@@ -9,9 +9,10 @@ use std::time::SystemTime;
 pub(crate) use key_file::HomeKind;
 pub(crate) use tables::Tables;
 
+use crate::dial::DialContext;
 use crate::store::{Embedded, Ending, Reach, Scope, Store};
 use crate::table::Table;
-use crate::{Disk, Error, Platform, Result};
+use crate::{Disk, Error, Platform, Result, Route};
 
 pub(crate) struct Home {
     platform: Platform<Backing>,
@@ -42,6 +43,10 @@ impl Home {
 
     pub(crate) fn now(&self) -> SystemTime {
         (self.platform.clock)()
+    }
+
+    pub(crate) fn dial_context<'a>(&'a mut self, route: Option<&'a Route>) -> DialContext<'a> {
+        DialContext { now: self.now(), rng: &mut *self.platform.rng, route }
     }
 
     /// Whether a transaction may change only what is in its scope.

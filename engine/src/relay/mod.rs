@@ -40,9 +40,11 @@ use transaction::RelayTransaction;
 use super::directory::DirectoryView;
 use super::home::{Home, HomeKind, Tables};
 use super::store::{Reach, Scope};
-use super::{Backing, Engine, PROVE, Platform, Report, check, is_due, seconds};
+use super::{Backing, Engine, PROVE, Platform, Report, check, seconds};
+use crate::dial::{DialContext, Dialler};
 use crate::link::{Route, Sort};
-use crate::{Checked, ErrorKind, Link, Remedy, Result};
+use crate::timer::Interval;
+use crate::{Checked, Error, ErrorKind, Link, Remedy, Result};
 
 /// How often expired invites and deposits are deleted, in seconds.
 const SWEEP_INTERVAL: u64 = 10 * 60;
@@ -63,8 +65,12 @@ pub struct RelayEngine {
     failures: (u64, Option<u64>),
     /// Whether the relay's database was out of reach in the last transaction.
     is_cut_off: bool,
-    last_tick: u64,
-    last_sweep: u64,
+    /// A mirror's connection to the relay that it follows.
+    dialler: Dialler,
+    /// Each second a relay runs its sessions' timers, takes in what others have committed to its store, and so
+    /// learns whether that store works.
+    ticks: Interval,
+    sweeps: Interval,
 }
 
 /// What a relay has done since it started, and what it holds.
@@ -101,6 +107,13 @@ impl RelayEngine {
     /// The way to the relay that this one mirrors, and whether that has yet to take it on.
     pub fn upstream(&self) -> Option<(&Route, bool)> {
         Some((self.state.profile.upstream.as_ref()?, self.state.secrets.invite.is_some()))
+    }
+
+    /// If this is a mirror, stays connected to the relay that it follows from now on.
+    pub fn follow_upstream(&mut self) {
+        if self.upstream().is_some() {
+            self.with_dialler(|dialler, cx| dialler.stay_connected(cx.now));
+        }
     }
 
     /// Replaces the default limits.
@@ -247,8 +260,9 @@ impl RelayEngine {
             quotas,
             failures: (0, None),
             is_cut_off: false,
-            last_tick: 0,
-            last_sweep: 0,
+            dialler: Dialler::default(),
+            ticks: Interval::overdue(1),
+            sweeps: Interval::overdue(SWEEP_INTERVAL),
         })
     }
 
@@ -292,6 +306,11 @@ impl RelayEngine {
             sessions.settle(tx)?;
             tx.publish()
         });
+        let reports = std::mem::take(&mut self.sessions.reports);
+        self.with_dialler(|dialler, cx| {
+            reports.into_iter().for_each(|report| dialler.forward_report(cx, report));
+            result.as_ref().err().into_iter().for_each(|error| dialler.abort(cx, error));
+        });
         let Err(error) = &result else {
             if std::mem::take(&mut self.is_cut_off) {
                 tracing::warn!("the database is back");
@@ -310,6 +329,13 @@ impl RelayEngine {
         result
     }
 
+    /// Runs `work` on the dialler, and then starts the dials that are due. A mirror's session syncs unasked.
+    fn with_dialler(&mut self, work: impl FnOnce(&mut Dialler, &mut DialContext<'_>)) {
+        let cx = &mut self.home.dial_context(self.state.profile.upstream.as_ref());
+        work(&mut self.dialler, cx);
+        self.dialler.advance(cx);
+    }
+
     /// Adds to `scope` what handling `input` may change.
     fn extend_scope(&self, scope: &mut Scope, input: &Input) {
         let Input::Frame(frame) = input else { return };
@@ -324,7 +350,8 @@ impl RelayEngine {
 }
 
 impl Engine for RelayEngine {
-    fn handle(&mut self, inputs: Vec<(ConnectionId, Input)>) -> Result<()> {
+    fn handle(&mut self, mut inputs: Vec<(ConnectionId, Input)>) -> Result<()> {
+        self.with_dialler(|dialler, cx| inputs.retain(|(id, input)| dialler.admit(cx, *id, input)));
         let mut inputs = inputs.into_iter();
         loop {
             let mut scope =
@@ -347,9 +374,14 @@ impl Engine for RelayEngine {
         }
     }
 
-    fn tick(&mut self) -> Result<()> {
+    fn handle_failed_dial(&mut self, id: ConnectionId, error: Error) {
+        self.with_dialler(|dialler, cx| dialler.fail_dial(cx, id, error));
+    }
+
+    fn handle_timeout(&mut self) -> Result<()> {
+        self.with_dialler(|_, _| ());
         let now = self.home.now();
-        if is_due(&mut self.last_sweep, SWEEP_INTERVAL, now) {
+        if self.sweeps.fire(now) {
             self.serve(Reach::Organisation.into(), |tx, _| {
                 // The organisation may be new, or a relay without the feature `at` may have changed its directory.
                 tx.state.changes.unpublished = true;
@@ -357,10 +389,16 @@ impl Engine for RelayEngine {
                 tx.deposits().delete_expired()
             })?;
         }
-        if is_due(&mut self.last_tick, 1, now) {
+        if self.ticks.fire(now) {
             self.serve(Scope::default(), |tx, sessions| Ok(sessions.endpoint.tick(tx)?))?;
         }
         Ok(())
+    }
+
+    fn poll_timeout(&self) -> Duration {
+        let now = self.home.now();
+        let tick = self.ticks.remaining(now);
+        self.dialler.poll_timeout(now).map_or(tick, |dial| dial.min(tick))
     }
 
     fn has_work(&self) -> bool {
@@ -372,10 +410,10 @@ impl Engine for RelayEngine {
     }
 
     fn poll_output(&mut self) -> Option<(ConnectionId, Output)> {
-        self.sessions.endpoint.poll_output()
+        self.sessions.endpoint.poll_output().or_else(|| self.dialler.poll_output())
     }
 
     fn poll_report(&mut self) -> Option<Report> {
-        self.sessions.reports.pop_front()
+        self.dialler.poll_report()
     }
 }

@@ -26,6 +26,8 @@ fn advice(remedy: Remedy, subject: &str) -> String {
         Remedy::Recover => "`recover` into a new home",
         Remedy::Repair => "run `check --repair`, or `recover` into a new home",
         Remedy::GiveKit => "give `--kit`",
+        Remedy::GiveNewKit => "say where its kit goes with `--kit FILE`",
+        Remedy::GiveIdentity => "say as whom with `--identity ADDRESS`",
         Remedy::GiveBundle => "give a bundle with `--from`",
         Remedy::Sync => "run `sync`",
         Remedy::SyncInFull => "try `sync --full`, or `sync --peer` with them",

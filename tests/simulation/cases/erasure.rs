@@ -279,3 +279,21 @@ fn in_a_quiet_group_the_root_of_expired_text_is_replaced_and_erased_unasked() {
     assert_eq!(team.status(0).context_epoch, roots + 1);
     assert!((0..3).all(|phone| !team.is_exposed(phone)));
 }
+
+#[test]
+fn a_compromise_also_erases_a_void_root_that_outranks_its_own() {
+    let mut team = Team::new(&[Role::Writer, Role::Admin], |_| ());
+    let group = team.group;
+    team.remove(2, "m1");
+    for _ in 0..4 {
+        team.world.command(1, |tx| tx.membership().rekey(group, false)).unwrap();
+    }
+    team.queue(1, &numbered("past the cut", 1));
+    team.carry(1, 0);
+    team.carry(2, 0);
+    team.rekey(0, true);
+    let (top, ever) = (team.ledger(0).reducer.top_root(), team.world.phones[0].disk.keyrings());
+    assert!(ever.iter().flat_map(|it| it.roots(group)).any(|(rank, _)| Some(rank) > top));
+    team.converge();
+    assert!(!team.is_exposed(0));
+}

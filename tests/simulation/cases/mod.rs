@@ -2,6 +2,7 @@
 
 mod channels;
 mod churn;
+mod connecting;
 mod copies;
 mod delivery;
 mod dishonesty;

@@ -42,8 +42,16 @@ impl Outcome<'_> {
         let mut needs = self.needs_of(sealing.anchor.id);
         needs.push(self.entry_at(&self.ledger, sealing.place));
         // The device's log up to the entry that let it judge the message, and the same for the root.
-        let [before_message, before_root] = [needs, self.needs_of(root.rank.id)]
-            .map(|needs| &log[..=log.iter().rposition(|it| needs.contains(&it.entry)).unwrap()]);
+        let [before_message, before_root] = [needs, self.needs_of(root.rank.id)].map(|needs| {
+            let first = |entry: &usize| log.iter().position(|it| it.entry == *entry);
+            let a = needs.iter().filter_map(first).max().unwrap();
+            let b = log.iter().rposition(|it| needs.contains(&it.entry)).unwrap();
+            if a != b {
+                let f = Fact::decode(&self.world.watched().entries[log[b].entry]).unwrap();
+                println!("DBG dup {a} {b} {} {:?}", f.kind, f.seq);
+            }
+            &log[..=a]
+        });
         let wraps: Vec<_> =
             root.recipients.iter().filter(|to| self.world.owns(phone, to.seat)).collect();
         let key_limits = wraps.iter().map(|to| self.limit_of_key(to, phone, before_root));

@@ -15,6 +15,7 @@ use rand::seq::IndexedRandom;
 pub use model::{Model, Sent};
 
 use crate::bundle::Bundle;
+use crate::dialling::{Outage, RELAY_URLS};
 use crate::disk::VirtualDisk;
 use crate::promises::Obligations;
 use crate::watch::Watch;
@@ -47,6 +48,8 @@ enum Event {
     Send,
     Sync,
     Connect,
+    StayConnected,
+    Outage,
     Cut,
     Wait,
     Heal,
@@ -88,6 +91,8 @@ impl Scenario {
             (PeerSync, 4),
             (Courier, 5),
             (Crash, 6),
+            (StayConnected, 2),
+            (Outage, 2),
         ];
         let seldom = [
             (Leave, 1),
@@ -194,6 +199,17 @@ impl Scenario {
                     "{} connects to {to:?} on wire {wire}",
                     self.world.name(phone)
                 ));
+            }
+            Event::StayConnected => {
+                self.world.note(format_args!("{} stays connected", self.world.name(phone)));
+                self.world.stay_connected(phone);
+            }
+            // One address always works, so each sync must still get through.
+            Event::Outage => {
+                let url = RELAY_URLS[self.below(2)];
+                let outage = [Outage::Refuses, Outage::IsSilent, Outage::HangsUp][self.below(3)];
+                self.world.note(format_args!("{url}: {outage:?}"));
+                self.world.network.outages = [(url, outage)].into();
             }
             Event::Cut => {
                 if let Some(wire) = self.world.open_wires(None).choose(&mut self.world.rng).copied()

@@ -1,4 +1,7 @@
 //! A walk over DER that keeps each value's own bytes, since signatures are over those.
+//!
+//! The `der` crate reads each value. The typed structures of `cms` and `x509-tsp` are not used: they encode a value
+//! again to verify it, and their stable releases need an older `der` than `x509-cert` does.
 
 use x509_cert::der::asn1::{AnyRef, ObjectIdentifier};
 use x509_cert::der::{Decode, Reader, SliceReader};

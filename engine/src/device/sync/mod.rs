@@ -6,6 +6,7 @@ mod outbox;
 mod rounds;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use ampoule_alsp::{ConnectionId, Endpoint, Event, Input, LogId, Standing};
 
@@ -124,6 +125,11 @@ impl<'a> Exchange<'a> {
             self.compare_incomplete_logs(tx, id)?;
         }
         Ok(())
+    }
+
+    /// How long until [`tick`](Self::tick) has something to do for the sessions themselves.
+    pub(crate) fn next_timeout(&self, tx: &mut DeviceTransaction<'_, '_>) -> Option<Duration> {
+        self.endpoint.poll_timeout(tx)
     }
 
     /// Does all that follows from what has happened in this transaction.

@@ -1,0 +1,68 @@
+//! One outbound connection, from its first dial to its end, with the syncs that wait on it.
+
+use std::collections::BTreeMap;
+
+use ampoule_alsp::{ConnectionId, Traffic};
+
+use super::sync::PendingSync;
+use super::{AddressRace, RequestId, SyncRequest};
+
+#[derive(Debug)]
+pub(super) struct Outbound {
+    /// The request that it was made for.
+    pub(super) request: SyncRequest,
+    pub(super) stage: Stage,
+    pub(super) syncs: BTreeMap<RequestId, PendingSync>,
+    /// The requests that succeed as soon as it has ended, each with its result.
+    pub(super) awaiting_close: Vec<(RequestId, Traffic)>,
+    /// What it had carried at the last report.
+    pub(super) traffic: Traffic,
+    /// How many syncs the engine has been asked for on it.
+    asked: u64,
+}
+
+#[derive(Debug)]
+pub(super) enum Stage {
+    /// With each dial that is under way, and the index of its address.
+    Dialling(AddressRace, BTreeMap<ConnectionId, usize>),
+    /// With the index of the address that has answered.
+    Open(ConnectionId, usize),
+    Closing(ConnectionId),
+}
+
+impl Outbound {
+    pub(super) fn new(request: SyncRequest, race: AddressRace) -> Self {
+        let (syncs, awaiting_close, traffic, asked) = Default::default();
+        let stage = Stage::Dialling(race, BTreeMap::new());
+        Self { request, stage, syncs, awaiting_close, traffic, asked }
+    }
+
+    /// Whether this is the connection to the relay that syncs share, and that stays open after them.
+    pub(super) fn is_uplink(&self) -> bool {
+        self.request.uses_uplink() && !matches!(self.stage, Stage::Closing(_))
+    }
+
+    pub(super) fn has(&self, id: ConnectionId) -> bool {
+        match &self.stage {
+            Stage::Dialling(_, dials) => dials.contains_key(&id),
+            Stage::Open(own, _) | Stage::Closing(own) => *own == id,
+        }
+    }
+
+    /// Its connection, or the dials that are under way for it.
+    pub(super) fn ids(&self) -> Vec<ConnectionId> {
+        match &self.stage {
+            Stage::Dialling(_, dials) => dials.keys().copied().collect(),
+            Stage::Open(id, _) | Stage::Closing(id) => vec![*id],
+        }
+    }
+
+    /// If it is open and a sync has not begun yet, begins that one and returns the connection.
+    pub(super) fn begin_sync(&mut self) -> Option<ConnectionId> {
+        let Stage::Open(id, _) = self.stage else { return None };
+        let sync = self.syncs.values_mut().find(|sync| sync.number.is_none())?;
+        self.asked += 1;
+        sync.begin_attempt(self.asked, self.traffic);
+        Some(id)
+    }
+}

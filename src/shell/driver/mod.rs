@@ -1,0 +1,227 @@
+//! Handles on the thread that runs an engine. Its work is disk and cryptography, and would stall tokio.
+
+mod connection;
+mod worker;
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use ampoule_alsp::ws::Socket;
+use ampoule_alsp::{ConnectionId, Input, Output, Traffic};
+use connection::Port;
+pub(crate) use connection::{Connection, Ending};
+use tokio::runtime::Handle;
+use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
+use worker::Worker;
+
+use crate::engine::{Engine, Report, RequestId};
+use crate::{Error, ErrorKind, Result};
+
+/// How many bytes of frames may wait for the engine. Sockets are not read beyond that.
+const BACKLOG_LEN: usize = 12 * 1024 * 1024;
+
+/// What an input counts for beside its bytes, which bounds a transaction to 1,024 of them.
+const INPUT_LEN: usize = 4 * 1024;
+
+/// How long a side that ends a session waits for its reason to reach the peer.
+const PARTING_TIME: Duration = Duration::from_secs(1);
+
+/// A handle on an engine's thread. Dropping it stops the thread.
+pub(crate) struct Driver<E> {
+    handle: EngineHandle<E>,
+    changed: watch::Receiver<()>,
+}
+
+/// What a [`Driver`] does beside running its engine.
+#[derive(Default)]
+pub(crate) struct DriverOptions {
+    /// The database of a home that other processes may have open too. The engine is woken when it changes.
+    pub(crate) database: Option<PathBuf>,
+    /// Is given each report on the progress of syncs and on staying connected, on the engine's thread.
+    pub(crate) observer: Option<Box<dyn FnMut(Report) + Send>>,
+}
+
+/// The way in for connections. It does not keep the thread alive.
+pub(crate) struct EngineHandle<E> {
+    jobs: mpsc::Sender<Job<E>>,
+    backlog: Arc<Semaphore>,
+    connections: Arc<AtomicU64>,
+    available: Arc<AtomicBool>,
+}
+
+enum Job<E> {
+    Call(Box<dyn FnOnce(&mut E) + Send>),
+    Request(Box<dyn FnOnce(&mut E) -> RequestId + Send>, Requester),
+    /// A connection that the engine has not asked for, with its first input.
+    Open(ConnectionId, Input, Port),
+    Input(ConnectionId, Input, Option<OwnedSemaphorePermit>),
+    DialFailed(ConnectionId, Error),
+    /// The task of a connection that the engine has asked for is over.
+    Gone(ConnectionId),
+    /// The engine is to look at its store, with or without inputs. The sender is dropped once it has.
+    Wake(Option<oneshot::Sender<()>>),
+    Stop(oneshot::Sender<Result<()>>),
+}
+
+/// Whoever waits for a [`Report::Finished`].
+struct Requester {
+    /// With the result go the sockets that still have to tell their peer why they close.
+    reply: oneshot::Sender<(Result<Traffic>, Vec<watch::Receiver<()>>)>,
+    /// Sockets are opened on it meanwhile, since the runtime that started the driver may be idle or gone.
+    runtime: Handle,
+}
+
+impl<E: Engine> Driver<E> {
+    pub(crate) fn start(engine: E, options: DriverOptions) -> Result<Self> {
+        let ((jobs, queue), (announce, changed)) = (mpsc::channel(), watch::channel(()));
+        let handle = EngineHandle {
+            jobs,
+            backlog: Arc::new(Semaphore::new(BACKLOG_LEN)),
+            connections: Arc::default(),
+            available: Arc::new(AtomicBool::new(true)),
+        };
+        let worker = Worker::new(engine, handle.clone(), announce, options);
+        let thread = std::thread::Builder::new().name("ampoule".to_owned());
+        thread.spawn(move || worker.run(queue)).map_err(Error::storage)?;
+        Ok(Self { handle, changed })
+    }
+
+    /// Runs `work` on the engine's thread. It runs to its end even if this future is dropped.
+    pub(crate) async fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut E) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.handle.call(work).await
+    }
+
+    /// The same without waiting.
+    pub(crate) fn tell(&self, work: impl FnOnce(&mut E) + Send + 'static) {
+        self.handle.send(Job::Call(Box::new(work)));
+    }
+
+    /// Makes a request of the engine, and waits until it is finished.
+    pub(crate) async fn request(
+        &self,
+        ask: impl FnOnce(&mut E) -> RequestId + Send + 'static,
+    ) -> Result<Traffic> {
+        let ((reply, answer), runtime) = (oneshot::channel(), Handle::current());
+        self.handle.send(Job::Request(Box::new(ask), Requester { reply, runtime }));
+        let (result, parting) = answer.await.map_err(|_| stopped())?;
+        await_parting(parting).await;
+        result
+    }
+
+    pub(crate) fn handle(&self) -> &EngineHandle<E> {
+        &self.handle
+    }
+
+    /// Is marked changed whenever there may be new events.
+    pub(crate) fn changed(&self) -> watch::Receiver<()> {
+        self.changed.clone()
+    }
+
+    /// Ends all connections and closes the home. Further calls fail.
+    pub(crate) async fn stop(&self) -> Result<()> {
+        let (reply, answer) = oneshot::channel();
+        self.handle.send(Job::Stop(reply));
+        answer.await.unwrap_or(Ok(()))
+    }
+}
+
+impl<E> Drop for Driver<E> {
+    fn drop(&mut self) {
+        self.handle.send(Job::Stop(oneshot::channel().0));
+    }
+}
+
+impl<E: Engine> EngineHandle<E> {
+    /// As [`Driver::call`].
+    pub(crate) async fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut E) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        self.send(Job::Call(Box::new(move |engine| drop(reply.send(work(engine))))));
+        answer.await.map_err(|_| stopped())?
+    }
+
+    /// Has the engine look at what others have committed, and waits until it has.
+    #[cfg(feature = "postgres")]
+    pub(crate) async fn wake(&self) {
+        let (waker, woken) = oneshot::channel();
+        self.send(Job::Wake(Some(waker)));
+        let _ = woken.await;
+    }
+
+    /// Whether the engine can take a connection.
+    pub(super) fn is_available(&self) -> bool {
+        self.available.load(Ordering::Relaxed)
+    }
+
+    /// Gives the engine a socket, which starts with `first`. The future carries its frames.
+    pub(super) fn attach(
+        &self,
+        socket: Socket,
+        first: Input,
+    ) -> (Connection, impl Future<Output = ()> + Send + use<E>) {
+        let id = ConnectionId(self.connections.fetch_add(1, Ordering::Relaxed));
+        let (port, outputs, is_open) = Port::new();
+        let (connection, handle) = (port.connection(id), self.clone());
+        self.send(Job::Open(id, first, port));
+        (connection, async move {
+            handle.carry(id, socket, outputs).await;
+            drop(is_open);
+        })
+    }
+
+    /// Carries a socket's frames both ways until it closes.
+    async fn carry(&self, id: ConnectionId, socket: Socket, outputs: UnboundedReceiver<Output>) {
+        let deliver = |input: Input| async move {
+            let permit = match &input {
+                Input::Frame(frame) => {
+                    let len = (frame.len() + INPUT_LEN) as u32;
+                    self.backlog.clone().acquire_many_owned(len).await.ok()
+                }
+                _ => None,
+            };
+            self.send(Job::Input(id, input, permit));
+        };
+        socket.run(outputs, deliver).await;
+    }
+}
+
+impl<E> EngineHandle<E> {
+    /// If the thread has stopped the job is dropped, which its reply channel shows.
+    fn send(&self, job: Job<E>) {
+        let _ = self.jobs.send(job);
+    }
+}
+
+impl<E> Clone for EngineHandle<E> {
+    fn clone(&self) -> Self {
+        let (backlog, connections) = (self.backlog.clone(), self.connections.clone());
+        Self { jobs: self.jobs.clone(), backlog, connections, available: self.available.clone() }
+    }
+}
+
+/// Waits, not for long, until these sockets are closed. A caller may exit on the error that it is about to get, which
+/// would take the unsent reason with it.
+async fn await_parting(sockets: Vec<watch::Receiver<()>>) {
+    for mut socket in sockets {
+        let _ = tokio::time::timeout(PARTING_TIME, socket.changed()).await;
+    }
+}
+
+/// Runs work that would stall tokio, such as opening a home or stretching a passphrase.
+pub(crate) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.map_err(|_| stopped())?
+}
+
+fn stopped() -> Error {
+    ErrorKind::Closed.because("the home has been closed; open it again")
+}

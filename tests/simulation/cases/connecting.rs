@@ -1,0 +1,135 @@
+//! Dialling, failover, staying connected, and how often a device needs the time.
+
+use ampoule::ErrorKind;
+use ampoule::engine::SyncRequest;
+
+use crate::dialling::{Outage, RELAY_URLS};
+use crate::world::{Host, World};
+
+const A: &str = RELAY_URLS[0];
+const B: &str = RELAY_URLS[1];
+
+/// A relay with two addresses, and one device that has just started.
+fn world() -> World {
+    let mut world = World::new(1);
+    world.join("ana");
+    world
+}
+
+/// The addresses that the device has dialled since the last call, each with the milliseconds since the first.
+fn dials(world: &mut World) -> Vec<(i64, &'static str)> {
+    let dials = std::mem::take(&mut world.phones[0].uplink.dials);
+    dials.iter().map(|(at, url)| (at - dials[0].0, if url == A { A } else { B })).collect()
+}
+
+fn addresses(world: &mut World) -> Vec<&'static str> {
+    dials(world).into_iter().map(|(_, url)| url).collect()
+}
+
+#[test]
+fn a_sync_moves_to_the_next_address_and_then_begins_with_the_one_that_worked() {
+    for outage in [Outage::Refuses, Outage::IsSilent, Outage::HangsUp] {
+        let mut world = world();
+        world.network.outages.insert(A, outage);
+        assert!(world.sync(0) && world.sync(0));
+        assert_eq!(addresses(&mut world), [A, B, B], "{outage:?}");
+    }
+}
+
+#[test]
+fn a_silent_address_has_300_ms_to_itself_and_one_that_refuses_none() {
+    for (outage, head_start) in [(Outage::IsSilent, 300), (Outage::Refuses, 0)] {
+        let mut world = world();
+        world.network.outages.insert(A, outage);
+        assert!(world.sync(0));
+        assert_eq!(dials(&mut world), [(0, A), (head_start, B)]);
+    }
+}
+
+#[test]
+fn a_sync_fails_once_it_has_tried_each_address() {
+    for outage in [Outage::Refuses, Outage::HangsUp] {
+        let mut world = world();
+        world.network.outages = [(A, outage), (B, outage)].into();
+        let error = world.request_sync(0, SyncRequest::default()).unwrap().unwrap_err();
+        assert_eq!((error.kind(), addresses(&mut world)), (ErrorKind::Unreachable, vec![A, B]));
+    }
+}
+
+#[test]
+fn syncs_share_a_connection_and_replace_one_that_has_died_unnoticed() {
+    let mut world = world();
+    for _ in 0..2 {
+        world.request_sync(0, SyncRequest::default()).unwrap().unwrap();
+    }
+    assert_eq!(addresses(&mut world), [A]);
+    world.cut(world.open_wires(Some(Host::Phone(0)))[0]);
+    world.request_sync(0, SyncRequest::default()).unwrap().unwrap();
+    assert_eq!(addresses(&mut world), [A]);
+}
+
+#[test]
+fn a_thorough_sync_has_a_connection_of_its_own_and_closes_it() {
+    let mut world = world();
+    world.request_sync(0, SyncRequest::default()).unwrap().unwrap();
+    let uplink = world.open_wires(None);
+    world.request_sync(0, SyncRequest { peer: None, thorough: true }).unwrap().unwrap();
+    assert_eq!((addresses(&mut world), world.open_wires(None)), (vec![A, A], uplink));
+}
+
+#[test]
+fn a_device_that_stays_connected_backs_off_while_the_relay_is_down_and_then_returns() {
+    let mut world = world();
+    world.network.outages = [(A, Outage::Refuses), (B, Outage::Refuses)].into();
+    world.stay_connected(0);
+    while world.phones[0].uplink.dials.len() < 2 * 12 {
+        world.sleep_for(0);
+    }
+    let attempts: Vec<_> = dials(&mut world).into_iter().step_by(2).map(|(at, _)| at).collect();
+    for (failures, [before, after]) in attempts.array_windows().enumerate() {
+        let longest = (1000 << failures).min(300_000);
+        assert!((longest / 2..=longest + 1).contains(&(after - before)), "{attempts:?}");
+    }
+    assert!(!world.phones[0].uplink.is_online);
+
+    world.network.outages.clear();
+    world.run(301_000);
+    assert!(world.phones[0].uplink.is_online);
+    world.crash(Host::Relay);
+    world.settle();
+    assert!(!world.phones[0].uplink.is_online);
+    world.run(302_000);
+    assert!(world.phones[0].uplink.is_online);
+}
+
+#[test]
+fn disconnecting_ends_the_attempts_and_fails_the_syncs_that_wait() {
+    let mut world = world();
+    world.network.outages = [(A, Outage::IsSilent), (B, Outage::IsSilent)].into();
+    world.stay_connected(0);
+    let sync = world.call(0, |device| Ok(device.request_sync(SyncRequest::default()))).unwrap();
+    world.disconnect(0);
+    world.run(600_000);
+    assert!(world.phones[0].uplink.finished[&sync].is_err());
+    assert_eq!(addresses(&mut world), [A]);
+}
+
+#[test]
+fn an_idle_device_needs_the_time_once_a_minute_and_seven_times_while_connected() {
+    let mut world = world();
+    let wakeups_in_ten_minutes = |world: &mut World| {
+        let (end, mut count) = (world.now() + 600_000, 0);
+        while world.now() < end {
+            world.sleep_for(0);
+            world.settle();
+            count += 1;
+        }
+        count
+    };
+    wakeups_in_ten_minutes(&mut world);
+    assert_eq!(wakeups_in_ten_minutes(&mut world), 10);
+    world.stay_connected(0);
+    wakeups_in_ten_minutes(&mut world);
+    assert!((60..=71).contains(&wakeups_in_ten_minutes(&mut world)));
+    assert!(world.phones[0].uplink.is_online);
+}
