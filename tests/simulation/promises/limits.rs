@@ -44,13 +44,7 @@ impl Outcome<'_> {
         // The device's log up to the entry that let it judge the message, and the same for the root.
         let [before_message, before_root] = [needs, self.needs_of(root.rank.id)].map(|needs| {
             let first = |entry: &usize| log.iter().position(|it| it.entry == *entry);
-            let a = needs.iter().filter_map(first).max().unwrap();
-            let b = log.iter().rposition(|it| needs.contains(&it.entry)).unwrap();
-            if a != b {
-                let f = Fact::decode(&self.world.watched().entries[log[b].entry]).unwrap();
-                println!("DBG dup {a} {b} {} {:?}", f.kind, f.seq);
-            }
-            &log[..=a]
+            &log[..=needs.iter().filter_map(first).max().unwrap()]
         });
         let wraps: Vec<_> =
             root.recipients.iter().filter(|to| self.world.owns(phone, to.seat)).collect();
