@@ -4,8 +4,9 @@ use std::time::SystemTime;
 
 use crate::time;
 
-/// A peer may cause this much work at once, and this much more each second, counted in index rows.
-/// That allows 5,000 frames a second, or a dozen comparisons of a log of a million entries in a row.
+/// The most work that a peer may cause in one burst. The allowance refills at `WORK_PER_SECOND`,
+/// and the unit is reading one index row. That allows 5,000 frames a second, or a dozen consecutive
+/// comparisons of a log of a million entries.
 pub(crate) const WORK_BURST: u64 = 50_000_000;
 const WORK_PER_SECOND: u64 = 500_000;
 
@@ -18,7 +19,7 @@ pub(crate) const WORK_PER_ENTRY: u64 = 10;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Account {
     pub(crate) sessions: usize,
-    /// The work that may still be caused, as of when. Below zero, it is owed.
+    /// The work that could still be caused at the time `since`. A negative value is a debt.
     left: i64,
     since: SystemTime,
 }
@@ -28,8 +29,9 @@ impl Account {
         Self { sessions: 0, left: WORK_BURST as i64, since: now }
     }
 
-    /// Whether there was room for `work`. More than a signature's is known only once it is done, so
-    /// that may leave a debt.
+    /// Charges `work` to the account, and returns whether there was room for it. Work larger than a
+    /// signature check is measured only after it is done. So it is always charged, needs only as
+    /// much room as a signature check, and may leave a debt.
     pub(crate) fn charge(&mut self, work: u64, now: SystemTime) -> bool {
         let left = self.left_at(now);
         let has_room = left >= work.min(WORK_PER_SIGNATURE) as i64;

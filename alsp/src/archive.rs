@@ -16,7 +16,9 @@ pub trait Archive: Logs {
 
     /// Whether every entry of a log has the hash that it was stored with, and is in the index.
     fn is_sound(&self, log: LogId) -> Result<bool, StoreError> {
-        // Segments and index have different orders, so each is summed up. Only the disk is in doubt here.
+        // The segments are in order of place and the index in order of key, so they are compared by
+        // a sum of hashes, which does not depend on order. That is enough to detect damage on the
+        // disk, which is all that is looked for here.
         let (mut mark, mut balance) = (Mark::default(), 0u128);
         for stored in Walk::new(log).over(self) {
             let (last, bytes) = stored?;
@@ -88,7 +90,8 @@ impl Walk {
     }
 }
 
-/// An entry is intact if either its segment's mark or the index vouches for its hash.
+/// Copies the intact entries of `from` to `to`, and deletes `from`. An entry is intact if either
+/// its segment's mark or the index confirms its hash.
 fn move_intact(
     archive: &mut (impl Archive + ?Sized),
     from: LogId,

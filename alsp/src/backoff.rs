@@ -12,15 +12,17 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 /// A session that has lasted this long was a success, however it ended.
 const SETTLED: Duration = Duration::from_secs(10);
 
-/// The pauses between attempts to connect: from 1 to 300 seconds, doubling, and each drawn from its
-/// upper half so that the clients of a relay that has restarted do not all come back at once.
+/// The pauses between attempts to connect. The longest pause doubles with each failure, from 1 to
+/// 300 seconds. Each pause is drawn at random from between half of that and all of it, so that the
+/// clients of a relay that has restarted do not all come back at once.
 #[derive(Clone, Debug, Default)]
 pub struct Backoff {
     failures: u32,
 }
 
 impl Backoff {
-    /// The pause after an attempt that took `lasted`, and ended so if it came to a session at all.
+    /// The pause after an attempt that took `lasted`. `closed` is how its session ended, or `None`
+    /// if the attempt never got a session.
     pub fn pause(
         &mut self,
         closed: Option<&Closed>,

@@ -1,8 +1,9 @@
-//! Finds the difference between two copies of a log, in bytes that follow the difference.
+//! Finds the difference between two copies of a log. The bytes exchanged depend mainly on the size
+//! of the difference.
 //!
-//! The sides take turns. Each describes ranges of entry keys by a fingerprint; a range that differs is
-//! split 32 ways, until it is small enough to list. Fingerprints are keyed hashes of the whole range,
-//! under a key made of both session nonces, so no writer can choose entries that cancel out.
+//! The sides take turns. Each describes ranges of entry keys by a fingerprint; a range that differs
+//! is split 32 ways, until it is small enough to list. Fingerprints are keyed hashes of the whole
+//! range, under a key made of both session nonces, so no writer can choose entries that cancel out.
 
 use std::collections::BTreeSet;
 
@@ -18,7 +19,8 @@ const LIST_LEN: u64 = 48;
 /// Enough turns for 2^64 entries.
 const MAX_TURNS: u8 = 16;
 
-/// The most ranges that are kept apart, for a log of at least as many entries. They take 1.3 MB.
+/// The most separate ranges in `owed`, which then take 1.3 MB. A log with fewer entries than this
+/// gets a lower limit. Past the limit, neighbouring ranges are joined.
 const MAX_OWED: u64 = 16 * 1024;
 
 const FINGERPRINT_LEN: usize = 16;
@@ -48,8 +50,9 @@ pub(crate) struct Round {
     len: usize,
 }
 
-/// A range that starts where the one before it ends: its end's Lamport time and hash without trailing
-/// zeros, and what is said of it.
+/// One range of a turn, which starts where the range before it ends. The fields are the Lamport
+/// time of its end, the hash of its end without trailing zeros, what is said of the range (a
+/// constant below), and the data for that.
 #[derive(Debug, Serialize, Deserialize)]
 struct Span(
     u64,
@@ -64,7 +67,7 @@ const SETTLED: u8 = 0;
 const FINGERPRINT: u8 = 1;
 /// A tag for each of the sender's entries.
 const LIST: u8 = 2;
-/// The tags of a list that the sender lacks.
+/// The tags from the peer's `LIST` whose entries the sender lacks.
 const WANT: u8 = 3;
 /// Both sides send all they have, since the turn has no room to say more.
 const ALL: u8 = 4;
@@ -81,7 +84,8 @@ impl Comparison {
         Ok(turn)
     }
 
-    /// Takes the peer's turn. Returns this side's, in about `room` bytes, unless none is expected.
+    /// Processes the peer's turn. Returns this side's next turn, of about `room` bytes at most, or
+    /// `None` if the peer's turn expects no answer.
     pub(crate) fn answer(
         &mut self,
         logs: &dyn Logs,

@@ -20,7 +20,8 @@ const WINDOW: usize = 4 * 1024 * 1024;
 const SHARED_WINDOW: usize = 96 * 1024 * 1024;
 const NARROW_WINDOW: usize = 64 * 1024;
 
-/// Eight for each of 16 devices. A session can make its listener hold a frame of 2 MiB.
+/// The default limit on one account's sessions: eight for each of 16 devices. It is needed because
+/// each session can make the listener hold a frame of 2 MiB.
 const MAX_SESSIONS: usize = 128;
 
 /// The protocol, for any number of connections.
@@ -49,7 +50,7 @@ pub(crate) struct Shared {
     ready: BTreeSet<ConnectionId>,
     pub(crate) in_flight: usize,
     pub(crate) accounts: BTreeMap<String, Account>,
-    /// Its traffic is that of the sessions which have ended.
+    /// The endpoint's totals. Their `traffic` counts only the sessions that have ended.
     pub(crate) totals: Totals,
 }
 
@@ -164,7 +165,7 @@ impl Endpoint {
         self.shared.touched.insert(log);
     }
 
-    /// The same for all logs.
+    /// Does what `touch` does for every log that a session has open.
     pub fn touch_all(&mut self) {
         self.shared.touched.extend(self.shared.readers.keys());
     }
@@ -283,7 +284,8 @@ impl Endpoint {
         self.sessions.get(&id).is_some_and(|session| session.is_caught_up(log))
     }
 
-    /// Whether the same holds both ways. It is up to date after [`transmit`](Self::transmit).
+    /// Whether this side and this peer each have all that the other has of `log`. It is up to date
+    /// after [`transmit`](Self::transmit).
     pub fn is_level(&self, id: ConnectionId, log: LogId) -> bool {
         self.sessions.get(&id).is_some_and(|session| session.is_level(log))
     }
@@ -293,7 +295,8 @@ impl Endpoint {
         self.sharing(log).any(|session| session.is_catching_up(log))
     }
 
-    /// Whether a peer whose part of `log` is all here would take a new entry at once.
+    /// Whether some peer would be sent a new entry of `log` at once. Only a peer with which this
+    /// side has caught up on `log` counts.
     pub fn has_taker(&self, log: LogId) -> bool {
         self.sharing(log).any(|session| session.is_taker(log))
     }

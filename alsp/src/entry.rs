@@ -23,7 +23,8 @@ pub struct Entry<'a> {
     pub lamport: u64,
     /// The replica that wrote it: 1 to 64 printable ASCII bytes.
     pub node_id: &'a str,
-    /// Likewise. Two different entries may share one.
+    /// The entry's id, also 1 to 64 printable ASCII bytes. Two different entries may have the same
+    /// one.
     pub message_id: &'a str,
     /// Opaque.
     pub payload: Cow<'a, [u8]>,
@@ -55,7 +56,7 @@ impl EntryKey {
         bytes
     }
 
-    /// The reverse.
+    /// Reads a key that `to_bytes` wrote.
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         let (lamport, hash) = bytes.split_first_chunk()?;
         Some(Self { lamport: u64::from_be_bytes(*lamport), hash: hash.try_into().ok()? })
@@ -68,8 +69,9 @@ impl EntryKey {
 }
 
 impl<'a> Entry<'a> {
-    /// Appends its stored form: the time in 8 bytes, the lengths of the other fields in 1, 1 and 4,
-    /// and those fields. Numbers are big-endian.
+    /// Appends the entry's stored form to `out`: the Lamport time in 8 bytes; the lengths of
+    /// `node_id`, `message_id` and `payload` in 1, 1 and 4 bytes; and then those three fields.
+    /// Numbers are big-endian.
     pub fn store(&self, out: &mut Vec<u8>) {
         out.extend_from_slice(&self.lamport.to_be_bytes());
         out.extend_from_slice(&[self.node_id.len() as u8, self.message_id.len() as u8]);

@@ -13,7 +13,7 @@ pub struct Fault {
     pub code: Code,
     /// For people. If the peer wrote it, it may hold anything.
     pub reason: String,
-    /// Its `suggested_action`, likewise.
+    /// Its `suggested_action`, also for people. If the peer wrote it, it may hold anything.
     pub advice: Option<String>,
     /// The log it is about.
     pub log: Option<LogId>,
@@ -146,7 +146,8 @@ impl Closed {
         }
     }
 
-    /// Whether a new session should follow at once, since only this one's footing has gone.
+    /// Whether to connect again at once. That is so after `re-auth-required`, which ends this
+    /// session but does not refuse a new one.
     pub fn invites_retry(&self) -> bool {
         matches!(self, Self::Refusing(it) | Self::Refused(it) if it.code == Code::ReAuthRequired)
     }

@@ -19,7 +19,8 @@ pub trait Host {
     /// The source of session nonces.
     fn rng(&mut self) -> &mut dyn CryptoRng;
 
-    /// What `key` is to `identity`, and the `kid` of its certificate if that is known.
+    /// The standing of a peer that claims `identity` with `key`, and the `kid` of the key's
+    /// certificate if that is known.
     fn recognise(
         &mut self,
         identity: &str,
@@ -29,7 +30,8 @@ pub trait Host {
     /// The identity and key of a certificate, for a peer whose `hello` shows only its `kid`.
     fn resolve(&mut self, kid: &str) -> Result<Option<(String, PublicKey)>, StoreError>;
 
-    /// What `peer` may do with `log`, having proved that it holds `key`, or having shown none.
+    /// What `peer` may do with `log`. `key` is the access key that the peer has proved it holds, or
+    /// `None` if it gave no proof.
     fn access(
         &mut self,
         log: LogId,
@@ -62,14 +64,15 @@ pub trait Host {
         Ok(None)
     }
 
-    /// The places of further entries to offer after the [`opening`](Self::opening), since that rests on them.
-    /// The last 256 are offered, in this order.
+    /// The places of the entries that the [`opening`](Self::opening) entry depends on, which are
+    /// offered after it. Only the last 256 are offered, in the order given.
     fn prerequisites(&mut self, _log: LogId) -> Result<Vec<u64>, StoreError> {
         Ok(Vec::new())
     }
 
-    /// Whether to store this payload from `peer`, whose `key` has no full access to `log`, and then to decide its
-    /// access again. The payload may be the first of a new log.
+    /// Whether to store a payload that `peer` offers with its request, although its `key` has no
+    /// full access to `log`. If the payload is stored, the peer's access is decided again. The
+    /// payload may be the first of a new log.
     fn may_open(
         &mut self,
         _log: LogId,
@@ -91,8 +94,9 @@ pub trait Host {
         Ok(Ok(()))
     }
 
-    /// How many of the leading `entries`, for which there is room, `peer` may add to `log`. Those are stored, and
-    /// then this is asked about the rest. A refusal has the same effect as one by [`has_room`](Self::has_room).
+    /// How many of the leading `entries` `peer` may add to `log`. Room for them has been checked
+    /// already. That many are stored, and this method is then called again with the rest. A refusal
+    /// has the same effect as one by [`has_room`](Self::has_room).
     fn admit(
         &mut self,
         _log: LogId,
@@ -113,7 +117,8 @@ pub trait Host {
         Poll::Ready(None)
     }
 
-    /// Whether a peer that is challenged may take those five minutes, and not just 20 seconds.
+    /// Whether a challenged peer is given five minutes to log in and answer, instead of the usual
+    /// 20 seconds.
     fn awaits_logins(&self) -> bool {
         false
     }
@@ -157,7 +162,8 @@ pub struct Local {
     pub bootstrap: Option<LogId>,
     /// Whether to announce our extensions. Without them this side is a plain ALSP 0.1 peer.
     pub extensions: bool,
-    /// Whether to push, and to be pushed to. Without that there are no extensions either.
+    /// Whether this side pushes new entries to the peer and asks the peer to do the same. If it is
+    /// false, no extension is used either.
     pub push: bool,
 }
 
@@ -177,7 +183,7 @@ pub struct Peer {
     pub identity: String,
     /// Its session key.
     pub key: PublicKey,
-    /// What the host makes of the two.
+    /// How far the host trusts this key for this identity.
     pub standing: Standing,
     /// The id that it gives for `@bootstrap`.
     pub bootstrap: Option<LogId>,
@@ -185,13 +191,14 @@ pub struct Peer {
     pub account: Option<String>,
 }
 
-/// What a peer's key is worth.
+/// How far the host trusts a peer's key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Standing {
-    /// Nothing. A listener challenges it, and a dialler hangs up.
+    /// The key is unknown. A listener challenges the peer, and a dialler ends the session.
     Stranger,
-    /// Not known yet, but a dialler may go on, to fetch what will tell.
+    /// The key is not known yet, but a dialler may go on, to fetch the entries that will show whose
+    /// it is.
     Provisional,
     /// It may open sessions as that identity.
     Member,

@@ -16,11 +16,13 @@ pub struct ConnectionId(pub u64);
 pub enum Input {
     /// This side opened it.
     Dialled {
-        /// TLS's exported key, if any certificate was accepted. A peer that states
-        /// another in its `hello` is behind an interceptor, and is refused.
+        /// The key exported from the TLS connection. It is given when the dialler was set to accept
+        /// any certificate. A peer that states a different key in its `hello` is behind an
+        /// interceptor, and is refused.
         binding: Option<[u8; 32]>,
-        /// Whether its certificate was verified all the same. If not, a peer that has our extensions
-        /// must state the key.
+        /// Whether the peer's certificate passed verification, even if that was not required. If it
+        /// did not, and there is a `binding`, a peer that has our extensions must state that key in
+        /// its `hello`.
         verified: bool,
         /// Whether to compare each log in full, and believe no bookmark.
         thorough: bool,

@@ -51,7 +51,7 @@ pub trait Logs {
     /// How far `log` has been exchanged with the peer that has this key.
     fn bookmark(&self, peer: Thumbprint, log: LogId) -> Result<Option<Bookmark>, StoreError>;
 
-    /// Replaces that.
+    /// Replaces the bookmark of `log` for the peer that has this key.
     fn set_bookmark(
         &mut self,
         peer: Thumbprint,
@@ -99,17 +99,21 @@ pub struct Source(pub u64);
 /// What the dialling side remembers of one log and one peer, so that the listener need not.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bookmark {
-    /// The latest head that the peer has shown. The rest holds only while the peer holds this.
+    /// The latest head that the peer has shown. The other fields are valid only while the peer's
+    /// log still has this mark.
     pub(crate) known: Mark,
-    /// All up to this place of the peer's log is here.
+    /// This side has the peer's log up to this place.
     pub(crate) got: u64,
-    /// All up to this place of this side's log is there.
+    /// The peer has this side's log up to this place.
     pub(crate) gave: u64,
-    /// How often the peer has turned out not to hold `known`.
+    /// How many times the bookmark has been started afresh by a comparison, as happens when the
+    /// peer turns out not to hold `known`.
     pub(crate) round: u64,
-    /// Whether much more than that has been sent, of which the peer may have stored any part.
+    /// Whether much has been sent past `gave` and not yet acknowledged. The peer may have stored
+    /// any part of it.
     pub(crate) ahead: bool,
-    /// When the two logs were last seen whole, in Unix seconds.
+    /// When the two logs were last compared in full, or else when the bookmark was begun, in Unix
+    /// seconds. 0 forces a comparison.
     pub(crate) compared: Option<u64>,
 }
 

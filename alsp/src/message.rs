@@ -79,7 +79,8 @@ pub(crate) struct Request<'a> {
     /// The node whose entries are not wanted.
     pub(crate) exclude: Option<&'a str>,
     pub(crate) digest: Option<&'a str>,
-    /// From a dialler: a head of the listener's, and the place in its log to go on from.
+    /// Sent by a dialler: the latest head of the listener's log that it has seen, and the place in
+    /// that log after which to resume.
     pub(crate) resume: Option<(Mark, u64)>,
     /// From a listener that cannot resume: the first round of a comparison.
     pub(crate) ranges: Option<&'a [u8]>,

@@ -143,7 +143,7 @@ fn next_value<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
     Some(&whole[..whole.len() - bytes.len()])
 }
 
-// Writing to a `ByteBuf` cannot fail, so the results below carry nothing.
+// Writing to a `ByteBuf` cannot fail, so the results below are ignored.
 
 impl Field<'_> for u64 {
     fn read(mut value: &[u8]) -> Option<Self> {

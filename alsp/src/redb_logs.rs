@@ -133,7 +133,8 @@ impl Logs for RedbLogs<'_> {
         entries: &[Entry<'_>],
     ) -> Result<Vec<Option<u64>>, StoreError> {
         let head = self.head(log)?;
-        // What lies past the log's last key, as most of a catch-up does, need not be looked up.
+        // A key above the log's last key cannot be held already, so it is not looked up. Most keys
+        // in a catch-up are of that kind.
         let [start, end] = [EntryKey::first_at(0), EntryKey::END].map(|key| index_key(log, key));
         let last =
             self.keys.range(&start..=&end)?.next_back().transpose()?.map(|(key, _)| *key.value());

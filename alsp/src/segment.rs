@@ -1,4 +1,5 @@
-//! Segments: entries that arrived together, stored together. That costs less than half of a row each.
+//! Segments: entries that arrived together, stored together. That costs less than half as much as
+//! storing each entry in a row of its own.
 
 use std::collections::BTreeMap;
 
@@ -24,15 +25,17 @@ pub struct Packed {
     pub head: Mark,
     /// The place of each entry that was new.
     pub places: Vec<Option<u64>>,
-    /// The same by their keys, for the index.
+    /// The place of each new entry by its key, for the index.
     pub keys: BTreeMap<EntryKey, u64>,
 }
 
 impl<'a> Segment<'a> {
-    /// How much of one tells its [`mark`](Self::mark).
+    /// The length of a segment's header. These first bytes are enough to read its
+    /// [`mark`](Self::mark).
     pub const HEADER_LEN: usize = 8 + 8 + 16;
 
-    /// Has `put` store the segments that follow `head`, of the `entries` that are not held yet.
+    /// Packs the `entries` that are not held yet into segments that follow `head`. Calls `put` with
+    /// the last place and the bytes of each segment, to store it.
     pub fn pack(
         mut head: Mark,
         source: Source,
@@ -93,12 +96,13 @@ impl<'a> Segment<'a> {
         self.mark.place - self.count + 1
     }
 
-    /// The log up to its end.
+    /// The mark of the log up to this segment's last entry.
     pub fn mark(&self) -> Mark {
         self.mark
     }
 
-    /// Its part of a [`scan`](crate::Logs::scan). Returns whether that is to go on.
+    /// Does this segment's part of a [`scan`](crate::Logs::scan). Returns whether the scan should
+    /// go on to the next segment.
     pub fn scan(
         mut self,
         after: u64,

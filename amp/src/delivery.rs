@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 /// A message that is new to this device, or whose fact has a new verdict.
 ///
-/// A message can be sealed more than once. Copies have the same `member` and `order.id`, and are
-/// to be shown once, at the place of the lowest whose fact is effective.
+/// A message can be sealed more than once. Its copies have the same `member` and `order.id`. Show
+/// it once, at the lowest `order` among the copies whose fact is effective.
 #[derive(Clone, Copy)]
 #[non_exhaustive]
 pub struct Delivery<'a> {
@@ -25,8 +25,8 @@ pub struct Delivery<'a> {
     pub was: Option<Verdict>,
     /// Its status if its fact is effective. This depends on the keys held here.
     pub opened: Status,
-    /// Its plaintext, if it opened. A void message has one too, in case its cut is voided in turn:
-    /// show it only if [`status`](Self::status) is [`Status::Read`].
+    /// Its plaintext, if it opened. A void message has one too, because the removal that voided it
+    /// may itself become void later. Show it only if [`status`](Self::status) is [`Status::Read`].
     pub plaintext: Option<&'a [u8]>,
 }
 

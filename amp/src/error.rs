@@ -35,7 +35,7 @@ pub enum Error {
     /// No root can be wrapped to all the group's seats.
     #[error("the group has more than 16,384 seats; an admin must remove some")]
     TooManySeats,
-    /// The fact that it would take is not valid.
+    /// The fact that the call would have to write is not valid.
     #[error("the fact would be refused: {0}")]
     Invalid(Reason),
     /// The caller's store failed.

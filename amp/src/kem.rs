@@ -1,5 +1,7 @@
-//! HPKE's DHKEM(X25519, HKDF-SHA256) with AWS-LC's X25519 for encapsulating, of which a root takes two
-//! for each member. All else is the `hpke` crate's, and a test holds the two to the same bytes.
+//! HPKE's DHKEM(X25519, HKDF-SHA256), with encapsulation done by AWS-LC's X25519. A root takes two
+//! encapsulations for a member with one device: one for the seat and one for the recovery key.
+//! Everything else comes from the `hpke` crate, and a test checks that this KEM and that crate's
+//! give the same bytes.
 
 use aws_lc_rs::agreement::{PrivateKey, UnparsedPublicKey, X25519, agree};
 use hkdf::HkdfExtract;

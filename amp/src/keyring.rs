@@ -13,8 +13,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::RootSecret;
 
-/// The longest that a replaced prekey is kept, in seconds. It serves all groups, so no one group's
-/// horizon may hold it for longer than the default.
+/// The longest that a replaced prekey is kept, in seconds: the default horizon. One prekey serves
+/// all groups, so a single group with a longer horizon must not delay its erasure.
 const MAX_PREKEY_HORIZON: u64 = 14 * 24 * 60 * 60;
 
 /// Every secret of one device. Its serialised form is as secret as it is.
@@ -24,11 +24,11 @@ pub struct Keyring {
     lineage: Vec<Certificate>,
     #[serde(with = "seed")]
     device: SigningKey,
-    /// The directory shows this one.
+    /// The current prekey, which is the one to publish in the directory.
     prekey: Prekey,
     old_prekeys: Vec<Prekey>,
     groups: BTreeMap<GroupId, GroupKeys>,
-    /// Lent by the kit for the length of a recovery.
+    /// The member's recovery key, which is held only during a recovery.
     #[serde(skip)]
     recovery: Option<AgreementSecret>,
     #[serde(skip)]
@@ -40,7 +40,7 @@ struct Prekey {
     key: KeyPair,
     /// The longest horizon among the groups that have used it.
     used: Option<u64>,
-    /// The lowest root of each of them that is wrapped to it.
+    /// For each group that has used this prekey, the lowest root that is wrapped to it.
     opens: BTreeMap<GroupId, RootRank>,
     replaced: Option<u64>,
 }
@@ -55,7 +55,8 @@ pub(crate) struct KeyPair {
 pub(crate) struct GroupKeys {
     pub(crate) roots: BTreeMap<RootRank, HeldRoot>,
     pub(crate) keys: Vec<HeldKey>,
-    /// Encrypts the outbox, so that replacing it erases what the disk still has of old ones.
+    /// The key that encrypts the outbox. Replacing it makes any old outbox data that is left on the
+    /// disk unreadable.
     pub(crate) outbox: Option<Secret>,
 }
 
@@ -74,7 +75,8 @@ pub(crate) struct HeldKey {
     pub(crate) seat: SeatId,
     /// The position of the acknowledgement that published it. None for the seat's first key.
     pub(crate) seq: Option<u64>,
-    /// The root that this acknowledgement named. Whoever knows the key writes only higher ones.
+    /// The root that this acknowledgement named. An honest author who has seen the acknowledgement
+    /// wraps only higher roots to this key.
     pub(crate) above: Option<RootRank>,
     /// The lowest root that is wrapped to it.
     pub(crate) opens: Option<RootRank>,
@@ -288,15 +290,18 @@ pub(crate) fn seconds(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs())
 }
 
-/// When the wait for the horizon began: `since`, or now if it has not yet. A start in the future came
-/// from a clock that was ahead, and would put erasure off. But a clock from before this code was
-/// written has been reset, and moves nothing.
+/// When the wait for the horizon began: `since`, or `now` if the wait has not begun yet.
+///
+/// A `since` in the future came from a clock that was ahead and would delay erasure, so it is
+/// brought back to `now`. The exception is a `now` before 2026. That clock must have been reset, so
+/// `since` is left as it is.
 pub(crate) fn start_of_wait(since: Option<u64>, now: u64) -> u64 {
     const YEAR_2026: u64 = 1_767_225_600;
     since.map_or(now, |since| if now < YEAR_2026 { since } else { since.min(now) })
 }
 
-/// Whether `period` seconds have passed `since`. A clock that was set back ends nothing.
+/// Whether `period` seconds have passed since `since`. If the clock was set back to before `since`,
+/// no time counts as passed.
 pub(crate) fn is_over(since: Option<u64>, period: u64, now: u64) -> bool {
     since.is_some_and(|since| now.saturating_sub(since) >= period)
 }

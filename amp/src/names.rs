@@ -22,8 +22,9 @@ pub const MAX_NAME_LEN: usize = 128;
 /// The most bytes of channel names in one fact. Senders restate those that a root leaves out.
 const MAX_STATED_LEN: usize = 16 * 1024;
 
-/// How many more names than channels are kept. A root can state a name before its channel is here,
-/// and a member can state any number that have none.
+/// How far the number of names kept may exceed the number of channels. Some excess is needed,
+/// because a root can state a name before its channel fact arrives. It is limited, because a member
+/// can state any number of names that have no channel.
 const MAX_SPARE_NAMES: usize = 4096;
 
 /// The names that a device has learnt.

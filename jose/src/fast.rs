@@ -23,7 +23,8 @@ impl Signer {
     }
 }
 
-/// The verdict, if this is a curve for AWS-LC. Points of small order are refused, as dalek's strict rule does.
+/// Whether the signature is valid, or `None` if the key is on P-384, which is not verified by
+/// AWS-LC here. Ed25519 points of small order are refused, as they are by dalek's `verify_strict`.
 pub(crate) fn verifies(key: &PublicKey, message: &[u8], signature: &[u8]) -> Option<bool> {
     match &key.0 {
         Public::P256(_) => Some(

@@ -21,7 +21,7 @@ const ENCRYPTION: &str = "A256GCM";
 /// The most that a plaintext is inflated to.
 const MAX_INFLATED_LEN: usize = 1024 * 1024;
 
-/// Of DEFLATE, from 0 to 10.
+/// The DEFLATE compression level, on a scale from 0 to 10.
 const LEVEL: u8 = 6;
 
 type Key = Zeroizing<[u8; 32]>;
@@ -74,8 +74,8 @@ impl Jwe {
         )
     }
 
-    /// Reads the flattened JSON serialisation. Of its unprotected header only `epk` is taken, which
-    /// opens nothing if it is altered.
+    /// Reads the flattened JSON serialisation. Only `epk` is taken from the unprotected header.
+    /// That is safe, because the JWE does not decrypt if `epk` is altered.
     pub fn from_json(json: &Object) -> Result<Self, Error> {
         if json.get("aad").is_some() {
             return Err(Error::Unsupported("associated data"));

@@ -11,7 +11,7 @@ pub struct Jws<'a> {
     signature: &'a str,
 }
 
-/// It leaves out the payload, which may have been encrypted on its way.
+/// Leaves out the payload, which may be a secret that arrived encrypted.
 impl std::fmt::Debug for Jws<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Jws").field("header", &self.header).finish_non_exhaustive()
@@ -25,7 +25,8 @@ impl<'a> Jws<'a> {
         Self::sign_with(header.with("alg", algorithm), payload, |signed| key.sign(signed))
     }
 
-    /// The same with a kind of key that this crate does not have. The header must name its `alg`.
+    /// Signs `payload` by calling `sign`, for a kind of key that this crate does not have. The
+    /// header must name its `alg`.
     pub fn sign_with(
         header: Object,
         payload: &[u8],
@@ -70,7 +71,8 @@ impl<'a> Jws<'a> {
         }
     }
 
-    /// The header and the payload as they were written. Unlike an ECDSA signature, nobody can vary them.
+    /// The header and payload segments as they were written. Anyone can turn an ECDSA signature
+    /// into another valid one, but nobody can alter these segments without the key.
     pub fn signed_segments(&self) -> &'a str {
         self.signed
     }

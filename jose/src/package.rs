@@ -10,7 +10,7 @@ pub struct KeyPackage {
     pub key: PublicKey,
     /// Its `n`. A package that is a bare JWK has none.
     pub nonce: Option<String>,
-    /// Its `ts`, likewise.
+    /// Its `ts`. A package that is a bare JWK has none.
     pub timestamp: Option<String>,
 }
 

@@ -156,7 +156,8 @@ pub struct Grant {
     pub devices: Vec<DeviceCard>,
     /// Its role.
     pub role: Role,
-    /// The removals of this member that the grant follows. Any other that outranks it beats it.
+    /// The removals of this member that the grant comes after, and so is exempt from. Any other
+    /// removal of the member applies to this grant too, if its author outranks the grant.
     pub after: Vec<FactId>,
 }
 
@@ -165,8 +166,9 @@ pub struct Grant {
 pub struct DeviceLink {
     /// The device.
     pub device: DeviceCard,
-    /// The author's own era, unless the author is the authority key. By naming a later era in a
-    /// recovery, that key takes all seats of earlier ones out of the recipients.
+    /// The new seat's era. It must be the author's own, unless the author is the authority key. In
+    /// a recovery that key names a later era, and the grant's seats of earlier eras then receive no
+    /// new roots.
     pub era: u64,
 }
 
@@ -175,7 +177,8 @@ pub struct DeviceLink {
 pub struct Removal {
     /// Whom it removes.
     pub target: Target,
-    /// Seats that it reaches and does not list here keep nothing.
+    /// For each removed seat, the last facts that still count. If a removed seat is not listed, all
+    /// its facts are void.
     pub cut: Vec<SeatCut>,
 }
 
@@ -185,13 +188,15 @@ pub struct Removal {
 pub enum Target {
     /// The grants of this member that the author outranks.
     Member(PublicKey),
-    /// One grant, if the author outranks it. This answers a leave without touching a later return.
+    /// One grant, if the author outranks it. This is used after a member leaves, because it does
+    /// not affect a later grant that adds the member back.
     Grant(FactId),
     /// A device under the author's own grant, with the devices it linked.
     Device {
         /// The device.
         device: PublicKey,
-        /// Devices beneath it that stay, with those beneath them.
+        /// Devices that it linked, directly or not, and that stay in the group. The devices that
+        /// they linked stay too.
         kept: Vec<PublicKey>,
     },
     /// The devices under the author's own grant that belong to an earlier era than the author.
@@ -205,7 +210,7 @@ pub struct SeatCut {
     pub seat: SeatId,
     /// Tips of its control chain. They are prerequisites of the removal.
     pub control: Vec<Tip>,
-    /// Tips of its message chain. They are not.
+    /// Tips of its message chain. They are not prerequisites of the removal.
     pub messages: Vec<Tip>,
 }
 
@@ -330,9 +335,9 @@ pub struct Checkpoint {
     pub proposal: Option<FactId>,
     /// A checkpoint whose windows reach `base_gen`. None if `base_gen` is 0.
     pub predecessor: Option<FactId>,
-    /// G.
+    /// The first generation that the checkpoint covers: AMP's G.
     pub base_gen: Generation,
-    /// W.
+    /// The skip window: AMP's W.
     pub window: Window,
     /// Commits to the base key.
     pub ck_commitment: Commitment,
@@ -349,7 +354,8 @@ pub struct Proposal {
     pub generation: Generation,
     /// Anything but [`Cause::Routine`] waives the spacing rule.
     pub cause: Cause,
-    /// The commit of the parent epoch, so only one bump is ever pending. None in epoch 0.
+    /// The commit of the parent epoch. None in epoch 0. Requiring it ensures that only one bump is
+    /// ever pending.
     pub commit: Option<FactId>,
 }
 

@@ -58,7 +58,8 @@ impl Chain {
         Ok(below_top && store.note(voucher(candidate, candidate.tip()))?.is_some())
     }
 
-    /// Counts an authentic fact that is not yet in `store`. Returns whether its `prev` is missing.
+    /// Adds to this summary an authentic fact that is not yet in `store`. Returns whether the
+    /// fact's `prev` is missing.
     ///
     /// It looks up single facts only, so that it costs the same however often a chain has forked.
     pub fn admit(
@@ -138,7 +139,8 @@ impl Chain {
     }
 }
 
-/// The note which says that an authentic fact in the chain of `of` follows `missing`.
+/// The key of the note which records that an authentic fact in the same chain as `of` names
+/// `missing` as its `prev`.
 fn voucher(of: &Candidate<'_>, missing: Tip) -> NoteKey {
     let (seat, chain) = (of.fact.seat, [of.fact.kind.chain() as u8]);
     let parts: [&[u8]; 4] =

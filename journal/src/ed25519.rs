@@ -1,4 +1,5 @@
-//! Ed25519 by AWS-LC or in Rust. Both make the same signatures, and accept exactly the same.
+//! Ed25519, by AWS-LC or in pure Rust. The two make the same signatures and accept exactly the same
+//! ones.
 
 use std::sync::LazyLock;
 
@@ -38,8 +39,9 @@ impl KeyPair {
     }
 }
 
-/// Either library checks the equation without the cofactor, and that `s` is reduced and `R` canonical.
-/// They differ in what else they refuse, so that is refused here first.
+/// Verifies a signature by the same rule with either library. Both check the equation without the
+/// cofactor, and check that `s` is reduced and `R` is canonical. They differ on other keys and
+/// values of `R`, so `is_strong` refuses the unreduced ones and those of small order first.
 pub(crate) fn verifies(key: &[u8; 32], message: &[u8], signature: &[u8; 64]) -> bool {
     #[cfg(feature = "aws-lc")]
     let holds = holds_by_aws_lc;
@@ -62,7 +64,7 @@ fn holds_in_rust(key: &[u8; 32], message: &[u8], signature: &[u8; 64]) -> bool {
         .is_ok_and(|key| key.verify(message, &Signature::from_bytes(signature)).is_ok())
 }
 
-/// Whether a point's coordinate is reduced, and is not that of one of small order.
+/// Whether the y-coordinate of `point` is reduced, and does not belong to a point of small order.
 fn is_strong(point: &[u8; 32]) -> bool {
     let y = y(point);
     let is_unreduced = y[0] >= 0xed && y[1..31] == [0xff; 30] && y[31] == 0x7f;
@@ -82,7 +84,8 @@ mod tests {
 
     use super::*;
 
-    /// The library in use must agree with dalek's strict rule, and with the other.
+    /// Asserts that the library in use and the pure Rust one both agree with dalek's
+    /// `verify_strict`, and returns that verdict.
     fn agreed(key: &[u8; 32], message: &[u8], signature: &[u8; 64]) -> bool {
         let strict = VerifyingKey::from_bytes(key)
             .is_ok_and(|it| it.verify_strict(message, &signature.into()).is_ok());
@@ -133,7 +136,8 @@ mod tests {
                 }
             }
         }
-        // Of the mixed ones, those hold whose small parts cancel: more than the three that have none.
+        // With points of mixed order, a signature verifies if their small-order components cancel.
+        // So more are accepted than the three signatures whose points have no such component.
         assert!(matches!(accepted, [[0, 0], [0, 10..100]]), "{accepted:?}");
     }
 

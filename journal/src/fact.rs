@@ -86,7 +86,8 @@ impl<'a> Fact<'a> {
         let seq = reader.uint()?;
         let prev = match seq {
             0 => reader.nil().map(|()| None)?,
-            // No honest chain gets this long, and refusing it here lets `seq + 1` be plain.
+            // No honest chain gets this long. Refusing it here means that `seq + 1` cannot
+            // overflow.
             u64::MAX => return Err(Malformed::Encoding),
             _ => Some(FactId::from_bytes(reader.fixed()?)),
         };
@@ -197,7 +198,8 @@ kinds! {
 }
 
 impl Kind {
-    /// Whether it is one of those from 128 on, which the protocol leaves to apps. They only link their chain.
+    /// Whether this kind is 128 or above, the range that the protocol leaves to apps. To the
+    /// protocol, such a fact is only a link in its chain.
     pub fn is_apps(self) -> bool {
         self.0 >= 128
     }

@@ -29,7 +29,8 @@ macro_rules! fixed_bytes {
         }
 
         impl Ord for $name {
-            /// As bytes. The first eight nearly always decide, and comparing those takes no call.
+            /// Orders by bytes. The first eight nearly always decide, and comparing them as a `u64`
+            /// needs no function call.
             #[inline]
             fn cmp(&self, other: &Self) -> std::cmp::Ordering {
                 let start = |it: &Self| it.0.first_chunk().copied().map(u64::from_be_bytes);
@@ -132,7 +133,8 @@ impl ChannelId {
 }
 
 impl BumpId {
-    /// The same for all concurrent proposals, so votes cannot split between them.
+    /// The id of the bump of `channel` out of epoch `parent`. Concurrent proposals all get the same
+    /// id, so votes cannot split between them.
     pub fn new(group: GroupId, channel: ChannelId, parent: Epoch) -> Self {
         Self(derive("ampoule 1 bump id", &[&group.0, &channel.0, &parent.0.to_be_bytes()]))
     }

@@ -131,7 +131,8 @@ impl AgreementSecret {
     }
 }
 
-/// The zero byte keeps these apart from JWS signing inputs, which the same keys sign.
+/// The bytes to sign: `domain`, a zero byte, and `parts`. The same keys also sign JWS inputs, and
+/// the zero byte keeps the two from being confused.
 fn signed_bytes(domain: &str, parts: &[&[u8]]) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(128);
     bytes.extend_from_slice(domain.as_bytes());

@@ -12,8 +12,9 @@ const DAY: u64 = 24 * 60 * 60;
 pub struct Policy {
     /// The skip window of channels that do not override it. Unset means [`Window::DEFAULT`].
     pub skip_window: Option<Window>,
-    /// How long a superseded key is kept for a seat that has not moved on. Default: 14 days.
-    /// Longer rescues later messages, and leaves more to a thief.
+    /// How long a superseded key is kept for a seat that has not moved on. Default: 14 days. With a
+    /// longer horizon, messages can arrive later and still be read, but a thief who copies the
+    /// device gets more old keys.
     pub horizon: u64,
     /// The age at which a root is replaced. Default: 7 days. Each root costs a wrap per seat.
     pub rekey_every: u64,
@@ -80,7 +81,7 @@ impl Window {
         (Self::MIN.0..=Self::MAX.0).contains(&size).then_some(Self(size))
     }
 
-    /// W.
+    /// The size W, in generations.
     pub fn get(self) -> u32 {
         self.0
     }

@@ -72,7 +72,7 @@ impl Writer {
         Self(ByteBuf::with_capacity(capacity))
     }
 
-    // Writing to a `ByteBuf` cannot fail, so the results below carry nothing.
+    // Writing to a `ByteBuf` cannot fail, so the results below are ignored.
 
     pub(crate) fn uint(&mut self, value: u64) {
         let _ = encode::write_uint(&mut self.0, value);

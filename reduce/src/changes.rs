@@ -23,7 +23,7 @@ pub struct Changes<'a> {
     pub forked: BTreeSet<SeatId>,
     /// Removals that were effective before this merge and are void after it.
     pub voided_removals: Vec<FactId>,
-    /// Whether a membership fact was among them.
+    /// Whether the merge added a valid membership fact to the roster.
     pub roster: bool,
 }
 

@@ -16,8 +16,9 @@ use crate::rules::{self, Halt, Known, MAX_TIPS};
 use crate::seat::{SeatLog, Share};
 
 impl Reducer {
-    /// The cut that keeps all that is held of `seat`, and the messages known to be on their way:
-    /// its last one if it has left, and those that its other cuts keep.
+    /// The cut that keeps every fact of `seat` that is held here. It also keeps the messages that
+    /// are known to be on their way: the last one that the seat named when it left, and those that
+    /// its other cuts keep.
     pub fn tips(&mut self, store: &mut impl Store, seat: SeatId) -> Result<SeatCut, StoreError> {
         let mut messages: Vec<_> = self.roster.parting_tip(seat).into_iter().collect();
         let Some(log) = self.seats.get(&seat) else {
@@ -104,7 +105,8 @@ impl Reducer {
         Ok(())
     }
 
-    /// The usual removal: its tips are exactly what is held, so no chain need be walked.
+    /// Whether every cut on `seat` ends exactly at the top of its chains, and those have no fork or
+    /// hole. This is the usual case. The cuts then void nothing, so no chain need be walked.
     fn is_kept_whole(&self, seat: SeatId) -> bool {
         let empty = SeatLog::default();
         let log = self.seats.get(&seat).unwrap_or(&empty);
@@ -195,7 +197,8 @@ impl Reducer {
     }
 }
 
-/// If `link` is wanted, wants the fact before it instead.
+/// If `link` is in `wanted`, replaces it there with the fact before it. Returns whether it was
+/// there.
 fn follow(wanted: &mut BTreeSet<Tip>, link: &Link) -> bool {
     let found = wanted.remove(&link.tip);
     if found {

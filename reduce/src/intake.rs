@@ -20,7 +20,8 @@ const WAKE_BATCH: usize = 4096;
 #[derive(Default)]
 pub(crate) struct Intake<'a> {
     pub(crate) changes: Changes<'a>,
-    /// Cut seats of which a fact arrived that a cut may keep.
+    /// Seats whose facts must be judged again: each is cut, and a fact of it has arrived that the
+    /// cut may keep.
     pub(crate) rejudge: BTreeSet<SeatId>,
     /// Whether a message fact may be in `changes` twice.
     pub(crate) repeats: bool,
@@ -63,7 +64,7 @@ impl Reducer {
         Ok((signed.tip, self.write_signed(store, &signed, key)?))
     }
 
-    /// The same for the body of a message fact.
+    /// Signs `body` as the next message fact of `seat`, adds it to the log and reduces it.
     pub fn write_messages(
         &mut self,
         store: &mut impl Store,
@@ -105,7 +106,8 @@ impl Reducer {
         Ok(self.finish(store, intake)?)
     }
 
-    /// `lend` passes a body on to the caller if it lives long enough.
+    /// Authenticates, judges and records the facts of `batch`. `lend` returns a fact's body if its
+    /// bytes live long enough to be put in the `Changes` for the caller, and `None` otherwise.
     fn take<'a, 'f>(
         &mut self,
         store: &mut impl Store,

@@ -9,7 +9,8 @@ pub(crate) struct CutIntersection<K> {
 }
 
 impl<K: Ord> CutIntersection<K> {
-    /// From each cut's tips. With no cut everything is kept, and with one that has no tip nothing.
+    /// Starts from the tips of each cut. With no cuts, every fact is kept. If any cut has no tips,
+    /// no fact is kept.
     pub(crate) fn new(cuts: impl IntoIterator<Item = impl IntoIterator<Item = K>>) -> Self {
         let mut intersection = Self { cuts: 0, wanted: BTreeMap::new() };
         for tips in cuts {

@@ -131,9 +131,9 @@ pub struct Anchor {
     pub chan_epoch: Epoch,
     /// The bump that leads to that epoch.
     pub bump: Option<Bump>,
-    /// G.
+    /// The first generation that the checkpoint covers: AMP's G.
     pub base_gen: Generation,
-    /// W.
+    /// The skip window: AMP's W.
     pub window: Window,
     /// Whether W overrides the policy.
     pub overrides: bool,

@@ -132,10 +132,12 @@ impl Reducer {
         }
     }
 
-    /// The roots named by the acknowledgement that published the key of `recipient` (`None` for a seat's
-    /// first key) and by each later one of that seat, oldest first.
+    /// The roots that the seat of `recipient` has acknowledged, oldest first. The list starts at
+    /// the acknowledgement that published the key of `recipient`. If that is the seat's first key,
+    /// which no acknowledgement published, it starts with `None`.
     ///
-    /// Returns `None` if the seat's control chain is forked, or if they span more than `limit` facts.
+    /// Returns `None` if the seat has no acknowledgement, if its control chain is forked, or if the
+    /// acknowledgements span more than `limit` facts.
     pub fn acknowledgements_since(
         &mut self,
         store: &impl Store,
@@ -190,7 +192,7 @@ impl Reducer {
         tip.is_none() || self.seats.get(&seat).is_some_and(|log| log.messages.holds(tip))
     }
 
-    /// Whether every message fact is held that the cuts of `seat` keep.
+    /// Whether this replica holds every message fact that the cuts of `seat` keep.
     pub fn holds_cut(&self, seat: SeatId) -> bool {
         self.seats.get(&seat).is_none_or(|log| log.gaps.is_empty())
     }
@@ -226,7 +228,7 @@ impl Reducer {
         }))
     }
 
-    /// Whether `id` is a valid fact of wraps, with one to a `wanted` key.
+    /// Whether `id` is a valid `wraps` fact that has a wrap to a key which `wanted` accepts.
     pub fn wraps_to(
         &mut self,
         store: &impl Store,

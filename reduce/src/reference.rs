@@ -140,8 +140,9 @@ impl<'a> Facts<'a> {
         self.devices(seat.grant).any(|fellow| fellow.era > seat.era)
     }
 
-    /// Whether, under another grant, its member has removed or retired its device, or else the nearest
-    /// of its linkers that has a seat there.
+    /// Whether the member has removed or retired the device of `seat` under another of its grants.
+    /// If the device has no seat under that grant, the nearest device above it in its path that has
+    /// one is checked instead.
     fn is_banished(&self, seat: &Seat) -> bool {
         let of_device = |id| matches!(self.roster.removal(id), Some((_, Target::Device { .. })));
         let others =

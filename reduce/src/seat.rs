@@ -24,7 +24,8 @@ pub(crate) struct SeatLog {
     pub(crate) unsaved: bool,
 }
 
-/// What a seat's effective facts add up to. A cut makes it start again.
+/// What a seat's effective facts add up to. It is counted again from nothing when the seat's cuts
+/// change what is kept.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Share {
     pub(crate) tally: Tally,

@@ -56,7 +56,7 @@ pub struct SeatSummary {
     pub live: bool,
     /// How many messages.
     pub messages: u64,
-    /// The last fact with one. Its id covers those before it.
+    /// Its last effective message fact. That fact's id covers the ones before it in the chain.
     pub last: Option<Tip>,
 }
 

@@ -14,7 +14,8 @@ use crate::{Code, Event, Fault, LogId, Source, time};
 /// The most logs open in one session.
 pub(super) const MAX_CHANNELS: usize = 65_536;
 
-/// How long a plain listener is given to ask for a log in return, after it has answered.
+/// How long a listener without the `resume` extension is given to ask for a log in return, after it
+/// has answered.
 const RETURN_TIME: Duration = Duration::from_secs(3);
 
 /// One log in one session.
@@ -73,7 +74,8 @@ impl Session {
         }
     }
 
-    /// The state of a log in this session, which is made if need be and looked at before long.
+    /// The state of `log` in this session, which is created if there is none. This also marks the
+    /// log as ready and busy, so that the next `transmit` looks at it.
     pub(super) fn channel(
         &mut self,
         cx: &mut Context<'_>,
@@ -127,7 +129,8 @@ impl Session {
             && !awaits_return
     }
 
-    /// Sends no more of a log for which the peer has no room. Its requests still get their end.
+    /// Stops sending a log for which the peer has no room. Each of the peer's open requests still
+    /// gets a final, empty response.
     pub(super) fn mute(&mut self, log: LogId, now: SystemTime) {
         let Some(channel) = self.channels.get_mut(&log) else { return };
         self.health.muted.get_or_insert(now);

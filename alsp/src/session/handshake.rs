@@ -161,7 +161,9 @@ impl Session {
         Ok(payload)
     }
 
-    /// A `kid` that is given must name the session key. That of a key not known yet cannot be checked.
+    /// Checks that `kid`, unless it is empty, names the peer's session key. If the host knows
+    /// neither this `kid` nor one for the session key, there is nothing to check it against, and it
+    /// passes.
     fn check_kid(&self, cx: &mut Context<'_>, kid: &str) -> Result<(), Halt> {
         let sound = kid.is_empty()
             || self.peer_kid.as_deref() == Some(kid)

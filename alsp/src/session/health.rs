@@ -1,4 +1,5 @@
-//! Health checks: finding that two logs differ though the session says otherwise, and mending that.
+//! Health checks: detects that the two copies of a log differ although the session has synced them,
+//! and repairs that.
 
 use std::time::{Duration, SystemTime};
 
@@ -75,7 +76,8 @@ impl Session {
         if asked { self.doubt(cx, &[log]) } else { Ok(()) }
     }
 
-    /// Believes nothing of what has been exchanged of `logs` so far.
+    /// Discards the record of what has been exchanged of `logs`, so that they are synced in full.
+    /// With the `resume` extension this ends the session, and the next one compares them.
     pub(crate) fn doubt(&mut self, cx: &mut Context<'_>, logs: &[LogId]) -> Result<(), Halt> {
         if self.uses(extension::RESUME) && !logs.is_empty() {
             for log in logs {
@@ -86,7 +88,8 @@ impl Session {
         }
         for log in logs {
             let Some(channel) = self.channels.get_mut(log) else { continue };
-            // A new source, since the peer may have lost even what it has sent.
+            // Entries are never sent back to their source. The peer may have lost even those that
+            // it sent, so it is given a new source.
             channel.source = Source::derive(&[&channel.source.0.to_be_bytes()]);
             (channel.cursor, channel.repairing) = (channel.cursor.map(|_| 0), true);
             self.touch(*log);
@@ -95,7 +98,8 @@ impl Session {
         Ok(())
     }
 
-    /// Asks from 0, once the answer that showed the need has ended.
+    /// If `log` is marked for repair, asks for all of it again, but only once every earlier request
+    /// for it has been answered in full.
     pub(super) fn repair(&mut self, cx: &mut Context<'_>, log: LogId) -> Result<(), Halt> {
         let idle = self.channels.get_mut(&log).filter(|channel| channel.asking == 0);
         if idle.is_some_and(|channel| std::mem::take(&mut channel.repairing)) {

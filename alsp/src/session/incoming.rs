@@ -28,7 +28,8 @@ impl Session {
                 self.charge(cx, WORK_PER_ENTRY * places.len() as u64)?;
             }
             if granted {
-                // Sending is what revokes, since the peer may be owed its removal first.
+                // The access is revoked on the sending path, in `serve`, because the peer may first
+                // have to be sent the entries that removed it.
                 self.touch(log);
                 return Ok(());
             }
@@ -89,7 +90,8 @@ impl Session {
         stored.map_or(Ok(()), |place| self.confirm(cx, log, place))
     }
 
-    /// Returns whether there was room. If not, the peer has been told.
+    /// Stores the peer's `entries`, as far as the host allows. Returns `false` if the host refused
+    /// some, and has then told the peer.
     pub(super) fn store(
         &mut self,
         cx: &mut Context<'_>,
@@ -151,8 +153,9 @@ impl Session {
         Ok(())
     }
 
-    /// A plain peer sends all that it has in each session, so what is here already needs no room. That
-    /// takes a look for each entry, which is spared while there is room anyway.
+    /// Asks the host whether there is room for `entries`. A peer without extensions sends all that
+    /// it has in each session, so entries that are already held must not count. Finding those takes
+    /// a lookup for each entry, so it is done only if there is no room for them all.
     fn find_room(
         &self,
         cx: &mut Context<'_>,

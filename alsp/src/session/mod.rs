@@ -38,7 +38,8 @@ const LOGIN_TIME: Duration = Duration::from_secs(300);
 /// The most by which one session raises the Lamport counter, so that no peer can exhaust it.
 const MAX_CLOCK_RISE: u64 = 1 << 32;
 
-/// The most bytes that wait for a peer which does not read. Entries stop long before.
+/// The most bytes that may be queued for a peer which does not read. Sending of entries pauses long
+/// before this limit.
 const MAX_UNSENT: usize = 32 * 1024 * 1024;
 
 /// The most ids in one `channel_offer`, which then fits the smallest frame.

@@ -25,7 +25,8 @@ const PAGE_KEYS: usize = 4096;
 pub(super) enum Answer {
     /// All that follows the cursor, in the order it arrived here.
     Tail,
-    /// The entries in these ranges, up to the place `snapshot`, but for those of one node.
+    /// The entries in these ranges, up to the place `snapshot`, except those written by the node
+    /// `exclude`.
     Ranges { ranges: VecDeque<KeyRange>, snapshot: u64, exclude: Option<String> },
     /// The entries at these places, after which the log is closed to the peer.
     Only(VecDeque<u64>),
@@ -102,8 +103,10 @@ impl Session {
         Ok(sent)
     }
 
-    /// Stops at once. The peer is told what was stored and why it has lost its access, as far as that
-    /// fits in a page; the rest it gets when it asks again.
+    /// Ends the session, because the peer has lost its access to `log`. With the `store_ack`
+    /// extension, the peer is first told how much of its log was stored, and is sent the entries at
+    /// `places`, which show why it lost access. If those do not fit in one page, it gets the rest
+    /// when it asks again.
     fn revoke(&mut self, cx: &mut Context<'_>, log: LogId, places: Vec<u64>) -> Result<bool, Halt> {
         let mut page = self.page(self.page_len);
         logs::visit_places(cx.host.logs(), log, &places, &mut |entry| page.add(&entry))?;
@@ -157,7 +160,8 @@ impl Session {
                 }
                 header.more = answer.map(|_| channel.cursor < Some(head.place));
                 header.position = channel.cursor;
-                // A dialler keeps the bookmark, so only a listener has a position worth a frame.
+                // Only the dialler keeps a bookmark, so only a listener sends a frame just to
+                // report that its position has moved.
                 let moved = resumes
                     && matches!(self.side, Side::Listener { .. })
                     && channel.cursor > Some(channel.told);
@@ -207,7 +211,8 @@ impl Session {
         Ok(true)
     }
 
-    /// The relay has no use for acknowledgements. A dialler's bookmark, and a device's outbox, have.
+    /// Whether to ask the peer to acknowledge entries of `log`. A dialler needs that for its
+    /// bookmark, and a device for its outbox. A listening relay has neither.
     fn wants_acks(&self, log: LogId, cx: &mut Context<'_>) -> bool {
         let has_outbox =
             |cx: &mut Context<'_>| cx.host.access_key(log).is_ok_and(|key| key.is_some());
@@ -279,7 +284,8 @@ impl Page {
         Ok(work as u64)
     }
 
-    /// Puts the entries in ALSP's canonical order. The index has that only as far as Lamport times.
+    /// Puts the entries in ALSP's canonical order. The index agrees with that order on Lamport
+    /// times, but orders entries with the same time by hash.
     fn sort(&mut self) {
         let mut entries: Vec<_> =
             self.entries().iter().filter_map(|map| Entry::from_wire(map).ok()).collect();

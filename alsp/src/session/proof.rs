@@ -12,12 +12,12 @@ const TYPE: &str = "alsp+cak";
 #[derive(Clone, Copy)]
 pub(super) struct Binding<'a> {
     pub(super) log: LogId,
-    /// The verifier's session key. Without it, a verifier could pass off another's nonce as its own,
-    /// and use the proof there.
+    /// The verifier's session key. Without it, a verifier could present a third party's nonce as
+    /// its own, and then use the proof with that third party.
     pub(super) recipient: Thumbprint,
     /// The verifier's session nonce.
     pub(super) nonce: &'a str,
-    /// That of the request which carries the proof.
+    /// The timestamp of the request that carries the proof.
     pub(super) timestamp: &'a str,
 }
 

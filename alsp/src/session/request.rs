@@ -102,7 +102,8 @@ impl Session {
         );
         channel.answers.push_back(Answer::Ranges { ranges, snapshot, exclude });
         channel.cursor = channel.cursor.or(push.then_some(snapshot));
-        // A device asks in return before it answers, since that is its proof. The relay asks after.
+        // A device asks in return before it answers, because its request carries its proof of
+        // access. The relay asks after it has answered.
         if cx.host.access_key(log)?.is_some() { self.ask_in_return(cx, log) } else { Ok(()) }
     }
 
@@ -185,7 +186,8 @@ impl Session {
     }
 }
 
-/// The same for an unknown log as for a wrong proof, so that a refusal tells nothing.
+/// The fault that refuses access to `log`. It is the same for an unknown log as for a wrong proof,
+/// so that it does not reveal whether the log exists.
 pub(super) fn unauthorized(log: LogId) -> Fault {
     Code::Unauthorized.about(log, "the channel credentials are invalid, or the channel is unknown")
 }

@@ -17,7 +17,9 @@ const BOOKMARK_LIFETIME: u64 = 7 * 24 * 60 * 60;
 const TURN_LEN: usize = 256 * 1024;
 
 impl Session {
-    /// Where a dialler asks its peer to go on from. Without that, the two compare.
+    /// The point from which a dialler asks its peer to resume `log`: the peer's last known head,
+    /// and how far its log has been received. If this is `None` and `resume` is in use, the two
+    /// sides compare their logs instead.
     pub(super) fn starting_point(
         &mut self,
         cx: &mut Context<'_>,
@@ -29,7 +31,7 @@ impl Session {
         };
         let (now, logs) = (time::seconds(cx.host.now()), cx.host.logs());
         let bookmark = logs.bookmark(self.peer_thumbprint, log)?.unwrap_or_default();
-        // A comparison that was cut short leaves one direction at 0, and is made again.
+        // A comparison that was cut short leaves `got` or `gave` at 0, and must be made again.
         let whole = bookmark.got.min(bookmark.gave) > 0 || logs.head(log)?.place <= SMALL_LOG;
         let fresh = !bookmark.ahead
             && bookmark.compared.is_none_or(|at| at.abs_diff(now) < BOOKMARK_LIFETIME);

@@ -61,7 +61,8 @@ impl Acceptor {
         timeout(ACCEPT_TIME, self.upgrade(tcp, true, page)).await.map_err(|_| Error::Timeout)?
     }
 
-    /// The same for a listener whose storage is down: an upgrade is answered with status 503.
+    /// Like `accept`, but for a listener whose storage is down: an upgrade is answered with status
+    /// 503.
     pub async fn decline<F: Future<Output = Option<Page>>>(
         &self,
         tcp: TcpStream,

@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 
 use crate::frame::MIN_FRAME_LEN;
 
-/// A dialler's part of the handshake.
+/// How many frames a dialler sends in the handshake.
 pub(super) const HANDSHAKE_FRAMES: usize = 2;
 
 /// Room for those frames, and for what the WebSocket reads ahead.

@@ -32,8 +32,8 @@ const IDLE_TIME: Duration = Duration::from_secs(60);
 /// How long a closing side waits for the peer to have read its last frames.
 const LINGER_TIME: Duration = Duration::from_secs(1);
 
-/// The same when the endpoint sends a trusted peer away, which may have megabytes to read before
-/// it comes to the reason.
+/// Replaces `LINGER_TIME` when the endpoint closes the connection of an authenticated peer. That
+/// peer may have megabytes to read before it reaches the error that says why.
 const PARTING_TIME: Duration = Duration::from_secs(30);
 
 /// Sent bytes are reported in steps of this, so that small frames do not wake the endpoint.
@@ -113,7 +113,8 @@ impl Socket {
                 };
                 let input = match timeout(IDLE_TIME, next).await {
                     Ok(Some(Ok(Message::Binary(frame)))) => Input::Frame(frame),
-                    // A text message is no frame, and the endpoint says so.
+                    // A text message is not an ALSP frame. It is passed on as an empty one, which
+                    // the endpoint refuses.
                     Ok(Some(Ok(Message::Text(_)))) => Input::Frame(Default::default()),
                     Ok(Some(Ok(Message::Ping(_) | Message::Pong(_)))) => continue,
                     Ok(Some(Err(error))) if is_oversized(&error) => {
@@ -183,7 +184,8 @@ impl Socket {
         deliver(Input::Lost).await;
         // Closing a socket with unread input resets it, and the peer would lose our last error.
         let linger = async {
-            // A peer that reads only once it has written must not wait for us while we wait for it.
+            // Keeps reading while the sink closes. Otherwise a peer that reads only after it has
+            // finished writing would deadlock with this side.
             let discard = async {
                 while let Some(Ok(_)) = source.next().await {}
                 std::future::pending().await
@@ -209,8 +211,9 @@ fn is_oversized(error: &tungstenite::Error) -> bool {
     }
 }
 
-/// Buffers are small, since a relay has thousands of them, and grow only for large frames. Pongs
-/// for a peer that does not read are what the limit on writing is for.
+/// The WebSocket's limits. Buffers are small, since a relay has thousands of them, and grow only
+/// for large frames. The limit on the write buffer stops pongs from piling up for a peer that does
+/// not read.
 pub(super) fn limits() -> WebSocketConfig {
     (WebSocketConfig::default().read_buffer_size(8 * 1024).write_buffer_size(16 * 1024))
         .max_write_buffer_size(2 * MAX_FRAME_LEN)

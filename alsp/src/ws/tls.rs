@@ -21,7 +21,8 @@ use super::{Credentials, Error, Pin};
 static PROVIDER: LazyLock<Arc<CryptoProvider>> =
     LazyLock::new(|| Arc::new(aws_lc_rs::default_provider()));
 
-/// Read only when a pin does not match, since that takes longer than a whole sync.
+/// The verifier for the system's root certificates. They are loaded only when no pin matches, since
+/// loading them takes longer than a whole sync.
 static SYSTEM: LazyLock<Option<Arc<WebPkiServerVerifier>>> = LazyLock::new(|| {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
@@ -46,7 +47,7 @@ pub(super) struct Verifier {
 }
 
 impl Pin {
-    /// That of the first certificate in a PEM file.
+    /// The pin of the first certificate in a PEM file.
     pub fn from_pem(chain: &[u8]) -> Result<Self, Error> {
         let first = CertificateDer::from_pem_slice(chain);
         pin(&first.map_err(|_| unusable("the certificate file has no certificate in PEM"))?)

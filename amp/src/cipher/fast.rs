@@ -3,7 +3,8 @@
 use ampoule_journal::{NONCE_LEN, Suite, TAG_LEN};
 use aws_lc_rs::aead::{AES_256_GCM, Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 
-/// It has no key only if AWS-LC could not allocate one, and then seals and opens nothing.
+/// A cipher keyed by AWS-LC. It holds `None` if the suite is unknown or AWS-LC could not allocate
+/// the key, and then seals and opens nothing.
 pub(super) struct Keyed(Option<LessSafeKey>);
 
 impl Keyed {

@@ -34,7 +34,8 @@ struct Member {
     seats: Vec<SeatId>,
     /// The removals that name it, effective or not.
     removals: Vec<FactId>,
-    /// Whether a seat of its has written a membership fact, so that others may rest on it.
+    /// Whether any of the member's seats has written a membership fact. If so, the standing of
+    /// other members may depend on this one's.
     has_acted: bool,
 }
 
@@ -84,7 +85,8 @@ pub struct Seat {
     pub era: u64,
     /// Its first agreement key.
     pub prekey: Option<AgreementKey>,
-    /// Its grant's depth if it is an admin's, and otherwise below every depth.
+    /// Its grant's depth if the role is admin, and otherwise `u32::MAX`. A lower number outranks a
+    /// higher one.
     pub(crate) rank: u32,
     /// How many links lie between it and its grant.
     pub(crate) links: u64,
@@ -129,7 +131,8 @@ pub(crate) struct Entry {
 }
 
 impl Roster {
-    /// How many membership facts it rests on. It changes only when this does.
+    /// How many valid membership facts the roster holds. The roster changes only when this number
+    /// does.
     pub fn revision(&self) -> usize {
         self.acts.len()
     }
@@ -155,7 +158,7 @@ impl Roster {
         self.seats.values()
     }
 
-    /// Those of one member.
+    /// Every seat that `member` has had, live or not.
     pub fn seats_of(&self, member: PublicKey) -> impl Iterator<Item = &Seat> {
         self.members
             .get(&member)
@@ -244,7 +247,8 @@ impl Roster {
     }
 
     /// Whether a removal of `target` by `author` has power over `seat`. `id` is the removal, if it
-    /// has been written. Power only points down the order of [`Seat::precedence`].
+    /// has been written. An author only ever has power over seats that come after it in the order
+    /// of [`Seat::precedence`].
     pub fn reaches(&self, author: &Seat, target: &Target, id: Option<FactId>, seat: &Seat) -> bool {
         match target {
             Target::Member(member) => {
@@ -296,7 +300,9 @@ impl Seat {
         self.path.is_empty()
     }
 
-    /// Whether its device is `device` or was linked by it, and not by way of one in `kept`.
+    /// Whether removing `device` also removes this seat's device. It does if that is `device`
+    /// itself, or was linked by it, directly or not. It does not if a key in `kept` comes after
+    /// `device` in this seat's path.
     pub fn goes_with(&self, device: PublicKey, kept: &[PublicKey]) -> bool {
         descends(&self.path, &device, kept)
     }

@@ -14,14 +14,16 @@ use crate::intersection::CutIntersection;
 /// Further seats, the last in the order of power, are not recipients.
 pub const MAX_LIVE_SEATS: usize = 32;
 
-/// What sorting and deciding a seat costs, where trying one removal against it costs 1.
+/// The cost of sorting and deciding one seat. The unit is the cost of trying one removal against a
+/// seat.
 pub(super) const SEAT_COST: u64 = 16;
 
 /// How much of what a seat wrote counts.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Standing {
     Whole,
-    /// What all these removals keep. Of those that keep nothing, one stands for all.
+    /// Only the facts that all these removals keep. If a removal keeps nothing of the seat, it
+    /// alone is listed.
     Cut(Vec<FactId>),
     /// Nothing: the fact that made the seat is void.
     Void,
@@ -53,7 +55,8 @@ impl View {
         self.standings.get(&seat).unwrap_or(&Standing::Whole)
     }
 
-    /// Undecides a seat that has written no act, and returns how it stood.
+    /// Clears what was decided about `seat` and its grant, and returns the seat's former standing.
+    /// The seat must have written no membership fact.
     pub(super) fn forget(&mut self, seat: &Seat) -> Standing {
         self.live.remove(&seat.id);
         self.active.remove(&seat.grant);
@@ -63,7 +66,7 @@ impl View {
 }
 
 impl Roster {
-    /// The view, from nothing.
+    /// Computes the view from scratch.
     pub(super) fn evaluate(&self) -> View {
         let mut written = BTreeMap::<SeatId, Vec<FactId>>::new();
         for (id, act) in &self.acts {
@@ -76,7 +79,8 @@ impl Roster {
         view
     }
 
-    /// Decides all seats of some members, and the acts that they have `written`.
+    /// Decides the standing of the seats in `order`, and which of their membership facts, listed in
+    /// `written`, are effective. `order` must hold either all of a member's seats or none.
     pub(super) fn decide(
         &self,
         view: &mut View,
@@ -114,7 +118,8 @@ impl Roster {
         view.choose_live(&order, &banished);
     }
 
-    /// Counts an act. If it is a removal that names no member, it is about `own`.
+    /// Marks the membership fact `id` as effective. A removal is also indexed under the member whom
+    /// it targets, or under `own` if its target names no member.
     pub(super) fn take_effect(&self, view: &mut View, id: FactId, own: PublicKey) {
         view.effective.insert(id);
         if let Some((_, target)) = self.removal(id) {
@@ -165,7 +170,8 @@ impl Roster {
                 for seat in seats {
                     *disowned.entry(seat.key).or_default() |= self.disowns(view, seat);
                 }
-                // The nearest of its linkers that the grant knows speaks for a device that it does not.
+                // A device with no seat under this grant is judged by the nearest device above it
+                // in its path that has one.
                 let is_out = |seat: &Seat| {
                     seat.path.iter().rev().find_map(|key| disowned.get(key)) == Some(&true)
                 };

@@ -1,7 +1,8 @@
 //! Keeps a roster's view up to date.
 //!
-//! Most changes add or remove a member on whom nobody rests. Only that member is then decided again, so
-//! that filling a group does not take the square of its size.
+//! Most changes add or remove a member who has written no membership fact, so nobody else's
+//! standing depends on it. Only that member is then decided again, so that filling a group does not
+//! take time quadratic in its size.
 
 use ampoule_journal::{FactId, PublicKey, SeatId, Target};
 
@@ -34,7 +35,7 @@ impl Roster {
         self.pending.push(id);
     }
 
-    /// Works out all that is not stored with it.
+    /// Rebuilds the index of members and the view, which are not stored with the roster.
     pub(crate) fn restore(&mut self) {
         for seat in self.seats.values() {
             self.members.entry(seat.member).or_default().seats.push(seat.id);
@@ -79,7 +80,8 @@ impl Roster {
         update
     }
 
-    /// The one member whom an act concerns, if it is sure to count and nobody rests on that member.
+    /// The member whom the act `id` adds or removes, if only that member needs to be decided again.
+    /// That is so if the act's author is uncut and the member has written no membership fact.
     fn sole_concern(&self, id: FactId) -> Option<PublicKey> {
         let act = self
             .acts

@@ -90,7 +90,8 @@ fn recipient(known: &mut Known<'_>, wrap: &SeatWrap) -> Result<Recipient, Halt> 
     }
 }
 
-/// Derived from the recipients and not stated, so that a root's author cannot pick them.
+/// The witnesses of a root: the most senior members among its recipients. The root fact does not
+/// list them, so that its author cannot pick them.
 fn witnesses(roster: &Roster, recipients: &[Recipient]) -> Vec<PublicKey> {
     let grant = |recipient: &Recipient| roster.grant(roster.seat(recipient.seat)?.grant);
     let mut senior = Vec::<&Grant>::new();
