@@ -66,7 +66,7 @@ impl Kit {
     }
 }
 
-/// A key from an envelope as the journal knows keys, if it can be an authority key.
+/// Converts a key from an envelope to the journal's type. `None` unless it is Ed25519, as an authority key must be.
 pub(crate) fn signing_key(key: &PrivateKey) -> Option<SigningKey> {
     let seed = || Secret::filled(|seed| seed.copy_from_slice(&key.expose()));
     (key.public().curve() == Curve::Ed25519).then(|| SigningKey::from_seed(&seed()))
@@ -90,7 +90,7 @@ impl fmt::Display for Kit {
 impl FromStr for Kit {
     type Err = Error;
 
-    /// Spaces, line breaks and a mail's `>` mean nothing, so a kit survives being pasted.
+    /// Ignores spaces, line breaks and the `>` of a quoted e-mail, so that a kit survives being pasted.
     fn from_str(text: &str) -> Result<Self> {
         let kept = text.chars().filter(|c| c.is_ascii_graphic() && *c != '>');
         let text = Zeroizing::new(kept.collect::<String>());
@@ -114,7 +114,7 @@ impl FromStr for Kit {
     }
 }
 
-/// Space at the end comes from the file or the shell, and nobody can see it.
+/// Drops whitespace at the end of a passphrase. It comes from the file or the shell, and the user cannot see it.
 pub(crate) fn typed(passphrase: &str) -> &str {
     passphrase.trim_end()
 }

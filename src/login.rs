@@ -18,7 +18,7 @@ use crate::link::Issuer;
 use crate::shell::{Admission, FetchError, Fetcher, Listener, system_rng};
 use crate::{Error, ErrorKind, Result, name};
 
-/// How long a person is given. A claim is refused five minutes after it was begun.
+/// How long a person has to log in. A claim is refused five minutes after it was begun.
 const TIME: Duration = Duration::from_secs(280);
 
 /// What every login asks for. Some providers put an address in the token only if it is claimed by name.
@@ -89,7 +89,8 @@ impl Login {
         Ok(claiming.finish(member(&answer, "id_token")?, SystemTime::now().into()))
     }
 
-    /// RFC 8252, with PKCE. The provider is asked to check who it is, so that a mere click enrols nobody.
+    /// Logs in by RFC 8252, with PKCE. The provider is asked to authenticate the person again, so that a
+    /// mere click on the URL enrols nobody.
     async fn by_browser(
         &self,
         provider: &Discovered,
@@ -193,7 +194,7 @@ impl Discovered {
         }
     }
 
-    /// Its JWK Set.
+    /// Fetches the provider's JWK Set.
     pub(crate) async fn keys(fetcher: Fetcher, issuer: &str) -> Result<Object, FetchError> {
         let Self { metadata, .. } = Self::fetch(fetcher, issuer).await?;
         fetcher.json(metadata.text("jwks_uri").ok_or("the provider names no `jwks_uri`")?).await
@@ -212,7 +213,7 @@ fn parameters(target: &str) -> Option<Object> {
     Some(url.query_pairs().fold(Object::new(), |all, (name, value)| all.with(&name, value)))
 }
 
-/// A member of the provider's answer, or else its refusal.
+/// The field `name` of the provider's answer. If it is missing, the error quotes the provider's refusal, if any.
 fn member<'a>(answer: &'a Object, name: &str) -> Result<&'a str> {
     answer.text(name).ok_or_else(|| {
         let why = match (answer.text("error"), answer.text("error_description").unwrap_or_default())

@@ -12,8 +12,9 @@ pub fn decode_text(bytes: &[u8]) -> Option<Cow<'_, str>> {
     (encoding == UTF_8 || !text.contains('\0')).then_some(text)
 }
 
-/// Text in UTF-8 has no NUL and few other controls. UTF-16 has a NUL beside each space, line break or Latin
-/// letter, and a control beside each Greek, Cyrillic, Hebrew, Arabic or Indic one.
+/// Guesses the encoding from the control bytes. Text in UTF-8 has no NUL and few other controls. UTF-16
+/// has a NUL beside each space, line break or Latin letter, and a control beside each Greek, Cyrillic,
+/// Hebrew, Arabic or Indic letter.
 fn guess(bytes: &[u8]) -> &'static Encoding {
     let controls = |first| {
         let is_odd = |byte: &&u8| **byte < 0x20 && !b"\t\n\r\x1b".contains(byte);

@@ -14,7 +14,7 @@ const COUNT_WIDTH: usize = 70;
 const LANE_HEIGHT: usize = 26;
 const BAR_HEIGHT: usize = 18;
 
-/// Text that stays text in an element or an attribute.
+/// Text that is escaped for an HTML element or attribute when it is displayed.
 struct Text<'a>(&'a str);
 
 /// A number with its thousands set apart.

@@ -56,8 +56,8 @@ impl AscpChannel {
         self.command(|tx, log| tx.ascp().find_ascp(&log.to_string())).await
     }
 
-    /// Adds identities. They read all that is under the current keyframe, and with `history` all that
-    /// this device reads. Only the owner may.
+    /// Adds identities. They can read everything under the current keyframe, and with `history`
+    /// everything that this device can read. Only the owner may do this.
     pub async fn add(
         &self,
         identities: impl IntoIterator<Item = impl Into<String>>,
@@ -88,7 +88,7 @@ impl AscpChannel {
         self.command(move |tx, log| tx.ascp().post(log, &sequence)).await
     }
 
-    /// Starts reading, with the keys and the members of now.
+    /// Starts reading the channel, with the keys and the members that it has now.
     pub async fn posts(&self) -> Result<Posts> {
         let cursor = self.command(|tx, log| tx.ascp().open_cursor(log)).await?;
         Ok(Posts { node: self.node.clone(), cursor: Arc::new(Mutex::new(cursor)) })
@@ -112,7 +112,7 @@ impl AscpChannel {
 }
 
 impl Posts {
-    /// The next one. If this future is dropped, none is lost.
+    /// The next post. If this future is dropped, no post is lost.
     pub async fn next(&mut self) -> Result<Option<Post>> {
         loop {
             let ready = lock(&self.cursor).ready.pop_front();

@@ -28,7 +28,7 @@ use crate::{Event, Result};
 pub struct Events {
     node: Node,
     changed: watch::Receiver<()>,
-    /// The number of the last event that was fetched, and of the last that was returned.
+    /// The number of the last event that was fetched. `cursor` is that of the last event that was returned.
     read: u64,
     cursor: u64,
     messages: bool,
@@ -41,8 +41,8 @@ impl Node {
         Ok(self.events_after(self.command(|tx| tx.messages().latest_event()).await?))
     }
 
-    /// The events past an earlier reader's [cursor](Events::cursor) on this home. With 0, all there ever were.
-    /// If the home has not come that far, reading fails with [`InvalidInput`](crate::ErrorKind::InvalidInput).
+    /// The events past an earlier reader's [cursor](Events::cursor) on this home. With 0, all of the home's events. If
+    /// `cursor` is past the home's latest event, reading fails with [`InvalidInput`](crate::ErrorKind::InvalidInput).
     pub fn events_after(&self, cursor: u64) -> Events {
         let (node, changed) = (self.clone(), self.0.driver.changed());
         Events { node, changed, read: cursor, cursor, messages: true, fetched: VecDeque::new() }
@@ -50,7 +50,7 @@ impl Node {
 }
 
 impl Events {
-    /// How far it has come. Keep this to [go on](Node::events_after) after a restart.
+    /// How far this stream has been read. Keep it to [go on](Node::events_after) after a restart.
     pub fn cursor(&self) -> u64 {
         self.cursor
     }

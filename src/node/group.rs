@@ -97,8 +97,8 @@ impl Group {
             .handle(self.command(move |tx, id| tx.membership().create_channel(id, &name)).await?))
     }
 
-    /// Adds identities from the directory, or raises their role. They read what is sealed from now on.
-    /// Returns those for whom it changed anything.
+    /// Adds identities from the directory, or raises their role. They can read what is sealed from now
+    /// on. Returns the identities that were added or whose role was raised.
     pub async fn add<I: IntoIterator<Item: Into<String>>>(
         &self,
         identities: I,
@@ -108,15 +108,15 @@ impl Group {
         self.command(move |tx, id| tx.membership().add(id, &identities, role)).await
     }
 
-    /// Removes members whom this one outranks. Sync first: what they wrote that this device does not
-    /// hold is withdrawn everywhere.
+    /// Removes members whom this member outranks. Sync first: anything they wrote that this device does
+    /// not hold is withdrawn everywhere.
     pub async fn remove<I: IntoIterator<Item: Into<String>>>(&self, identities: I) -> Result<()> {
         let identities: Vec<_> = identities.into_iter().map(Into::into).collect();
         self.command(move |tx, id| tx.membership().remove(id, &identities)).await
     }
 
-    /// Leaves, with all of this member's devices. History stays readable here. It fails while
-    /// messages are queued, for want of a peer or of flow budget.
+    /// Leaves the group, with all of this member's devices. History stays readable here. It fails while
+    /// messages are still queued because there is no peer to take them or the flow budget is used up.
     pub async fn leave(&self) -> Result<()> {
         self.command(|tx, id| tx.membership().leave(id)).await
     }
@@ -126,8 +126,8 @@ impl Group {
         self.command(|tx, id| tx.membership().rekey(id, false)).await
     }
 
-    /// Makes an emergency bump. If this member is an admin, every device also erases the older roots
-    /// as soon as it has caught up. A stolen device is healed only by removing it.
+    /// Makes an emergency bump. If this member is an admin, every device also erases the older roots as
+    /// soon as it has caught up. This does not lock a stolen device out: only removing that device does.
     pub async fn report_compromise(&self) -> Result<()> {
         self.command(|tx, id| tx.membership().rekey(id, true)).await
     }

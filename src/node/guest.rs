@@ -1,6 +1,6 @@
-//! The caller's own code, where it runs inside a transaction.
+//! Catching panics in the app's own code, where it runs on the engine's thread.
 //!
-//! A panic there would otherwise pass for one of the store's, which means that the home is damaged.
+//! Inside a transaction, such a panic would be mistaken for a panic of the store, which means that the home is damaged.
 
 use std::io::{self, Read, Write};
 use std::panic::{AssertUnwindSafe, catch_unwind};

@@ -79,7 +79,7 @@ impl Node {
             Ok(())
         })
         .await?;
-        // The device exists now, whatever becomes of this.
+        // The device exists now, even if this sync fails.
         if let Err(error) = node.sync().await {
             tracing::warn!("joined, but the first sync failed: {error}");
         }
@@ -140,10 +140,11 @@ async fn enrol(
         Err(error) = log_in => Err(error),
     };
     node.close().await?;
-    // A login is asked only of a key that the relay does not know, and this one has not reached it.
+    // If the login has failed, the join can be undone: the relay asks for a login only from a key that it
+    // does not know, and no claim has reached it.
     let outcome = outcome.inspect_err(|_| undo())?;
     outcome.map_err(|ending| match (&ending, Error::from(ending.clone())) {
-        // The relay has enrolled nobody, so there is nothing to go on with.
+        // The relay has enrolled nobody, so there is no join to resume.
         (Ending::Closed(Closed::RefusedUnverified(_)), error) if vacant => {
             undo();
             error

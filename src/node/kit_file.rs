@@ -12,7 +12,7 @@ use crate::link::Route;
 use crate::shell::{blocking, files, system_rng};
 use crate::{Error, ErrorKind, Link, Result, decode_text};
 
-/// A kit has about 2 KB. This leaves room for the mail around it.
+/// A kit has about 2 KB. The limit leaves room for an e-mail that the kit was pasted into.
 const MAX_KIT_LEN: u64 = 1024 * 1024;
 
 /// Where a recovery kit is or is to be written, and its passphrase.
@@ -28,8 +28,8 @@ impl KitFile {
         Self { path: path.as_ref().to_owned(), passphrase: Zeroizing::new(passphrase.into()) }
     }
 
-    /// Writes the same kit as `new`, under that one's passphrase. This file stays as it is, and opens
-    /// with the old passphrase until every copy of it is destroyed.
+    /// Writes a copy of this kit to the file `new`, under `new`'s passphrase. This file is not changed:
+    /// it and any copies of it still open with the old passphrase until they are destroyed.
     pub async fn copy_to(&self, new: &Self) -> Result<()> {
         new.check_absent()?;
         let ((kit, authority), new) = (self.unlock().await?, new.clone());
@@ -63,7 +63,7 @@ impl KitFile {
         .await
     }
 
-    /// Deletes a kit that was just written for an identity that never came to be.
+    /// Deletes a kit that was just written, when the identity could not be created.
     pub(super) fn discard(&self) {
         let _ = std::fs::remove_file(&self.path);
     }

@@ -97,14 +97,14 @@ impl Node {
         self.command(move |tx| tx.directory().verify(&identity, None)).await
     }
 
-    /// Confirms that an identity's key has the fingerprint that its owner gave, and trusts that key
-    /// from now on, even if it has changed.
+    /// Confirms that an identity's key has the fingerprint that its owner gave, and trusts that key from
+    /// now on, even if it differs from the one that was trusted before.
     pub async fn verify(&self, identity: &str, fingerprint: &str) -> Result<Identity> {
         let (identity, fingerprint) = (identity.to_owned(), fingerprint.to_owned());
         self.command(move |tx| tx.directory().verify(&identity, Some(&fingerprint))).await
     }
 
-    /// The directory, in which this device speaks for its member.
+    /// The organisation's directory. What is written through it is written as this device's member.
     pub fn directory(&self) -> Directory {
         Directory(Author::Member(self.clone()))
     }
@@ -114,9 +114,11 @@ impl Node {
         self.command(|tx| tx.directory().escrow()).await
     }
 
-    /// Publishes the kit's key, encrypted to the organisation's escrow key, whose fingerprint it returns
-    /// and checks against `expected`. Whoever holds that key can then be this member and read its history,
-    /// for ever; with `with_passphrase`, only if they also have or guess the kit's passphrase.
+    /// Publishes the kit's key, encrypted to the organisation's escrow key. Checks the escrow key's
+    /// fingerprint against `expected`, and returns it.
+    ///
+    /// Whoever holds the escrow key can then act as this member and read its history, for ever. With
+    /// `with_passphrase`, they must also have or guess the kit's passphrase.
     pub async fn deposit(
         &self,
         kit: &KitFile,
@@ -166,8 +168,8 @@ impl Node {
         self.command(|tx| tx.devices().link_device()).await
     }
 
-    /// Removes a device from the directory and from every group, with the devices that it linked but
-    /// for this one and those in `keep`. It takes the kit to remove a device that this one did not link.
+    /// Removes a device from the directory and from every group. The devices that it linked are removed too, except for
+    /// the calling device and those in `keep`. Removing a device that the calling device did not link needs the kit.
     pub async fn remove_device(
         &self,
         device: &str,
@@ -233,7 +235,7 @@ impl Node {
         self.0.driver.call(import).await
     }
 
-    /// Has `observer` told how syncs, imports and drills are getting on. It must not block.
+    /// Calls `observer` with the progress of syncs, imports and drills. `observer` must not block.
     pub fn on_progress(&self, observer: impl Fn(Progress) + Send + Sync + 'static) {
         self.0.observer.set(Some(Arc::new(observer)));
     }
@@ -251,7 +253,7 @@ impl Node {
         self.0.driver.stop().await
     }
 
-    /// `home` is given if other processes may work on it while this node runs.
+    /// Starts the engine's thread. `home` is given if other processes may work on the home while this node runs.
     async fn start(device: Device, home: Option<&Folder>) -> Result<Self> {
         let (observer, (sender, online)) = (observer::Observer::default(), watch::channel(false));
         let options = DriverOptions {

@@ -15,18 +15,21 @@ use crate::{Error, Phase, Result, Traffic};
 /// The most connections that a device serves at a time, in all and from one address.
 const MAX_SERVED: (u32, u32) = (1024, 256);
 
-/// Whether a node that [stays connected](Node::connect) has its relay.
+/// Whether a node that [stays connected](Node::connect) is connected to its relay.
 #[derive(Clone, Debug)]
 pub struct Connectivity(watch::Receiver<bool>);
 
 impl Connectivity {
-    /// Whether it has synced on a connection that is still open.
+    /// Whether the node has synced on a connection that is still open.
     pub fn is_online(&self) -> bool {
         *self.0.borrow()
     }
 
-    /// Waits until that changes, and returns it. Dropping the future loses nothing. Once the node is gone it
-    /// never does, so wait for [events](Node::events) beside it, which fail then.
+    /// Waits until the node goes online or offline, and returns whether it is online. Dropping the future
+    /// loses nothing.
+    ///
+    /// Once the node is gone, this waits for ever. To notice that, also wait for [events](Node::events),
+    /// which fail then.
     pub async fn changed(&mut self) -> bool {
         if self.0.changed().await.is_err() {
             std::future::pending::<()>().await;
@@ -44,14 +47,14 @@ impl Node {
         self.sync_over(None, false).await
     }
 
-    /// The same with a mirror at `url`, or with a device that [serves](Self::serve) there, for the
-    /// groups that both are in.
+    /// Makes one full exchange with a mirror at `url`, or with a device that [serves](Self::serve) there,
+    /// for the groups that both are in.
     pub async fn sync_with(&self, url: &str) -> Result<Traffic> {
         self.sync_over(Some(url), false).await
     }
 
-    /// The same with the relay or with `peer`, but believing nothing of earlier syncs: each log is
-    /// compared in full. That finds what a peer has lost or withheld, and is done by itself every week.
+    /// Syncs with the relay or with `peer` without relying on earlier syncs: each log is compared in full. That finds
+    /// what a peer has lost or withheld. A full comparison also happens automatically every week.
     pub async fn sync_in_full(&self, peer: Option<&str>) -> Result<Traffic> {
         self.sync_over(peer, true).await
     }
@@ -61,7 +64,7 @@ impl Node {
         self.0.driver.tell(Device::stay_connected);
     }
 
-    /// Whether that succeeds, now and from now on.
+    /// Tells whether `connect` has the node online, now and whenever that changes.
     pub fn connectivity(&self) -> Connectivity {
         let mut online = self.0.online.clone();
         online.mark_unchanged();
@@ -70,7 +73,7 @@ impl Node {
 
     /// Goes offline. Messages sent from now on wait in the outbox.
     pub async fn disconnect(&self) {
-        // It fails only if the home is closed, and so is offline.
+        // The request fails only if the home is closed, in which case the node is offline already.
         let _ = self.0.driver.request(Device::disconnect).await;
     }
 
@@ -79,8 +82,8 @@ impl Node {
         Ok(self.route().await?.urls)
     }
 
-    /// Replaces them, from the next connection on. They are tried in this order, so give those of relays
-    /// that share one database, or the new one of a relay that has moved. At most 8.
+    /// Replaces the relay's addresses, from the next connection on. They are tried in the order given, and there may be
+    /// at most 8. Give the addresses of relays that share one database, or the new address of a relay that has moved.
     pub async fn set_relays(
         &self,
         urls: impl IntoIterator<Item = impl Into<String>>,
@@ -142,7 +145,7 @@ pub(super) fn forward_reports(
             Report::SyncProgress { done, total } => {
                 return drop(guest::run(|| observer.report(Phase::Syncing, done, total)));
             }
-            // Losing a connection is ordinary. Failing to make one is worth one warning.
+            // Losing a connection is ordinary and gets no warning. A run of failures to connect gets one.
             Report::Offline(error, _) => {
                 if !*online.borrow() && !std::mem::replace(&mut has_warned, true) {
                     tracing::warn!("{error}; still trying");

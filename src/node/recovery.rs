@@ -41,15 +41,15 @@ pub struct Recovery {
 }
 
 impl Recovery {
-    /// From the relay that the kit names, removing the member's other devices.
+    /// A recovery from the relay that the kit names, which removes the member's other devices.
     pub fn new(kit: KitFile) -> Self {
         let (bundle, relay, offline, keep_devices, cut_now, current_groups, observer) =
             Default::default();
         Self { kit, bundle, relay, offline, keep_devices, cut_now, current_groups, observer }
     }
 
-    /// From a bundle that any member's device has exported. A recovery then needs no relay, but still
-    /// asks it for what is newer if it answers. A drill uses the bundle alone.
+    /// Takes the journal from a bundle that any member's device has exported. A recovery then needs no relay, but still
+    /// fetches newer entries from the relay if it answers. A drill uses the bundle alone.
     #[must_use]
     pub fn from_bundle(self, path: impl AsRef<Path>) -> Self {
         Self { bundle: Some(path.as_ref().to_owned()), ..self }
@@ -86,13 +86,13 @@ impl Recovery {
         Self { current_groups, ..self }
     }
 
-    /// Has `observer` told how it is getting on. It must not block.
+    /// Calls `observer` with the progress of the recovery or drill. `observer` must not block.
     #[must_use]
     pub fn on_progress(self, observer: impl Fn(Progress) + Send + Sync + 'static) -> Self {
         Self { observer: Some(Arc::new(observer)), ..self }
     }
 
-    /// The kit's route, with the address that was given in its place.
+    /// The kit's route, with its addresses replaced if another address was given.
     pub(super) fn route(&self, mut route: Route) -> Route {
         if let Some(url) = &self.relay {
             route.urls = vec![url.clone()];
@@ -145,8 +145,8 @@ impl Node {
         Ok((Self::open(home).await?, recovered))
     }
 
-    /// Opens with the kit the messages that this device holds and could not read: those from before it
-    /// was linked, or whose keys it had erased. Returns how many. No key is kept.
+    /// Uses the kit to open the messages that this device holds and could not read: those from before it
+    /// was linked, or whose keys it had erased. Returns how many were opened. No key is kept.
     pub async fn backfill(&self, kit: &KitFile) -> Result<u64> {
         let (_, authority) = kit.unlock().await?;
         self.command(move |tx| tx.recovery().backfill(&authority)).await

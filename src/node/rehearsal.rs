@@ -22,11 +22,11 @@ struct Comparison<'a> {
 }
 
 impl Node {
-    /// Rehearses a recovery, and says what it would lose of all that this home has.
+    /// Rehearses a recovery, and reports which of this home's contents it would lose.
     ///
-    /// It writes to no group and does not sync this home, so a relay that lacks entries shows. The
-    /// scratch home takes about as much room as this one, in the system's temporary folder, and its
-    /// keys are never on a disk.
+    /// It writes to no group and does not sync this home, so entries that the relay lacks are reported as
+    /// losses. The scratch home takes about as much room as this one, in the system's temporary folder,
+    /// and its keys are never on a disk.
     pub async fn drill(&self, recovery: &Recovery) -> Result<Drill> {
         let started = SystemTime::now();
         let (kit, authority) = recovery.kit.unlock().await?;
@@ -51,7 +51,7 @@ impl Node {
         for group in known.filter(|group| group.seated || !recovery.current_groups) {
             surveys.push((scratch.command(move |tx| tx.recovery().survey(group.id)).await?, group));
         }
-        // With no directory in the source this fails, and then every group shows that it has no seat.
+        // This fails if a damaged bundle lacks the directory. Every group is then reported as having no seat.
         match scratch.command(|tx| tx.recovery().finish_recovery(false)).await {
             Err(error) if damage.is_none() => return Err(error),
             _ => {}
@@ -165,7 +165,7 @@ fn loss(here: &Message, there: Option<&Message>, departed: bool) -> Option<LossR
     match (here.status, there) {
         (Status::Queued, _) => Some(LossReason::Unsent),
         (Status::Read, None) if departed => Some(LossReason::Departed),
-        // The kit may open what this device cannot, so the source must have that too.
+        // The kit may open messages that this device cannot, so the source must have those too.
         (Status::Read | Status::BeforeJoin, None) if !departed => Some(LossReason::MessagesAbsent),
         (Status::Read, Some(there)) => match there.status {
             Status::Read if there.content == here.content => None,

@@ -4,15 +4,15 @@ use super::Node;
 use crate::{Result, Transparency};
 
 impl Node {
-    /// What this device has found so far. As it syncs, it checks its own record and those of the people it
-    /// adds, and compares commits with the members of its groups. Each finding is also a
-    /// [notice](crate::NoticeKind::Transparency).
+    /// What this device's checks of key transparency have found so far. As it syncs, it checks its own
+    /// record and those of the people it adds, and compares commits with the members of its groups. Each
+    /// finding is also a [notice](crate::NoticeKind::Transparency).
     pub async fn transparency(&self) -> Result<Transparency> {
         self.command(|tx| tx.transparency().report()).await
     }
 
-    /// Checks the own record and those of `identities` at the relay now, and tells every group of the commit
-    /// that it was shown.
+    /// Checks this member's record and those of `identities` at the relay now, and tells every group
+    /// which commit the relay has shown.
     pub async fn audit(
         &self,
         identities: impl IntoIterator<Item = impl Into<String>>,

@@ -24,7 +24,8 @@ pub(super) struct Address {
 }
 
 impl Address {
-    /// Unlike libpq it never encrypts without verifying, and never falls back to no encryption.
+    /// Parses the URL. Unlike with libpq, a connection never encrypts without verifying the server, and
+    /// never falls back to no encryption.
     pub(super) fn parse(database: &Database) -> Result<Self> {
         let (base, query) = database.expose().split_once('?').unwrap_or((database.expose(), ""));
         let (mut mode, mut roots_file, mut rest) = (None, None, Vec::new());

@@ -16,12 +16,12 @@ const PAUSE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Hints {
     pub(super) address: Address,
-    /// What this relay's own notifications say.
+    /// The payload of this relay's own notifications, which are ignored.
     pub(super) own: String,
 }
 
 impl Hints {
-    /// Calls `look` after other relays' commits, for ever. Those that come while it runs share one call.
+    /// Calls `look` after other relays' commits, for ever. Commits that come while `look` runs share one further call.
     pub(crate) async fn follow<F: Future<Output = ()>>(self, look: impl Fn() -> F) {
         let heard = Notify::new();
         let listen = async {

@@ -1,4 +1,4 @@
-//! Logs in the database, with what one transaction has read and written of them kept at hand.
+//! Logs in the database, with a cache of what one transaction has read and written of them.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -58,7 +58,7 @@ pub(super) struct SharedLogs<'a> {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Head {
     mark: Mark,
-    /// No entry has a later Lamport time, so one that does need not be looked up.
+    /// The latest Lamport time in the log. An incoming entry with a later time is new, and need not be looked up.
     latest: u64,
 }
 
@@ -120,7 +120,7 @@ impl<'a> SharedLogs<'a> {
         Ok(head)
     }
 
-    /// Asks for rows, having written those that it may find.
+    /// Runs a query, after sending the pending writes so that it sees them.
     fn query(&self, step: Step) -> Result<Vec<Row>> {
         self.session.write(self.held.borrow_mut().take_steps())?;
         self.session.query(step)
@@ -131,7 +131,7 @@ impl<'a> SharedLogs<'a> {
         rows.iter().map(|row| Ok((column::<i64>(row, 0)? as u64, column(row, 1)?))).collect()
     }
 
-    /// Which of `entries` the log has. One query finds that, and it is seldom needed.
+    /// Which of `entries` the log has already. It takes one query, and usually none.
     fn held_keys(
         &self,
         log: LogId,
@@ -364,7 +364,7 @@ fn read_key(row: &Row) -> Result<EntryKey> {
     EntryKey::from_bytes(column(row, 0)?).ok_or_else(|| Error::damaged("a log"))
 }
 
-/// A peer may name any place, and no log gets that far.
+/// Converts a place for SQL. A peer may name any place, so it is capped at `i64::MAX`, which no log reaches.
 fn place(place: u64) -> i64 {
     place.try_into().unwrap_or(i64::MAX)
 }

@@ -31,20 +31,21 @@ pub use crate::shell::StoreKey;
 use crate::shell::system_rng;
 use crate::{Database, Error, Result};
 
-/// How long connecting may take, and for how long a failure to connect is believed.
+/// How long connecting may take. After a failure, attempts get the same error at once for `RETRY_TIME`.
 const CONNECT_TIME: Duration = Duration::from_secs(3);
 const RETRY_TIME: Duration = Duration::from_millis(250);
 
 /// One relay's handle on the database.
 pub struct Postgres {
-    /// It runs only while the engine's thread waits on it, which spares each query two hand-overs.
+    /// The runtime runs only while the engine's thread blocks on it, which spares each query two switches
+    /// between threads.
     runtime: Option<Runtime>,
     pool: Pool,
     address: Address,
     key: StoreKey,
-    /// What its notifications say, so that it can pass over its own.
+    /// The payload of this relay's notifications, by which it recognises and ignores its own.
     name: String,
-    /// What it knows as of its last transaction, if that succeeded.
+    /// What this relay knows of the database as of its last transaction, if that succeeded.
     memory: Option<Memory>,
     refused: Option<(Instant, Error)>,
 }
@@ -61,7 +62,7 @@ impl Postgres {
         Ok(Self { runtime, pool, address, key, name, memory: None, refused: None })
     }
 
-    /// What tells of other relays' commits as they happen.
+    /// Makes the listener that tells of other relays' commits as they happen.
     pub(crate) fn hints(&self) -> Hints {
         Hints { address: self.address.clone(), own: self.name.clone() }
     }
@@ -122,7 +123,7 @@ impl Postgres {
     ) -> Result<()> {
         loop {
             let (client, is_new) = self.connect(runtime)?;
-            // Behind a new connection may be another server, or the same one gone back to a backup.
+            // A new connection may reach another server, or one restored from a backup, so the memory is dropped.
             let memory = self.memory.take().filter(|_| !is_new);
             let session = Session::new(runtime, &client, scope);
             let prepared = if is_new { schema::prepare(&session) } else { Ok(()) };
@@ -155,7 +156,7 @@ impl Store for Postgres {
 }
 
 impl Drop for Postgres {
-    /// A runtime that is merely dropped panics in async code.
+    /// Shuts the runtime down in the background, since dropping a runtime in async code panics.
     fn drop(&mut self) {
         self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
     }

@@ -11,7 +11,8 @@ use super::session::{Session, Step, column, is_long};
 use crate::engine::store::{Change, News, Reach, Scope};
 use crate::{Error, Result};
 
-/// Our two classes of advisory locks: `AMP0` has everything and the organisation, `AMP1` the logs.
+/// The two classes of advisory locks. `AMP0` has the lock on everything and the lock on the organisation,
+/// and `AMP1` has the locks on logs.
 const WHOLE: i32 = 0x414d_5030;
 const LOGS: i32 = 0x414d_5031;
 const EVERYTHING: i32 = 0;
@@ -24,7 +25,8 @@ const NOW: &str = "
         ARRAY(SELECT pg_snapshot_xip(now)::text::bigint)
     FROM ampoule_organisation, pg_current_snapshot() AS now";
 
-/// A dump from another server may hold ids that this one has yet to give out. They are no news.
+/// Finds the logs that have changed since the last snapshot. A dump from another server may hold
+/// transaction ids that this server has not given out yet, and those do not count as changes.
 const CHANGED: &str = "
     SELECT log, place, hash, latest, clock, grown, reduced, regranted, founded FROM ampoule_logs
     WHERE (grown >= $1 AND grown < (SELECT pg_snapshot_xmax(pg_current_snapshot())::text::bigint))
@@ -41,11 +43,11 @@ pub(super) struct Memory {
     pub(super) heads: HashMap<LogId, Head>,
 }
 
-/// The transactions that had not committed: all from `next` on, and those that were `running`.
+/// A snapshot, as the transactions that had not committed: all from `next` on, and those that were `running`.
 struct Snapshot {
     next: i64,
     running: Vec<i64>,
-    /// The one that was made on it, if that wrote.
+    /// This relay's own transaction on this snapshot, if it wrote anything.
     own: Option<i64>,
 }
 
@@ -108,7 +110,8 @@ impl Memory {
         steps.extend(has_written.then(|| Step::new("SELECT pg_current_xact_id()::text::bigint")));
         steps.push(Step::new("COMMIT"));
         steps.extend((!locks(scope).is_empty()).then_some(Step::UNLOCK));
-        // Within the transaction, a notification would make all relays' commits wait for each other.
+        // The notification follows the commit. Inside the transaction, it would make all relays' commits
+        // wait for each other.
         steps.extend(has_written.then(|| super::hints::notify(name)));
         let answers = session.run(steps)?;
         let own = answers.get(own).and_then(|rows| rows.first()).filter(|_| has_written);
@@ -147,7 +150,8 @@ pub(super) fn lock_everything() -> Step {
     Step::new(LOCK).with(WHOLE).with(vec![EVERYTHING])
 }
 
-/// Everything, then the organisation, then logs by number. Two logs may share a lock.
+/// Takes a scope's locks in a fixed order: the lock on everything, then the organisation's, then the
+/// logs' by number. Two logs may share a lock.
 fn locks(scope: &Scope) -> Vec<Step> {
     if scope.reach == Reach::Everything {
         return vec![lock_everything()];

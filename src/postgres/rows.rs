@@ -1,4 +1,4 @@
-//! One shelf of rows in the database, with what one transaction has read and written of it kept at hand.
+//! One shelf (a key-value table) in the database, with a cache of what one transaction has read and written of it.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
@@ -8,7 +8,7 @@ use super::session::{Session, Step, column};
 use crate::Result;
 use crate::engine::store::{Direction, Rows, Visit};
 
-/// How many bytes are kept at hand, and what a row counts for beside its own.
+/// How many bytes are cached. Each row counts for `ROW_LEN` bytes more than its own length.
 const MAX_HELD_LEN: usize = 4 * 1024 * 1024;
 const ROW_LEN: usize = 64;
 

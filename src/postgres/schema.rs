@@ -3,10 +3,10 @@
 use super::session::{Session, Step, column};
 use crate::{Error, Result};
 
-/// A database of version `n` has had the first `n` of these. One that is released never changes.
+/// A database of version `n` has had the first `n` of these migrations. A released migration never changes.
 const MIGRATIONS: [&str; 1] = [include_str!("migrations/1.sql")];
 
-/// A relay that hangs loses its locks. Each query follows one index, and is planned once.
+/// The settings of each connection. A relay that hangs loses its locks. Each query uses one index, and is planned once.
 const SETTINGS: &str = "
     SET lock_timeout = '8s';
     SET idle_in_transaction_session_timeout = '15s';
@@ -17,7 +17,7 @@ const SETTINGS: &str = "
     SELECT set_config('synchronous_commit', 'on', false)
         WHERE current_setting('synchronous_commit') = 'off'";
 
-/// Readies a new connection, and brings the database up to date. Of relays that start together, one does that.
+/// Readies a new connection, and migrates the database. If several relays start together, only one migrates it.
 pub(super) fn prepare(session: &Session<'_>) -> Result<()> {
     session.script(SETTINGS)?;
     if version(session)? == MIGRATIONS.len() {

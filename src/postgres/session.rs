@@ -14,7 +14,7 @@ use tokio_postgres::types::{FromSql, ToSql};
 use crate::engine::store::{Reach, Scope};
 use crate::{Error, ErrorKind, Result, name};
 
-/// How long an answer may take while peers wait, and in a check, a backup or a move.
+/// How long to wait for an answer while peers are waiting. A check, a backup or a move waits for `LONG_PATIENCE`.
 const PATIENCE: Duration = Duration::from_secs(10);
 const LONG_PATIENCE: Duration = Duration::from_secs(60 * 60);
 
@@ -100,13 +100,13 @@ pub(super) fn column<'r, T: FromSql<'r>>(row: &'r Row, at: usize) -> Result<T> {
     row.try_get(at).map_err(|_| Error::damaged("a row"))
 }
 
-/// What will pass by itself is [`Unreachable`](ErrorKind::Unreachable).
+/// Converts an error of the database. A temporary fault becomes [`Unreachable`](ErrorKind::Unreachable).
 pub(super) fn failure(error: &tokio_postgres::Error) -> Error {
     match error.code() {
         Some(&SqlState::LOCK_NOT_AVAILABLE) => {
             unreachable("a check, a move or a stuck relay holds it")
         }
-        // These classes are the connection's faults, and the operator's interventions.
+        // The SQLSTATE class 08 is for faults of the connection, and 57 for interventions by the operator.
         Some(code) if !matches!(code.code().get(..2), Some("08" | "57")) => {
             ErrorKind::Storage.because(format!("the database refuses: {}", cause(error)))
         }

@@ -38,8 +38,9 @@ pub struct RelayConfig {
     pub tls: Tls,
     /// Where to serve `/metrics` and `/health` over plain HTTP. By default, nowhere.
     pub metrics: Option<String>,
-    /// Where to serve the directory as an AT repository, with every identity's name, to anyone. It takes
-    /// [`Tls::Files`] or [`Tls::Proxy`] unless this is loopback. By default, nowhere: devices check it anyway.
+    /// Where to serve the directory as an AT repository, which shows every identity's name to anyone. It
+    /// needs [`Tls::Files`] or [`Tls::Proxy`] unless the address is loopback. By default it is not
+    /// served; devices check the repository either way.
     #[cfg(feature = "at")]
     pub publish: Option<String>,
     /// Makes an empty home a mirror, with a link from
@@ -123,7 +124,7 @@ impl RelayConfig {
 }
 
 impl Limits {
-    /// Those that the engine enforces. The listener enforces the others.
+    /// The limits that the engine enforces. The listener enforces the others.
     pub(super) fn of_engine(&self) -> RelayLimits {
         let Self { sessions, log_size, daily_upload, .. } = *self;
         RelayLimits { sessions, log_size, daily_upload }
@@ -162,7 +163,8 @@ impl Tls {
         Self::Proxy { chain }
     }
 
-    /// How to take connections and what invites pin, unless the relay's own certificate decides that.
+    /// Reads the certificate files, and returns the acceptor and the key that invites pin. `None` for
+    /// `SelfSigned`, where both come from the relay's own certificate.
     pub(super) fn read(&self) -> Result<Option<(Acceptor, Option<Pin>)>> {
         Ok(match self {
             Self::SelfSigned => None,

@@ -52,7 +52,7 @@ impl RelayHome {
         self.with(RelayEngine::login_link).await
     }
 
-    /// The directory, in which this home speaks for the root.
+    /// The organisation's directory. What is written through it is written as the root.
     pub fn directory(&self) -> Directory {
         Directory(Author::Root(self.clone()))
     }

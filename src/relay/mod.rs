@@ -34,10 +34,10 @@ pub struct Relay {
     serving: Serving,
     address: SocketAddr,
     monitor: Option<(SocketAddr, Serving)>,
-    /// With its DID.
+    /// The directory's DID, and the host and the task that publish the directory.
     #[cfg(feature = "at")]
     publishing: Option<(String, ampoule_atsync::net::Host, Task)>,
-    /// Fetching a provider's keys, and listening to the database.
+    /// The tasks that fetch a provider's keys and listen to the database.
     tasks: Vec<Task>,
 }
 

@@ -11,7 +11,7 @@ use crate::login::Discovered;
 use crate::shell::{EngineHandle, Fetcher};
 use crate::{ErrorKind, Result};
 
-/// The pause after each fetch. Anyone can make a claim, and so cause one.
+/// The pause after each fetch. It limits the rate, since anyone can cause a fetch by making a claim.
 const PAUSE: Duration = Duration::from_secs(1);
 
 /// An OpenID provider whose word makes a newcomer a member of the organisation.
@@ -58,7 +58,7 @@ pub(super) async fn serve_claims(
             let keys =
                 Discovered::keys(Fetcher::OPEN, &provider.issuer).await.map_err(|why| why.reason);
             let keys = keys.map(|json| KeySet::from_json(&json));
-            // A failure is the storage's, and the relay has logged it.
+            // This fails only if the storage does, and the relay has logged that.
             let _ = handle.call(move |engine| engine.judge(&claimants, keys)).await;
             tokio::time::sleep(PAUSE).await;
         }

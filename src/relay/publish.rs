@@ -15,12 +15,13 @@ use crate::{ErrorKind, Result};
 /// How soon a change reaches the stream, whichever relay has made it.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
-/// Reading a home's own file holds the relay up, so after each read the public waits this many times as long.
+/// Reading a home's own file holds the relay up. So after each read for the public, the next waits this
+/// many times as long as that read took.
 const REST: u32 = 3;
 
 #[derive(Clone)]
 struct Shared {
-    /// With the time before which it is not read again.
+    /// The directory, and the earliest time at which it may be read again.
     published: Arc<Mutex<(PublishedDirectory, Instant)>>,
     changed: watch::Sender<()>,
 }

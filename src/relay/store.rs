@@ -19,12 +19,12 @@ use crate::{Error, ErrorKind, Moved, Remedy, Result};
 #[derive(Clone, PartialEq, Eq)]
 pub struct Database(Zeroizing<String>);
 
-/// What a relay does, for ever, to hear of other relays' commits at once.
+/// Makes the endless task by which a relay hears of other relays' commits at once.
 pub(super) type Listening =
     Box<dyn FnOnce(EngineHandle<RelayEngine>) -> BoxFuture<'static, ()> + Send>;
 
-/// The store of a relay that is starting, which is made if need be. A database that is `given`
-/// replaces the one that the home remembers, once the relay is found there.
+/// Opens the store of a relay that is starting, and creates it if need be. A database that is `given`
+/// replaces the one that the home remembers, but only if the relay can be opened on it.
 pub(super) fn start(
     folder: &Folder,
     given: Option<&Database>,
@@ -46,7 +46,8 @@ pub(super) fn start(
             return Err(ErrorKind::AlreadyExists.because(message).with_remedy(Remedy::MoveStore));
         }
         (_, Some(database)) => {
-            // Relays may start together in one home, and the first to found has written the file.
+            // Several relays may start together in one home. If another has just founded the
+            // organisation, it has also written the store file, so look for that again.
             if !is_vacant(database)? && !path.exists() {
                 return Err(StoreKey::lacking());
             }
@@ -141,7 +142,8 @@ impl FromStr for Database {
 impl fmt::Display for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let place = self.0.split_once("://").map_or("", |(_, rest)| rest);
-        // An `@` among the options could be in a password, and so could a `?` before it.
+        // A password may contain `?`, and an option may contain `@`. If a `?` comes before the last `@`,
+        // the host cannot be told from a secret, so none is shown.
         let place = match place.rsplit_once('@') {
             Some((before, _)) if before.contains('?') => "…",
             Some((_, place)) => place,

@@ -28,8 +28,8 @@ pub(super) async fn dial(url: &str, certificate: Certificate) -> Result<Socket> 
     })
 }
 
-/// Connects to the first of the relay's addresses that answers. It is for the time before there is a home, and
-/// so an engine to ask for the connection.
+/// Connects to the first of the relay's addresses that answers. It is for callers that are making a home, such as a
+/// join or a recovery, and so may have no engine yet to ask for the connection.
 pub(crate) async fn dial_relay(route: &Route) -> Result<Socket> {
     let (mut race, mut dials) = (AddressRace::new(&route.urls, 0)?, FuturesUnordered::new());
     loop {

@@ -14,7 +14,8 @@ use crate::name;
 const TIME: Duration = Duration::from_secs(5);
 const MAX_LEN: usize = 1024 * 1024;
 
-/// It follows no redirect, and speaks plain HTTP only to this machine. Its errors are reasons for people.
+/// An HTTP client that follows no redirect, and speaks plain HTTP only to this machine, except in `post`.
+/// Its errors are worded for people.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Fetcher {
     /// Whether it keeps to public addresses, as it must for a URL that another member chose.
@@ -48,7 +49,7 @@ impl Fetcher {
         }
     }
 
-    /// Posts a form. OAuth's refusals are JSON too, so the status is of no account.
+    /// Posts a form. OAuth's refusals are JSON too, so the answer is parsed whatever its status.
     pub(crate) async fn form(self, url: &str, fields: &[(&str, &str)]) -> Result<Object, String> {
         let post =
             |request: RequestBuilder| request.header(ACCEPT, "application/json").form(fields);
@@ -73,7 +74,7 @@ impl Fetcher {
         }
     }
 
-    /// `url`, if nobody on the way could read or alter what it carries.
+    /// Parses `url`, and accepts it only if it is HTTPS, or HTTP to this machine.
     pub(crate) fn secure(url: &str) -> Result<Url, String> {
         match Url::parse(url).map_err(|why| failed(url, why))? {
             parsed
@@ -113,7 +114,8 @@ impl Fetcher {
         )
     }
 
-    /// A guarded one connects only to the addresses that were checked, so a second lookup cannot differ.
+    /// Builds the client for one request. A guarded fetcher connects only to the addresses that it has
+    /// checked, so that a second DNS lookup cannot lead elsewhere.
     async fn client(self, url: &Url) -> Result<Client, FetchError> {
         let mut builder = Client::builder().redirect(redirect::Policy::none());
         if self.guarded || is_local(url) {
@@ -144,8 +146,8 @@ fn is_local(url: &Url) -> bool {
     host(url) == "localhost" || host(url).parse().is_ok_and(|address: IpAddr| address.is_loopback())
 }
 
-/// Whether the whole Internet can reach it, by IANA's registries of special addresses. `atsync` has
-/// the same ranges, and may not be in the build.
+/// Whether `address` is globally reachable, by IANA's registries of special addresses. `atsync` lists the
+/// same ranges, but may not be in the build.
 fn is_public(address: IpAddr) -> bool {
     match address.to_canonical() {
         IpAddr::V4(it) => {

@@ -14,7 +14,8 @@ pub(super) struct FileWatch {
 }
 
 impl FileWatch {
-    /// None if the system cannot watch files, or has no room for another watch. `callback` must not block.
+    /// Starts watching. `None` if the system cannot watch files, or has no room for another watch.
+    /// `callback` must not block.
     #[cfg(any(target_os = "linux", target_os = "android"))]
     pub(super) fn start(path: &Path, callback: Callback) -> Option<Self> {
         inotify::register(path, callback).map(|_registration| Self { _registration })

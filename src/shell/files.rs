@@ -19,7 +19,7 @@ pub(crate) fn draft(path: &Path) -> io::Result<NamedTempFile> {
     })
 }
 
-/// Whether replacing `path` would lose nothing but a file that starts with `magic`, or a part of it.
+/// Whether `path` is safe to replace: it is absent, starts with `magic`, or holds only a prefix of `magic`.
 pub(crate) fn is_absent_or_starts_with(path: &Path, magic: &[u8]) -> io::Result<bool> {
     if !path.is_file() {
         return Ok(!path.exists());
@@ -43,7 +43,7 @@ pub(crate) fn create(path: &Path, bytes: &[u8]) -> io::Result<()> {
     publish(draft, path, false)
 }
 
-/// Reads a file of keys or certificates. What is not text reads as nothing.
+/// Reads a file of keys or certificates. A file that is not text gives an empty string.
 pub(crate) fn read_text(path: &Path) -> crate::Result<Zeroizing<String>> {
     let bytes =
         read_secret(path, MAX_TEXT_LEN).map_err(|why| crate::Error::file("read", path, why))?;

@@ -15,13 +15,14 @@ use crate::{Error, ErrorKind, Remedy, Result};
 
 const DATABASE: &str = "ampoule.redb";
 const KEYS: &str = "ampoule.keys";
-/// One fixed name, so that a crash leaves no old secrets behind beyond the next write.
+/// Where the key file is written before it is renamed. The name is fixed, so that the next write
+/// overwrites any secrets that a crash has left there.
 const NEW_KEYS: &str = "ampoule.keys.new";
 
 /// Enough for about half a million roots.
 const MAX_KEYS_LEN: u64 = 64 * 1024 * 1024;
 
-/// redb's cache. The system's own keeps the rest of a large home at hand.
+/// The size of redb's cache. The operating system's page cache holds the rest of a large home.
 const CACHE_LEN: usize = 48 * 1024 * 1024;
 
 #[derive(Clone, Debug)]
@@ -163,7 +164,8 @@ pub(crate) fn system_platform<D>(disk: D) -> Platform<D> {
     Platform { clock: Box::new(SystemTime::now), rng: system_rng(), disk }
 }
 
-/// The operating system's source. It keeps no state here, so neither a fork nor a copy repeats it.
+/// The operating system's random source. It keeps no state in this process, so neither a fork nor a copy
+/// repeats its output.
 pub(crate) fn system_rng() -> Box<dyn CryptoRng + Send> {
     Box::new(UnwrapErr(rand::rngs::SysRng))
 }

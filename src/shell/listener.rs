@@ -43,7 +43,8 @@ pub(crate) struct Serving {
     total: u32,
 }
 
-/// Each connection holds a token of its address, so the tokens' counts are the connections'.
+/// Counts the connections from each address. Each connection holds an `Arc` for its address, so the
+/// strong count is the number of connections.
 #[derive(Default)]
 struct Addresses(HashMap<IpAddr, Weak<()>>);
 
@@ -119,7 +120,7 @@ impl Serving {
         let _ = (&mut self.accepting).await;
     }
 
-    /// Waits, not for long, until those have ended.
+    /// Waits until the open connections have ended, for at most `DRAIN_TIME`.
     pub(crate) async fn drain(&self) {
         let _ = tokio::time::timeout(DRAIN_TIME, self.room.acquire_many(self.total)).await;
     }

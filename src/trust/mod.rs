@@ -17,7 +17,7 @@ const MAX_ENDORSEMENT_LEN: usize = 64 * 1024;
 #[derive(Clone)]
 pub struct Directory(pub(crate) Author);
 
-/// For whom it speaks.
+/// In whose name a `Directory` writes: a member's, or the root's.
 #[derive(Clone)]
 pub(crate) enum Author {
     Member(Node),
@@ -42,8 +42,8 @@ impl Directory {
         self.with_writer(move |writer| writer.vouch(&identity)).await
     }
 
-    /// Attaches evidence to this member's key, or to the root's, for ever. What is invalid is refused.
-    /// With `authority`, the URL of a time-stamp authority, what was signed is stamped and judged as of now.
+    /// Attaches evidence to this member's key, or to the root's, for ever. Invalid evidence is refused. If `authority`
+    /// gives the URL of a time-stamp authority, the signature is stamped, so that it is later judged as of this moment.
     pub async fn endorse(
         &self,
         endorsing: &Endorsing,

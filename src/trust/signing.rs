@@ -42,7 +42,7 @@ pub(super) fn sign(header: Object, payload: &[u8], path: &Path) -> Result<String
     })
 }
 
-/// A signature that fails comes out empty, and so is refused when it is judged.
+/// Signs with a private key in DER. If signing fails the signature is empty, so it is refused when it is judged.
 fn sign_by_der(header: Object, payload: &[u8], der: &[u8]) -> Option<String> {
     let rng = &SystemRandom::new();
     let jws = |algorithm: &str, sign: &dyn Fn(&[u8]) -> Option<Vec<u8>>| {

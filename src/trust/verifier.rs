@@ -11,11 +11,11 @@ use crate::login::Discovered;
 use crate::shell::{Fetcher, blocking};
 use crate::{EndorsementInfo, Remedy, Result, Verdict};
 
-/// The most DIDs and providers that one report asks, which it does side by side.
+/// The most DID documents and providers' key sets that one report fetches. They are fetched concurrently.
 const MAX_FETCHED: usize = 16;
 
-/// How endorsements are judged. By default, by the system's X.509 roots, and by what `did:web` hosts and
-/// OpenID providers at public addresses say. Those see that they are asked.
+/// How endorsements are judged. By default, by the system's X.509 roots, and by what is fetched from `did:web` hosts
+/// and OpenID providers at public addresses. Those hosts and providers can see the requests.
 #[derive(Clone, Debug, Default)]
 pub struct Verifier {
     roots: Option<PathBuf>,

@@ -21,7 +21,7 @@ pub use sync::SyncRequest;
 
 use crate::{Error, Report, Result, Route};
 
-/// The engine names the connections that it asks for, from here upward. The shell names all others, below this.
+/// The engine gives ids from here upward to the connections that it asks for. The shell gives lower ids to all others.
 const FIRST_CONNECTION: u64 = 1 << 63;
 
 /// Names a request that ends with a [`Report::Finished`].
@@ -31,11 +31,11 @@ pub struct RequestId(u64);
 /// A connection that the shell is to open.
 #[derive(Clone, Debug)]
 pub struct Dial {
-    /// Where to.
+    /// The address to dial.
     pub url: String,
     /// Which TLS certificate to accept.
     pub certificate: Certificate,
-    /// For the connection's [`Input::Dialled`].
+    /// The value for `thorough` in the connection's [`Input::Dialled`].
     pub thorough: bool,
 }
 
@@ -52,7 +52,7 @@ pub enum Certificate {
 pub(crate) struct DialContext<'a> {
     pub(crate) now: SystemTime,
     pub(crate) rng: &'a mut dyn CryptoRng,
-    /// The way to the relay. A relay that mirrors none has none.
+    /// The route to the relay. `None` in a relay that is not a mirror.
     pub(crate) route: Option<&'a Route>,
 }
 
@@ -66,7 +66,7 @@ pub(crate) struct Dialler {
     reconnect: Option<Reconnect>,
     /// Which of the relay's addresses is tried first.
     preferred: usize,
-    /// How many connections and requests it has named.
+    /// How many ids have been given to connections and requests.
     names: u64,
     to_close: VecDeque<ConnectionId>,
     reports: VecDeque<Report>,
@@ -87,7 +87,7 @@ impl Dialler {
         self.reconnect.get_or_insert_with(|| Reconnect::new(now));
     }
 
-    /// Stops connecting again, and closes the uplink. The syncs on it fail.
+    /// Stops reconnecting, and closes the uplink, which is the shared connection to the relay. The syncs on it fail.
     pub(crate) fn disconnect(&mut self, cx: &mut DialContext<'_>) -> RequestId {
         let (id, traffic) = (self.new_request(), Traffic::default());
         if self.reconnect.take().is_some() {
@@ -115,7 +115,8 @@ impl Dialler {
         self.preferred = 0;
     }
 
-    /// Notes an input, and says whether the sessions are to have it. They get nothing from a dial that was given up.
+    /// Notes an input, and returns whether to pass it to the sessions. Inputs from a dial that was given
+    /// up are dropped.
     pub(crate) fn admit(
         &mut self,
         cx: &mut DialContext<'_>,
@@ -148,7 +149,7 @@ impl Dialler {
         }
     }
 
-    /// Queues a report of the sessions for the shell, followed by what it means for the syncs.
+    /// Queues a report of the sessions for the shell, and after it any reports on the syncs that it affects.
     pub(crate) fn forward_report(&mut self, cx: &mut DialContext<'_>, report: Report) {
         self.reports.push_back(report.clone());
         match report {
@@ -168,8 +169,8 @@ impl Dialler {
         }
     }
 
-    /// Starts the syncs and dials that are due. Returns the connections on which the engine is to begin a sync,
-    /// once for each.
+    /// Starts the syncs and dials that are due. Returns the connections on which the engine is to begin a
+    /// sync. A connection is listed once for each such sync.
     pub(crate) fn advance(&mut self, cx: &mut DialContext<'_>) -> Vec<ConnectionId> {
         if self.reconnect.as_ref().and_then(|it| it.poll_timeout(cx.now)) == Some(Duration::ZERO) {
             let id = self.new_request();
@@ -236,7 +237,7 @@ impl Dialler {
         }
     }
 
-    /// Takes a connection's traffic, and the news that its syncs up to the number `synced` are complete.
+    /// Records a connection's traffic, and completes its syncs up to the number `synced`.
     fn note_progress(
         &mut self,
         cx: &mut DialContext<'_>,
@@ -265,7 +266,8 @@ impl Dialler {
         }
     }
 
-    /// Tries each sync of a connection that has ended again, at the same address or at the next, or fails it.
+    /// Handles the end of a connection. Each sync on it is tried again at the same address, moves to the
+    /// next, or fails.
     fn note_end(
         &mut self,
         cx: &mut DialContext<'_>,
@@ -295,8 +297,8 @@ impl Dialler {
         }
     }
 
-    /// Tells those who have waited for a connection to end. If it was the uplink, that includes the pause before
-    /// the next.
+    /// Finishes the requests that were waiting for a connection to end. If it was the uplink and
+    /// `reconnect` was online, also starts the pause before the next attempt.
     fn wind_up(
         &mut self,
         cx: &mut DialContext<'_>,

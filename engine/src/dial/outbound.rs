@@ -9,23 +9,23 @@ use super::{AddressRace, RequestId, SyncRequest};
 
 #[derive(Debug)]
 pub(super) struct Outbound {
-    /// The request that it was made for.
+    /// The request that this connection was made for.
     pub(super) request: SyncRequest,
     pub(super) stage: Stage,
     pub(super) syncs: BTreeMap<RequestId, PendingSync>,
-    /// The requests that succeed as soon as it has ended, each with its result.
+    /// The requests that succeed as soon as the connection has ended, each with its result.
     pub(super) awaiting_close: Vec<(RequestId, Traffic)>,
-    /// What it had carried at the last report.
+    /// What the connection had carried at the last report.
     pub(super) traffic: Traffic,
-    /// How many syncs the engine has been asked for on it.
+    /// How many syncs have been begun on this connection.
     asked: u64,
 }
 
 #[derive(Debug)]
 pub(super) enum Stage {
-    /// With each dial that is under way, and the index of its address.
+    /// No address has answered yet. The map has each dial that is under way, with the index of its address.
     Dialling(AddressRace, BTreeMap<ConnectionId, usize>),
-    /// With the index of the address that has answered.
+    /// Connected. The number is the index of the address that has answered.
     Open(ConnectionId, usize),
     Closing(ConnectionId),
 }
@@ -57,7 +57,8 @@ impl Outbound {
         }
     }
 
-    /// If it is open and a sync has not begun yet, begins that one and returns the connection.
+    /// If the connection is open and one of its syncs has not begun yet, begins that sync and returns the
+    /// connection's id.
     pub(super) fn begin_sync(&mut self) -> Option<ConnectionId> {
         let Stage::Open(id, _) = self.stage else { return None };
         let sync = self.syncs.values_mut().find(|sync| sync.number.is_none())?;

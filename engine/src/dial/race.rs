@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use crate::timer::Timer;
 use crate::{Error, ErrorKind, Result, Route};
 
-/// How long an address has to itself before the next is tried too.
+/// How long one address is tried before the next is dialled too.
 const HEAD_START: Duration = Duration::from_millis(300);
 
 /// Says which address to dial when, until one answers or all have failed. The caller drops it at the first answer.
@@ -46,7 +46,7 @@ impl AddressRace {
         (!self.untried.is_empty()).then_some(wait)
     }
 
-    /// Notes that a dial has failed, which makes the next address due. Fails if it was the last.
+    /// Notes that a dial has failed, which makes the next address due. Returns an error once all addresses have failed.
     pub fn note_failure(&mut self, error: Error) -> Result<()> {
         (self.under_way, self.head_start) = (self.under_way.saturating_sub(1), None);
         let first = self.first_failure.get_or_insert(error).clone();

@@ -40,7 +40,7 @@ impl Reconnect {
         matches!(self.phase, Phase::Syncing(awaited) if awaited == sync)
     }
 
-    /// Begins a pause, and returns its length. `closed` is how a connection ended on which a sync had succeeded.
+    /// Begins a pause, and returns its length. `closed` says how the connection ended, if a sync had succeeded on it.
     pub(super) fn pause(&mut self, cx: &mut DialContext<'_>, closed: Option<&Closed>) -> Duration {
         let lasted = match self.phase {
             Phase::Online(since) => distance(cx.now, since),

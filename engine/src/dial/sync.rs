@@ -4,8 +4,8 @@ use ampoule_alsp::{Closed, Traffic};
 
 use crate::{Error, ErrorKind};
 
-/// How often one sync connects again because a key has lost its access to a log. Each time settles at
-/// least one group.
+/// The most attempts of one sync that has to connect again because a key has lost its access to a log.
+/// Each attempt settles at least one group.
 const MAX_ATTEMPTS: usize = 64;
 
 /// With whom to sync, and how.
@@ -13,7 +13,7 @@ const MAX_ATTEMPTS: usize = 64;
 pub struct SyncRequest {
     /// The address of a mirror or of another device. None means the relay.
     pub peer: Option<String>,
-    /// Whether to compare each log in full, and believe nothing of earlier syncs.
+    /// Whether to compare each log in full, without relying on earlier syncs.
     pub thorough: bool,
 }
 
@@ -34,7 +34,8 @@ pub(super) struct PendingSync {
 }
 
 impl SyncRequest {
-    /// Whether it goes over the connection to the relay that stays open. Others get a connection of their own.
+    /// Whether the sync uses the uplink, the connection to the relay that stays open. Other syncs get a
+    /// connection of their own.
     pub(super) fn uses_uplink(&self) -> bool {
         self.peer.is_none() && !self.thorough
     }
@@ -80,7 +81,7 @@ impl PendingSync {
         self.request.peer.is_none() && error.kind() == ErrorKind::Unreachable
     }
 
-    /// Counts an address that has failed, and says whether any of `count` is left.
+    /// Counts an address that has failed, and returns whether any of the relay's `count` addresses is left to try.
     pub(super) fn fails_over(&mut self, count: usize) -> bool {
         self.failed_addresses += 1;
         self.failed_addresses < count

@@ -147,7 +147,7 @@ async fn read(session: &mut Session, out: &mut Output, name: &str, all: bool) ->
 
 /// A file's text, in UTF-8 without a byte-order mark, and its statements.
 fn sequence(file: &Path) -> Outcome<(String, Vec<Statement>)> {
-    // UTF-16 has twice the bytes.
+    // The limit is doubled, since a file in UTF-16 may have twice the bytes.
     let text = input::text(file, 2 * MAX_SEQUENCE_LEN + 2)?;
     let statements = ampoule_ascp::parse(text.as_bytes());
     let statements = statements.map_err(|why| Failure::file("parse", input::shown(file), why))?;
@@ -171,7 +171,7 @@ fn show_post(out: &mut Output, post: &Post) -> Outcome {
         (None, false) => "rejected",
     };
     let remark = problem.as_ref().map(|why| format!(" [{status}: {why}]")).unwrap_or_default();
-    // Its lines are indented, so that none can pass for another author's.
+    // The sequence's lines are indented, so that none can pass for another author's.
     let body: String = text
         .iter()
         .flat_map(|text| text.lines())

@@ -125,7 +125,7 @@ async fn from_outside(cx: &mut Context, url: Origin, args: AuditArgs) -> Outcome
     let mut options = FollowOptions::default();
     (options.start, options.resolver) = (Start::At(0), Resolver::new(client));
     (options.limits.commits, options.limits.bytes) = (Rate::UNLIMITED, Rate::UNLIMITED);
-    // A gap is a finding here, and no export could excuse it.
+    // In an audit, a gap in the stream is a finding. So the follower must never repair one from an export.
     options.backfill = true;
     options.limits.resyncs = Rate::new(0, Duration::ZERO);
     let mut follower = Follower::start(url, Store::in_memory()?, options).await?;
@@ -181,7 +181,7 @@ async fn from_outside(cx: &mut Context, url: Origin, args: AuditArgs) -> Outcome
 }
 
 impl Auditor<'_> {
-    /// Returns whether it was the next commit.
+    /// Checks one event of the stream. Returns whether it was the next commit.
     fn take(&mut self, event: Event) -> Outcome<bool> {
         if event.label.did.as_ref() != Some(&self.did) {
             return Ok(false);
@@ -196,7 +196,7 @@ impl Auditor<'_> {
                 }
                 _ => return self.convict_of_break(&commit),
             },
-            // The follower has not checked the signature of what it has set aside.
+            // The follower has not checked the signature of a message that it did not accept, so that is done here.
             (.., message) => {
                 let key = self.did.as_str().parse();
                 let commit = message.and_then(|it| it.verify().ok().flatten());
@@ -287,7 +287,7 @@ impl Auditor<'_> {
         Err(Failure::new(format!("the relay {what}; give `--forget` once that is explained")))
     }
 
-    /// Only what has been printed counts as reported.
+    /// Saves the last commit. The output is flushed first, so that a change counts as reported only once it is printed.
     fn remember(&mut self) -> Outcome {
         self.out.flush()?;
         let memory = Memory {

@@ -8,7 +8,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 const PATIENCE: Duration = Duration::from_millis(400);
 
-/// When the present operation first reported, and its bar. There is one, as there is one terminal.
+/// When the present operation first reported, and its bar. It is global because there is only one terminal.
 static SHOWN: Mutex<Option<(Instant, Option<ProgressBar>)>> = Mutex::new(None);
 
 pub fn update(progress: Progress) {

@@ -216,7 +216,8 @@ impl Demo<'_> {
         Ok(hashes.concat())
     }
 
-    /// Short lines are left out, since they turn up in ciphertext by chance.
+    /// Checks that the relay's files hold none of `lines`. Short lines are left out, since they turn up
+    /// in ciphertext by chance.
     fn check_relay_files(&mut self, lines: &[&str]) -> Outcome {
         const SAMPLE: usize = 16;
         let starts = lines.iter().filter_map(|line| line.as_bytes().get(..SAMPLE));

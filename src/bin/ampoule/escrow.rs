@@ -86,7 +86,7 @@ pub async fn run(cx: &mut Context, command: EscrowCommand) -> Outcome {
     }
 }
 
-/// In words, unless there is nothing to say.
+/// Describes the status in words. `None` if escrow is neither offered nor used.
 pub fn describe(status: &EscrowStatus) -> Option<String> {
     Some(match (status.opened.last(), status.deposited, &status.offered) {
         (Some(time), ..) => {

@@ -45,7 +45,7 @@ pub fn text(path: &Path, limit: usize) -> Outcome<String> {
     })
 }
 
-/// Messages, in the encoding given. A byte-order mark outranks that.
+/// Reads the text of messages, in the encoding given. A byte-order mark overrides that encoding.
 pub fn messages(path: &Path, limit: usize, encoding: Option<&'static Encoding>) -> Outcome<String> {
     let bytes = Zeroizing::new(bytes(path, limit)?);
     let (text, why) = match encoding.filter(|_| Encoding::for_bom(&bytes).is_none()) {
@@ -79,7 +79,8 @@ pub fn lines(text: &str) -> impl Iterator<Item = &str> {
     text.split(['\r', '\n']).filter(|line| !line.is_empty())
 }
 
-/// A file to send and its size, or standard input for `-`. What has no size is read into memory first.
+/// Opens a file to send, or standard input for `-`, and returns its size too. A source whose size is
+/// unknown is read into memory first.
 pub fn stream(path: &Path) -> Outcome<(u64, Box<dyn Read + Send>)> {
     let opened = File::open(path).and_then(|file| Ok((file.metadata()?, file)));
     match opened {
@@ -95,7 +96,7 @@ pub fn stream(path: &Path) -> Outcome<(u64, Box<dyn Read + Send>)> {
     }
 }
 
-/// Where a passphrase comes from: a variable, a flag, or a prompt for this.
+/// Where a passphrase comes from: the name of an environment variable, the name of a flag, and the text of a prompt.
 pub struct Source(&'static str, &'static str, &'static str);
 
 const PASSPHRASE: Source =
@@ -132,7 +133,7 @@ pub fn passphrase(
     }
 }
 
-/// Asks someone at a terminal. A script is taken at its word.
+/// Asks for a yes or no at the terminal. Without a terminal, as in a script, the answer is yes.
 pub fn agrees(question: &str) -> bool {
     if !io::stdin().is_terminal() || !io::stderr().is_terminal() {
         return true;

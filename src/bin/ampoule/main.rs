@@ -38,7 +38,7 @@ use session::Context;
 fn main() -> ExitCode {
     let matches = help::grouped(Cli::command()).get_matches();
     let Cli { options, command } = Cli::from_arg_matches(&matches).unwrap_or_else(|why| why.exit());
-    // Log lines would tear the messenger's screen, which shows all that they would say.
+    // Log lines would garble the messenger's screen, and the messenger shows the same information itself.
     if !matches!(command, Command::Chat { .. }) {
         output::log_to_stderr();
     }

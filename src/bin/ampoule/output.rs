@@ -20,7 +20,7 @@ pub enum Failure {
     Said(String),
     /// Whoever was reading has gone, as `head` does.
     OutputClosed,
-    /// The user has stopped a command that had something to clear away first.
+    /// The user has interrupted a command that had to clean up before exiting.
     Interrupted,
 }
 
@@ -78,7 +78,8 @@ impl From<ampoule::Error> for Failure {
     }
 }
 
-/// A report replaces nothing but an earlier page, and so never a kit or a bundle.
+/// Checks that a report may be written to `path`. It may replace only an empty file or an earlier HTML
+/// page, and so never a kit or a bundle.
 pub fn check_report(path: &Path) -> Outcome {
     let mut start = String::new();
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
@@ -118,7 +119,7 @@ where
         mut out: Writer<'_>,
         event: &tracing::Event<'_>,
     ) -> fmt::Result {
-        // What a dependency logs is not ours to vouch for, and what matters of it comes back as an error.
+        // Records from dependencies are dropped. We cannot vouch for them, and what matters comes back as an error.
         if !event.metadata().target().starts_with("ampoule") {
             return Ok(());
         }

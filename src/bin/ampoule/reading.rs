@@ -36,8 +36,8 @@ struct Printer<'a> {
     out: &'a mut Output,
     args: &'a ReadArgs,
     channel: &'a Channel,
-    /// When following: from when on a message in history may also come as an event, and those that
-    /// were shown there and may.
+    /// With `--follow`, a recent message may be both in history and in the events, and must be shown only once. This
+    /// holds the time from which that can happen, and the messages received since then that history has shown.
     overlap: Option<(SystemTime, HashSet<(String, MessageId)>)>,
 }
 

@@ -93,7 +93,7 @@ pub async fn drill(
     report: Option<PathBuf>,
     current_groups: bool,
 ) -> Outcome {
-    // Whatever stops this drill, the last one's verdict must not stand in for it.
+    // Overwrite the old report first, so that its verdict is not taken for this drill's if this drill is cut short.
     if let Some(path) = &report {
         check_report(path)?;
         std::fs::write(path, UNFINISHED).map_err(|why| Failure::file("write", path, why))?;
@@ -169,7 +169,8 @@ pub async fn check(cx: &mut Context, repair: bool, peer: Option<&str>) -> Outcom
     }
 }
 
-/// A relay has nobody to ask. Its devices notice what it lacks when they next connect.
+/// Syncs, to fetch the entries that a repair has dropped. In a relay's home it does nothing: a relay has
+/// nobody to ask, and its devices notice what it lacks when they next connect.
 async fn refetch(cx: &Context, peer: Option<&str>) -> Outcome {
     let node = match Node::open(cx.home()?).await {
         Err(error) if error.kind() == ErrorKind::WrongHome => return Ok(()),
@@ -190,7 +191,7 @@ fn recovery(cx: &Context, source: SourceArgs) -> Outcome<Recovery> {
     let kit = input::kit(&cx.options, &source.kit, false)?;
     let mut recovery = Recovery::new(kit).offline(cx.options.offline).on_progress(bar::update);
     if let Some(bundle) = source.from {
-        // Better said now than after the home has been made.
+        // Report a missing bundle now, before the home is made.
         std::fs::metadata(&bundle).map_err(|why| Failure::file("read", &bundle, why))?;
         recovery = recovery.from_bundle(bundle);
     }

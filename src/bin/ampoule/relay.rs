@@ -109,7 +109,7 @@ pub async fn run(cx: &mut Context, args: RelayArgs) -> Outcome {
     let (stop, home) = (stop_signal()?, cx.home()?);
     let founds = args.mirror.is_none() && !home.read_dir().is_ok_and(|mut it| it.next().is_some());
     let relay = Relay::start(&home, args.config()?).await?;
-    // A mistyped `--home` must not pass for a restart.
+    // Say so when an organisation is created, so that a mistyped `--home` is not mistaken for a restart.
     if founds {
         let _ = writeln!(io::stderr(), "Created a new organisation in {}.", home.display());
     }
@@ -186,7 +186,7 @@ pub async fn store(cx: &mut Context, command: StoreCommand) -> Outcome {
     }
 }
 
-/// It is parsed here, since the parser of arguments would quote a password in its error.
+/// Parses the name of a store. Clap does not do this, since its error would quote a URL with its password.
 fn database(store: &str) -> Outcome<Option<Database>> {
     Ok(if store.trim().eq_ignore_ascii_case(EMBEDDED) { None } else { Some(store.parse()?) })
 }

@@ -12,7 +12,8 @@ use crate::output::{Failure, Outcome};
 /// The longest name that a saved file gets before any suffix, in bytes.
 const MAX_NAME_LEN: usize = 200;
 
-/// It appears whole or not at all. Nothing is overwritten, and a file that is there already is not saved twice.
+/// Saves a message's file in `folder`, where it appears whole or not at all. Nothing is overwritten, and
+/// a file that is there already is not saved twice.
 pub async fn save(
     folder: &Path,
     name: &str,
@@ -26,7 +27,7 @@ pub async fn save(
     let (hash, name) = (hash_of(draft.path()).map_err(failed)?, harmless(name));
     let ((stem, extension), hex) =
         (name.split_at(name.find('.').unwrap_or(name.len())), hash.to_hex());
-    // A sender can take any fixed number of names beforehand, so there is no last one.
+    // The number of names to try has no limit, since a sender could occupy any fixed number of them beforehand.
     let (mut path, mut tried) = (folder.join(&name), 0u64);
     loop {
         match draft.persist_noclobber(&path) {
@@ -45,7 +46,8 @@ pub async fn save(
     }
 }
 
-/// One part of a path, which is not hidden, no flag, and no device on Windows.
+/// Makes `name` a safe file name: a single path component that is not hidden, does not look like a flag,
+/// and names no device on Windows.
 fn harmless(name: &str) -> String {
     let last = name.rsplit(['/', '\\']).next().unwrap_or_default();
     let is_kept = |c: char| match c.is_ascii() {

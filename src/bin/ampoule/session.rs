@@ -50,7 +50,8 @@ impl Context {
         .await
     }
 
-    /// The same for work that is of no use unless others get it, which fails on a removed device.
+    /// Like `synced`, for work that is useless unless others receive it. On a removed device it fails
+    /// without running `work`.
     pub async fn writing(
         &mut self,
         work: impl AsyncFnOnce(&mut Session, &mut Output) -> Outcome,
@@ -65,7 +66,7 @@ impl Context {
         .await
     }
 
-    /// One or the other.
+    /// Calls `writing` if `writes` is set, and otherwise `synced`.
     pub async fn synced_or_writing(
         &mut self,
         writes: bool,
@@ -116,7 +117,7 @@ impl Session {
         self.online
     }
 
-    /// Passes on what a command has just written. That is durable, so nothing here fails the command.
+    /// Sends out what a command has just written. That is durable already, so a failure here does not fail the command.
     pub async fn publish(&mut self) {
         if let Err(Failure::Said(message)) = self.sync().await {
             warn(format!("done here, but not passed on yet: {message}"));
@@ -160,13 +161,13 @@ impl Session {
         self.show_notices_but(None).await
     }
 
-    /// Leaves out a kind that the command's result tells of.
+    /// Shows the notices except those of the kind `told`, which the command's own result reports.
     pub async fn show_notices_but(&mut self, told: Option<NoticeKind>) -> Outcome {
         show(&mut self.notices, |kind| Some(kind) != told).await
     }
 }
 
-/// Shows what a new device has met on its way, but not the old troubles of its groups.
+/// Shows the notices that concern a new device, and leaves out those on past problems in its groups.
 pub async fn show_arrival(node: &Node) -> Outcome {
     use NoticeKind::{KeyReplaced, Missing, NameTaken, StraySeat, Transparency};
     let is_due =
@@ -174,7 +175,7 @@ pub async fn show_arrival(node: &Node) -> Outcome {
     show(&mut node.events_after(0).without_messages(), is_due).await
 }
 
-/// Those that have come already. A run of the same words is shown once.
+/// Shows the notices that have come already and that `is_due` accepts. Consecutive equal notices are shown once.
 async fn show(notices: &mut Events, is_due: impl Fn(NoticeKind) -> bool) -> Outcome {
     let mut last = String::new();
     while let Some(event) = notices.try_next().await? {

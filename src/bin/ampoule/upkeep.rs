@@ -70,7 +70,7 @@ pub async fn gc(cx: &mut Context) -> Outcome {
     cx.synced(async |session, out| {
         let first = session.node.collect().await?;
         session.publish().await;
-        // Passing a new root on may have made the old one due.
+        // Publishing a new root may have made the old root due for erasure.
         let second = session.node.collect().await?;
         let erased = first.secrets_erased + second.secrets_erased;
         let expired = first.messages_expired + second.messages_expired;

@@ -1,4 +1,4 @@
-//! The two sides of one connection: the worker's, and that of a caller who has brought the socket.
+//! The two handles on one connection: the worker's, and that of a caller who has opened the socket itself.
 
 use ampoule_alsp::ws::Socket;
 use ampoule_alsp::{Closed, ConnectionId, Output, Traffic};
@@ -46,7 +46,8 @@ pub(crate) enum Ending {
 }
 
 impl Port {
-    /// With what the socket's task holds: the outputs to carry out, and a sender to drop when it ends.
+    /// Makes a port. Also returns what the socket's task holds: the outputs to carry out, and a sender to
+    /// drop when the task ends.
     pub(super) fn new() -> (Self, UnboundedReceiver<Output>, watch::Sender<()>) {
         let ((outputs, pending), (is_open, socket)) = (unbounded_channel(), watch::channel(()));
         (Self { outputs, progress: watch::Sender::default(), socket }, pending, is_open)
@@ -71,7 +72,7 @@ impl Connection {
         connection
     }
 
-    /// What it had carried when a sync last made progress.
+    /// What the connection had carried when a sync last made progress.
     pub(crate) fn traffic(&self) -> Traffic {
         self.progress.borrow().traffic
     }

@@ -23,7 +23,7 @@ use crate::{Error, ErrorKind, Result};
 /// How many bytes of frames may wait for the engine. Sockets are not read beyond that.
 const BACKLOG_LEN: usize = 12 * 1024 * 1024;
 
-/// What an input counts for beside its bytes, which bounds a transaction to 1,024 of them.
+/// The bytes that each frame counts for on top of its length. This limits a transaction to 1,024 frames.
 const INPUT_LEN: usize = 4 * 1024;
 
 /// How long a side that ends a session waits for its reason to reach the peer.
@@ -40,11 +40,11 @@ pub(crate) struct Driver<E> {
 pub(crate) struct DriverOptions {
     /// The database of a home that other processes may have open too. The engine is woken when it changes.
     pub(crate) database: Option<PathBuf>,
-    /// Is given each report on the progress of syncs and on staying connected, on the engine's thread.
+    /// A callback for the reports on the progress of syncs and on staying connected. It runs on the engine's thread.
     pub(crate) observer: Option<Box<dyn FnMut(Report) + Send>>,
 }
 
-/// The way in for connections. It does not keep the thread alive.
+/// A handle through which connections reach the engine. It does not keep the engine's thread alive.
 pub(crate) struct EngineHandle<E> {
     jobs: mpsc::Sender<Job<E>>,
     backlog: Arc<Semaphore>,
@@ -61,16 +61,17 @@ enum Job<E> {
     DialFailed(ConnectionId, Error),
     /// The task of a connection that the engine has asked for is over.
     Gone(ConnectionId),
-    /// The engine is to look at its store, with or without inputs. The sender is dropped once it has.
+    /// Has the engine check its store, with or without inputs. The sender is dropped once it has done so.
     Wake(Option<oneshot::Sender<()>>),
     Stop(oneshot::Sender<Result<()>>),
 }
 
 /// Whoever waits for a [`Report::Finished`].
 struct Requester {
-    /// With the result go the sockets that still have to tell their peer why they close.
+    /// Takes the result, and the sockets that still have to tell their peer why they close.
     reply: oneshot::Sender<(Result<Traffic>, Vec<watch::Receiver<()>>)>,
-    /// Sockets are opened on it meanwhile, since the runtime that started the driver may be idle or gone.
+    /// The requester's runtime. Sockets are opened on it while the request is pending, since the runtime
+    /// that started the driver may be idle or gone.
     runtime: Handle,
 }
 
@@ -97,7 +98,7 @@ impl<E: Engine> Driver<E> {
         self.handle.call(work).await
     }
 
-    /// The same without waiting.
+    /// Runs `work` on the engine's thread, without waiting for it.
     pub(crate) fn tell(&self, work: impl FnOnce(&mut E) + Send + 'static) {
         self.handle.send(Job::Call(Box::new(work)));
     }
@@ -118,7 +119,7 @@ impl<E: Engine> Driver<E> {
         &self.handle
     }
 
-    /// Is marked changed whenever there may be new events.
+    /// A receiver that is marked changed whenever there may be new events.
     pub(crate) fn changed(&self) -> watch::Receiver<()> {
         self.changed.clone()
     }
@@ -207,8 +208,8 @@ impl<E> Clone for EngineHandle<E> {
     }
 }
 
-/// Waits, not for long, until these sockets are closed. A caller may exit on the error that it is about to get, which
-/// would take the unsent reason with it.
+/// Waits until these sockets are closed, for at most `PARTING_TIME` each. The caller is about to get an
+/// error and may exit on it, and then the peer would never be told why the session has ended.
 async fn await_parting(sockets: Vec<watch::Receiver<()>>) {
     for mut socket in sockets {
         let _ = tokio::time::timeout(PARTING_TIME, socket.changed()).await;

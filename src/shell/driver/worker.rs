@@ -22,7 +22,7 @@ use crate::shell::file_watch::FileWatch;
 /// How many bytes of frames one transaction takes.
 const BATCH_LEN: usize = 4 * 1024 * 1024;
 
-/// How often it looks for other processes' commits where the system does not tell of changes to a file.
+/// How often the worker looks for other processes' commits, where the system does not report changes to a file.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) struct Worker<E> {
@@ -155,7 +155,7 @@ impl<E: Engine> Worker<E> {
         self.dispatch(result);
     }
 
-    /// Carries out what the engine has to say after a call. If that has failed, it closes all connections.
+    /// Carries out the engine's outputs and reports after a call. If the call has failed, closes all connections.
     fn dispatch(&mut self, result: Result<()>) {
         self.handle.available.store(self.engine.is_available(), Ordering::Relaxed);
         while let Some((id, output)) = self.engine.poll_output() {
@@ -177,7 +177,7 @@ impl<E: Engine> Worker<E> {
         }
     }
 
-    /// `parting` collects the sockets that are telling their peer why they close.
+    /// Acts on one report. `parting` collects the sockets that are telling their peer why they close.
     fn take_report(&mut self, report: Report, parting: &mut Vec<watch::Receiver<()>>) {
         match report {
             Report::Challenged(id, challenge) => {

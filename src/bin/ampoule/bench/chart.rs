@@ -7,7 +7,7 @@ const ROW: f64 = 26.0;
 const TOP: f64 = 52.0;
 const STYLE: &str = r##"role="img" font-family="sans-serif" font-size="13" fill="#24292f""##;
 
-/// Its texts are the program's own, and hold no markup.
+/// One bar. Its texts come from this program and hold no markup.
 pub struct Bar {
     pub label: String,
     pub value: f64,
@@ -17,7 +17,7 @@ pub struct Bar {
     pub other: bool,
 }
 
-/// `tick` names a power of ten.
+/// Draws the chart. `tick` gives the label for a power of ten on the axis.
 pub fn draw(title: &str, bars: &[Bar], tick: impl Fn(f64) -> String) -> String {
     let logs = || bars.iter().map(|bar| bar.value.max(1e-12).log10());
     let low = (logs().fold(f64::MAX, f64::min) - 0.1).floor();
@@ -65,7 +65,7 @@ pub fn time(seconds: f64) -> String {
     format!("{} {unit}", digits(seconds / scale))
 }
 
-/// Three of them, without zeros at the end.
+/// Formats `value` to three digits, without trailing zeros after the point.
 pub fn digits(value: f64) -> String {
     let places = if value >= 99.95 { 0 } else { 1 + usize::from(value < 9.995) };
     let text = format!("{value:.places$}");

@@ -16,7 +16,7 @@ use steps::Timing;
 use crate::output::{Failure, Outcome, Output, check_report};
 use crate::values::{self, count};
 
-/// A step's messages are at most this many, and have at most this many bytes. It is a multiple of 512.
+/// The most messages in a step, which is a multiple of 512. Together they have at most `MAX_BYTES`.
 const MAX_MESSAGES: usize = 10_240;
 const MAX_BYTES: usize = 16 * 1024 * 1024;
 
@@ -91,7 +91,8 @@ pub async fn run(out: &mut Output, args: BenchArgs) -> Outcome {
     })
 }
 
-/// The threads' rates add up. Large roots share the same number of threads.
+/// Runs the steps on `threads` threads at once, and adds up their rates. The parallel wrapping of large
+/// roots uses the same pool of threads.
 fn side_by_side(setup: &Setup, threads: usize) -> Outcome<Vec<Timing>> {
     let failed = |why: &dyn std::fmt::Display| Failure::new(format!("the benchmark failed: {why}"));
     let pool =

@@ -27,7 +27,7 @@ struct Stopwatch<'a> {
     failure: Option<ampoule_amp::Error>,
 }
 
-/// Everything but the replay from disk, in a group of this thread's own.
+/// Times every step but the replay from disk, in a group of this thread's own.
 pub fn in_memory(setup: &Setup, barrier: &Barrier) -> Result<Vec<Timing>> {
     let (count, watch) =
         (setup.messages, &mut Stopwatch { barrier, timings: Vec::new(), failure: None });
@@ -36,7 +36,7 @@ pub fn in_memory(setup: &Setup, barrier: &Barrier) -> Result<Vec<Timing>> {
         .as_mut()
         .ok()
         .and_then(|crowd| prepare(crowd, count).map_err(|why| watch.failure = Some(why)).ok());
-    // Each thread meets the barrier equally often, whatever fails.
+    // Every step runs even after a failure, so that all threads wait at the barrier equally often.
     let mut step =
         |name,
          unit,
@@ -144,7 +144,7 @@ fn prepare(crowd: &mut Crowd, count: usize) -> Result<Member> {
     reader.receive(&crowd.log).map(|()| reader)
 }
 
-/// A root, a proposal, and each sender's reading of them, acknowledgement and vote.
+/// Times one bump: a root and a proposal are written, and each sender reads them, acknowledges and votes.
 fn bump(crowd: &mut Crowd) -> Result<Duration> {
     let settle = |crowd: &mut Crowd| {
         (1..crowd.senders.len())

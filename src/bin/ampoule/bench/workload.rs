@@ -23,7 +23,7 @@ pub struct Member {
     pub keys: Keyring,
     pub facts: FactSet,
     pub participant: Participant,
-    /// The plaintext of every message, and how many it has been delivered that are equal to it.
+    /// The plaintext of every message. `opened` counts the delivered messages that are equal to it.
     text: Arc<[u8]>,
     pub opened: usize,
 }
@@ -121,7 +121,7 @@ impl Crowd {
         Ok(crowd)
     }
 
-    /// A sender catches up, and what it then writes goes to the log.
+    /// Has a sender catch up and run `work`, and appends what it writes to the log.
     pub fn turn<T>(
         &mut self,
         sender: usize,

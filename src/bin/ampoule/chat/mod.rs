@@ -18,7 +18,7 @@ use ratatui::DefaultTerminal;
 use crate::output::{Failure, Outcome};
 use crate::session::{Context, stop_signal};
 
-/// How often the outbox is looked at while it has something. A confirmation is no event.
+/// How often the outbox is polled while it is not empty. No event tells that a message has been confirmed.
 const OUTBOX_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Gives the terminal back as it was, however the messenger ends.
@@ -66,14 +66,14 @@ async fn converse(node: &Node, target: Option<String>, online: bool) -> Outcome 
             },
         }
     }
-    // What was just typed gets its chance to leave.
+    // Before exiting, try briefly to send the messages that are still unconfirmed.
     if chat.is_online && !chat.unconfirmed.is_empty() {
         let _ = tokio::time::timeout(Duration::from_secs(3), node.sync()).await;
     }
     Ok(())
 }
 
-/// Returns whether to go on.
+/// Handles a key press. Returns whether the messenger keeps running.
 async fn press(chat: &mut Chat, key: KeyEvent) -> Outcome<bool> {
     match (key.code, key.modifiers.contains(KeyModifiers::CONTROL)) {
         (KeyCode::Esc, _) | (KeyCode::Char('c' | 'd'), true) => return Ok(false),

@@ -9,7 +9,7 @@ use ampoule::{
 
 use crate::advice::{explain, explain_notice};
 
-/// More than any screen has lines.
+/// How many messages are loaded at a time, which is more than any screen has lines.
 const PAGE: usize = 200;
 
 /// The most events between two drawings.
@@ -22,7 +22,7 @@ pub struct Chat {
     pub unread: HashSet<(GroupId, ChannelId)>,
     pub members: Vec<Member>,
     pub messages: Vec<Message>,
-    /// The first message below the screen, unless that shows the newest.
+    /// The first message below the screen. `None` while the screen shows the newest message.
     pub below: Option<Position>,
     pub unconfirmed: HashSet<MessageId>,
     pub draft: String,
@@ -67,7 +67,7 @@ impl Chat {
         self.step(0).await
     }
 
-    /// Goes so many channels on, and to the newest message there.
+    /// Moves by `by` channels in the list, and shows the newest message there.
     pub async fn step(&mut self, by: isize) -> Result<()> {
         self.current =
             (self.current as isize + by).rem_euclid(self.channels.len().max(1) as isize) as usize;
@@ -76,7 +76,7 @@ impl Chat {
         self.refresh().await
     }
 
-    /// Goes so many messages on.
+    /// Scrolls by `by` messages. A negative number scrolls back.
     pub async fn scroll(&mut self, by: isize) -> Result<()> {
         let (Some(channel), count) = (self.channel(), by.unsigned_abs()) else { return Ok(()) };
         if by < 0 {
@@ -89,7 +89,7 @@ impl Chat {
         self.refresh().await
     }
 
-    /// A message that is refused stays in the draft.
+    /// Sends the draft. A message that is refused stays in the draft.
     pub async fn send(&mut self) -> Result<()> {
         let Some(channel) = self.channel().filter(|_| !self.draft.trim().is_empty()) else {
             return Ok(());
