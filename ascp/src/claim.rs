@@ -7,7 +7,7 @@ use crate::{KeySet, Time, fold};
 /// How far the times in a bundle, and in its token, may be from the verifier's clock.
 const SKEW_SECONDS: i64 = 300;
 
-/// The least that a provider may keep of a nonce that it shortens.
+/// A provider may shorten a nonce. This is the shortest prefix that is accepted.
 const MIN_NONCE_PREFIX: usize = 88;
 
 /// A bundle whose signatures, nonce and times are sound. Its token is not checked yet.
@@ -86,7 +86,7 @@ pub enum ClaimError {
     Early,
 }
 
-/// It leaves out the token.
+/// Leaves the token out.
 impl std::fmt::Debug for Claim {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Claim").finish_non_exhaustive()
@@ -143,7 +143,7 @@ impl Claim {
         }
     }
 
-    /// A bundle that was made at `time`, for a challenge that nobody remembers.
+    /// Reads a stored bundle as of `time`. Its challenge is no longer known, and so is not checked.
     #[cfg(not(target_family = "wasm"))]
     pub(crate) fn stored(bundle: &str, key: &PublicKey, time: Time) -> Result<Self, ClaimError> {
         Self::read(bundle, key, None, time)
@@ -212,7 +212,7 @@ impl Claim {
             claims.text("sub").is_some_and(|sub| fold(sub) == fold(subject))
         } else {
             let verified = claims.get("email_verified").is_some_and(|it| *it == true);
-            // Only ASCII case is ignored, since providers tell apart what Unicode folds together.
+            // Only ASCII case is ignored, since providers distinguish addresses that Unicode folding makes equal.
             let email = claims.text("email").filter(|_| verified).ok_or(ClaimError::Unverified)?;
             email.eq_ignore_ascii_case(subject.strip_prefix("mailto:").unwrap_or(subject))
         };

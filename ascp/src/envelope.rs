@@ -1,6 +1,6 @@
 //! Layer 1: the signature around a sequence, and the encryption around that.
 //!
-//! It parses no grammar and knows no members. Its caller looks keys up by the ids that it gives.
+//! This layer parses no grammar and knows no members. It reports the ids of keys, and its caller looks them up.
 
 use ampoule_jose::{Error as JoseError, Jwe, Jws, Object, PrivateKey, PublicKey};
 use rand_core::CryptoRng;
@@ -32,14 +32,14 @@ pub struct Sealed {
     keyframe: Uuid,
 }
 
-/// Why an entry is not an envelope that counts.
+/// Why an entry is not a valid envelope.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum EnvelopeError {
     /// It is not a sound JOSE object.
     #[error(transparent)]
     Jose(#[from] JoseError),
-    /// Its `typ` is not that of its structure.
+    /// Its `typ` does not match its structure, signed or encrypted.
     #[error("its `typ` is not that of such an envelope")]
     WrongType,
     /// Its `kid` is missing, or is not of the kind named.
@@ -62,8 +62,8 @@ impl<'a> Envelope<'a> {
         Jws::sign(header(channel, certificate), sequence, key)
     }
 
-    /// The same for a sequence whose own dates may be any. The header says when it is signed, and makes
-    /// it differ from any other signing of the same.
+    /// Like `sign`, for a sequence whose statements may have any dates. The header has the time of
+    /// signing, and a nonce that makes the envelope differ from any other signing of the same sequence.
     pub fn sign_at(
         sequence: &[u8],
         channel: Uuid,
@@ -149,7 +149,7 @@ impl Sealed {
         }
     }
 
-    /// The keyframe whose key it says opens it.
+    /// The keyframe that its header names, whose key should open it.
     pub fn keyframe(&self) -> Uuid {
         self.keyframe
     }

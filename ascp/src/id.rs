@@ -1,4 +1,4 @@
-//! Ids that follow from their declarations, so that nobody else can declare them with equal right.
+//! Ids that are derived from their declarations, so that another signer's declaration of the same id ranks lower.
 //!
 //! Such an id is a UUID of version 7 whose last 62 bits are a hash of its first 64, its signer and its node.
 
@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use crate::Node;
 
-/// `random` with its end replaced.
+/// `random`, with its last 62 bits replaced by that hash.
 pub(crate) fn derive(random: Uuid, signer: Uuid, node: &Node) -> Uuid {
     let mut bytes = random.into_bytes();
     let hash = Sha256::new().chain_update(&bytes[..8]).chain_update(signer);

@@ -35,7 +35,7 @@ impl ChannelKeys {
         self.cipher.as_deref().map(|key| &**key)
     }
 
-    /// The channel access key, which proves the right to sync its log. One that anyone may sync needs none.
+    /// The channel access key, which proves the right to sync the channel's log. An open channel needs none.
     pub fn access(&self) -> Option<&PrivateKey> {
         self.access.as_ref()
     }

@@ -10,7 +10,7 @@
 //! - The directory is ordered by signed times, since log order is not signed.
 //! - A statement about a key counts only from that key, or from one that stands above it.
 //! - A statement about a channel counts only from its owner.
-//! - No sequence is delivered unless its signature verifies, and an entry that is not stays in its log.
+//! - No sequence is delivered unless its signature verifies. An undelivered entry stays in its log.
 //!
 //! ```
 //! use ampoule_ascp::{Body, parse};

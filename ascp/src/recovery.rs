@@ -26,15 +26,15 @@ const MAX_ITERATIONS: u32 = 10_000_000;
 #[derive(Clone, Debug)]
 pub struct UserKeyEnvelope(pub Object);
 
-/// What it is to take to open an envelope. A recovery key is on P-256, and comes with the `kid` of its certificate.
+/// What will be needed to open an envelope. A recovery key is on P-256, and comes with the `kid` of its certificate.
 #[derive(Clone, Copy)]
 #[non_exhaustive]
 pub enum Protection<'a> {
-    /// The key inside is encrypted under the passphrase, and that to the recovery key.
+    /// The key is encrypted under the passphrase, and the result is encrypted to the recovery key.
     Both(&'a str, (&'a PublicKey, &'a str)),
-    /// For escrow, where the holder of the recovery key is to need nothing else.
+    /// A recovery key alone. This is for escrow, where the holder of that key must need nothing else.
     Key((&'a PublicKey, &'a str)),
-    /// Whoever has the envelope can guess at the passphrase, so it is not for a log.
+    /// A passphrase alone. Whoever has the envelope can guess at the passphrase, so do not put it in a log.
     Passphrase(&'a str),
 }
 
@@ -42,10 +42,10 @@ pub enum Protection<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum RecoveryError {
-    /// It is damaged, or the recovery key is not its own.
+    /// The envelope is damaged, or the recovery key is wrong.
     #[error(transparent)]
     Jose(#[from] ampoule_jose::Error),
-    /// It is sound, and the passphrase is not its own.
+    /// The envelope is sound, and the passphrase is wrong.
     #[error("the passphrase is wrong")]
     WrongPassphrase,
     /// It takes a recovery key, and none is given.
@@ -54,7 +54,7 @@ pub enum RecoveryError {
 }
 
 impl UserKeyEnvelope {
-    /// Encrypts `key`. With a passphrase that takes 64 MiB and about a fifth of a second.
+    /// Encrypts `key`. With a passphrase, this takes 64 MiB and about a fifth of a second.
     pub fn seal(
         key: &PrivateKey,
         protection: Protection<'_>,
@@ -108,8 +108,8 @@ impl UserKeyEnvelope {
         self.takes(BY_PASSPHRASE)
     }
 
-    /// Takes the key out, with whichever of the two it needs. A passphrase in another Unicode normal form
-    /// opens what we sealed.
+    /// Decrypts the key with the passphrase, the recovery key or both, as the envelope requires. For an
+    /// envelope that we sealed, the passphrase may be in any Unicode normal form.
     pub fn open(
         &self,
         passphrase: &str,
@@ -141,7 +141,7 @@ impl UserKeyEnvelope {
         Err(RecoveryError::WrongPassphrase)
     }
 
-    /// One that does not say takes both.
+    /// Whether opening requires `factor`. An envelope that lists no `protection` requires both factors.
     fn takes(&self, factor: &str) -> bool {
         let listed = self.0.get("protection").and_then(|it| it.as_array());
         listed.is_none_or(|listed| listed.iter().any(|it| it == factor))

@@ -139,7 +139,7 @@ impl Value {
         if let Self::Uuid(uuid) = self { Some(*uuid) } else { self.text()?.parse().ok() }
     }
 
-    /// The object, if it is JSON with only one reading.
+    /// The object, if it is JSON that can be read in only one way.
     pub fn json(&self) -> Option<Object> {
         if let Self::Object(text) = self.bare() {
             Object::parse(text.as_bytes()).ok()

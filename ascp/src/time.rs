@@ -45,7 +45,7 @@ impl Time {
 }
 
 impl From<SystemTime> for Time {
-    /// To the millisecond, which is what statements are printed with.
+    /// Keeps only whole milliseconds, the precision with which statements are printed.
     fn from(time: SystemTime) -> Self {
         let millis = Timestamp::try_from(time).unwrap_or_default().as_millisecond();
         Self(EPOCH.saturating_add(SignedDuration::from_millis(millis)))
@@ -53,7 +53,7 @@ impl From<SystemTime> for Time {
 }
 
 impl From<Time> for SystemTime {
-    /// To the millisecond. A time before 1970 becomes its start.
+    /// Keeps only whole milliseconds. A time before 1970 becomes the start of 1970.
     fn from(time: Time) -> Self {
         Self::UNIX_EPOCH + Duration::from_millis(time.millis().max(0).unsigned_abs())
     }

@@ -27,7 +27,7 @@ pub(crate) struct Reader<R> {
     pub(crate) root: Cid,
 }
 
-/// One whose hash is not SHA-256 comes without its digest, and unchecked.
+/// A block with its digest and CID. If its hash is not SHA-256, it has no digest and is not checked.
 type Block<'a> = (Option<Digest>, Cid, &'a [u8]);
 
 pub(crate) struct Writer<W>(W);
@@ -112,7 +112,7 @@ fn root_of(header: &[u8]) -> Result<Cid> {
     root.ok_or(Error::Malformed("the CAR's header"))
 }
 
-/// None at the end of the CAR.
+/// Reads the length of the next section. Returns `None` at the end of the CAR.
 fn section_len(from: &mut impl Read, most: usize) -> Result<Option<usize>> {
     let mut bytes = encode::u64_buffer();
     for end in 1..=bytes.len() {

@@ -1,4 +1,5 @@
-//! Deterministic CBOR. The library refuses other orders and lengths; this adds what AT also forbids.
+//! Deterministic CBOR. The library refuses keys out of order and lengths not in their shortest form.
+//! This module refuses what AT forbids beyond that.
 
 use std::fmt;
 
@@ -18,11 +19,11 @@ const MAX_KEY_LEN: usize = 8192;
 /// Any map that keeps to the data model's types and limits. Nothing of it is kept.
 pub(crate) struct AnyMap;
 
-/// Writes a value of a fixed shape, whose keys the caller has put in order. Serde sorts them for each map,
-/// which was a third of the time that verifying a diff takes.
+/// Writes a value of a fixed shape, whose keys the caller has put in order. Serde would sort the keys
+/// of each map, which costs a third of the time of verifying a diff.
 pub(crate) struct Encoder(BufWriter);
 
-/// Any value, with so many levels left.
+/// Checks any value. The number is how many more levels of nesting are allowed.
 #[derive(Clone, Copy)]
 struct Value(u8);
 

@@ -30,7 +30,7 @@ pub struct Cid {
 }
 
 impl Cid {
-    /// That of a block of CBOR.
+    /// The CID of a block of CBOR.
     pub fn of(block: &[u8]) -> Self {
         let mut cid = Self::from_checked(&USUAL);
         cid.link[1 + USUAL.len()..1 + USUAL_LEN].copy_from_slice(&Sha256::digest(block));
@@ -73,7 +73,8 @@ impl Cid {
         self.link[1..].starts_with(&USUAL)
     }
 
-    /// Returns the digest, unless it is of a sort that cannot be checked.
+    /// Checks `block` against this CID, and returns the digest. Returns `None` if the hash is of a sort
+    /// that cannot be checked.
     pub(crate) fn check(&self, block: &[u8]) -> Result<Option<Digest>> {
         match self.digest() {
             Some(digest) if Sha256::digest(block) != digest => {
@@ -146,7 +147,7 @@ impl<'de> Visitor<'de> for Link {
         from.deserialize_bytes(self)
     }
 
-    /// Bytes of indefinite length are not borrowed, and so refused.
+    /// Accepts only borrowed bytes. Bytes of indefinite length are never borrowed, and so are refused.
     fn visit_borrowed_bytes<E: de::Error>(self, mut bytes: &'de [u8]) -> Result<Cid, E> {
         Cid::take(&mut bytes)
             .ok()

@@ -12,7 +12,7 @@ const VERSION: u64 = 3;
 /// Room for the longest DID.
 const MAX_LEN: usize = 4096;
 
-/// An account's signed word that its repository has this root at this revision.
+/// An account's signed statement that its repository has this root at this revision.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Commit {
     fields: Fields,
@@ -34,7 +34,7 @@ struct Fields {
 }
 
 impl Commit {
-    /// Signs one.
+    /// Makes and signs a commit.
     pub fn sign(
         did: Did,
         rev: Tid,
@@ -54,7 +54,8 @@ impl Commit {
         }
         let fields: Fields = cbor::decode(block, "the commit")?;
         let links_are_sound = fields.prev.iter().chain([&fields.data]).all(Cid::is_structural);
-        // The signature covers the fields, so a second spelling of them would be a second commit by its signer.
+        // The signature covers the fields, so another encoding of them would pass for a second commit
+        // by the same signer.
         let is_canonical = cbor::encode(&fields)? == block;
         if fields.version != VERSION || fields.sig.is_none() || !links_are_sound || !is_canonical {
             return Err(Error::Malformed("the commit"));

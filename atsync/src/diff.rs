@@ -34,11 +34,11 @@ pub struct Diff {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Op {
-    /// Where.
+    /// The record's path.
     pub path: Path,
-    /// What is there now.
+    /// The record's CID now, or `None` if it was deleted.
     pub cid: Option<Cid>,
-    /// What was there.
+    /// The record's CID before, or `None` if it was created.
     pub prev: Option<Cid>,
 }
 
@@ -78,7 +78,7 @@ impl Diff {
         if !self.ops.iter().all(|op| paths.insert(&op.path)) {
             return Err(Error::Inversion("a path has two operations"));
         }
-        // Restoring keys first only splits nodes, which needs none that a join would not.
+        // Deleted keys are restored first. That only splits nodes, and needs no node that a join would not need too.
         let (deleted, others): (Vec<_>, Vec<_>) = self.ops.iter().partition(|op| op.cid.is_none());
         for op in deleted.into_iter().chain(others) {
             let key = op.path.as_str().as_bytes();

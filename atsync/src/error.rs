@@ -11,22 +11,22 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// What is named breaks its syntax or schema, or is not deterministic CBOR.
+    /// The named thing breaks its syntax or schema, or is not deterministic CBOR.
     #[error("{0} is malformed")]
     Malformed(&'static str),
-    /// What is named is over its limit.
+    /// The named thing is over its limit.
     #[error("{0} is over the limit")]
     TooLarge(&'static str),
     /// A CAR ends within its header or a block.
     #[error("the CAR is truncated")]
     Truncated,
-    /// A block does not hash to its CID. So it is with every cycle.
+    /// A block does not hash to its CID. Any cycle of links fails in this way.
     #[error("block {0} is altered: it does not hash to its CID")]
     AlteredBlock(Box<Cid>),
     /// A block that is needed is not there.
     #[error("block {0} is missing")]
     MissingBlock(Box<Cid>),
-    /// The tree has not the one shape that its keys give.
+    /// The tree does not have the one shape that its keys determine.
     #[error("the tree is {0}")]
     Tree(#[from] TreeFault),
     /// The signature is not by the account's key.

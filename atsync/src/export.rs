@@ -9,10 +9,11 @@ use crate::cid::Digest;
 use crate::tree::{Tree, Walker, walk};
 use crate::{Cid, Commit, Error, Path, Result};
 
-/// Each block leaves its digest in memory. That is room for about six million records.
+/// The most blocks in an export, since each leaves its digest in memory. This is room for about six million records.
 const MAX_BLOCKS: usize = 8 << 20;
 
-/// The bytes of nodes that came before their turn: those of the same six million, in the worst order.
+/// The most bytes of nodes that arrive before they are needed. This is room for the same six million
+/// records, in the worst order.
 const MAX_EARLY_LEN: usize = 768 << 20;
 
 /// A repository whose blocks and tree have been checked. Its commit is still to be
@@ -59,7 +60,7 @@ struct Incoming<'v, R> {
 }
 
 impl Export {
-    /// Reads a CAR with its blocks in any order. In pre-order it keeps only 32 bytes of each.
+    /// Reads a CAR with its blocks in any order. If they are in pre-order, it keeps only 32 bytes of each block.
     pub fn read(car: impl Read, mut visit: impl FnMut(Part<'_>)) -> Result<Self> {
         let (seen, early, early_len, blocks, records) = Default::default();
         let (car, visit) = (Reader::new(car)?, &mut visit);
@@ -113,7 +114,7 @@ impl<R: Read> Walker for Incoming<'_, R> {
             self.early_len -= block.len();
             return Ok(block);
         } else if self.seen.contains(&digest) {
-            // It has been in the tree before, or does not start as a node does.
+            // The block was read and is not kept: it has been used as a node already, or does not start as a node does.
             return Err(Error::Malformed("a tree node"));
         }
         loop {

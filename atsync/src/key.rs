@@ -196,7 +196,7 @@ impl fmt::Debug for SigningKey {
     }
 }
 
-/// Multibase. Decoding is quadratic, so nothing longer than a key is tried.
+/// Decodes multibase text. Decoding takes quadratic time, so text that is longer than a key is refused.
 pub(crate) fn base58(text: &str) -> Result<Vec<u8>> {
     let digits = text.strip_prefix('z').filter(|digits| digits.len() <= 100).ok_or(MALFORMED)?;
     bs58::decode(digits).into_vec().map_err(|_| MALFORMED)

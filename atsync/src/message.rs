@@ -29,7 +29,7 @@ pub struct Message {
     pub did: Did,
     /// When the host says it sent it.
     pub time: String,
-    /// What.
+    /// What has happened.
     pub body: Body,
 }
 
@@ -51,7 +51,7 @@ pub enum Body {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Hosting {
-    /// Whether its data may be passed on. This alone decides.
+    /// Whether the account's data may be passed on. Only this field decides that, and `status` does not.
     pub active: bool,
     /// Why: `deleted`, `deactivated`, `takendown`, `suspended`, or any other word.
     pub status: Option<String>,
@@ -122,7 +122,7 @@ impl Body {
 }
 
 impl Hosting {
-    /// Active, with no further word.
+    /// Active, with no `status`.
     pub const ACTIVE: Self = Self { active: true, status: None };
 
     /// Not active, for this reason.
@@ -132,7 +132,7 @@ impl Hosting {
 }
 
 impl Label {
-    /// That of a frame which may not decode.
+    /// The label of a frame, even of one that does not decode.
     pub fn of(frame: &[u8]) -> Self {
         wire::label(frame)
     }

@@ -51,7 +51,7 @@ impl FromStr for Did {
 }
 
 impl Tid {
-    /// The revision for `now`, or the one past `last` if the clock has not passed that.
+    /// The revision for `now`, or the one just after `last` if the clock has not passed `last`.
     pub fn next(last: Option<Self>, now: SystemTime) -> Self {
         Self((micros(now) << 10).max(last.map_or(0, |last| last.0.saturating_add(1))))
     }
@@ -61,7 +61,7 @@ impl Tid {
         SystemTime::UNIX_EPOCH + Duration::from_micros(self.0 >> 10)
     }
 
-    /// A revision from the future would make every honest one after it look like a rollback.
+    /// Refuses a revision that is too far in the future. It would make every honest one after it look like a rollback.
     pub(crate) fn check(self, now: SystemTime) -> Result<()> {
         if self.time() > now + MAX_LEAD { Err(Error::FutureRevision) } else { Ok(()) }
     }

@@ -105,7 +105,7 @@ pub(crate) fn decode(frame: &[u8]) -> Result<Frame> {
 }
 
 pub(crate) fn label(frame: &[u8]) -> Label {
-    // Skipping a value is safe only once its depth is known.
+    // The first pass checks the depth of nesting. Only then is it safe for the second to skip values.
     let read =
         cbor::decode_pair::<AnyMap, AnyMap>(frame, "").and_then(|_| cbor::decode_pair(frame, ""));
     read.map_or_else(
@@ -140,7 +140,7 @@ fn diff(fields: CommitFields<'_>) -> Result<Diff> {
     let CommitFields { rev, since, commit, blocks, ops, prev_data, .. } = fields;
     within(ops.len(), MAX_OPS, "`ops`")?;
     within(blocks.len(), MAX_BLOCKS_LEN, "`blocks`")?;
-    // The TypeScript host leaves it out of an account's first commit.
+    // The TypeScript host leaves `prevData` out of an account's first commit.
     let prev_data = prev_data.or_else(|| since.is_none().then(Tree::empty));
     let prev_data = prev_data.ok_or(Error::Malformed("`prevData`"))?;
     let ops = ops.into_iter().map(|OpFields { action: given, path, cid, prev }| {
@@ -173,7 +173,7 @@ fn fields(Message { seq, did, time, body }: &Message) -> BTreeMap<String, Ipld> 
             ("prevData", link(diff.prev_data)),
             ("tooBig", false.into()),
             ("blobs", Ipld::List(Vec::new())),
-            // The draft omits it, and the TypeScript client demands it.
+            // The draft omits `rebase`, and the TypeScript client demands it.
             ("rebase", false.into()),
         ]),
         Body::Sync(rev, blocks) => {

@@ -19,7 +19,7 @@ use crate::{Operator, Time, Value};
 /// The deepest tree of certificates. Ampoule's have at most 11 levels.
 const MAX_DEPTH: usize = 16;
 
-/// The most certificates of one identity that are listed, and of one issuer, newest first.
+/// The most certificates that are listed for one identity, and for one issuer. An issuer's newest are taken.
 const MAX_CERTIFICATES: usize = 1024;
 const MAX_CHILDREN: usize = 256;
 
@@ -47,9 +47,10 @@ pub struct Certificate {
     /// The key of the certificate at the top, which the root bound.
     pub anchor: Thumbprint,
     pub(super) purposes: Purposes,
-    /// The identity's certificates that may annotate it, each up to what date.
+    /// The identity's certificates that may annotate this one, each with the date at which it lost that right.
     voices: BTreeMap<Uuid, Option<Time>>,
-    /// Withdrawals of it or of those above it that reach it, each with the certificates it spares.
+    /// The withdrawals that end this certificate, whether they name it or one above it. Each has its
+    /// date and the certificates that it spares.
     withdrawals: Vec<(Time, Vec<Uuid>)>,
     /// Withdrawn certificates above it, with the certificates that each withdrawal spares.
     fallen: Vec<(Uuid, Vec<Uuid>)>,
@@ -113,12 +114,12 @@ impl<S: Shelf> Directory<S> {
         Ok(self.top(certificate)? == Some(from))
     }
 
-    /// The certificate that the root signed above this one, whether or not this one counts.
+    /// The top certificate of this one's tree, which the root signed. It does not check that `certificate` counts.
     pub(super) fn top(&self, certificate: Uuid) -> Result<Option<Uuid>, ShelfError> {
         Ok(self.path(certificate)?.first().map(|(top, _)| *top))
     }
 
-    /// The id of the identity to which the root bound that.
+    /// The id of the identity to which the root bound the top certificate of this one's tree.
     pub(super) fn holder(&self, certificate: Uuid) -> Result<Option<Uuid>, ShelfError> {
         self.top(certificate)?.map_or(Ok(None), |top| self.load(&Row::Bound(top)))
     }
@@ -130,8 +131,8 @@ impl<S: Shelf> Directory<S> {
         Ok(all)
     }
 
-    /// Its certificates, ending with the first that `is_last`. Those beneath a withdrawn one come last,
-    /// so that a thief cannot crowd the others out.
+    /// The certificates of `identity`, up to and including the first for which `is_last` is true. Those
+    /// beneath a withdrawn certificate come last, so that a thief cannot crowd the others out.
     pub(super) fn tree(
         &self,
         identity: &Identity,
@@ -250,8 +251,8 @@ impl<S: Shelf> Directory<S> {
         }
 
         // A withdrawn certificate may be in a thief's hands, and the thief chooses its dates. So it
-        // cannot withdraw one that its own withdrawal spares, or any beneath that. Nor can any withdraw
-        // itself, which would void what it has said.
+        // cannot withdraw a certificate that its own withdrawal spares, or any beneath that one. Also,
+        // no certificate can withdraw itself, since that would void what it has said.
         let mut trusted = it.clone();
         let is_spared =
             |kept: &[Uuid]| kept.iter().any(|kept| *kept == id || it.ancestors.contains(kept));
@@ -272,14 +273,14 @@ impl<S: Shelf> Directory<S> {
         }
         it.ended = it.withdrawals.iter().map(|(at, _)| *at).chain(identity.replaced_at(id)).min();
 
-        // Nor can it change the purposes that it gave when it declared this one.
+        // For the same reason, such a withdrawn certificate cannot change this certificate's purposes.
         trusted.ended = it.ended;
         it.purposes = self.purposes(&trusted, birth)?;
         Ok(Some(it))
     }
 
-    /// The changes to `key` that count. `own` says whether the certificate's own are among them,
-    /// which they are only if it may assert.
+    /// The changes to the attribute `key` of the certificate `of` that count. With `own`, that includes
+    /// changes signed by the certificate itself, provided that it could ever assert.
     pub(super) fn said(
         &self,
         of: &Certificate,

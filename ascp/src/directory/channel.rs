@@ -1,7 +1,7 @@
 //! Channels, as their owners have declared them.
 //!
-//! The owner is the identity that signed the declaration, with the certificates under the same top one.
-//! So a key that the root puts in its place owns nothing.
+//! The owner is the identity that signed the declaration. Any certificate under the same top certificate as the signer
+//! speaks for it. So if the root binds a new key to that identity, the new key owns none of its channels.
 
 use std::collections::BTreeSet;
 
@@ -25,13 +25,13 @@ pub struct Channel {
     pub owner: Certificate,
     /// Whether its envelopes are encrypted. That never changes.
     pub encrypted: bool,
-    /// Whether syncing it takes the access key of its current keyframe. Nor does that.
+    /// Whether syncing it requires the access key of its current keyframe. That never changes.
     pub guarded: bool,
     /// Its current keyframe, if that has arrived and can be used.
     pub keyframe: Option<Keyframe>,
     /// Each keyframe that was made current, oldest first.
     pub keyframes: Vec<Uuid>,
-    /// The date of the last of those changes, or of its declaration.
+    /// When a keyframe was last made current, or the date of the channel's declaration if that is later.
     pub(super) changed: Time,
     /// Whether its owner names the key of each member.
     pub(super) anchored: bool,

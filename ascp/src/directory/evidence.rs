@@ -12,7 +12,7 @@ use super::{Certificate, Directory, Identity, Shelf, ShelfError, vocabulary as w
 use crate::envelope::kid_certificate;
 use crate::{Attached, Endorsement, Endorser, Operator, Time, UserKeyEnvelope, Value};
 
-/// The most changes to one subject's endorsements that are read of the root's, and of its holder's.
+/// The most changes to one subject's endorsements that are read. The root and the holder each have this many.
 const MAX_CHANGES: usize = 64;
 
 /// The most endorsements of one identity, newest key first.
@@ -24,7 +24,7 @@ const MAX_ENDORSEMENTS: usize = 256;
 pub struct Escrow {
     /// The envelopes that have been published around it, newest first. None can be taken back.
     pub envelopes: Vec<UserKeyEnvelope>,
-    /// When the root has recorded that one was opened.
+    /// The dates at which the root recorded that an envelope was opened.
     pub opened: Vec<Time>,
 }
 
@@ -47,14 +47,14 @@ impl<S: Shelf> Directory<S> {
         Ok(all)
     }
 
-    /// The root's own, which are its provenance.
+    /// The endorsements of the root's own key, which are its provenance.
     pub fn provenance(&self) -> Result<Vec<Attached>, ShelfError> {
         let Some(organisation) = self.organisation()? else { return Ok(Vec::new()) };
         let notes = self.roots_endorsements(organisation.root)?;
         self.attached(notes, (&organisation.root_key, None), true)
     }
 
-    /// An endorsement of `subject`, with what the directory knows of its endorser.
+    /// Ties an endorsement to the key and name that it is about, and adds what the directory knows of its endorser.
     pub fn attach(
         &self,
         endorsement: Endorsement,
@@ -128,7 +128,7 @@ impl<S: Shelf> Directory<S> {
         by_key.into_values().flat_map(apply).map(attach).collect()
     }
 
-    /// An object that is given in place, or is the payload of the thing named.
+    /// The JSON object that `value` is, or else the payload of the declaration whose id it is.
     fn json(&self, value: &Value) -> Result<Option<Object>, ShelfError> {
         let named = value.uuid().map(|id| self.load::<Declaration>(&Row::Declaration(id)));
         Ok(named.transpose()?.flatten().and_then(|it| it.node.payload.json()).or(value.json()))

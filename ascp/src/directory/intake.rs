@@ -25,14 +25,14 @@ pub enum Finding {
     /// It is in `@bootstrap`, and the root did not sign it.
     #[error("an entry of @bootstrap is refused: the root did not sign it")]
     NotTheRoot,
-    /// It declares an id again, differently. The root's declaration wins, then one from which the id
-    /// follows, and else the first.
+    /// It declares an id again, differently. The root's declaration wins, then the one from which the
+    /// id is derived, and otherwise the first to arrive.
     #[error("the directory has two declarations of {0}")]
     Conflict(Uuid),
     /// It declares a certificate, a channel or a keyframe in more than 8 KiB.
     #[error("the directory's declaration of {0} is too long, and is left out")]
     Oversized(Uuid),
-    /// The root has replaced the key of the identity named, which that key did not sign.
+    /// The root has replaced the key of the named identity, without a signature by the old key.
     #[error("the organisation's root has replaced the key of {0}")]
     Replaced(String),
     /// The root has declared a further identity with this name. The first to arrive keeps it.
@@ -40,7 +40,7 @@ pub enum Finding {
         "the organisation's root has given the name {0} to a second key, which is not used here"
     )]
     Namesake(String),
-    /// This certificate has named a second one to replace it. The first to arrive stays.
+    /// This certificate has named a second successor. The successor that arrived first stays.
     #[error("certificate {0} has named two successors, so its key may be stolen")]
     TwoSuccessors(Uuid),
     /// Its signer had already been replaced or withdrawn, so its date may be false.
@@ -56,13 +56,13 @@ pub enum Finding {
     Opened(String),
 }
 
-/// What an entry has changed, with those that waited for it.
+/// What filing an entry has changed, including the effects of entries that were waiting for it.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Filed {
     /// What people should hear of.
     pub findings: Vec<Finding>,
-    /// What may be channels whose members or keys have changed.
+    /// The ids of channels whose members or keys may have changed. Some may not be channels at all.
     pub channels: BTreeSet<Uuid>,
     /// The identities whose certificates may have changed.
     pub identities: BTreeSet<Uuid>,
@@ -70,8 +70,9 @@ pub struct Filed {
     declared: Vec<Uuid>,
 }
 
-/// The most changes by one signer, but for the root, to a certificate's standing or to the active one.
-/// The first count, since each handshake reads them all.
+/// The most changes that one signer other than the root may make to an attribute that withdraws or
+/// spares a certificate, sets a purpose, or names the active certificate. Each handshake reads them
+/// all, so later ones are dropped.
 const MAX_CHANGES: usize = 32;
 
 /// The longest declaration of a certificate, a channel or a keyframe, as it is stored.
@@ -86,7 +87,7 @@ struct Origin {
     arrival: u64,
     signer: Uuid,
     voice: Uuid,
-    /// The certificate that the root signed above the signer, or the root itself.
+    /// The top certificate of the signer's tree, which the root signed. If the root is the signer, the root itself.
     top: Uuid,
     root: Uuid,
     late: bool,
@@ -94,7 +95,7 @@ struct Origin {
 }
 
 impl<S: Shelf> Directory<S> {
-    /// Files an entry of `@bootstrap` or `@references`. One whose signer is unknown waits for it.
+    /// Files an entry of `@bootstrap` or `@references`. An entry whose signer is unknown waits for that certificate.
     pub fn add(&mut self, channel: Uuid, entry: &[u8]) -> Result<Filed, ShelfError> {
         let arrival = self.load::<u64>(&Row::Arrivals(channel))?.unwrap_or(0) + 1;
         self.save(&Row::Arrivals(channel).key(&[]), &arrival)?;
@@ -137,7 +138,7 @@ impl<S: Shelf> Directory<S> {
         };
         let verified = key.map(|key| envelope.verify(&key));
         let (Some(mut organisation), Some(Ok(text))) = (organisation, verified) else {
-            // A wrong signature waits too, since it may be the declaration that is false.
+            // An entry with a wrong signature waits too, since the signer's declaration may be what is false.
             filed.findings.extend(verified.and_then(Result::err).map(Finding::from));
             let waiting: Waiting = (arrival, channel, String::from_utf8_lossy(entry).into_owned());
             let row = Row::Waiting(signer).key(&[&arrival.to_be_bytes(), channel.as_bytes()]);
@@ -257,8 +258,8 @@ impl<S: Shelf> Directory<S> {
         Ok(())
     }
 
-    /// What is dated after its signer's end never counts, and must not push aside what does. Only the
-    /// removal of a member does.
+    /// Whether to store `note`. A note dated after its signer ended is dropped, unless it removes a member: it would
+    /// never count, and could push aside notes that do. Some attributes also have the limit `MAX_CHANGES`.
     fn has_room(&self, origin: Origin, row: &Row<'_>, note: &Note) -> Result<bool, ShelfError> {
         let key = note.key.as_str();
         if origin.ended.is_some_and(|end| note.by.time >= end) && !note.expels() {
@@ -271,7 +272,7 @@ impl<S: Shelf> Directory<S> {
             || self.list::<Note>(row, MAX_CHANGES, |_| false)?.len() < MAX_CHANGES)
     }
 
-    /// What follows from a note of the root's, before it is stored.
+    /// Records the findings and the binding that a note by the root causes. It runs before the note is stored.
     fn heed_root(
         &mut self,
         filed: &mut Filed,
@@ -394,7 +395,7 @@ pub(super) fn key_of(node: &Node) -> Option<PublicKey> {
     PublicKey::from_jwk(&node.payload.json()?).ok()
 }
 
-/// A key without its label, where what follows `::` is only that.
+/// The key under which an attribute is filed. For envelopes and endorsements it drops the label after `::`.
 fn class(key: &str) -> &str {
     match key.split_once("::") {
         Some((class @ (word::ENVELOPE | word::ENDORSEMENT), _)) => class,

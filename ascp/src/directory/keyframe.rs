@@ -1,7 +1,7 @@
-//! Keyframes: whose keys open them, and what must be done for that to be exactly the members'.
+//! Keyframes: who can open a channel's keys, and what its owner must do so that exactly the members can.
 //!
-//! Only the owner's envelopes count for everyone. A member's own count for its own certificates, by which
-//! it passes keys to a further device without waiting for the owner.
+//! The owner may give key envelopes to anyone. A member's envelopes count only for its own
+//! certificates, which lets it pass keys to a further device without waiting for the owner.
 
 use std::collections::BTreeSet;
 
@@ -20,7 +20,7 @@ use crate::{ChannelKeys, Value};
 /// The most certificates of one identity that are given keys, nearest to the top first.
 const MAX_RECIPIENTS: usize = 64;
 
-/// The most envelopes that are tried for one recipient, and that are read of those a member gave itself.
+/// The most envelopes that are tried for one recipient, and the most that are read of those a member gave itself.
 const MAX_TRIED: usize = 8;
 const MAX_SHARED: usize = 1024;
 
@@ -48,14 +48,14 @@ pub struct Keyholder {
 /// What a channel needs of its owner.
 #[derive(Clone, Debug)]
 pub enum Duty {
-    /// A new keyframe: it has none, or one that somebody has who should not.
+    /// A new keyframe: the channel has none, or somebody holds the current one who should not.
     Rotate,
     /// Envelopes of the current keyframe for these certificates, if there are any.
     Wrap(Vec<Certificate>),
 }
 
 impl<S: Shelf> Directory<S> {
-    /// The keyframe with this id, if the owner of `channel` declared it for that, in a version that we know.
+    /// The keyframe with this id, if the owner of `channel` declared it for that channel, in a version that we know.
     pub fn keyframe(&self, channel: &Channel, id: Uuid) -> Result<Option<Keyframe>, ShelfError> {
         let declaration = self.declaration(id, word::KEYFRAME)?;
         let Some(declaration) = declaration.filter(|it| it.supported() == Some(channel.id)) else {
@@ -196,8 +196,8 @@ impl<S: Shelf> Directory<S> {
         Ok(notes)
     }
 
-    /// The certificates to which those under `top` have addressed the current keyframe, whether or not
-    /// that still counts: the keys are out either way.
+    /// The certificates that were given the current keyframe by any certificate under `top`. It
+    /// includes envelopes that no longer count, since their recipients have the keys either way.
     fn addressees(&self, channel: &Channel, top: Uuid) -> Result<BTreeSet<Uuid>, ShelfError> {
         let Some(keyframe) = &channel.keyframe else { return Ok(BTreeSet::new()) };
         let limit = if top == channel.owner.top() { usize::MAX } else { MAX_SHARED };

@@ -1,7 +1,8 @@
 //! Who is in a channel, and under what key.
 //!
-//! A withdrawn device can backdate. So in a channel that has anchors, a member needs one from a certificate
-//! that still stands, and whoever withdraws a device restates them. A removal counts from any.
+//! An anchor ties a member's identity to its top key. A withdrawn device can backdate statements. So in a channel that
+//! has anchors, each member needs an anchor from a certificate that has not ended, and whoever withdraws a device
+//! restates the anchors. The removal of a member counts even from a certificate that has ended.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
@@ -95,8 +96,8 @@ impl<S: Shelf> Directory<S> {
         Ok(members)
     }
 
-    /// The owner's changes to `key` that count, oldest first, each with whether its signer still stands.
-    /// A removal that is dated after its signer's end counts as of that.
+    /// The owner's changes to `key` that count, oldest first, each with `true` if its signer has not
+    /// ended. A removal that is dated after its signer ended is treated as dated at that end.
     fn changes(
         &self,
         speakers: &mut Speakers,
@@ -120,7 +121,8 @@ impl<S: Shelf> Directory<S> {
         Ok(changes)
     }
 
-    /// A name comes first, since one may look like a UUID.
+    /// The identity that `value` names. It is tried as a name before it is tried as an id, since a name
+    /// may look like a UUID.
     fn named(&self, value: &Value) -> Result<Option<Identity>, ShelfError> {
         match (value.text().map(|name| self.find(name)).transpose()?.flatten(), value.uuid()) {
             (None, Some(id)) => self.identity(id),
@@ -130,18 +132,18 @@ impl<S: Shelf> Directory<S> {
 }
 
 impl Members {
-    /// The present ones.
+    /// The present members.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &Identity> {
         self.present.values()
     }
 
-    /// Whether the identity with this id is one of them.
+    /// Whether the identity with this id is a present member.
     pub fn contains(&self, identity: Uuid) -> bool {
         self.present.contains_key(&identity)
     }
 
-    /// The names of those who are not, because the root has replaced their key, or because only a
-    /// withdrawn device has added them.
+    /// The names of identities that were added but do not count as members, because the root has
+    /// replaced their key, or because only a withdrawn device added them.
     pub fn unconfirmed(&self) -> &[String] {
         &self.unconfirmed
     }
@@ -155,7 +157,7 @@ impl Members {
                 .is_none_or(|anchors| anchors.contains(&certificate.anchor_text()))
     }
 
-    /// The date of the last change to members or keyframe, which the next one must follow.
+    /// The date of the last change to members or keyframe. The next change must be dated later.
     pub fn changed(&self) -> Time {
         self.changed
     }

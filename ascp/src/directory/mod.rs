@@ -64,10 +64,11 @@ pub(crate) mod vocabulary {
     pub(crate) const ESCROW: &str = "ampoule::escrow";
     pub(crate) const OPENED: &str = "ampoule::opened";
 
-    /// What only a channel's declaration says, or says that it will use.
+    /// Attributes that are fixed by a channel's declaration. For `ANCHOR`, it fixes only whether the
+    /// channel uses anchors.
     pub(crate) const FIXED: [&str; 3] = [CIPHER, ACCESS, ANCHOR];
 
-    /// What any certificate of a channel's owner may say of it, or of its keyframes.
+    /// Attributes of a channel or its keyframes that any certificate of the channel's owner may set.
     pub(crate) const OF_CHANNELS: [&str; 8] =
         [CIPHER, ACCESS, VERSION, ACCESS_KEY, CURRENT, MEMBER, ANCHOR, ENVELOPE];
 }
@@ -99,7 +100,7 @@ pub struct Organisation {
     dismissed: BTreeSet<Uuid>,
 }
 
-/// The root's word that a key is a relay's.
+/// The root's statement that a key belongs to a relay.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Appointment {
@@ -123,9 +124,9 @@ pub struct Identity {
     pub active: Uuid,
     /// The certificates that were active since the root last bound one, and when each was replaced.
     pub replaced: Vec<(Uuid, Time)>,
-    /// When the root last bound one.
+    /// When the root last bound a certificate to this identity.
     pub bound: Time,
-    /// Whether the root had bound another before that.
+    /// Whether the root had bound a different certificate before that.
     pub rebound: bool,
 }
 
@@ -166,7 +167,8 @@ impl<S: Shelf> Directory<S> {
         let name = handle.strip_prefix("mailto:").unwrap_or(handle).to_owned();
         let mut identity = Identity { id, name, active, replaced: Vec::new(), bound, rebound };
 
-        // A change counts if the certificate that it replaces signed it. Of two, the one in use stays.
+        // A change counts if it is signed by the certificate that it replaces. Of two such changes, the
+        // first to arrive stays.
         while identity.replaced.len() < MAX_SUCCESSION {
             let signed =
                 self.successors(id, identity.active, |note| identity.wrote(&note.by.author))?;
@@ -186,8 +188,8 @@ impl<S: Shelf> Directory<S> {
         Ok(Some(identity))
     }
 
-    /// The certificates that `signer` has made active. The root's are in the order of their dates.
-    /// Others are in the order of arrival, since a replaced key could date a second one earlier.
+    /// The certificates that `signer` has made active. If `signer` is the root, they are in order of date. Otherwise
+    /// they are in order of arrival, since a replaced key could backdate a second successor.
     fn successors(
         &self,
         identity: Uuid,
@@ -215,7 +217,7 @@ impl Organisation {
 }
 
 impl Identity {
-    /// The certificate that the root last bound, from which all its present ones descend.
+    /// The certificate that the root last bound. All of the identity's present certificates descend from it.
     fn first(&self) -> Uuid {
         self.replaced.first().map_or(self.active, |(first, _)| *first)
     }
@@ -228,7 +230,7 @@ impl Identity {
         self.replaced.iter().find(|(id, _)| *id == certificate).map(|(_, at)| *at)
     }
 
-    /// Whether a statement names this identity as its author. One that names another changes nothing.
+    /// Whether `author` names this identity. A statement that names another author than its signer changes nothing.
     pub fn wrote(&self, author: &Author) -> bool {
         match author {
             Author::Uuid(id) => *id == self.id,

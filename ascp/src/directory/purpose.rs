@@ -27,7 +27,7 @@ pub(super) struct Purposes {
     asserting: (bool, Vec<(Time, bool)>),
 }
 
-/// The purposes that a certificate's own declaration gives it, if that speaks of any.
+/// The purposes that a certificate's own declaration gives it, or `None` if the declaration mentions no purpose.
 pub(super) type Birth = Option<Vec<Purpose>>;
 
 /// What a certificate is for if nothing was ever said.
@@ -93,13 +93,13 @@ impl<S: Shelf> Directory<S> {
         Ok(birth.is_some_and(|birth| Purposes::at_birth(&birth).has(Purpose::Assert)))
     }
 
-    /// The purposes of `certificate`, which so far has those of its birth.
+    /// The purposes of `certificate` after all changes. On entry, `certificate` has only those of its declaration.
     pub(super) fn purposes(
         &self,
         certificate: &Certificate,
         birth: Birth,
     ) -> Result<Purposes, ShelfError> {
-        // Only the top one sets its own, or a thief could void all that a device has said.
+        // Only the top certificate sets its own purposes. Otherwise a thief could void all that a device has said.
         let (mut notes, own) = (Vec::new(), certificate.ancestors.is_empty());
         for purpose in Purpose::ALL {
             let said = self.said(certificate, purpose.key(), own, |_| false)?.into_iter();

@@ -1,4 +1,4 @@
-//! Reading a channel's entries: layer 1 with the keys that the directory provisions, and then the grammar.
+//! Reading a channel's entries: opening and verifying each envelope with the directory's keys, and then parsing it.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
@@ -11,7 +11,7 @@ use crate::{ChannelKeys, Envelope, EnvelopeError, Sealed, SyntaxError, parse};
 /// The most keyframes, and certificates, that a reader remembers.
 const MAX_REMEMBERED: usize = 4096;
 
-/// One pass over a channel's log. It keeps about 100 bytes for each entry, to know its copies.
+/// One pass over a channel's log. It keeps about 100 bytes for each entry, to recognise duplicates.
 #[derive(Debug)]
 pub struct Reader {
     channel: Channel,
@@ -31,11 +31,11 @@ pub struct Post {
     pub author: Option<String>,
     /// The sequence as it was signed.
     pub sequence: Result<String, Unread>,
-    /// Whether another envelope has its key and IV, which gives both away to outsiders.
+    /// Whether another envelope used the same key and IV, which exposes both envelopes to outsiders.
     pub reused_iv: bool,
 }
 
-/// It gives only the length of the sequence.
+/// Prints the length of the sequence, and not its text.
 impl std::fmt::Debug for Post {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let len = self.sequence.as_ref().map(String::len);
@@ -65,7 +65,7 @@ pub enum Unread {
     /// The directory has no such certificate, or not yet.
     #[error("its certificate {0} is not known")]
     UnknownCertificate(Uuid),
-    /// Its certificate had ended at its date, or was not for signing statements.
+    /// At the entry's date its certificate had ended, or was not for signing statements.
     #[error("its certificate could not assert at its date")]
     CannotAssert,
     /// Its signer has never been a member, as far as is known.

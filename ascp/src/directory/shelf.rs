@@ -1,4 +1,4 @@
-//! How the directory lies in the caller's storage.
+//! How the directory is laid out in the caller's storage.
 
 use std::collections::BTreeMap;
 use std::error::Error;
@@ -47,14 +47,16 @@ pub(super) enum Row<'a> {
     Voice(Uuid),
     /// The latest date of any statement under this top certificate.
     Latest(Uuid),
-    /// Followed by the id of a certificate that this voice declared.
+    /// The certificates that this voice has declared. The row's key ends with the id of each.
     Children(Uuid),
-    /// Subject, key and voice; for what any of an identity's certificates may say, their top one in
-    /// place of the voice. Followed by time, statement and position in it.
+    /// The changes to one attribute, by subject, attribute key and voice. For attributes that any of an
+    /// identity's certificates may set, the top certificate stands in place of the voice. The row's key
+    /// ends with the time, the statement and the position in that statement.
     Notes(Uuid, &'a str, Uuid),
-    /// The same for key envelopes: keyframe, top certificate and recipient.
+    /// Like `Notes`, for key envelopes: by keyframe, top certificate and recipient.
     Envelopes(Uuid, Uuid, Option<Uuid>),
-    /// Followed by the arrival and channel of an entry that no known key of this certificate signed.
+    /// Entries that name this certificate as signer, but that no known key of it has signed. The row's
+    /// key ends with the entry's arrival and channel.
     Waiting(Uuid),
 }
 
@@ -62,8 +64,9 @@ pub(super) enum Row<'a> {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Signature {
     pub(super) signer: Uuid,
-    /// It changes if a better declaration of that id turns up, so that nothing which an impostor has
-    /// signed passes for the true certificate's.
+    /// The id under which the signer's statements are filed. It is the signer's own id, until a
+    /// higher-ranking declaration of that id arrives and changes it. So nothing that an impostor signed
+    /// passes for the true certificate's.
     pub(super) voice: Uuid,
     pub(super) author: Author,
     pub(super) time: Time,
@@ -74,12 +77,12 @@ pub(super) struct Declaration {
     pub(super) by: Signature,
     pub(super) node: Node,
     pub(super) link: Option<Link>,
-    /// Those of its attributes that nothing later can push aside.
+    /// The attributes that are stored with the declaration, so that no later change can push them aside.
     pub(super) fixed: Vec<Attribute>,
 }
 
 impl Declaration {
-    /// The values that it gives one of those.
+    /// The values that the declaration gives to the fixed attribute `key`.
     pub(super) fn stated(&self, key: &str) -> impl Iterator<Item = &Value> {
         let gives = move |it: &&Attribute| {
             it.key == key && matches!(it.operator, Operator::Assign | Operator::Add)
@@ -95,7 +98,7 @@ pub(super) struct Note {
     pub(super) statement: Uuid,
     pub(super) position: u16,
     pub(super) arrival: u64,
-    /// Whether its signer had ended when it arrived, or did not count.
+    /// Whether, when this note arrived, its signer's certificate had ended or did not count.
     pub(super) late: bool,
     pub(super) key: String,
     pub(super) operator: Operator,
@@ -154,7 +157,7 @@ impl<S: Shelf> Directory<S> {
         self.shelf.get(&row.key(&[]))?.map(|value| decode(&value)).transpose()
     }
 
-    /// Up to `limit` values under `row`, last first, ending with the first that `is_last`.
+    /// Up to `limit` values under `row`, last first. It stops after the first value for which `is_last` is true.
     pub(super) fn list<T: DeserializeOwned>(
         &self,
         row: &Row<'_>,
@@ -192,7 +195,7 @@ impl<S: Shelf> Directory<S> {
     }
 }
 
-/// The values that these changes leave, applied by signed time and then by statement.
+/// The values that an attribute has after these changes, which are applied by signed time and then by statement.
 pub(super) fn apply(mut notes: Vec<Note>) -> Vec<Value> {
     notes.sort_by_key(Note::order);
     let mut values = BTreeMap::new();

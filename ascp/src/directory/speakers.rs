@@ -15,7 +15,8 @@ const MAX_SPEAKERS: usize = 256;
 pub(super) struct Speakers(BTreeMap<Uuid, Option<(Uuid, Certificate)>>);
 
 impl<S: Shelf> Directory<S> {
-    /// The signer of a statement, if that names its identity as author and it could assert at that date.
+    /// The certificate that signed a statement, if the statement names that certificate's identity as
+    /// its author and the certificate could assert at the statement's date.
     pub(super) fn speaker<'s>(
         &self,
         speakers: &'s mut Speakers,
@@ -24,7 +25,7 @@ impl<S: Shelf> Directory<S> {
         Ok(self.signer(speakers, by)?.filter(|certificate| certificate.asserts_at(by.time)))
     }
 
-    /// The same at any date.
+    /// Like `speaker`, but does not check that the certificate could assert.
     pub(super) fn signer<'s>(
         &self,
         speakers: &'s mut Speakers,
@@ -40,7 +41,7 @@ impl<S: Shelf> Directory<S> {
             .map(|(_, it)| it))
     }
 
-    /// The changes to `key` that count from the certificates under `top`, oldest first.
+    /// The changes to `key` that were signed by certificates under `top` and that count, oldest first.
     pub(super) fn spoken(
         &self,
         speakers: &mut Speakers,
@@ -50,7 +51,7 @@ impl<S: Shelf> Directory<S> {
         self.counted(speakers, &Row::Notes(subject, key, top), MAX_NOTES)
     }
 
-    /// Those of the last `limit` notes under `row` that count, oldest first.
+    /// Reads the last `limit` notes under `row`, and returns those that count, oldest first.
     pub(super) fn counted(
         &self,
         speakers: &mut Speakers,

@@ -8,7 +8,7 @@ use crate::envelope::keyframe_kid;
 use crate::{Attribute, Certificate, Channel, ChannelKeys, Link, Operator, Value};
 
 impl Draft<'_> {
-    /// How many key envelopes keep a sequence under 16 KiB, which fits any peer.
+    /// The most key envelopes to put in one sequence. It then stays under 16 KiB, which any peer accepts.
     pub const MAX_ENVELOPES: usize = 8;
 
     /// Declares a channel, of which the signer's identity is the owner and a member.
@@ -24,12 +24,13 @@ impl Draft<'_> {
         self.annotate(channel, vec![member, anchor(certificate)]);
     }
 
-    /// Restates that a member is one under this key, which must be done before withdrawing whoever said so.
+    /// Restates a member's anchor, which ties it to its key. Do this before withdrawing the certificate
+    /// that gave the anchor.
     pub fn confirm(&mut self, channel: Uuid, certificate: &Certificate) {
         self.annotate(channel, vec![anchor(certificate)]);
     }
 
-    /// Ends the membership of the holder of `certificate`. Only a new keyframe puts it out.
+    /// Ends the membership of the holder of `certificate`. The holder is shut out only by a new keyframe.
     pub fn expel(&mut self, channel: Uuid, certificate: &Certificate) {
         let changes =
             [Attribute::add(word::MEMBER, &*certificate.identity.name), anchor(certificate)];
@@ -67,7 +68,7 @@ impl Draft<'_> {
         envelopes.map(|envelopes| self.annotate(keyframe, envelopes))
     }
 
-    /// Has senders use `keyframe`, and syncing take its access key.
+    /// Makes `keyframe` current: senders use it, and syncing requires its access key.
     pub fn make_current(&mut self, channel: Uuid, keyframe: Uuid) {
         self.annotate(channel, vec![Attribute::assign(word::CURRENT, keyframe_kid(keyframe))]);
     }

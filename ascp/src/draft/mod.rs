@@ -106,7 +106,7 @@ impl<'a> Draft<'a> {
         self.declare(node(word::CERTIFICATE, label, key.to_jwk()), attributes.collect(), None)
     }
 
-    /// Ends a certificate and all beneath it, but for those in `kept`.
+    /// Ends a certificate and all beneath it, except those in `kept`.
     pub fn withdraw(&mut self, certificate: Uuid, kept: &[Uuid]) {
         let kept = kept.iter().map(|id| Attribute::add(word::KEPT, Value::Uuid(*id)));
         let withdrawn = Attribute::assign(word::WITHDRAWN, Value::Bool(true));
@@ -114,7 +114,7 @@ impl<'a> Draft<'a> {
     }
 
     /// Declares an identity of a type such as `human`, with its first certificate, and returns both
-    /// ids. It counts only from the root.
+    /// ids. It counts only if the root signs it.
     pub fn enrol(&mut self, name: &str, kind: &str, key: &PublicKey) -> (Uuid, Uuid) {
         let certificate = self.certify(name, key, &[Purpose::Auth, Purpose::Assert]);
         let is_address = name.contains('@') && !name.contains(':');
@@ -126,7 +126,7 @@ impl<'a> Draft<'a> {
         (self.declare(node(word::IDENTITY, name, handle), attributes, None), certificate)
     }
 
-    /// Makes `certificate` the identity's active one. It counts from the one that it replaces.
+    /// Makes `certificate` the identity's active one. It counts if the certificate that it replaces signs it.
     pub fn activate(&mut self, identity: Uuid, certificate: Uuid) {
         self.annotate(
             identity,
@@ -134,8 +134,8 @@ impl<'a> Draft<'a> {
         );
     }
 
-    /// Makes a relay of an identity and certificate that are [enrolled](Self::enrol). It counts only
-    /// from the root in `@bootstrap`, where [withdrawing](Self::withdraw) its id ends it.
+    /// Appoints an [enrolled](Self::enrol) identity and certificate as a relay. It counts only if the
+    /// root signs it in `@bootstrap`. [Withdrawing](Self::withdraw) the appointment's id there ends it.
     pub fn appoint(&mut self, name: &str, key: &PublicKey, (identity, certificate): (Uuid, Uuid)) {
         let reference = Value::Prefixed("uuid".to_owned(), Box::new(identity.to_string().into()));
         let attributes = vec![
@@ -156,19 +156,19 @@ impl<'a> Draft<'a> {
         self.annotate(certificate, vec![Attribute::add(word::RECOVERY, envelope.0)]);
     }
 
-    /// Publishes a key to which members may escrow theirs, or ends that. It counts only from the root.
+    /// Publishes a key to which members may escrow theirs. `None` ends the offer. It counts only if the root signs it.
     pub fn offer_escrow(&mut self, key: Option<&PublicKey>) {
         let certificate = key.map(|key| self.certify("escrow", key, &[Purpose::KeyAgreement]));
         let kid = certificate.map(certificate_kid).unwrap_or_default();
         self.annotate(self.signer.certificate, vec![Attribute::assign(word::ESCROW, kid)]);
     }
 
-    /// Records that a certificate's envelope has been opened. It counts only from the root.
+    /// Records that a certificate's envelope has been opened. It counts only if the root signs it.
     pub fn record_opening(&mut self, certificate: Uuid) {
         self.annotate(certificate, vec![Attribute::add(word::OPENED, self.time.to_string())]);
     }
 
-    /// The entry for `channel`.
+    /// Signs the sequence, and returns it as an entry for `channel`.
     pub fn sign(self, channel: Uuid) -> String {
         let Signer { certificate, key, .. } = self.signer;
         Envelope::sign(self.text.as_bytes(), channel, certificate, key)

@@ -13,14 +13,14 @@ pub const MAX_SEQUENCE_LEN: usize = 512 * 1024;
 /// The most statements in a sequence, attributes in a list, and UUIDs in a set.
 const MAX_ITEMS: usize = 4096;
 
-/// Where a sequence leaves the grammar. It never quotes the text.
+/// Where a sequence breaks the grammar. It never quotes the text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("line {line}, column {column}: expected {expected}")]
 #[non_exhaustive]
 pub struct SyntaxError {
-    /// From 1.
+    /// The line, counted from 1.
     pub line: usize,
-    /// In characters, from 1.
+    /// The column, in characters, counted from 1.
     pub column: usize,
     /// What should have been there.
     pub expected: &'static str,

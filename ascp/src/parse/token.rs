@@ -1,5 +1,5 @@
-//! The tokens of the Artipoint grammar. One run of characters can start several, so the parser
-//! asks for the one that may stand at its position.
+//! The tokens of the Artipoint grammar. The same characters can start several kinds of token, so the
+//! parser asks for the kind that is allowed at its position.
 
 use uuid::Uuid;
 

@@ -50,7 +50,7 @@ impl KeySet {
         Self(vec![jwk])
     }
 
-    /// The key that signed `jws`. Nothing, if none has the `kid` that it names.
+    /// The key that signed `jws`, or why verifying failed. `None` if no key matches the `kid` that `jws` names.
     pub(crate) fn signer(&self, jws: &Jws<'_>) -> Option<Result<&Object, Error>> {
         let agrees = |jwk: &Object, name| match (jwk.text(name), jws.header().text(name)) {
             (Some(own), Some(named)) => own == named,

@@ -42,25 +42,25 @@ pub struct Ledger<S> {
 pub struct Account {
     head: Option<ByteBuf>,
     pub(crate) hosting: Hosting,
-    /// This host's own status, which outranks any other.
+    /// The status that this host has set, which overrides any other.
     imposed: Option<Hosting>,
     /// The host that has the repository, unless this one does.
     pub(crate) origin: Option<String>,
 }
 
 impl<S: Deref<Target: Shelf>> Ledger<S> {
-    /// One whose backfill window holds 1 GiB of frames.
+    /// A ledger whose backfill window holds 1 GiB of frames.
     pub fn new(shelf: S) -> Self {
         Self { shelf, window_len: 1 << 30, is_chained: false }
     }
 
-    /// Keeps so many bytes of frames, and always the last.
+    /// Sets the backfill window to `window_len` bytes of frames. The latest frame is always kept.
     #[must_use]
     pub fn with_window(self, window_len: u64) -> Self {
         Self { window_len, ..self }
     }
 
-    /// Has each commit name the one before, and keeps them all, so that one vouches for a whole history.
+    /// Makes each commit name the one before, and keeps them all, so that one commit vouches for a whole history.
     #[must_use]
     pub fn chained(self) -> Self {
         Self { is_chained: true, ..self }
@@ -71,7 +71,7 @@ impl<S: Deref<Target: Shelf>> Ledger<S> {
         self.load(&account_row(did))
     }
 
-    /// The account that follows `after` in the order of DIDs. Every one follows the empty text.
+    /// The account that follows `after` in the order of DIDs. Pass an empty string for the first account.
     pub fn next_account(&self, after: &str) -> Result<Option<(Did, Account)>> {
         let Some((did, row)) = self.shelf.next(&[ACCOUNT], after.as_bytes())? else {
             return Ok(None);
@@ -115,8 +115,8 @@ impl<S: DerefMut<Target: ShelfMut>> Ledger<S> {
         self.emit(did, Body::Identity(None), now)
     }
 
-    /// Passes on a message that a consumer of the host at `origin` has accepted, with the commit that
-    /// consumer now has. What another host has brought already is left out.
+    /// Passes on a message that a consumer of the host at `origin` has accepted. `commit` is the account's commit that
+    /// the consumer has as a result. A commit that another host has brought already is left out.
     pub fn forward(
         &mut self,
         (origin, did): (&str, &Did),
@@ -134,7 +134,7 @@ impl<S: DerefMut<Target: ShelfMut>> Ledger<S> {
                 self.save(&account_row(did), &Account { hosting: hosting.clone(), ..account })?;
                 self.emit(did, Body::Account(hosting), now)
             }
-            // Only the host that has brought its latest commit speaks for an account.
+            // An account's status is taken only from the host that brought its latest commit.
             (Body::Account(hosting), _) if account.origin.as_deref() == Some(origin) => {
                 self.change_hosting(did, account, now, |account| account.hosting = hosting)
             }
@@ -154,7 +154,8 @@ impl<S: DerefMut<Target: ShelfMut>> Ledger<S> {
         }
     }
 
-    /// Consumers have missed what happened while an account was not active, so they get a `#sync` after it.
+    /// Applies a change of status, and announces it. An account that becomes active again also gets a
+    /// `#sync`, since consumers have missed what happened in the meantime.
     fn change_hosting(
         &mut self,
         did: &Did,

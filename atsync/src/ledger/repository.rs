@@ -45,7 +45,8 @@ impl<S: Deref<Target: Shelf>> Ledger<S> {
         car.finish()
     }
 
-    /// The commit of a [chained](Self::chained) repository that follows a revision, or its first.
+    /// In a [chained](Self::chained) repository, the first commit after the revision `after`. With
+    /// `None`, the very first.
     pub fn next_commit(&self, did: &Did, after: Option<Tid>) -> Result<Option<Commit>> {
         let after = after.map_or(Vec::new(), |rev| rev.0.to_be_bytes().to_vec());
         let found = self.shelf.next(&row(COMMIT, did, &[]), &after)?;
@@ -58,9 +59,9 @@ impl<S: Deref<Target: Shelf>> Ledger<S> {
 }
 
 impl<S: DerefMut<Target: ShelfMut>> Ledger<S> {
-    /// Sets or deletes records in one commit, and makes the account if need be. Of two writes to one path
-    /// the later counts. What is too large for a `#commit` is announced by a `#sync`. With no writes it signs
-    /// the same tree again, as a new key must.
+    /// Sets or deletes records in one commit, and makes the account if need be. Of two writes to one
+    /// path the later counts. A change that is too large for a `#commit` is announced by a `#sync`.
+    /// With no writes it signs the same tree again, which is needed after a change of key.
     pub fn write(
         &mut self,
         (did, key): (&Did, &SigningKey),

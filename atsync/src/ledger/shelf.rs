@@ -1,4 +1,4 @@
-//! The ordered map of bytes on which a ledger lies.
+//! The ordered map of bytes in which a ledger is stored.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +14,7 @@ pub trait Shelf {
     fn next(&self, prefix: &[u8], after: &[u8]) -> Result<Option<(Vec<u8>, Vec<u8>)>>;
 }
 
-/// The same in a transaction, of which all or nothing is kept.
+/// A `Shelf` that can be written, in a transaction of which all or nothing is kept.
 pub trait ShelfMut: Shelf {
     /// Sets a key, or removes it.
     fn put(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()>;

@@ -14,28 +14,29 @@ use crate::{Body, Did, Error, Frame, Message, Result};
 const FRAME: &[u8] = b"S";
 const WINDOW: &[u8] = b"W";
 
-/// What is left of a stream.
+/// The part of a stream that is still kept.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Window {
     /// The number of the last message that has been dropped, or 0.
     pub dropped: u64,
-    /// That of the latest, or 0.
+    /// The number of the latest message, or 0.
     pub latest: u64,
     len: u64,
 }
 
-/// A frame, and whose data it has, if any.
+/// A frame, and the account whose data it carries, if any.
 type Row = (Option<Did>, ByteBuf);
 
 impl<S: Deref<Target: Shelf>> Ledger<S> {
-    /// What is left of the stream.
+    /// The part of the stream that is still kept.
     pub fn window(&self) -> Result<Window> {
         Ok(self.load(WINDOW)?.unwrap_or_default())
     }
 
-    /// About `len` bytes of the frames past `cursor`, which it moves on. Those with the data of an account
-    /// that is not active are left out (§2.1), so the end is reached only when the cursor is the latest.
+    /// Reads about `len` bytes of the frames past `cursor`, and advances `cursor`. Frames with the data
+    /// of an account that is not active are left out (§2.1). So an empty result is not the end: the end
+    /// is when `cursor` is the window's `latest`.
     pub fn frames(&self, cursor: &mut u64, mut len: usize) -> Result<Vec<Vec<u8>>> {
         let mut frames = Vec::new();
         while len > 0
@@ -57,8 +58,8 @@ impl<S: Deref<Target: Shelf>> Ledger<S> {
 }
 
 impl<S: DerefMut<Target: ShelfMut>> Ledger<S> {
-    /// Numbers are never below the time in microseconds. So none is repeated even by a host that has lost
-    /// its store, or gone back to a backup.
+    /// Appends a message to the stream. Its sequence number is never below the time in microseconds. So
+    /// no number is repeated, even by a host that has lost its store or gone back to a backup.
     pub(super) fn emit(&mut self, did: &Did, body: Body, now: SystemTime) -> Result<()> {
         let mut window = self.window()?;
         let seq = micros(now).max(window.latest + 1);

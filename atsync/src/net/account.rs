@@ -10,11 +10,11 @@ use crate::{Body, Cid, Commit, Error, Label, Message, Tid, Tree};
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Event {
-    /// Which it was.
+    /// Which message it was.
     pub label: Label,
     /// What came of it.
     pub outcome: Outcome,
-    /// The message, if it is sound in itself.
+    /// The message, if it passed the checks that need no state.
     pub message: Option<Box<Message>>,
     /// The account's new commit, if it has one now.
     pub commit: Option<Box<Commit>>,
@@ -57,7 +57,7 @@ pub enum Ignored {
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Known {
-    /// The revision and the root.
+    /// The revision of the account's last commit, and the root of its tree.
     pub(super) head: Option<(Tid, Cid)>,
     pub(super) is_inactive: bool,
 }

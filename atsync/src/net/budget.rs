@@ -8,7 +8,7 @@ use crate::Did;
 /// Beyond this many accounts, those that have used nothing of late are forgotten.
 const MAX_TRACKED: usize = 100_000;
 
-/// So much at once, and as much again in each period.
+/// A rate limit: an amount that may be used at once, and that is earned back over each period.
 #[derive(Clone, Copy, Debug)]
 pub struct Rate {
     amount: u64,
@@ -19,17 +19,18 @@ pub struct Rate {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Limits {
-    /// Commits. Further ones are ignored, and the next that fits resynchronises. At first 100,000 an hour.
+    /// Commits. Further ones are ignored, and the next one within the limit starts a resynchronisation.
+    /// By default 100,000 an hour.
     pub commits: Rate,
-    /// Their bytes, likewise. At first 2 GiB an hour.
+    /// The bytes of commits, limited in the same way. By default 2 GiB an hour.
     pub bytes: Rate,
-    /// Exports fetched. At first 20 an hour.
+    /// Exports fetched. By default 20 an hour.
     pub resyncs: Rate,
-    /// Fetches of a DID's document after a wrong signature or an `#identity`. At first 20 an hour.
+    /// Fetches of a DID's document after a wrong signature or an `#identity`. By default 20 an hour.
     pub refreshes: Rate,
-    /// The bytes of one export. At first 4 GiB.
+    /// The bytes of one export. By default 4 GiB.
     pub export_len: u64,
-    /// The bytes of all messages that wait for exports. Beyond it the stream waits. At first 64 MiB.
+    /// The bytes of all messages that wait for exports. Beyond this, reading the stream pauses. By default 64 MiB.
     pub buffered_len: usize,
 }
 
@@ -41,7 +42,7 @@ pub(super) enum Cost {
     Refresh,
 }
 
-/// For each account and cost, when all that it has used will have been earned back.
+/// For each account and kind of cost, the time at which the account will have earned back all that it has used.
 pub(super) struct Budgets {
     pub(super) limits: Limits,
     repaid: HashMap<(Did, Cost), Instant>,
@@ -77,7 +78,7 @@ impl Budgets {
         Self { limits, repaid: HashMap::new(), sweep_at: MAX_TRACKED }
     }
 
-    /// Returns whether there was room.
+    /// Charges `used` to the account if that is within its limit. Returns whether it was.
     pub(super) fn spend(&mut self, did: &Did, cost: Cost, used: u64) -> bool {
         let Rate { amount, period } = match cost {
             Cost::Commit => self.limits.commits,

@@ -40,15 +40,16 @@ pub type Lookup = Arc<dyn Fn(String) -> BoxFuture<'static, io::Result<Vec<IpAddr
 
 /// Makes requests, and uses no proxy.
 ///
-/// An origin that its user has named may be anything. Any other, such as one from a DID or a redirect, must
-/// be HTTPS, and all its addresses public. Those are the ones that it then connects to.
+/// An origin that the user has named may be anything. Any other origin, such as one from a DID or a redirect, must be
+/// HTTPS and have only public addresses. The client connects to the very addresses that it has checked.
 #[derive(Clone, Default)]
 pub struct Client {
     named: BTreeSet<Origin>,
     allows_private: bool,
     lookup: Option<Lookup>,
     roots: Vec<Certificate>,
-    /// Without and with the guard. Making one reads the system's certificates.
+    /// Two HTTP clients, without and with the guard. Each is made on first use, since that reads the
+    /// system's certificates.
     pools: Arc<[OnceLock<reqwest::Client>; 2]>,
 }
 
@@ -126,7 +127,7 @@ impl Client {
     fn pool_for(&self, url: &Url) -> Result<&reqwest::Client> {
         let origin = Origin::of(url)?;
         let is_on = !self.allows_private && !self.named.contains(&origin);
-        // An address in the URL itself is never looked up.
+        // An IP address in the URL itself never reaches the guard's resolver, so it is checked here.
         let is_private = match url.host() {
             Some(Host::Ipv4(address)) => is_special(address.into()),
             Some(Host::Ipv6(address)) => is_special(address.into()),
@@ -193,7 +194,7 @@ impl Origin {
 impl FromStr for Origin {
     type Err = Error;
 
-    /// `wss://` and `ws://` stand for `https://` and `http://`. It may end in the stream's own path.
+    /// `wss://` and `ws://` stand for `https://` and `http://`. The URL may end in the path of `subscribeRepos`.
     fn from_str(text: &str) -> Result<Self> {
         let text = text.trim();
         let text = text.strip_prefix("ws").map_or(text.to_owned(), |rest| format!("http{rest}"));

@@ -15,7 +15,7 @@ use super::upstream::{Arrival, Checked, Upstream};
 use super::{Event, Ignored, Limits, Origin, Outcome, Resolver, Store, Task, spawn};
 use crate::{Body, Commit, Did, Error, Result};
 
-/// Checked frames that wait to be judged. Each may have 2 MB.
+/// How many checked frames may wait to be judged. Each may have 2 MB.
 const READ_AHEAD: usize = 32;
 
 /// How many events pass before progress is stored, if the stream never pauses.
@@ -25,10 +25,10 @@ const SAVE_INTERVAL: usize = 1024;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Start {
-    /// After the last message in the store, or else with new ones.
+    /// After the last message in the store. If there is none, with the host's next new message.
     #[default]
     Resume,
-    /// The same, or else with the oldest that the host has.
+    /// After the last message in the store. If there is none, with the oldest that the host has.
     ResumeOrOldest,
     /// At this sequence number. With 0, at the oldest that the host has.
     At(u64),
@@ -44,9 +44,9 @@ pub struct FollowOptions {
     pub resolver: Resolver,
     /// Whether to fetch the export of an account that is first met in the middle of its history.
     pub backfill: bool,
-    /// Whether to reject accounts whose documents name another host, as one should unless it is a relay.
+    /// Whether to reject accounts whose DID documents name another host. Set it unless the followed host is a relay.
     pub hosted_only: bool,
-    /// Whether to keep trying if the first connection fails too, or the host says `FutureCursor`.
+    /// Whether to keep trying even if the first connection fails, or the host says `FutureCursor`.
     pub patient: bool,
     /// What an account may cost.
     pub limits: Limits,
@@ -54,9 +54,9 @@ pub struct FollowOptions {
 
 /// A verifying consumer of one host's stream.
 ///
-/// An event counts as handled once the next is asked for, or the follower is [closed](Self::close). After a
-/// crash those since the last stored one come again. Events are in the stream's order but for an account that
-/// is being resynchronised, whose messages wait while others pass.
+/// An event counts as handled once the next is asked for, or the follower is [closed](Self::close). After a crash, the
+/// events since progress was last stored come again. Events are in the stream's order, with one exception: while an
+/// account is being resynchronised, its messages wait and other accounts' pass.
 pub struct Follower {
     host: Origin,
     options: FollowOptions,
@@ -65,18 +65,18 @@ pub struct Follower {
     exports: Exports,
     arrivals: Receiver<Result<Arrival>>,
     _upstream: Task,
-    /// What is judged next. Each stays in front until that is done, so that no future takes one with it.
+    /// The messages to judge next. Each stays at the front until it is judged, so that dropping a future loses none.
     ready: VecDeque<Step>,
     /// For each account whose export is awaited: the message that showed the gap, and those since.
     held: BTreeMap<Did, VecDeque<Arrival>>,
     held_len: usize,
     fetches: JoinSet<(Did, Result<(Commit, File)>)>,
-    /// The highest number that has come.
+    /// The highest sequence number that has arrived.
     latest: Option<u64>,
     unsaved: usize,
 }
 
-/// A message, with the export that it has called for if that is here.
+/// A message, with the export that was fetched because of it, once that has arrived.
 type Step = (Arrival, Option<Result<(Commit, File)>>);
 
 impl Follower {
@@ -141,7 +141,7 @@ impl Follower {
         self.progress.save(self.cursor()).await
     }
 
-    /// It stays short of every message that still waits.
+    /// The cursor to store. It is below every message that still waits.
     fn cursor(&self) -> Option<u64> {
         let waiting = self
             .ready
@@ -172,7 +172,8 @@ impl Follower {
         Ok(())
     }
 
-    /// Step 4 of §4.5, for the commit of the step in front. A wrong signature may mean a new key.
+    /// Step 4 of §4.5, for the commit at the front of `ready`. A wrong signature may mean a new key, so
+    /// the DID is then resolved again.
     async fn authenticate(&mut self) -> Result<()> {
         let commit = match self.ready.front() {
             Some((_, Some(Ok((commit, _))))) => commit,
@@ -200,7 +201,7 @@ impl Follower {
         commit.check_time(SystemTime::now())
     }
 
-    /// Returns nothing if the message is to wait.
+    /// Decides what comes of a message. Returns `None` if the message must wait for an export.
     fn judge(
         &mut self,
         arrival: Arrival,
@@ -248,7 +249,8 @@ impl Follower {
         Ok(Some(Event { outcome, commit: head, ..arrival.into() }))
     }
 
-    /// Only what an account has signed, and is new, counts against it.
+    /// Judges a commit, and charges the account's limits. Only commits that the account signed, and
+    /// that are new, are charged.
     fn admit(&mut self, known: &Known, body: &Body, commit: &Commit, len: usize) -> Verdict {
         let mut spend = |cost, used| self.budgets.spend(commit.did(), cost, used);
         match known.judge(body, commit, self.options.backfill) {
@@ -280,7 +282,7 @@ impl From<Arrival> for Event {
     }
 }
 
-/// What a message that waits counts for, with its bookkeeping.
+/// The bytes that a waiting message counts for against `buffered_len`, including its bookkeeping.
 fn weight(arrival: &Arrival) -> usize {
     arrival.len + 2048
 }

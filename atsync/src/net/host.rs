@@ -22,13 +22,13 @@ use tokio_rustls::TlsAcceptor;
 use super::{Task, blocking, routes, spawn, subscription};
 use crate::{Error, Ledger, Result, Shelf};
 
-/// For TLS, and for a request's head.
+/// The time limit for the TLS handshake, and for reading a request's head.
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 
-/// For one request that is not a subscription, with its answer.
+/// The time limit for one request that is not a subscription, including its answer.
 const REQUEST_TIME: Duration = Duration::from_secs(60 * 60);
 
-/// Exports at a time. Each is a temporary file until it is sent; further ones get 503.
+/// The most exports that are served at a time. Each is a temporary file until it is sent; further requests get 503.
 const MAX_EXPORTS: usize = 16;
 
 /// Where a [`Host`] finds its ledger.
@@ -36,7 +36,7 @@ pub trait Published: Send + Sync + 'static {
     /// Runs `work` on one consistent state. It may block.
     fn view(&self, work: &mut dyn FnMut(&dyn Shelf) -> Result<()>) -> Result<()>;
 
-    /// Is marked changed after each commit that may have added to the stream.
+    /// A receiver that is marked as changed after each transaction that may have added to the stream.
     fn changes(&self) -> watch::Receiver<()>;
 }
 
@@ -46,9 +46,10 @@ pub trait Published: Send + Sync + 'static {
 pub struct HostOptions {
     /// Whether a proxy ends TLS. Without that or [TLS](Self::with_tls), only loopback is listened on (§4.2).
     pub behind_proxy: bool,
-    /// Connections at a time; further ones wait. Each can hold 1 MiB of frames, and one more. At first 1,024.
+    /// The most connections at a time; further ones wait. Each can hold 1 MiB of frames, plus one
+    /// frame. By default 1,024.
     pub connections: usize,
-    /// How long a consumer may take to read one frame. At first a minute.
+    /// How long a consumer may take to read one frame. By default a minute.
     pub patience: Duration,
     tls: Option<TlsAcceptor>,
 }
@@ -135,7 +136,7 @@ impl Site {
         &self,
         work: impl FnOnce(Ledger<&dyn Shelf>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        // The permit goes with the work, so a client that hangs up leaves no queue behind.
+        // The blocking task holds the permit, so clients that hang up cannot leave a queue of such tasks behind.
         let (published, permit) =
             (self.published.clone(), self.views.clone().acquire_owned().await);
         blocking(move || {
@@ -173,7 +174,7 @@ async fn accept(listener: TcpListener, site: Arc<Site>, options: HostOptions) {
     }
 }
 
-/// One request. If it subscribes, the stream is served here too, and so counts as the same connection.
+/// Serves one request. If it is a subscription, the stream is served here too, and so counts as the same connection.
 async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, site: Arc<Site>) {
     let (subscribed, mut subscriptions) = tokio::sync::mpsc::unbounded_channel();
     let service = service_fn(|request| {

@@ -14,11 +14,11 @@ type Accounts = HashMap<Did, Known>;
 
 pub(super) struct Progress {
     store: Store,
-    /// Rows are under the host's name, since a cursor and a status mean nothing elsewhere (§4.3).
+    /// The host's name, which prefixes each row, since a cursor and a status mean nothing at another host (§4.3).
     prefix: Vec<u8>,
     pub(super) cursor: Option<u64>,
     changed: Accounts,
-    /// What is being written. It outlives a future that is dropped.
+    /// The write that is under way. It is kept here so that it goes on if the future of `save` is dropped.
     saving: Option<(Arc<Accounts>, JoinHandle<Result<()>>)>,
 }
 
@@ -53,7 +53,7 @@ impl Progress {
         self.changed.insert(did, known);
     }
 
-    /// Makes all durable, with `cursor`.
+    /// Makes all changed accounts durable, together with `cursor`.
     pub(super) async fn save(&mut self, cursor: Option<u64>) -> Result<()> {
         self.settle().await?;
         if self.changed.is_empty() && self.cursor == cursor {

@@ -8,7 +8,7 @@ use tokio::task::JoinSet;
 use super::{Event, FollowOptions, Follower, Host, HostOptions, Origin, Outcome, Store, blocking};
 use crate::{Error, Ledger, Result};
 
-/// Several hosts' streams, verified and served as one. It stops when this is dropped.
+/// Several hosts' streams, verified and served as one. Dropping it stops the relay.
 ///
 /// It keeps no repository, and redirects requests for one to the upstream that brought its latest commit.
 /// That upstream also decides the account's status, unless one is [set](Ledger::set_hosting) in the store.

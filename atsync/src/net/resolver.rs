@@ -10,11 +10,11 @@ use super::{Client, Origin};
 use crate::key::base58;
 use crate::{Curve, Did, Error, PublicKey, Result};
 
-/// How long a document is believed, and how long a failure at least.
+/// How long a document is cached, and the least time for which a failure is cached.
 const LIFETIME: Duration = Duration::from_secs(60 * 60);
 const FAILURE_LIFETIME: Duration = Duration::from_secs(10);
 
-/// The cache starts afresh beyond this: about 30 MB.
+/// The cache is cleared when it has this many entries, which is about 30 MB.
 const MAX_CACHED: usize = 100_000;
 
 /// Resolves `did:web` and `did:key`, `did:plc` if it has a directory, and any DID whose key it was given.
@@ -33,7 +33,7 @@ pub(super) struct Identity {
 }
 
 impl Resolver {
-    /// One that fetches documents with `client`.
+    /// A resolver that fetches documents with `client`.
     pub fn new(client: Client) -> Self {
         Self { client, ..Self::default() }
     }
@@ -60,7 +60,7 @@ impl Resolver {
         &self.client
     }
 
-    /// Returns whether anything was cached.
+    /// Drops a DID from the cache. Returns whether it was there.
     pub(super) fn forget(&mut self, did: &Did) -> bool {
         self.cache.remove(did).is_some()
     }
@@ -76,7 +76,8 @@ impl Resolver {
                 if self.cache.len() >= MAX_CACHED {
                     self.cache.clear();
                 }
-                // The stream waits meanwhile, so a DID whose host hangs gets a hundredth of its time.
+                // The stream waits during a fetch. So a failure is cached for 100 times as long as it
+                // took, and a DID whose host hangs takes only a hundredth of the stream's time.
                 let rest = FAILURE_LIFETIME.max(100 * start.elapsed());
                 let until = Instant::now() + if found.is_ok() { LIFETIME } else { rest };
                 self.cache.insert(did.clone(), (until, found.clone()));

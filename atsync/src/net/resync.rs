@@ -34,7 +34,7 @@ impl Exports {
         Self { client, host, max_len, running: Arc::new(Semaphore::new(MAX_RUNNING)) }
     }
 
-    /// The commit, whose signature is not checked, and the CAR in a file that has no name.
+    /// Returns the export's commit, whose signature is not checked, and its CAR in an unnamed temporary file.
     pub(super) async fn fetch(self, did: Did) -> Result<(Commit, File)> {
         let (_permit, mut pauses) = (self.running.acquire().await, PAUSES.into_iter());
         let mut file = loop {

@@ -83,7 +83,7 @@ async fn subscribe(
         return Ok(failure(426, "UpgradeRequired", "this endpoint is a WebSocket"));
     };
     let accept = derive_accept_key(key.as_bytes());
-    // The present is fixed before the answer, so that nothing falls between it and the first frame.
+    // The window is read before answering, so that no message is missed between the answer and the first frame.
     let window = site.look(|ledger| ledger.window()).await?;
     let _ =
         subscribed.send(Subscription { upgrade: hyper::upgrade::on(&mut request), cursor, window });
@@ -92,7 +92,8 @@ async fn subscribe(
     Ok(respond(101, headers, whole(Vec::new())))
 }
 
-/// A whole export also answers a request for a diff, which may have further blocks (§4.1.1).
+/// Answers `getRepo` and `getRecord`. A request for a diff gets the whole export, since a diff may have
+/// extra blocks (§4.1.1).
 async fn data(site: &Site, is_whole: bool, query: &Query, uri: &hyper::Uri) -> Result<Response> {
     let did: Did = query.required("did")?;
     let account = did.clone();
@@ -112,7 +113,7 @@ async fn data(site: &Site, is_whole: bool, query: &Query, uri: &hyper::Uri) -> R
     let Ok(permit) = site.exports.clone().try_acquire_owned() else {
         return Ok(failure(503, "Busy", "too many exports are under way; try again"));
     };
-    // A file, so that a slow reader keeps no transaction open.
+    // The export goes to a file first, so that a slow reader keeps no transaction open.
     let export = site.look(move |ledger| {
         let mut file = tempfile::tempfile()?;
         ledger.export(&did, BufWriter::new(&file))?;

@@ -12,11 +12,11 @@ use crate::{Error, Result, Shelf, ShelfMut};
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("atsync");
 
-/// The row with the version of all others.
+/// The key of the row that holds the store's format version.
 const FORMAT: &[u8] = b"!";
 const VERSION: u8 = 1;
 
-/// A file for one ledger, or for one follower's progress. Clones share it, and no other process can.
+/// A file for one ledger, or for one follower's progress. Clones share it, and no other process can open it.
 #[derive(Clone)]
 pub struct Store {
     database: Arc<Database>,
@@ -31,7 +31,7 @@ impl Store {
         Self::new(Database::builder().set_cache_size(64 << 20).create(path))
     }
 
-    /// One that lasts as long as its clones.
+    /// A store in memory, which lasts until its last clone is dropped.
     pub fn in_memory() -> Result<Self> {
         Self::new(Database::builder().create_with_backend(InMemoryBackend::new()))
     }

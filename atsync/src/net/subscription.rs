@@ -23,7 +23,7 @@ const PAGE_LEN: usize = 1024 * 1024;
 pub(super) struct Subscription {
     pub(super) upgrade: OnUpgrade,
     pub(super) cursor: Option<u64>,
-    /// As it was when the request came.
+    /// The stream's window when the request came.
     pub(super) window: Window,
 }
 
@@ -56,7 +56,7 @@ pub(super) async fn serve(
     }
 }
 
-/// The cases of §4.3, and then the live stream. Returns the name of the error that ends it.
+/// Handles the cursor as §4.3 says, and then sends the live stream. Returns the name of the error that ends it.
 async fn feed(
     site: &Site,
     sink: &mut (impl Sink<Message, Error: ToString> + Unpin),

@@ -19,7 +19,8 @@ use super::subscription::{PING_INTERVAL, SILENCE, lost};
 use super::{Client, Origin};
 use crate::{Commit, Error, Frame, Label, Message, Result};
 
-/// A frame over the draft's limit is rejected, and the stream goes on. One over this ends the connection.
+/// A frame longer than this ends the connection. One that is only over the draft's limit is rejected,
+/// and the stream goes on.
 const MAX_READ_LEN: usize = 16 << 20;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
@@ -30,9 +31,9 @@ pub(super) type Socket = WebSocketStream<reqwest::Upgraded>;
 pub(super) struct Upstream {
     pub(super) client: Client,
     pub(super) host: Origin,
-    /// What to ask for.
+    /// The cursor to ask for when connecting.
     pub(super) cursor: Option<u64>,
-    /// The last number that has been handled.
+    /// The last sequence number that has been handled.
     pub(super) handled: u64,
 }
 
@@ -83,7 +84,7 @@ impl Upstream {
         .await)
     }
 
-    /// Connects again whenever that may help. It ends after sending an error.
+    /// Reads the stream, and connects again whenever that may help. It ends after sending an error to `arrivals`.
     pub(super) async fn run(
         mut self,
         mut socket: Option<Socket>,

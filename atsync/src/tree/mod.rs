@@ -14,7 +14,7 @@ use node::{Child, Node, Place};
 /// The root of the empty tree.
 const EMPTY: &[u8] = b"\xa2\x61e\x80\x61l\xf6";
 
-/// Where closed nodes come from.
+/// Fetches the block of a node that is so far known only by its CID.
 pub type Source<'s> = &'s dyn Fn(Cid) -> Result<Option<Vec<u8>>>;
 
 /// A map from keys to CIDs, whose shape follows from its keys alone. After an error, drop it.
@@ -81,8 +81,8 @@ impl<'s> Tree<'s> {
         self.nodes.remove(&mut self.root, (key, height_of(key)?))
     }
 
-    /// Opens the way to a key, or to where it would be, and to its neighbours: all that undoing a change
-    /// to it can touch.
+    /// Opens the nodes on the way to a key, or to where it would be, and to its neighbours. Those are
+    /// all the nodes that undoing a change to the key can touch.
     pub fn cover(&mut self, key: &[u8]) -> Result<()> {
         for after in [false, true] {
             let mut next = Some(&mut self.root);
@@ -99,7 +99,7 @@ impl<'s> Tree<'s> {
         while self.root.entries.is_empty() {
             let (child, height) = (self.root.children[0].take(), self.root.height);
             match child {
-                // A diff need not have the node that was the root before it.
+                // A diff need not include the previous root node.
                 Some(Child::Closed(cid)) if (self.nodes.source)(cid)?.is_none() => {
                     self.root.children[0] = child;
                     return Ok(cid);

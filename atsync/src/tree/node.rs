@@ -6,10 +6,10 @@ use sha2::{Digest, Sha256};
 use crate::cbor::Encoder;
 use crate::{Cid, Error, Result, TreeFault, cbor};
 
-/// Finding a key above this takes 2^50 hashes.
+/// The greatest height. Finding a key with a greater one takes 2^50 hashes.
 const MAX_HEIGHT: u8 = 24;
 
-/// An honest node has four entries on average, and this many with a chance of 2^-212.
+/// The most entries in a node. An honest node has four on average, and this many with a chance of 2^-212.
 const MAX_WIDTH: usize = 512;
 
 const MAX_KEY_LEN: usize = 1024;
@@ -31,7 +31,7 @@ pub(super) enum Child {
     Checked(Cid, Box<Node>),
 }
 
-/// What a node's ancestors demand of it. The default is the root's.
+/// The height and the range of keys that a node's ancestors require of it. The default, for the root, requires nothing.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Place<'a> {
     pub(super) height: Option<u8>,
@@ -60,7 +60,7 @@ struct Entry<'a> {
 }
 
 impl Node {
-    /// One that only fills a height.
+    /// A node with no entries, which only fills the level `height` above `child`.
     pub(super) fn above(height: u8, child: Option<Child>) -> Self {
         Self { height, entries: Vec::new(), children: vec![child] }
     }
@@ -143,7 +143,8 @@ impl Node {
 }
 
 impl Stored<'_> {
-    /// The library takes keys of indefinite length, which would give a node a second encoding. It is longer.
+    /// The length of the node's shortest encoding. The CBOR library accepts keys of indefinite length,
+    /// which would give a node a second encoding. That one is longer, so comparing lengths detects it.
     fn shortest_len(&self) -> usize {
         let head =
             |number: usize| [0, 24, 256, 65_536, 65_536].iter().filter(|it| number >= **it).count();
@@ -157,7 +158,7 @@ impl Stored<'_> {
 }
 
 impl<'a> Place<'a> {
-    /// That of the subtree at `at` among the `entries` of a node of this place and `height`.
+    /// The place of the child at index `at` of a node that has this place, `height` and `entries`.
     pub(super) fn within(self, height: u8, entries: &'a [(Vec<u8>, Cid)], at: usize) -> Self {
         let key = |at: usize| entries.get(at).map(|(key, _)| key.as_slice());
         Self {
@@ -167,13 +168,14 @@ impl<'a> Place<'a> {
         }
     }
 
-    /// Below a node of this height, in a tree whose order is known to be sound.
+    /// The place of any child of a node of this height. It has no bounds, so the tree's order must be
+    /// known to be sound.
     pub(super) fn under(height: u8) -> Self {
         Self::default().within(height, &[], 0)
     }
 }
 
-/// Half the leading zero bits of the key's hash.
+/// A key's height: half the number of leading zero bits in its hash.
 #[doc(hidden)]
 pub fn height_of(key: &[u8]) -> Result<u8> {
     if key.len() > MAX_KEY_LEN {

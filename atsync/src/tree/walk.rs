@@ -13,7 +13,7 @@ pub(crate) fn walk(root: Cid, walker: &mut impl Walker) -> Result<()> {
     descend(root, Place::default(), walker)
 }
 
-/// Heights fall and bounds narrow, so it ends, and meets no node twice.
+/// Each step down lowers the height and narrows the range of keys. So the recursion ends, and meets no node twice.
 fn descend(cid: Cid, place: Place<'_>, walker: &mut impl Walker) -> Result<()> {
     let node = Node::decode(&walker.node(cid)?, place)?;
     for (at, child) in node.children.iter().enumerate() {

@@ -6,7 +6,7 @@
 use x509_cert::der::asn1::{AnyRef, ObjectIdentifier};
 use x509_cert::der::{Decode, Reader, SliceReader};
 
-/// More than any structure here has.
+/// The most values that are read from one structure. No structure used here has as many.
 const MAX_FIELDS: usize = 64;
 
 /// The first byte of a value with the constructed tag `[0]`.

@@ -11,7 +11,7 @@ use crate::trust::foreign::ForeignKey;
 const CODECS: [([u8; 2], Curve); 3] =
     [([0xed, 0x01], Curve::Ed25519), ([0x80, 0x24], Curve::P256), ([0x81, 0x24], Curve::P384)];
 
-/// Base58 takes quadratic time, and no key above is half as long.
+/// Limits the input, since decoding base58 takes quadratic time. No key in `CODECS` is half this long.
 const MAX_MULTIBASE_LEN: usize = 160;
 
 /// The most verification methods of a document that are looked at.

@@ -111,7 +111,8 @@ impl Attached {
         Ok(did.to_owned())
     }
 
-    /// The provider's present keys are asked first. For one that it has dropped, the root's record serves.
+    /// Checks a login against the provider's present keys. If that fails, it uses the key that the root
+    /// recorded, which covers a key that the provider has since dropped.
     fn by_claim(&self, sources: &Sources, time: Time) -> Result<String, Doubt> {
         let it = &self.endorsement;
         let bundle = it.evidence("icb").ok_or_else(|| invalid("it has no bundle"))?;

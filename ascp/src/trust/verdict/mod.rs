@@ -28,7 +28,7 @@ pub struct Sources {
     pub now: Option<Time>,
     /// The roots of X.509 paths, those of time-stamp authorities included.
     pub roots: Vec<CertificateDer<'static>>,
-    /// Each want's JSON, or why there is none.
+    /// For each `Want`, the JSON that was fetched, or why there is none.
     pub fetched: BTreeMap<Want, Result<Object, String>>,
 }
 
@@ -38,20 +38,20 @@ pub struct Sources {
 pub enum Verdict {
     /// The evidence holds.
     Valid {
-        /// Who vouches, as the evidence shows it and not as the endorsement hints.
+        /// Who vouches. This is taken from the evidence, and not from the endorsement's own hint.
         issuer: String,
         /// The time as of which it was judged.
         time: Time,
         /// Whether a time-stamp proves that time. Otherwise it is a claim.
         stamped: bool,
     },
-    /// It does not, for this reason.
+    /// The evidence does not hold, for this reason.
     Invalid(String),
     /// This verifier cannot tell, for this reason.
     Indeterminate(String),
 }
 
-/// The reason for any verdict but the first.
+/// The reason for any verdict other than `Valid`.
 #[derive(Clone, Debug)]
 enum Doubt {
     Invalid(String),

@@ -17,7 +17,7 @@ const SIGNING_CERTIFICATE: &str = "1.2.840.113549.1.9.16.2.12";
 const SIGNING_CERTIFICATE_V2: &str = "1.2.840.113549.1.9.16.2.47";
 const SET: u8 = 0x31;
 
-/// A request of version 1 for SHA-256, before and after its digest. It asks for the authority's certificate.
+/// The bytes before and after the digest in a version 1 request for SHA-256. It asks for the authority's certificate.
 const REQUEST: [&[u8]; 2] = [
     b"\x30\x39\x02\x01\x01\x30\x31\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00\x04\x20",
     b"\x01\x01\xff",
@@ -39,7 +39,7 @@ pub fn timestamp_request(data: &[u8]) -> Vec<u8> {
     [REQUEST[0], digest::digest(&digest::SHA256, data).as_ref(), REQUEST[1]].concat()
 }
 
-/// The token in an authority's response, or `der` itself if that is one.
+/// Extracts the token from an authority's response. If `der` is a token already, returns it as it is.
 pub fn timestamp_token(der: &[u8]) -> Option<&[u8]> {
     [Some(der), at(der, &[1])]
         .into_iter()
@@ -66,7 +66,7 @@ pub(super) fn verify(
     let (by, schemes) = algorithms(Some(token.digest))?;
     let signer = token.signer()?;
     let leaf = Leaf::parse(signer)?;
-    // What is signed is the attributes as a set, not under the tag that they travel with.
+    // The signature covers the attributes encoded as a set, and not with the tag that they have in the token.
     let signed = [&[SET], &token.attributes[1..]].concat();
     if token.attribute(CONTENT_TYPE).and_then(identifier).as_deref() != Some(TST_INFO)
         || !is_digest(token.attribute(MESSAGE_DIGEST), by, token.info)

@@ -118,7 +118,8 @@ impl<'a> Leaf<'a> {
         Ok(subject.into_iter().chain(hosts).collect::<Vec<_>>().join(", "))
     }
 
-    /// What webpki leaves to its caller. RFC 3161 §2.3 wants time-stamping to be the only usage, and critical.
+    /// Checks the usages that webpki leaves to its caller. For a time-stamp, RFC 3161 §2.3 requires
+    /// time-stamping to be the only extended usage, and critical.
     fn check_usage(&self, usage: Usage) -> Result<(), Doubt> {
         let only_stamps = matches!(
             self.parsed.tbs_certificate().get_extension::<ExtendedKeyUsage>(),
@@ -129,7 +130,7 @@ impl<'a> Leaf<'a> {
     }
 }
 
-/// It is asked of each certificate in a path. One that lists no usage has them all.
+/// webpki calls this for each certificate in a path. A certificate that lists no extended usage has them all.
 impl ExtendedKeyUsageValidator for Usage {
     fn validate(&self, listed: KeyPurposeIdIter<'_, '_>) -> Result<(), Error> {
         let dotted =
