@@ -7,7 +7,7 @@
 //!
 //! - One syntax error voids a whole sequence, since half of a key change is dangerous.
 //! - Trust starts at a pinned root key, never at whatever comes first in a log.
-//! - The directory is ordered by signed times, since log order is not signed.
+//! - The directory is ordered by signed times, since log order is not signed. Arrival only settles conflicts.
 //! - A statement about a key counts only from that key, or from one that stands above it.
 //! - A statement about a channel counts only from its owner.
 //! - No sequence is delivered unless its signature verifies. An undelivered entry stays in its log.

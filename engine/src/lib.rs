@@ -131,6 +131,9 @@ pub trait Engine: Send + 'static {
     /// Takes the reason why a [`Report::Dial`] has come to no connection.
     fn handle_failed_dial(&mut self, _id: ConnectionId, _error: Error) {}
 
+    /// Drops a request for which nobody waits any more. What it has exchanged so far stays.
+    fn cancel(&mut self, _request: RequestId) {}
+
     /// Does what is due by the clock. Calling it early does no harm.
     fn handle_timeout(&mut self) -> Result<()>;
 

@@ -1,9 +1,8 @@
 //! What the effective facts add up to: the top root, the policy and the position of each channel.
 //!
-//! Every field is a maximum, so facts can be counted in any order, and the group's tally is the
-//! join of its seats' tallies. Counting a fact also counts the root, checkpoint and bump that it
-//! rests on, even if those are void. So a cut never takes back what an honest device has built
-//! upon.
+//! Every field is a maximum, but for the count of the top root's messages, which is a sum. So facts can be counted in
+//! any order, and the group's tally is the join of its seats' tallies. Counting a fact also counts the root, checkpoint
+//! and bump that it rests on, even if those are void. So a cut never takes back what an honest device has built upon.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;

@@ -71,7 +71,7 @@ impl Node {
         Connectivity(online)
     }
 
-    /// Goes offline. Messages sent from now on wait in the outbox.
+    /// Goes offline, which fails a [`sync`](Self::sync) that is under way. Messages sent from now on wait in the outbox.
     pub async fn disconnect(&self) {
         // The request fails only if the home is closed, in which case the node is offline already.
         let _ = self.0.driver.request(Device::disconnect).await;

@@ -194,3 +194,15 @@ async fn the_debug_form_of_a_message_or_a_post_leaves_out_its_text() {
     assert_eq!((message.text(), post.text.as_deref()), (Some("dawn"), Some(note)));
     assert!(!format!("{message:?} {post:?}").contains("dawn"));
 }
+
+#[test]
+fn a_sync_that_is_given_up_on_one_runtime_does_not_hold_up_the_next_on_another() {
+    let site = Site::with_team(&["ana"]);
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let (idle, other) = (runtime(), runtime());
+    let node = idle.block_on(Node::open(site.path("ana"))).unwrap();
+    // The first poll asks for the sync. Its dial then waits on a runtime that nobody drives.
+    idle.block_on(async { assert!(node.sync().now_or_never().is_none()) });
+    let patience = std::time::Duration::from_secs(60);
+    other.block_on(async { tokio::time::timeout(patience, node.sync()).await }).unwrap().unwrap();
+}

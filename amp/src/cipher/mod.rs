@@ -24,7 +24,7 @@ impl Cipher {
         Self(Keyed::new(suite, key))
     }
 
-    /// Encrypts `buffer` in place and returns the tag. It fails only past 64 GiB.
+    /// Encrypts `buffer` in place and returns the tag. It fails past 64 GiB, or if the key could not be set up.
     #[inline]
     pub fn seal(
         &self,

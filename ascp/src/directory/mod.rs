@@ -1,8 +1,8 @@
 //! The directory: who is in the organisation, and with what keys.
 //!
 //! Statements are filed when they arrive, and judged when something is looked up. So nothing is
-//! held in memory, arrival order does not matter, and a lookup reads only what the people entitled
-//! to speak have said.
+//! held in memory, and a lookup reads only what the people entitled to speak have said. The order of arrival
+//! matters only where statements conflict, as when two identities have one name or a certificate has two successors.
 
 mod certificate;
 mod channel;

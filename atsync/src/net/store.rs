@@ -16,7 +16,7 @@ const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("atsync");
 const FORMAT: &[u8] = b"!";
 const VERSION: u8 = 1;
 
-/// A file for one ledger, or for one follower's progress. Clones share it, and no other process can open it.
+/// A file for one ledger and for followers' progress. Clones share it, and no other process can open it.
 #[derive(Clone)]
 pub struct Store {
     database: Arc<Database>,

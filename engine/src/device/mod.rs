@@ -125,7 +125,7 @@ impl Device {
             tx.state.profile.route.urls = urls;
             tx.cx().save_profile()
         })?;
-        self.dialler.prefer_first_address();
+        self.with_dialler(Dialler::reroute);
         Ok(())
     }
 
@@ -220,6 +220,10 @@ impl Engine for Device {
 
     fn handle_failed_dial(&mut self, id: ConnectionId, error: Error) {
         self.with_dialler(|dialler, cx| dialler.fail_dial(cx, id, error));
+    }
+
+    fn cancel(&mut self, request: RequestId) {
+        self.with_dialler(|dialler, cx| dialler.cancel(cx, request));
     }
 
     fn handle_timeout(&mut self) -> Result<()> {

@@ -37,6 +37,8 @@ pub struct Dial {
     pub certificate: Certificate,
     /// The value for `thorough` in the connection's [`Input::Dialled`].
     pub thorough: bool,
+    /// The request that it is made for. Cancelling that gives the dial up.
+    pub request: RequestId,
 }
 
 /// Which TLS certificate a [`Dial`] accepts.
@@ -93,26 +95,36 @@ impl Dialler {
         if self.reconnect.take().is_some() {
             self.reports.push_back(Report::Disconnected);
         }
-        let Some(index) = self.connections.iter().position(Outbound::is_uplink) else {
-            self.finish(cx, id, Ok(traffic));
-            return id;
-        };
-        let mut uplink = self.connections.remove(index);
-        self.to_close.extend(uplink.ids());
-        self.fail_syncs(cx, &mut uplink, &Closed::Lost.into());
-        if let Stage::Open(connection, _) = uplink.stage {
-            uplink.stage = Stage::Closing(connection);
-            uplink.awaiting_close.push((id, traffic));
-            self.connections.push(uplink);
-        } else {
-            self.finish(cx, id, Ok(traffic));
+        if let Some(index) = self.connections.iter().position(Outbound::is_uplink) {
+            let mut uplink = self.connections.remove(index);
+            self.fail_syncs(cx, &mut uplink, &Closed::Lost.into());
+            self.close(uplink);
+        }
+        match self.connections.iter_mut().rfind(|it| it.request.uses_uplink()) {
+            Some(closing) => closing.awaiting_close.push((id, traffic)),
+            None => self.finish(cx, id, Ok(traffic)),
         }
         id
     }
 
-    /// Has the next connection begin with the first of the relay's addresses.
-    pub(crate) fn prefer_first_address(&mut self) {
+    /// Forgets a sync. A connection that was only for it is closed, and a dial that was made for it is given up.
+    pub(crate) fn cancel(&mut self, cx: &mut DialContext<'_>, id: RequestId) {
+        let mut connections = self.connections.iter_mut();
+        let Some(index) = connections.position(|it| it.syncs.remove(&id).is_some()) else { return };
+        let outbound = &self.connections[index];
+        if outbound.owner == id && (outbound.is_dialling() || !outbound.is_uplink()) {
+            let outbound = self.connections.remove(index);
+            self.start_over(cx, outbound);
+        }
+    }
+
+    /// Takes the news that the relay has other addresses. Dials to the old ones are given up.
+    pub(crate) fn reroute(&mut self, cx: &mut DialContext<'_>) {
         self.preferred = 0;
+        let is_outdated = |it: &mut Outbound| it.is_dialling() && it.request.peer.is_none();
+        for outbound in self.connections.extract_if(.., is_outdated).collect::<Vec<_>>() {
+            self.start_over(cx, outbound);
+        }
     }
 
     /// Notes an input, and returns whether to pass it to the sessions. Inputs from a dial that was given
@@ -189,7 +201,8 @@ impl Dialler {
                     Some(_) => Certificate::Any,
                     None => Certificate::Verified(cx.route.and_then(|route| route.tls)),
                 };
-                let dial = Dial { url, certificate, thorough: outbound.request.thorough };
+                let (thorough, request) = (outbound.request.thorough, outbound.owner);
+                let dial = Dial { url, certificate, thorough, request };
                 dials.insert(id, address);
                 self.reports.push_back(Report::Dial(id, dial));
             }
@@ -228,7 +241,7 @@ impl Dialler {
         };
         match race {
             Ok(race) => {
-                let mut outbound = Outbound::new(sync.request.clone(), race);
+                let mut outbound = Outbound::new(id, sync.request.clone(), race);
                 sync.is_on_old_connection = false;
                 outbound.syncs.insert(id, sync);
                 self.connections.push(outbound);
@@ -312,6 +325,22 @@ impl Dialler {
         let reconnect = self.reconnect.as_mut().filter(|it| it.is_online() && outbound.is_uplink());
         if let Some(pause) = reconnect.map(|it| it.pause(cx, closed)) {
             self.reports.push_back(Report::Offline(error.clone(), pause));
+        }
+    }
+
+    /// Closes a connection, and finds another for each sync that waits on it.
+    fn start_over(&mut self, cx: &mut DialContext<'_>, mut outbound: Outbound) {
+        let syncs = std::mem::take(&mut outbound.syncs);
+        self.close(outbound);
+        syncs.into_iter().for_each(|(id, sync)| self.assign(cx, id, sync));
+    }
+
+    /// Gives up a connection's dials, or closes it and keeps it until the sessions report its end.
+    fn close(&mut self, mut outbound: Outbound) {
+        self.to_close.extend(outbound.ids());
+        if let Stage::Open(id, _) = outbound.stage {
+            outbound.stage = Stage::Closing(id);
+            self.connections.push(outbound);
         }
     }
 

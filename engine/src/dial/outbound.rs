@@ -11,6 +11,8 @@ use super::{AddressRace, RequestId, SyncRequest};
 pub(super) struct Outbound {
     /// The request that this connection was made for.
     pub(super) request: SyncRequest,
+    /// The id of that request.
+    pub(super) owner: RequestId,
     pub(super) stage: Stage,
     pub(super) syncs: BTreeMap<RequestId, PendingSync>,
     /// The requests that succeed as soon as the connection has ended, each with its result.
@@ -31,15 +33,19 @@ pub(super) enum Stage {
 }
 
 impl Outbound {
-    pub(super) fn new(request: SyncRequest, race: AddressRace) -> Self {
+    pub(super) fn new(owner: RequestId, request: SyncRequest, race: AddressRace) -> Self {
         let (syncs, awaiting_close, traffic, asked) = Default::default();
         let stage = Stage::Dialling(race, BTreeMap::new());
-        Self { request, stage, syncs, awaiting_close, traffic, asked }
+        Self { request, owner, stage, syncs, awaiting_close, traffic, asked }
     }
 
     /// Whether this is the connection to the relay that syncs share, and that stays open after them.
     pub(super) fn is_uplink(&self) -> bool {
         self.request.uses_uplink() && !matches!(self.stage, Stage::Closing(_))
+    }
+
+    pub(super) fn is_dialling(&self) -> bool {
+        matches!(self.stage, Stage::Dialling(..))
     }
 
     pub(super) fn has(&self, id: ConnectionId) -> bool {

@@ -55,6 +55,8 @@ pub(crate) struct EngineHandle<E> {
 enum Job<E> {
     Call(Box<dyn FnOnce(&mut E) + Send>),
     Request(Box<dyn FnOnce(&mut E) -> RequestId + Send>, Requester),
+    /// Someone has stopped waiting for a request.
+    Abandoned,
     /// A connection that the engine has not asked for, with its first input.
     Open(ConnectionId, Input, Port),
     Input(ConnectionId, Input, Option<OwnedSemaphorePermit>),
@@ -68,12 +70,17 @@ enum Job<E> {
 
 /// Whoever waits for a [`Report::Finished`].
 struct Requester {
-    /// Takes the result, and the sockets that still have to tell their peer why they close.
-    reply: oneshot::Sender<(Result<Traffic>, Vec<watch::Receiver<()>>)>,
-    /// The requester's runtime. Sockets are opened on it while the request is pending, since the runtime
-    /// that started the driver may be idle or gone.
+    reply: oneshot::Sender<Answer>,
+    /// The requester's runtime. The request's sockets are opened on it, since the runtime that started the driver
+    /// may be idle or gone.
     runtime: Handle,
 }
+
+/// A request's result, and the sockets that still have to tell their peer why they close.
+type Answer = (Result<Traffic>, Vec<watch::Receiver<()>>);
+
+/// The other end of a [`Requester`]. Dropping it before the answer has come cancels the request.
+struct PendingAnswer<'a, E>(oneshot::Receiver<Answer>, &'a EngineHandle<E>);
 
 impl<E: Engine> Driver<E> {
     pub(crate) fn start(engine: E, options: DriverOptions) -> Result<Self> {
@@ -103,14 +110,15 @@ impl<E: Engine> Driver<E> {
         self.handle.send(Job::Call(Box::new(work)));
     }
 
-    /// Makes a request of the engine, and waits until it is finished.
+    /// Makes a request of the engine, and waits until it is finished. Dropping the future cancels it.
     pub(crate) async fn request(
         &self,
         ask: impl FnOnce(&mut E) -> RequestId + Send + 'static,
     ) -> Result<Traffic> {
         let ((reply, answer), runtime) = (oneshot::channel(), Handle::current());
         self.handle.send(Job::Request(Box::new(ask), Requester { reply, runtime }));
-        let (result, parting) = answer.await.map_err(|_| stopped())?;
+        let mut answer = PendingAnswer(answer, &self.handle);
+        let (result, parting) = (&mut answer.0).await.map_err(|_| stopped())?;
         await_parting(parting).await;
         result
     }
@@ -129,6 +137,15 @@ impl<E: Engine> Driver<E> {
         let (reply, answer) = oneshot::channel();
         self.handle.send(Job::Stop(reply));
         answer.await.unwrap_or(Ok(()))
+    }
+}
+
+impl<E> Drop for PendingAnswer<'_, E> {
+    fn drop(&mut self) {
+        if !self.0.is_terminated() {
+            self.0.close();
+            self.1.send(Job::Abandoned);
+        }
     }
 }
 
@@ -208,11 +225,12 @@ impl<E> Clone for EngineHandle<E> {
     }
 }
 
-/// Waits until these sockets are closed, for at most `PARTING_TIME` each. The caller is about to get an
+/// Waits until these sockets are closed, for at most `PARTING_TIME` in all. The caller is about to get an
 /// error and may exit on it, and then the peer would never be told why the session has ended.
 async fn await_parting(sockets: Vec<watch::Receiver<()>>) {
+    let deadline = tokio::time::Instant::now() + PARTING_TIME;
     for mut socket in sockets {
-        let _ = tokio::time::timeout(PARTING_TIME, socket.changed()).await;
+        let _ = tokio::time::timeout_at(deadline, socket.changed()).await;
     }
 }
 

@@ -90,7 +90,7 @@ impl<E: Engine> Worker<E> {
             let is_busy = !self.batch.inputs.is_empty()
                 || !self.batch.wakers.is_empty()
                 || (self.engine.has_work() && !self.is_failing);
-            let longest = if self.must_poll { POLL_INTERVAL } else { Duration::MAX };
+            let longest = if self.polls() { POLL_INTERVAL } else { Duration::MAX };
             match queue.recv_timeout(if is_busy { Duration::ZERO } else { timeout.min(longest) }) {
                 Ok(Job::Open(id, input, port)) => {
                     self.ports.insert(id, port);
@@ -108,6 +108,10 @@ impl<E: Engine> Worker<E> {
                 Ok(Job::Request(ask, requester)) => self.call(|worker| {
                     worker.requesters.insert(ask(&mut worker.engine), requester);
                 }),
+                Ok(Job::Abandoned) => self.call(|Self { requesters, engine, .. }| {
+                    let abandoned = requesters.extract_if(.., |_, it| it.reply.is_closed());
+                    abandoned.for_each(|(id, _)| engine.cancel(id));
+                }),
                 Ok(Job::Wake(waker)) => self.batch.wakers.push(waker),
                 Ok(Job::Stop(reply)) => {
                     self.handle_inputs();
@@ -117,13 +121,18 @@ impl<E: Engine> Worker<E> {
                     return drop(reply.send(closed));
                 }
                 Err(RecvTimeoutError::Timeout) => {
-                    if is_busy || (self.must_poll && self.engine.is_stale()) {
+                    if is_busy || (self.polls() && self.engine.is_stale()) {
                         self.handle_batch();
                     }
                 }
                 Err(RecvTimeoutError::Disconnected) => return,
             }
         }
+    }
+
+    /// Whether it has to look for other processes' commits. After a failure it may have missed one.
+    fn polls(&self) -> bool {
+        self.must_poll || self.is_failing
     }
 
     fn add_input(&mut self, id: ConnectionId, input: Input, permit: Option<OwnedSemaphorePermit>) {
@@ -208,11 +217,11 @@ impl<E: Engine> Worker<E> {
         }
     }
 
-    fn dial(&mut self, id: ConnectionId, Dial { url, certificate, thorough }: Dial) {
+    fn dial(&mut self, id: ConnectionId, Dial { url, certificate, thorough, request }: Dial) {
         let (port, mut outputs, is_open) = Port::new();
         self.ports.insert(id, port);
         let guard = GoneOnDrop(self.handle.clone(), id);
-        let runtime = self.requesters.values().next_back().map_or(&self.runtime, |it| &it.runtime);
+        let runtime = self.requesters.get(&request).map_or(&self.runtime, |it| &it.runtime);
         runtime.spawn(async move {
             let (GoneOnDrop(handle, _), _is_open) = (&guard, is_open);
             tokio::select! {
@@ -231,6 +240,7 @@ impl<E: Engine> Worker<E> {
 
     fn observe(&mut self, report: Report) {
         if let Some(observer) = &mut self.observer {
+            let _inside = self.runtime.enter();
             observer(report);
         }
     }

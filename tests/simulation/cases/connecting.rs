@@ -1,9 +1,10 @@
 //! Dialling, failover, staying connected, and how often a device needs the time.
 
-use ampoule::ErrorKind;
-use ampoule::engine::SyncRequest;
+use ampoule::engine::{Engine, SyncRequest};
+use ampoule::{ErrorKind, Role};
 
 use crate::dialling::{Outage, RELAY_URLS};
+use crate::team::Team;
 use crate::world::{Host, World};
 
 const A: &str = RELAY_URLS[0];
@@ -132,4 +133,45 @@ fn an_idle_device_needs_the_time_once_a_minute_and_seven_times_while_connected()
     wakeups_in_ten_minutes(&mut world);
     assert!((60..=71).contains(&wakeups_in_ten_minutes(&mut world)));
     assert!(world.phones[0].uplink.is_online);
+}
+
+#[test]
+fn cancelling_a_sync_ends_its_dials_and_leaves_other_syncs_their_own() {
+    for has_company in [false, true] {
+        let mut world = world();
+        world.network.outages.insert(A, Outage::IsSilent);
+        let mut request =
+            || world.call(0, |it| Ok(it.request_sync(SyncRequest::default()))).unwrap();
+        let (first, second) = (request(), has_company.then(request));
+        world.phones[0].device.cancel(first);
+        world.call(0, |_| Ok(())).unwrap();
+        world.run(5000);
+        let finished = &world.phones[0].uplink.finished;
+        assert!(finished.keys().eq(&second) && finished.values().all(Result::is_ok));
+        assert_eq!(addresses(&mut world), if has_company { &[A, A, B][..] } else { &[A] });
+    }
+}
+
+#[test]
+fn new_addresses_replace_a_dial_that_is_under_way() {
+    let mut world = world();
+    world.network.outages.insert(A, Outage::IsSilent);
+    world.call(0, |device| device.set_relays(&[A.to_owned()])).unwrap();
+    world.stay_connected(0);
+    world.call(0, |device| device.set_relays(&[B.to_owned()])).unwrap();
+    world.settle();
+    assert!(world.phones[0].uplink.is_online);
+}
+
+#[test]
+fn what_the_flow_budget_holds_back_leaves_within_a_second_of_there_being_room() {
+    let mut team = Team::new(&[Role::Writer], |policy| policy.flow_budget = Some(32 * 1024));
+    team.world.stay_connected(0);
+    team.queue(0, &["a".repeat(20_000), "b".repeat(20_000)]);
+    team.world.run(5000);
+    assert_eq!(team.status(0).outbox, 1);
+    assert!(team.world.phones[0].device.poll_timeout().as_millis() <= 1000);
+    team.world.wait(60 * 60);
+    team.world.run(2000);
+    assert_eq!(team.status(0).outbox, 0);
 }

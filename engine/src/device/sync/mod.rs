@@ -127,8 +127,13 @@ impl<'a> Exchange<'a> {
         Ok(())
     }
 
-    /// How long until [`tick`](Self::tick) has something to do for the sessions themselves.
+    /// How long until [`tick`](Self::tick) has something to do other than upkeep.
     pub(crate) fn next_timeout(&self, tx: &mut DeviceTransaction<'_, '_>) -> Option<Duration> {
+        // What the flow budget holds back in an outbox is tried again at each tick.
+        let mut records = tx.state.groups.records.iter();
+        if records.any(|(log, record)| record.outbox > 0 && self.endpoint.has_taker(*log)) {
+            return Some(Duration::ZERO);
+        }
         self.endpoint.poll_timeout(tx)
     }
 
