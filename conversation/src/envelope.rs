@@ -1,0 +1,212 @@
+//! The envelope: what a message does, and when its sender says that it was sent.
+
+use ampoule_journal::{MessageId, PublicKey};
+
+use crate::fields::{self, Fields, Value};
+use crate::{Body, Emoji, Error, MAX_MENTIONS};
+
+const DISPOSITION: u64 = 0;
+const SENT_AT: u64 = 1;
+const REPLACES: u64 = 2;
+const IN_REPLY_TO: u64 = 3;
+const CONTENT_TYPE: u64 = 4;
+const CONTENT: u64 = 5;
+const FALLBACK: u64 = 6;
+const MENTIONS: u64 = 7;
+const RETRACTS: u64 = 8;
+
+const RENDER: u64 = 1;
+const REACTION: u64 = 2;
+
+/// A message's plaintext.
+///
+/// On the wire it is a MessagePack map, followed by zeros up to its Padmé length, and to at least 128 bytes. Keys are
+/// ascending integers, and each value is an integer or a byte string. The fields follow the IETF's MIMI content draft:
+///
+/// | key | holds | in MIMI |
+/// |---|---|---|
+/// | 0 | 1 to show or replace something, 2 to react | `disposition`: render, reaction |
+/// | 1 | the sender's time, in milliseconds since 1970 | an extension |
+/// | 2 | the message that is edited or deleted: 32 bytes of authority key, 16 of id | `replaces` |
+/// | 3 | the message that is answered or reacted to, in the same form | `inReplyTo` |
+/// | 4 | the media type. Without it, the content is plain text in UTF-8 | `contentType` |
+/// | 5 | the content, or the emoji. A deletion has none | `content`, or a `NullPart` |
+/// | 6 | with a media type, the text for apps that lack that type | the other part of a `chooseOne` |
+/// | 7 | the authority keys of the members who are mentioned | an extension |
+/// | 8 | 1 if the reaction is taken back | `replaces`, naming the reaction |
+///
+/// A reader skips unknown keys, and a whole envelope whose disposition it does not know.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Envelope {
+    /// What it does.
+    pub action: Action,
+    /// When it was sent, by its sender's claim. Show it through [`Timestamp::as_shown`].
+    pub sent_at: Timestamp,
+}
+
+/// What a message does to the timeline.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Action {
+    /// Adds an item.
+    Post {
+        /// What it shows.
+        body: Body,
+        /// The message that it answers.
+        reply_to: Option<MessageRef>,
+    },
+    /// Replaces the body of one of the sender's own posts.
+    Edit {
+        /// That post, and not an earlier edit of it.
+        target: MessageRef,
+        /// What it shows from now on.
+        body: Body,
+    },
+    /// Deletes one of the sender's own posts, or anyone's if the sender is an admin.
+    Delete {
+        /// That post.
+        target: MessageRef,
+    },
+    /// Adds the sender's reaction to a post, or takes it back.
+    React {
+        /// That post.
+        target: MessageRef,
+        /// The reaction.
+        emoji: Emoji,
+        /// Whether it is taken back, whichever of the member's devices has added it.
+        is_retracted: bool,
+    },
+}
+
+/// Names a message for good. Its id alone does not, since any member can send under any id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct MessageRef {
+    /// Its sender's authority key.
+    pub sender: PublicKey,
+    /// The id that its sender gave it.
+    pub id: MessageId,
+}
+
+/// Milliseconds since 1970.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Timestamp(pub u64);
+
+impl Envelope {
+    /// An envelope that is sent now, by the sender's clock.
+    pub fn new(action: Action, sent_at: Timestamp) -> Self {
+        Self { action, sent_at }
+    }
+
+    /// Its padded wire form.
+    pub fn encode(&self) -> Vec<u8> {
+        let (disposition, replaces, in_reply_to, body, reaction) = match &self.action {
+            Action::Post { body, reply_to } => (RENDER, None, *reply_to, Some(body), None),
+            Action::Edit { target, body } => (RENDER, Some(*target), None, Some(body), None),
+            Action::Delete { target } => (RENDER, Some(*target), None, None, None),
+            Action::React { target, emoji, is_retracted } => {
+                (REACTION, None, Some(*target), None, Some((emoji, *is_retracted)))
+            }
+        };
+        let [replaces, in_reply_to] =
+            [replaces, in_reply_to].map(|it| it.map(MessageRef::to_bytes));
+        let text = body.map(Body::as_text).or(reaction.map(|(emoji, _)| emoji.as_str()));
+        let (media_type, content, fallback) = match body.and_then(Body::as_custom) {
+            Some((media_type, content)) => (Some(media_type), Some(content), text),
+            None => (None, text.map(str::as_bytes), None),
+        };
+        let mentions = body.into_iter().flat_map(Body::mentions).flat_map(|key| *key.as_bytes());
+        let mentions: Vec<u8> = mentions.collect();
+        fields::write(&[
+            (DISPOSITION, Some(Value::Integer(disposition))),
+            (SENT_AT, Some(Value::Integer(self.sent_at.0))),
+            (REPLACES, replaces.as_deref().map(Value::Bytes)),
+            (IN_REPLY_TO, in_reply_to.as_deref().map(Value::Bytes)),
+            (CONTENT_TYPE, media_type.map(str::as_bytes).map(Value::Bytes)),
+            (CONTENT, content.map(Value::Bytes)),
+            (FALLBACK, fallback.map(str::as_bytes).map(Value::Bytes)),
+            (MENTIONS, (!mentions.is_empty()).then_some(Value::Bytes(&mentions))),
+            (RETRACTS, reaction.and_then(|(_, retracts)| retracts.then_some(Value::Integer(1)))),
+        ])
+    }
+
+    /// Reads an envelope. None if it is of a kind that a later release has added, which leaves no trace in a timeline.
+    pub fn decode(bytes: &[u8]) -> Result<Option<Self>, Error> {
+        let fields = Fields::read(bytes)?;
+        let action = match required(fields.integer(DISPOSITION))? {
+            RENDER => match (read_ref(&fields, REPLACES)?, read_body(&fields)?) {
+                (None, Some(body)) => {
+                    Action::Post { body, reply_to: read_ref(&fields, IN_REPLY_TO)? }
+                }
+                (Some(target), Some(body)) => Action::Edit { target, body },
+                (Some(target), None) => Action::Delete { target },
+                (None, None) => return Err(Error::Malformed),
+            },
+            REACTION => Action::React {
+                target: required(read_ref(&fields, IN_REPLY_TO))?,
+                emoji: Emoji::new(required(fields.text(CONTENT))?)?,
+                is_retracted: fields.integer(RETRACTS)? == Some(1),
+            },
+            _ => return Ok(None),
+        };
+        Ok(Some(Self { action, sent_at: Timestamp(required(fields.integer(SENT_AT))?) }))
+    }
+}
+
+impl Action {
+    /// The post that it changes, unless it is one.
+    pub fn target(&self) -> Option<MessageRef> {
+        match self {
+            Self::Post { .. } => None,
+            Self::Edit { target, .. } | Self::Delete { target } | Self::React { target, .. } => {
+                Some(*target)
+            }
+        }
+    }
+}
+
+impl MessageRef {
+    fn to_bytes(self) -> Vec<u8> {
+        [&self.sender.as_bytes()[..], self.id.as_bytes()].concat()
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (sender, id) = bytes.split_first_chunk()?;
+        let id = MessageId::from_bytes(id.try_into().ok()?);
+        Some(Self { sender: PublicKey::from_bytes(*sender), id })
+    }
+}
+
+impl Timestamp {
+    /// The time to show for a message that claims this one. A claim from the future shows as the time of arrival.
+    #[must_use]
+    pub fn as_shown(self, arrival: Self) -> Self {
+        self.min(arrival)
+    }
+}
+
+fn required<T>(field: Result<Option<T>, Error>) -> Result<T, Error> {
+    field?.ok_or(Error::Malformed)
+}
+
+fn read_ref(fields: &Fields<'_>, key: u64) -> Result<Option<MessageRef>, Error> {
+    fields
+        .bytes(key)?
+        .map(|bytes| MessageRef::from_bytes(bytes).ok_or(Error::Malformed))
+        .transpose()
+}
+
+fn read_body(fields: &Fields<'_>) -> Result<Option<Body>, Error> {
+    let Some(content) = fields.bytes(CONTENT)? else { return Ok(None) };
+    let body = match fields.text(CONTENT_TYPE)? {
+        Some(media_type) => {
+            Body::custom(media_type, content.to_vec(), fields.text(FALLBACK)?.unwrap_or_default())?
+        }
+        None => Body::text(required(fields.text(CONTENT))?)?,
+    };
+    match fields.bytes(MENTIONS)?.unwrap_or_default().as_chunks() {
+        (keys, []) if keys.len() > MAX_MENTIONS => Err(Error::TooManyMentions),
+        (keys, []) => body.mentioning(keys.iter().copied().map(PublicKey::from_bytes)).map(Some),
+        _ => Err(Error::Malformed),
+    }
+}
