@@ -66,8 +66,10 @@ pub enum Remedy {
     ListMirrors,
     /// Start the relay with an OpenID provider.
     SetProvider,
-    /// Move the relay to the other store, or finish a move that was interrupted.
+    /// Move the relay to the other store.
     MoveStore,
+    /// Start the relay again on its new store, or repeat the move if that was interrupted.
+    RestartOrFinishMove,
     /// Check the files of the relay's TLS certificate and key.
     CheckTlsFiles,
     /// Let the verifier fetch from private addresses.
@@ -106,6 +108,7 @@ impl fmt::Display for Remedy {
             Self::ListMirrors => "see the list of mirrors",
             Self::SetProvider => "start it with one",
             Self::MoveStore => "move it to the other store",
+            Self::RestartOrFinishMove => "start it again, or repeat the move if it was interrupted",
             Self::CheckTlsFiles => "check the files of the certificate and its key",
             Self::AllowPrivateAddresses => "allow fetching from private addresses",
         })

@@ -85,8 +85,8 @@ impl State {
 
     pub(super) fn read(tables: &mut Tables<'_>) -> Result<(Profile, Secrets)> {
         if tables.meta.get(IDLE)?.is_some() {
-            let message = "the relay has moved to another store; start it again, or if the move was interrupted, make it again";
-            return Err(ErrorKind::WrongHome.because(message));
+            let error = ErrorKind::WrongHome.because("the relay has moved to another store");
+            return Err(error.with_remedy(Remedy::RestartOrFinishMove));
         }
         Ok((Profile::load(tables)?, tables.load_keys()?))
     }

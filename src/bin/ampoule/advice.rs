@@ -46,6 +46,9 @@ fn advice(remedy: Remedy, subject: &str) -> String {
         Remedy::ListMirrors => "see `mirror list`",
         Remedy::SetProvider => "start it with `--oidc-issuer`",
         Remedy::MoveStore => "move it with `ampoule store move`",
+        Remedy::RestartOrFinishMove => {
+            "start it again, or if `store move` was interrupted, run that again"
+        }
         Remedy::CheckTlsFiles => "check `--tls-cert` and `--tls-key`",
         Remedy::AllowPrivateAddresses => "that takes `--allow-private`",
         Remedy::RemoveDeviceWithKit => return format!("run `device remove {subject} --kit FILE`"),
