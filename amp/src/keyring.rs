@@ -230,7 +230,8 @@ impl Keyring {
         root: RootRank,
         horizon: u64,
     ) {
-        // A backdated root must not make a key look older than a compromise, and have it erased early.
+        // Ignore a root that is not higher than the one acknowledged when the key was published. Such a backdated root
+        // would make the key look older than a compromise, and so have it erased early.
         let keys = self.group_mut(group).keys.iter_mut().filter(|held| held.above < Some(root));
         for held in keys.filter(|held| held.key.public == *key) {
             held.opens = Some(held.opens.map_or(root, |lowest| lowest.min(root)));

@@ -87,7 +87,7 @@ pub struct ChannelStatus {
     pub current_gen: u64,
     /// Where the canonical checkpoint's windows start.
     pub last_checkpoint_gen: u64,
-    /// The channel's window, W. A checkpoint covers 2W generations.
+    /// The channel's window, W. A checkpoint covers its own generation and the next 2W.
     pub skip_window: u32,
 }
 

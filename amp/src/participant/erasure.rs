@@ -106,10 +106,11 @@ impl Participant {
         root.is_some() && self.reducer.revoking_root() > root
     }
 
-    /// The void roots that were here before the last compromise and outrank it, with the keys that open them.
+    /// The void roots that a compromise revokes although they outrank the root that declared it, and this device's
+    /// agreement keys that open them. They are those that this device saw no later than the last such declaring root.
     ///
-    /// A new root need not outrank a void one, so only the time shows which came first. A root is left out while
-    /// such a key is still current, so that a later call finds that key again.
+    /// A new root need not outrank a void one, so only the time of arrival shows which came first. A void root is left out
+    /// while a key that opens it is still current, so that a later call can still find that key through the root.
     fn revoked_void_roots(
         &mut self,
         store: &impl Store,
@@ -173,7 +174,8 @@ impl Participant {
         Ok(if spent { Fate::Spent } else { Fate::Waiting })
     }
 
-    /// Whether all that `seat` has sealed or will seal under `root`, and that counts, is here.
+    /// Whether `seat` is done with `root`: this device has every effective message that the seat has sealed under it, and
+    /// the seat will seal no more that count.
     fn is_past_root(&self, seat: SeatId, root: RootRank) -> bool {
         let (reducer, roster) = (&self.reducer, self.reducer.roster());
         if reducer.has_waiting(seat) {
@@ -210,7 +212,8 @@ impl Participant {
         let Some(mut roots) = roots.filter(|roots| !roots.is_empty()) else {
             return Ok(Fate::Waiting);
         };
-        // What the seat that is not past `awaited` has still to deliver may rest on a root that is not here yet.
+        // Some seat is not past `awaited`, and what it has yet to deliver may depend on a root that has not arrived.
+        // So keep this key unless `awaited` too is wrapped to a later one.
         if let Some(rank) = awaited
             && self.reducer.root(store, rank.id)?.is_some()
         {

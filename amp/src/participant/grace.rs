@@ -1,12 +1,13 @@
 //! When a root still fits although a recipient has replaced the agreement key that it is wrapped to.
 //!
-//! A new root crosses the acknowledgements of the one before it on the network. If that made it unfit,
-//! the next sender would write another, and roots and acknowledgements would chase each other. A device
-//! keeps a replaced key until every seat is past it, or for the horizon. So a sender may rely on a key that
-//! it knows to have been replaced only lately.
+//! A new root can be written while acknowledgements of the previous root are still in transit. Each of those replaces an
+//! agreement key that the new root is wrapped to. If that made the root unfit for sending, the next sender would write
+//! another, and roots and acknowledgements would chase each other. But a device keeps a replaced key until every seat is
+//! past it, or for the horizon. So a sender may still rely on a key that it knows was replaced recently: within the
+//! *period of grace*.
 //!
-//! Facts carry no time. The sender knows it from the acknowledgement that replaced the key: that names a
-//! root which did not exist yet when the sender was caught up a short while ago.
+//! Facts carry no time, so the sender dates the replacement by the acknowledgement that made it. If that acknowledgement
+//! names a root that did not exist yet at one of the sender's recent catch-ups, the key was replaced after that catch-up.
 
 use std::time::SystemTime;
 
@@ -92,7 +93,9 @@ impl Participant {
         })
     }
 
-    /// Ends the period of grace if acknowledging `next` would hide a key that `previous` has let go.
+    /// Call it before acknowledging `next` after `previous`. Ends the period of grace if, for some seat, `next` is wrapped
+    /// to an older key than `previous` is. Acknowledging `previous` told that seat that it may erase the older key, and
+    /// `is_in_grace`, which looks only at the latest acknowledged root, would no longer see that.
     pub(super) fn check_for_older_keys(&mut self, previous: &RootInfo, next: &RootInfo) {
         if next.recipients.iter().any(|to| has_later_key(previous, to)) {
             self.local.catch_ups.0.clear();

@@ -66,8 +66,8 @@ impl Flow {
         }
     }
 
-    /// Counts received bytes, and says whether `seat` cannot have kept to the budget. Facts carry
-    /// no time, so the seat is allowed every hour since `known_since`, or since it was last settled.
+    /// Counts received bytes, and returns whether `seat` has certainly exceeded the hourly `budget`. Facts carry no time,
+    /// so the seat is allowed one budget for each hour since `known_since`, or since its count last started afresh.
     pub(super) fn is_exceeded(
         &mut self,
         (seat, bytes): (SeatId, u64),

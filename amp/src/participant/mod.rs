@@ -61,8 +61,8 @@ pub struct Participant {
     saved: Vec<u8>,
     /// This copy's seats, live or not, the most powerful first.
     seats: Vec<SeatId>,
-    /// The top root, if it fitted when membership, policy or keys last changed, with the floor of the period
-    /// of grace at that time.
+    /// Caches a positive answer of `fits`: the top root, and the `grace_floor` with which it was found fit for sending.
+    /// It holds only until membership, policy or keys change.
     fitting: Option<(RootRank, Option<RootRank>)>,
     /// The base key of each checkpoint lately used, or why there is none.
     base_keys: BTreeMap<FactId, Result<BaseKey, Status>>,

@@ -71,7 +71,8 @@ impl Participant {
             self.notify(Notice::Refused(place, reason));
         }
         for seat in changes.forked {
-            // Every recovery from a stale bundle forks the chain of the authority key, which has no root.
+            // A fork of the authority key's seat is no alarm: every recovery from a stale bundle causes one, and no root
+            // is wrapped to that seat.
             let roster = self.reducer.roster();
             if roster.is_uncut(seat) && roster.seat(seat).is_some_and(|it| !it.is_authority()) {
                 self.trigger(Notice::Forked(seat));

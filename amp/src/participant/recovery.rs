@@ -26,7 +26,8 @@ impl Participant {
                 continue;
             }
             let eras = roster.seats().filter(|seat| Some(seat.grant) == grant).map(|seat| seat.era);
-            // The time puts this recovery above those that a stale bundle does not show.
+            // A retiring recovery's era is at least the present time in seconds. That puts it above the eras of earlier
+            // recoveries that a stale bundle does not show.
             let era = eras.max().unwrap_or(0);
             let era = if retire { era.saturating_add(1).max(env.seconds()) } else { era };
             let key = KeyPair::generate(env.rng);

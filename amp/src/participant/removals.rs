@@ -52,13 +52,13 @@ impl Participant {
         Ok(self.remove_stray_grants(env, device, kept)? || !seats.is_empty())
     }
 
-    /// Removes a device, and voids what it and the devices that go with it wrote after `last` in this log.
-    /// It works for a device that is removed already. With `authority` it has power over all the member's devices,
-    /// and can void a leave unless an admin has answered that.
+    /// Removes a device, and voids what it, and the devices that are removed with it, wrote after `last` in this log.
+    /// It works for a device that is removed already. With `authority` it has power over all the member's devices, and
+    /// can also void a leave, unless an admin has already answered that leave with a removal.
     ///
-    /// Returns the grants that the voided facts had taken away. [`add`](Self::add) their members again. Those
-    /// grants are first cut with all their facts kept, since other admins reissue a voided removal against any
-    /// seat that is uncut.
+    /// Returns the grants that the voided facts had removed. [`add`](Self::add) their members again: this call first
+    /// removes those grants itself, with cuts that keep all their facts. Otherwise other admins would reissue the voided
+    /// removals, as they do against any seat that no cut touches.
     pub fn remove_device_as_of<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
@@ -97,8 +97,9 @@ impl Participant {
         Ok(victims)
     }
 
-    /// Cuts each grant that has an uncut seat in `outcome` because a removal is void there, and keeps all
-    /// its facts. Returns those of them that would have been in force.
+    /// `outcome` is the roster as it will be once the stolen device's facts are void. Where that voids a removal and so
+    /// leaves a seat uncut, this removes the seat's grant, with a cut that keeps all its facts. Returns those of the
+    /// removed grants that are in force in `outcome`.
     fn shield_victims<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
@@ -108,7 +109,8 @@ impl Participant {
         let voided = self.reducer.roster().effective_removals().filter(|it| !standing.contains(it));
         let freed: BTreeSet<_> = voided.flat_map(|it| freed_grants(outcome, it)).collect();
         for grant in &freed {
-            // This device may be out until the thief's leave is void, but what it writes counts.
+            // The thief may have made this member leave, so pick a seat that is live in `outcome`, where that leave is void.
+            // What the seat writes now counts all the same.
             let author = self.seats.iter().copied().find(|seat| outcome.is_live(*seat));
             self.write_removal(env, author.ok_or(Error::NoSeat)?, Target::Grant(*grant))?;
         }

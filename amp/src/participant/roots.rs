@@ -198,8 +198,9 @@ impl Participant {
         self.reducer.agreement_key(recipient.seat).is_none_or(|(key, _)| key != recipient.key)
     }
 
-    /// Recomputes the wraps that no acknowledgement answers for, once per root. Otherwise one
-    /// member could have everyone else send what its victim cannot read.
+    /// Whether the wraps of `root` are correct. Once per root, it recomputes all but those to seats that have acknowledged
+    /// the root. Otherwise a member could write a bad wrap for a victim, and everyone else would send what the victim
+    /// cannot read.
     fn opens_for_all(
         &mut self,
         store: &impl Store,

@@ -195,8 +195,8 @@ impl<'a, 't> Inbox<'a, 't> {
         self.table.save(&partition.key(sort, &[name, &sort_key.0]), summary)
     }
 
-    /// Whether what a row says of its content stands when its message is delivered again. A cut
-    /// changes only the verdict, and the message's root may be gone by now.
+    /// Whether to keep the content and status in `row` when its message is delivered again. They are usually kept: a cut
+    /// changes only the verdict, and the message's root may be erased by now, so that it would not open again.
     fn outlives(&mut self, row: &Row<'_>, sort_key: SortKey, delivery: &Delivery<'_>) -> bool {
         match row.summary.opened {
             amp::Status::Read => {

@@ -63,8 +63,9 @@ impl<'t> Groups<'_, 't> {
         }
     }
 
-    /// Whether `payload` is a fact that is new here and may give `key` a seat. That is the first fact of a new log,
-    /// or a control fact that a live seat or a member's kit has not delivered yet: a grant, a link, or what those rest on.
+    /// Whether `payload` is a fact that is new here and may give `key` a seat. For a new log, that is the group's first
+    /// fact, if its manifest has `key`. Otherwise it is any control fact that a live seat or a member's kit has signed,
+    /// since it may be a grant, a link, or a prerequisite of one.
     pub(super) fn is_seated_by(
         &mut self,
         log: LogId,

@@ -13,7 +13,8 @@ use crate::{Result, seconds};
 
 const DAY: u64 = 24 * 60 * 60;
 
-/// Every member keeps the whole directory. This is enough to give a relay back one of 10,000 identities.
+/// The bytes that one identity may add to the directory in a day. Every member keeps the whole directory, and this is enough
+/// for one member to upload a directory of 10,000 identities to a relay that has lost it.
 const DAILY_DIRECTORY_LEN: u64 = 64 * 1024 * 1024;
 const DAILY_GROUPS: u64 = 10_000;
 

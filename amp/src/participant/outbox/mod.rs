@@ -96,7 +96,8 @@ impl Participant {
     pub fn flush<S: Store>(&mut self, env: &mut Env<'_, S>, facts: usize) -> Result<bool, Error> {
         let mut narrow = None;
         let more = self.seal_batches(env, facts, &mut narrow)?;
-        // Witnesses and names come from the top root, so one for a few devices must not stay on top.
+        // A resend has used a root that is wrapped to only a few devices. That must not stay the top root, since the
+        // witnesses and the names of the group and its channels come from the top root.
         if narrow.is_some() {
             self.fitting_root(env, self.seat_as(Role::Writer)?)?;
         }
@@ -215,9 +216,9 @@ impl Participant {
 
     /// Whether a recipient may have erased `root`, or the agreement key that it is wrapped to.
     ///
-    /// Roots that this device has lately replaced itself are exempt: nobody erases those before its
-    /// messages are in, and whoever has answered one of them had the key lately. Otherwise a long upload
-    /// on a poor link would start over with each root it fills.
+    /// The roots of this device's `own_run` do not count as stale merely because it has replaced them. Nobody erases them
+    /// before this device's messages have arrived, and a seat that has acknowledged one of them had its key recently.
+    /// Otherwise a long upload on a poor connection would start over each time it used up a root.
     fn is_stale(&mut self, store: &impl Store, root: RootRank, now: u64) -> Result<bool, Error> {
         let own = self.own_run(now).map(|(lowest, _)| lowest);
         let is_recent = Some(root) >= own.or(self.reducer.top_root());

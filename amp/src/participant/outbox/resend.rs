@@ -1,8 +1,8 @@
-//! Messages that were sealed again while some of their first recipients had no seat.
+//! Resends for devices that had no seat when a message was sealed for the second time.
 //!
-//! Those devices may be unable to open the first copy: a sender that was restored from a copy seals
-//! under a root that they have rightly erased. The second copy must not be for them. So the messages
-//! are kept until the horizon, and are sealed a third time for just the devices that come back.
+//! A device that the first copy was for may be unable to open it: a sender that was restored from a backup seals under a
+//! root that the device has rightly erased. The second copy must not be for that device while it has no seat. So the
+//! messages are kept until the horizon, and are sealed a third time for just the devices that get a seat again.
 
 use std::collections::BTreeSet;
 use std::ops::Range;

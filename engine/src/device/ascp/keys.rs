@@ -9,7 +9,8 @@ use super::{AscpChannels, CHANGED, ChannelRecord};
 use crate::directory::agreement_key;
 use crate::{ErrorKind, Notice, NoticeKind, Remedy, Result};
 
-/// How many of a channel's last keyframes are passed on unasked. They may have crossed a device's link.
+/// How many of a channel's latest keyframes are passed to this member's other devices automatically. They may have been
+/// made while a device was being linked, and so not be wrapped for it.
 const RECENT_KEYFRAMES: usize = 4;
 
 /// The most members that are named as unconfirmed at a time.

@@ -110,8 +110,8 @@ impl AscpChannels<'_, '_> {
         self.rotate(log)
     }
 
-    /// The members of the channels that this member owns, to be [confirmed](Self::confirm_members) by a
-    /// device that outlasts a withdrawal.
+    /// The other members of each channel that this member owns. Before a device is withdrawn, a device that stays
+    /// [confirms](Self::confirm_members) them, since a member counts only if a device that is not withdrawn has named it.
     pub(crate) fn owned_members(&mut self) -> Result<Vec<(LogId, Vec<Certificate>)>> {
         self.review_channels()?;
         let (own, mut all) = (self.own_certificate()?, Vec::new());

@@ -67,7 +67,8 @@ impl Groups<'_, '_> {
         if let Some((first, last)) = kept.filter(|(first, _)| *first < cutoff) {
             let reprieved = shortenings.iter().filter(|_| !even_reprieved);
             let reprieved = reprieved.map(|it| expiry_cutoff(it.previous, now)..it.at + 1);
-            // No further than there is content, or a clock that is ahead would date all that comes later.
+            // Erase no key past the last second that has content. Otherwise a clock that is ahead would erase the keys of
+            // future seconds, and all content that arrives later would be stored under a future date.
             for seconds in gaps(cutoff.min(last.saturating_add(1)), reprieved.collect()) {
                 self.cx.changes.secrets |= shredder.shred(seconds);
             }

@@ -18,9 +18,9 @@ use crate::device::context::Stage;
 use crate::directory::{self, jose_key, seat_key};
 use crate::index::{access_of_ousted, log_of};
 
-/// The most logs in which this device has never had a seat that it takes from devices and mirrors.
-/// `MAX_STRANGE_FROM_RELAY` is the limit for its relay. To a device that is recovering, all of its member's groups
-/// are such logs.
+/// Limits on the logs of groups in which this device has never had a seat. With this many, it takes no further one from a
+/// device or a mirror. `MAX_STRANGE_FROM_RELAY` applies to the organisation's first relay, and during a recovery to mirrors
+/// too, since a recovering device has had no seat in any of its member's groups.
 const MAX_STRANGE_LOGS: usize = 256;
 const MAX_STRANGE_FROM_RELAY: usize = 16 * 1024;
 

@@ -177,7 +177,8 @@ impl Inquiry {
             Joined::UpTo(rev) => {
                 self.retraced = was_retracing.then_some(Some(rev));
                 self.pages += 1;
-                // A commit takes an entry of the directory, and a retrace reads them all again.
+                // Limit the pages that a relay can make this device read. Each commit needs at least one entry of the
+                // directory, and a retrace reads all commits again.
                 return Ok(self.pages <= 4 + 4 * directory_len / MAX_COMMITS as u64);
             }
             Joined::Not => {
@@ -237,7 +238,8 @@ impl<'a, 't> TransparencyCheck<'a, 't> {
         })
     }
 
-    /// Tells a group which commit its new members' keys were taken under, and later which they are proved under.
+    /// Call it after adding `names` to `group`. It has their published records checked, and writes a sighting to the group
+    /// twice: now, of the last commit seen when their keys were taken, and later, of the commit that proves those records.
     pub(crate) fn vouch_for(&mut self, group: GroupId, names: &[String]) -> Result<()> {
         self.doubt_records(names)?;
         self.change_agenda(|agenda| _ = agenda.groups.insert(group))?;

@@ -1,7 +1,7 @@
-//! Members tell each other, in their groups' journals, which commit they were last shown.
+//! Sightings: facts by which members tell each other which commit of the published directory they were last shown.
 //!
-//! The root's signature is all that is checked, so it is of no account who wrote a sighting. A relay that drops
-//! one also holds up its author's later control facts, which name it.
+//! Only the signature of the organisation's root key on the commit is checked, so it does not matter who wrote a sighting.
+//! A relay that drops a sighting also holds up its author's later control facts, which follow it in the author's chain.
 
 use ampoule_atsync::{Commit, Tid};
 use ampoule_journal::{GroupId, Kind};
@@ -83,7 +83,8 @@ impl TransparencyCheck<'_, '_> {
         self.change_agenda(|agenda| agenda.sightings.retain(|it| !sightings.contains(it)))
     }
 
-    /// Reports a commit that cannot be in this device's chain. Returns false if it may yet be.
+    /// Compares `commit` with this device's chain of commits, and reports a discrepancy if they conflict. Returns false if
+    /// that cannot be decided yet, because `commit` is later than all that this device has and may still join the chain.
     fn place(&mut self, commit: &Commit) -> Result<bool> {
         let past = |direction| self.commit_past(direction, Some(commit.rev()));
         let own = match (
