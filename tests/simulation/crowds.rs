@@ -1,5 +1,7 @@
 //! Large groups of connected devices, each at its own distance from the relay, and what a change costs them.
 
+use std::collections::BTreeSet;
+
 use ampoule::{Policy, Role};
 use ampoule_journal::{Fact, Kind};
 use rand::RngExt;
@@ -23,6 +25,8 @@ struct Crowd {
     /// How many entries of the founder's log have been accounted for.
     counted: usize,
     sent: usize,
+    /// The devices that have sent since then.
+    senders: BTreeSet<usize>,
 }
 
 /// What a change has added to the log.
@@ -30,6 +34,9 @@ struct Crowd {
 struct Cost {
     roots: usize,
     acknowledgements: usize,
+    sightings: usize,
+    /// How many devices have sent messages.
+    senders: usize,
     /// Facts of all kinds, and their bytes.
     facts: usize,
     bytes: usize,
@@ -51,7 +58,13 @@ impl Crowd {
             let latency = world.rng.random_range(50..=450);
             world.network.latencies.insert(phone, latency);
         }
-        let mut crowd = Self { team: Team { world, group }, size, counted: 0, sent: 0 };
+        let mut crowd = Self {
+            team: Team { world, group },
+            size,
+            counted: 0,
+            sent: 0,
+            senders: BTreeSet::new(),
+        };
         crowd.next_day();
         crowd
     }
@@ -69,6 +82,7 @@ impl Crowd {
             let sender = self.team.world.rng.random_range(0..senders);
             self.team.queue(sender, &[format!("text {}", self.sent)]);
             self.sent += 1;
+            self.senders.insert(sender);
             self.team.world.run(500);
         }
     }
@@ -89,19 +103,25 @@ impl Crowd {
         let new = &log[std::mem::replace(&mut self.counted, log.len())..];
         let count = |kind| new.iter().filter(|it| Fact::decode(it).unwrap().kind == kind).count();
         let (facts, bytes) = (new.len(), new.iter().map(Vec::len).sum());
-        Cost { roots: count(Kind::ROOT), acknowledgements: count(Kind::ACK), facts, bytes }
+        let [roots, acknowledgements, sightings] =
+            [Kind::ROOT, Kind::ACK, Kind::SIGHTING].map(count);
+        let senders = std::mem::take(&mut self.senders).len();
+        Cost { roots, acknowledgements, sightings, senders, facts, bytes }
     }
 
-    /// A change may cost `roots` roots, `rounds` acknowledgements from each device, and `others` small facts.
+    /// A change may cost `roots` roots, `rounds` acknowledgements from each device, a sighting of the published
+    /// directory from each sender, and `others` small facts.
     #[track_caller]
     fn assert_within(&self, change: &str, cost: &Cost, [roots, rounds, others]: [usize; 3]) {
         println!("{change} among {} devices: {cost:?}", self.size);
         let seats = self.size + 2;
         // Each root brings its facts of wraps, and a checkpoint from each of a few senders that race.
-        let small = rounds * seats + others + roots * (1 + 2 * seats.div_ceil(160) + 4);
-        let bytes = small * SMALL_FACT_LEN + roots * seats * ROOT_LEN_PER_MEMBER;
+        let rest = others + roots * (1 + 2 * seats.div_ceil(160) + 4);
+        let bytes = (rounds * seats + rest) * SMALL_FACT_LEN + roots * seats * ROOT_LEN_PER_MEMBER;
         assert!(cost.roots <= roots && cost.acknowledgements <= rounds * seats + 4, "{cost:?}");
-        assert!(cost.facts <= small && cost.bytes <= bytes, "{cost:?}: {small}, {bytes}");
+        assert!(cost.sightings <= cost.senders, "{cost:?}");
+        let is_within = cost.facts - cost.acknowledgements - cost.sightings <= rest;
+        assert!(is_within && cost.bytes <= bytes, "{cost:?}: {rest}, {bytes}");
     }
 
     #[track_caller]
