@@ -69,9 +69,10 @@ pub use ampoule_engine::name::printable;
 #[doc(inline)]
 pub use ampoule_engine::{
     AscpInfo, Binding, CertificateInfo, ChannelStatus, Checked, Collected, Content, DeviceInfo,
-    EndorsementInfo, Error, ErrorKind, EscrowStatus, Event, FactInfo, GroupInfo, GroupStatus,
-    Identity, Imported, Link, MAX_FILE_LEN, MAX_TEXT_LEN, Member, Message, Moved, Notice,
-    NoticeKind, Page, Position, Post, Recovered, Remedy, Result, Status, Trust, Verdict,
+    Draft, EndorsementInfo, Error, ErrorKind, EscrowStatus, Event, FactInfo, GroupInfo,
+    GroupStatus, Identity, Imported, Link, MAX_FILE_LEN, MAX_TEXT_LEN, Member, MemberId, Message,
+    MessageRef, Moved, Notice, NoticeKind, Page, Position, Post, Reaction, Recovered, Remedy,
+    Result, Status, Trust, Verdict,
 };
 #[cfg(feature = "at")]
 #[doc(inline)]

@@ -1,5 +1,8 @@
 //! The envelope: what a message does, and when its sender says that it was sent.
 
+use std::fmt;
+use std::str::FromStr;
+
 use ampoule_journal::{MessageId, PublicKey};
 
 use crate::fields::{self, Fields, Value};
@@ -80,6 +83,8 @@ pub enum Action {
 }
 
 /// Names a message for good. Its id alone does not, since any member can send under any id.
+///
+/// As text it is its sender and its id in hex, with a dot between them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct MessageRef {
     /// Its sender's authority key.
@@ -174,6 +179,23 @@ impl MessageRef {
         let (sender, id) = bytes.split_first_chunk()?;
         let id = MessageId::from_bytes(id.try_into().ok()?);
         Some(Self { sender: PublicKey::from_bytes(*sender), id })
+    }
+}
+
+impl fmt::Display for MessageRef {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}", self.sender, self.id)
+    }
+}
+
+impl FromStr for MessageRef {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let parse = |(sender, id): (&str, &str)| {
+            Some(Self { sender: sender.parse().ok()?, id: id.parse().ok()? })
+        };
+        text.split_once('.').and_then(parse).ok_or(Error::BadReference)
     }
 }
 

@@ -22,4 +22,7 @@ pub enum Error {
     /// The reaction is empty, longer than [`MAX_EMOJI_LEN`](crate::MAX_EMOJI_LEN), or has spaces or control characters.
     #[error("a reaction has 1 to 64 bytes, without spaces or control characters")]
     BadEmoji,
+    /// The text is not the form in which a [`MessageRef`](crate::MessageRef) is displayed.
+    #[error("a message is named by 64 hex digits for its sender, a dot, and 32 for its id")]
+    BadReference,
 }

@@ -6,8 +6,8 @@ use ampoule_journal::PublicKey;
 
 use crate::{Action, Emoji, Envelope, MessageRef};
 
-/// For how many emoji a post remembers one member's latest choice. One more pushes out the oldest.
-pub const MAX_REACTIONS: usize = 32;
+/// How many of one member's reactions to a post count: its last ones, those that take a reaction back included.
+pub const MAX_REACTIONS: usize = 64;
 
 /// A message that counts in a channel. `P` is a place in the channel's order, which no two messages share.
 #[derive(Clone, Debug)]
@@ -33,8 +33,8 @@ pub struct Relations<P> {
     is_deleted_by_author: bool,
     /// The first admin to delete it, in the channel's order.
     admin_deletion: Option<(P, PublicKey)>,
-    /// For each member and emoji, where its latest choice was made, and whether that was to take it back.
-    choices: BTreeMap<PublicKey, BTreeMap<Emoji, (P, bool)>>,
+    /// Each member's last reactions by their place, and whether each takes its emoji back.
+    choices: BTreeMap<PublicKey, BTreeMap<P, (Emoji, bool)>>,
 }
 
 /// Who has deleted a post.
@@ -70,20 +70,40 @@ impl<P: Ord + Clone> Relations<P> {
         if envelope.action.target() != Some(self.target) {
             return;
         }
-        let is_author = name.sender == self.target.sender;
+        let position = position.clone();
         match &envelope.action {
-            Action::Edit { .. } if is_author => {
-                self.edit = self.edit.take().max(Some((position.clone(), *name)));
-            }
-            Action::Delete { .. } if is_author => self.is_deleted_by_author = true,
-            Action::Delete { .. } if *is_from_admin => {
-                let earlier = self.admin_deletion.take().into_iter();
-                self.admin_deletion = earlier.chain([(position.clone(), name.sender)]).min();
-            }
+            Action::Post { .. } => {}
+            Action::Edit { .. } => self.add_edit(*name, position),
+            Action::Delete { .. } => self.add_deletion(name.sender, position, *is_from_admin),
             Action::React { emoji, is_retracted, .. } => {
-                self.choose(name.sender, emoji, (position.clone(), *is_retracted));
+                self.add_reaction(name.sender, position, emoji.clone(), *is_retracted);
             }
-            _ => {}
+        }
+    }
+
+    /// Takes an edit of this post into account. A store need read only the one that [wins](Self::edit).
+    pub fn add_edit(&mut self, edit: MessageRef, position: P) {
+        if edit.sender == self.target.sender {
+            self.edit = self.edit.take().max(Some((position, edit)));
+        }
+    }
+
+    /// Takes a deletion of this post into account.
+    pub fn add_deletion(&mut self, by: PublicKey, position: P, is_from_admin: bool) {
+        if by == self.target.sender {
+            self.is_deleted_by_author = true;
+        } else if is_from_admin {
+            self.admin_deletion =
+                self.admin_deletion.take().into_iter().chain([(position, by)]).min();
+        }
+    }
+
+    /// Takes a reaction to this post into account. A store need read only each member's last [`MAX_REACTIONS`].
+    pub fn add_reaction(&mut self, by: PublicKey, position: P, emoji: Emoji, is_retracted: bool) {
+        let choices = self.choices.entry(by).or_default();
+        choices.insert(position, (emoji, is_retracted));
+        if choices.len() > MAX_REACTIONS {
+            choices.pop_first();
         }
     }
 
@@ -102,8 +122,12 @@ impl<P: Ord + Clone> Relations<P> {
     pub fn reactions(&self) -> Vec<Reaction> {
         let mut standing = Vec::new();
         for (member, choices) in self.choices.iter().filter(|_| self.deletion().is_none()) {
-            let added = choices.iter().filter(|(_, (_, is_retracted))| !is_retracted);
-            standing.extend(added.map(|(emoji, (position, _))| (position, emoji, *member)));
+            let mut latest = BTreeMap::new();
+            for (position, (emoji, is_retracted)) in choices {
+                latest.insert(emoji, (!is_retracted).then_some(position));
+            }
+            standing
+                .extend(latest.into_iter().filter_map(|(emoji, at)| Some((at?, emoji, *member))));
         }
         standing.sort_unstable();
         let (mut reactions, mut indices) = (Vec::<Reaction>::new(), BTreeMap::new());
@@ -115,19 +139,5 @@ impl<P: Ord + Clone> Relations<P> {
             reactions[index].by.push(member);
         }
         reactions
-    }
-
-    /// Dropping the oldest choice keeps this independent of order. Whatever arrives later for that emoji is either
-    /// newer, and would have replaced the choice, or older, and is dropped in its turn.
-    fn choose(&mut self, member: PublicKey, emoji: &Emoji, choice: (P, bool)) {
-        let choices = self.choices.entry(member).or_default();
-        if choices.get(emoji) < Some(&choice) {
-            choices.insert(emoji.clone(), choice);
-        }
-        if choices.len() > MAX_REACTIONS
-            && let Some((oldest, _)) = choices.iter().min_by_key(|(_, choice)| *choice)
-        {
-            choices.remove(&oldest.clone());
-        }
     }
 }

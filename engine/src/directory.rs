@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 
 use super::table::{Table, encode};
 use crate::Result;
+use crate::support::Support;
 
 /// On an identity's active certificate: its member card.
 const MEMBER: &str = "ampoule::member";
@@ -19,6 +20,8 @@ const MEMBER: &str = "ampoule::member";
 const DEVICE: &str = "ampoule::device";
 /// On a device's certificate, until its link is used: when the link expires, in Unix seconds.
 const PENDING: &str = "ampoule::pending";
+/// On a device's certificate: its statement of what it can read.
+const SUPPORT: &str = "ampoule::support";
 
 /// The identity of an organisation's first relay. A mirror's is this, a colon and its name.
 pub(super) const RELAY: &str = "urn:ampoule:relay";
@@ -118,6 +121,27 @@ impl<'a, 't> DirectoryView<'a, 't> {
         Ok(devices)
     }
 
+    /// What a device has published of what it can read. The signature is not checked.
+    pub(super) fn support(&self, device: &Certificate) -> Result<Option<Support>> {
+        Ok(self
+            .0
+            .attribute(device, SUPPORT)?
+            .0
+            .first()
+            .and_then(Value::bytes)
+            .and_then(Support::from_bytes))
+    }
+
+    /// The same for all devices of the identity with this name.
+    pub(super) fn support_of_devices(&self, name: &str) -> Result<Vec<Support>> {
+        let Some(identity) = self.0.find(name)? else { return Ok(Vec::new()) };
+        self.0
+            .certificates(&identity)?
+            .iter()
+            .filter_map(|it| self.support(it).transpose())
+            .collect()
+    }
+
     /// The date of the last change to a device's card, which the next one must follow.
     pub(super) fn card_date(&self, device: &Certificate) -> Result<Option<ampoule_ascp::Time>> {
         Ok(self.0.attribute(device, DEVICE)?.1)
@@ -150,6 +174,10 @@ pub(super) fn member_attributes(card: &MemberCard) -> Result<Vec<Attribute>> {
 pub(super) fn device_attributes(card: &DeviceCard, pending: Option<u64>) -> Result<Vec<Attribute>> {
     let pending = pending.map_or("".into(), |expires| Value::Integer(expires as i64));
     Ok(vec![card_attribute(DEVICE, card)?, Attribute::assign(PENDING, pending)])
+}
+
+pub(super) fn support_attribute(device: &SigningKey) -> Attribute {
+    Attribute::assign(SUPPORT, Value::Bytes(Support::sign(device).to_bytes()))
 }
 
 fn card_attribute(key: &str, card: &impl Serialize) -> Result<Attribute> {

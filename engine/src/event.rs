@@ -22,6 +22,17 @@ pub enum Event {
         /// The message.
         message: Message,
     },
+    /// A message has been edited, deleted or reacted to, or a cut has taken that back. The edit, deletion or reaction
+    /// never comes as a message of its own.
+    #[non_exhaustive]
+    MessageChanged {
+        /// Its group.
+        group: GroupId,
+        /// Its channel.
+        channel: ChannelId,
+        /// The message as it is now.
+        message: Message,
+    },
     /// This device has entered a group, or the group's members, channels or policy have changed.
     #[non_exhaustive]
     GroupChanged {

@@ -69,6 +69,8 @@ pub struct Member {
     pub identity: String,
     /// Its highest role.
     pub role: Role,
+    /// Its id, as in [`Message::sender_id`](crate::Message::sender_id).
+    pub id: crate::MemberId,
 }
 
 /// Where a channel's ratchet stands.

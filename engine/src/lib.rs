@@ -36,6 +36,7 @@ mod device;
 mod dial;
 mod directory;
 mod directory_writer;
+mod draft;
 mod error;
 mod event;
 mod handover;
@@ -53,6 +54,7 @@ pub mod name;
 mod relay;
 mod remedy;
 pub mod store;
+mod support;
 mod table;
 mod timer;
 #[cfg(feature = "at")]
@@ -74,6 +76,7 @@ pub use device::{
 pub use dial::{AddressRace, Certificate, Dial, RequestId, SyncRequest};
 pub use directory::private_key;
 pub use directory_writer::{DirectoryWriter, Subject};
+pub use draft::Draft;
 pub use error::{Error, ErrorKind, Result};
 pub use event::{Event, Notice, NoticeKind};
 pub use handover::Handover;
@@ -85,7 +88,10 @@ pub use info::{
 };
 pub use link::{Link, Route};
 pub use memory_disk::MemoryDisk;
-pub use message::{Content, MAX_FILE_LEN, MAX_TEXT_LEN, Message, Page, Position, Status};
+pub use message::{
+    Content, MAX_FILE_LEN, MAX_TEXT_LEN, MemberId, Message, MessageRef, Page, Position, Reaction,
+    Status,
+};
 use rand_core::CryptoRng;
 #[cfg(feature = "at")]
 pub use relay::PublishedDirectory;

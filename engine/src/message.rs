@@ -3,7 +3,11 @@
 use std::fmt;
 use std::time::SystemTime;
 
+pub use ampoule_conversation::MessageRef;
 use ampoule_journal::MessageId;
+
+/// A member's authority key. It is the same on every device, whatever the member is called there.
+pub type MemberId = ampoule_journal::PublicKey;
 
 /// The longest text or byte string, in bytes.
 pub const MAX_TEXT_LEN: usize = 1024 * 1024;
@@ -27,6 +31,16 @@ pub enum Content {
         /// Its length in bytes.
         size: u64,
     },
+    /// Content of an app's own type. [`Content::custom`] makes it.
+    #[non_exhaustive]
+    Custom {
+        /// Its media type, such as `application/vnd.example.poll+json`.
+        media_type: String,
+        /// The content.
+        data: Vec<u8>,
+        /// The text to show in an app that lacks the type.
+        fallback: String,
+    },
 }
 
 /// A message that this device knows of, readable or not.
@@ -44,11 +58,35 @@ pub struct Message {
     pub reason: Option<String>,
     /// What it says, if it is [`Read`](Status::Read), [`Queued`](Status::Queued) or [`Failed`](Status::Failed).
     pub content: Option<Content>,
-    /// When it reached this device, to the second. Messages carry no time of their own. For one that is
-    /// queued, it is now.
+    /// When it reached this device, to the second. For one that is queued, it is now.
     pub received: SystemTime,
     /// Its place in the channel.
     pub position: Position,
+    /// Its sender's id.
+    pub sender_id: MemberId,
+    /// When its sender says that it was sent. If it says nothing, or names a time after the message's arrival, this is
+    /// [`received`](Self::received). It decides no order.
+    pub sent_at: SystemTime,
+    /// The message that it answers. That may be deleted or unknown here, and may in turn answer this one.
+    pub reply_to: Option<MessageRef>,
+    /// The members that it mentions.
+    pub mentions: Vec<MemberId>,
+    /// Whether its content is that of an edit.
+    pub edited: bool,
+    /// Its reactions, the one that has stood longest first.
+    pub reactions: Vec<Reaction>,
+    /// Who has deleted it, written as [`sender`](Self::sender) is: its author, or an admin.
+    pub deleted_by: Option<String>,
+}
+
+/// One emoji under a message.
+#[derive(Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Reaction {
+    /// The emoji. A member may send any short text in its place, so treat it as you treat a message's text.
+    pub emoji: String,
+    /// The members who show it, in the order in which they reacted, each written as [`Message::sender`] is.
+    pub by: Vec<String>,
 }
 
 /// What a device can say of a message.
@@ -71,6 +109,8 @@ pub enum Status {
     Rejected,
     /// It was still queued when this device lost its seat, and will never be sent.
     Failed,
+    /// Its author or an admin has deleted it.
+    Deleted,
 }
 
 /// A place in a channel. Every device sorts the messages it shares with others in the same way.
@@ -127,6 +167,11 @@ impl Page {
 }
 
 impl Message {
+    /// The name by which other messages refer to it.
+    pub fn reference(&self) -> MessageRef {
+        MessageRef { sender: self.sender_id, id: self.id }
+    }
+
     /// Its text, if it is readable and is text.
     pub fn text(&self) -> Option<&str> {
         if let Some(Content::Text(text)) = &self.content { Some(text) } else { None }
@@ -134,12 +179,20 @@ impl Message {
 }
 
 impl Content {
+    /// Content of an app's own media type, with a text of 1 to 4,096 bytes for apps that lack the type. While the group
+    /// has a device of the first release, only that text is sent. `application/octet-stream` is the type of
+    /// [`Bytes`](Self::Bytes), and arrives as that.
+    pub fn custom(media_type: &str, data: Vec<u8>, fallback: &str) -> Self {
+        Self::Custom { media_type: media_type.to_owned(), data, fallback: fallback.to_owned() }
+    }
+
     /// What it takes in memory.
     pub(crate) fn len(&self) -> usize {
         match self {
             Self::Text(text) => text.len(),
             Self::Bytes(data) => data.len(),
             Self::File { name, .. } => name.len(),
+            Self::Custom { data, fallback, .. } => data.len() + fallback.len(),
         }
     }
 }
@@ -163,6 +216,12 @@ impl fmt::Debug for Content {
     }
 }
 
+impl fmt::Debug for Reaction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Reaction").field("by", &self.by).finish_non_exhaustive()
+    }
+}
+
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
@@ -174,6 +233,7 @@ impl fmt::Display for Status {
             Self::Withdrawn => "withdrawn",
             Self::Rejected => "rejected",
             Self::Failed => "failed",
+            Self::Deleted => "deleted",
         })
     }
 }

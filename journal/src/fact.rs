@@ -195,6 +195,7 @@ kinds! {
     13 VOTE "vote",
     14 COMMIT "committed-bump",
     128 SIGHTING "sighting",
+    129 SUPPORT "support",
 }
 
 impl Kind {

@@ -55,6 +55,17 @@ macro_rules! fixed_bytes {
             }
         }
 
+        impl std::str::FromStr for $name {
+            type Err = $crate::Malformed;
+
+            /// Reads all of its hex digits, in either case.
+            fn from_str(text: &str) -> Result<Self, Self::Err> {
+                let mut bytes = [0; $len];
+                hex::decode_to_slice(text, &mut bytes).map_err(|_| $crate::Malformed::Encoding)?;
+                Ok(Self(bytes))
+            }
+        }
+
         impl std::fmt::Debug for $name {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
                 write!(f, "{}({self:.8})", stringify!($name))

@@ -6,8 +6,8 @@ use super::Node;
 use super::guest::{self, Guest};
 use crate::engine::DeviceTransaction;
 use crate::{
-    Batching, ChannelId, Content, Error, FactInfo, GroupId, GroupInfo, GroupStatus, Message,
-    MessageId, Page, Policy, Result, Role, Window,
+    Batching, ChannelId, Content, Draft, Error, FactInfo, GroupId, GroupInfo, GroupStatus, Message,
+    MessageId, MessageRef, Page, Policy, Result, Role, Window,
 };
 
 /// A group on a [`Node`].
@@ -161,6 +161,12 @@ impl Group {
         self.command(|tx, id| tx.messages().outbox(id)).await
     }
 
+    /// The members who have a device that cannot show edits, deletions and reactions, or has not said yet that it can.
+    /// While there are any, a message is sent as its bare text, without its time, what it answers or whom it mentions.
+    pub async fn outdated_members(&self) -> Result<Vec<String>> {
+        self.command(|tx, id| tx.groups().outdated_members(id)).await
+    }
+
     /// The state as it was when the fact with this id, or start of an id, arrived here. It replays
     /// the log up to there.
     pub async fn status_at(&self, fact: &str) -> Result<GroupStatus> {
@@ -218,6 +224,70 @@ impl Channel {
         self.group.command(move |tx, id| tx.messages().send(id, channel, contents, batching)).await
     }
 
+    /// Puts a message in the outbox that may answer another or mention members, and returns its name.
+    ///
+    /// ```no_run
+    /// # async fn example(channel: ampoule::Channel, question: ampoule::Message) -> ampoule::Result<()> {
+    /// let draft = ampoule::Draft::new("On Fiday.").reply_to(question.reference()).mention(question.sender_id);
+    /// let answer = channel.post(draft).await?;
+    /// channel.edit(answer, "On Friday.").await?;
+    /// channel.react(question.reference(), "👍").await?;
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn post(&self, draft: impl Into<Draft>) -> Result<MessageRef> {
+        let (channel, draft) = (self.id, draft.into());
+        self.group.command(move |tx, id| tx.messages().post(id, channel, draft)).await
+    }
+
+    /// Replaces the content and the mentions of one of this member's messages. Of several edits, the last in the
+    /// channel's order is shown.
+    pub async fn edit(&self, message: MessageRef, draft: impl Into<Draft>) -> Result<()> {
+        let (channel, draft) = (self.id, draft.into());
+        self.group.command(move |tx, id| tx.messages().edit(id, channel, message, draft)).await
+    }
+
+    /// Deletes one of this member's messages, or anyone's if this member is an admin. One that is still queued is
+    /// [cancelled](Self::cancel). [Outdated members](Group::outdated_members) go on seeing it.
+    pub async fn delete(&self, message: MessageRef) -> Result<()> {
+        let channel = self.id;
+        self.group.command(move |tx, id| tx.messages().delete(id, channel, message)).await
+    }
+
+    /// Reacts to a message with an emoji, or any other text of 1 to 64 bytes without spaces.
+    pub async fn react(&self, message: MessageRef, emoji: &str) -> Result<()> {
+        let (channel, emoji) = (self.id, emoji.to_owned());
+        self.group
+            .command(move |tx, id| tx.messages().react(id, channel, message, &emoji, false))
+            .await
+    }
+
+    /// Takes a reaction back, whichever of this member's devices has added it.
+    pub async fn remove_reaction(&self, message: MessageRef, emoji: &str) -> Result<()> {
+        let (channel, emoji) = (self.id, emoji.to_owned());
+        self.group
+            .command(move |tx, id| tx.messages().react(id, channel, message, &emoji, true))
+            .await
+    }
+
+    /// Takes a [queued](crate::Status::Queued) message out of the outbox, so that it is never sent.
+    pub async fn cancel(&self, message: MessageId) -> Result<()> {
+        let channel = self.id;
+        self.group.command(move |tx, id| tx.messages().cancel(id, channel, message)).await
+    }
+
+    /// The message with this name, readable or not, if this device knows of it.
+    pub async fn message(&self, message: MessageRef) -> Result<Option<Message>> {
+        let channel = self.id;
+        self.group.command(move |tx, id| tx.messages().message(id, channel, message)).await
+    }
+
+    /// The one message that a user's text names: by its id, by the start of that, or as a [`MessageRef`].
+    pub async fn find_message(&self, text: &str) -> Result<Message> {
+        let (channel, text) = (self.id, text.to_owned());
+        self.group.command(move |tx, id| tx.messages().find_message(id, channel, &text)).await
+    }
+
     /// Puts a file in the outbox, all or nothing. `data` must have exactly `size` bytes, at most
     /// [`MAX_FILE_LEN`](crate::MAX_FILE_LEN). The node does nothing else while it reads them, so give a file
     /// or memory, and no socket.
@@ -260,7 +330,7 @@ impl Channel {
             .await
     }
 
-    /// A page of history. This device's queued messages come last.
+    /// A page of history, with edits, deletions and reactions applied. This device's queued messages come last.
     pub async fn history(&self, page: Page) -> Result<Vec<Message>> {
         let channel = self.id;
         self.group.command(move |tx, id| tx.messages().history(id, channel, &page)).await

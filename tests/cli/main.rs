@@ -9,6 +9,7 @@ mod chat;
 mod conversation;
 mod damage;
 mod drills;
+mod editing;
 mod errors;
 #[path = "../fixtures/mod.rs"]
 #[expect(dead_code, reason = "the tests of stores write them")]

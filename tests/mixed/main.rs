@@ -175,3 +175,45 @@ fn an_old_admin_does_not_undo_a_rollback() {
     fleet.talk(&["bo", "cy", "ana"]);
     fleet.assert_agreed(&TEAM);
 }
+
+#[test]
+fn an_old_device_reads_replies_as_texts_and_catches_up_on_edits_when_it_is_upgraded() {
+    let mut fleet = Fleet::new(&["bo"]);
+    let send = |site: &Site, home, args: &[&str]| {
+        site.column(home, &[&["send", "team"], args].concat(), "id").remove(0)
+    };
+    let site = &fleet.site;
+    let [typo, secret] = ["helo", "hunter2"].map(|text| send(site, "ana", &[text]));
+    send(site, "cy", &["an answer", "--reply-to", &typo]);
+    assert!(site.warnings("ana", &["edit", "team", &typo, "hello"]).contains("a device of bo "));
+    site.ok("ana", &["delete", "team", &secret]);
+    site.ok("cy", &["react", "team", &typo, "👍"]);
+    assert_eq!(site.texts("bo", "team"), ["helo", "hunter2", "an answer"]);
+    assert_eq!(site.texts("cy", "team"), ["hello", "an answer"]);
+
+    let old = site.programs["bo"].clone();
+    fleet.upgrade("bo");
+    let site = &fleet.site;
+    assert_eq!(site.texts("bo", "team"), ["hello", "an answer"]);
+    send(site, "cy", &["another", "--reply-to", &typo]);
+    let lines = site.lines("bo", &["read", "team"]);
+    assert_eq!(lines[0]["reactions"], json!([{"emoji": "👍", "by": ["cy"]}]));
+    assert_eq!((&lines[1]["reply_to"], &lines[2]["reply_to"]), (&json!(null), &json!(typo)));
+    site.ok("bo", &["check"]);
+
+    // The group now counts on this device to read envelopes.
+    fleet.site.programs.insert("bo".to_owned(), old);
+    fleet.site.fails("bo", &["read", "team"], "version 2");
+}
+
+#[test]
+fn a_queued_text_is_sealed_for_an_old_device_that_is_added_before_it_goes_out() {
+    let mut fleet = Fleet::new(&["di"]);
+    fleet.site.ok("cy", &["sync"]);
+    fleet.site.ok("cy", &["--offline", "send", "team", "queued among new devices"]);
+    fleet.site.join("di");
+    fleet.site.ok("ana", &["group", "add", "team", "di"]);
+    fleet.site.ok("cy", &["sync"]);
+    fleet.texts.push("queued among new devices".to_owned());
+    fleet.assert_agreed(&["ana", "cy", "di"]);
+}

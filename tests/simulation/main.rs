@@ -12,6 +12,7 @@
 
 mod bundle;
 mod cases;
+mod conversations;
 mod crowds;
 mod dialling;
 mod disk;

@@ -146,8 +146,18 @@ impl Mallory {
 
     /// Seals a text properly, if she has the root.
     pub fn say(&mut self, at: &Anchor, generation: u64, id: MessageId, text: &str) -> Option<()> {
-        let key = self.ledger.base_key(at, &self.secrets())?;
-        let (plaintext, nonce) = ([&[1], text.as_bytes()].concat(), self.rng.random());
+        self.seal(at, generation, id, [&[1], text.as_bytes()].concat())
+    }
+
+    /// The same for any plaintext.
+    pub fn seal(
+        &mut self,
+        at: &Anchor,
+        generation: u64,
+        id: MessageId,
+        plaintext: Vec<u8>,
+    ) -> Option<()> {
+        let (key, nonce) = (self.ledger.base_key(at, &self.secrets())?, self.rng.random());
         let mut body = MessagesBuilder::new(at.id, Generation(generation), 1, plaintext.len());
         let seal = |buffer: &mut [u8]| {
             key.seal(at.id, self.seat, (Generation(generation), id), &nonce, buffer)

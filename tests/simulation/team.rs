@@ -19,7 +19,11 @@ pub struct Team {
 
 impl Team {
     pub fn new(roles: &[Role], change: impl FnOnce(&mut Policy)) -> Self {
-        let (mut world, mut policy) = (World::new(1), Policy::default());
+        Self::in_world(World::new(1), roles, change)
+    }
+
+    pub fn in_world(mut world: World, roles: &[Role], change: impl FnOnce(&mut Policy)) -> Self {
+        let mut policy = Policy::default();
         change(&mut policy);
         for member in 0..=roles.len() {
             world.join(&format!("m{member}"));

@@ -177,7 +177,6 @@ fn read_in_order(messages: &[Message<u32>]) -> Vec<Line> {
                     deletion = deletion.or(Some(Deletion::ByAdmin(by)))
                 }
                 Action::React { emoji, is_retracted, .. } => {
-                    choices.retain(|(member, chosen, _)| (*member, *chosen) != (by, emoji));
                     choices.push((by, emoji, *is_retracted));
                     if choices.iter().filter(|it| it.0 == by).count() > MAX_REACTIONS {
                         choices.remove(choices.iter().position(|it| it.0 == by).unwrap());
@@ -187,7 +186,10 @@ fn read_in_order(messages: &[Message<u32>]) -> Vec<Line> {
             }
         }
         let mut reactions: Vec<(String, Vec<PublicKey>)> = Vec::new();
-        for (by, emoji, _) in choices.into_iter().filter(|(_, _, is_retracted)| !is_retracted) {
+        for (at, &(by, emoji, is_retracted)) in choices.iter().enumerate() {
+            if is_retracted || choices[at + 1..].iter().any(|it| (it.0, it.1) == (by, emoji)) {
+                continue;
+            }
             match reactions.iter_mut().find(|(held, _)| held == emoji.as_str()) {
                 Some((_, members)) => members.push(by),
                 None => reactions.push((emoji.as_str().to_owned(), vec![by])),

@@ -7,6 +7,7 @@ use ampoule_journal::GroupId;
 use crate::device::context::Stage;
 use crate::device::groups::Groups;
 use crate::device::{Device, MAX_DEFERRAL};
+use crate::history::deletions::Scheduled;
 use crate::history::{Partition, purge};
 use crate::index::log_of;
 use crate::{Collected, Result};
@@ -61,6 +62,7 @@ impl<'a, 't> Erasure<'a, 't> {
                 collected.messages_expired += self.purge(group)?;
             }
         }
+        self.erase_deleted(may_defer)?;
         let deposits = &mut self.groups.cx.secrets.deposits;
         self.groups.cx.changes.secrets |=
             deposits.extract_if(.., |deposit| deposit.expires <= now).count() > 0;
@@ -73,6 +75,33 @@ impl<'a, 't> Erasure<'a, 't> {
                 self.groups.cx.secrets.keyring.erase_prekeys(self.groups.cx.tables.now) as u64;
         }
         Ok(collected)
+    }
+
+    /// Erases the text of deleted messages. With `may_defer`, not in a group that is catching up.
+    fn erase_deleted(&mut self, may_defer: bool) -> Result<()> {
+        let (now, mut last) = (self.groups.cx.seconds(), None);
+        while let Some(next) = Scheduled::next(&self.groups.cx.tables.history, last.as_ref(), now)?
+        {
+            let (scheduled, state) = (last.insert(next), &*self.groups.state);
+            let log = log_of(scheduled.group);
+            if may_defer && state.records.get(&log).is_some_and(|record| record.is_catching_up(now))
+            {
+                continue;
+            }
+            self.groups.view(scheduled.group)?;
+            let Groups { cx, state, .. } = &mut self.groups;
+            if let Some((participant, shredder)) =
+                state.participants.get(&log).zip(cx.secrets.shredders.get(&log))
+            {
+                scheduled.carry_out(
+                    &mut cx.tables.history,
+                    participant.reducer().roster(),
+                    shredder,
+                    now,
+                )?;
+            }
+        }
+        Ok(())
     }
 
     /// Replaces each top root that has sealed expired content, so that it can be erased in its turn.

@@ -57,6 +57,7 @@ impl<'a, 't> Inspector<'a, 't> {
             Ok(Member {
                 identity: self.groups.directory().label(&member.identity, member.member)?,
                 role: member.role,
+                id: member.member,
             })
         });
         Ok(GroupStatus {

@@ -39,6 +39,7 @@ impl<'a, 't> Membership<'a, 't> {
         self.groups.update_group(group, |participant, env| {
             founding.start(env).map(|started| *participant = started)
         })?;
+        self.groups.copy_support(group, &[identity])?;
         self.groups.group_info(group)
     }
 
@@ -73,6 +74,7 @@ impl<'a, 't> Membership<'a, 't> {
         if !added.is_empty() {
             self.groups
                 .update_group(group, |participant, env| participant.add(env, &added, role))?;
+            self.groups.copy_support(group, &names)?;
             #[cfg(feature = "at")]
             TransparencyCheck::new(self.groups.reborrow()).vouch_for(group, &names)?;
         }
@@ -101,11 +103,12 @@ impl<'a, 't> Membership<'a, 't> {
             let message = "you are not in that group any more";
             return Err(ErrorKind::NotPermitted.because(message).with_remedy(Remedy::ListGroups));
         }
+        let conversion = self.groups.conversion(group)?;
         let held_back = self.groups.update_group(group, |participant, env| {
             // This is the last chance for what is sealed under a root that others may have erased.
             if !participant.has_unsealed() {
                 participant.reseal_stale(env)?;
-                participant.flush(env, usize::MAX)?;
+                participant.flush_as(env, usize::MAX, conversion)?;
             }
             Ok(participant.has_unsealed())
         })?;

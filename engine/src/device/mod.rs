@@ -70,7 +70,7 @@ impl Device {
         let mut home = Home::new(platform, HomeKind::Device)?;
         let state = home.transact(State::load)?;
         let unfinished = match state.profile.stage {
-            Stage::Ready => return Ok(Self::new(home, state, None)),
+            Stage::Ready => return Self::new(home, state, None).upgraded(),
             Stage::Joining => Remedy::ResumeJoin,
             Stage::Recovering { .. } => Remedy::ResumeRecovery,
         };
@@ -127,6 +127,20 @@ impl Device {
         })?;
         self.with_dialler(Dialler::reroute);
         Ok(())
+    }
+
+    /// Migrates a home that the first release has written.
+    fn upgraded(mut self) -> Result<Self> {
+        if self
+            .state
+            .groups
+            .records
+            .values()
+            .any(|record| record.id.is_some() && !record.is_indexed)
+        {
+            self.command(|tx| tx.replay().upgrade())?;
+        }
+        Ok(self)
     }
 
     fn new(home: Home, state: State, kit: Option<KitKeys>) -> Self {

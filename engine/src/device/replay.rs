@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use ampoule_journal::{AgreementSecret, ChannelId, GroupId, Place};
+use ampoule_journal::{AgreementSecret, ChannelId, Fact, GroupId, Kind, Place};
 use ampoule_reduce::Reducer;
 
 use crate::device::groups::Groups;
@@ -87,6 +87,16 @@ impl<'a, 't> Replay<'a, 't> {
         Self { groups }
     }
 
+    /// Indexes what the first release has left unindexed, and closes the home to that release.
+    pub(crate) fn upgrade(&mut self) -> Result<()> {
+        let old = self.groups.state.records.values().filter(|record| !record.is_indexed);
+        for group in old.filter_map(|record| record.id).collect::<Vec<_>>() {
+            self.rebuild(group, None)?;
+            self.groups.cx.changes.secrets = true;
+        }
+        Ok(())
+    }
+
     /// Reduces and delivers a group's log again from nothing, and names the parts that have changed.
     pub(crate) fn rebuild(
         &mut self,
@@ -106,13 +116,20 @@ impl<'a, 't> Replay<'a, 't> {
             .chain([None])
             .map(|it| Partition::new(log, it))
             .collect();
+        let is_indexed =
+            self.groups.state.records.get(&log).is_some_and(|record| record.is_indexed);
         let digests = |tx: &mut Self| -> Result<_> {
-            let history =
-                partitions.iter().map(|partition| partition.digest(&tx.groups.cx.tables.history));
-            Ok((history.collect::<Result<Vec<_>>>()?, tx.groups.journal(group).digest(group)?))
+            let (table, mut history) = (&tx.groups.cx.tables.history, Vec::new());
+            for partition in &partitions {
+                history.extend(partition.digest(table)?);
+                history.extend(is_indexed.then(|| partition.relations_digest(table)).transpose()?);
+            }
+            Ok((history, tx.groups.journal(group).digest(group)?))
         };
         let before = digests(self)?;
         self.groups.journal(group).clear()?;
+        self.groups.clear_support(log)?;
+        self.groups.record(log, |record| record.is_indexed = true)?;
         if recovery.is_none() {
             partitions.iter().try_for_each(|partition| {
                 partition.clear_index(&mut self.groups.cx.tables.history)
@@ -126,6 +143,10 @@ impl<'a, 't> Replay<'a, 't> {
         self.groups.state.participants.remove(&log);
         self.groups.each_page(log, |groups, page| {
             let entries: Vec<_> = page.iter().map(|&(place, fact)| (Place(place), fact)).collect();
+            let facts = page.iter().filter_map(|(_, payload)| Fact::decode(payload).ok());
+            for fact in facts.filter(|fact| fact.kind == Kind::SUPPORT) {
+                groups.receive_support(log, fact.body)?;
+            }
             groups.with_participant(group, |participant, env| participant.replay(env, &entries))
         })?;
         self.groups.update_group(group, |_, _| Ok(()))?;
@@ -150,6 +171,6 @@ impl<'a, 't> Replay<'a, 't> {
         let mut inbox =
             Inbox::new(&mut self.groups.cx.tables.history, shredder, group, now, Mode::Replay);
         channels.iter().try_for_each(|it| inbox.adopt(*it, participant.reducer().roster()))?;
-        inbox.finish().map(drop)
+        inbox.finish(participant.reducer().roster()).map(drop)
     }
 }

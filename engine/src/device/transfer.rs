@@ -26,11 +26,14 @@ impl Device {
         for group in self.command(|tx| Ok(tx.groups().list()))? {
             // Upkeep can queue messages, and sealing can write a root that is to be answered.
             let upkeep = |tx: &mut DeviceTransaction<'_, '_>| {
-                tx.groups().try_update_group(group.id, |it, env| it.upkeep(env))
+                tx.groups().try_update_group(group.id, |it, env| it.upkeep(env))?;
+                tx.groups().announce_support(group.id)
             };
             self.command(upkeep)?;
             while self.command(|tx| {
-                tx.groups().try_update_group(group.id, |it, env| it.flush(env, FLUSH_FACTS))
+                let conversion = tx.groups().conversion(group.id)?;
+                tx.groups()
+                    .try_update_group(group.id, |it, env| it.flush_as(env, FLUSH_FACTS, conversion))
             })? {}
             self.command(upkeep)?;
         }

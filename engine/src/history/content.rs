@@ -5,10 +5,12 @@
 //! | 1 | text in UTF-8 |
 //! | 2 | bytes |
 //! | 3 | a file: the length of its name in one byte, the name, the data |
-//! | 4 | a piece: its index and the count of pieces, 4 bytes each, then a slice of one of the above |
+//! | 4 | a piece: its index and the count of pieces, 4 bytes each, then a slice of one of the others |
+//! | 5 | an [`Envelope`]. The first release does not read this sort |
 
 use std::io::{self, Chain, Cursor, Read};
 
+use ampoule_conversation::{Action, Body, Envelope};
 use ampoule_journal::MAX_PLAINTEXT_LEN;
 
 use crate::{Content, Error, ErrorKind, MAX_FILE_LEN, MAX_TEXT_LEN, Result};
@@ -17,12 +19,27 @@ const TEXT: u8 = 1;
 const BYTES: u8 = 2;
 const FILE: u8 = 3;
 const PIECE: u8 = 4;
+const ENVELOPE: u8 = 5;
+/// Above the longest content with the longest fallback text, the most mentions and padding.
+const MAX_ENVELOPE_LEN: usize = MAX_TEXT_LEN + MAX_TEXT_LEN / 8;
+/// The media type and the fallback text of [`Content::Bytes`] in an envelope.
+const OCTET_STREAM: &str = "application/octet-stream";
+const BYTES_FALLBACK: &str = "[data]";
 
 const PIECE_HEADER_LEN: usize = 1 + 4 + 4;
 const PIECE_LEN: usize = MAX_PLAINTEXT_LEN - PIECE_HEADER_LEN;
 const MAX_PIECES: usize = (2 + 255 + MAX_FILE_LEN as usize).div_ceil(PIECE_LEN);
 
 const MALFORMED: &str = "its content is malformed";
+
+/// A message's plaintext, decoded.
+pub(crate) enum Plaintext {
+    /// One of the first release's sorts, which say nothing but the content.
+    Bare(Content),
+    Envelope(Envelope),
+    /// An envelope of a kind that a later release has added.
+    Unknown,
+}
 
 /// The plaintexts that carry a message, one at a time: one, unless it is too large for a fact.
 pub(crate) struct Pieces<R> {
@@ -32,17 +49,10 @@ pub(crate) struct Pieces<R> {
     count: Option<u32>,
 }
 
-impl<'a> Pieces<&'a [u8]> {
-    pub(crate) fn of(content: &'a Content) -> Result<Self> {
-        let (sort, data) = match content {
-            Content::Text(text) => (TEXT, text.as_bytes()),
-            Content::Bytes(data) => (BYTES, &data[..]),
-            Content::File { .. } => return Err(refusal("a file is sent with `send_file`")),
-        };
-        if data.len() > MAX_TEXT_LEN {
-            return Err(refusal("a text may have at most 1 MiB; send it as a file"));
-        }
-        Ok(Self::new(vec![sort], data.len(), data))
+impl Pieces<io::Empty> {
+    /// The pieces of a plaintext from [`encode`] or [`encode_bare`].
+    pub(crate) fn of(plaintext: Vec<u8>) -> Self {
+        Self::new(plaintext, 0, io::empty())
     }
 }
 
@@ -90,6 +100,58 @@ impl<R: Read> Iterator for Pieces<R> {
     }
 }
 
+pub(crate) fn encode(envelope: &Envelope) -> Vec<u8> {
+    [&[ENVELOPE][..], &envelope.encode()].concat()
+}
+
+/// As much of `body` as the first release reads: its text or bytes, or else its fallback text.
+pub(crate) fn encode_bare(body: &Body) -> Vec<u8> {
+    match body.as_custom() {
+        Some((OCTET_STREAM, data)) => [&[BYTES], data].concat(),
+        _ => [&[TEXT], body.as_text().as_bytes()].concat(),
+    }
+}
+
+/// The form in which the first release reads a plaintext, if that is a post in an envelope.
+pub(crate) fn to_bare(plaintext: &[u8]) -> Option<Vec<u8>> {
+    match envelope_in(plaintext)?.action {
+        Action::Post { body, .. } => Some(encode_bare(&body)),
+        _ => None,
+    }
+}
+
+/// Whether a plaintext is a whole post, and so changes no other message.
+pub(super) fn is_post(plaintext: &[u8]) -> bool {
+    matches!(plaintext, [TEXT | BYTES | FILE, ..])
+        || envelope_in(plaintext).is_some_and(|envelope| envelope.action.target().is_none())
+}
+
+fn envelope_in(plaintext: &[u8]) -> Option<Envelope> {
+    Envelope::decode(plaintext.strip_prefix(&[ENVELOPE])?).ok()?
+}
+
+pub(crate) fn to_body(content: Content) -> Result<Body> {
+    Ok(match content {
+        Content::File { .. } => return Err(refusal("a file is sent with `send_file`")),
+        Content::Text(_) | Content::Bytes(_) if content.len() > MAX_TEXT_LEN => {
+            return Err(refusal("a text may have at most 1 MiB; send it as a file"));
+        }
+        Content::Text(text) => Body::text(text)?,
+        Content::Bytes(data) => Body::custom(OCTET_STREAM, data, BYTES_FALLBACK)?,
+        Content::Custom { media_type, data, fallback } => {
+            Body::custom(&media_type, data, &fallback)?
+        }
+    })
+}
+
+pub(super) fn from_body(body: &Body) -> Content {
+    match body.as_custom() {
+        None => body.as_text().into(),
+        Some((OCTET_STREAM, data)) => Content::Bytes(data.to_vec()),
+        Some((media_type, data)) => Content::custom(media_type, data.to_vec(), body.as_text()),
+    }
+}
+
 /// The index and count of a plaintext that is a piece, and what it contributes to the whole.
 pub(crate) fn split(plaintext: &[u8]) -> (Option<(u32, u32)>, &[u8]) {
     if let Some((&[PIECE, a, b, c, d, e, f, g, h], slice)) = plaintext.split_first_chunk() {
@@ -103,7 +165,11 @@ pub(crate) fn split(plaintext: &[u8]) -> (Option<(u32, u32)>, &[u8]) {
 
 /// Whether a plaintext of `len` bytes that starts so needs its rest to be [decoded](decode).
 pub(crate) fn needs_rest(start: &[u8], len: usize) -> bool {
-    matches!(start, [TEXT | BYTES, ..]) && len <= 1 + MAX_TEXT_LEN
+    match start {
+        [TEXT | BYTES, ..] => len <= 1 + MAX_TEXT_LEN,
+        [ENVELOPE, ..] => len <= MAX_ENVELOPE_LEN,
+        _ => false,
+    }
 }
 
 /// A file's name and the start of its data, from the first piece of its plaintext.
@@ -114,23 +180,33 @@ pub(crate) fn file_head(start: &[u8]) -> Option<(&str, &[u8])> {
 }
 
 /// Reads a plaintext of `len` bytes, or says why it is none. Of a file it needs only the first piece.
-pub(crate) fn decode(mut start: Vec<u8>, len: usize) -> Result<Content, &'static str> {
-    match *start.as_slice() {
+pub(crate) fn decode(mut start: Vec<u8>, len: usize) -> Result<Plaintext, &'static str> {
+    let content = match *start.as_slice() {
+        [ENVELOPE, ref envelope @ ..] if needs_rest(&start, len) => {
+            let envelope = Envelope::decode(envelope).map_err(|_| MALFORMED)?;
+            return Ok(envelope.map_or(Plaintext::Unknown, Plaintext::Envelope));
+        }
         [sort, ..] if needs_rest(&start, len) => {
             start.remove(0);
             match sort {
-                TEXT => String::from_utf8(start).map(Content::Text).map_err(|_| MALFORMED),
-                _ => Ok(Content::Bytes(start)),
+                TEXT => Content::Text(String::from_utf8(start).map_err(|_| MALFORMED)?),
+                _ => Content::Bytes(start),
             }
         }
-        [sort, ..] if sort > PIECE => Err("its content is of a sort that a later release wrote"),
+        [sort, ..] if sort > ENVELOPE => {
+            return Err("its content is of a sort that a later release wrote");
+        }
         _ => {
             let (name, data) = file_head(&start).ok_or(MALFORMED)?;
-            Ok(Content::File {
-                name: name.to_owned(),
-                size: (len - start.len() + data.len()) as u64,
-            })
+            Content::File { name: name.to_owned(), size: (len - start.len() + data.len()) as u64 }
         }
+    };
+    Ok(Plaintext::Bare(content))
+}
+
+impl From<ampoule_conversation::Error> for Error {
+    fn from(error: ampoule_conversation::Error) -> Self {
+        refusal(&error.to_string()).caused_by(error)
     }
 }
 

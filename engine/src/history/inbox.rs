@@ -7,11 +7,12 @@ use ampoule_amp::{self as amp, Delivery};
 use ampoule_journal::{ChannelId, GroupId, Verdict};
 use ampoule_reduce::Roster;
 
+use super::relations::Indexer;
 use super::shredder::{ContentCipher, Shredder};
 use super::{Name, Partition, Resolved, Row, SortKey, Summary, content, news};
 use crate::index::log_of;
 use crate::table::{Direction, Table, decode, encode, take};
-use crate::{Error, Result};
+use crate::{Error, MessageRef, Result};
 
 /// Why messages are being delivered.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,10 +36,19 @@ pub(crate) struct Inbox<'a, 't> {
     /// Messages with several rows, to be resolved once all deliveries are in.
     unresolved: BTreeSet<(ChannelId, Name)>,
     announced: BTreeMap<ChannelId, Vec<u8>>,
+    delivered: BTreeMap<ChannelId, Delivered>,
     /// The second under which content has been stored, if any has.
     stored: Option<u64>,
     boxed: Vec<u8>,
     row: Vec<u8>,
+}
+
+/// The messages of a channel that the index of relations is still to hear of.
+#[derive(Default)]
+pub(super) struct Delivered {
+    /// Those that are known to change no other message.
+    pub(super) posts: Vec<MessageRef>,
+    pub(super) others: BTreeSet<MessageRef>,
 }
 
 impl<'a, 't> Inbox<'a, 't> {
@@ -50,7 +60,7 @@ impl<'a, 't> Inbox<'a, 't> {
         mode: Mode,
     ) -> Self {
         let (cipher, log) = (ContentCipher::new(shredder), log_of(group));
-        let (partition, unresolved, announced, stored, boxed, row) = Default::default();
+        let (partition, unresolved, announced, delivered, stored, boxed, row) = Default::default();
         Self {
             mode,
             table,
@@ -61,6 +71,7 @@ impl<'a, 't> Inbox<'a, 't> {
             partition,
             unresolved,
             announced,
+            delivered,
             stored,
             boxed,
             row,
@@ -97,6 +108,15 @@ impl<'a, 't> Inbox<'a, 't> {
         };
 
         let is_news = before.is_none_or(|row| row.summary.status() != summary.status());
+        let (message, delivered) = (
+            MessageRef { sender: delivery.member, id: sort_key.id() },
+            self.delivered.entry(channel).or_default(),
+        );
+        if seen.is_none() && delivery.plaintext.is_some_and(content::is_post) {
+            delivered.posts.push(message);
+        } else {
+            delivered.others.insert(message);
+        }
         self.enter(channel, (sort_key, name), summary, seen, is_news)
     }
 
@@ -117,6 +137,8 @@ impl<'a, 't> Inbox<'a, 't> {
                 self.table.get(&partition.key(b's', &[&name]))?.is_some_and(|it| it == sort_key.0);
             if !is_single && !is_listed(b'c')? && !is_listed(b'v')? {
                 strays.push((sort_key, name));
+                let message = MessageRef { sender: seat.member, id: sort_key.id() };
+                self.delivered.entry(channel).or_default().others.insert(message);
             }
             Ok(true)
         })?;
@@ -137,7 +159,7 @@ impl<'a, 't> Inbox<'a, 't> {
     }
 
     /// Announces what has changed, and returns the second under which content was stored.
-    pub(crate) fn finish(mut self) -> Result<Option<u64>> {
+    pub(crate) fn finish(mut self, roster: &Roster) -> Result<Option<u64>> {
         for (channel, name) in std::mem::take(&mut self.unresolved) {
             let partition = self.partition(channel);
             let Some(resolved) = Resolved::of(self.table, partition, &name)? else { continue };
@@ -145,6 +167,10 @@ impl<'a, 't> Inbox<'a, 't> {
             if before != Some(vec![resolved.code()]) {
                 self.announce(channel, &resolved);
             }
+        }
+        for (channel, delivered) in &self.delivered {
+            Indexer::new(self.table, roster, self.cipher.shredder, self.group, *channel)
+                .update(delivered)?;
         }
         for (channel, entries) in self.announced.iter().filter(|_| self.mode != Mode::Replay) {
             news::add_messages(self.table, self.group, *channel, entries)?;
@@ -199,11 +225,12 @@ impl<'a, 't> Inbox<'a, 't> {
     /// changes only the verdict, and the message's root may be erased by now, so that it would not open again.
     fn outlives(&mut self, row: &Row<'_>, sort_key: SortKey, delivery: &Delivery<'_>) -> bool {
         match row.summary.opened {
-            amp::Status::Read => {
-                !self.cipher.shredder.has(row.summary.received)
-                    || self.cipher.open(sort_key, row, &mut Vec::new())
+            amp::Status::Read if !self.cipher.shredder.has(row.summary.received) => true,
+            amp::Status::Read if !row.boxed.is_empty() => {
+                self.cipher.open(sort_key, row, &mut Vec::new())
             }
             amp::Status::Waiting(_) => false,
+            // This includes text that a deletion has erased. If the deletion stands, it is erased again after a backfill.
             _ => self.mode != Mode::Backfill || delivery.plaintext.is_none(),
         }
     }

@@ -9,25 +9,30 @@
 //! | `c` | sender, id, sort key | the [`Summary`] of each that counts, if there are several |
 //! | `v` | the same | that of each other. They lie apart, so that no flood of void copies hides one that counts |
 //!
-//! So the usual message costs two rows, and only resealed or split ones need resolving.
+//! So the usual message costs two rows, and only resealed or split ones need resolving. Edits, deletions and reactions have
+//! further rows, which [`relations`] and [`deletions`] describe.
 
 pub(super) mod content;
+pub(super) mod deletions;
 mod inbox;
 pub(super) mod news;
 mod reader;
+mod relations;
 mod shredder;
+mod timeline;
 
 use ampoule_alsp::LogId;
 use ampoule_amp::{self as amp, Rejection};
 use ampoule_journal::{ChannelId, FactId, MessageId, PublicKey, SeatId};
 use ampoule_reduce::MessageOrder;
 pub(super) use inbox::{Inbox, Mode};
-pub(super) use reader::{Found, Reader, purge};
+pub(super) use reader::{Reader, Stored, purge};
 use serde::{Deserialize, Serialize};
 pub(super) use shredder::Shredder;
+pub(super) use timeline::{Announced, Found, Timeline};
 
 use super::table::{Direction, Table, decode, take};
-use crate::{Result, Status};
+use crate::{MessageRef, Result, Status};
 
 /// The most copies and pieces of one message that are looked at: the largest file, sealed seven times.
 const MAX_COPIES: usize = 32 * 1024;
@@ -48,7 +53,7 @@ struct Row<'a> {
     summary: Summary,
     /// Whether it has a `c` or `v` row.
     shared: bool,
-    /// Its content and a tag, under the [`Shredder`]'s key for the time it was received.
+    /// Its content and a tag, under the [`Shredder`]'s key for the time it was received. It is empty once that is erased.
     #[serde(with = "serde_bytes")]
     boxed: &'a [u8],
 }
@@ -93,9 +98,14 @@ impl Partition {
             .collect()
     }
 
+    /// A hash of its index of edits, deletions and reactions.
+    pub(super) fn relations_digest(self, table: &Table<'_>) -> Result<blake3::Hash> {
+        table.digest(&self.key(b'r', &[]), |_, value| Some(value))
+    }
+
     /// Deletes the rows that a replay of the log writes again from nothing.
     pub(super) fn clear_index(self, table: &mut Table<'_>) -> Result<()> {
-        b"scv".iter().try_for_each(|sort| table.clear(&self.key(*sort, &[]), |_| true))
+        b"scvr".iter().try_for_each(|sort| table.clear(&self.key(*sort, &[]), |_| true))
     }
 
     fn key(self, sort: u8, parts: &[&[u8]]) -> Vec<u8> {
@@ -134,9 +144,7 @@ impl SortKey {
     }
 
     fn name(&self, sender: PublicKey) -> Name {
-        let mut name = *sender.as_bytes();
-        name[16..].copy_from_slice(self.id().as_bytes());
-        name
+        name_of(MessageRef { sender, id: self.id() })
     }
 
     fn part<const N: usize>(&self, start: usize) -> [u8; N] {
@@ -215,6 +223,12 @@ impl Resolved {
     fn code(&self) -> u8 {
         public(self.status).0 as u8
     }
+}
+
+fn name_of(message: MessageRef) -> Name {
+    let mut name = *message.sender.as_bytes();
+    name[16..].copy_from_slice(message.id.as_bytes());
+    name
 }
 
 /// The status that an app sees, and the reason for it.

@@ -5,14 +5,15 @@ use std::collections::BTreeMap;
 use ampoule_amp as amp;
 use ampoule_reduce::Roster;
 
+use super::content::Plaintext;
 use super::shredder::{ContentCipher, Shredder};
-use super::{Name, Partition, Resolved, Row, SortKey, content, public};
+use super::{Name, Partition, Resolved, Row, SortKey, content, name_of, public};
 use crate::table::{Direction, Table, decode, encode, take};
-use crate::{Content, Error, Result, Status};
+use crate::{Error, MessageRef, Result, Status};
 
 pub(crate) struct Reader<'a, 't> {
-    table: &'a Table<'t>,
-    roster: &'a Roster,
+    pub(super) table: &'a Table<'t>,
+    pub(super) roster: &'a Roster,
     cipher: ContentCipher<'a>,
     /// Content received before this second has expired.
     cutoff: u64,
@@ -20,13 +21,22 @@ pub(crate) struct Reader<'a, 't> {
     shown_at: BTreeMap<Name, SortKey>,
 }
 
-/// A message in history.
-pub(crate) struct Found {
+/// A message as it was sent, before other messages are applied to it.
+pub(crate) struct Stored {
     pub(crate) sort_key: SortKey,
     pub(crate) status: Status,
     pub(crate) reason: Option<String>,
-    pub(crate) content: Option<Content>,
+    pub(crate) plaintext: Option<Plaintext>,
     pub(crate) received: u64,
+    /// Whether it counts and was read here, although its content may have expired or been erased since.
+    pub(crate) was_read: bool,
+}
+
+impl Stored {
+    /// Whether it can be read, and edits, deletes or reacts to another message.
+    pub(crate) fn is_relation(&self) -> bool {
+        matches!(&self.plaintext, Some(Plaintext::Envelope(it)) if it.action.target().is_some())
+    }
 }
 
 impl<'a, 't> Reader<'a, 't> {
@@ -50,12 +60,15 @@ impl<'a, 't> Reader<'a, 't> {
         &mut self,
         partition: Partition,
         from: (Direction, Option<&[u8]>),
-        mut visit: impl FnMut(Found) -> bool,
+        mut visit: impl FnMut(&mut Self, Stored) -> Result<bool>,
     ) -> Result<()> {
         self.table.scan(&partition.key(b'm', &[]), from, |mut key, value| {
             let (sort_key, row) = (SortKey(take(&mut key)?), decode(value)?);
             match self.resolve(partition, sort_key, &row)? {
-                Some(resolved) => Ok(visit(self.open(partition, resolved, &row)?)),
+                Some(resolved) => {
+                    let stored = self.open(partition, resolved, &row)?;
+                    visit(self, stored)
+                }
                 None => Ok(true),
             }
         })
@@ -67,33 +80,42 @@ impl<'a, 't> Reader<'a, 't> {
         partition: Partition,
         sort_key: SortKey,
         code: u8,
-    ) -> Result<Option<Found>> {
+    ) -> Result<Option<Stored>> {
         self.find(partition, sort_key, |resolved| resolved.code() == code)
     }
 
-    /// The message that has the sender and the id of the one at `sort_key`, wherever it is shown here.
-    pub(crate) fn counterpart(
+    /// The message with this sender and id, wherever it is shown here.
+    pub(crate) fn named(
         &mut self,
         partition: Partition,
-        sort_key: SortKey,
-    ) -> Result<Option<Found>> {
-        self.locate(partition, sort_key)?
-            .map_or(Ok(None), |sort_key| self.find(partition, sort_key, |_| true))
+        message: MessageRef,
+    ) -> Result<Option<Stored>> {
+        let located = self.locate(partition, &name_of(message))?;
+        // Rows are keyed by half of the sender's key.
+        match located.filter(|sort_key| self.reference(*sort_key) == Some(message)) {
+            Some(sort_key) => self.find(partition, sort_key, |_| true),
+            None => Ok(None),
+        }
     }
 
-    /// Gives `take` the plaintext of that message, a piece at a time. Returns whether it is readable.
+    /// The sender and the id of the message at `sort_key`, unless its seat is unknown here.
+    pub(crate) fn reference(&self, sort_key: SortKey) -> Option<MessageRef> {
+        Some(MessageRef { sender: self.roster.seat(sort_key.seat())?.member, id: sort_key.id() })
+    }
+
+    /// Gives `take` the plaintext of a message, a piece at a time. Returns whether it is readable.
     pub(crate) fn stream_content(
         &mut self,
         partition: Partition,
-        sort_key: SortKey,
+        message: MessageRef,
         take: &mut dyn FnMut(&[u8]) -> Result<()>,
     ) -> Result<bool> {
-        let Some(found) = self.counterpart(partition, sort_key)?.filter(|it| it.content.is_some())
+        let Some(found) = self.named(partition, message)?.filter(|it| it.plaintext.is_some())
         else {
             return Ok(false);
         };
         let (resolved, mut piece) =
-            (Resolved::of(self.table, partition, &self.name(sort_key)?)?, Vec::new());
+            (Resolved::of(self.table, partition, &name_of(message))?, Vec::new());
         for source in resolved.map_or(vec![found.sort_key], |resolved| resolved.sources) {
             piece.clear();
             if !self.unbox_at(partition, source, &mut piece)? {
@@ -104,11 +126,10 @@ impl<'a, 't> Reader<'a, 't> {
         Ok(true)
     }
 
-    fn locate(&self, partition: Partition, sort_key: SortKey) -> Result<Option<SortKey>> {
-        let Ok(name) = self.name(sort_key) else { return Ok(None) };
-        Ok(match self.table.get(&partition.key(b's', &[&name]))?.as_deref() {
+    fn locate(&self, partition: Partition, name: &Name) -> Result<Option<SortKey>> {
+        Ok(match self.table.get(&partition.key(b's', &[name]))?.as_deref() {
             Some([_]) => {
-                Resolved::of(self.table, partition, &name)?.map(|resolved| resolved.sort_key)
+                Resolved::of(self.table, partition, name)?.map(|resolved| resolved.sort_key)
             }
             Some(mut sort_key) => Some(SortKey(take(&mut sort_key)?)),
             None => None,
@@ -120,7 +141,7 @@ impl<'a, 't> Reader<'a, 't> {
         partition: Partition,
         sort_key: SortKey,
         wanted: impl Fn(&Resolved) -> bool,
-    ) -> Result<Option<Found>> {
+    ) -> Result<Option<Stored>> {
         let Some(bytes) = self.table.get(&partition.key(b'm', &[&sort_key.0]))? else {
             return Ok(None);
         };
@@ -151,18 +172,22 @@ impl<'a, 't> Reader<'a, 't> {
         Ok(resolved.filter(|resolved| resolved.sort_key == sort_key))
     }
 
-    fn open(&mut self, partition: Partition, resolved: Resolved, row: &Row<'_>) -> Result<Found> {
+    fn open(&mut self, partition: Partition, resolved: Resolved, row: &Row<'_>) -> Result<Stored> {
         let Resolved { sort_key, status, received, sources, len } = resolved;
-        let found =
-            |(status, reason), content| Found { sort_key, status, reason, content, received };
-        let expired = || {
-            let reason = "the group's policy keeps messages no longer".to_owned();
-            Ok(found((Status::Expired, Some(reason)), None))
+        let was_read = status == Some(amp::Status::Read);
+        let found = |(status, reason), plaintext| Stored {
+            sort_key,
+            status,
+            reason,
+            plaintext,
+            received,
+            was_read,
         };
-        if status != Some(amp::Status::Read) {
+        let expired = |reason: &str| Ok(found((Status::Expired, Some(reason.to_owned())), None));
+        if !was_read {
             return Ok(found(public(status), None));
-        } else if received < self.cutoff {
-            return expired();
+        } else if received < self.cutoff || !self.cipher.shredder.has(received) {
+            return expired("the group's policy keeps messages no longer");
         }
         let mut whole = Vec::new();
         for (index, source) in sources.into_iter().enumerate() {
@@ -174,7 +199,9 @@ impl<'a, 't> Reader<'a, 't> {
                 false => self.unbox(source, row, &mut whole)?,
             };
             if !has_key {
-                return expired();
+                return expired(
+                    "a deletion has erased it, and was withdrawn later; the kit may still open it",
+                );
             }
         }
         let len = len.unwrap_or(0).max(whole.len());
@@ -194,10 +221,10 @@ impl<'a, 't> Reader<'a, 't> {
         self.unbox(sort_key, &decode(&bytes.unwrap_or_default())?, whole)
     }
 
-    /// Appends a row's content to `whole`. Returns `false` if its key is erased.
+    /// Appends a row's content to `whole`. Returns `false` if that or its key is erased.
     fn unbox(&mut self, sort_key: SortKey, row: &Row<'_>, whole: &mut Vec<u8>) -> Result<bool> {
         match self.cipher.open(sort_key, row, whole) {
-            false if self.cipher.shredder.has(row.summary.received) => {
+            false if !row.boxed.is_empty() && self.cipher.shredder.has(row.summary.received) => {
                 Err(Error::damaged("a message"))
             }
             opened => Ok(opened),

@@ -5,7 +5,7 @@ use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
 use super::Tables;
-use crate::store::FORMAT_VERSION;
+
 use crate::{Error, ErrorKind, Result};
 
 /// The key file is this, the version, the kind of home, the secrets as MessagePack, and a checksum.
@@ -32,7 +32,7 @@ impl Tables<'_> {
         rmp_serde::encode::write(&mut hasher, secrets).map_err(Error::storage)?;
         let len = KEYS_MAGIC.len() + 2 + hasher.count() as usize + CHECKSUM_LEN;
         let mut file = Zeroizing::new(Vec::with_capacity(len));
-        file.extend([KEYS_MAGIC, &[FORMAT_VERSION, self.kind as u8]].concat());
+        file.extend([KEYS_MAGIC, &[self.kind.version(), self.kind as u8]].concat());
         rmp_serde::encode::write(&mut *file, secrets).map_err(Error::storage)?;
         file.extend(&hasher.finalize().as_bytes()[..CHECKSUM_LEN]);
         zeroize::Zeroize::zeroize(&mut hasher);
@@ -41,13 +41,22 @@ impl Tables<'_> {
 }
 
 impl HomeKind {
+    /// A device's version 2 has the layout of version 1. It keeps the first release out of the home, since the device has
+    /// told its groups that it reads envelopes.
+    fn version(self) -> u8 {
+        match self {
+            Self::Device => 2,
+            Self::Relay => 1,
+        }
+    }
+
     /// The secrets in a key file, if it is sound and of this sort of home.
     pub(super) fn secrets_in(self, file: &[u8]) -> Result<&[u8]> {
         let damaged = Error::lost_keys;
         let wrong = |message| Err(ErrorKind::WrongHome.because(message));
         let rest = file.strip_prefix(KEYS_MAGIC).ok_or_else(damaged)?;
         let (&[version, kind], rest) = rest.split_first_chunk().ok_or_else(damaged)?;
-        if version > FORMAT_VERSION {
+        if version > self.version() {
             return Err(Error::newer("home", version));
         }
         let (secrets, checksum) = rest.split_last_chunk::<CHECKSUM_LEN>().ok_or_else(damaged)?;

@@ -9,6 +9,7 @@ use crate::ascp::AscpCommand;
 use crate::at::AtCommand;
 use crate::audit::AuditArgs;
 use crate::bench::BenchArgs;
+use crate::editing::MessageArgs;
 use crate::escrow::EscrowCommand;
 use crate::groups::{ChannelCommand, GroupCommand};
 use crate::options::Options;
@@ -105,6 +106,27 @@ pub enum Command {
     /// Show a channel's messages in order
     #[command(after_help = examples::READ)]
     Read(ReadArgs),
+    /// Replace the text of one of your messages
+    Edit {
+        #[command(flatten)]
+        message: MessageArgs,
+        /// The new text; `-` is standard input
+        text: String,
+    },
+    /// Delete one of your messages, or as an admin anyone's
+    Delete(MessageArgs),
+    /// React to a message
+    React {
+        #[command(flatten)]
+        message: MessageArgs,
+        /// An emoji, or any text of up to 64 bytes without spaces
+        emoji: String,
+        /// Take this reaction back
+        #[arg(long)]
+        remove: bool,
+    },
+    /// Take a message that is still queued out of the outbox
+    Cancel(MessageArgs),
     /// Read and write in a full-screen messenger
     Chat {
         /// The GROUP or GROUP/CHANNEL to open first

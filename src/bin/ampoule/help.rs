@@ -3,7 +3,13 @@
 use clap::Command;
 
 const GROUPS: [(&str, &[&str]); 6] = [
-    ("Talking", &["chat", "send", "read", "group", "channel", "status", "sync"]),
+    (
+        "Talking",
+        &[
+            "chat", "send", "read", "edit", "delete", "react", "cancel", "group", "channel",
+            "status", "sync",
+        ],
+    ),
     ("You and your devices", &["join", "whoami", "device", "verify", "relays", "serve", "gc"]),
     ("Backups and recovery", &["kit", "export", "import", "recover", "backfill", "drill", "check"]),
     ("Running a relay", &["relay", "invite", "mirror", "backup", "store"]),

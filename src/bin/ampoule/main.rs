@@ -9,6 +9,7 @@ mod bar;
 mod bench;
 mod chat;
 mod demo;
+mod editing;
 mod escrow;
 mod examples;
 mod groups;
@@ -88,6 +89,12 @@ async fn run(cx: &mut Context, command: Command) -> Outcome {
         Command::Group(command) => groups::group(cx, command).await,
         Command::Channel(command) => groups::channel(cx, command).await,
         Command::Send(args) => sending::send(cx, args).await,
+        Command::Edit { message, text } => editing::edit(cx, message, &text).await,
+        Command::Delete(message) => editing::delete(cx, message).await,
+        Command::React { message, emoji, remove } => {
+            editing::react(cx, message, &emoji, remove).await
+        }
+        Command::Cancel(message) => editing::cancel(cx, message).await,
         Command::Read(args) => reading::read(cx, args).await,
         Command::Sync { peer, full } => upkeep::sync(cx, peer.as_deref(), full).await,
         Command::Status { group, at } => groups::status(cx, &group, at.as_deref()).await,

@@ -5,12 +5,14 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use ampoule::{Channel, Content, Event, Message, MessageId, Page, Status, printable};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use clap::Args;
 use serde::Serialize;
 
 use crate::output::{Outcome, Output};
 use crate::saving::save;
 use crate::session::{Context, stop_signal};
+use crate::values;
 
 const PAGE: usize = 4096;
 
@@ -30,6 +32,9 @@ pub struct ReadArgs {
     /// Also list the messages that cannot be shown, with the reason
     #[arg(long)]
     pub all: bool,
+    /// Start each message with its id and its time
+    #[arg(long)]
+    pub ids: bool,
 }
 
 struct Printer<'a> {
@@ -51,6 +56,21 @@ struct Line<'a> {
     reason: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     file: Option<SavedFile<'a>>,
+    sender_id: String,
+    sent_at: String,
+    reply_to: Option<String>,
+    edited: bool,
+    reactions: Vec<ReactionLine<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    bytes: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    media_type: Option<&'a str>,
+}
+
+#[derive(Serialize)]
+struct ReactionLine<'a> {
+    emoji: &'a str,
+    by: &'a [String],
 }
 
 #[derive(Serialize)]
@@ -161,8 +181,7 @@ impl Printer<'_> {
         };
         let (sender, reason) = (message.sender.as_str(), message.reason.as_deref());
         if self.out.is_json() {
-            let (id, status) = (message.id.to_string(), message.status.to_string());
-            return self.out.json(Line { id, sender, status, text: message.text(), reason, file });
+            return self.out.json(Line::new(message, file));
         }
         let body = match (&message.content, file) {
             (_, Some(SavedFile { name, size, path })) => {
@@ -170,15 +189,52 @@ impl Printer<'_> {
                 printable(&format!("[file {name}, {size} bytes{saved}]"))
             }
             // Further lines are indented, so that none can pass for another sender's message.
-            (Some(Content::Text(text)), _) => {
+            (Some(Content::Text(text) | Content::Custom { fallback: text, .. }), _) => {
                 text.lines().map(printable).collect::<Vec<_>>().join("\n    ")
             }
             (Some(Content::Bytes(data)), _) => format!("[{} bytes for an app]", data.len()),
             _ => format!("[{}]", reason.unwrap_or("content that this release cannot show")),
         };
-        match message.status {
-            Status::Read => self.out.line(format_args!("{sender}: {body}")),
-            status => self.out.line(format_args!("{sender} ({status}): {body}")),
+        // What the sender has not written stands before the colon, where no text can imitate it.
+        let status = (message.status != Status::Read).then(|| message.status.to_string());
+        let notes: Vec<_> = status.into_iter().chain(values::remarks(message)).collect();
+        let notes =
+            if notes.is_empty() { String::new() } else { format!(" ({})", notes.join("; ")) };
+        if self.args.ids {
+            let (id, time) = (message.id, values::time(message.sent_at));
+            return self.out.line(format_args!("{id} {time} {sender}{notes}: {body}"));
+        }
+        self.out.line(format_args!("{sender}{notes}: {body}"))
+    }
+}
+
+impl<'a> Line<'a> {
+    fn new(message: &'a Message, file: Option<SavedFile<'a>>) -> Self {
+        let (text, bytes, media_type) = match &message.content {
+            Some(Content::Bytes(data)) => (None, Some(data), None),
+            Some(Content::Custom { media_type, data, fallback, .. }) => {
+                (Some(&fallback[..]), Some(data), Some(&media_type[..]))
+            }
+            _ => (message.text(), None, None),
+        };
+        Self {
+            id: message.id.to_string(),
+            sender: &message.sender,
+            status: message.status.to_string(),
+            text,
+            reason: message.reason.as_deref(),
+            file,
+            sender_id: message.sender_id.to_string(),
+            sent_at: values::time(message.sent_at),
+            reply_to: message.reply_to.map(|answered| answered.id.to_string()),
+            edited: message.edited,
+            reactions: message
+                .reactions
+                .iter()
+                .map(|it| ReactionLine { emoji: &it.emoji, by: &it.by })
+                .collect(),
+            bytes: bytes.map(|data| BASE64_STANDARD.encode(data)),
+            media_type,
         }
     }
 }

@@ -3,11 +3,12 @@
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
-use ampoule::{Batching, Content, MAX_TEXT_LEN};
+use ampoule::{Batching, Content, Draft, MAX_TEXT_LEN};
 use clap::{ArgGroup, Args};
 use encoding_rs::Encoding;
 use serde_json::json;
 
+use crate::editing::warn_of_outdated;
 use crate::output::{Failure, Outcome, warn};
 use crate::session::Context;
 use crate::{input, values};
@@ -32,6 +33,9 @@ pub struct SendArgs {
     /// With --lines: give each message a fact and a signature of its own
     #[arg(long, conflicts_with_all = ["text", "file"])]
     pub one_by_one: bool,
+    /// Answer the message with this id, or start of an id
+    #[arg(long, value_name = "ID", conflicts_with_all = ["lines", "file"])]
+    pub reply_to: Option<String>,
 }
 
 pub async fn send(cx: &mut Context, args: SendArgs) -> Outcome {
@@ -44,9 +48,15 @@ pub async fn send(cx: &mut Context, args: SendArgs) -> Outcome {
     let batching = if args.one_by_one { Batching::OneByOne } else { Batching::Together };
     cx.writing(async |session, out| {
         let (group, channel) = session.target(&args.target).await?;
-        let ids = match file {
-            Some((name, (size, data))) => vec![channel.send_file(&name, size, data).await?],
-            None => channel.send_all(contents, batching).await?,
+        let ids = match (file, args.reply_to.as_ref().zip(contents.first())) {
+            (Some((name, (size, data))), _) => vec![channel.send_file(&name, size, data).await?],
+            (None, Some((answered, content))) => {
+                let answered = channel.find_message(answered).await?.reference();
+                let sent = channel.post(Draft::new(content.clone()).reply_to(answered)).await?;
+                warn_of_outdated(&group, "it goes out as a plain message").await;
+                vec![sent.id]
+            }
+            (None, None) => channel.send_all(contents, batching).await?,
         };
         session.publish().await;
         // Other commands on this home may have messages in the outbox too.
@@ -66,7 +76,11 @@ pub async fn send(cx: &mut Context, args: SendArgs) -> Outcome {
                 values::count(count - queued, "message")
             ),
         };
-        out.result(json!({"sent": count - queued, "queued": queued}), text)
+        let mut json = json!({"sent": count - queued, "queued": queued});
+        if let Some(id) = ids.first().filter(|_| args.lines.is_none()) {
+            json["id"] = id.to_string().into();
+        }
+        out.result(json, text)
     })
     .await
 }
@@ -77,10 +91,15 @@ fn contents(args: &SendArgs) -> Outcome<Vec<Content>> {
             .map(Content::from)
             .collect());
     }
-    let text = match args.text.as_deref().unwrap_or_default() {
+    Ok(vec![text(args.text.as_deref().unwrap_or_default(), args.encoding)?.into()])
+}
+
+/// The text of one message, from an argument.
+pub fn text(argument: &str, encoding: Option<&'static Encoding>) -> Outcome<String> {
+    let text = match argument {
         // UTF-16 and a final line break may each make the input longer than the message.
         "-" => {
-            let text = input::messages(Path::new("-"), 3 * MAX_TEXT_LEN, args.encoding)?;
+            let text = input::messages(Path::new("-"), 3 * MAX_TEXT_LEN, encoding)?;
             let line = text.strip_suffix('\n').map(|line| line.strip_suffix('\r').unwrap_or(line));
             line.unwrap_or(&text).to_owned()
         }
@@ -89,7 +108,7 @@ fn contents(args: &SendArgs) -> Outcome<Vec<Content>> {
     if text.is_empty() {
         return Err(Failure::new("the message is empty; give some text"));
     }
-    Ok(vec![text.into()])
+    Ok(text)
 }
 
 fn name_of(path: &Path) -> String {

@@ -6,6 +6,7 @@ mod connecting;
 mod copies;
 mod delivery;
 mod dishonesty;
+mod editing;
 mod erasure;
 mod grace;
 mod membership;

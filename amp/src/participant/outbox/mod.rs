@@ -1,6 +1,7 @@
 //! The outbox: messages are stored when they are sent, and sealed only when a peer can take them.
 
 mod batch;
+mod cancel;
 mod failed;
 mod resend;
 
@@ -10,6 +11,7 @@ use ampoule_journal::{
 use ampoule_reduce::RootRank;
 use rand_core::CryptoRng;
 use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
 
 pub(super) use batch::BATCH;
 use batch::{OutboxBatch, decode, key, load};
@@ -94,8 +96,19 @@ impl Participant {
     /// Seals up to `facts` facts' worth of the outbox, and says whether there is more to seal now.
     /// Call it only after merging what the peer has. Messages that the guard chain holds back stay.
     pub fn flush<S: Store>(&mut self, env: &mut Env<'_, S>, facts: usize) -> Result<bool, Error> {
+        self.flush_as(env, facts, |_| None)
+    }
+
+    /// The same, but it seals what `convert` makes of a plaintext, if that is anything. The outbox keeps the original. So
+    /// the caller can choose a message's form at each sealing, for the devices that have a seat then.
+    pub fn flush_as<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        facts: usize,
+        convert: impl Fn(&[u8]) -> Option<Vec<u8>>,
+    ) -> Result<bool, Error> {
         let mut narrow = None;
-        let more = self.seal_batches(env, facts, &mut narrow)?;
+        let more = self.seal_batches(env, facts, convert, &mut narrow)?;
         // A resend has used a root that is wrapped to only a few devices. That must not stay the top root, since the
         // witnesses and the names of the group and its channels come from the top root.
         if narrow.is_some() {
@@ -108,6 +121,7 @@ impl Participant {
         &mut self,
         env: &mut Env<'_, S>,
         facts: usize,
+        convert: impl Fn(&[u8]) -> Option<Vec<u8>>,
         narrow: &mut Option<RootRank>,
     ) -> Result<bool, Error> {
         for _ in 0..facts {
@@ -123,7 +137,16 @@ impl Participant {
                 Some(devices) => Audience::Only { devices, root: narrow },
                 None => Audience::All,
             };
-            if let Some(run) = self.seal_for(env, audience, batch.channel, rest, batch.batching)? {
+            let converted: Vec<_> =
+                rest.iter().map(|it| convert(it.plaintext).map(Zeroizing::new)).collect();
+            let forms = rest.iter().zip(&converted).map(|(original, converted)| Outgoing {
+                id: original.id,
+                plaintext: converted.as_ref().map_or(original.plaintext, |it| &it[..]),
+            });
+            let forms: Vec<_> = forms.collect();
+            if let Some(run) =
+                self.seal_for(env, audience, batch.channel, &forms, batch.batching)?
+            {
                 let earlier = batch.extend(run, env.seconds());
                 if let Some(devices) = &batch.only {
                     self.keep_for_resend(env, &batch, devices.clone(), &rest[..run.count])?;

@@ -6,7 +6,10 @@ use uuid::Uuid;
 
 use super::Directory;
 use crate::device::directory::unsynced;
-use crate::directory::{ListedDevice, agreement_key, device_attributes, private_key};
+use crate::directory::{
+    ListedDevice, agreement_key, device_attributes, private_key, support_attribute,
+};
+use crate::support;
 use crate::{Error, ErrorKind, Remedy, Result, name};
 
 impl Directory<'_, '_> {
@@ -31,13 +34,17 @@ impl Directory<'_, '_> {
         self.cx.secrets.keyring.prekey()
     }
 
-    /// Publishes this device's card if the directory has another.
+    /// Publishes this device's card and what it can read, unless the directory has both.
     pub(crate) fn publish_card(&mut self) -> Result<()> {
         let Ok(own) = self.own_listing() else { return Ok(()) };
         let card = self.cx.secrets.keyring.card();
-        if own.card != card || own.pending.is_some() {
+        let is_stated =
+            self.view().support(&own.certificate)?.is_some_and(|it| it.level >= support::CURRENT);
+        if own.card != card || own.pending.is_some() || !is_stated {
             let after = self.view().card_date(&own.certificate)?;
-            let attributes = device_attributes(&card, None)?;
+            let mut attributes = device_attributes(&card, None)?;
+            attributes
+                .extend((!is_stated).then(|| support_attribute(self.cx.secrets.keyring.device())));
             self.write_as_device(after, |draft| draft.annotate(own.certificate.id, attributes))?;
         }
         Ok(())

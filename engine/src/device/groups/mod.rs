@@ -3,6 +3,7 @@
 mod gaps;
 mod naming;
 pub(crate) mod retention;
+mod support;
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -62,6 +63,9 @@ pub(crate) struct GroupRecord {
     /// Whether the relay has refused it although this device has a seat, since the last catch-up.
     #[serde(default)]
     pub(crate) is_seat_unknown: bool,
+    /// Whether its relations and its devices' support are indexed. The first release kept both, and indexed neither.
+    #[serde(default)]
+    pub(crate) is_indexed: bool,
 }
 
 impl GroupRecord {
@@ -91,6 +95,8 @@ pub(crate) struct GroupsState {
     is_arriving: bool,
     /// Whether messages are arriving for the first time, or a log is being replayed.
     pub(crate) mode: Mode,
+    /// Whether all live seats of a group read envelopes, and the revision of the roster for which that was found.
+    envelope_support: BTreeMap<LogId, (usize, bool)>,
 }
 
 /// A device's groups, for one transaction.
@@ -103,7 +109,13 @@ pub struct Groups<'a, 't> {
 impl GroupsState {
     pub(crate) fn load(meta: &Table<'_>) -> Result<Self> {
         let (records, participants) = (GroupRecord::load_all(meta)?, BTreeMap::new());
-        Ok(Self { records, participants, is_arriving: false, mode: Mode::Live })
+        Ok(Self {
+            records,
+            participants,
+            is_arriving: false,
+            mode: Mode::Live,
+            envelope_support: BTreeMap::new(),
+        })
     }
 
     /// Keeps the memory between transactions within bounds.
@@ -124,6 +136,17 @@ impl<'t> Groups<'_, 't> {
         };
         let named = grant.map(|grant| (grant.identity.clone(), grant.member));
         named.map(|(identity, member)| self.directory().label(&identity, member)).transpose()
+    }
+
+    /// How to show a member of a group.
+    pub(crate) fn member_label(
+        &mut self,
+        group: GroupId,
+        member: crate::MemberId,
+    ) -> Result<String> {
+        let seat =
+            self.view(group)?.0.reducer().roster().seats_of(member).next().map(|seat| seat.id);
+        Ok(seat.map(|seat| self.author(group, seat)).transpose()?.flatten().unwrap_or_default())
     }
 
     /// The groups that this device is or was in, in the order it learnt of them.
@@ -163,7 +186,14 @@ impl<'t> Groups<'_, 't> {
             Entry::Vacant(vacant) => {
                 self.cx.secrets.shredders.insert(log, Shredder::generate(self.cx.tables.rng));
                 (self.cx.changes.secrets, self.cx.changes.access) = (true, true);
-                (vacant.insert(GroupRecord { number, ..GroupRecord::default() }), true)
+                (
+                    vacant.insert(GroupRecord {
+                        number,
+                        is_indexed: true,
+                        ..GroupRecord::default()
+                    }),
+                    true,
+                )
             }
         };
         let before = record.clone();
@@ -192,9 +222,13 @@ impl<'t> Groups<'_, 't> {
             let entries: Vec<_> =
                 payloads.iter().map(|&(place, fact)| (Place(place), fact)).collect();
             self.update_group(group, |participant, env| participant.receive(env, &entries))?;
-            let facts = payloads.iter().filter_map(|(_, payload)| Fact::decode(payload).ok());
-            sightings
-                .extend(facts.filter(|it| it.kind == Kind::SIGHTING).map(|it| it.body.to_vec()));
+            for fact in payloads.iter().filter_map(|(_, payload)| Fact::decode(payload).ok()) {
+                match fact.kind {
+                    Kind::SIGHTING => sightings.push(fact.body.to_vec()),
+                    Kind::SUPPORT => self.receive_support(log, fact.body)?,
+                    _ => {}
+                }
+            }
         // Ids are keyed by the group, so nothing could be reduced before its first fact.
         } else if let Some(founded) = payloads.iter().find_map(|(_, it)| founded_by(log, it)) {
             self.record(log, |record| record.id = Some(founded.group()))?;
@@ -315,7 +349,7 @@ impl<'t> Groups<'_, 't> {
             Entry::Vacant(vacant) => vacant.insert(Participant::load(env, group)?),
         };
         let value = work(participant, env)?;
-        if let Some(second) = inbox.finish()? {
+        if let Some(second) = inbox.finish(participant.reducer().roster())? {
             self.record(log, |record| {
                 let (first, last) = record.kept.unwrap_or((second, second));
                 record.kept = Some((first.min(second), last.max(second)));

@@ -6,10 +6,11 @@ use ampoule_amp::{Batching, Outgoing};
 use ampoule_journal::{ChannelId, GroupId, MessageId};
 
 use super::Messages;
+use crate::history::Partition;
 use crate::history::content::{self, Pieces};
-use crate::history::{Partition, SortKey};
 use crate::index::log_of;
-use crate::{Error, ErrorKind, Message, Result};
+use crate::message::Section;
+use crate::{Content, Error, ErrorKind, Message, Result};
 
 impl Messages<'_, '_> {
     /// Puts a file of `size` bytes in the outbox.
@@ -51,11 +52,14 @@ impl Messages<'_, '_> {
             to.write_all(if std::mem::take(&mut is_first) { head()? } else { piece })
                 .map_err(unwritable)
         };
-        let (mut sort_key, mut queued) =
-            (message.position.1.as_slice().try_into().ok().map(SortKey), None);
-        if sort_key.is_none() {
+        // It may have been deleted, or sealed, since the caller read it.
+        let now = self.message(group, channel, message.reference())?;
+        let now = now
+            .filter(|it| matches!(it.content, Some(Content::File { .. })))
+            .ok_or_else(no_file)?;
+        let mut queued = None;
+        if now.position.0 == Section::Queued {
             self.groups.with_participant(group, |participant, env| {
-                sort_key = participant.seat().map(|seat| SortKey::naming(seat.id, message.id));
                 let mut visit = |Outgoing { id, plaintext }: Outgoing<'_>| {
                     let (place, piece) = content::split(plaintext);
                     // Skip a file whose first pieces have been sealed meanwhile: it is whole neither in the outbox
@@ -71,11 +75,14 @@ impl Messages<'_, '_> {
             })?;
         }
         let partition = Partition::new(log_of(group), Some(channel));
-        match (queued, sort_key) {
-            (Some(written), _) => written?,
-            (None, Some(sort_key))
-                if self.reader(group)?.stream_content(partition, sort_key, &mut take)? => {}
-            _ => return Err(no_file()),
+        match queued {
+            Some(written) => written?,
+            None if self.reader(group)?.stream_content(
+                partition,
+                message.reference(),
+                &mut take,
+            )? => {}
+            None => return Err(no_file()),
         }
         to.flush().map_err(unwritable)
     }

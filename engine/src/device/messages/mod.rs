@@ -1,28 +1,35 @@
-//! Sending, reading history by page, and following events.
+//! Reading history by page or by name, and following events.
 
 mod files;
+mod sending;
+mod unsent;
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, SystemTime};
 
-use ampoule_amp::{Batching, Outgoing};
+use ampoule_conversation::Timestamp;
 use ampoule_journal::{ChannelId, GroupId, MessageId, SeatId};
 
 use crate::device::groups::Groups;
 use crate::device::groups::retention::expiry_cutoff;
-use crate::history::content::Pieces;
 use crate::history::news::{self, ENTRY_LEN, StoredEvent};
-use crate::history::{Found, Partition, Reader, SortKey, content};
+use crate::history::{Announced, Found, Partition, Reader, SortKey, Stored, Timeline};
 use crate::index::log_of;
 use crate::message::Section;
 use crate::table::{Direction, take};
-use crate::{Content, Error, ErrorKind, Event, Message, Page, Position, Result, Status};
+use crate::{
+    Error, ErrorKind, Event, MemberId, Message, MessageRef, Page, Position, Reaction, Result,
+    Status, name,
+};
 
 /// A page ends once it holds this many bytes.
 const PAGE_LEN: usize = 16 * 1024 * 1024;
 
 /// What a message counts for in a page, beside its content.
 const MESSAGE_LEN: usize = 256;
+/// What each of its mentions and each member who has reacted counts for.
+const MEMBER_LEN: usize = 128;
 
 /// The room left in a page.
 struct Room {
@@ -45,26 +52,6 @@ impl<'a, 't> Messages<'a, 't> {
         self.groups.with_participant(group, |participant, env| participant.unconfirmed(env))
     }
 
-    /// Puts messages in the outbox, and returns their ids.
-    pub fn send(
-        &mut self,
-        group: GroupId,
-        channel: ChannelId,
-        contents: Vec<Content>,
-        batching: Batching,
-    ) -> Result<Vec<MessageId>> {
-        let encoded = contents.into_iter().map(|content| Pieces::of(&content)?.collect());
-        let encoded = encoded.collect::<Result<Vec<Vec<_>>>>()?;
-        self.groups.update_group(group, |participant, env| {
-            let ids = participant.draw_ids(encoded.len(), env.rng);
-            let pieces = ids.iter().zip(&encoded).flat_map(|(&id, pieces)| {
-                pieces.iter().map(move |plaintext| Outgoing { id, plaintext })
-            });
-            participant.enqueue_with_ids(env, channel, &pieces.collect::<Vec<_>>(), batching)?;
-            Ok(ids)
-        })
-    }
-
     /// A page of a channel: its placed messages, then those whose channel is not known yet, and then
     /// this device's failed and queued ones.
     pub fn history(
@@ -82,32 +69,107 @@ impl<'a, 't> Messages<'a, 't> {
             page.from.as_ref().and_then(|from| sections.iter().position(|it| *it == from.0));
         let mut from = page.from.as_ref().map(|from| from.1.as_slice());
         let (mut messages, mut room) = (Vec::new(), Room { messages: page.limit, bytes: PAGE_LEN });
+        let mut unsent = self.unsent(group, channel)?;
         for section in sections.into_iter().skip(start.unwrap_or(0)) {
-            let from = (direction, from.take());
-            let partition = match section {
+            let from = from.take();
+            let of = match section {
                 _ if room.is_full() => break,
-                Section::Placed => Partition::new(log_of(group), Some(channel)),
-                Section::Unplaced if page.all => Partition::new(log_of(group), None),
-                Section::Unplaced => continue,
-                Section::Queued => {
-                    messages.extend(self.unsent(group, channel, from, &mut room)?);
-                    continue;
-                }
+                Section::Unplaced if !page.all => continue,
+                Section::Unplaced => None,
+                Section::Placed | Section::Queued => Some(channel),
             };
-            let mut found = Vec::new();
-            self.reader(group)?.scan(partition, from, |one| {
+            let (mut timeline, mut found) =
+                (self.timeline(group, of)?.with_queued(&unsent), Vec::new());
+            let mut visit = |one: Found| {
                 if page.all || one.content.is_some() {
-                    room.take(one.content.as_ref());
+                    room.take(Some(&one));
                     found.push(one);
                 }
                 !room.is_full()
-            })?;
+            };
+            if section == Section::Queued {
+                // The position of an unsent message is its id, which starts with a running count.
+                let is_wanted = |id: &[u8]| {
+                    from.is_none_or(|from| if page.backward { id < from } else { id > from })
+                };
+                let is_listed =
+                    |it: &mut Stored| !it.is_relation() && is_wanted(it.sort_key.id().as_bytes());
+                let mut listed: Vec<_> = unsent.extract_if(.., is_listed).collect();
+                if page.backward {
+                    listed.reverse();
+                }
+                for stored in listed {
+                    if !timeline.show(stored)?.is_none_or(&mut visit) {
+                        break;
+                    }
+                }
+            } else {
+                timeline.scan((direction, from), visit)?;
+            }
             messages.extend(self.complete_messages(group, section, found)?);
         }
         if page.backward {
             messages.reverse();
         }
         Ok(messages)
+    }
+
+    /// The message of a channel that has this name, readable or not.
+    pub fn message(
+        &mut self,
+        group: GroupId,
+        channel: ChannelId,
+        name: MessageRef,
+    ) -> Result<Option<Message>> {
+        let (unsent, is_own) = (self.unsent(group, channel)?, name.sender == self.own_id());
+        let mut timeline = self.timeline(group, Some(channel))?.with_queued(&unsent);
+        let (section, found) =
+            match unsent.into_iter().find(|it| is_own && it.sort_key.id() == name.id) {
+                Some(stored) => (Section::Queued, timeline.show(stored)?),
+                None => (Section::Placed, timeline.named(name)?),
+            };
+        Ok(self.complete_messages(group, section, Vec::from_iter(found))?.pop())
+    }
+
+    /// The one message of a channel that `text` names: by its id, the start of that, or its [`MessageRef`].
+    pub fn find_message(
+        &mut self,
+        group: GroupId,
+        channel: ChannelId,
+        text: &str,
+    ) -> Result<Message> {
+        let digits = text.trim().to_ascii_lowercase();
+        let mut names = BTreeSet::from_iter(digits.parse::<MessageRef>().ok());
+        if let Some(starts) = id_starts(&digits) {
+            let found = self.timeline(group, Some(channel))?.starting_with(&starts)?;
+            names.extend(
+                self.complete_messages(group, Section::Placed, found)?
+                    .iter()
+                    .map(Message::reference),
+            );
+            let (sender, unsent) = (self.own_id(), self.unsent(group, channel)?);
+            let ids = unsent.iter().filter(|it| !it.is_relation()).map(|it| it.sort_key.id());
+            names.extend(
+                ids.filter(|id| id.to_string().starts_with(&digits))
+                    .map(|id| MessageRef { sender, id }),
+            );
+        }
+        let (shown, mut names) = (name::printable(text), names.into_iter());
+        let found = match (names.next(), names.next()) {
+            (Some(first), Some(second)) => {
+                let message = format!(
+                    "`{shown}` names several messages, among them {first} and {second}; give one in full"
+                );
+                return Err(ErrorKind::InvalidInput.because(message).about(text));
+            }
+            (Some(only), None) => self.message(group, channel, only)?,
+            (None, _) => None,
+        };
+        found.ok_or_else(|| {
+            ErrorKind::UnknownMessage
+                .because(format!("the channel has no message `{shown}`"))
+                .about(text)
+        })
     }
 
     /// The number of the latest event.
@@ -129,45 +191,79 @@ impl<'a, 't> Messages<'a, 't> {
         {
             let before = last.saturating_sub(news.count());
             *cursor = before.max(*cursor);
-            let event =
-                match news {
-                    StoredEvent::Messages(group, channel, entries) if messages => {
-                        let (partition, mut found) =
-                            (Partition::new(log_of(group), Some(channel)), Vec::new());
-                        let mut reader = self.reader(group)?;
-                        for mut entry in entries.chunks(ENTRY_LEN).skip((*cursor - before) as usize)
-                        {
-                            let (sort_key, [code]) =
-                                (SortKey(take(&mut entry)?), take(&mut entry)?);
-                            let one = reader.announced(partition, sort_key, code)?;
-                            *cursor += 1;
-                            found.extend(
-                                one.inspect(|one| room.take(one.content.as_ref()))
-                                    .map(|one| (*cursor, one)),
-                            );
-                            if room.is_full() {
-                                break;
-                            }
-                        }
-                        let (numbers, found): (Vec<_>, _) = found.into_iter().unzip();
-                        let completed =
-                            self.complete_messages(group, Section::Placed, found)?.into_iter();
-                        events.extend(numbers.into_iter().zip(
-                            completed.map(|message| Event::Message { group, channel, message }),
-                        ));
-                        continue;
-                    }
-                    StoredEvent::Messages(..) => None,
-                    StoredEvent::Group(group) => Some(Event::GroupChanged { group }),
-                    StoredEvent::Notice(notice) => Some(Event::Notice(notice)),
-                };
+            let event = match news {
+                StoredEvent::Messages(group, channel, entries) if messages => {
+                    let entries =
+                        entries.get((*cursor - before) as usize * ENTRY_LEN..).unwrap_or_default();
+                    events.extend(self.message_events(group, channel, entries, cursor, &mut room)?);
+                    continue;
+                }
+                StoredEvent::Messages(..) => None,
+                StoredEvent::Group(group) => Some(Event::GroupChanged { group }),
+                StoredEvent::Notice(notice) => Some(Event::Notice(notice)),
+            };
             events.extend(event.inspect(|_| room.take(None)).map(|event| (last, event)));
             *cursor = last;
         }
         Ok(events)
     }
 
-    pub(crate) fn reader(&mut self, group: GroupId) -> Result<Reader<'_, 't>> {
+    /// The events for a run of announced messages that starts just past `cursor`, as many as there is room for.
+    fn message_events(
+        &mut self,
+        group: GroupId,
+        channel: ChannelId,
+        entries: &[u8],
+        cursor: &mut u64,
+        room: &mut Room,
+    ) -> Result<Vec<(u64, Event)>> {
+        let mut timeline = self.timeline(group, Some(channel))?;
+        let (mut labels, mut found, mut changed) = (Vec::new(), Vec::new(), BTreeSet::new());
+        for mut entry in entries.chunks(ENTRY_LEN) {
+            let (sort_key, [code]) = (SortKey(take(&mut entry)?), take(&mut entry)?);
+            let (is_change, one) = match timeline.announced(sort_key, code)? {
+                Some(Announced::Message(one)) => (false, Some(*one)),
+                // A post is read as it is now, so one event tells of all its changes in this run.
+                Some(Announced::Change(post)) if changed.insert(post) => {
+                    (true, timeline.named(post)?)
+                }
+                _ => (false, None),
+            };
+            *cursor += 1;
+            if let Some(one) = one {
+                room.take(Some(&one));
+                labels.push((*cursor, is_change));
+                found.push(one);
+            }
+            if room.is_full() {
+                break;
+            }
+        }
+        let event = |((number, is_change), message)| match is_change {
+            true => (number, Event::MessageChanged { group, channel, message }),
+            false => (number, Event::Message { group, channel, message }),
+        };
+        Ok(labels
+            .into_iter()
+            .zip(self.complete_messages(group, Section::Placed, found)?)
+            .map(event)
+            .collect())
+    }
+
+    /// Without a channel, that of the group's messages whose channel cannot be told.
+    pub(crate) fn timeline(
+        &mut self,
+        group: GroupId,
+        channel: Option<ChannelId>,
+    ) -> Result<Timeline<'_, 't>> {
+        Timeline::new(self.reader(group)?, Partition::new(log_of(group), channel))
+    }
+
+    fn own_id(&self) -> MemberId {
+        self.groups.cx.secrets.keyring.member().authority
+    }
+
+    fn reader(&mut self, group: GroupId) -> Result<Reader<'_, 't>> {
         self.groups.view(group)?;
         let (log, state) = (log_of(group), &*self.groups.state);
         let held = state.participants.get(&log).zip(self.groups.cx.secrets.shredders.get(&log));
@@ -189,106 +285,68 @@ impl<'a, 't> Messages<'a, 't> {
         section: Section,
         found: Vec<Found>,
     ) -> Result<Vec<Message>> {
-        let mut senders = BTreeMap::<SeatId, String>::new();
-        let complete_messages = |Found { sort_key, mut status, mut reason, content, received }| {
-            if status == Status::Withdrawn
-                && !self.groups.view(group)?.0.reducer().holds_cut(sort_key.seat())
+        let mut senders = BTreeMap::<SeatId, (String, MemberId)>::new();
+        let mut messages = Vec::with_capacity(found.len());
+        for Found {
+            sort_key,
+            mut status,
+            mut reason,
+            content,
+            received,
+            sent_at,
+            reply_to,
+            mentions,
+            is_edited,
+            reactions,
+            deleted_by,
+        } in found
+        {
+            let (seat, id) = (sort_key.seat(), sort_key.id());
+            if status == Status::Withdrawn && !self.groups.view(group)?.0.reducer().holds_cut(seat)
             {
                 let why = "it waits for a later fact of its removed sender, which shows whether the cut keeps it";
                 (status, reason) = (Status::Waiting, Some(why.to_owned()));
             }
-            let sender = match senders.get(&sort_key.seat()) {
-                Some(sender) => sender.clone(),
-                None => {
-                    let sender = self.groups.author(group, sort_key.seat())?.unwrap_or_default();
-                    senders.entry(sort_key.seat()).or_insert(sender).clone()
-                }
+            let (sender, sender_id) = match senders.entry(seat) {
+                Entry::Occupied(known) => known.get().clone(),
+                Entry::Vacant(vacant) => vacant.insert(self.sender(group, seat)?).clone(),
             };
-            let received = SystemTime::UNIX_EPOCH + Duration::from_secs(received);
-            let position = Position(section, sort_key.0.to_vec());
-            Ok(Message { id: sort_key.id(), sender, status, reason, content, received, position })
-        };
-        found.into_iter().map(complete_messages).collect()
+            let mut label = |member| self.groups.member_label(group, member);
+            let deleted_by = deleted_by.map(&mut label).transpose()?;
+            let reactions = reactions.into_iter().map(|it| {
+                let by = it.by.into_iter().map(&mut label).collect::<Result<_>>()?;
+                Ok(Reaction { emoji: it.emoji.as_str().to_owned(), by })
+            });
+            let position =
+                if section == Section::Queued { &id.as_bytes()[..] } else { &sort_key.0 };
+            messages.push(Message {
+                id,
+                sender,
+                status,
+                reason,
+                content,
+                received: SystemTime::UNIX_EPOCH + Duration::from_secs(received),
+                position: Position(section, position.to_vec()),
+                sender_id,
+                sent_at: time_shown(sent_at, received),
+                reply_to,
+                mentions,
+                edited: is_edited,
+                reactions: reactions.collect::<Result<_>>()?,
+                deleted_by,
+            });
+        }
+        Ok(messages)
     }
 
-    /// Those of `ids` under which a channel's history has a message of this member.
-    fn own_in_history(
-        &mut self,
-        group: GroupId,
-        channel: ChannelId,
-        ids: Vec<MessageId>,
-    ) -> Result<BTreeSet<MessageId>> {
-        let (member, mut found) =
-            (self.groups.cx.secrets.keyring.member().authority, BTreeSet::new());
-        let seat = self
-            .groups
-            .view(group)?
-            .0
-            .reducer()
-            .roster()
-            .seats_of(member)
-            .next()
-            .map(|seat| seat.id);
-        let Some(seat) = seat.filter(|_| !ids.is_empty()) else { return Ok(found) };
-        let (partition, mut reader) =
-            (Partition::new(log_of(group), Some(channel)), self.reader(group)?);
-        for id in ids {
-            found.extend(reader.counterpart(partition, SortKey::naming(seat, id))?.map(|_| id));
-        }
-        Ok(found)
-    }
-
-    /// This device's failed and queued messages. The position of one is its id, which starts with a running count.
-    fn unsent(
-        &mut self,
-        group: GroupId,
-        channel: ChannelId,
-        (direction, from): (Direction, Option<&[u8]>),
-        room: &mut Room,
-    ) -> Result<Vec<Message>> {
-        let mut unsent: Vec<(MessageId, Status, Vec<u8>, usize)> = Vec::new();
-        let wanted = |id: MessageId| match (direction, from) {
-            (_, None) => true,
-            (Direction::Forward, Some(from)) => &id.as_bytes()[..] > from,
-            (Direction::Backward, Some(from)) => &id.as_bytes()[..] < from,
-        };
-        let mut take = |status, Outgoing { id, plaintext }: Outgoing<'_>| match (
-            content::split(plaintext),
-            unsent.last_mut(),
-        ) {
-            ((None | Some((0, _)), slice), _) if wanted(id) => {
-                unsent.push((id, status, slice.to_vec(), slice.len()))
-            }
-            ((Some(_), slice), Some((last, _, start, len))) if *last == id => {
-                *len += slice.len();
-                if content::needs_rest(start, *len) {
-                    start.extend(slice);
-                }
-            }
-            _ => {}
-        };
-        self.groups.with_participant(group, |participant, env| {
-            participant.failed(env, channel, |piece| take(Status::Failed, piece))?;
-            participant.queued(env, channel, |piece| take(Status::Queued, piece))
-        })?;
-        // A copy of this device may have sent a message that has failed here.
-        let failed = unsent.iter().filter(|it| it.1 == Status::Failed).map(|it| it.0);
-        let sent = self.own_in_history(group, channel, failed.collect())?;
-        unsent.retain(|it| !sent.contains(&it.0));
-        if direction == Direction::Backward {
-            unsent.reverse();
-        }
-        let (sender, received) = (self.groups.directory().whoami().name, self.groups.cx.tables.now);
-        let messages = unsent.into_iter().map_while(|(id, status, start, len)| {
-            let content = content::decode(start, len).ok();
-            (!room.is_full()).then(|| room.take(content.as_ref()))?;
-            let (sender, position) =
-                (sender.clone(), Position(Section::Queued, id.as_bytes().to_vec()));
-            let reason = (status == Status::Failed)
-                .then(|| "this device lost its seat before the message was sent".to_owned());
-            Some(Message { id, sender, status, reason, content, received, position })
-        });
-        Ok(messages.collect())
+    /// The name and the id of a seat's member. Both are blank if the log has lost that seat.
+    fn sender(&mut self, group: GroupId, seat: SeatId) -> Result<(String, MemberId)> {
+        let member =
+            self.groups.view(group)?.0.reducer().roster().seat(seat).map(|seat| seat.member);
+        Ok((
+            self.groups.author(group, seat)?.unwrap_or_default(),
+            member.unwrap_or(MemberId::from_bytes([0; 32])),
+        ))
     }
 }
 
@@ -297,8 +355,29 @@ impl Room {
         self.messages == 0 || self.bytes == 0
     }
 
-    fn take(&mut self, content: Option<&Content>) {
+    fn take(&mut self, message: Option<&Found>) {
+        let len = |message: &Found| {
+            let members = message.mentions.len()
+                + message.reactions.iter().map(|it| it.by.len()).sum::<usize>();
+            message.content.as_ref().map_or(0, crate::Content::len) + members * MEMBER_LEN
+        };
         self.messages = self.messages.saturating_sub(1);
-        self.bytes = self.bytes.saturating_sub(MESSAGE_LEN + content.map_or(0, Content::len));
+        self.bytes = self.bytes.saturating_sub(MESSAGE_LEN + message.map_or(0, len));
+    }
+}
+
+/// The time to show for a message that arrived in the second `received`.
+fn time_shown(claim: Option<Timestamp>, received: u64) -> SystemTime {
+    let arrival = Timestamp(received.saturating_mul(1000));
+    SystemTime::UNIX_EPOCH
+        + Duration::from_millis(claim.map_or(arrival, |claim| claim.as_shown(arrival)).0)
+}
+
+/// The whole bytes that an id may start with if it starts with these hex digits.
+fn id_starts(digits: &str) -> Option<Vec<Vec<u8>>> {
+    match digits.len() {
+        0 | 33.. => None,
+        len if len % 2 == 0 => Some(vec![hex::decode(digits).ok()?]),
+        _ => (0..16).map(|last| hex::decode(format!("{digits}{last:x}")).ok()).collect(),
     }
 }

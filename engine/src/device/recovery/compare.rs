@@ -6,7 +6,7 @@ use ampoule_journal::{ChannelId, Fact, FactId, GroupId, Kind};
 
 use super::Recovery;
 use crate::device::messages::Messages;
-use crate::history::{Partition, SortKey};
+
 use crate::index::log_of;
 use crate::message::Section;
 use crate::table::Direction;
@@ -70,15 +70,11 @@ impl Recovery<'_, '_> {
             return Ok(vec![None; theirs.len()]);
         }
         let mut messages = Messages::new(self.groups.reborrow());
-        let (partition, mut reader) =
-            (Partition::new(log_of(group), Some(channel)), messages.reader(group)?);
+        let mut timeline = messages.timeline(group, Some(channel))?;
         let (mut found, mut present) = (Vec::new(), Vec::new());
         for message in theirs {
-            let sort_key = message.position.1.as_slice().try_into().ok().map(SortKey);
-            let one = sort_key
-                .map(|sort_key| reader.counterpart(partition, sort_key))
-                .transpose()?
-                .flatten();
+            let is_sealed = message.position.0 != Section::Queued;
+            let one = if is_sealed { timeline.named(message.reference())? } else { None };
             present.push(one.is_some());
             found.extend(one);
         }
@@ -91,9 +87,7 @@ impl Recovery<'_, '_> {
         for group in self.groups.list() {
             let channels = self.groups.view(group.id)?.0.reducer().channels().map(|(id, _)| id);
             for channel in channels.collect::<Vec<_>>() {
-                let partition = Partition::new(log_of(group.id), Some(channel));
-                Messages::new(self.groups.reborrow()).reader(group.id)?.scan(
-                    partition,
+                Messages::new(self.groups.reborrow()).timeline(group.id, Some(channel))?.scan(
                     (Direction::Forward, None),
                     |found| {
                         count += u64::from(found.content.is_some());

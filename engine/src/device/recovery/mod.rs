@@ -12,7 +12,9 @@ use crate::device::context::Stage;
 use crate::device::devices::Devices;
 use crate::device::groups::Groups;
 use crate::device::replay::Replay;
-use crate::directory::{agreement_key, device_attributes, member_attributes, seat_key};
+use crate::directory::{
+    agreement_key, device_attributes, member_attributes, seat_key, support_attribute,
+};
 use crate::index::log_of;
 use crate::{Error, Notice, NoticeKind, Remedy, Result};
 
@@ -116,7 +118,8 @@ impl<'t> Recovery<'_, 't> {
 
         let (keyring, key) = (&self.groups.cx.secrets.keyring, self.groups.cx.key.public());
         let member = member_attributes(keyring.member())?;
-        let device = device_attributes(&keyring.card(), None)?;
+        let mut device = device_attributes(&keyring.card(), None)?;
+        device.push(support_attribute(keyring.device()));
         let signer = Signer { identity: active.identity.id, certificate: active.id, key: &kit.key };
         let (certificate, entry) =
             self.groups.directory().write_directory(signer, latest, |draft| {

@@ -249,6 +249,9 @@ impl DeviceTransaction<'_, '_> {
                 }
             })?;
             self.devices().seat_devices(group)?;
+            if supplier != Supplier::Bundle {
+                self.groups().announce_support(group)?;
+            }
         }
         Ok(())
     }

@@ -45,9 +45,10 @@ impl Exchange<'_> {
         for group in sending.filter_map(|(_, record)| record.id).collect::<Vec<_>>() {
             #[cfg(feature = "at")]
             tx.transparency().announce_commit(group, false)?;
-            self.has_work |= tx
-                .groups()
-                .try_update_group(group, |participant, env| participant.flush(env, FLUSH_FACTS))?;
+            let conversion = tx.groups().conversion(group)?;
+            self.has_work |= tx.groups().try_update_group(group, |participant, env| {
+                participant.flush_as(env, FLUSH_FACTS, conversion)
+            })?;
         }
         Ok(())
     }

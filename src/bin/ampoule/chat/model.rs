@@ -108,6 +108,7 @@ impl Chat {
         while let Some(event) = next.take() {
             match event {
                 Event::Message { group, channel, .. } => _ = self.unread.insert((group, channel)),
+                Event::MessageChanged { .. } => {}
                 Event::Notice(notice) => self.notice = Some(explain_notice(&notice)),
                 _ => regrouped = true,
             }

@@ -93,16 +93,19 @@ fn wrapped(message: &Message, chat: &Chat, width: usize) -> Vec<Line<'static>> {
         status => format!(" ({status})"),
     };
     let body = match &message.content {
-        Some(Content::Text(text)) => match text.char_indices().nth(MAX_SHOWN) {
-            Some((end, _)) => format!("{}…", &text[..end]),
-            None => text.clone(),
-        },
+        Some(Content::Text(text) | Content::Custom { fallback: text, .. }) => {
+            match text.char_indices().nth(MAX_SHOWN) {
+                Some((end, _)) => format!("{}…", &text[..end]),
+                None => text.clone(),
+            }
+        }
         Some(Content::File { name, size, .. }) => {
             format!("[file {}, {size} bytes; `read --save-files` saves it]", printable(name))
         }
         _ => format!("[{}]", message.reason.as_deref().unwrap_or("content for another app")),
     };
-    let head = format!("{}{status}: ", printable(&message.sender));
+    let remarks: String = crate::values::remarks(message).map(|it| format!(" ({it})")).collect();
+    let head = format!("{}{status}{remarks}: ", printable(&message.sender));
     let (mut used, mut lines) = (head.width(), vec![Line::from(Span::from(head).bold())]);
     for (number, text) in body.lines().map(shown).enumerate() {
         let mut is_new = number > 0;
