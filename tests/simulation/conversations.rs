@@ -80,7 +80,7 @@ impl Story {
     fn expected(&mut self) -> Vec<Line> {
         let ledger = self.team.ledger(0);
         let keyrings = self.team.world.phones.iter().flat_map(|phone| phone.disk.keyrings());
-let secrets = ledger.plunder(&keyrings.collect::<Vec<_>>());
+        let secrets = ledger.plunder(&keyrings.collect::<Vec<_>>());
         let mut sealings: Vec<_> = ledger.sealings.iter().filter(|it| it.effective).collect();
         sealings.sort_by_key(|it| (it.generation, it.seat, it.id));
         let mut messages = Vec::new();

@@ -1,6 +1,6 @@
 //! The shell's part in connecting: it opens the wires that an engine asks for, and notes what comes of them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use ampoule::engine::{Dial, Engine, Report, RequestId, SyncRequest};
 use ampoule::{ErrorKind, Result};
@@ -11,12 +11,15 @@ use crate::world::{Host, World};
 /// Both lead to the one relay.
 pub const RELAY_URLS: [&str; 2] = ["wss://a.invalid", "wss://b.invalid"];
 
+/// After how many milliseconds a shell gives up a dial that gets no answer.
+const DIAL_TIME: i64 = 4000;
+
 /// What is wrong with an address.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Outage {
     /// A dial fails at once.
     Refuses,
-    /// A dial gets no answer.
+    /// A dial gets no answer, until the shell gives it up.
     IsSilent,
     /// A dial succeeds, and then the connection breaks.
     HangsUp,
@@ -30,6 +33,8 @@ pub struct Uplink {
     /// Each address that it has dialled, with the true time in milliseconds.
     pub dials: Vec<(i64, String)>,
     pub finished: BTreeMap<RequestId, Result<Traffic>>,
+    /// The dials that get no answer, oldest first, each with the true time at which it is given up.
+    pub unanswered: VecDeque<(i64, ConnectionId)>,
 }
 
 impl World {
@@ -95,12 +100,27 @@ impl World {
         }
     }
 
+    /// Fails the dials of a device that have gone unanswered for too long.
+    pub fn give_up_dials(&mut self, phone: usize) {
+        let now = self.now();
+        while let Some((_, id)) =
+            self.phones[phone].uplink.unanswered.pop_front_if(|(at, _)| *at <= now)
+        {
+            self.phones[phone]
+                .device
+                .handle_failed_dial(id, ErrorKind::Unreachable.because("there is no answer"));
+            self.call(phone, |_| Ok(())).unwrap();
+        }
+    }
+
     fn answer_dial(&mut self, phone: usize, id: ConnectionId, Dial { url, thorough, .. }: Dial) {
         let (now, outage) = (self.now(), self.network.outages.get(url.as_str()).copied());
         let peer = (0..self.phones.len()).find(|peer| url_of(*peer) == url);
         self.phones[phone].uplink.dials.push((now, url));
         match outage {
-            Some(Outage::IsSilent) => {}
+            Some(Outage::IsSilent) => {
+                self.phones[phone].uplink.unanswered.push_back((now + DIAL_TIME, id))
+            }
             Some(Outage::Refuses) => {
                 let error = ErrorKind::Unreachable.because("the connection is refused");
                 self.phones[phone].device.handle_failed_dial(id, error);

@@ -365,11 +365,17 @@ impl World {
     /// Sleeps until a device next needs the time, and wakes it.
     pub fn sleep_for(&mut self, phone: usize) {
         let timeout = self.phones[phone].device.poll_timeout();
-        self.millis.fetch_add(timeout.as_micros().div_ceil(1000) as i64, Ordering::Relaxed);
+        let millis = timeout.as_micros().div_ceil(1000) as i64;
+        let dial =
+            self.phones[phone].uplink.unanswered.front().map(|(at, _)| (at - self.now()).max(0));
+        self.millis.fetch_add(dial.map_or(millis, |dial| dial.min(millis)), Ordering::Relaxed);
         self.wait(0);
     }
 
     fn wake(&mut self, host: Host) {
+        if let Host::Phone(phone) = host {
+            self.give_up_dials(phone);
+        }
         let engine = self.engine(host).unwrap();
         if engine.poll_timeout().is_zero() {
             let result = engine.handle_timeout();

@@ -175,3 +175,14 @@ fn what_the_flow_budget_holds_back_leaves_within_a_second_of_there_being_room() 
     team.world.run(2000);
     assert_eq!(team.status(0).outbox, 0);
 }
+
+#[test]
+fn a_sync_that_waits_on_an_unanswered_dial_ends_and_the_next_gets_through() {
+    let mut world = world();
+    world.network.outages = [(A, Outage::IsSilent)].into();
+    world.stay_connected(0);
+    world.network.outages = [(B, Outage::Refuses)].into();
+    let outcome = world.request_sync(0, SyncRequest::default()).unwrap();
+    assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Unreachable);
+    assert!(world.sync(0));
+}
