@@ -101,9 +101,10 @@ fn without_a_relay_messages_queue_and_go_by_peer_or_bundle() {
     }
     site.relay = None;
     let output = site.run("ana", &["--json", "send", "team", "one"]);
+    let id = site.column("ana", &["--offline", "read", "team"], "id").pop();
     assert_eq!(
         serde_json::from_slice::<serde_json::Value>(&output.stdout).unwrap(),
-        json!({"sent": 0, "queued": 1})
+        json!({"sent": 0, "queued": 1, "id": id})
     );
     assert!(String::from_utf8(output.stderr).unwrap().starts_with("warning: working offline"));
     assert_eq!(site.column("ana", &["read", "team"], "status"), ["queued"]);

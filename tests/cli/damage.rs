@@ -97,7 +97,8 @@ fn a_relay_drops_a_damaged_entry_and_its_devices_supply_it_again() {
 #[test]
 fn a_damaged_bundle_gives_up_what_is_intact_and_names_the_damage() {
     let site = Site::with_team(&["ana", "bo"]);
-    site.write("lines", format!("{}\n", "x".repeat(1000)).repeat(1000));
+    // At this length the damaged chunk has no checkpoint, for which all later messages would wait.
+    site.write("lines", format!("{}\n", "x".repeat(940)).repeat(1000));
     site.ok("ana", &["send", "team", "--lines", "lines"]);
     site.ok("ana", &["export", "bundle"]);
     let bundle = fs::read(site.path("bundle")).unwrap();

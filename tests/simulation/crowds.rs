@@ -17,6 +17,10 @@ const ROOT_LEN_PER_MEMBER: usize = 151 + 117;
 
 /// More than any acknowledgement or fact with one short message takes, and most other facts.
 const SMALL_FACT_LEN: usize = 330;
+/// What its envelope and padding add to a short message.
+const ENVELOPE_LEN: usize = 120;
+/// More than a sighting takes.
+const SIGHTING_LEN: usize = 400;
 
 /// A group in which every device stays connected. Two more devices are in the organisation.
 struct Crowd {
@@ -35,6 +39,7 @@ struct Cost {
     roots: usize,
     acknowledgements: usize,
     sightings: usize,
+    messages: usize,
     /// How many devices have sent messages.
     senders: usize,
     /// Facts of all kinds, and their bytes.
@@ -103,10 +108,10 @@ impl Crowd {
         let new = &log[std::mem::replace(&mut self.counted, log.len())..];
         let count = |kind| new.iter().filter(|it| Fact::decode(it).unwrap().kind == kind).count();
         let (facts, bytes) = (new.len(), new.iter().map(Vec::len).sum());
-        let [roots, acknowledgements, sightings] =
-            [Kind::ROOT, Kind::ACK, Kind::SIGHTING].map(count);
+        let [roots, acknowledgements, sightings, messages] =
+            [Kind::ROOT, Kind::ACK, Kind::SIGHTING, Kind::MESSAGE].map(count);
         let senders = std::mem::take(&mut self.senders).len();
-        Cost { roots, acknowledgements, sightings, senders, facts, bytes }
+        Cost { roots, acknowledgements, sightings, messages, senders, facts, bytes }
     }
 
     /// A change may cost `roots` roots, `rounds` acknowledgements from each device, a sighting of the published
@@ -117,7 +122,10 @@ impl Crowd {
         let seats = self.size + 2;
         // Each root brings its facts of wraps, and a checkpoint from each of a few senders that race.
         let rest = others + roots * (1 + 2 * seats.div_ceil(160) + 4);
-        let bytes = (rounds * seats + rest) * SMALL_FACT_LEN + roots * seats * ROOT_LEN_PER_MEMBER;
+        let bytes = (cost.acknowledgements + rest) * SMALL_FACT_LEN
+            + cost.messages * ENVELOPE_LEN
+            + cost.sightings * SIGHTING_LEN
+            + roots * seats * ROOT_LEN_PER_MEMBER;
         assert!(cost.roots <= roots && cost.acknowledgements <= rounds * seats + 4, "{cost:?}");
         assert!(cost.sightings <= cost.senders, "{cost:?}");
         let is_within = cost.facts - cost.acknowledgements - cost.sightings <= rest;

@@ -56,7 +56,8 @@ impl HomeKind {
         let wrong = |message| Err(ErrorKind::WrongHome.because(message));
         let rest = file.strip_prefix(KEYS_MAGIC).ok_or_else(damaged)?;
         let (&[version, kind], rest) = rest.split_first_chunk().ok_or_else(damaged)?;
-        if version > self.version() {
+        let owner = if kind == Self::Relay as u8 { Self::Relay } else { Self::Device };
+        if version > owner.version() {
             return Err(Error::newer("home", version));
         }
         let (secrets, checksum) = rest.split_last_chunk::<CHECKSUM_LEN>().ok_or_else(damaged)?;
