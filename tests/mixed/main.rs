@@ -151,7 +151,8 @@ fn each_release_links_a_device_of_the_other() {
 fn each_release_recovers_from_the_others_kit_and_bundle() {
     let mut fleet = Fleet::new(&["ana", "bo's next"]);
     fleet.talk(&TEAM);
-    for member in ["ana", "bo"] {
+    // In this order the group always has an old device, and so every text has a form that it reads.
+    for member in ["bo", "ana"] {
         let (kit, next) = (format!("{member}.kit"), format!("{member}'s next"));
         fleet.site.ok(member, &["sync"]);
         fleet.site.ok(member, &["export", "bundle"]);
@@ -159,6 +160,20 @@ fn each_release_recovers_from_the_others_kit_and_bundle() {
         fleet.say(&next);
     }
     fleet.assert_agreed(&["ana's next", "bo's next", "cy"]);
+}
+
+#[test]
+fn the_first_release_recovers_what_was_sealed_among_new_devices_and_shows_it_once_upgraded() {
+    let mut fleet = Fleet::new(&["bo's next"]);
+    fleet.say("ana");
+    fleet.site.ok("bo's next", &["recover", "--kit", "bo.kit"]);
+    fleet.say("ana");
+    assert_eq!(
+        fleet.site.column("bo's next", &["read", "team", "--all"], "status"),
+        ["rejected", "read"]
+    );
+    fleet.upgrade("bo's next");
+    fleet.assert_agreed(&["ana", "bo's next", "cy"]);
 }
 
 #[test]
