@@ -136,9 +136,10 @@ impl Session {
             let recipient = self.local.key.public().thumbprint();
             let binding =
                 Binding { log, recipient, nonce: &self.nonce, timestamp: stamp.timestamp };
-            key = Some(
-                binding.check(proof, &likely, cx.host.now()).ok_or_else(|| unauthorized(log))?,
-            );
+            key = binding.check(proof, &likely, cx.host.now());
+            if key.is_none() {
+                return Err(self.deny(cx, log));
+            }
         }
         let mut access = cx.host.access(log, &peer, key.as_ref())?;
         let offered = opening.iter().take(1 + MAX_PREREQUISITES).map(Entry::from_wire);
@@ -155,10 +156,16 @@ impl Session {
             }
         }
         if access == Access::Denied {
-            self.take_denial(cx, log);
-            return Err(unauthorized(log).into());
+            return Err(self.deny(cx, log));
         }
         Ok((access, key))
+    }
+
+    /// Refuses a request. The peer then drops `log` with the answers that it owes, so this side
+    /// drops it too, or it would wait for them for ever.
+    fn deny(&mut self, cx: &mut Context<'_>, log: LogId) -> Halt {
+        self.take_denial(cx, log);
+        unauthorized(log).into()
     }
 
     pub(super) fn ask(&mut self, cx: &mut Context<'_>, request: Request<'_>) -> Result<(), Halt> {

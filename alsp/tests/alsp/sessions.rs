@@ -61,7 +61,9 @@ fn without_a_listed_access_key_nothing_is_read_or_supplied() {
     pair.sides[0].rules.access_key = PrivateKey::ed25519(&[9; 32]);
     pair.sides.iter_mut().for_each(|side| side.write(payloads("own", 1)));
     pair.sync(false);
-    assert!(pair.sides[0].events.iter().any(|event| matches!(event, Event::Denied(LOG))));
+    assert!(
+        pair.sides[0].events.iter().any(|event| matches!(event, Event::Denied(log) if *log == LOG))
+    );
     assert!(pair.sides.iter_mut().all(|side| side.entries().len() == 1));
 }
 
@@ -116,6 +118,33 @@ fn clocks_may_differ_by_a_minute_and_no_more() {
         pair.connect([None; 2], false);
         assert_eq!(pair.sides[1].refusal(), refusal);
     }
+}
+
+#[test]
+fn a_proof_that_expires_on_its_way_closes_the_log_on_both_sides() {
+    let mut pair = Pair::new([true; 2]);
+    pair.sides[0].write(payloads("mine", 100));
+    pair.sides[1].write(payloads("theirs", 100));
+    pair.connect([None; 2], false);
+    pair.request();
+    for frame in pair.take(0) {
+        pair.feed(1, Input::Frame(frame));
+    }
+    // The listener has asked in return, with a proof of its own.
+    let delayed = pair.take(1);
+    pair.sides.iter_mut().for_each(|side| side.rules.now += Duration::from_secs(61));
+    for frame in delayed {
+        pair.feed(0, Input::Frame(frame));
+    }
+    pair.pump();
+    for side in &pair.sides {
+        assert!(side.events.iter().any(|event| matches!(event, Event::Denied(log) if *log == LOG)));
+        assert!(!side.endpoint.is_catching_up(LOG));
+    }
+    pair.request();
+    pair.pump();
+    assert_eq!(pair.sides[0].entries().len(), 200);
+    assert_eq!(pair.sides[0].entries(), pair.sides[1].entries());
 }
 
 #[test]
