@@ -4,7 +4,6 @@ use std::collections::VecDeque;
 
 use rmp::encode::ByteBuf;
 
-use super::request::unauthorized;
 use super::{Context, Session, Side};
 use crate::compare::KeyRange;
 use crate::error::Halt;
@@ -80,8 +79,8 @@ impl Session {
                 Access::Full => {}
                 Access::Supply if channel.asking > 0 || channel.awaited > 0 => return Ok(false),
                 Access::Supply => {
-                    self.take_denial(cx, log);
-                    self.fail(cx, unauthorized(log));
+                    let fault = self.deny(cx, log);
+                    self.fail(cx, fault);
                     return Ok(false);
                 }
                 Access::Only(places) => return self.revoke(cx, log, places),

@@ -138,7 +138,7 @@ impl Session {
                 Binding { log, recipient, nonce: &self.nonce, timestamp: stamp.timestamp };
             key = binding.check(proof, &likely, cx.host.now());
             if key.is_none() {
-                return Err(self.deny(cx, log));
+                return Err(self.deny(cx, log).into());
             }
         }
         let mut access = cx.host.access(log, &peer, key.as_ref())?;
@@ -156,16 +156,16 @@ impl Session {
             }
         }
         if access == Access::Denied {
-            return Err(self.deny(cx, log));
+            return Err(self.deny(cx, log).into());
         }
         Ok((access, key))
     }
 
-    /// Refuses a request. The peer then drops `log` with the answers that it owes, so this side
-    /// drops it too, or it would wait for them for ever.
-    fn deny(&mut self, cx: &mut Context<'_>, log: LogId) -> Halt {
+    /// Drops `log`, and returns the fault that refuses it to the peer. The peer then drops it too,
+    /// with the answers that it owes, so this side must not go on waiting for them.
+    pub(super) fn deny(&mut self, cx: &mut Context<'_>, log: LogId) -> Fault {
         self.take_denial(cx, log);
-        unauthorized(log).into()
+        unauthorized(log)
     }
 
     pub(super) fn ask(&mut self, cx: &mut Context<'_>, request: Request<'_>) -> Result<(), Halt> {

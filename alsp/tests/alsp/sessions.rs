@@ -61,9 +61,7 @@ fn without_a_listed_access_key_nothing_is_read_or_supplied() {
     pair.sides[0].rules.access_key = PrivateKey::ed25519(&[9; 32]);
     pair.sides.iter_mut().for_each(|side| side.write(payloads("own", 1)));
     pair.sync(false);
-    assert!(
-        pair.sides[0].events.iter().any(|event| matches!(event, Event::Denied(log) if *log == LOG))
-    );
+    assert!(pair.sides[0].events.iter().any(|event| matches!(event, Event::Denied(LOG))));
     assert!(pair.sides.iter_mut().all(|side| side.entries().len() == 1));
 }
 
@@ -138,7 +136,7 @@ fn a_proof_that_expires_on_its_way_closes_the_log_on_both_sides() {
     }
     pair.pump();
     for side in &pair.sides {
-        assert!(side.events.iter().any(|event| matches!(event, Event::Denied(log) if *log == LOG)));
+        assert!(side.events.iter().any(|event| matches!(event, Event::Denied(LOG))));
         assert!(!side.endpoint.is_catching_up(LOG));
     }
     pair.request();
