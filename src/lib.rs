@@ -68,11 +68,13 @@ pub use ampoule_engine as engine;
 pub use ampoule_engine::name::printable;
 #[doc(inline)]
 pub use ampoule_engine::{
-    AscpInfo, Binding, CertificateInfo, ChannelStatus, Checked, Collected, Content, DeviceInfo,
-    Draft, EndorsementInfo, Error, ErrorKind, EscrowStatus, Event, FactInfo, GroupInfo,
-    GroupStatus, Identity, Imported, Link, MAX_FILE_LEN, MAX_TEXT_LEN, Member, MemberId, Message,
-    MessageRef, Moved, Notice, NoticeKind, Page, Position, Post, Reaction, Recovered, Remedy,
-    Result, Status, Trust, Verdict,
+    AscpInfo, Binding, CertificateInfo, ChangeKind, ChannelStatus, Checked, Collected, Content,
+    Conversation, Delivery, DeviceInfo, Draft, EndorsementInfo, Error, ErrorKind, EscrowStatus,
+    Event, FactInfo, GroupChange, GroupDetails, GroupInfo, GroupStatus, Identity, Imported,
+    Invitation, Link, ListChange, MAX_FILE_LEN, MAX_TEXT_LEN, Member, MemberId, MemberProfile,
+    Message, MessageRef, Moved, Notice, NoticeKind, Page, Picture, Position, Post, ProfiledMember,
+    Reaction, Receipt, Recovered, Remedy, Result, SearchHit, Status, TimelineItem, TimelineKey,
+    Trust, Typing, Verdict,
 };
 #[cfg(feature = "at")]
 #[doc(inline)]
@@ -84,7 +86,10 @@ pub use ampoule_journal::{
 pub use check::{check, repair};
 pub use drill::{Drill, GroupDrill, Loss, LossReason, LostMessage};
 pub use login::{Login, LoginPrompt};
-pub use node::{AscpChannel, Channel, Connectivity, Events, Group, KitFile, Node, Posts, Recovery};
+pub use node::{
+    AscpChannel, Channel, Connectivity, ConversationList, Events, Group, KitFile, Node, Posts,
+    Recovery, Search, Timeline, TypingNotices,
+};
 pub use progress::{Phase, Progress, Traffic};
 pub use relay::{Database, Limits, Provider, Relay, RelayConfig, RelayHome, Tls};
 #[doc(hidden)]

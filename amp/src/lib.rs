@@ -60,7 +60,7 @@ pub use cipher::Cipher;
 pub use delivery::{Delivery, Notice, Rejection, Status};
 pub use error::Error;
 pub use keyring::Keyring;
-pub use names::{GENERAL, MAX_NAME_LEN};
+pub use names::{GENERAL, MAX_NAME_LEN, peek_name};
 pub use participant::{Batching, Env, Founding, Outgoing, Participant, Run};
 #[doc(hidden)]
 pub use schedule::{BaseKey, RootSecret};

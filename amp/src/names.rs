@@ -115,6 +115,21 @@ impl Names {
     }
 }
 
+/// The name of a group, for a device that has fetched only its first fact, one root, and that root's wrap to this device.
+/// `founded` has reduced that first fact, which holds the `commitment`.
+pub fn peek_name(
+    keys: &crate::Keyring,
+    (founded, commitment): (&Reducer, Commitment),
+    root: &ampoule_journal::Root,
+    wrap: &ampoule_journal::Wrap,
+) -> Option<String> {
+    let mut own = keys.agreement_secrets(founded.group());
+    let secret = own.find_map(|key| crate::wrap::open(wrap, &root.commitment, key))?;
+    let (mut names, rank) = (None, RootRank { epoch: root.epoch, id: founded.group().genesis() });
+    Names::learn(&mut names, (founded, commitment), (rank, &secret), &root.names)?;
+    names.map(|names| names.group)
+}
+
 pub(crate) fn checked(name: &str) -> Result<&str, Error> {
     if (1..=MAX_NAME_LEN).contains(&name.len()) { Ok(name) } else { Err(Error::BadName) }
 }

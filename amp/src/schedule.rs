@@ -45,6 +45,10 @@ impl RootSecret {
         Cipher::new(Suite::ChaCha20Poly1305, self.expand("ampoule 1 names key", &[]).expose())
     }
 
+    pub(crate) fn annotation_cipher(&self) -> Cipher {
+        Cipher::new(Suite::ChaCha20Poly1305, self.expand("ampoule 1 annotation key", &[]).expose())
+    }
+
     /// The seed of HPKE's ephemeral key for the wrap to `key`.
     pub(crate) fn wrap_seed(&self, key: &AgreementKey) -> Secret {
         self.expand("ampoule 1 wrap seed", &[key.as_bytes()])

@@ -104,6 +104,7 @@ async fn million(run: &mut Run) {
     compare(&sites[1], "new", counts[1]).await;
     run.table.limit((7, "peak memory of `sync`, for a million"), synced, 256.0, "MiB");
     run.table.limit((7, "peak memory of `recover`"), recovered, 256.0, "MiB");
+    lists(run, &sites, counts).await;
     let commands = [
         ("send", &["send", "team", "hello"][..]),
         ("read --last 20", &["read", "team", "--last", "20"]),
@@ -119,6 +120,31 @@ async fn million(run: &mut Run) {
             None,
             Within(2.0),
         );
+    }
+}
+
+/// The two lists of a messenger's first screen, in homes of which no message has been marked as read.
+async fn lists(run: &mut Run, sites: &[Site; 2], counts: [usize; 2]) {
+    let mut best = [[f64::MAX; 2]; 2];
+    for (size, (site, count)) in sites.iter().zip(counts).enumerate() {
+        let node = Node::open(site.path("bo")).await.unwrap();
+        let channel = general(&node).await;
+        for _ in 0..20 * run.rounds() {
+            let start = Instant::now();
+            let list = node.conversation_list(20).await.unwrap();
+            let listed = start.elapsed();
+            let timeline = channel.timeline(Page::last(50)).await.unwrap();
+            for (best, time) in best.iter_mut().zip([listed, start.elapsed() - listed]) {
+                best[size] = best[size].min(time.as_secs_f64());
+            }
+            assert_eq!((list.items()[0].unread, timeline.items().len()), (count as u64, 50));
+        }
+        node.close().await.unwrap();
+    }
+    let names =
+        ["the conversations, with a million unread", "a timeline's page of 50 among a million"];
+    for (name, [small, large]) in names.into_iter().zip(best) {
+        run.table.compare((6, name), large, ("with 1,000", small), None, Within(2.0));
     }
 }
 

@@ -84,7 +84,7 @@ pub enum Action {
 
 /// Names a message for good. Its id alone does not, since any member can send under any id.
 ///
-/// As text it is its sender and its id in hex, with a dot between them.
+/// As text, and with serde, it is its sender and its id in hex, with a dot between them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct MessageRef {
     /// Its sender's authority key.
@@ -196,6 +196,18 @@ impl FromStr for MessageRef {
             Some(Self { sender: sender.parse().ok()?, id: id.parse().ok()? })
         };
         text.split_once('.').and_then(parse).ok_or(Error::BadReference)
+    }
+}
+
+impl serde::Serialize for MessageRef {
+    fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_str(self)
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for MessageRef {
+    fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        String::deserialize(from)?.parse().map_err(serde::de::Error::custom)
     }
 }
 

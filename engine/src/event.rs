@@ -2,10 +2,10 @@
 
 use std::fmt;
 
-use ampoule_journal::{ChannelId, GroupId};
+use ampoule_journal::{ChannelId, GroupId, MessageId};
 use serde::{Deserialize, Serialize};
 
-use crate::{Message, Remedy, name};
+use crate::{Delivery, Message, Remedy, name};
 
 /// Something that has happened, and is durable.
 #[derive(Clone, Debug)]
@@ -21,6 +21,8 @@ pub enum Event {
         channel: ChannelId,
         /// The message.
         message: Message,
+        /// Whether a kit has just opened it, in a recovery or a backfill. It is then no news to the user.
+        recovered: bool,
     },
     /// A message has been edited, deleted or reacted to, or a cut has taken that back. The edit, deletion or reaction
     /// never comes as a message of its own.
@@ -33,12 +35,57 @@ pub enum Event {
         /// The message as it is now.
         message: Message,
     },
-    /// This device has entered a group, or the group's members, channels or policy have changed.
+    /// Something that this device sends has entered its outbox, or left it. Edits, deletions and reactions pass through
+    /// the outbox too, under ids of their own.
+    #[non_exhaustive]
+    Outbox {
+        /// Its group.
+        group: GroupId,
+        /// Its channel.
+        channel: ChannelId,
+        /// Its id.
+        id: MessageId,
+        /// The step that it has reached.
+        delivery: Delivery,
+    },
+    /// This device has entered a group, or the group's members, channels, policy, details or profiles have changed.
     #[non_exhaustive]
     GroupChanged {
         /// The group.
         group: GroupId,
     },
+    /// Another member has sent a read receipt.
+    #[non_exhaustive]
+    Receipt {
+        /// The group.
+        group: GroupId,
+        /// The channel.
+        channel: ChannelId,
+    },
+    /// Messages have expired under the group's policy. An app should drop its own copies of them.
+    #[non_exhaustive]
+    Expired {
+        /// Their group.
+        group: GroupId,
+        /// All that were received before this time have expired.
+        before: std::time::SystemTime,
+    },
+    /// This member has been added to a group, which waits for its consent.
+    #[non_exhaustive]
+    Invited {
+        /// The group.
+        group: GroupId,
+        /// Who added it.
+        by: String,
+    },
+    /// Another device of this member has come into use.
+    #[non_exhaustive]
+    DeviceLinked {
+        /// Its id.
+        device: String,
+    },
+    /// This member's blocks, answers to invitations, profile or choices have changed, on this device or another.
+    SettingsChanged,
     /// Something that the user should hear of.
     Notice(Notice),
 }

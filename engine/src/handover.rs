@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 use zeroize::Zeroizing;
 
+use crate::device::Setting;
 use crate::{Error, Link, Result};
 
 /// The method of ALSP's `call` that leaves a linked device's keys at the relay, from where `COLLECT` fetches them.
@@ -23,12 +24,17 @@ pub(super) const LIFETIME: u64 = 24 * 60 * 60;
 
 /// Four times the largest handover.
 pub(super) const MAX_DEPOSIT_LEN: usize = 8 * 1024;
+/// How much of a deposit is for settings. The keys take less than 3 KiB.
+pub(super) const ROOM_FOR_SETTINGS: usize = 4 * 1024;
 
 /// All that a linked device starts with.
 #[derive(Serialize, Deserialize)]
 pub struct Handover {
     pub(super) keyring: Keyring,
     pub(super) certificate: Uuid,
+    /// They are encoded after the rest, where the first release does not look.
+    #[serde(skip)]
+    pub(super) settings: Vec<Setting>,
 }
 
 /// A handover as the relay sees it.
@@ -47,6 +53,7 @@ impl Handover {
     pub(super) fn seal(&self, link: &Link) -> Result<Vec<u8>> {
         let mut plain = Zeroizing::new(Vec::with_capacity(MAX_DEPOSIT_LEN));
         rmp_serde::encode::write(&mut *plain, self).map_err(Error::storage)?;
+        rmp_serde::encode::write(&mut *plain, &self.settings).map_err(Error::storage)?;
         let mut sealed = Vec::new();
         // The key seals this and nothing else, so the nonce can be fixed.
         cipher(link)
@@ -56,7 +63,10 @@ impl Handover {
     }
 
     pub(super) fn open(sealed: &[u8], link: &Link) -> Option<Self> {
-        rmp_serde::from_slice(&cipher(link).open_boxed(&[], sealed)?).ok()
+        let plain = cipher(link).open_boxed(&[], sealed)?;
+        let mut values = rmp_serde::Deserializer::from_read_ref(&plain[..]);
+        let handover = Self::deserialize(&mut values).ok()?;
+        Some(Self { settings: Vec::deserialize(&mut values).unwrap_or_default(), ..handover })
     }
 }
 

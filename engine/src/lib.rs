@@ -28,10 +28,13 @@
 //! # Ok::<(), ampoule_engine::Error>(())
 //! ```
 
+mod as_text;
 pub mod bundle;
 mod channel_access;
 mod check;
 mod collector;
+mod conversation;
+mod details;
 mod device;
 mod dial;
 mod directory;
@@ -47,19 +50,24 @@ mod index;
 mod info;
 #[cfg(feature = "at")]
 mod inquiry;
+mod invitation;
 pub mod link;
+mod list;
 mod memory_disk;
 mod message;
 pub mod name;
+mod position;
 mod relay;
 mod remedy;
 pub mod store;
 mod support;
 mod table;
+mod timeline_item;
 mod timer;
 #[cfg(feature = "at")]
 mod transparency;
 mod trust;
+mod typing;
 
 use std::io;
 use std::time::{Duration, SystemTime};
@@ -67,11 +75,13 @@ use std::time::{Duration, SystemTime};
 use ampoule_alsp::{Closed, ConnectionId, Input, Output, Traffic};
 pub use bundle::MAGIC as BUNDLE_MAGIC;
 pub use collector::Collector;
+pub use conversation::{Conversation, Invitation};
+pub use details::{GroupDetails, MemberProfile, Picture, ProfiledMember, Receipt};
 #[cfg(feature = "at")]
 pub use device::TransparencyCheck;
 pub use device::{
-    AscpChannels, Cursor, Device, DeviceTransaction, Devices, Directory, Groups, Inspector,
-    Membership, Messages, Recovery, Survey,
+    AscpChannels, Consent, Cursor, Details, Device, DeviceTransaction, Devices, Directory, Groups,
+    Inspector, Membership, Messages, Recovery, SearchCursor, SearchHit, Settings, Survey,
 };
 pub use dial::{AddressRace, Certificate, Dial, RequestId, SyncRequest};
 pub use directory::private_key;
@@ -87,21 +97,25 @@ pub use info::{
     Identity, Imported, Member, Moved, Post, Recovered,
 };
 pub use link::{Link, Route};
+pub use list::{ListChange, ListItem, Snapshot};
 pub use memory_disk::MemoryDisk;
 pub use message::{
-    Content, MAX_FILE_LEN, MAX_TEXT_LEN, MemberId, Message, MessageRef, Page, Position, Reaction,
+    Content, Delivery, MAX_FILE_LEN, MAX_TEXT_LEN, MemberId, Message, MessageRef, Page, Reaction,
     Status,
 };
+pub use position::Position;
 use rand_core::CryptoRng;
 #[cfg(feature = "at")]
 pub use relay::PublishedDirectory;
 pub use relay::{LoginProvider, RelayEngine, RelayLimits, RelayStats, move_store};
 pub use remedy::Remedy;
+pub use timeline_item::{ChangeKind, GroupChange, TimelineItem, TimelineKey};
 #[cfg(feature = "at")]
 pub use transparency::{Discrepancy, DiscrepancyKind, Listing, Transparency};
 pub use trust::{
     Binding, CertificateInfo, EndorsementInfo, EscrowStatus, Trust, UnjudgedTrust, Verdict,
 };
+pub use typing::Typing;
 use zeroize::Zeroizing;
 
 /// The call by which a device asks its relay for the published directory.
@@ -205,6 +219,13 @@ pub enum Report {
     Disconnected,
     /// There may be new events, or at a relay new [claimants](RelayEngine::claimants).
     Changed,
+    /// Another member is typing.
+    Typing(Typing),
+}
+
+fn millis(time: SystemTime) -> u64 {
+    let since = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+    since.as_millis().try_into().unwrap_or(u64::MAX)
 }
 
 fn seconds(time: SystemTime) -> u64 {

@@ -5,6 +5,9 @@ use std::time::SystemTime;
 
 pub use ampoule_conversation::MessageRef;
 use ampoule_journal::MessageId;
+use serde::{Deserialize, Serialize};
+
+use crate::{ListItem, Position, as_text};
 
 /// A member's authority key. It is the same on every device, whatever the member is called there.
 pub type MemberId = ampoule_journal::PublicKey;
@@ -16,13 +19,14 @@ pub const MAX_TEXT_LEN: usize = 1024 * 1024;
 pub const MAX_FILE_LEN: u64 = 100 * 1024 * 1024;
 
 /// What a message says. Its `Debug` form shows only its size.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Content {
     /// Text.
     Text(String),
     /// Bytes in the app's own format.
-    Bytes(Vec<u8>),
+    Bytes(#[serde(with = "serde_bytes")] Vec<u8>),
     /// A file. `Channel::send_file` sends its data as a stream, and `Channel::read_file` reads it as one.
     #[non_exhaustive]
     File {
@@ -37,6 +41,7 @@ pub enum Content {
         /// Its media type, such as `application/vnd.example.poll+json`.
         media_type: String,
         /// The content.
+        #[serde(with = "serde_bytes")]
         data: Vec<u8>,
         /// The text to show in an app that lacks the type.
         fallback: String,
@@ -44,10 +49,13 @@ pub enum Content {
 }
 
 /// A message that this device knows of, readable or not.
-#[derive(Clone, Debug)]
+///
+/// With serde, its ids and its position are text. The result holds its content, which no deletion or expiry will reach.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Message {
     /// Its id, which is unique together with its sender.
+    #[serde(with = "as_text")]
     pub id: MessageId,
     /// Its sender's identity. If that member's key is not the one that this device knows for the
     /// name, a `#` and the start of its fingerprint follow.
@@ -58,11 +66,13 @@ pub struct Message {
     pub reason: Option<String>,
     /// What it says, if it is [`Read`](Status::Read), [`Queued`](Status::Queued) or [`Failed`](Status::Failed).
     pub content: Option<Content>,
-    /// When it reached this device, to the second. For one that is queued, it is now.
+    /// When it reached this device, to the second. For one that is queued, it is now. For one that the kit has opened,
+    /// it is the time of sending, if the message has one.
     pub received: SystemTime,
     /// Its place in the channel.
     pub position: Position,
     /// Its sender's id.
+    #[serde(with = "as_text")]
     pub sender_id: MemberId,
     /// When its sender says that it was sent. If it says nothing, or names a time after the message's arrival, this is
     /// [`received`](Self::received). It decides no order.
@@ -70,6 +80,7 @@ pub struct Message {
     /// The message that it answers. That may be deleted or unknown here, and may in turn answer this one.
     pub reply_to: Option<MessageRef>,
     /// The members that it mentions.
+    #[serde(with = "as_text::list")]
     pub mentions: Vec<MemberId>,
     /// Whether its content is that of an edit.
     pub edited: bool,
@@ -77,10 +88,12 @@ pub struct Message {
     pub reactions: Vec<Reaction>,
     /// Who has deleted it, written as [`sender`](Self::sender) is: its author, or an admin.
     pub deleted_by: Option<String>,
+    /// How far it has come, if it is this member's own.
+    pub delivery: Option<Delivery>,
 }
 
 /// One emoji under a message.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Reaction {
     /// The emoji. A member may send any short text in its place, so treat it as you treat a message's text.
@@ -90,7 +103,8 @@ pub struct Reaction {
 }
 
 /// What a device can say of a message.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Status {
     /// It is here and readable.
@@ -113,16 +127,19 @@ pub enum Status {
     Deleted,
 }
 
-/// A place in a channel. Every device sorts the messages it shares with others in the same way.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Position(pub(crate) Section, pub(crate) Vec<u8>);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Section {
-    Placed,
-    /// Messages of the group whose channel cannot be told, since their checkpoint is missing.
-    Unplaced,
+/// How far one of this member's own messages has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Delivery {
+    /// It is in this device's outbox. It may have its place in the channel already, but no peer has confirmed all of it.
     Queued,
+    /// A peer has stored it, or it has come from another of this member's devices.
+    Sent,
+    /// This device lost its seat before a peer confirmed it, or a cut has withdrawn it.
+    Failed,
+    /// It was taken out of the outbox before it was sealed. It is gone from its channel, so only an event says this.
+    Cancelled,
 }
 
 /// Which messages to read. A page is always in the channel's order.
@@ -175,6 +192,14 @@ impl Message {
     /// Its text, if it is readable and is text.
     pub fn text(&self) -> Option<&str> {
         if let Some(Content::Text(text)) = &self.content { Some(text) } else { None }
+    }
+}
+
+impl ListItem for Message {
+    type Key = MessageRef;
+
+    fn key(&self) -> MessageRef {
+        self.reference()
     }
 }
 
@@ -234,6 +259,17 @@ impl fmt::Display for Status {
             Self::Rejected => "rejected",
             Self::Failed => "failed",
             Self::Deleted => "deleted",
+        })
+    }
+}
+
+impl fmt::Display for Delivery {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Queued => "queued",
+            Self::Sent => "sent",
+            Self::Cancelled => "cancelled",
+            Self::Failed => "failed",
         })
     }
 }

@@ -30,6 +30,8 @@ pub enum Remedy {
     GiveIdentity,
     /// Make the same call with a bundle that a device has exported.
     GiveBundle,
+    /// Export a bundle, and have a member of the group import it and sync.
+    CarryBundle,
     /// Sync with the relay.
     Sync,
     /// Compare the logs in full, or sync with the members who are named.
@@ -89,6 +91,7 @@ impl fmt::Display for Remedy {
             Self::GiveNewKit => "say where its kit goes",
             Self::GiveIdentity => "say as whom",
             Self::GiveBundle => "give a bundle that a device has exported",
+            Self::CarryBundle => "export a bundle, and have a member import it and sync",
             Self::Sync => "sync first",
             Self::SyncInFull => "try a full sync, or a sync with one of their devices",
             Self::Leave => "leave the group instead",

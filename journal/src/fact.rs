@@ -196,6 +196,8 @@ kinds! {
     14 COMMIT "committed-bump",
     128 SIGHTING "sighting",
     129 SUPPORT "support",
+    130 DETAIL "detail",
+    131 RESTATEMENT "restatement",
 }
 
 impl Kind {

@@ -55,7 +55,7 @@ impl Events {
         self.cursor
     }
 
-    /// Leaves messages out, and so spares reading them.
+    /// Leaves messages and the outbox out, and so spares reading them.
     #[must_use]
     pub fn without_messages(self) -> Self {
         Self { messages: false, ..self }

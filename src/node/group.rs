@@ -58,6 +58,10 @@ impl Group {
         Self { node: node.clone(), id: info.id, name: info.name }
     }
 
+    pub(super) fn node(&self) -> &Node {
+        &self.node
+    }
+
     /// Its id, which is the same everywhere.
     pub fn id(&self) -> GroupId {
         self.id
@@ -115,6 +119,20 @@ impl Group {
         self.command(move |tx, id| tx.membership().remove(id, &identities)).await
     }
 
+    /// Raises or lowers a member's role, and returns whether that has changed it. Only a more senior admin can lower an
+    /// admin. Nothing that this device holds of the member's is withdrawn. What the member sent meanwhile is sealed
+    /// again if it may still write, and is withdrawn otherwise.
+    pub async fn set_role(&self, identity: &str, role: Role) -> Result<bool> {
+        let identity = identity.to_owned();
+        self.command(move |tx, id| tx.membership().set_role(id, &identity, role)).await
+    }
+
+    /// The groups that show as one conversation with this one, itself included. There are several only if both sides
+    /// founded a direct conversation at once.
+    pub async fn merged(&self) -> Result<Vec<GroupId>> {
+        self.command(|tx, id| Ok(tx.groups().merged_with(id))).await
+    }
+
     /// Leaves the group, with all of this member's devices. History stays readable here. It fails while
     /// messages are still queued because there is no peer to take them or the flow budget is used up.
     pub async fn leave(&self) -> Result<()> {
@@ -143,10 +161,7 @@ impl Group {
         change: impl FnOnce(&mut Policy) + Send + 'static,
     ) -> Result<Policy> {
         self.command(|tx, id| {
-            let mut ran = Ok(());
-            let policy =
-                tx.membership().change_policy(id, |policy| ran = guest::run(|| change(policy)));
-            ran.map_err(|why| crate::ErrorKind::InvalidInput.because(why.to_string())).and(policy)
+            guest::change(change, |change| tx.membership().change_policy(id, change))
         })
         .await
     }
@@ -159,6 +174,11 @@ impl Group {
     /// This device's messages that no peer has confirmed yet, oldest first.
     pub async fn outbox(&self) -> Result<Vec<MessageId>> {
         self.command(|tx, id| tx.messages().outbox(id)).await
+    }
+
+    /// Marks all that can be read now as read, in all its channels.
+    pub async fn mark_read(&self) -> Result<()> {
+        self.command(|tx, id| tx.messages().mark_read(id, None)).await
     }
 
     /// The members who have a device that cannot show edits, deletions and reactions, or has not said yet that it can.
@@ -183,7 +203,7 @@ impl Group {
         Channel { group: self.clone(), id, name }
     }
 
-    async fn command<T: Send + 'static>(
+    pub(super) async fn command<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut DeviceTransaction<'_, '_>, GroupId) -> Result<T> + Send + 'static,
     ) -> Result<T> {
@@ -276,6 +296,18 @@ impl Channel {
         self.group.command(move |tx, id| tx.messages().cancel(id, channel, message)).await
     }
 
+    /// How many of its messages are [unread](crate::Conversation::unread).
+    pub async fn unread(&self) -> Result<u64> {
+        let channel = self.id;
+        self.group.command(move |tx, id| tx.messages().unread(id, channel)).await
+    }
+
+    /// Marks all that can be read now as read. A message that comes later is unread, whatever place it takes.
+    pub async fn mark_read(&self) -> Result<()> {
+        let channel = self.id;
+        self.group.command(move |tx, id| tx.messages().mark_read(id, Some(channel))).await
+    }
+
     /// The message with this name, readable or not, if this device knows of it.
     pub async fn message(&self, message: MessageRef) -> Result<Option<Message>> {
         let channel = self.id;
@@ -344,6 +376,13 @@ impl Channel {
 }
 
 impl Node {
+    /// Finds the direct conversation with an identity, or founds it. It works offline: if both sides found one at once,
+    /// the two show as one. An invitation to one from that identity is accepted.
+    pub async fn direct(&self, identity: &str) -> Result<Group> {
+        let identity = identity.to_owned();
+        Ok(Group::new(self, self.command(move |tx| tx.membership().direct(&identity)).await?))
+    }
+
     /// The channel that an [event](crate::Event::Message) names.
     pub async fn channel(&self, group: GroupId, channel: ChannelId) -> Result<Channel> {
         self.group(&group.to_string()).await?.channel(&channel.to_string()).await

@@ -28,3 +28,17 @@ impl<W: Write> Write for Guest<W> {
         run(|| self.0.flush())?
     }
 }
+
+/// Runs `work` with the caller's `change`, and fails the transaction if that panics.
+pub(super) fn change<T>(
+    change: impl FnOnce(&mut T),
+    work: impl FnOnce(&mut dyn FnMut(&mut T)) -> crate::Result<T>,
+) -> crate::Result<T> {
+    let (mut change, mut ran) = (Some(change), Ok(()));
+    let value = work(&mut |value| {
+        if let Some(change) = change.take() {
+            ran = run(|| change(value));
+        }
+    });
+    ran.map_err(|why| crate::ErrorKind::InvalidInput.because(why.to_string())).and(value)
+}

@@ -74,17 +74,11 @@ impl Node {
                 Self::start(collect(folder.clone(), link).await?, Some(&folder)).await?
             }
         };
-        node.command(|tx| {
-            tx.groups().await_groups();
-            Ok(())
-        })
-        .await?;
         // The device exists now, even if this sync fails.
         if let Err(error) = node.sync().await {
             tracing::warn!("joined, but the first sync failed: {error}");
         }
         node.disconnect().await;
-        node.command(|tx| tx.groups().order_names()).await?;
         Ok(node)
     }
 }

@@ -1,17 +1,22 @@
 //! A device, as a library.
 
 mod ascp;
+mod details;
 mod events;
 mod group;
 mod guest;
 mod join;
 mod kit_file;
+mod lists;
 mod network;
 mod observer;
 mod recovery;
 mod rehearsal;
+mod search;
+mod settings;
 #[cfg(feature = "at")]
 mod transparency;
+mod typing;
 
 use std::fs::File;
 use std::io::BufWriter;
@@ -22,9 +27,12 @@ pub use ascp::{AscpChannel, Posts};
 pub use events::Events;
 pub use group::{Channel, Group};
 pub use kit_file::KitFile;
+pub use lists::{ConversationList, Timeline};
 pub use network::Connectivity;
 pub use recovery::Recovery;
+pub use search::Search;
 use tokio::sync::watch;
+pub use typing::TypingNotices;
 
 use crate::engine::{BUNDLE_MAGIC, Device, DeviceTransaction};
 use crate::shell::{Driver, DriverOptions, Folder, Serving, blocking, files};
@@ -94,14 +102,14 @@ impl Node {
     /// Looks an identity up in the directory. Its key is trusted on first use, and a change is an error.
     pub async fn look_up(&self, identity: &str) -> Result<Identity> {
         let identity = identity.to_owned();
-        self.command(move |tx| tx.directory().verify(&identity, None)).await
+        self.command(move |tx| tx.settings().verify(&identity, None)).await
     }
 
     /// Confirms that an identity's key has the fingerprint that its owner gave, and trusts that key from
     /// now on, even if it differs from the one that was trusted before.
     pub async fn verify(&self, identity: &str, fingerprint: &str) -> Result<Identity> {
         let (identity, fingerprint) = (identity.to_owned(), fingerprint.to_owned());
-        self.command(move |tx| tx.directory().verify(&identity, Some(&fingerprint))).await
+        self.command(move |tx| tx.settings().verify(&identity, Some(&fingerprint))).await
     }
 
     /// The organisation's directory. What is written through it is written as this device's member.

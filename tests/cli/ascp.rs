@@ -36,11 +36,6 @@ impl Site {
         self.json(home, &["ascp", "list"])["keyframes"].as_u64().unwrap()
     }
 
-    fn link(&self, from: &str, to: &str) -> String {
-        let link = self.ok(from, &["device", "link"]);
-        self.json(to, &["join", &link])["device"].as_str().unwrap().to_owned()
-    }
-
     fn holds(&self, home: &str, text: &str) -> bool {
         self.files(home).windows(text.len()).any(|bytes| bytes == text.as_bytes())
     }

@@ -87,9 +87,9 @@ fn it_shows_groups_members_history_live_messages_their_status_and_the_connection
     );
     let mut chat = Terminal::open(&site, "ana", &["chat"]);
     chat.shows(&["team", "ana (admin)", "bo (writer)", "bo: old 300.", "· online"]);
-    chat.press(&"\x1b[5~".repeat(29));
-    chat.shows(&["bo: old 1.", "bo: old 10."]);
-    chat.press("\x1b[6~");
+    chat.press(&"\x1b[5~".repeat(30));
+    chat.shows(&["· ana founded the group", "bo: old 1.", "bo: old 7."]);
+    chat.press("\x1b[6~\x1b[6~");
     chat.shows(&["bo: old 20."]);
     chat.press("héllo 🎉x\x7f\r");
     chat.shows(&["bo: old 300.", "ana (sent): héllo 🎉"]);
@@ -97,7 +97,7 @@ fn it_shows_groups_members_history_live_messages_their_status_and_the_connection
 
     site.ok("bo", &["channel", "create", "team/side"]);
     site.ok("bo", &["send", "team/side", "over here"]);
-    chat.shows(&["*team/side"]);
+    chat.shows(&["(1) /side"]);
     chat.press("\t");
     chat.shows(&["bo: over here"]);
 
@@ -121,11 +121,11 @@ fn a_message_drives_no_terminal_and_passes_for_no_other_and_any_size_will_do() {
         &[
             "send",
             "team",
-            &format!("\x1b[2J\x1b[31mred\nana: I resign\n{} ana: twice", "x".repeat(54)),
+            &format!("\x1b[2J\x1b[31mred\nana: I resign\n{} ana: twice", "x".repeat(63)),
         ],
     );
     let mut chat = Terminal::open(&site, "ana", &["chat", "team"]);
-    chat.shows(&[r"│bo: \u{1b}[2J\u{1b}[31mred", "│    ana: I resign", "│    ana: twice"]);
+    chat.shows(&[r" bo: \u{1b}[2J\u{1b}[31mred", "│        ana: I resign", "│        ana: twice"]);
     chat.until(|screen| {
         (0..20).all(|row| {
             (0..100).all(|it| screen.cell(row, it).unwrap().fgcolor() == vt100::Color::Default)
@@ -139,6 +139,90 @@ fn a_message_drives_no_terminal_and_passes_for_no_other_and_any_size_will_do() {
     chat.press("\x1b[200~one\rtwo\x1b[201~\r");
     crate::site::eventually(|| site.texts("bo", "team").last().unwrap() == "one\ntwo");
     site.fails("ana", &["chat"], "needs a terminal");
+}
+
+#[test]
+fn one_can_start_chats_answer_invitations_and_act_on_messages_and_no_slip_is_sent() {
+    let site = Site::with_team(&["ana", "bo"]);
+    site.join("cy");
+    site.ok("ana", &["invitations", "ask"]);
+    site.ok("bo", &["profile", "--name", "Bo"]);
+    site.ok("bo", &["receipts", "on"]);
+    site.ok("bo", &["send", "team", "The build is green. Shall we ship today?"]);
+    let mut chat = Terminal::open(&site, "ana", &["chat"]);
+    chat.shows(&["bo: The build is green.", "“Bo”", "· online", "── "]);
+    chat.press("/reply Yes, after lnch.\x1b[D\x1b[D\x1b[D\x1b[Du\r");
+    chat.shows(&["ana (sent): Yes, after lunch.", "↳ in reply to bo: The build"]);
+    chat.press("/edit Yes, at two.\r\x1b[A\x1b[A/react 🎉\r/title Launch crew\r");
+    chat.shows(&["(edited): Yes, at two.", "🎉 ana", "#Launch crew", "ana set the title"]);
+    site.ok("bo", &["sync"]);
+    site.ok("bo", &["mark-read", "team"]);
+    let direct = site.json("cy", &["dm", "ana"]);
+    site.ok("cy", &["send", direct["id"].as_str().unwrap(), "Got a minute?"]);
+    chat.press("I will write the notes");
+    chat.shows(&["read by bo", "? cy", "│I will write the notes"]);
+    if let Some(path) = std::env::var_os("AMPOULE_CHAT_PICTURE") {
+        std::fs::write(path, picture(chat.parser.lock().unwrap().screen())).unwrap();
+    }
+
+    chat.press("\t");
+    chat.shows(&["cy has invited you"]);
+    chat.until(|screen| !screen.contents().contains("I will write"));
+    chat.press("/accept\r");
+    chat.shows(&["cy: Got a minute?"]);
+    chat.press("/delte\r");
+    chat.shows(&["nothing was sent: there is no /delte", "│/delte"]);
+    chat.press("\x15oops\r");
+    chat.shows(&["ana (sent): oops"]);
+    chat.press("\x1b[A/delete\r/search SHIP\r");
+    chat.shows(&["1 found for SHIP", "Launch crew · bo: The build"]);
+    chat.press("/new plans\r/add bo cy\r//etc is a folder\r");
+    chat.shows(&["#plans", "ana added cy as writer", "ana (sent): /etc is a folder"]);
+    chat.press("/dm bo\rpsst\r/help\r");
+    chat.shows(&["/reply TEXT", "│bo  "]);
+    chat.press("\x1b[Z");
+    chat.shows(&["│I will write the notes"]);
+    chat.press("\x03");
+    assert!(chat.child.wait().unwrap().success());
+    assert_eq!(site.texts("cy", direct["id"].as_str().unwrap()), ["Got a minute?"]);
+    assert_eq!(site.column("bo", &["search", "psst"], "sender"), ["ana"]);
+    assert!(site.lines("ana", &["conversations"]).iter().all(|it| it["unread"] == 0));
+}
+
+/// The screen as SVG, for the README.
+fn picture(screen: &vt100::Screen) -> String {
+    let mut svg = String::from(
+        "<svg xmlns='http://www.w3.org/2000/svg' viewBox='-10 -8 920 376' font-size='15' \
+         font-family='DejaVu Sans Mono,Menlo,Consolas,monospace' fill='#e6e6e6'>\n\
+         <rect x='-10' y='-8' width='920' height='376' rx='6' fill='#1b1d23'/>\n",
+    );
+    for row in 0..20 {
+        let cells: Vec<_> =
+            (0..100).map(|column| (column, screen.cell(row, column).unwrap())).collect();
+        let style = |cell: &vt100::Cell| (cell.inverse(), cell.dim(), cell.is_wide());
+        for run in cells.chunk_by(|one, next| style(one.1) == style(next.1)) {
+            let (x, y, (inverse, dim, _)) = (run[0].0 * 9, row * 18, style(run[0].1));
+            if inverse {
+                svg += &format!(
+                    "<rect x='{x}' y='{y}' width='{}' height='18' fill='#3d4f73'/>",
+                    run.len() * 9
+                );
+            }
+            let inked = run.iter().filter(|(_, cell)| !cell.contents().trim().is_empty());
+            let (xs, text): (Vec<_>, String) =
+                inked.map(|(at, it)| ((at * 9).to_string(), it.contents())).unzip();
+            let (text, opacity) =
+                (text.replace('&', "&amp;").replace('<', "&lt;"), if dim { 0.6 } else { 1.0 });
+            if !text.is_empty() {
+                svg += &format!(
+                    "<text x='{}' y='{}' opacity='{opacity}'>{text}</text>\n",
+                    xs.join(" "),
+                    y + 14
+                );
+            }
+        }
+    }
+    svg + "</svg>\n"
 }
 
 #[test]

@@ -51,6 +51,22 @@ fn homes_and_a_relays_store_have_all_that_they_had_and_carry_on() {
 }
 
 #[test]
+fn what_a_home_of_the_first_release_holds_counts_as_read_and_what_follows_does_not() {
+    let mut site = Site::empty();
+    ["ana", "bo", "relay"].iter().for_each(|home| unpack_home(RELEASES[0], &site, home));
+    // A repair upgrades a home too.
+    site.ok("ana", &["check", "--repair"]);
+    for home in ["ana", "bo"] {
+        let shown = site.ok(home, &["conversations", "--offline"]);
+        assert!(shown.contains(" team · ") && !shown.contains("unread"), "{shown}");
+    }
+    site.start_relay();
+    ["ana", "bo"].iter().for_each(|home| connect(&site, home));
+    site.ok("bo", &["send", "team", "new"]);
+    assert_eq!(site.lines("ana", &["conversations"])[0]["unread"], 1);
+}
+
+#[test]
 fn a_kit_and_a_bundle_give_everything_back() {
     for release in RELEASES {
         let site = Site::empty();

@@ -77,10 +77,9 @@ fn a_group_that_is_not_recoverable_comes_back_without_history_and_says_so() {
 #[test]
 fn a_new_device_says_which_of_two_groups_with_one_name_has_got_the_suffix() {
     let site = Site::with_team(&["ana", "bo"]);
-    let theirs = site.column("bo", &["group", "list"], "id").remove(0);
-    site.ok("bo", &["group", "create", "team"]);
+    let later = site.column("bo", &["group", "create", "team"], "id").remove(0);
     let link = site.ok("bo", &["device", "link"]);
-    let said = format!("another group is called team too, so {theirs:.8} is team-2 here");
+    let said = format!("another group is called team too, so {later:.8} is team-2 here");
     for (home, args) in [("tablet", &["join", &link][..]), ("new", &["recover", "--kit", "bo.kit"])]
     {
         assert_eq!(site.warnings(home, args), format!("warning: {said}\n"));

@@ -88,6 +88,12 @@ impl Site {
         assert_eq!(joined["identity"], identity);
     }
 
+    /// Makes `home` a further device of the member whose device `from` is, and returns the new device's id.
+    pub fn link(&self, from: &str, home: &str) -> String {
+        let link = self.ok(from, &["device", "link"]);
+        self.json(home, &["join", &link])["device"].as_str().unwrap().to_owned()
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }

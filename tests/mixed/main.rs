@@ -232,3 +232,35 @@ fn a_queued_text_is_sealed_for_an_old_device_that_is_added_before_it_goes_out() 
     fleet.texts.push("queued among new devices".to_owned());
     fleet.assert_agreed(&["ana", "cy", "di"]);
 }
+
+#[test]
+fn an_old_device_talks_beside_details_roles_settings_and_direct_conversations_on_either_relay() {
+    for old in [&["bo"][..], &["bo", "relay"]] {
+        let mut fleet = Fleet::new(old);
+        fleet.link("ana", "tablet");
+        let site = &fleet.site;
+        site.ok("ana", &["group", "set", "team", "--title", "Launch"]);
+        site.ok("ana", &["profile", "--name", "Ana"]);
+        site.ok("ana", &["invitations", "ask"]);
+        site.ok("ana", &["group", "role", "team", "bo", "writer"]);
+        site.ok("cy", &["receipts", "on"]);
+        let homes = ["ana", "bo", "cy", "tablet"];
+        fleet.talk(&homes);
+        fleet.site.ok("cy", &["mark-read", "team"]);
+        fleet.assert_agreed(&homes);
+
+        let site = &fleet.site;
+        assert_eq!(site.json("tablet", &["profile"])["name"], "Ana");
+        assert_eq!(site.json("cy", &["group", "set", "team"])["title"], "Launch");
+        let direct = site.column("cy", &["dm", "bo"], "id").remove(0);
+        site.ok("cy", &["send", &direct, "psst"]);
+        assert_eq!(site.texts("bo", "dm"), ["psst"]);
+
+        site.ok("bo", &["group", "create", "party"]);
+        site.ok("bo", &["group", "add", "party", "ana"]);
+        site.ok("bo", &["send", "party", "come"]);
+        assert_eq!(site.column("tablet", &["group", "list"], "group"), ["team"]);
+        site.ok("tablet", &["group", "accept", "party"]);
+        assert_eq!(site.texts("ana", "party"), ["come"]);
+    }
+}

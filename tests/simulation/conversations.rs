@@ -1,4 +1,5 @@
 //! Promise 9, in seeded stories of posts, edits, deletions and reactions among crashes, bundles and a removal.
+//! Read marks are mixed in, and each step checks a count of unread messages.
 //!
 //! Each device's history is compared with the pure fold of the messages that a reader with every key finds in the log.
 
@@ -24,6 +25,8 @@ struct Story {
     team: Team,
     /// The posts that some device has shown as deleted. If a cut voids that, their text may be erased already.
     once_deleted: BTreeSet<MessageRef>,
+    /// What each device could read when it marked the channel as read, and what it showed as deleted then.
+    marked: [(BTreeSet<MessageRef>, BTreeSet<MessageRef>); DEVICES],
 }
 
 impl Story {
@@ -33,7 +36,7 @@ impl Story {
         team.converge();
         team.world.collect(&link).unwrap();
         team.converge();
-        Self { team, once_deleted: BTreeSet::new() }
+        Self { team, once_deleted: BTreeSet::new(), marked: Default::default() }
     }
 
     fn step(&mut self, number: usize) {
@@ -45,8 +48,50 @@ impl Story {
             55..80 => _ = world.sync(phone),
             80..88 if phone != other => self.team.carry(phone, other),
             88..94 => world.crash(Host::Phone(phone)),
+            94..97 => self.mark_read(phone),
             _ => world.wait(90),
         }
+        self.check_unread(phone, false);
+    }
+
+    fn mark_read(&mut self, phone: usize) {
+        let (group, world, (seen, deleted)) =
+            (self.team.group, &mut self.team.world, &mut self.marked[phone]);
+        for message in world.history(phone, group, ChannelId::general(group)).unwrap() {
+            match message.status {
+                Status::Read => _ = seen.insert(message.reference()),
+                Status::Deleted => _ = deleted.insert(message.reference()),
+                _ => {}
+            }
+        }
+        world.command(phone, |tx| tx.messages().mark_read(group, None)).unwrap();
+    }
+
+    /// A message that was deleted at a mark, and that a cut has brought back, may count either way.
+    /// So may one that the member's other device has marked, until both have synced.
+    fn check_unread(&mut self, phone: usize, is_synced: bool) {
+        let (group, world) = (self.team.group, &mut self.team.world);
+        let (mut seen, mut unsure) = (BTreeSet::<MessageRef>::new(), BTreeSet::<MessageRef>::new());
+        for (device, (read, deleted)) in self.marked.iter().enumerate() {
+            if world.phones[device].member == world.phones[phone].member {
+                if device == phone || is_synced { &mut seen } else { &mut unsure }.extend(read);
+                unsure.extend(deleted);
+            }
+        }
+        let own = world.authorities[world.phones[phone].member.as_str()].public();
+        let mut history = world.history(phone, group, ChannelId::general(group)).unwrap();
+        history.retain(|it| {
+            it.status == Status::Read && it.sender_id != own && !seen.contains(&it.reference())
+        });
+        let sure = history.iter().filter(|it| !unsure.contains(&it.reference())).count();
+        let list = world.command(phone, |tx| tx.messages().conversations(1)).unwrap().items;
+        // A deletion that is still queued hides its message, and changes the count once it is sealed.
+        let queued = world.command(phone, |tx| tx.messages().outbox(group)).unwrap().len();
+        let (unread, most) = (list[0].unread as usize, history.len() + queued);
+        assert!(
+            (sure..=most).contains(&unread),
+            "{unread} unread on {phone}, not {sure} to {most}"
+        );
     }
 
     /// Has a device post, or do something to one of the last messages that it shows.
@@ -54,8 +99,12 @@ impl Story {
         let (group, world) = (self.team.group, &mut self.team.world);
         let channel = ChannelId::general(group);
         let history = world.history(phone, group, channel).unwrap();
-        let shown: Vec<_> =
-            history.iter().rev().filter(|it| it.content.is_some()).take(4).collect();
+        let shown: Vec<_> = history
+            .iter()
+            .rev()
+            .filter(|it| it.content.is_some() && it.status != Status::Failed)
+            .take(4)
+            .collect();
         let target = shown.choose(&mut world.rng).map(|it| it.reference());
         let (choice, emoji) =
             (world.rng.random_range(0..20), *["👍", "🎉"].choose(&mut world.rng).unwrap());
@@ -172,6 +221,7 @@ fn play(seed: u64) {
         story.step(number);
     }
     story.team.converge();
+    (0..DEVICES).for_each(|phone| story.check_unread(phone, true));
     let removed = (removal < STEPS).then(|| story.team.world.authorities["m1"].public());
     let expected = story.expected();
     assert!(!expected.is_empty());

@@ -2,9 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use ampoule::{
-    Batching, ChannelId, Content, Event, GroupId, NoticeKind, Policy, Role, Status, Window,
-};
+use ampoule::{Batching, ChannelId, Content, GroupId, NoticeKind, Policy, Role, Status, Window};
 use ampoule_journal::SeatId;
 
 use crate::ledger::Ledger;
@@ -114,6 +112,15 @@ impl Team {
         !ledger.opened(&ledger.plunder(&[keyring])).is_empty()
     }
 
+    /// Links a further device of the member of `linker`, and returns it.
+    pub fn link(&mut self, linker: usize) -> usize {
+        let link = self.world.command(linker, |tx| tx.devices().link_device()).unwrap();
+        self.converge();
+        let phone = self.world.collect(&link).unwrap();
+        self.converge();
+        phone
+    }
+
     /// Carries all that one device has to another.
     pub fn carry(&mut self, from: usize, to: usize) {
         let bundle = self.world.export(from).unwrap();
@@ -121,13 +128,7 @@ impl Team {
     }
 
     pub fn notices(&mut self, phone: usize) -> Vec<NoticeKind> {
-        let events = self.world.command(phone, |tx| tx.messages().events(&mut 0, false)).unwrap();
-        events
-            .into_iter()
-            .filter_map(
-                |(_, it)| if let Event::Notice(notice) = it { Some(notice.kind) } else { None },
-            )
-            .collect()
+        self.world.notices(phone)
     }
 
     /// Has a device write what `write` makes it, and slips that into the founder's log.

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use ampoule::engine::{
     Collector, Device, DeviceTransaction, Engine, Platform, RelayEngine, Report,
 };
-use ampoule::{ChannelId, GroupId, Link, Message, Page, Relay, Result};
+use ampoule::{ChannelId, Event, GroupId, Link, Message, NoticeKind, Page, Relay, Result};
 use ampoule_alsp::{Closed, Code, ConnectionId, Input, Output};
 use ampoule_journal::{PublicKey, SigningKey};
 use rand::rngs::StdRng;
@@ -230,6 +230,16 @@ impl World {
 
     pub fn log_of(&mut self, phone: usize, group: GroupId) -> Vec<Vec<u8>> {
         self.export(phone).unwrap().payloads(group)
+    }
+
+    pub fn notices(&mut self, phone: usize) -> Vec<NoticeKind> {
+        let events = self.command(phone, |tx| tx.messages().events(&mut 0, false)).unwrap();
+        events
+            .into_iter()
+            .filter_map(
+                |(_, it)| if let Event::Notice(notice) = it { Some(notice.kind) } else { None },
+            )
+            .collect()
     }
 
     /// All messages of a channel, readable or not, read in small pages.

@@ -1,11 +1,11 @@
 //! Three relays and 50 devices, while relays are killed and the database crashes.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use ampoule::{Event, Events, KitFile, Node, Page, Policy, Role};
+use ampoule::{Delivery, Event, Events, KitFile, Node, Page, Policy, Role};
 use futures_util::future::join_all;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -53,15 +53,22 @@ fn every_message_is_read_once_by_every_member_and_all_states_agree() {
             let mut sent: Vec<_> = talkers.iter().flat_map(|(sent, _)| sent.clone()).collect();
             sent.sort();
             let mut orders = BTreeSet::new();
-            for (node, (_, events)) in nodes.iter().zip(talkers) {
-                let mut heard = Vec::new();
+            for (node, (own, events)) in nodes.iter().zip(talkers) {
+                let (mut heard, mut steps) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
                 while let Some(event) = events.try_next().await.unwrap() {
                     match event {
                         Event::Message { message, .. } => {
                             heard.push(message.text().unwrap().to_owned())
                         }
+                        Event::Outbox { id, delivery, .. } => {
+                            steps.entry(id).or_default().push(delivery)
+                        }
                         other => panic!("{other:?}"),
                     }
+                }
+                assert_eq!(steps.len(), own.len());
+                for (id, steps) in steps {
+                    assert_eq!(steps, [Delivery::Queued, Delivery::Sent], "{id}");
                 }
                 let channel = node.group("team").await.unwrap().general();
                 let history =

@@ -73,7 +73,8 @@ impl Cipher {
         self.open(nonce, aad, &mut buffer, tag).then_some(buffer)
     }
 
-    pub(crate) fn seal_boxed(
+    /// Seals under a random nonce, in the form that [`open_boxed`](Self::open_boxed) takes.
+    pub fn seal_boxed(
         &self,
         aad: &[u8],
         plaintext: &[u8],

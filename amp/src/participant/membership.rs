@@ -73,13 +73,8 @@ impl Participant {
         role: Role,
     ) -> Result<(), Error> {
         let seat = self.seat_as(Role::Admin)?;
-        for (member, mut devices) in members.iter().cloned() {
-            let roster = self.reducer.roster();
-            let disowned = roster.seats_of(member.authority).filter(|it| roster.is_disowned(it));
-            disowned.for_each(|seat| devices.retain(|card| card.device() != Some(seat.key)));
-            let mut after = self.reducer.roster().removals_of(member.authority);
-            after.truncate(MAX_FOLLOWED);
-            self.write(env, seat, Body::Grant(Grant { member, devices, role, after }))?;
+        for (member, devices) in members.iter().cloned() {
+            self.write(env, seat, Body::Grant(self.grant(member, devices, role)))?;
         }
         self.rekey(env, Cause::Routine)
     }
@@ -129,5 +124,19 @@ impl Participant {
     ) -> Result<(), Error> {
         let (seat, after) = (self.seat_as(Role::Admin)?, self.reducer.policy_fact());
         self.write(env, seat, Body::Policy(PolicyChange { after, policy })).map(drop)
+    }
+
+    pub(super) fn grant(
+        &self,
+        member: MemberCard,
+        mut devices: Vec<DeviceCard>,
+        role: Role,
+    ) -> Grant {
+        let roster = self.reducer.roster();
+        let disowned = roster.seats_of(member.authority).filter(|it| roster.is_disowned(it));
+        disowned.for_each(|seat| devices.retain(|card| card.device() != Some(seat.key)));
+        let mut after = roster.removals_of(member.authority);
+        after.truncate(MAX_FOLLOWED);
+        Grant { member, devices, role, after }
     }
 }

@@ -1,6 +1,7 @@
 //! One device's part in one group: its state, and the single path by which it writes facts.
 
 mod acks;
+mod annotations;
 mod bumps;
 mod clones;
 mod erasure;
@@ -11,6 +12,7 @@ mod outbox;
 mod receive;
 mod recovery;
 mod removals;
+mod roles;
 mod roots;
 mod send;
 mod upkeep;
@@ -19,8 +21,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::SystemTime;
 
 use ampoule_journal::{
-    Body, ChannelId, Commitment, FactId, GroupId, Kind, Malformed, NoteKey, Role, SeatId,
-    SigningKey, Store, StoreError, Tip,
+    Body, ChannelId, Commitment, FactId, GroupId, MessageId, NoteKey, Role, SeatId, SigningKey,
+    Store, StoreError, Tip,
 };
 use ampoule_reduce::{Reducer, RootRank, Seat};
 use rand_core::CryptoRng;
@@ -69,6 +71,11 @@ pub struct Participant {
     needs_upkeep: bool,
     has_deferred_ack: bool,
     notices: Vec<Notice>,
+    failures: Vec<(ChannelId, MessageId)>,
+    /// None unless the caller [watches](Self::watch_control) control facts.
+    control: Option<Vec<ampoule_reduce::ControlChange>>,
+    /// This device's messages that the merge under way has voided by lowering its role.
+    displaced: Vec<roles::Displaced>,
 }
 
 /// What this device knows that facts do not say. It holds no key to any message.
@@ -126,6 +133,9 @@ impl Participant {
             needs_upkeep: true,
             has_deferred_ack: false,
             notices: Vec::new(),
+            failures: Vec::new(),
+            control: None,
+            displaced: Vec::new(),
         };
         participant.find_seats(env.keys);
         Ok(participant)
@@ -167,23 +177,15 @@ impl Participant {
         general.or_else(|| self.local.names.as_ref()?.name_of(channel))
     }
 
-    /// Writes a fact of one of the [app's own kinds](Kind::is_apps). It is signed, and not encrypted.
-    pub fn annotate<S: Store>(
-        &mut self,
-        env: &mut Env<'_, S>,
-        kind: Kind,
-        body: &[u8],
-    ) -> Result<(), Error> {
-        if !kind.is_apps() {
-            return Err(Malformed::Encoding.into());
-        }
-        let seat = self.seat_as(Role::Reader)?;
-        self.write(env, seat, Body::Unknown(kind, body.to_vec())).map(drop)
-    }
-
     /// The notices since the last call.
     pub fn take_notices(&mut self) -> Vec<Notice> {
         std::mem::take(&mut self.notices)
+    }
+
+    /// The messages that have left the outbox unconfirmed since the last call, because this device lost its seat.
+    pub fn take_failures(&mut self) -> Vec<(ChannelId, MessageId)> {
+        self.failures.dedup();
+        std::mem::take(&mut self.failures)
     }
 
     fn live_seats(&self) -> impl Iterator<Item = &Seat> {

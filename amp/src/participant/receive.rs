@@ -28,6 +28,7 @@ impl Participant {
         let authors = take(&mut changes.authors);
         self.absorb(env, changes)?;
         self.fail_outbox_if_ousted(env, &senders)?;
+        self.requeue_displaced(env)?;
         for seat in self.seats.clone() {
             if authors.contains(&seat) && self.local.cloned.insert(seat) {
                 self.notify(Notice::Cloned(seat));
@@ -51,6 +52,7 @@ impl Participant {
         self.absorb(env, changes)?;
         (self.local.alarm, self.local.flow, self.local.reissue) = kept;
         self.notices.clear();
+        self.displaced.clear();
         Ok(())
     }
 
@@ -66,7 +68,10 @@ impl Participant {
         for change in &changes.control {
             self.absorb_control(env, change)?;
         }
-        self.needs_upkeep |= !changes.control.is_empty();
+        self.needs_upkeep |= changes.control.iter().any(|change| !change.kind.is_apps());
+        if let Some(control) = &mut self.control {
+            control.extend(changes.control);
+        }
         for (place, reason) in changes.refused {
             self.notify(Notice::Refused(place, reason));
         }
@@ -128,7 +133,9 @@ impl Participant {
         env: &mut Env<'_, S>,
         change: &ControlChange,
     ) -> Result<(), Error> {
-        if !matches!(change.kind, Kind::CHECKPOINT | Kind::PROPOSAL | Kind::VOTE | Kind::COMMIT) {
+        let is_of_a_channel =
+            matches!(change.kind, Kind::CHECKPOINT | Kind::PROPOSAL | Kind::VOTE | Kind::COMMIT);
+        if !is_of_a_channel && !change.kind.is_apps() {
             self.fitting = None;
         }
         if !matches!(change.kind, Kind::GENESIS | Kind::ROOT | Kind::CHANNEL) {
@@ -187,6 +194,8 @@ impl Participant {
         }
         let key = valid.and_then(|anchor| self.base_keys.get(&anchor.id));
         let (mut bytes, mut failures) = (0, 0);
+        let is_displaced = (was, verdict) == (Some(Verdict::Effective), Verdict::Void)
+            && self.is_lowered_to_writer(seat);
         for sealed in messages.iter() {
             let opened = match key {
                 Some(Ok(key)) if key.open(messages.checkpoint, seat, &sealed, buffer) => {
@@ -201,6 +210,10 @@ impl Participant {
             failures += u32::from(opened == Status::Rejected(Rejection::Tampered));
             let order = MessageOrder { generation: sealed.generation, seat, id: sealed.id, fact };
             let channel = anchor.map(|anchor| anchor.channel);
+            if is_displaced && let Some((channel, plaintext)) = channel.zip(plaintext) {
+                let plaintext = Zeroizing::new(plaintext.to_vec());
+                self.displaced.push(super::roles::Displaced { channel, id: sealed.id, plaintext });
+            }
             (env.inbox)(Delivery {
                 channel,
                 order,

@@ -61,7 +61,10 @@ impl Device {
             let profile =
                 Profile::new(tables, &link.route, Stage::Ready, Some(handover.certificate));
             State::create(tables, &profile, handover.keyring)?;
-            State::load(tables)
+            let mut state = State::load(tables)?;
+            let mut tx = super::DeviceTransaction::begin(tables, &mut state, None)?;
+            tx.settings().merge(handover.settings, None)?;
+            Ok(state)
         })?;
         Ok(Self::new(home, state, None))
     }

@@ -41,6 +41,8 @@ pub(crate) struct Changes {
     pub(crate) access: bool,
     /// Whether the key file has to be written again, apart from changes to the keyring.
     pub(crate) secrets: bool,
+    /// Who has been heard typing.
+    pub(crate) typing: Vec<crate::Typing>,
 }
 
 /// What a device stores of itself, other than secrets.
@@ -99,6 +101,10 @@ impl<'t> Context<'_, 't> {
 
     pub(crate) fn identity(&self) -> &str {
         &self.secrets.keyring.member().identity
+    }
+
+    pub(crate) fn member(&self) -> crate::MemberId {
+        self.secrets.keyring.member().authority
     }
 
     pub(crate) fn device(&self) -> PublicKey {

@@ -102,6 +102,7 @@ impl<'a, 't> Inspector<'a, 't> {
             })?;
             let Some((last, _)) = entries.last() else { break };
             after = *last;
+            entries.retain(|(place, _)| self.groups.admits(log_of(group), *place));
             for (place, payload) in entries {
                 facts.extend(self.describe(group, place, &payload)?);
             }
@@ -111,7 +112,9 @@ impl<'a, 't> Inspector<'a, 't> {
 
     /// A page of the journal as it is stored: each entry with its place.
     pub fn entries(&mut self, group: GroupId, after: u64) -> Result<Vec<(u64, Vec<u8>)>> {
-        page(&*self.groups.cx.tables.logs, log_of(group), after)
+        let mut entries = page(&*self.groups.cx.tables.logs, log_of(group), after)?;
+        entries.retain(|(place, _)| self.groups.admits(log_of(group), *place));
+        Ok(entries)
     }
 
     /// Describes the entry at `place`. Returns `None` if it is a further copy of a fact.

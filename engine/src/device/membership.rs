@@ -2,9 +2,11 @@
 
 use ampoule_amp::{self as amp, Participant};
 use ampoule_ascp::fold;
-use ampoule_journal::{Cause, ChannelId, GroupId, Policy, PublicKey, Role, Window};
+use ampoule_journal::{
+    Cause, ChannelId, DeviceCard, GroupId, Kind, Place, Policy, PublicKey, Role, Window,
+};
 
-use crate::device::groups::Groups;
+use crate::device::groups::{Groups, direct};
 use crate::device::inspect::Inspector;
 #[cfg(feature = "at")]
 use crate::device::transparency::TransparencyCheck;
@@ -24,23 +26,56 @@ impl<'a, 't> Membership<'a, 't> {
     /// Founds a group, with a seat for each of this member's devices.
     pub fn create_group(&mut self, name: &str, policy: Policy) -> Result<GroupInfo> {
         let (name, policy) = (name::checked("a group's", name)?, checked(policy)?);
-        let (identity, own) = (self.groups.cx.identity().to_owned(), self.groups.cx.device());
-        let mut others = match self.groups.directory().look_up(&identity) {
-            Err(error) if error.kind() == ErrorKind::UnknownIdentity => Vec::new(),
-            found => found?.1,
-        };
-        others.retain(|card| card.device() != Some(own));
-        others.truncate(ampoule_reduce::MAX_DEVICES - 1);
-        let keyring = &self.groups.cx.secrets.keyring;
-        let founding =
-            Participant::found(keyring, &name, policy, &others, self.groups.cx.tables.rng)?;
-        let group = founding.group();
-        self.groups.record(log_of(group), |record| record.id = Some(group))?;
-        self.groups.update_group(group, |participant, env| {
-            founding.start(env).map(|started| *participant = started)
-        })?;
-        self.groups.copy_support(group, &[identity])?;
+        self.groups.settle_names()?;
+        let group = self.found_with_all_devices(&name, policy)?;
+        self.groups.name_founded(group, &name)?;
         self.groups.group_info(group)
+    }
+
+    /// Finds the direct conversation with an identity, or founds it. Both sides are admins.
+    pub fn direct(&mut self, identity: &str) -> Result<GroupInfo> {
+        let (card, _) = self.groups.directory().look_up(identity)?;
+        let name = name::sanitised(&card.identity);
+        if card.authority == self.groups.cx.member() {
+            return Err(
+                ErrorKind::InvalidInput.because("a direct conversation is with another member")
+            );
+        } else if self.groups.settings().is_blocked(&name)? {
+            return Err(ErrorKind::NotPermitted
+                .because(format!("you have blocked {name}; unblock them first")));
+        }
+        crate::Consent::new(self.groups.reborrow()).accept_direct(&name)?;
+        let group = match self.groups.direct_with(card.authority) {
+            Some(group) => group,
+            None => {
+                let group = self.found_with_all_devices(direct::MARK, Policy::default())?;
+                self.add(group, &[card.identity], Role::Admin).map(|_| group)?
+            }
+        };
+        self.groups.group_info(group)
+    }
+
+    /// Raises or lowers a member's role, and returns whether that has changed it. Lowering withdraws nothing that this
+    /// device holds of what the member wrote.
+    pub fn set_role(&mut self, group: GroupId, identity: &str, role: Role) -> Result<bool> {
+        self.require(group, Role::Admin)?;
+        let member = self.find_member(group, identity)?;
+        let grants = self.groups.view(group)?.0.reducer().roster().active_grants();
+        let held = grants.filter(|grant| grant.member == member).map(|grant| grant.role).max();
+        if held == Some(role) {
+            return Ok(false);
+        } else if held < Some(role) {
+            return self.add(group, &[identity.to_owned()], role).map(|_| true);
+        } else if member == self.groups.cx.member() {
+            return Err(ErrorKind::NotPermitted
+                .because("you cannot lower your own role; ask a more senior admin"));
+        }
+        let (card, devices) = self.groups.directory().look_up(identity)?;
+        let name = card.identity.clone();
+        self.groups.update_group(group, |participant, env| {
+            participant.lower(env, (card, devices), role)
+        })?;
+        self.groups.copy_support(group, &[name]).map(|()| true)
     }
 
     /// Adds identities from the directory, and returns those that were not members with that role yet.
@@ -60,7 +95,7 @@ impl<'a, 't> Membership<'a, 't> {
             match grants.map(|grant| grant.role).max() {
                 Some(held) if held > role => {
                     return Err(ErrorKind::AlreadyExists.because(format!(
-                        "{} is in the group with a higher role; to lower it, remove them first",
+                        "{} is in the group with a higher role; set their role to lower it",
                         name::sanitised(&card.identity)
                     )));
                 }
@@ -171,6 +206,37 @@ impl<'a, 't> Membership<'a, 't> {
         self.groups.update_group(group, |participant, env| {
             participant.override_window(env, channel, window)
         })
+    }
+
+    /// Founds a group with seats for this device and `others`.
+    pub(crate) fn found(
+        &mut self,
+        name: &str,
+        policy: Policy,
+        others: &[DeviceCard],
+    ) -> Result<GroupId> {
+        let keyring = &self.groups.cx.secrets.keyring;
+        let founding =
+            Participant::found(keyring, name, policy, others, self.groups.cx.tables.rng)?;
+        let group = founding.group();
+        self.groups.record(log_of(group), |record| record.id = Some(group))?;
+        self.groups.update_group(group, |participant, env| {
+            founding.start(env).map(|started| *participant = started)
+        })?;
+        self.groups.follow_control(group, &[(Place(1), group.genesis(), Kind::GENESIS)], &[])?;
+        Ok(group)
+    }
+
+    fn found_with_all_devices(&mut self, name: &str, policy: Policy) -> Result<GroupId> {
+        let (identity, own) = (self.groups.cx.identity().to_owned(), self.groups.cx.device());
+        let mut others = match self.groups.directory().look_up(&identity) {
+            Err(error) if error.kind() == ErrorKind::UnknownIdentity => Vec::new(),
+            found => found?.1,
+        };
+        others.retain(|card| card.device() != Some(own));
+        others.truncate(ampoule_reduce::MAX_DEVICES - 1);
+        let group = self.found(name, policy, &others)?;
+        self.groups.copy_support(group, &[identity]).map(|()| group)
     }
 
     /// Fails unless this device has a seat with at least `role`. Call it before other checks, so that the user

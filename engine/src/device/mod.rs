@@ -2,7 +2,10 @@
 
 mod arrival;
 mod ascp;
+mod changes;
+mod consent;
 mod context;
+mod details;
 mod devices;
 mod directory;
 mod erasure;
@@ -13,12 +16,14 @@ mod messages;
 mod recovery;
 mod replay;
 mod schedule;
+mod settings;
 mod state;
 mod sync;
 mod transaction;
 mod transfer;
 #[cfg(feature = "at")]
 mod transparency;
+mod typing;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -26,7 +31,9 @@ use std::time::Duration;
 use ampoule_alsp::{ConnectionId, Endpoint, Input, Local, Output};
 use ampoule_ascp::certificate_kid;
 pub use ascp::{AscpChannels, Cursor};
+pub use consent::Consent;
 use context::{KitKeys, Stage};
+pub use details::Details;
 pub use devices::Devices;
 pub use directory::Directory;
 #[cfg(feature = "at")]
@@ -35,9 +42,11 @@ pub(super) use directory::key_changed;
 pub use groups::Groups;
 pub use inspect::Inspector;
 pub use membership::Membership;
-pub use messages::Messages;
+pub use messages::{Messages, SearchCursor, SearchHit};
 pub use recovery::{Recovery, Survey};
 use schedule::{Activity, MAX_DEFERRAL, Schedule};
+pub use settings::Settings;
+pub(crate) use settings::{Setting, is_own_group};
 use state::State;
 use sync::{Exchange, PeerState};
 pub use transaction::DeviceTransaction;
@@ -62,6 +71,8 @@ pub struct Device {
     dialler: Dialler,
     schedule: Schedule,
     has_work: bool,
+    /// The channel of the last typing notice, and the second in which that was sent.
+    last_typed: Option<(ampoule_journal::ChannelId, u64)>,
 }
 
 impl Device {
@@ -153,7 +164,7 @@ impl Device {
         let endpoint = Endpoint::new(local);
         let (schedule, (peers, dialler, has_work)) =
             (Schedule::new(home.now()), Default::default());
-        Self { home, endpoint, state, kit, peers, dialler, schedule, has_work }
+        Self { home, endpoint, state, kit, peers, dialler, schedule, has_work, last_typed: None }
     }
 
     /// One transaction: `work`, and then all that follows from it for the sessions. If `work` leaves

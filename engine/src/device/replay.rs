@@ -12,10 +12,10 @@ use crate::device::{Device, DeviceTransaction};
 use crate::history::{Inbox, Mode, Partition};
 use crate::home::{Home, HomeKind};
 use crate::index::{Journal, log_of};
-use crate::{Checked, Error, GroupStatus, Platform, Result, check};
+use crate::{Checked, GroupStatus, Messages, Platform, Result, check};
 
 /// The number under which a journal is reduced aside. No group has it.
-const ASIDE: u32 = 0;
+pub(super) const ASIDE: u32 = 0;
 
 impl Device {
     /// Verifies a home against a replay of its logs, and with `repair` keeps the result. The device
@@ -151,6 +151,10 @@ impl<'a, 't> Replay<'a, 't> {
         })?;
         self.groups.update_group(group, |_, _| Ok(()))?;
         self.adopt_strays(group, &channels)?;
+        if !is_indexed {
+            // The first release had no read marks, and its users have seen what it showed.
+            Messages::new(self.groups.reborrow()).mark_all_read_here(group)?;
+        }
         self.groups.state.participants.remove(&log);
         (self.groups.cx.secrets.keyring, self.groups.state.mode) = (keyring, Mode::Live);
 
@@ -160,16 +164,17 @@ impl<'a, 't> Replay<'a, 't> {
     }
 
     fn adopt_strays(&mut self, group: GroupId, channels: &BTreeSet<ChannelId>) -> Result<()> {
-        let (log, now) = (log_of(group), self.groups.cx.seconds());
-        let held = self
-            .groups
-            .state
-            .participants
-            .get(&log)
-            .zip(self.groups.cx.secrets.shredders.get(&log));
-        let (participant, shredder) = held.ok_or_else(|| Error::damaged("a storage key"))?;
-        let mut inbox =
-            Inbox::new(&mut self.groups.cx.tables.history, shredder, group, now, Mode::Replay);
+        let (log, now) = (log_of(group), self.groups.cx.tables.now);
+        let (participant, shredder) =
+            self.groups.state.with_storage_keys(self.groups.cx.secrets, log)?;
+        let own = self.groups.cx.secrets.keyring.member().authority;
+        let mut inbox = Inbox::new(
+            &mut self.groups.cx.tables.history,
+            shredder,
+            (group, own),
+            now,
+            Mode::Replay,
+        );
         channels.iter().try_for_each(|it| inbox.adopt(*it, participant.reducer().roster()))?;
         inbox.finish(participant.reducer().roster()).map(drop)
     }

@@ -6,10 +6,13 @@
 //! Recovery ── Devices ─┬─ AscpChannels ──────────┬─ Directory ── Context
 //!                      └─ Groups ────────────────┘
 //! Membership, Messages, Inspector, Erasure, Replay, TransparencyCheck ── Groups
+//! Details, Settings, Consent ── Groups
 //! ```
 
 use super::ascp::{AscpChannels, ChannelsState};
+use super::consent::Consent;
 use super::context::{Changes, Context, KitKeys};
+use super::details::Details;
 use super::devices::Devices;
 use super::directory::Directory;
 use super::erasure::Erasure;
@@ -19,6 +22,7 @@ use super::membership::Membership;
 use super::messages::Messages;
 use super::recovery::Recovery;
 use super::replay::Replay;
+use super::settings::Settings;
 use super::state::State;
 #[cfg(feature = "at")]
 use super::transparency::TransparencyCheck;
@@ -72,6 +76,21 @@ impl<'a, 't> DeviceTransaction<'a, 't> {
         Messages::new(self.groups())
     }
 
+    /// Titles, descriptions, pictures, profiles and read receipts.
+    pub fn details(&mut self) -> Details<'_, 't> {
+        Details::new(self.groups())
+    }
+
+    /// What this member's devices agree on.
+    pub fn settings(&mut self) -> Settings<'_, 't> {
+        Settings::new(self.groups())
+    }
+
+    /// The groups that wait for this member's consent.
+    pub fn consent(&mut self) -> Consent<'_, 't> {
+        Consent::new(self.groups())
+    }
+
     /// A group's state and journal, for people.
     pub fn inspector(&mut self) -> Inspector<'_, 't> {
         Inspector::new(self.groups())
@@ -102,7 +121,8 @@ impl<'a, 't> DeviceTransaction<'a, 't> {
         if tables.is_stale() {
             *state =
                 State { reported: std::mem::take(&mut state.reported), ..State::load(tables)? };
-            state.changes = Changes { logs: state.logs().collect(), access: true, secrets: false };
+            state.changes =
+                Changes { logs: state.logs().collect(), access: true, ..Changes::default() };
         }
         if let Some(kit) = kit {
             state.secrets.keyring.lend_recovery_key(Some(kit.recovery.clone()));

@@ -40,6 +40,8 @@ impl Device {
         self.command(|tx| {
             tx.directory().renew_prekey();
             tx.ascp().maintain_channels()?;
+            tx.publish_details(|_| true)?;
+            tx.settings().publish()?;
             tx.directory().publish_card()
         })?;
         let bootstrap = self.state.directory.logs().next().ok_or_else(unsynced)?;
@@ -97,6 +99,10 @@ impl Device {
             })?;
         }
         self.command(|tx| {
+            logs.iter().try_for_each(|log| tx.consent().examine(*log))?;
+            if tx.state.profile.stage == super::context::Stage::Ready {
+                tx.review_arrivals()?;
+            }
             let groups: Vec<_> = logs.iter().filter_map(|log| tx.groups().group_of(*log)).collect();
             groups.into_iter().try_for_each(|group| tx.do_upkeep(group, Supplier::Bundle))
         })?;

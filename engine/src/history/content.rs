@@ -120,10 +120,19 @@ pub(crate) fn to_bare(plaintext: &[u8]) -> Option<Vec<u8>> {
     }
 }
 
-/// Whether a plaintext is a whole post, and so changes no other message.
+/// Whether a plaintext is a whole and well-formed post, and so changes no other message.
 pub(super) fn is_post(plaintext: &[u8]) -> bool {
-    matches!(plaintext, [TEXT | BYTES | FILE, ..])
-        || envelope_in(plaintext).is_some_and(|envelope| envelope.action.target().is_none())
+    match plaintext {
+        [TEXT, text @ ..] => str::from_utf8(text).is_ok(),
+        [BYTES, ..] => true,
+        [FILE, ..] => file_head(plaintext).is_some(),
+        _ => envelope_in(plaintext).is_some_and(|envelope| envelope.action.target().is_none()),
+    }
+}
+
+/// The second at which its sender says that it was sent, if it is a whole envelope.
+pub(super) fn claimed_second(plaintext: &[u8]) -> Option<u64> {
+    envelope_in(plaintext).map(|envelope| envelope.sent_at.0 / 1000)
 }
 
 fn envelope_in(plaintext: &[u8]) -> Option<Envelope> {

@@ -8,7 +8,7 @@ use ampoule_journal::{ChannelId, GroupId, Role};
 use ampoule_reduce::Roster;
 
 use super::relations::{Kind, Relation, keys, reference_bytes, take_reference};
-use super::{Partition, Reader, Row, Shredder, name_of};
+use super::{Partition, Reader, Row, Shredder, sort_keys};
 use crate::index::log_of;
 use crate::table::{Direction, Table, decode, encode, take};
 use crate::{MessageRef, Result};
@@ -100,18 +100,8 @@ pub(super) fn schedule(
 
 /// Empties the rows of all copies and pieces of a message.
 fn erase(table: &mut Table<'_>, partition: Partition, message: MessageRef) -> Result<()> {
-    let name = name_of(message);
-    let mut sort_keys =
-        Vec::from_iter(table.get(&partition.key(b's', &[&name]))?.filter(|it| it.len() > 1));
-    for sort in *b"cv" {
-        sort_keys.extend(keys(
-            table,
-            &partition.key(sort, &[&name]),
-            (Direction::Forward, None),
-            usize::MAX,
-        )?);
-    }
-    for key in sort_keys.iter().map(|sort_key| partition.key(b'm', &[sort_key])) {
+    for at in sort_keys(table, partition, message)? {
+        let key = partition.key(b'm', &[&at.0]);
         let Some(bytes) = table.get(&key)? else { continue };
         let row: Row<'_> = decode(&bytes)?;
         if !row.boxed.is_empty() {

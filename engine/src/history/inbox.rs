@@ -1,27 +1,37 @@
 //! Stores what a participant delivers, and announces it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::SystemTime;
 
 use ampoule_alsp::LogId;
 use ampoule_amp::{self as amp, Delivery};
-use ampoule_journal::{ChannelId, GroupId, Verdict};
+use ampoule_journal::{ChannelId, GroupId, Place, Verdict};
 use ampoule_reduce::Roster;
 
 use super::relations::Indexer;
 use super::shredder::{ContentCipher, Shredder};
+use super::unread::{Arrivals, UnreadCounter};
 use super::{Name, Partition, Resolved, Row, SortKey, Summary, content, news};
 use crate::index::log_of;
 use crate::table::{Direction, Table, decode, encode, take};
-use crate::{Error, MessageRef, Result};
+use crate::{Error, MemberId, MessageRef, Result, seconds};
 
 /// Why messages are being delivered.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mode {
     Live,
+    /// They come for the first time, to a device that is recovering with the kit.
+    Recovery,
     /// The log is being replayed, so any message may have a row already.
     Replay,
     /// The same with the kit, which opens more than this device could.
     Backfill,
+}
+
+impl Mode {
+    fn is_replay(self) -> bool {
+        matches!(self, Self::Replay | Self::Backfill)
+    }
 }
 
 pub(crate) struct Inbox<'a, 't> {
@@ -29,34 +39,39 @@ pub(crate) struct Inbox<'a, 't> {
     table: &'a mut Table<'t>,
     cipher: ContentCipher<'a>,
     group: GroupId,
+    /// This device's member.
+    own: MemberId,
     log: LogId,
-    now: u64,
+    now: SystemTime,
     /// The channel last delivered to.
     partition: Option<(ChannelId, Partition)>,
     /// Messages with several rows, to be resolved once all deliveries are in.
     unresolved: BTreeSet<(ChannelId, Name)>,
     announced: BTreeMap<ChannelId, Vec<u8>>,
     delivered: BTreeMap<ChannelId, Delivered>,
-    /// The second under which content has been stored, if any has.
-    stored: Option<u64>,
+    /// The first and the last second under which content has been stored, if any has.
+    stored: Option<(u64, u64)>,
+    /// The general channel, and the place and first generation of each new fact in it.
+    general: (ChannelId, Vec<(Place, u64)>),
     boxed: Vec<u8>,
     row: Vec<u8>,
 }
 
-/// The messages of a channel that the index of relations is still to hear of.
+/// The messages of a channel that the index of relations and the count of unread messages are still to hear of.
 #[derive(Default)]
 pub(super) struct Delivered {
     /// Those that are known to change no other message.
     pub(super) posts: Vec<MessageRef>,
     pub(super) others: BTreeSet<MessageRef>,
+    arrivals: Arrivals,
 }
 
 impl<'a, 't> Inbox<'a, 't> {
     pub(crate) fn new(
         table: &'a mut Table<'t>,
         shredder: &'a Shredder,
-        group: GroupId,
-        now: u64,
+        (group, own): (GroupId, MemberId),
+        now: SystemTime,
         mode: Mode,
     ) -> Self {
         let (cipher, log) = (ContentCipher::new(shredder), log_of(group));
@@ -66,6 +81,7 @@ impl<'a, 't> Inbox<'a, 't> {
             table,
             cipher,
             group,
+            own,
             log,
             now,
             partition,
@@ -73,6 +89,7 @@ impl<'a, 't> Inbox<'a, 't> {
             announced,
             delivered,
             stored,
+            general: (ChannelId::general(group), Vec::new()),
             boxed,
             row,
         }
@@ -89,10 +106,16 @@ impl<'a, 't> Inbox<'a, 't> {
         if delivery.was.is_some() {
             self.table.remove(&unplaced())?;
         }
+        let (general, facts) = &mut self.general;
+        let is_new_fact =
+            delivery.was.is_none() && facts.last().is_none_or(|(last, _)| *last != delivery.place);
+        if channel == *general && is_new_fact {
+            facts.push((delivery.place, sort_key.generation()));
+        }
         let partition = self.partition(channel);
         let name = sort_key.name(delivery.member);
         let seen = self.table.replace(&partition.key(b's', &[&name]), &sort_key.0)?;
-        let surely_new = self.mode == Mode::Live
+        let surely_new = !self.mode.is_replay()
             && delivery.was.is_none()
             && seen.is_none()
             && delivery.plaintext.is_some();
@@ -112,10 +135,17 @@ impl<'a, 't> Inbox<'a, 't> {
             MessageRef { sender: delivery.member, id: sort_key.id() },
             self.delivered.entry(channel).or_default(),
         );
-        if seen.is_none() && delivery.plaintext.is_some_and(content::is_post) {
+        let is_new_post = seen.is_none() && delivery.plaintext.is_some_and(content::is_post);
+        if is_new_post {
             delivered.posts.push(message);
         } else {
             delivered.others.insert(message);
+        }
+        let is_readable = summary.status() == amp::Status::Read;
+        if is_new_post && is_readable && !self.mode.is_replay() {
+            delivered.arrivals.add_post(sort_key, message, summary.received, self.own);
+        } else if is_readable || seen.is_some() {
+            delivered.arrivals.unsure.insert(message);
         }
         self.enter(channel, (sort_key, name), summary, seen, is_news)
     }
@@ -158,8 +188,13 @@ impl<'a, 't> Inbox<'a, 't> {
         Ok(())
     }
 
-    /// Announces what has changed, and returns the second under which content was stored.
-    pub(crate) fn finish(mut self, roster: &Roster) -> Result<Option<u64>> {
+    /// The place and the first generation of each new fact of the general channel.
+    pub(crate) fn take_general_facts(&mut self) -> Vec<(Place, u64)> {
+        std::mem::take(&mut self.general.1)
+    }
+
+    /// Announces what has changed, and returns the first and the last second under which content was stored.
+    pub(crate) fn finish(mut self, roster: &Roster) -> Result<Option<(u64, u64)>> {
         for (channel, name) in std::mem::take(&mut self.unresolved) {
             let partition = self.partition(channel);
             let Some(resolved) = Resolved::of(self.table, partition, &name)? else { continue };
@@ -168,12 +203,17 @@ impl<'a, 't> Inbox<'a, 't> {
                 self.announce(channel, &resolved);
             }
         }
-        for (channel, delivered) in &self.delivered {
-            Indexer::new(self.table, roster, self.cipher.shredder, self.group, *channel)
-                .update(delivered)?;
-        }
         for (channel, entries) in self.announced.iter().filter(|_| self.mode != Mode::Replay) {
-            news::add_messages(self.table, self.group, *channel, entries)?;
+            let recovered = matches!(self.mode, Mode::Recovery | Mode::Backfill);
+            news::add_messages(self.table, (self.group, *channel), entries, recovered)?;
+        }
+        let shredder = self.cipher.shredder;
+        for (channel, mut delivered) in self.delivered {
+            let deleted = Indexer::new(self.table, roster, shredder, self.group, channel)
+                .update(&delivered)?;
+            delivered.arrivals.unsure.extend(deleted);
+            UnreadCounter::new(self.table, (roster, shredder), self.own, (self.group, channel))
+                .update(&delivered.arrivals, self.now)?;
         }
         Ok(self.stored)
     }
@@ -237,14 +277,20 @@ impl<'a, 't> Inbox<'a, 't> {
 
     /// Describes a delivery, and leaves its encrypted content in `boxed`.
     fn summarise(&mut self, delivery: &Delivery<'_>, sort_key: SortKey) -> Result<Summary> {
-        let received = self.cipher.shredder.usable(self.now);
+        // What the kit opens counts from its sender's time, so that no expired text comes back.
+        let (now, by_kit) =
+            (seconds(self.now), matches!(self.mode, Mode::Recovery | Mode::Backfill));
+        let claimed = delivery.plaintext.filter(|_| by_kit).and_then(content::claimed_second);
+        let received =
+            self.cipher.shredder.usable(claimed.map_or(now, |it| it.clamp(1, now.max(1))));
         let (piece, plain) = content::split(delivery.plaintext.unwrap_or_default());
         let piece = piece.map(|(index, count)| (index, count, plain.len() as u32));
         self.boxed.clear();
         if delivery.plaintext.is_some() {
             self.boxed.extend_from_slice(plain);
             self.cipher.seal(sort_key, received, &mut self.boxed)?;
-            self.stored = Some(received);
+            let (first, last) = self.stored.unwrap_or((received, received));
+            self.stored = Some((first.min(received), last.max(received)));
         }
         let void = delivery.verdict == Verdict::Void;
         Ok(Summary { opened: delivery.opened, void, stray: false, received, piece })

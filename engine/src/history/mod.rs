@@ -10,16 +10,18 @@
 //! | `v` | the same | that of each other. They lie apart, so that no flood of void copies hides one that counts |
 //!
 //! So the usual message costs two rows, and only resealed or split ones need resolving. Edits, deletions and reactions have
-//! further rows, which [`relations`] and [`deletions`] describe.
+//! further rows, which [`relations`] and [`deletions`] describe. So have [`unread`] messages and [`failures`].
 
 pub(super) mod content;
 pub(super) mod deletions;
+pub(super) mod failures;
 mod inbox;
 pub(super) mod news;
 mod reader;
 mod relations;
 mod shredder;
 mod timeline;
+mod unread;
 
 use ampoule_alsp::LogId;
 use ampoule_amp::{self as amp, Rejection};
@@ -30,6 +32,7 @@ pub(super) use reader::{Reader, Stored, purge};
 use serde::{Deserialize, Serialize};
 pub(super) use shredder::Shredder;
 pub(super) use timeline::{Announced, Found, Timeline};
+pub(super) use unread::{Activity, UnreadCounter, raise_mark};
 
 use super::table::{Direction, Table, decode, take};
 use crate::{MessageRef, Result, Status};
@@ -42,8 +45,8 @@ const MAX_COPIES: usize = 32 * 1024;
 pub(super) struct Partition([u8; 16]);
 
 /// A place in a channel: generation, seat, id, and half of the fact's id.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct SortKey(pub(super) [u8; SortKey::LEN]);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct SortKey(#[serde(with = "serde_bytes")] pub(super) [u8; SortKey::LEN]);
 
 /// What copies of one message share: half of the sender's key, and the id.
 type Name = [u8; 32];
@@ -135,12 +138,27 @@ impl SortKey {
         Self::new(&MessageOrder { generation: Default::default(), seat, id, fact })
     }
 
+    /// The key of a change to the group: before the messages of `generation`, and after the `last` change. It has a
+    /// running number where a message has its fact, and no seat.
+    pub(super) fn for_change(generation: u64, last: Option<Self>) -> Self {
+        let (floor, number) =
+            last.map_or((0, 0), |it| (it.generation(), u64::from_be_bytes(it.part(64))));
+        let mut sort_key = [0; Self::LEN];
+        sort_key[..8].copy_from_slice(&generation.max(floor).to_be_bytes());
+        sort_key[64..].copy_from_slice(&number.saturating_add(1).to_be_bytes());
+        Self(sort_key)
+    }
+
     pub(super) fn seat(&self) -> SeatId {
         SeatId::from_bytes(self.part(8))
     }
 
     pub(super) fn id(&self) -> MessageId {
         MessageId::from_bytes(self.part(40))
+    }
+
+    pub(super) fn generation(&self) -> u64 {
+        u64::from_be_bytes(self.part(0))
     }
 
     fn name(&self, sender: PublicKey) -> Name {
@@ -223,6 +241,18 @@ impl Resolved {
     fn code(&self) -> u8 {
         public(self.status).0 as u8
     }
+}
+
+/// Where all copies and pieces of a message lie.
+fn sort_keys(table: &Table<'_>, partition: Partition, message: MessageRef) -> Result<Vec<SortKey>> {
+    let name = name_of(message);
+    let mut rows =
+        Vec::from_iter(table.get(&partition.key(b's', &[&name]))?.filter(|it| it.len() > 1));
+    for sort in *b"cv" {
+        let prefix = partition.key(sort, &[&name]);
+        rows.extend(relations::keys(table, &prefix, (Direction::Forward, None), usize::MAX)?);
+    }
+    rows.iter().map(|row| Ok(SortKey(take(&mut &row[..])?))).collect()
 }
 
 fn name_of(message: MessageRef) -> Name {

@@ -1,14 +1,14 @@
 //! Events, stored with what they are about, so that every process on a home hears all of them.
 //!
 //! They are numbered from 1. A row holds a run of them, under the number of its last. None is ever dropped, so a
-//! reader may be as slow as it likes. One costs 73 bytes, and holds no content.
+//! reader may be as slow as it likes. One about a message costs at most 73 bytes, and holds no content.
 
-use ampoule_journal::{ChannelId, GroupId};
+use ampoule_journal::{ChannelId, GroupId, MessageId};
 use serde::{Deserialize, Serialize};
 
 use super::SortKey;
 use crate::table::{Direction, Table, decode, encode, take};
-use crate::{Notice, Result};
+use crate::{Delivery, Notice, Result};
 
 const NEWS: &[u8] = b"e";
 
@@ -21,11 +21,26 @@ pub(crate) enum StoredEvent {
     Messages(GroupId, ChannelId, #[serde(with = "serde_bytes")] Vec<u8>),
     Group(GroupId),
     Notice(Notice),
+    /// The same as `Messages`, for those that a kit has opened.
+    Recovered(GroupId, ChannelId, #[serde(with = "serde_bytes")] Vec<u8>),
+    Outbox(GroupId, ChannelId, Delivery, Vec<MessageId>),
+    Receipt(GroupId, ChannelId),
+    /// With the second before which messages have expired.
+    Expired(GroupId, u64),
+    Invited(GroupId, String),
+    DeviceLinked(String),
+    Settings,
 }
 
 impl StoredEvent {
     pub(crate) fn count(&self) -> u64 {
-        if let Self::Messages(.., entries) = self { (entries.len() / ENTRY_LEN) as u64 } else { 1 }
+        match self {
+            Self::Messages(.., entries) | Self::Recovered(.., entries) => {
+                (entries.len() / ENTRY_LEN) as u64
+            }
+            Self::Outbox(.., ids) => ids.len() as u64,
+            _ => 1,
+        }
     }
 }
 
@@ -56,10 +71,25 @@ pub(crate) fn add(table: &mut Table<'_>, news: StoredEvent) -> Result<()> {
 
 pub(super) fn add_messages(
     table: &mut Table<'_>,
-    group: GroupId,
-    channel: ChannelId,
+    (group, channel): (GroupId, ChannelId),
     entries: &[u8],
+    recovered: bool,
 ) -> Result<()> {
+    let event = if recovered { StoredEvent::Recovered } else { StoredEvent::Messages };
     let mut rows = entries.chunks(ENTRIES_PER_ROW * ENTRY_LEN);
-    rows.try_for_each(|entries| add(table, StoredEvent::Messages(group, channel, entries.to_vec())))
+    rows.try_for_each(|entries| add(table, event(group, channel, entries.to_vec())))
+}
+
+/// Announces that these messages of the outbox have reached a step.
+pub(crate) fn add_deliveries(
+    table: &mut Table<'_>,
+    group: GroupId,
+    messages: &[(ChannelId, MessageId)],
+    delivery: Delivery,
+) -> Result<()> {
+    let runs = messages.chunk_by(|one, next| one.0 == next.0);
+    runs.flat_map(|run| run.chunks(ENTRIES_PER_ROW)).try_for_each(|row| {
+        let ids = row.iter().map(|(_, id)| *id).collect();
+        add(table, StoredEvent::Outbox(group, row[0].0, delivery, ids))
+    })
 }

@@ -63,15 +63,33 @@ impl<'a, 't> Reader<'a, 't> {
         mut visit: impl FnMut(&mut Self, Stored) -> Result<bool>,
     ) -> Result<()> {
         self.table.scan(&partition.key(b'm', &[]), from, |mut key, value| {
-            let (sort_key, row) = (SortKey(take(&mut key)?), decode(value)?);
-            match self.resolve(partition, sort_key, &row)? {
-                Some(resolved) => {
-                    let stored = self.open(partition, resolved, &row)?;
-                    visit(self, stored)
-                }
+            match self.shown(partition, SortKey(take(&mut key)?), value)? {
+                Some(stored) => visit(self, stored),
                 None => Ok(true),
             }
         })
+    }
+
+    /// Visits the messages among the first `most` rows whose sort keys begin with `start`.
+    pub(super) fn scan_block(
+        &mut self,
+        partition: Partition,
+        start: &[u8],
+        mut most: usize,
+        mut visit: impl FnMut(&mut Self, Stored) -> Result<()>,
+    ) -> Result<()> {
+        self.table.scan(
+            &partition.key(b'm', &[start]),
+            (Direction::Forward, None),
+            |rest, value| {
+                let sort_key = SortKey(take(&mut &[start, rest].concat()[..])?);
+                if let Some(stored) = self.shown(partition, sort_key, value)? {
+                    visit(self, stored)?;
+                }
+                most -= 1;
+                Ok(most > 0)
+            },
+        )
     }
 
     /// The message that was announced at `sort_key` with the status `code`, unless that has changed since.
@@ -90,12 +108,21 @@ impl<'a, 't> Reader<'a, 't> {
         partition: Partition,
         message: MessageRef,
     ) -> Result<Option<Stored>> {
-        let located = self.locate(partition, &name_of(message))?;
-        // Rows are keyed by half of the sender's key.
-        match located.filter(|sort_key| self.reference(*sort_key) == Some(message)) {
+        match self.place(partition, message)? {
             Some(sort_key) => self.find(partition, sort_key, |_| true),
             None => Ok(None),
         }
+    }
+
+    /// Where that message is shown.
+    pub(super) fn place(
+        &self,
+        partition: Partition,
+        message: MessageRef,
+    ) -> Result<Option<SortKey>> {
+        // Rows are keyed by half of the sender's key.
+        let located = self.locate(partition, &name_of(message))?;
+        Ok(located.filter(|sort_key| self.reference(*sort_key) == Some(message)))
     }
 
     /// The sender and the id of the message at `sort_key`, unless its seat is unknown here.
@@ -151,6 +178,17 @@ impl<'a, 't> Reader<'a, 't> {
             false => Some(Resolved::single(sort_key, &row.summary)),
         };
         resolved.filter(wanted).map(|resolved| self.open(partition, resolved, &row)).transpose()
+    }
+
+    fn shown(
+        &mut self,
+        partition: Partition,
+        sort_key: SortKey,
+        row: &[u8],
+    ) -> Result<Option<Stored>> {
+        let row = decode(row)?;
+        let resolved = self.resolve(partition, sort_key, &row)?;
+        resolved.map(|resolved| self.open(partition, resolved, &row)).transpose()
     }
 
     /// What is shown at `sort_key`. Nothing is, if its row is a later copy or piece.

@@ -166,9 +166,9 @@ impl<'a, 't> Indexer<'a, 't> {
     }
 
     /// Indexes the relations among `delivered`, and schedules the erasure of what is deleted now. A post or an edit may
-    /// arrive after its deletion.
-    pub(super) fn update(&mut self, delivered: &Delivered) -> Result<()> {
-        let mut posts = std::collections::BTreeSet::new();
+    /// arrive after its deletion. Returns the posts that it has scheduled.
+    pub(super) fn update(&mut self, delivered: &Delivered) -> Result<Vec<MessageRef>> {
+        let (mut posts, mut deleted) = (std::collections::BTreeSet::new(), Vec::new());
         for message in &delivered.others {
             posts.extend(self.index(*message)?);
         }
@@ -177,10 +177,11 @@ impl<'a, 't> Indexer<'a, 't> {
                 let mut reader = Reader::new(self.table, self.roster, self.shredder, 0);
                 if let Some(due) = deletions::due(&mut reader, self.partition, *post)? {
                     deletions::schedule(self.table, due, self.channel, *post)?;
+                    deleted.push(*post);
                 }
             }
         }
-        Ok(())
+        Ok(deleted)
     }
 
     /// Returns the post whose erasure `message` may bear on, which is itself unless it is a relation.

@@ -89,6 +89,19 @@ impl<'a, 't> Timeline<'a, 't> {
         })
     }
 
+    /// Visits the messages among the first `most` rows whose sort keys begin with `start`.
+    pub(super) fn scan_block(
+        &mut self,
+        start: &[u8],
+        most: usize,
+        mut visit: impl FnMut(Found),
+    ) -> Result<()> {
+        let fold = &self.fold;
+        self.reader.scan_block(fold.partition, start, most, |reader, stored| {
+            fold.apply(reader, stored).map(|found| found.into_iter().for_each(&mut visit))
+        })
+    }
+
     /// How a message is shown. A relation is not.
     pub(crate) fn show(&mut self, stored: Stored) -> Result<Option<Found>> {
         self.fold.apply(&mut self.reader, stored)
@@ -241,6 +254,12 @@ impl Fold {
 }
 
 impl Found {
+    /// The time to show for it.
+    pub(crate) fn time_shown(&self) -> Timestamp {
+        let arrival = Timestamp(self.received.saturating_mul(1000));
+        self.sent_at.map_or(arrival, |claim| claim.as_shown(arrival))
+    }
+
     /// A stored message without any of its content.
     fn empty(stored: &Stored) -> Self {
         Self {

@@ -48,6 +48,7 @@ pub(super) struct Changes {
     pub(super) signers: BTreeSet<String>,
     /// Whether there may be [`UNPUBLISHED`] rows.
     pub(super) unpublished: bool,
+    pub(super) typing: Vec<super::conversations::TypingNotice>,
 }
 
 /// What the sessions have to look at again. It outlasts a transaction, since a command does not involve them.

@@ -15,6 +15,7 @@ use crate::Result;
 use crate::channel_access::is_channel;
 use crate::directory::{self, jose_key, seat_key};
 use crate::handover::{COLLECT, DEPOSIT};
+use crate::invitation::{INVITATION, OWN_GROUPS};
 
 impl Host for RelayTransaction<'_, '_> {
     fn logs(&mut self) -> &mut dyn Logs {
@@ -177,6 +178,9 @@ self.enrolment().log_in(peer, (&provider, keys.as_ref()), (&claim, bundle))?
         body: &[u8],
     ) -> Result<Option<Vec<u8>>, StoreError> {
         Ok(match method {
+            INVITATION => self.groups().excerpt(peer, body)?,
+            OWN_GROUPS => self.groups().own_groups(peer, body)?,
+            crate::typing::TYPING => self.groups().take_typing(peer, body).map(|()| None)?,
             DEPOSIT => self.deposits().take_deposit(peer, body)?,
             COLLECT => self
                 .deposits()

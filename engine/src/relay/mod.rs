@@ -4,6 +4,7 @@
 
 mod churn;
 mod context;
+mod conversations;
 mod deposits;
 mod directory;
 mod directory_writer;

@@ -14,6 +14,9 @@ use crate::channel_access::is_channel;
 use crate::directory::seat_key;
 use crate::{Report, Result, name};
 
+/// The most typing notices that a device may send in a second, and the most that it is sent. Others are dropped.
+const TYPING_PER_SECOND: u8 = 4;
+
 pub(super) struct Sessions {
     pub(super) endpoint: Endpoint,
     pub(super) reports: VecDeque<Report>,
@@ -29,13 +32,33 @@ pub(super) struct Sessions {
     /// A mirror's connections to its relay, and a relay's from its mirrors.
     upstream: BTreeSet<ConnectionId>,
     downstream: BTreeSet<ConnectionId>,
+    typing: TypingRates,
+}
+
+/// How many typing notices each device has sent and been sent in one second.
+#[derive(Default)]
+struct TypingRates {
+    second: u64,
+    sent: BTreeMap<PublicKey, u8>,
+    received: BTreeMap<ConnectionId, u8>,
 }
 
 impl Sessions {
     pub(super) fn new(endpoint: Endpoint) -> Self {
         let (reports, claimants, arrived, groups) = Default::default();
         let (by_key, keys, upstream, downstream) = Default::default();
-        Self { endpoint, reports, claimants, arrived, groups, by_key, keys, upstream, downstream }
+        Self {
+            endpoint,
+            reports,
+            claimants,
+            arrived,
+            groups,
+            by_key,
+            keys,
+            upstream,
+            downstream,
+            typing: TypingRates::default(),
+        }
     }
 
     pub(super) fn relays(&self) -> u64 {
@@ -80,6 +103,7 @@ impl Sessions {
     /// Does all that follows from what has happened in this transaction.
     pub(super) fn settle(&mut self, tx: &mut RelayTransaction<'_, '_>) -> Result<()> {
         self.follow_up(tx)?;
+        self.pass_typing_on(tx)?;
         tx.groups().unload_groups();
         self.take_events(tx)?;
         tx.state.changes.logs.iter().for_each(|log| self.endpoint.touch(*log));
@@ -87,6 +111,34 @@ impl Sessions {
         self.take_events(tx)?;
         if tx.has_organisation {
             take(&mut self.arrived).iter().try_for_each(|peer| tx.deposits().end_deposit(peer))?;
+        }
+        Ok(())
+    }
+
+    /// Gives each typing notice to the group's other devices that are connected to this process.
+    fn pass_typing_on(&mut self, tx: &mut RelayTransaction<'_, '_>) -> Result<()> {
+        let has_room =
+            |count: &mut u8| std::mem::replace(count, count.saturating_add(1)) < TYPING_PER_SECOND;
+        for notice in take(&mut tx.state.changes.typing) {
+            let second = crate::seconds(tx.tables.now);
+            if self.typing.second != second {
+                self.typing = TypingRates { second, ..TypingRates::default() };
+            }
+            if !has_room(self.typing.sent.entry(notice.sender).or_default()) {
+                continue;
+            }
+            let manifest = tx.groups().group(notice.log)?.map(|(group, _)| group.manifest.clone());
+            for key in manifest.into_iter().flatten().filter(|key| *key != notice.sender) {
+                for (_, id) in
+                    self.by_key.range((key, ConnectionId(0))..=(key, ConnectionId(u64::MAX)))
+                {
+                    if self.endpoint.has_asked(*id, notice.log)
+                        && has_room(self.typing.received.entry(*id).or_default())
+                    {
+                        self.endpoint.call(tx, *id, crate::typing::TYPING, &notice.body)?;
+                    }
+                }
+            }
         }
         Ok(())
     }

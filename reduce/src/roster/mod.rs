@@ -246,6 +246,26 @@ impl Roster {
         facts
     }
 
+    /// Whether `seat` is out only because its member's role was lowered: just before each removal that ousts it, the
+    /// same admin wrote a grant with a lower role for the same member. A member who is added back has the grant after.
+    pub fn is_lowered(&self, seat: SeatId) -> bool {
+        let (Some(lowered), removals) = (self.seats.get(&seat), self.ousted_by(seat)) else {
+            return false;
+        };
+        let removes_grant = |id: &FactId| match self.removal(*id) {
+            Some((_, Target::Grant(grant))) => {
+                self.grants.get(grant).is_some_and(|it| it.member == lowered.member)
+            }
+            _ => false,
+        };
+        let follows_lower_grant = |removal: &FactId| {
+            let mut chain = std::iter::successors(Some(*removal), |id| self.acts.get(id)?.before);
+            let grant = chain.find(|id| !removes_grant(id)).and_then(|id| self.grants.get(&id));
+            grant.is_some_and(|it| it.member == lowered.member && it.role < lowered.role)
+        };
+        !removals.is_empty() && removals.iter().all(follows_lower_grant)
+    }
+
     /// Whether a removal of `target` by `author` has power over `seat`. `id` is the removal, if it
     /// has been written. An author only ever has power over seats that come after it in the order
     /// of [`Seat::precedence`].

@@ -29,6 +29,7 @@ fn advice(remedy: Remedy, subject: &str) -> String {
         Remedy::GiveNewKit => "say where its kit goes with `--kit FILE`",
         Remedy::GiveIdentity => "say as whom with `--identity ADDRESS`",
         Remedy::GiveBundle => "give a bundle with `--from`",
+        Remedy::CarryBundle => "`export` a bundle, and have a member `import` it and sync",
         Remedy::Sync => "run `sync`",
         Remedy::SyncInFull => "try `sync --full`, or `sync --peer` with them",
         Remedy::Leave => "use `group leave`",

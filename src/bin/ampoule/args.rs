@@ -11,6 +11,7 @@ use crate::audit::AuditArgs;
 use crate::bench::BenchArgs;
 use crate::editing::MessageArgs;
 use crate::escrow::EscrowCommand;
+use crate::events::EventsArgs;
 use crate::groups::{ChannelCommand, GroupCommand};
 use crate::options::Options;
 use crate::reading::ReadArgs;
@@ -127,6 +128,50 @@ pub enum Command {
     },
     /// Take a message that is still queued out of the outbox
     Cancel(MessageArgs),
+    /// List your conversations with their unread messages, the latest activity first
+    Conversations,
+    /// Find or start the direct conversation with someone
+    Dm {
+        /// Their identity
+        identity: String,
+    },
+    /// Show or change your display name and picture
+    Profile(crate::settings::ProfileArgs),
+    /// Show or choose whether being added to a group needs your consent
+    Invitations {
+        /// Without it, the present choice and the groups that wait are shown
+        choice: Option<crate::settings::Joining>,
+    },
+    /// Show or choose whether others see how far you have read
+    Receipts {
+        /// Without it, the present choice is shown
+        choice: Option<crate::settings::Switch>,
+    },
+    /// Ignore someone's invitations and direct messages
+    Block {
+        /// Without it, those whom you have blocked are listed
+        identity: Option<String>,
+    },
+    /// Lift a block
+    Unblock {
+        /// Their identity
+        identity: String,
+    },
+    /// Mark the messages that are here as read
+    MarkRead {
+        /// GROUP for all its channels, or GROUP/CHANNEL
+        target: String,
+    },
+    /// Find the messages that contain a text, whatever its case, the newest first
+    Search {
+        /// What to look for
+        text: String,
+        /// Only in this GROUP or GROUP/CHANNEL
+        #[arg(long = "in", value_name = "TARGET")]
+        within: Option<String>,
+    },
+    /// Show what has happened in all groups, each event with a cursor
+    Events(EventsArgs),
     /// Read and write in a full-screen messenger
     Chat {
         /// The GROUP or GROUP/CHANNEL to open first

@@ -6,6 +6,7 @@ use ampoule::{FactInfo, Policy, Role, Suite, Window, printable};
 use clap::{ArgAction, Args, Subcommand};
 use serde_json::{Value, json};
 
+use crate::details;
 use crate::input;
 use crate::output::{Failure, Outcome, Output, warn};
 use crate::session::{Context, Session};
@@ -30,6 +31,28 @@ pub enum GroupCommand {
         /// admin, writer or reader
         #[arg(long, default_value = "writer", value_parser = values::role)]
         role: Role,
+    },
+    /// Raise or lower a member's role
+    Role {
+        /// The group's name or id
+        group: String,
+        /// The member
+        identity: String,
+        /// admin, writer or reader
+        #[arg(value_parser = values::role)]
+        role: Role,
+    },
+    /// Show or change the title, the description and the picture
+    Set(details::SetArgs),
+    /// Join a group that waits for your consent
+    Accept {
+        /// Its name or id, as `conversations` lists it
+        group: String,
+    },
+    /// Turn such a group down, without telling its members
+    Decline {
+        /// Its name or id, as `conversations` lists it
+        group: String,
     },
     /// Remove members
     Remove {
@@ -112,6 +135,7 @@ pub enum ChannelCommand {
 pub async fn group(cx: &mut Context, command: GroupCommand) -> Outcome {
     let reads = match &command {
         GroupCommand::Policy { policy, .. } => *policy == PolicyArgs::default(),
+        GroupCommand::Set(args) => !args.changes_anything(),
         command => matches!(command, GroupCommand::List { .. }),
     };
     cx.synced_or_writing(!reads, async |session, out| {
@@ -133,6 +157,12 @@ pub async fn group(cx: &mut Context, command: GroupCommand) -> Outcome {
                 };
                 (json!({"group": group.name(), "added": added}), text)
             }
+            GroupCommand::Role { group, identity, role } => {
+                details::role(session, &group, &identity, role).await?
+            }
+            GroupCommand::Set(args) => details::set(session, args).await?,
+            GroupCommand::Accept { group } => details::answer(session, &group, true).await?,
+            GroupCommand::Decline { group } => details::answer(session, &group, false).await?,
             GroupCommand::Remove { group, mut identities } => {
                 let mut named = HashSet::new();
                 identities.retain(|identity| named.insert(identity.clone()));

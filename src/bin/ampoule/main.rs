@@ -8,13 +8,17 @@ mod audit;
 mod bar;
 mod bench;
 mod chat;
+mod conversations;
 mod demo;
+mod details;
 mod editing;
 mod escrow;
+mod events;
 mod examples;
 mod groups;
 mod help;
 mod input;
+mod message_lines;
 mod options;
 mod output;
 mod reading;
@@ -23,6 +27,7 @@ mod relay;
 mod saving;
 mod sending;
 mod session;
+mod settings;
 mod setup;
 mod trust;
 mod upkeep;
@@ -96,6 +101,18 @@ async fn run(cx: &mut Context, command: Command) -> Outcome {
         }
         Command::Cancel(message) => editing::cancel(cx, message).await,
         Command::Read(args) => reading::read(cx, args).await,
+        Command::Conversations => conversations::list(cx).await,
+        Command::Dm { identity } => conversations::direct(cx, &identity).await,
+        Command::Profile(args) => settings::profile(cx, args).await,
+        Command::Invitations { choice } => settings::invitations(cx, choice).await,
+        Command::Receipts { choice } => settings::receipts(cx, choice).await,
+        Command::Block { identity } => settings::block(cx, identity.as_deref()).await,
+        Command::Unblock { identity } => settings::unblock(cx, &identity).await,
+        Command::MarkRead { target } => conversations::mark_read(cx, &target).await,
+        Command::Search { text, within } => {
+            conversations::search(cx, &text, within.as_deref()).await
+        }
+        Command::Events(args) => events::run(cx, args).await,
         Command::Sync { peer, full } => upkeep::sync(cx, peer.as_deref(), full).await,
         Command::Status { group, at } => groups::status(cx, &group, at.as_deref()).await,
         Command::Journal { group, device } => groups::journal(cx, &group, device.as_deref()).await,

@@ -4,11 +4,10 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use ampoule::{Channel, Content, Event, Message, MessageId, Page, Status, printable};
-use base64::prelude::{BASE64_STANDARD, Engine};
+use ampoule::{Channel, Content, Event, Message, MessageId, Page, Status};
 use clap::Args;
-use serde::Serialize;
 
+use crate::message_lines::{self, Line};
 use crate::output::{Outcome, Output};
 use crate::saving::save;
 use crate::session::{Context, stop_signal};
@@ -46,40 +45,6 @@ struct Printer<'a> {
     overlap: Option<(SystemTime, HashSet<(String, MessageId)>)>,
 }
 
-#[derive(Serialize)]
-struct Line<'a> {
-    id: String,
-    sender: &'a str,
-    status: String,
-    text: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    reason: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    file: Option<SavedFile<'a>>,
-    sender_id: String,
-    sent_at: String,
-    reply_to: Option<String>,
-    edited: bool,
-    reactions: Vec<ReactionLine<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    bytes: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    media_type: Option<&'a str>,
-}
-
-#[derive(Serialize)]
-struct ReactionLine<'a> {
-    emoji: &'a str,
-    by: &'a [String],
-}
-
-#[derive(Serialize)]
-struct SavedFile<'a> {
-    name: &'a str,
-    size: u64,
-    path: Option<String>,
-}
-
 pub async fn read(cx: &mut Context, args: ReadArgs) -> Outcome {
     let online = !cx.options.offline;
     cx.synced(async |session, out| {
@@ -102,7 +67,10 @@ pub async fn read(cx: &mut Context, args: ReadArgs) -> Outcome {
             };
             match event {
                 Event::Message { group: of, channel: to, message, .. }
-                    if (of, to) == (group.id(), channel.id()) =>
+                    if (of, to) == (group.id(), channel.id())
+                        || (channel.id() == group.general().id()
+                            && to == ampoule::ChannelId::general(of)
+                            && group.merged().await?.contains(&of)) =>
                 {
                     printer.follow(&message).await?;
                 }
@@ -167,74 +135,20 @@ impl Printer<'_> {
     }
 
     async fn show(&mut self, message: &Message) -> Outcome {
-        let file = match &message.content {
-            Some(Content::File { name, size, .. }) => {
-                let path = match &self.args.save_files {
-                    Some(folder) => {
-                        Some(save(folder, name, self.channel, message).await?.display().to_string())
-                    }
-                    None => None,
-                };
-                Some(SavedFile { name, size: *size, path })
+        let path = match (&message.content, &self.args.save_files) {
+            (Some(Content::File { name, .. }), Some(folder)) => {
+                Some(save(folder, name, self.channel, message).await?.display().to_string())
             }
             _ => None,
         };
-        let (sender, reason) = (message.sender.as_str(), message.reason.as_deref());
         if self.out.is_json() {
-            return self.out.json(Line::new(message, file));
+            return self.out.json(Line::new(message, path));
         }
-        let body = match (&message.content, file) {
-            (_, Some(SavedFile { name, size, path })) => {
-                let saved = path.map(|path| format!(", saved as {path}")).unwrap_or_default();
-                printable(&format!("[file {name}, {size} bytes{saved}]"))
-            }
-            // Further lines are indented, so that none can pass for another sender's message.
-            (Some(Content::Text(text) | Content::Custom { fallback: text, .. }), _) => {
-                text.lines().map(printable).collect::<Vec<_>>().join("\n    ")
-            }
-            (Some(Content::Bytes(data)), _) => format!("[{} bytes for an app]", data.len()),
-            _ => format!("[{}]", reason.unwrap_or("content that this release cannot show")),
-        };
-        // What the sender has not written stands before the colon, where no text can imitate it.
-        let status = (message.status != Status::Read).then(|| message.status.to_string());
-        let notes: Vec<_> = status.into_iter().chain(values::remarks(message)).collect();
-        let notes =
-            if notes.is_empty() { String::new() } else { format!(" ({})", notes.join("; ")) };
+        let text = message_lines::text(message, path.as_deref());
         if self.args.ids {
             let (id, time) = (message.id, values::time(message.sent_at));
-            return self.out.line(format_args!("{id} {time} {sender}{notes}: {body}"));
+            return self.out.line(format_args!("{id} {time} {text}"));
         }
-        self.out.line(format_args!("{sender}{notes}: {body}"))
-    }
-}
-
-impl<'a> Line<'a> {
-    fn new(message: &'a Message, file: Option<SavedFile<'a>>) -> Self {
-        let (text, bytes, media_type) = match &message.content {
-            Some(Content::Bytes(data)) => (None, Some(data), None),
-            Some(Content::Custom { media_type, data, fallback, .. }) => {
-                (Some(&fallback[..]), Some(data), Some(&media_type[..]))
-            }
-            _ => (message.text(), None, None),
-        };
-        Self {
-            id: message.id.to_string(),
-            sender: &message.sender,
-            status: message.status.to_string(),
-            text,
-            reason: message.reason.as_deref(),
-            file,
-            sender_id: message.sender_id.to_string(),
-            sent_at: values::time(message.sent_at),
-            reply_to: message.reply_to.map(|answered| answered.id.to_string()),
-            edited: message.edited,
-            reactions: message
-                .reactions
-                .iter()
-                .map(|it| ReactionLine { emoji: &it.emoji, by: &it.by })
-                .collect(),
-            bytes: bytes.map(|data| BASE64_STANDARD.encode(data)),
-            media_type,
-        }
+        self.out.line(text)
     }
 }

@@ -14,11 +14,14 @@ use connection::Port;
 pub(crate) use connection::{Connection, Ending};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc::UnboundedReceiver;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, broadcast, oneshot, watch};
 use worker::Worker;
 
 use crate::engine::{Engine, Report, RequestId};
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, Typing};
+
+/// How many typing notices wait for a slow reader.
+const TYPING_BACKLOG: usize = 64;
 
 /// How many bytes of frames may wait for the engine. Sockets are not read beyond that.
 const BACKLOG_LEN: usize = 12 * 1024 * 1024;
@@ -33,6 +36,7 @@ const PARTING_TIME: Duration = Duration::from_secs(1);
 pub(crate) struct Driver<E> {
     handle: EngineHandle<E>,
     changed: watch::Receiver<()>,
+    typing: broadcast::Receiver<Typing>,
 }
 
 /// What a [`Driver`] does beside running its engine.
@@ -91,10 +95,11 @@ impl<E: Engine> Driver<E> {
             connections: Arc::default(),
             available: Arc::new(AtomicBool::new(true)),
         };
-        let worker = Worker::new(engine, handle.clone(), announce, options);
+        let (heard, typing) = broadcast::channel(TYPING_BACKLOG);
+        let worker = Worker::new(engine, handle.clone(), (announce, heard), options);
         let thread = std::thread::Builder::new().name("ampoule".to_owned());
         thread.spawn(move || worker.run(queue)).map_err(Error::storage)?;
-        Ok(Self { handle, changed })
+        Ok(Self { handle, changed, typing })
     }
 
     /// Runs `work` on the engine's thread. It runs to its end even if this future is dropped.
@@ -125,6 +130,11 @@ impl<E: Engine> Driver<E> {
 
     pub(crate) fn handle(&self) -> &EngineHandle<E> {
         &self.handle
+    }
+
+    /// A receiver of the typing notices from now on.
+    pub(crate) fn typing(&self) -> broadcast::Receiver<Typing> {
+        self.typing.resubscribe()
     }
 
     /// A receiver that is marked changed whenever there may be new events.

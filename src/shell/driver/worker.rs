@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use ampoule_alsp::{Closed, ConnectionId, Input};
 use tokio::runtime::Handle;
-use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
+use tokio::sync::{OwnedSemaphorePermit, broadcast, oneshot, watch};
 
 use super::connection::{Ending, Port, Progress};
 use super::{DriverOptions, EngineHandle, Job, Requester};
@@ -32,6 +32,7 @@ pub(super) struct Worker<E> {
     ports: BTreeMap<ConnectionId, Port>,
     requesters: BTreeMap<RequestId, Requester>,
     changed: watch::Sender<()>,
+    typing: broadcast::Sender<crate::Typing>,
     observer: Option<Box<dyn FnMut(Report) + Send>>,
     /// Wakes this thread when the home's database is written, for as long as it is kept.
     _watch: Option<FileWatch>,
@@ -59,7 +60,7 @@ impl<E: Engine> Worker<E> {
     pub(super) fn new(
         engine: E,
         handle: EngineHandle<E>,
-        changed: watch::Sender<()>,
+        (changed, typing): (watch::Sender<()>, broadcast::Sender<crate::Typing>),
         DriverOptions { database, observer }: DriverOptions,
     ) -> Self {
         let waker = handle.clone();
@@ -72,6 +73,7 @@ impl<E: Engine> Worker<E> {
             ports: BTreeMap::new(),
             requesters: BTreeMap::new(),
             changed,
+            typing,
             observer,
             must_poll: database.is_some() && watch.is_none(),
             _watch: watch,
@@ -209,6 +211,7 @@ impl<E: Engine> Worker<E> {
                 let parting = if result.is_err() { parting.clone() } else { Vec::new() };
                 self.requesters.remove(&id).map(|it| it.reply.send((result, parting)));
             }
+            Report::Typing(typing) => drop(self.typing.send(typing)),
             Report::Changed => self.changed.send_replace(()),
             Report::SyncProgress { .. }
             | Report::Online

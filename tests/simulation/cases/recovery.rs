@@ -1,9 +1,9 @@
 //! Members who have lost every device.
 
-use ampoule::{NoticeKind, Role, Status};
+use ampoule::{ChannelId, NoticeKind, Role, Status};
 
 use crate::team::{Team, numbered, small_window};
-use crate::world::DAY;
+use crate::world::{DAY, Host};
 
 #[test]
 fn the_founder_recovers_from_a_bundle_older_than_its_removal_and_that_stands() {
@@ -126,4 +126,35 @@ fn a_recovery_from_the_bundle_of_a_recovery_that_never_synced_gets_in_at_the_rel
     team.say(new, "second time lucky");
     assert!(team.world.sync(0));
     assert_eq!(team.texts(0), ["second time lucky"]);
+}
+
+#[test]
+fn a_recovery_brings_no_expired_text_back_and_the_rest_expires_on_time() {
+    let mut team = Team::new(&[Role::Writer], |it| it.keep_messages = Some(2 * DAY));
+    for text in ["old", "new"] {
+        team.say(0, text);
+        team.converge();
+        team.world.wait(DAY + DAY / 4);
+    }
+    let recovered = team.world.recover("m1", None, false);
+    assert_eq!([team.texts(1), team.texts(recovered)], [["new"]; 2]);
+    team.world.wait(DAY);
+    assert_eq!(team.statuses(recovered), [Status::Expired; 2]);
+    assert_eq!(team.world.problems(Host::Phone(recovered)), [""; 0]);
+}
+
+#[test]
+fn a_drill_does_not_miss_a_late_message_that_a_recovery_counts_as_expired() {
+    let mut team = Team::new(&[Role::Writer], |it| it.keep_messages = Some(DAY));
+    team.queue(0, &["late".to_owned()]);
+    team.world.wait(2 * DAY);
+    team.converge();
+    let recovered = team.world.recover("m1", None, false);
+    assert_eq!([team.statuses(1), team.statuses(recovered)], [[Status::Read], [Status::Expired]]);
+
+    let (group, channel) = (team.group, ChannelId::general(team.group));
+    let shown = team.world.history(1, group, channel).unwrap();
+    let found =
+        team.world.command(recovered, |tx| tx.recovery().counterparts(group, channel, &shown));
+    assert_eq!(found.unwrap(), [Some(shown[0].clone())]);
 }

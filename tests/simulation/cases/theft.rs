@@ -6,7 +6,7 @@ use ampoule::{ErrorKind, NoticeKind, Policy, Role, Status};
 use ampoule_journal::{Body, Fact, Removal, Target};
 
 use crate::team::Team;
-use crate::world::DAY;
+use crate::world::{DAY, Host};
 
 const HISTORY: [&str; 3] = ["from m0", "from m1", "from m2"];
 
@@ -132,6 +132,48 @@ fn the_kit_takes_back_a_thiefs_leave_in_the_founders_name() {
     theft.team.carry(0, 1);
     theft.team.converge();
     theft.assert_all_is_as_before(0);
+}
+
+/// `owner` removes its tablet, whose leave gets to the relay first. The owner then connects, with a message to send.
+/// No other device is connected.
+fn lose_the_race_with_a_leave(owner: usize) -> Team {
+    let mut team = Team::new(&[Role::Admin, Role::Writer], |_| ());
+    let link = team.world.command(owner, |tx| tx.devices().link_device()).unwrap();
+    team.converge();
+    let (tablet, group) = (team.world.collect(&link).unwrap(), team.group);
+    team.converge();
+    team.world.open_wires(None).into_iter().for_each(|wire| team.world.cut(wire));
+    team.world.settle();
+
+    let id = format!("{:.16}", team.world.phones[tablet].key);
+    team.world.command(owner, |tx| tx.devices().remove_device(&id, &[], None)).unwrap();
+    team.world.command(tablet, |tx| tx.membership().leave(group)).unwrap();
+    team.world.sync(tablet);
+    team.queue(owner, &["still here".to_owned()]);
+    team.world.dial(Host::Phone(owner), Host::Relay);
+    team.world.settle();
+    assert_eq!(team.notices(owner), [NoticeKind::Stalled]);
+    assert_eq!(team.statuses(owner), [Status::Queued]);
+    team
+}
+
+#[test]
+fn a_bundle_carries_the_removal_that_voids_a_leave_which_the_relay_has_taken() {
+    let mut team = lose_the_race_with_a_leave(0);
+    team.converge();
+    assert_eq!(team.members(1), ["m1", "m2"]);
+    team.carry(0, 1);
+    team.converge();
+    assert_eq!(team.members(1), ["m0", "m1", "m2"]);
+    assert_eq!(team.texts(2), ["still here"]);
+}
+
+#[test]
+fn a_connected_device_that_holds_a_leave_to_be_void_learns_of_the_cut_that_answers_it() {
+    let mut team = lose_the_race_with_a_leave(2);
+    team.converge();
+    assert_eq!(team.members(2), ["m0", "m1"]);
+    assert_eq!(team.statuses(2), [Status::Failed]);
 }
 
 #[test]

@@ -100,9 +100,9 @@ impl Outcome<'_> {
                 "promise 2: {name} says nothing of {label}"
             );
         };
-        if message.status == Status::Read {
-            let expected = (Some(&*sent.text), &self.world.phones[sent.sender].member);
-            assert!((message.text(), &message.sender) == expected, "promise 2: {label} on {name}");
+        let is_opened = matches!(message.status, Status::Read | Status::Deleted);
+        if is_opened {
+            self.check_content(sent, message, phone);
         } else if message.status != Status::Queued {
             assert!(
                 message.reason.is_some(),
@@ -115,7 +115,10 @@ impl Outcome<'_> {
         if owed.len() < pieces.count || owed.iter().any(Vec::is_empty) {
             return;
         }
-        let excuse = (message.status != Status::Read).then(|| {
+        let excuse = (!is_opened).then(|| {
+            if self.is_erased_in_vain(sent, message) {
+                return Limit::DeletionVoided;
+            }
             let excuse = owed.iter().find_map(|copies| {
                 let limits = copies.iter().map(|it| self.limit_for(sent, it, phone));
                 limits.collect::<Option<Vec<_>>>()?.pop()

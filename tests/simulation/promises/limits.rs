@@ -5,7 +5,7 @@ use ampoule::Role;
 use ampoule_journal::{Body, Fact, FactId, SeatId};
 use ampoule_reduce::{Recipient, RootInfo};
 
-use super::Outcome;
+use super::{Outcome, is_a_copy};
 use crate::ledger::Sealing;
 use crate::scenario::Sent;
 use crate::watch::Arrival;
@@ -32,6 +32,8 @@ pub enum Limit {
     SenderShutOut,
     /// The sender knows that it is out, by a leave or a cut that keeps the message, and exchanges nothing further.
     SenderOutOfGroup,
+    /// The device erased the text for a deletion, and then a cut voided that.
+    DeletionVoided,
 }
 
 impl Outcome<'_> {
@@ -87,10 +89,7 @@ impl Outcome<'_> {
             || (self.facts_of(to.seat, old).any(|(seq, _)| Some(seq) == to.key_seq)
                 && !self.membership_in(old).live.contains(&to.seat));
         if !secrets.any(|secret| secret.public() == to.key) {
-            let copies =
-                self.world.phones.iter().filter(|it| it.key == self.world.phones[phone].key);
-            (copies.count() > 1 || self.model.lost_keyrings.contains_key(&phone))
-                .then_some(Limit::KeyOfAnotherCopy)
+            is_a_copy(self.world, self.model, phone).then_some(Limit::KeyOfAnotherCopy)
         } else if self.roots_in(log).any(|it| it.revokes && Some(it.rank) > lowest) {
             Some(Limit::Compromise)
         } else {

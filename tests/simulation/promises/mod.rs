@@ -1,5 +1,6 @@
-//! Promises 1 to 8, checked once the story is over. Promises 3, 5 and 7 are also checked along the way.
+//! Promises 1 to 9, checked once the story is over. Promises 3, 5 and 7 are also checked along the way.
 
+mod conversation;
 mod delivery;
 mod limits;
 mod obligations;
@@ -8,7 +9,7 @@ mod secrecy;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use ampoule::{ChannelId, Message, Role, Status};
+use ampoule::{ChannelId, Message, MessageId, Role, Status};
 use ampoule_amp::{Keyring, RootSecret};
 use ampoule_journal::{FactId, Store};
 use ampoule_reduce::reference;
@@ -44,6 +45,9 @@ struct View {
     channels: BTreeMap<ChannelId, Vec<Message>>,
     /// The channels that are not void.
     listed: BTreeSet<ChannelId>,
+    /// The edits, deletions and reactions that it lists as unreadable. They are left out of `channels`.
+    unopened_relations: BTreeSet<MessageId>,
+    unread: u64,
 }
 
 impl Scenario {
@@ -77,6 +81,9 @@ impl Scenario {
         outcome.check_delivery(&mut self.obligations);
         outcome.check_audiences();
         outcome.check_cuts();
+        outcome.check_unread();
+        self.check_details(&speakers);
+        self.check_own_devices();
         self.check_forward_secrecy(&speakers);
 
         let checked = self.world.rng.random_range(0..=self.world.phones.len());
@@ -102,9 +109,14 @@ impl Scenario {
         let own = self.model.sent.iter().filter(|it| it.sender == phone).map(|it| it.channel);
         let channels: BTreeSet<_> = status.channels.iter().map(|it| it.id).chain(own).collect();
         let history = |id| (id, self.world.history(phone, group, id).unwrap());
-        let channels = channels.into_iter().map(history).collect();
+        let mut channels: BTreeMap<_, _> = channels.into_iter().map(history).collect();
+        let is_relation = |it: &mut Message| self.model.relations.contains_key(&it.id);
+        let relations = channels.values_mut().flat_map(|all| all.extract_if(.., is_relation));
+        let unopened_relations = relations.map(|it| it.id).collect();
         let listed = status.channels.iter().map(|it| it.id).collect();
-        View { channels, listed, state_hash: status.state_hash }
+        let list = self.world.command(phone, |tx| tx.messages().conversations(100)).unwrap().items;
+        let unread = list.iter().find(|it| it.id == group).map_or(0, |it| it.unread);
+        View { channels, listed, unopened_relations, unread, state_hash: status.state_hash }
     }
 }
 
@@ -121,13 +133,23 @@ impl Outcome<'_> {
             assert!(order(phone) == order(0), "promise 1: the order on {name}");
         }
         let mut placed = BTreeSet::new();
+        let ids = expected.messages.iter().map(|(_, at)| at.id);
         let ids: Vec<_> =
-            expected.messages.iter().map(|(_, at)| at.id).filter(|id| placed.insert(*id)).collect();
+            ids.filter(|id| !self.model.relations.contains_key(id) && placed.insert(*id)).collect();
         let shown = self.views[0].placed().map(|it| it.id).filter(|id| placed.contains(id));
         assert!(shown.eq(ids), "promise 1: the order is not the reference's");
         for &phone in &self.remaining {
             let mut read = self.views[phone].placed().filter(|it| it.content.is_some());
             assert!(read.all(|it| placed.contains(&it.id)), "promise 5: a void message is shown");
+        }
+    }
+
+    /// Nobody marks anything as read in these stories, so all that a device can read of other members is unread.
+    fn check_unread(&self) {
+        for (phone, view) in self.views.iter().enumerate() {
+            let own = self.world.authorities[self.world.phones[phone].member.as_str()].public();
+            let unread = view.placed().filter(|it| it.content.is_some() && it.sender_id != own);
+            assert_eq!(view.unread, unread.count() as u64, "unread on {}", self.world.name(phone));
         }
     }
 
@@ -165,4 +187,10 @@ impl View {
 fn all_keyrings(world: &World, model: &Model, phone: usize) -> Vec<Keyring> {
     let lost = model.lost_keyrings.get(&phone).into_iter().flatten().cloned();
     lost.chain(world.phones[phone].disk.keyrings()).collect()
+}
+
+/// Whether a device has been restored from a copy, or duplicated.
+fn is_a_copy(world: &World, model: &Model, phone: usize) -> bool {
+    let copies = world.phones.iter().filter(|it| it.key == world.phones[phone].key);
+    copies.count() > 1 || model.lost_keyrings.contains_key(&phone)
 }

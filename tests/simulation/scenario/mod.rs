@@ -1,5 +1,6 @@
 //! One seed: a random story of users, networks and machines, and a model of what it entitles whom to.
 
+mod conversing;
 mod mishaps;
 mod model;
 mod users;
@@ -8,15 +9,17 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
 use ampoule::engine::DeviceTransaction;
-use ampoule::{ErrorKind, GroupId, Policy, Role, Suite, Window};
+use ampoule::{ErrorKind, GroupId, NoticeKind, Policy, Role, Suite, Window};
+use ampoule_journal::{Body, Fact, SeatId};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-pub use model::{Model, Sent};
+pub use model::{Effect, Model, Relation, Sent};
 
 use crate::bundle::Bundle;
 use crate::dialling::{Outage, RELAY_URLS};
 use crate::disk::VirtualDisk;
+use crate::ledger::Ledger;
 use crate::promises::Obligations;
 use crate::watch::Watch;
 use crate::world::{DAY, Host, MINUTE, World};
@@ -73,6 +76,12 @@ enum Event {
     Forge,
     Misbehave,
     Recover,
+    Relate,
+    Retitle,
+    Rename,
+    SetRole,
+    Receipts,
+    Direct,
 }
 
 impl Scenario {
@@ -93,6 +102,8 @@ impl Scenario {
             (Crash, 6),
             (StayConnected, 2),
             (Outage, 2),
+            (Relate, 10),
+            (Retitle, 3),
         ];
         let seldom = [
             (Leave, 1),
@@ -106,6 +117,10 @@ impl Scenario {
             (Restore, 6),
             (Misbehave, 6),
             (Recover, 2),
+            (Rename, 3),
+            (SetRole, 4),
+            (Receipts, 2),
+            (Direct, 3),
         ];
         let mut enabled = always.to_vec();
         enabled.extend(often.into_iter().filter(|_| world.rng.random_bool(0.7)));
@@ -287,6 +302,13 @@ impl Scenario {
             Event::Recover if member != MEMBERS[0] && self.world.phones.len() < MAX_PHONES => {
                 self.recover(member, other)
             }
+            Event::Relate => self.relate(phone),
+            Event::Retitle => drop(self.retitle(phone)),
+            Event::Rename => drop(self.rename(phone)),
+            Event::SetRole if member != MEMBERS[MALLORY] => self.set_role(admin, member, role),
+            Event::Receipts => self.choose_receipts(phone),
+            Event::Direct => self.write_directly(phone, member),
+            Event::SetRole => {}
             Event::Leave | Event::Link | Event::Restore | Event::Duplicate | Event::Recover => {}
         }
     }
@@ -303,8 +325,26 @@ impl Scenario {
         if seats.iter().any(|seat| self.model.settled.contains(seat)) {
             let status = self.world.command(phone, |tx| tx.inspector().status(self.group));
             let name = self.world.name(phone);
-            assert!(!status.is_ok_and(|it| it.outbox > 0), "promise 3: {name} cannot send");
+            if status.is_ok_and(|it| it.outbox > 0) {
+                assert!(self.voids_a_leave(phone, &seats), "promise 3: {name} cannot send");
+                let is_told = self.world.notices(phone).contains(&NoticeKind::Stalled);
+                assert!(is_told, "promise 3: {name} is not told that the relay refuses it");
+            }
         }
+    }
+
+    /// Whether the device has one of its live `seats` only because it holds a leave to be void. The relay takes that
+    /// only from a member.
+    fn voids_a_leave(&self, phone: usize, seats: &[SeatId]) -> bool {
+        let own = self.world.entries_on(phone);
+        let leaves = own
+            .iter()
+            .filter_map(|entry| Fact::decode(entry).ok())
+            .filter(|fact| matches!(Body::decode(fact), Ok(Body::Leave(it)) if it.whole_grant));
+        let ledger = Ledger::new(self.group, &own);
+        let grant_of = |seat| ledger.reducer.roster().seat(seat).map(|it| it.grant);
+        let mut left = leaves.filter_map(|leave| grant_of(leave.seat));
+        left.any(|grant| seats.iter().any(|seat| grant_of(*seat) == Some(grant)))
     }
 
     pub fn export(&mut self, phone: usize) -> Option<Bundle> {

@@ -9,6 +9,7 @@ use ampoule_journal::SeatId;
 #[derive(Default)]
 pub struct Model {
     pub sent: Vec<Sent>,
+    pub relations: BTreeMap<MessageId, Relation>,
     /// Each linked device's linker.
     pub linkers: BTreeMap<usize, usize>,
     /// The seats that were live when the network was last whole, so that the relay knows of them.
@@ -33,6 +34,21 @@ pub struct Sent {
     pub log_len: usize,
     /// Whether its sender was restored from a copy that is older than the message.
     pub forgotten: bool,
+}
+
+/// An edit, a deletion or a reaction that has been queued.
+pub struct Relation {
+    pub sender: usize,
+    /// Its place in [`Model::sent`].
+    pub target: usize,
+    pub effect: Effect,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Effect {
+    Edit(String),
+    Delete,
+    React,
 }
 
 impl Sent {

@@ -59,7 +59,8 @@ impl Participant {
     }
 
     /// Empties the outbox if all of `before`, the [`sending_seats`](Self::sending_seats) before a merge, are out of
-    /// the group now. The messages fail even if the same merge gave this device a new seat.
+    /// the group now. The messages fail even if the same merge gave this device a new seat, unless that only
+    /// lowered its role.
     pub(in crate::participant) fn fail_outbox_if_ousted<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
@@ -69,13 +70,17 @@ impl Participant {
         if self.outbox_len() == 0
             || (before.is_empty() && !self.has_unsealed())
             || self.sending_seats().iter().any(|seat| before.contains(seat))
+            || before.iter().any(|seat| self.is_lowered_to_writer(*seat))
         {
             return Ok(());
         }
-        let outbox = &mut self.local.outbox;
+        let (group, outbox) = (self.group(), &mut self.local.outbox);
         let first_failed = outbox.failed.0.end;
         for number in outbox.first..outbox.end {
             let mut batch = load(env.store, key(number))?;
+            let list = batch.unbox(env, group)?;
+            let unconfirmed = decode(&list)?.into_iter().skip(batch.confirmed);
+            self.failures.extend(unconfirmed.map(|piece| (batch.channel, piece.id)));
             env.store.remove_note(key(number))?;
             if batch.delivered < batch.count {
                 batch.since = Some(env.seconds());

@@ -74,7 +74,7 @@ impl Participant {
         &mut self,
         env: &mut Env<'_, S>,
         channel: ChannelId,
-        mut messages: &[Outgoing<'_>],
+        messages: &[Outgoing<'_>],
         batching: Batching,
     ) -> Result<(), Error> {
         self.seat_as(Role::Writer)?;
@@ -83,10 +83,31 @@ impl Participant {
         if messages.iter().any(|message| message.plaintext.len() as u64 > limit) {
             return Err(Error::TooLarge { limit });
         }
+        self.push_batches(env, (channel, batching), messages, false)
+    }
+
+    /// Puts messages back in the outbox that have been sealed before, and so are in history already.
+    pub(super) fn requeue<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        channel: ChannelId,
+        messages: &[Outgoing<'_>],
+    ) -> Result<(), Error> {
+        self.push_batches(env, (channel, Batching::Together), messages, true)
+    }
+
+    fn push_batches<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        (channel, batching): (ChannelId, Batching),
+        mut messages: &[Outgoing<'_>],
+        are_delivered: bool,
+    ) -> Result<(), Error> {
         while !messages.is_empty() {
             let count = MessagesBuilder::capacity(messages.iter().map(|m| m.plaintext.len()));
             let (batch, rest) = messages.split_at(count);
-            let batch = OutboxBatch::new(channel, batch, batching, env, self.group())?;
+            let mut batch = OutboxBatch::new(channel, batch, batching, env, self.group())?;
+            batch.delivered = if are_delivered { count } else { 0 };
             self.local.outbox.push(env.store, &batch)?;
             messages = rest;
         }
@@ -169,6 +190,33 @@ impl Participant {
             self.local.outbox.unsealed += 1;
         }
         Ok(self.local.outbox.unsealed < self.local.outbox.end)
+    }
+
+    /// The messages that [`confirm`](Self::confirm) would drop the last piece of, oldest first.
+    pub fn confirmable<S: Store>(
+        &self,
+        env: &mut Env<'_, S>,
+        through: Place,
+    ) -> Result<Vec<(ChannelId, MessageId)>, Error> {
+        let mut messages = Vec::new();
+        for number in self.local.outbox.first..self.local.outbox.end {
+            let batch = load(env.store, key(number))?;
+            let count =
+                batch.run.as_ref().filter(|run| run.last <= through).map_or(0, |run| run.count);
+            if count == 0 && messages.is_empty() {
+                break;
+            }
+            let list = batch.unbox(env, self.group())?;
+            let mut pieces =
+                decode(&list)?.into_iter().skip(batch.confirmed).map(|it| (batch.channel, it.id));
+            messages.extend(pieces.by_ref().take(count));
+            if let Some(next) = pieces.next() {
+                messages.retain(|message| *message != next);
+                break;
+            }
+        }
+        messages.dedup();
+        Ok(messages)
     }
 
     /// Drops the messages whose facts lie at or before `through`, which a peer has stored durably.

@@ -12,9 +12,13 @@ use crate::device::directory::{device_id, is_beneath};
 use crate::device::groups::Groups;
 use crate::directory::{ListedDevice, device_attributes, private_key};
 use crate::handover::{Deposit, LIFETIME};
+use crate::history::news::StoredEvent;
 use crate::index::log_of;
 use crate::link::Sort;
 use crate::{DeviceInfo, ErrorKind, Handover, Link, Notice, NoticeKind, Remedy, Result};
+
+/// This member's devices that were in use when that was last looked at.
+const KNOWN_DEVICES: &[u8] = b"~d";
 
 /// Links and removes this member's devices: in the directory, in groups and in ASCP channels.
 pub struct Devices<'a, 't> {
@@ -43,6 +47,7 @@ impl<'t> Devices<'_, 't> {
     /// Makes a further device, seats it in every group, and returns the link that collects its keys.
     pub fn link_device(&mut self) -> Result<Link> {
         let own = self.groups.directory().own_listing()?;
+        self.report_new_devices()?;
         let refuse = |message| Err(ErrorKind::LimitReached.because(message));
         if self.groups.directory().own_devices()?.len() >= MAX_DEVICES {
             return refuse("a member may have 16 devices; remove one first");
@@ -70,7 +75,8 @@ impl<'t> Devices<'_, 't> {
         )?;
         let own_key = self.groups.cx.secrets.keyring.device().clone();
         self.ascp().pass_channels_on(&own_key)?;
-        let sealed = Handover { keyring, certificate }.seal(&link)?;
+        let settings = self.groups.settings().for_link(crate::handover::ROOM_FOR_SETTINGS)?;
+        let sealed = Handover { keyring, certificate, settings }.seal(&link)?;
         self.groups.cx.secrets.deposits.push(Deposit {
             collector: link.key().public(),
             device,
@@ -155,6 +161,7 @@ impl<'t> Devices<'_, 't> {
             .retain(|it| it.device.as_ed25519() != Some(target.key.as_bytes()));
         self.groups.cx.changes.secrets = true;
         self.groups.cx.profile.removed.push((target.key, kept.clone()));
+        self.groups.state.due.devices = true;
         self.groups.cx.save_profile()?;
         Ok((target.key, kept))
     }
@@ -187,6 +194,10 @@ impl<'t> Devices<'_, 't> {
             for (device, kept) in &removed {
                 participant.remove_device(env, *device, kept)?;
             }
+            // The root that names the group is still on its way. One that is written now could not pass the name on.
+            if participant.name().is_none() && env.keys.roots(group).next().is_none() {
+                return Ok(());
+            }
             cards.iter().try_for_each(|card| participant.link(env, card).map(drop))
         })?;
         // The devices that a recovery has retired are about to be cut off.
@@ -212,6 +223,24 @@ impl<'t> Devices<'_, 't> {
             self.groups.cx.notify_once(notice.with_remedy(Remedy::RemoveDeviceWithKit))?;
         }
         Ok(())
+    }
+
+    /// Adds an event for each of this member's other devices that has come into use since the last call. The first
+    /// call adds none.
+    pub(crate) fn report_new_devices(&mut self) -> Result<()> {
+        let mut directory = self.groups.directory();
+        let in_use = directory.own_devices()?.iter().filter(|device| device.pending.is_none());
+        let in_use: Vec<_> = in_use.map(|device| device.key).collect();
+        let (own, cx) = (self.groups.cx.device(), self.groups.cx.reborrow());
+        let known = cx.tables.meta.load::<Vec<PublicKey>>(KNOWN_DEVICES)?;
+        if known.as_ref() == Some(&in_use) || in_use.is_empty() {
+            return Ok(());
+        }
+        cx.tables.meta.save(KNOWN_DEVICES, &in_use)?;
+        let is_new =
+            |key: &PublicKey| *key != own && known.as_ref().is_some_and(|it| !it.contains(key));
+        let mut new = in_use.into_iter().filter(is_new);
+        new.try_for_each(|key| self.groups.cx.publish(StoredEvent::DeviceLinked(device_id(key))))
     }
 
     /// Removes a device whose link has expired unused. Call it only with the whole directory.

@@ -7,7 +7,7 @@ use ampoule_reduce::Grant;
 use super::Devices;
 use crate::device::directory::{device_id, unknown_device};
 use crate::device::inspect::{Inspector, only_match};
-use crate::{ErrorKind, NoticeKind, Remedy, Result, name};
+use crate::{ErrorKind, Notice, NoticeKind, Remedy, Result, name};
 
 impl Devices<'_, '_> {
     /// Removes a device, also one that is removed already, and voids what it wrote in the group of `fact`
@@ -50,11 +50,11 @@ impl Devices<'_, '_> {
             && !was_seated
         {
             let text = format!(
-                "the leave from {} is void, but the relay takes that only from a member; export a bundle, \
-                 and have one import it and sync",
+                "the leave from {} is void, but the relay takes that only from a member",
                 info.name
             );
-            self.groups.cx.notify(NoticeKind::Stalled, Some(group), text)?;
+            let notice = Notice::new(NoticeKind::Stalled, Some(group), &text);
+            self.groups.cx.add_notice(notice.with_remedy(Remedy::CarryBundle))?;
         }
         self.unseat(device, &kept, authority)?;
         self.restore_members(group, victims)

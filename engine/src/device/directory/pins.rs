@@ -28,7 +28,7 @@ impl Directory<'_, '_> {
 
     /// Looks an identity up. With a fingerprint, confirms that its key in the directory has it, and
     /// trusts that key from now on.
-    pub fn verify(&mut self, name: &str, given: Option<&str>) -> Result<Identity> {
+    pub(crate) fn verify(&mut self, name: &str, given: Option<&str>) -> Result<Identity> {
         let (card, _) = self.listed(name)?;
         let (name, own) = (name::sanitised(&card.identity), fingerprint(card.authority));
         let digits = |text: &str| text.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
@@ -81,6 +81,14 @@ impl Directory<'_, '_> {
         };
         let name = name::sanitised(identity);
         Ok(if known == Some(member) { name } else { format!("{name}#{:.11}", fingerprint(member)) })
+    }
+
+    /// Takes the word of another of this member's devices that `key` is verified. A different pin stays as it is.
+    pub(crate) fn confirm_pin(&mut self, name: &str, key: PublicKey) -> Result<()> {
+        match self.cx.tables.meta.load::<Pin>(&pin_row(name))? {
+            Some(pin) if pin.key != key => Ok(()),
+            _ => self.cx.tables.meta.save(&pin_row(name), &Pin { key, verified: true }),
+        }
     }
 
     fn listed(&mut self, name: &str) -> Result<(MemberCard, Vec<DeviceCard>)> {

@@ -18,7 +18,9 @@ impl Groups<'_, '_> {
     pub(crate) fn find_gaps(&mut self, is_whole: impl Fn(LogId) -> bool) -> Result<Vec<LogId>> {
         let (now, mut doubted) = (self.cx.seconds(), Vec::new());
         let suspects = self.state.records.iter().filter(|(log, record)| {
-            record.seated && (record.doubted.is_some() || self.state.participants.contains_key(log))
+            record.seated
+                && !record.is_own_group
+                && (record.doubted.is_some() || self.state.participants.contains_key(log))
         });
         let suspects =
             suspects.filter(|(log, _)| self.cx.profile.stage == Stage::Ready && is_whole(**log));

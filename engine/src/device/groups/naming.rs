@@ -1,52 +1,168 @@
-//! Which of several groups of one name goes by it on this device.
+//! Which of several groups of one name goes by it, on this device and on its member's others.
+//!
+//! A group's name is settled once the sync that brought it has ended, or when it is first used, and never changes after:
+//!
+//! 1. It takes the name that another of this member's devices has given it, if that is free here.
+//! 2. If several of one name came together and the member has other devices, none gets the bare name, since those devices
+//!    may have met them in another order. Each goes by the start of its id, until such a device tells its names.
+//! 3. Otherwise it takes its name, with a suffix if that is taken. This device then tells the others.
+
+use std::collections::BTreeMap;
 
 use ampoule_ascp::fold;
 use ampoule_journal::GroupId;
 
 use super::Groups;
+use crate::history::news::StoredEvent;
 use crate::index::log_of;
-use crate::{NoticeKind, Result, name};
+use crate::{Error, ErrorKind, GroupInfo, NoticeKind, Remedy, Result, name};
 
 impl Groups<'_, '_> {
-    /// Reports no name until [`order_names`](Self::order_names).
-    pub fn await_groups(&mut self) {
-        self.state.is_arriving = true;
+    /// The group with this id or name. An id comes first, since anyone can choose a name.
+    pub fn find_group(&mut self, name: &str) -> Result<GroupInfo> {
+        let wanted = fold(name);
+        if let Some(info) =
+            wanted.parse().ok().and_then(|id| self.group_info(id).ok().filter(|it| it.id == id))
+        {
+            return Ok(info);
+        }
+        self.settle_names()?;
+        let is_wanted =
+            |name: &Option<String>| name.as_deref().is_some_and(|it| fold(it) == wanted);
+        let records = || self.state.records.values();
+        if let Some(info) = records()
+            .filter(|it| is_wanted(&it.name) || is_wanted(&it.alias))
+            .find_map(|it| it.info())
+        {
+            return Ok(info);
+        }
+        let candidates =
+            records().filter(|it| is_wanted(&it.stated_name)).filter_map(|it| it.info());
+        let (candidates, name) = (candidates.collect::<Vec<_>>(), name::printable(name));
+        if !candidates.is_empty() {
+            return Err(self.ambiguous(&name, candidates)?);
+        }
+        let message = format!("there is no group `{name}` here");
+        Err(ErrorKind::UnknownGroup.because(message).about(name).with_remedy(Remedy::ListGroups))
     }
 
-    /// Names the groups again on a device that has just arrived, and got them all at once: those that
-    /// its member founded first, and then in the order of joining, as far as the logs show it.
-    pub fn order_names(&mut self) -> Result<()> {
-        self.state.is_arriving = false;
-        let mut named = Vec::new();
-        for group in self.list() {
-            if let Some(stated) = self.view(group.id)?.0.name().map(name::sanitised) {
-                named.push((self.seniority(group.id)?, group.id, stated));
-                self.record(log_of(group.id), |record| record.name = None)?;
+    /// Settles the names of the groups that have arrived, by the rules above.
+    pub(crate) fn settle_names(&mut self) -> Result<()> {
+        if !std::mem::take(&mut self.state.due.names) {
+            return Ok(());
+        }
+        let open = self.state.records.values();
+        let open: Vec<_> = open
+            .filter_map(|it| Some((it.id?, it.stated_name.clone()?, it.name.clone())))
+            .collect();
+        for (group, ..) in &open {
+            self.record(log_of(*group), |record| record.name = None)?;
+        }
+        let mut claims = BTreeMap::<_, Vec<_>>::new();
+        for (group, stated, _) in &open {
+            match self.settings().name_of(*group)?.map(|it| name::sanitised(&it)) {
+                Some(name) if !self.is_taken(&name) => self.settle_name(*group, stated, name)?,
+                _ => claims.entry(fold(stated)).or_default().push((
+                    self.seniority(*group)?,
+                    *group,
+                    stated,
+                )),
             }
         }
-        named.sort();
-        for (_, group, stated) in named {
-            let name = self.free_name(&stated);
-            self.record(log_of(group), |record| record.name = Some(name))?;
-            self.report_suffix(group, &stated)?;
+        let has_siblings = !claims.is_empty() && self.directory().own_devices()?.len() > 1;
+        for mut rivals in claims.into_values() {
+            let is_contested = has_siblings && rivals.len() > 1;
+            rivals.sort();
+            for (_, group, stated) in rivals {
+                if is_contested {
+                    self.contest_name(group, stated)?
+                } else {
+                    self.claim_name(group, stated)?
+                }
+            }
+        }
+        for (group, _, before) in open {
+            if self.state.records.get(&log_of(group)).is_some_and(|record| record.name != before) {
+                self.announce(group, StoredEvent::Group(group))?;
+            }
         }
         Ok(())
     }
 
-    /// `name`, with the lowest suffix that makes it no other group's.
-    pub(crate) fn free_name(&self, name: &str) -> String {
-        let taken: Vec<_> =
-            self.state.records.values().filter_map(|it| it.name.as_deref()).map(fold).collect();
-        name::free(name, |candidate| taken.contains(&fold(candidate)))
+    /// Settles the name of a group that this device has just founded.
+    pub(crate) fn name_founded(&mut self, group: GroupId, stated: &str) -> Result<()> {
+        self.record(log_of(group), |record| record.name = None)?;
+        self.claim_name(group, stated)
     }
 
-    pub(crate) fn report_suffix(&mut self, group: GroupId, stated: &str) -> Result<()> {
-        let name = self.group_info(group)?.name;
-        if name == stated {
+    /// `name`, with the lowest suffix that makes it no other group's.
+    pub(crate) fn free_name(&self, name: &str) -> String {
+        name::free(name, |candidate| self.is_taken(candidate))
+    }
+
+    fn is_taken(&self, name: &str) -> bool {
+        let (name, records) = (fold(name), self.state.records.values());
+        records.flat_map(|it| [&it.name, &it.alias]).flatten().any(|taken| fold(taken) == name)
+    }
+
+    /// Gives a group the first name that means no other, here or on another of this member's devices.
+    fn claim_name(&mut self, group: GroupId, stated: &str) -> Result<()> {
+        let contested =
+            self.state.records.values().filter(|it| it.alias.is_some() && it.id != Some(group));
+        let mut reserved: Vec<_> = contested.filter_map(|it| it.stated_name.clone()).collect();
+        reserved.extend(self.settings().names()?);
+        let name = name::free(stated, |it| {
+            self.is_taken(it) || reserved.iter().any(|name| fold(name) == fold(it))
+        });
+        if name != stated {
+            self.settings().share_name(group, &name)?;
+            if let Some(holder) = self.list().into_iter().find(|it| fold(&it.name) == fold(stated))
+            {
+                self.settings().share_name(holder.id, &holder.name)?;
+            }
+        }
+        self.settle_name(group, stated, name)
+    }
+
+    fn settle_name(&mut self, group: GroupId, stated: &str, name: String) -> Result<()> {
+        self.report_other_name(group, stated, &name)?;
+        self.record(log_of(group), |record| (record.name, record.stated_name) = (Some(name), None))
+    }
+
+    fn contest_name(&mut self, group: GroupId, stated: &str) -> Result<()> {
+        let known = self.state.records.get(&log_of(group)).and_then(|record| record.alias.clone());
+        let alias =
+            known.clone().unwrap_or_else(|| self.free_name(&format!("{stated}-{group:.8}")));
+        if known.is_none() {
+            self.report_other_name(group, stated, &alias)?;
+        }
+        self.record(log_of(group), |record| {
+            (record.name, record.alias) = (Some(alias.clone()), Some(alias))
+        })
+    }
+
+    fn report_other_name(&mut self, group: GroupId, stated: &str, name: &str) -> Result<()> {
+        if name == stated || self.group_info(group).is_err() {
             return Ok(());
         }
         let text = format!("another group is called {stated} too, so {group:.8} is {name} here");
         self.cx.notify(NoticeKind::NameTaken, Some(group), text)
+    }
+
+    fn ambiguous(&mut self, name: &str, candidates: Vec<GroupInfo>) -> Result<Error> {
+        let (own, mut described) = (self.cx.member(), Vec::new());
+        for GroupInfo { id, name, .. } in candidates {
+            let roster = self.view(id)?.0.reducer().roster();
+            let adder = roster.seats_of(own).find_map(|seat| roster.author_of(seat.grant));
+            described.push(match adder.map(|seat| seat.member) {
+                Some(adder) => {
+                    format!("{name}, to which {} added you", self.member_label(id, adder)?)
+                }
+                None => format!("{name}, which you founded"),
+            });
+        }
+        let message = format!("`{name}` is ambiguous; give one of these: {}", described.join("; "));
+        Ok(ErrorKind::InvalidInput.because(message).about(name))
     }
 
     /// Whether another member founded it, and the Lamport time of this member's first grant.

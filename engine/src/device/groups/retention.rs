@@ -10,8 +10,12 @@ use ampoule_journal::GroupId;
 use serde::{Deserialize, Serialize};
 
 use super::Groups;
+use crate::history::news::StoredEvent;
 use crate::index::log_of;
 use crate::{NoticeKind, Result};
+
+/// A log and a second in which content was stored that is to expire.
+const ARRIVALS: &[u8] = b"X";
 
 /// How long earlier text outlives a shortening, in seconds.
 const REPRIEVE: u64 = 14 * 24 * 60 * 60;
@@ -74,7 +78,41 @@ impl Groups<'_, '_> {
             }
             kept = Some((shredder.usable(first), last)).filter(|(first, last)| first <= last);
         }
-        self.record(log, |record| (record.kept, record.shortenings) = (kept, shortenings))
+        self.record(log, |record| (record.kept, record.shortenings) = (kept, shortenings))?;
+        self.announce_expiry(log, cutoff)
+    }
+
+    /// Notes a second in which content was stored, if the group's messages expire.
+    pub(crate) fn note_content(&mut self, log: LogId, second: u64) -> Result<()> {
+        match self.state.records.get(&log).and_then(|record| record.keep) {
+            Some(_) => self
+                .cx
+                .tables
+                .history
+                .save(&[ARRIVALS, log.as_bytes(), &second.to_be_bytes()].concat(), &()),
+            None => Ok(()),
+        }
+    }
+
+    /// Adds an event if content has expired since the last one.
+    fn announce_expiry(&mut self, log: LogId, cutoff: u64) -> Result<()> {
+        let Some(group) = self.group_of(log).filter(|_| cutoff > 0) else { return Ok(()) };
+        let (prefix, mut expired) = ([ARRIVALS, log.as_bytes()].concat(), Vec::new());
+        self.cx.tables.history.scan(
+            &prefix,
+            (crate::store::Direction::Forward, None),
+            |second, _| {
+                let has_expired = second < &cutoff.to_be_bytes()[..];
+                expired.extend(has_expired.then(|| [&prefix, second].concat()));
+                Ok(has_expired)
+            },
+        )?;
+        expired.iter().try_for_each(|row| self.cx.tables.history.remove(row))?;
+        if expired.is_empty() {
+            Ok(())
+        } else {
+            self.announce(group, StoredEvent::Expired(group, cutoff))
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use super::Messages;
 use crate::history::Partition;
 use crate::history::content::{self, Pieces};
 use crate::index::log_of;
-use crate::message::Section;
+use crate::position::Section;
 use crate::{Content, Error, ErrorKind, Message, Result};
 
 impl Messages<'_, '_> {
@@ -21,8 +21,9 @@ impl Messages<'_, '_> {
         (name, size): (&str, u64),
         data: impl Read,
     ) -> Result<MessageId> {
+        let (group, channel) = self.destination(group, channel);
         let pieces = Pieces::of_file(name, size, data)?;
-        self.groups.update_group(group, |participant, env| {
+        let id = self.groups.update_group(group, |participant, env| {
             let id = participant.draw_ids(1, env.rng)[0];
             for piece in pieces {
                 let plaintext = &piece.map_err(ampoule_journal::StoreError::from)?;
@@ -34,7 +35,8 @@ impl Messages<'_, '_> {
                 )?;
             }
             Ok(id)
-        })
+        })?;
+        self.note_queued((group, channel), &[id], true).map(|()| id)
     }
 
     /// Writes out the data of a file, whether it is in history or was never sent.
@@ -45,6 +47,7 @@ impl Messages<'_, '_> {
         message: &Message,
         to: &mut dyn Write,
     ) -> Result<()> {
+        let (group, channel) = self.holder(group, channel, message.reference())?;
         let unwritable = |why| ErrorKind::File.because(format!("cannot write the file: {why}"));
         let mut is_first = true;
         let mut take = |piece: &[u8]| {

@@ -1,6 +1,11 @@
-//! Reading history by page or by name, and following events.
+//! Reading history by page or by name.
 
+mod conversations;
+mod delivery;
+mod events;
 mod files;
+mod merged;
+mod search;
 mod sending;
 mod unsent;
 
@@ -8,19 +13,17 @@ use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, SystemTime};
 
-use ampoule_conversation::Timestamp;
 use ampoule_journal::{ChannelId, GroupId, MessageId, SeatId};
+pub use search::{SearchCursor, SearchHit};
 
 use crate::device::groups::Groups;
 use crate::device::groups::retention::expiry_cutoff;
-use crate::history::news::{self, ENTRY_LEN, StoredEvent};
-use crate::history::{Announced, Found, Partition, Reader, SortKey, Stored, Timeline};
+use crate::history::{Found, Partition, Reader, Stored, Timeline};
 use crate::index::log_of;
-use crate::message::Section;
-use crate::table::{Direction, take};
+use crate::position::Section;
+use crate::table::Direction;
 use crate::{
-    Error, ErrorKind, Event, MemberId, Message, MessageRef, Page, Position, Reaction, Result,
-    Status, name,
+    ErrorKind, MemberId, Message, MessageRef, Page, Position, Reaction, Result, Status, name,
 };
 
 /// A page ends once it holds this many bytes.
@@ -54,12 +57,7 @@ impl<'a, 't> Messages<'a, 't> {
 
     /// A page of a channel: its placed messages, then those whose channel is not known yet, and then
     /// this device's failed and queued ones.
-    pub fn history(
-        &mut self,
-        group: GroupId,
-        channel: ChannelId,
-        page: &Page,
-    ) -> Result<Vec<Message>> {
+    fn page_of(&mut self, group: GroupId, channel: ChannelId, page: &Page) -> Result<Vec<Message>> {
         let mut sections = vec![Section::Placed, Section::Unplaced, Section::Queued];
         let direction = if page.backward { Direction::Backward } else { Direction::Forward };
         if page.backward {
@@ -115,7 +113,7 @@ impl<'a, 't> Messages<'a, 't> {
     }
 
     /// The message of a channel that has this name, readable or not.
-    pub fn message(
+    fn message_in(
         &mut self,
         group: GroupId,
         channel: ChannelId,
@@ -140,7 +138,10 @@ impl<'a, 't> Messages<'a, 't> {
     ) -> Result<Message> {
         let digits = text.trim().to_ascii_lowercase();
         let mut names = BTreeSet::from_iter(digits.parse::<MessageRef>().ok());
-        if let Some(starts) = id_starts(&digits) {
+        let starts = id_starts(&digits).unwrap_or_default();
+        for (group, channel) in
+            self.threads(group, channel).into_iter().filter(|_| !starts.is_empty())
+        {
             let found = self.timeline(group, Some(channel))?.starting_with(&starts)?;
             names.extend(
                 self.complete_messages(group, Section::Placed, found)?
@@ -172,84 +173,6 @@ impl<'a, 't> Messages<'a, 't> {
         })
     }
 
-    /// The number of the latest event.
-    pub fn latest_event(&mut self) -> Result<u64> {
-        news::latest(&self.groups.cx.tables.history)
-    }
-
-    /// Some of the events past `cursor`, which it moves on, with their numbers. It returns none only at the
-    /// end. Messages are left out unless `messages` is set.
-    pub fn events(&mut self, cursor: &mut u64, messages: bool) -> Result<Vec<(u64, Event)>> {
-        if *cursor > self.latest_event()? {
-            let message = "the cursor is past this home's last event, so it is of another home, or \
-                           of this one before it was restored; start again from 0";
-            return Err(ErrorKind::InvalidInput.because(message));
-        }
-        let (mut events, mut room) = (Vec::new(), Room { messages: 4096, bytes: PAGE_LEN });
-        while !room.is_full()
-            && let Some((last, news)) = news::next(&self.groups.cx.tables.history, *cursor)?
-        {
-            let before = last.saturating_sub(news.count());
-            *cursor = before.max(*cursor);
-            let event = match news {
-                StoredEvent::Messages(group, channel, entries) if messages => {
-                    let entries =
-                        entries.get((*cursor - before) as usize * ENTRY_LEN..).unwrap_or_default();
-                    events.extend(self.message_events(group, channel, entries, cursor, &mut room)?);
-                    continue;
-                }
-                StoredEvent::Messages(..) => None,
-                StoredEvent::Group(group) => Some(Event::GroupChanged { group }),
-                StoredEvent::Notice(notice) => Some(Event::Notice(notice)),
-            };
-            events.extend(event.inspect(|_| room.take(None)).map(|event| (last, event)));
-            *cursor = last;
-        }
-        Ok(events)
-    }
-
-    /// The events for a run of announced messages that starts just past `cursor`, as many as there is room for.
-    fn message_events(
-        &mut self,
-        group: GroupId,
-        channel: ChannelId,
-        entries: &[u8],
-        cursor: &mut u64,
-        room: &mut Room,
-    ) -> Result<Vec<(u64, Event)>> {
-        let mut timeline = self.timeline(group, Some(channel))?;
-        let (mut labels, mut found, mut changed) = (Vec::new(), Vec::new(), BTreeSet::new());
-        for mut entry in entries.chunks(ENTRY_LEN) {
-            let (sort_key, [code]) = (SortKey(take(&mut entry)?), take(&mut entry)?);
-            let (is_change, one) = match timeline.announced(sort_key, code)? {
-                Some(Announced::Message(one)) => (false, Some(*one)),
-                // A post is read as it is now, so one event tells of all its changes in this run.
-                Some(Announced::Change(post)) if changed.insert(post) => {
-                    (true, timeline.named(post)?)
-                }
-                _ => (false, None),
-            };
-            *cursor += 1;
-            if let Some(one) = one {
-                room.take(Some(&one));
-                labels.push((*cursor, is_change));
-                found.push(one);
-            }
-            if room.is_full() {
-                break;
-            }
-        }
-        let event = |((number, is_change), message)| match is_change {
-            true => (number, Event::MessageChanged { group, channel, message }),
-            false => (number, Event::Message { group, channel, message }),
-        };
-        Ok(labels
-            .into_iter()
-            .zip(self.complete_messages(group, Section::Placed, found)?)
-            .map(event)
-            .collect())
-    }
-
     /// Without a channel, that of the group's messages whose channel cannot be told.
     pub(crate) fn timeline(
         &mut self,
@@ -266,8 +189,7 @@ impl<'a, 't> Messages<'a, 't> {
     fn reader(&mut self, group: GroupId) -> Result<Reader<'_, 't>> {
         self.groups.view(group)?;
         let (log, state) = (log_of(group), &*self.groups.state);
-        let held = state.participants.get(&log).zip(self.groups.cx.secrets.shredders.get(&log));
-        let (participant, shredder) = held.ok_or_else(|| Error::damaged("a storage key"))?;
+        let (participant, shredder) = state.with_storage_keys(self.groups.cx.secrets, log)?;
         let cutoff =
             expiry_cutoff(participant.reducer().policy().keep_messages, self.groups.cx.seconds());
         Ok(Reader::new(
@@ -287,20 +209,21 @@ impl<'a, 't> Messages<'a, 't> {
     ) -> Result<Vec<Message>> {
         let mut senders = BTreeMap::<SeatId, (String, MemberId)>::new();
         let mut messages = Vec::with_capacity(found.len());
-        for Found {
-            sort_key,
-            mut status,
-            mut reason,
-            content,
-            received,
-            sent_at,
-            reply_to,
-            mentions,
-            is_edited,
-            reactions,
-            deleted_by,
-        } in found
-        {
+        for found in found {
+            let sent_at = SystemTime::UNIX_EPOCH + Duration::from_millis(found.time_shown().0);
+            let Found {
+                sort_key,
+                mut status,
+                mut reason,
+                content,
+                received,
+                reply_to,
+                mentions,
+                is_edited,
+                reactions,
+                deleted_by,
+                ..
+            } = found;
             let (seat, id) = (sort_key.seat(), sort_key.id());
             if status == Status::Withdrawn && !self.groups.view(group)?.0.reducer().holds_cut(seat)
             {
@@ -328,14 +251,16 @@ impl<'a, 't> Messages<'a, 't> {
                 received: SystemTime::UNIX_EPOCH + Duration::from_secs(received),
                 position: Position(section, position.to_vec()),
                 sender_id,
-                sent_at: time_shown(sent_at, received),
+                sent_at,
                 reply_to,
                 mentions,
                 edited: is_edited,
                 reactions: reactions.collect::<Result<_>>()?,
                 deleted_by,
+                delivery: None,
             });
         }
+        self.fill_in_deliveries(group, &mut messages)?;
         Ok(messages)
     }
 
@@ -364,13 +289,6 @@ impl Room {
         self.messages = self.messages.saturating_sub(1);
         self.bytes = self.bytes.saturating_sub(MESSAGE_LEN + message.map_or(0, len));
     }
-}
-
-/// The time to show for a message that arrived in the second `received`.
-fn time_shown(claim: Option<Timestamp>, received: u64) -> SystemTime {
-    let arrival = Timestamp(received.saturating_mul(1000));
-    SystemTime::UNIX_EPOCH
-        + Duration::from_millis(claim.map_or(arrival, |claim| claim.as_shown(arrival)).0)
 }
 
 /// The whole bytes that an id may start with if it starts with these hex digits.

@@ -1,7 +1,6 @@
 //! Putting posts, edits, deletions and reactions in the outbox, and taking them out again.
 
 use std::collections::BTreeSet;
-use std::time::SystemTime;
 
 use ampoule_amp::{self as amp, Batching, Outgoing};
 use ampoule_conversation::{Action, Emoji, Envelope, Timestamp};
@@ -9,7 +8,10 @@ use ampoule_journal::{ChannelId, GroupId, MAX_PLAINTEXT_LEN, MessageId, Role};
 
 use super::Messages;
 use crate::history::content::{self, Pieces, Plaintext};
-use crate::{Content, Draft, Error, ErrorKind, Message, MessageRef, Result, Status};
+use crate::history::{Activity, news};
+use crate::{
+    Content, Delivery, Draft, Error, ErrorKind, Message, MessageRef, Result, Status, millis,
+};
 
 impl Messages<'_, '_> {
     /// Puts messages in the outbox, and returns their ids.
@@ -20,22 +22,26 @@ impl Messages<'_, '_> {
         contents: Vec<Content>,
         batching: Batching,
     ) -> Result<Vec<MessageId>> {
+        let (group, channel) = self.destination(group, channel);
         let plaintexts =
             contents.into_iter().map(|content| self.encode_post(group, content.into()));
         let plaintexts = plaintexts.collect::<Result<_>>()?;
-        self.enqueue(group, channel, plaintexts, batching)
+        let ids = self.enqueue(group, channel, plaintexts, batching)?;
+        self.note_queued((group, channel), &ids, true).map(|()| ids)
     }
 
     /// Puts a message in the outbox, and returns its name.
     pub fn post(&mut self, group: GroupId, channel: ChannelId, draft: Draft) -> Result<MessageRef> {
+        let (group, channel) = self.destination(group, channel);
         if let Some(answered) = draft.reply_to {
             self.target(group, channel, answered)?;
         }
         let plaintext = self.encode_post(group, draft)?;
-        let id = self.enqueue(group, channel, vec![plaintext], Batching::Together)?.pop();
+        let mut ids = self.enqueue(group, channel, vec![plaintext], Batching::Together)?;
+        self.note_queued((group, channel), &ids, true)?;
         Ok(MessageRef {
             sender: self.own_id(),
-            id: id.ok_or_else(|| Error::damaged("the outbox"))?,
+            id: ids.pop().ok_or_else(|| Error::damaged("the outbox"))?,
         })
     }
 
@@ -47,6 +53,7 @@ impl Messages<'_, '_> {
         target: MessageRef,
         draft: Draft,
     ) -> Result<()> {
+        let (group, channel) = self.holder(group, channel, target)?;
         let message = self.shown_target(group, channel, target)?;
         if target.sender != self.own_id() {
             return Err(ErrorKind::NotPermitted.because("only its author can edit a message"));
@@ -63,6 +70,7 @@ impl Messages<'_, '_> {
 
     /// Deletes one of this member's messages, or anyone's if this member is an admin. A queued one is cancelled.
     pub fn delete(&mut self, group: GroupId, channel: ChannelId, target: MessageRef) -> Result<()> {
+        let (group, channel) = self.holder(group, channel, target)?;
         if self.target(group, channel, target)?.status == Status::Queued {
             return self.cancel(group, channel, target.id);
         }
@@ -85,6 +93,7 @@ impl Messages<'_, '_> {
         is_retracted: bool,
     ) -> Result<()> {
         let emoji = Emoji::new(emoji)?;
+        let (group, channel) = self.holder(group, channel, target)?;
         self.shown_target(group, channel, target)?;
         self.act(group, channel, Action::React { target, emoji, is_retracted })
     }
@@ -92,6 +101,7 @@ impl Messages<'_, '_> {
     /// Takes a message that has never been sealed out of the outbox, with its edits and reactions.
     pub fn cancel(&mut self, group: GroupId, channel: ChannelId, id: MessageId) -> Result<()> {
         let (message, mut cancelled) = (MessageRef { sender: self.own_id(), id }, BTreeSet::new());
+        let (group, channel) = self.holder(group, channel, message)?;
         for unsent in
             self.unsent(group, channel)?.into_iter().filter(|it| it.status == Status::Queued)
         {
@@ -107,7 +117,30 @@ impl Messages<'_, '_> {
         }
         self.groups.update_group(group, |participant, env| {
             participant.cancel(env, channel, |id| cancelled.contains(&id))
-        })
+        })?;
+        let cancelled: Vec<_> = cancelled.into_iter().map(|id| (channel, id)).collect();
+        news::add_deliveries(
+            &mut self.groups.cx.tables.history,
+            group,
+            &cancelled,
+            Delivery::Cancelled,
+        )
+    }
+
+    /// Announces messages that have entered the outbox. Posts also move their conversation to the top.
+    pub(super) fn note_queued(
+        &mut self,
+        (group, channel): (GroupId, ChannelId),
+        ids: &[MessageId],
+        are_posts: bool,
+    ) -> Result<()> {
+        let (now, history) = (self.groups.cx.tables.now, &mut self.groups.cx.tables.history);
+        let messages: Vec<_> = ids.iter().map(|id| (channel, *id)).collect();
+        news::add_deliveries(history, group, &messages, Delivery::Queued)?;
+        match ids.last().filter(|_| are_posts) {
+            Some(last) => Activity::note_queued(history, (group, channel), *last, now),
+            None => Ok(()),
+        }
     }
 
     /// A post is queued in an envelope, and gets its form when it is sealed. There are two exceptions:
@@ -130,16 +163,12 @@ impl Messages<'_, '_> {
     }
 
     fn encode(&self, action: Action) -> Vec<u8> {
-        let since =
-            self.groups.cx.tables.now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-        content::encode(&Envelope::new(
-            action,
-            Timestamp(since.as_millis().try_into().unwrap_or(u64::MAX)),
-        ))
+        content::encode(&Envelope::new(action, Timestamp(millis(self.groups.cx.tables.now))))
     }
 
     fn act(&mut self, group: GroupId, channel: ChannelId, action: Action) -> Result<()> {
-        self.enqueue(group, channel, vec![self.encode(action)], Batching::Together).map(drop)
+        let ids = self.enqueue(group, channel, vec![self.encode(action)], Batching::Together)?;
+        self.note_queued((group, channel), &ids, false)
     }
 
     fn enqueue(

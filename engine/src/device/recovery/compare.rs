@@ -5,10 +5,11 @@ use std::collections::BTreeSet;
 use ampoule_journal::{ChannelId, Fact, FactId, GroupId, Kind};
 
 use super::Recovery;
+use crate::device::groups::retention::expiry_cutoff;
 use crate::device::messages::Messages;
 
 use crate::index::log_of;
-use crate::message::Section;
+use crate::position::Section;
 use crate::table::Direction;
 use crate::{FactHistogram, Message, Recovered, Result};
 
@@ -59,7 +60,8 @@ impl Recovery<'_, '_> {
         Ok(survey)
     }
 
-    /// For each of another device's messages, the same message here.
+    /// For each of another device's messages, the same message here. One that has expired here only because a
+    /// recovery counts from the time of sending is no loss, and stands for itself.
     pub fn counterparts(
         &mut self,
         group: GroupId,
@@ -69,6 +71,8 @@ impl Recovery<'_, '_> {
         if self.groups.group_of(log_of(group)) != Some(group) {
             return Ok(vec![None; theirs.len()]);
         }
+        let keep = self.groups.view(group)?.0.reducer().policy().keep_messages;
+        let cutoff = expiry_cutoff(keep, self.groups.cx.seconds());
         let mut messages = Messages::new(self.groups.reborrow());
         let mut timeline = messages.timeline(group, Some(channel))?;
         let (mut found, mut present) = (Vec::new(), Vec::new());
@@ -79,7 +83,13 @@ impl Recovery<'_, '_> {
             found.extend(one);
         }
         let mut completed = messages.complete_messages(group, Section::Placed, found)?.into_iter();
-        Ok(present.into_iter().map(|present| present.then(|| completed.next()).flatten()).collect())
+        let counterparts = present.into_iter().zip(theirs).map(|(present, theirs)| {
+            let here = present.then(|| completed.next()).flatten()?;
+            let is_too_old =
+                here.status == crate::Status::Expired && crate::seconds(here.received) < cutoff;
+            Some(if is_too_old { theirs.clone() } else { here })
+        });
+        Ok(counterparts.collect())
     }
 
     pub(crate) fn count_readable(&mut self) -> Result<u64> {

@@ -45,7 +45,7 @@ impl<'t> Recovery<'_, 't> {
             self.take_seats()?;
         }
         self.cut_predecessors(|_| cut_now)?;
-        self.groups.order_names()?;
+        self.groups.settle_names()?;
         self.groups.cx.profile.stage = Stage::Ready;
         self.groups.cx.save_profile()
     }
@@ -144,6 +144,13 @@ impl<'t> Recovery<'_, 't> {
         for group in
             self.groups.state.records.values().filter_map(|record| record.id).collect::<Vec<_>>()
         {
+            let is_declined = crate::Consent::new(self.groups.reborrow()).has_refused(group)?;
+            self.groups.record(log_of(group), |record| record.is_declined = is_declined)?;
+            if is_declined
+                || self.groups.state.records.get(&log_of(group)).is_some_and(|it| it.is_own_group)
+            {
+                continue;
+            }
             self.groups.update_group(group, |participant, env| {
                 participant.recover(env, &kit.authority, retire)
             })?;

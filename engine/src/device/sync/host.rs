@@ -80,6 +80,7 @@ impl Host for DeviceTransaction<'_, '_> {
     fn stored(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<(), StoreError> {
         if self.directory().is_directory(log) {
             payloads.iter().try_for_each(|(_, entry)| self.directory().file(log, entry))?;
+            self.state.groups.due.devices = true;
         } else if !is_channel(log) {
             #[cfg_attr(
                 not(feature = "at"),
@@ -154,6 +155,18 @@ impl Host for DeviceTransaction<'_, '_> {
         let origin = participant.seat().map(|seat| seat.origin);
         let places = participant.reducer().closure(&store, Vec::from_iter(origin));
         Ok(places.map_err(crate::Error::from)?.into_iter().map(|place| place.0).collect())
+    }
+
+    fn answer(
+        &mut self,
+        peer: &Peer,
+        method: &str,
+        body: &[u8],
+    ) -> Result<Option<Vec<u8>>, StoreError> {
+        if method == crate::typing::TYPING && peer.standing == Standing::Relay {
+            self.groups().hear_typing(body)?;
+        }
+        Ok(None)
     }
 
     fn claim(&mut self, challenge: &str) -> Poll<Option<String>> {
@@ -248,6 +261,9 @@ impl DeviceTransaction<'_, '_> {
                     participant.upkeep(env)
                 }
             })?;
+            if self.state.groups.records.get(&log_of(group)).is_some_and(|it| it.is_own_group) {
+                return Ok(());
+            }
             self.devices().seat_devices(group)?;
             if supplier != Supplier::Bundle {
                 self.groups().announce_support(group)?;

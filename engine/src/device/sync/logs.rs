@@ -33,12 +33,41 @@ impl Exchange<'_> {
         if peer.standing != Standing::Provisional {
             logs.append(&mut peer_state.offered);
         }
+        let is_relay = peer_state.dialled && peer.standing == Standing::Relay;
+        for log in std::mem::take(&mut logs) {
+            if is_relay
+                && peer.bootstrap != Some(log)
+                && !tx.directory().is_directory(log)
+                && tx.consent().is_unanswered(log)
+            {
+                peer_state.announced.remove(&log);
+                peer_state.screening.offered.insert(log);
+            } else if !tx.groups().is_blocked(log)? {
+                logs.push(log);
+            }
+        }
         peer_state.announced.extend(&logs);
         if peer_state.dialled {
             logs.into_iter().try_for_each(|log| self.endpoint.request(tx, id, log))?;
         } else {
             logs.retain(|log| !tx.directory().is_directory(*log));
             self.endpoint.offer(tx, id, &logs)?;
+        }
+        Ok(())
+    }
+
+    /// Asks again for the logs that the relay has refused although this device has a seat in them. The relay pushes
+    /// nothing of such a log, so the device would otherwise never learn that it has been removed meanwhile.
+    pub(super) fn ask_for_refused_logs(
+        &mut self,
+        tx: &mut DeviceTransaction<'_, '_>,
+        id: ConnectionId,
+    ) -> Result<()> {
+        let refused = self.peers.get_mut(&id).map(|it| std::mem::take(&mut it.refused));
+        for log in refused.into_iter().flatten() {
+            if !self.endpoint.has_asked(id, log) {
+                self.endpoint.request(tx, id, log)?;
+            }
         }
         Ok(())
     }

@@ -1,9 +1,11 @@
 //! A device's sessions with its relay and with other devices: their state, and the loop that handles their events.
 
 mod host;
+mod housekeeping;
 mod logs;
 mod outbox;
 mod rounds;
+mod screening;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -13,6 +15,7 @@ use ampoule_alsp::{ConnectionId, Endpoint, Event, Input, LogId, Standing};
 use crate::channel_access::{ChannelAccess, is_channel};
 use crate::device::DeviceTransaction;
 use crate::handover::DEPOSIT;
+use crate::invitation::{INVITATION, OWN_GROUPS};
 use crate::{Report, Result};
 
 /// The most offers kept from a peer that is not known yet: as many logs as a session can hold.
@@ -39,6 +42,9 @@ pub(crate) struct PeerState {
     has_channels: bool,
     /// Offers that wait until the peer is known.
     offered: Vec<LogId>,
+    screening: screening::Screening,
+    /// The logs that the relay refuses although this device has a seat in them.
+    refused: BTreeSet<LogId>,
     /// The logs whose stale messages have been sealed again.
     resealed: BTreeSet<LogId>,
     /// How far the peer has stored each log, until the outbox has been told.
@@ -111,6 +117,23 @@ impl<'a> Exchange<'a> {
         Ok(self.endpoint.claim(tx, id, bundle)?)
     }
 
+    /// Makes a call to each relay that syncs `log`.
+    pub(crate) fn call_relays(
+        &mut self,
+        tx: &mut DeviceTransaction<'_, '_>,
+        log: LogId,
+        (method, body): (&str, &[u8]),
+    ) -> Result<()> {
+        for id in self.endpoint.connections() {
+            let is_relay =
+                self.endpoint.peer(id).is_some_and(|peer| peer.standing == Standing::Relay);
+            if is_relay && self.endpoint.is_caught_up(id, log) {
+                self.endpoint.call(tx, id, method, body)?;
+            }
+        }
+        Ok(())
+    }
+
     pub(crate) fn tick(
         &mut self,
         tx: &mut DeviceTransaction<'_, '_>,
@@ -123,6 +146,7 @@ impl<'a> Exchange<'a> {
         }
         for id in self.endpoint.connections().into_iter().filter(|_| is_upkeep_due) {
             self.compare_incomplete_logs(tx, id)?;
+            self.ask_for_refused_logs(tx, id)?;
         }
         Ok(())
     }
@@ -130,8 +154,13 @@ impl<'a> Exchange<'a> {
     /// How long until [`tick`](Self::tick) has something to do other than upkeep.
     pub(crate) fn next_timeout(&self, tx: &mut DeviceTransaction<'_, '_>) -> Option<Duration> {
         // What the flow budget holds back in an outbox is tried again at each tick.
+        // So are the read marks and receipts that are being gathered.
+        let now = tx.cx().seconds();
+        let is_gathering = !self.peers.is_empty() && tx.state.groups.due.is_gathering(now);
         let mut records = tx.state.groups.records.iter();
-        if records.any(|(log, record)| record.outbox > 0 && self.endpoint.has_taker(*log)) {
+        if is_gathering
+            || records.any(|(log, record)| record.outbox > 0 && self.endpoint.has_taker(*log))
+        {
             return Some(Duration::ZERO);
         }
         self.endpoint.poll_timeout(tx)
@@ -155,7 +184,13 @@ impl<'a> Exchange<'a> {
             self.endpoint.transmit(tx)?;
             if let Some((id, event)) = self.endpoint.poll_event() {
                 self.take(tx, id, event)?;
-            } else if !self.ask_for_channels(tx)? && !self.inquire(tx)? && !self.conclude(tx)? {
+            } else if !self.ask_for_channels(tx)?
+                && !self.screen_offers(tx)?
+                && !self.keep_house(tx)?
+                && !self.inquire(tx)?
+                && !self.conclude(tx)?
+            {
+                self.reports.extend(tx.state.changes.typing.drain(..).map(Report::Typing));
                 return Ok(());
             }
         }
@@ -181,6 +216,7 @@ impl<'a> Exchange<'a> {
                 self.announce(tx, id)?;
             }
             Event::CaughtUp(log) => {
+                tx.consent().examine(log)?;
                 self.do_upkeep(tx, log)?;
                 if let Some((group, peer_state)) =
                     tx.groups().group_of(log).zip(self.peers.get_mut(&id))
@@ -202,13 +238,15 @@ impl<'a> Exchange<'a> {
                     asks_again = is_refused && !record.is_seat_unknown;
                     record.is_seat_unknown |= is_refused;
                     record.dormant |= relay && !record.seated;
+                    record.has_consent &= !record.dormant;
                     record.catching_up = None;
                 })?;
                 self.caught_up = true;
                 if asks_again {
                     self.endpoint.request(tx, id, log)?;
                 } else if is_refused {
-                    tracing::warn!(%log, "the relay refuses a group; whoever added this device must sync");
+                    self.peers.get_mut(&id).map(|peer_state| peer_state.refused.insert(log));
+                    tx.groups().report_refusal(log)?;
                 }
             }
             // The request may have crossed a rotation, whose key is here by now.
@@ -222,6 +260,9 @@ impl<'a> Exchange<'a> {
             #[cfg(feature = "at")]
             Event::Replied(method, answer) if relay && method == crate::PROVE => {
                 self.peers.entry(id).and_modify(|peer_state| peer_state.inquiry.take(answer));
+            }
+            Event::Replied(method, Some(body)) if method == INVITATION || method == OWN_GROUPS => {
+                self.take_screening_reply(tx, id, (&method, &body))?;
             }
             Event::Reported(fault) => tracing::warn!("the peer reports: {fault}"),
             Event::Closed(why, traffic) => {

@@ -6,8 +6,9 @@ use ampoule_alsp::{ConnectionId, LogId, Standing};
 use ampoule_journal::Place;
 
 use super::{Exchange, Supplier};
-use crate::Result;
 use crate::device::DeviceTransaction;
+use crate::history::news;
+use crate::{Delivery, Result};
 
 /// How many facts' worth of the outbox is sealed in one transaction: about a page of ALSP.
 const FLUSH_FACTS: usize = 40;
@@ -66,7 +67,11 @@ impl Exchange<'_> {
         let sending = tx.state.groups.records.get(&log).filter(|record| record.outbox > 0);
         match peer_state.and_then(|it| it.stored.remove(&log)).zip(sending.and_then(|it| it.id)) {
             Some((place, group)) => {
-                tx.groups().update_group(group, |it, env| it.confirm(env.store, Place(place)))
+                let sent = tx.groups().update_group(group, |participant, env| {
+                    let sent = participant.confirmable(env, Place(place))?;
+                    participant.confirm(env.store, Place(place)).map(|()| sent)
+                })?;
+                news::add_deliveries(&mut tx.tables.history, group, &sent, Delivery::Sent)
             }
             None => Ok(()),
         }

@@ -41,6 +41,7 @@ impl Exchange<'_> {
         }
         if std::mem::replace(&mut peer_state.begun, peer_state.wanted) < peer_state.wanted {
             peer_state.probed = None;
+            self.ask_for_refused_logs(tx, id)?;
             self.endpoint.barrier(tx, id)?;
         }
         Ok(())

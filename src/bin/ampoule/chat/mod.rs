@@ -1,5 +1,8 @@
 //! `chat`: a messenger in the terminal, on nothing but the library's public API.
 
+mod commands;
+mod keys;
+mod lines;
 mod model;
 mod view;
 
@@ -7,10 +10,7 @@ use std::io::{self, IsTerminal};
 use std::time::Duration;
 
 use ampoule::Node;
-use crossterm::event::{
-    DisableBracketedPaste, EnableBracketedPaste, Event, EventStream, KeyCode, KeyEvent,
-    KeyEventKind, KeyModifiers,
-};
+use crossterm::event::{DisableBracketedPaste, EnableBracketedPaste, EventStream};
 use futures_util::StreamExt;
 use model::Chat;
 use ratatui::DefaultTerminal;
@@ -18,8 +18,8 @@ use ratatui::DefaultTerminal;
 use crate::output::{Failure, Outcome};
 use crate::session::{Context, stop_signal};
 
-/// How often the outbox is polled while it is not empty. No event tells that a message has been confirmed.
-const OUTBOX_INTERVAL: Duration = Duration::from_millis(200);
+/// How often to look whether someone has stopped typing.
+const TYPING_REFRESH: Duration = Duration::from_secs(1);
 
 /// Gives the terminal back as it was, however the messenger ends.
 struct Screen(DefaultTerminal);
@@ -37,60 +37,60 @@ pub async fn run(cx: &mut Context, target: Option<String>) -> Outcome {
 
 async fn converse(node: &Node, target: Option<String>, online: bool) -> Outcome {
     let (mut events, mut connectivity) = (node.events().await?, node.connectivity());
-    let mut chat = Chat::load(node).await?;
+    let (mut typing, mut chat) = (node.typing(), Chat::load(node).await?);
     if let Some(target) = target {
         // The group may be one that this device has not heard of yet.
-        if chat.open(&target).await.is_err() && online {
+        if chat.open_target(&target).await.is_err() && online {
             let _ = node.sync().await;
         }
-        chat.open(&target).await?;
+        chat.open_target(&target).await?;
+    } else {
+        chat.step(0).await?;
     }
     if online {
         node.connect();
     }
-    let (mut stop, mut screen, mut keys) =
-        (std::pin::pin!(stop_signal()?), Screen::take().map_err(broken)?, EventStream::new());
-    loop {
+    let mut stop = std::pin::pin!(stop_signal()?);
+    let (mut screen, mut input) = (Screen::take().map_err(broken)?, EventStream::new());
+    while !chat.is_done {
         chat.is_online = connectivity.is_online();
         screen.0.draw(|frame| view::draw(frame, &chat)).map_err(broken)?;
-        tokio::select! {
+        let (list, timeline) =
+            (&mut chat.list, chat.open.as_mut().and_then(|it| it.timeline.as_mut()));
+        let outcome = tokio::select! {
             () = &mut stop => break,
-            _ = connectivity.changed() => {}
-            () = tokio::time::sleep(OUTBOX_INTERVAL), if !chat.unconfirmed.is_empty() => chat.refresh().await?,
-            event = events.next() => chat.absorb(event?, &mut events).await?,
-            input = keys.next() => match input.transpose().map_err(broken)? {
-                Some(Event::Key(key)) if key.kind != KeyEventKind::Release && !press(&mut chat, key).await? => break,
-                Some(Event::Paste(text)) => chat.draft.push_str(&text.replace("\r\n", "\n").replace('\r', "\n")),
-                Some(_) => {}
+            _ = connectivity.changed() => Ok(()),
+            () = tokio::time::sleep(TYPING_REFRESH), if !chat.typists.is_empty() => {
+                chat.forget_typists();
+                Ok(())
+            }
+            Some(typing) = typing.next() => {
+                chat.note_typing(typing);
+                Ok(())
+            }
+            changes = list.changes() => match changes {
+                Ok(_) => chat.follow_list().await,
+                Err(why) => return Err(why.into()),
+            },
+            Some(changes) = async { Some(timeline?.changes().await) } => match changes {
+                Ok(_) => chat.follow_timeline().await,
+                Err(why) => return Err(why.into()),
+            },
+            event = events.next() => chat.absorb(event?, &mut events).await,
+            input = input.next() => match input.transpose().map_err(broken)? {
+                Some(input) => keys::handle(&mut chat, &input).await,
                 None => break,
             },
+        };
+        if let Err(why) = outcome {
+            chat.remark = Some(crate::advice::explain(&why));
         }
     }
-    // Before exiting, try briefly to send the messages that are still unconfirmed.
-    if chat.is_online && !chat.unconfirmed.is_empty() {
+    // Before exiting, try briefly to send what is still queued, and the read marks.
+    if chat.is_online {
         let _ = tokio::time::timeout(Duration::from_secs(3), node.sync()).await;
     }
     Ok(())
-}
-
-/// Handles a key press. Returns whether the messenger keeps running.
-async fn press(chat: &mut Chat, key: KeyEvent) -> Outcome<bool> {
-    match (key.code, key.modifiers.contains(KeyModifiers::CONTROL)) {
-        (KeyCode::Esc, _) | (KeyCode::Char('c' | 'd'), true) => return Ok(false),
-        (KeyCode::Char('u'), true) => chat.draft.clear(),
-        (KeyCode::Enter, _) | (KeyCode::Char('j'), true) => chat.send().await?,
-        (KeyCode::Char(c), false) => chat.draft.push(c),
-        (KeyCode::Backspace, _) | (KeyCode::Char('h'), true) => drop(chat.draft.pop()),
-        (KeyCode::Tab, _) => chat.step(1).await?,
-        (KeyCode::BackTab, _) => chat.step(-1).await?,
-        (KeyCode::Up, _) => chat.scroll(-1).await?,
-        (KeyCode::Down, _) => chat.scroll(1).await?,
-        (KeyCode::PageUp, _) => chat.scroll(-10).await?,
-        (KeyCode::PageDown, _) => chat.scroll(10).await?,
-        (KeyCode::End, _) => chat.step(0).await?,
-        _ => {}
-    }
-    Ok(true)
 }
 
 impl Screen {

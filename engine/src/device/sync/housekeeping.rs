@@ -1,0 +1,64 @@
+//! What a device does unasked once it has all that a peer has: names, invitations, settings and details.
+
+use ampoule_alsp::Standing;
+
+use super::Exchange;
+use crate::Result;
+use crate::device::DeviceTransaction;
+use crate::device::context::Stage;
+
+impl Exchange<'_> {
+    /// Does what is due. Returns whether it has given the sessions more to do.
+    pub(super) fn keep_house(&mut self, tx: &mut DeviceTransaction<'_, '_>) -> Result<bool> {
+        if tx.state.profile.stage != Stage::Ready {
+            return Ok(false);
+        } else if self.peers.values().any(|peer_state| peer_state.reported < peer_state.wanted) {
+            tx.state.groups.due.hurry();
+        }
+        let now = tx.cx().seconds();
+        let may_write = !tx.state.groups.due.is_gathering(now);
+        if may_write {
+            tx.publish_details(|log| self.endpoint.has_taker(log))?;
+        }
+        let idle = self.peers.keys().filter(|id| self.endpoint.is_settled(**id));
+        let standings: Vec<_> =
+            idle.filter_map(|id| Some(self.endpoint.peer(*id)?.standing)).collect();
+        if standings.iter().any(|it| matches!(it, Standing::Relay | Standing::Member)) {
+            tx.review_arrivals()?;
+            if may_write && std::mem::take(&mut tx.state.groups.due.settings) {
+                // Replaced groups are left in a later round, when the relay has all that this one writes.
+                if tx.settings().publish()? {
+                    tx.state.groups.due.settings = true;
+                } else if standings.contains(&Standing::Relay) {
+                    tx.settings().leave_replaced_groups()?;
+                }
+            }
+        }
+        Ok(tx.state.changes.access || !tx.state.changes.logs.is_empty())
+    }
+}
+
+impl DeviceTransaction<'_, '_> {
+    /// Acts on the groups, settings and devices that a sync or a bundle has brought.
+    pub(crate) fn review_arrivals(&mut self) -> Result<()> {
+        self.consent().review()?;
+        self.groups().settle_names()?;
+        if std::mem::take(&mut self.state.groups.due.devices) {
+            self.state.groups.due.settings = true;
+            self.devices().report_new_devices()?;
+        }
+        Ok(())
+    }
+
+    /// Writes the details that are due, in the groups whose logs are current.
+    pub(crate) fn publish_details(
+        &mut self,
+        is_current: impl Fn(ampoule_alsp::LogId) -> bool,
+    ) -> Result<()> {
+        let records = self.state.groups.records.iter();
+        let due =
+            records.filter(|(log, it)| it.has_details_due && !it.is_own_group && is_current(**log));
+        let groups: Vec<_> = due.filter_map(|(_, record)| record.id).collect();
+        groups.into_iter().try_for_each(|group| self.details().publish(group))
+    }
+}

@@ -1,0 +1,61 @@
+//! What a stolen device can do to the settings that its member's devices share.
+
+use std::sync::atomic::Ordering;
+
+use crate::team::Team;
+
+impl Team {
+    fn set_display_name(&mut self, phone: usize, name: &str) {
+        let name = Some(name.to_owned());
+        let changed = self
+            .world
+            .command(phone, |tx| tx.settings().change_profile(|it| it.display_name = name));
+        changed.unwrap();
+    }
+
+    fn display_name(&mut self, phone: usize) -> String {
+        self.world.command(phone, |tx| tx.settings().profile()).unwrap().display_name.unwrap()
+    }
+}
+
+/// A member whose first device and tablet agree on a display name, and the tablet.
+fn with_tablet() -> (Team, usize) {
+    let mut team = Team::writers(0);
+    let tablet = team.link(0);
+    team.set_display_name(0, "owner");
+    team.converge();
+    assert_eq!(team.display_name(tablet), "owner");
+    (team, tablet)
+}
+
+#[test]
+fn a_device_that_has_been_removed_changes_no_setting() {
+    for (is_removed, shown) in [(false, "thief"), (true, "owner")] {
+        let (mut team, tablet) = with_tablet();
+        if is_removed {
+            let id = format!("{:.16}", team.world.phones[tablet].key);
+            team.world.command(0, |tx| tx.devices().remove_device(&id, &[], None)).unwrap();
+            assert!(team.world.sync(0));
+        }
+        team.set_display_name(tablet, "thief");
+        team.carry(tablet, 0);
+        assert_eq!(team.display_name(0), shown);
+    }
+}
+
+#[test]
+fn a_setting_whose_version_lies_beyond_any_clock_is_ignored() {
+    for (lead, shown) in [(1 << 40, "thief"), (1 << 62 | 1 << 40, "owner")] {
+        let (mut team, tablet) = with_tablet();
+        let skew = team.world.phones[tablet].skew.clone();
+        skew.store(lead, Ordering::Relaxed);
+        team.set_display_name(tablet, "thief");
+        skew.store(0, Ordering::Relaxed);
+        team.carry(tablet, 0);
+        assert_eq!(team.display_name(0), shown);
+
+        team.set_display_name(0, "owner again");
+        team.converge();
+        assert_eq!(team.display_name(0), "owner again");
+    }
+}
