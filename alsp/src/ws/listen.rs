@@ -27,7 +27,10 @@ const SUB_PROTOCOL: &str = "ascp.alsp.v1";
 
 /// Turns TCP connections into WebSockets.
 #[derive(Clone)]
-pub struct Acceptor(Option<TlsAcceptor>);
+pub struct Acceptor {
+    tls: Option<TlsAcceptor>,
+    other_protocol: Option<&'static str>,
+}
 
 /// The answer to a `GET` that is not an upgrade.
 #[derive(Clone, Debug)]
@@ -43,12 +46,18 @@ pub struct Page {
 impl Acceptor {
     /// Speaks TLS 1.3.
     pub fn new(credentials: &Credentials) -> Result<Self, Error> {
-        Ok(Self(Some(Arc::new(credentials.config()?).into())))
+        Ok(Self { tls: Some(Arc::new(credentials.config()?).into()), other_protocol: None })
     }
 
     /// Speaks no TLS, for use behind a proxy that does.
     pub fn cleartext() -> Self {
-        Self(None)
+        Self { tls: None, other_protocol: None }
+    }
+
+    /// Also agrees to this WebSocket subprotocol. [`Socket::into_messages`] tells such a connection from ALSP's.
+    #[must_use]
+    pub fn with_protocol(self, protocol: &'static str) -> Self {
+        Self { other_protocol: Some(protocol), ..self }
     }
 
     /// Upgrades a connection, on any path. Any other request is answered with what `page` gives for
@@ -78,7 +87,7 @@ impl Acceptor {
         page: impl FnOnce(String) -> F,
     ) -> Result<Option<Socket>, Error> {
         tcp.set_nodelay(true)?;
-        let (binding, mut stream): (_, Box<dyn Stream>) = match &self.0 {
+        let (binding, mut stream): (_, Box<dyn Stream>) = match &self.tls {
             Some(acceptor) => {
                 let tls = acceptor.accept(tcp).await?;
                 (tls::binding(tls.get_ref().1), Box::new(tls))
@@ -115,11 +124,13 @@ impl Acceptor {
             .get_all(SEC_WEBSOCKET_PROTOCOL)
             .iter()
             .filter_map(|it| it.to_str().ok());
-        if offered.flat_map(|list| list.split(',')).any(|name| name.trim() == SUB_PROTOCOL) {
-            response
-                .headers_mut()
-                .insert(SEC_WEBSOCKET_PROTOCOL, HeaderValue::from_static(SUB_PROTOCOL));
+        let offered: Vec<_> = offered.flat_map(|list| list.split(',')).map(str::trim).collect();
+        let agreed =
+            [SUB_PROTOCOL].into_iter().chain(self.other_protocol).find(|it| offered.contains(it));
+        if let Some(agreed) = agreed {
+            response.headers_mut().insert(SEC_WEBSOCKET_PROTOCOL, HeaderValue::from_static(agreed));
         }
+        let is_other_protocol = agreed.is_some() && agreed == self.other_protocol;
         let mut head = Vec::new();
         write_response(&mut head, &response).map_err(|_| Error::Upgrade)?;
         stream.write_all(&head).await?;
@@ -130,13 +141,14 @@ impl Acceptor {
             stream,
             bytes.split_off(len),
             Role::Server,
-            Some(limits()),
+            Some(limits(is_other_protocol)),
         );
         Ok(Some(Socket {
             stream: stream.await,
             binding,
             verified: false,
             read_limit: Some(read_limit),
+            is_other_protocol,
         }))
     }
 }

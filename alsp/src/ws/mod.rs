@@ -11,6 +11,8 @@ pub use credentials::{Credentials, Pin};
 #[cfg(not(target_family = "wasm"))]
 mod listen;
 #[cfg(not(target_family = "wasm"))]
+mod messages;
+#[cfg(not(target_family = "wasm"))]
 mod read_limit;
 #[cfg(not(target_family = "wasm"))]
 mod socket;
@@ -20,6 +22,7 @@ mod tls;
 #[cfg(not(target_family = "wasm"))]
 pub use {
     listen::{Acceptor, Page},
+    messages::Messages,
     socket::Socket,
     tls::Trust,
 };
@@ -46,6 +49,9 @@ pub enum Error {
     /// The peer answered with status 503.
     #[error("it is out of service, as a relay is while its storage is down")]
     Unavailable,
+    /// The peer took the WebSocket, but not for the protocol that was asked for.
+    #[error("it does not speak that protocol")]
+    OtherProtocol,
     /// The network failed.
     #[error(transparent)]
     Io(#[from] std::io::Error),

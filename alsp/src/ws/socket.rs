@@ -11,13 +11,15 @@ use tokio::sync::Notify;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
+use tokio_tungstenite::tungstenite::client::ClientRequestBuilder;
+use tokio_tungstenite::tungstenite::error::ProtocolError;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::tungstenite::{self, Message};
 use tokio_tungstenite::{WebSocketStream, client_async_with_config};
 
 use super::read_limit::{self, HANDSHAKE_FRAMES, ReadLimit};
 use super::tls::{self, Verifier};
-use super::{Address, Error, Trust};
+use super::{Address, Error, Messages, Trust};
 use crate::{Input, MAX_FRAME_LEN, Output};
 
 /// How long TCP, TLS and the upgrade may take together.
@@ -27,7 +29,7 @@ const DIAL_TIME: Duration = Duration::from_secs(4);
 const PING_INTERVAL: Duration = Duration::from_secs(20);
 
 /// A peer that has sent nothing, or has taken nothing, for this long is gone.
-const IDLE_TIME: Duration = Duration::from_secs(60);
+pub(super) const IDLE_TIME: Duration = Duration::from_secs(60);
 
 /// How long a closing side waits for the peer to have read its last frames.
 const LINGER_TIME: Duration = Duration::from_secs(1);
@@ -51,11 +53,36 @@ pub struct Socket {
     pub(super) verified: bool,
     /// A listener's limit on its peer, until [`Output::Trusted`].
     pub(super) read_limit: Option<Arc<ReadLimit>>,
+    /// Whether the dialler has asked for the listener's [other protocol](super::Acceptor::with_protocol).
+    pub(super) is_other_protocol: bool,
 }
 
 impl Socket {
     /// Connects, within four seconds.
     pub async fn dial(address: &Address, trust: Trust) -> Result<Self, Error> {
+        Self::connect(address, trust, None).await
+    }
+
+    /// The same, for the listener's [other protocol](super::Acceptor::with_protocol).
+    pub async fn dial_protocol(
+        address: &Address,
+        trust: Trust,
+        protocol: &str,
+    ) -> Result<Messages, Error> {
+        Self::connect(address, trust, Some(protocol)).await.map(Messages)
+    }
+
+    /// Turns an accepted socket into [`Messages`] if it is for the other protocol. One for ALSP comes back as it is.
+    #[expect(clippy::result_large_err, reason = "both sides hold the same socket")]
+    pub fn into_messages(self) -> Result<Messages, Self> {
+        if self.is_other_protocol { Ok(Messages(self)) } else { Err(self) }
+    }
+
+    async fn connect(
+        address: &Address,
+        trust: Trust,
+        protocol: Option<&str>,
+    ) -> Result<Self, Error> {
         let (verifier, config) = Verifier::config(trust)?;
         let host = address.0.host().unwrap_or_default().trim_matches(['[', ']']);
         let name = host.to_owned().try_into().map_err(|_| Error::Address)?;
@@ -70,12 +97,20 @@ impl Socket {
             })?;
             let binding = tls::binding(tls.get_ref().1).filter(|_| matches!(trust, Trust::Bound));
             let stream: Box<dyn Stream> = Box::new(tls);
-            let upgraded = client_async_with_config(&address.0, stream, Some(limits())).await;
+            let request = ClientRequestBuilder::new(address.0.clone());
+            let request =
+                protocol.into_iter().fold(request, ClientRequestBuilder::with_sub_protocol);
+            let is_other_protocol = protocol.is_some();
+            let upgraded =
+                client_async_with_config(request, stream, Some(limits(is_other_protocol))).await;
             let (stream, _) = upgraded.map_err(|error| match error {
                 tungstenite::Error::Http(answer) if answer.status() == 503 => Error::Unavailable,
+                tungstenite::Error::Protocol(ProtocolError::SecWebSocketSubProtocolError(_)) => {
+                    Error::OtherProtocol
+                }
                 _ => Error::Upgrade,
             })?;
-            Ok(Self { stream, binding, verified: !refused, read_limit: None })
+            Ok(Self { stream, binding, verified: !refused, read_limit: None, is_other_protocol })
         };
         timeout(DIAL_TIME, connect).await.map_err(|_| Error::Timeout)?
     }
@@ -213,9 +248,10 @@ fn is_oversized(error: &tungstenite::Error) -> bool {
 
 /// The WebSocket's limits. Buffers are small, since a relay has thousands of them, and grow only
 /// for large frames. The limit on the write buffer stops pongs from piling up for a peer that does
-/// not read.
-pub(super) fn limits() -> WebSocketConfig {
-    (WebSocketConfig::default().read_buffer_size(8 * 1024).write_buffer_size(16 * 1024))
+/// not read. Another protocol is taken to carry bulk data, and reads more at a time.
+pub(super) fn limits(is_other_protocol: bool) -> WebSocketConfig {
+    let read_len = if is_other_protocol { 32 * 1024 } else { 8 * 1024 };
+    (WebSocketConfig::default().read_buffer_size(read_len).write_buffer_size(16 * 1024))
         .max_write_buffer_size(2 * MAX_FRAME_LEN)
         .max_message_size(Some(MAX_FRAME_LEN))
         .max_frame_size(Some(MAX_FRAME_LEN))
