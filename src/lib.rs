@@ -45,6 +45,7 @@
 //! | `aws-lc` | AWS-LC for facts and messages, which is faster. TLS uses it either way | yes |
 //! | `at` | key transparency | yes |
 //! | `postgres` | a relay's store on PostgreSQL | yes |
+//! | `s3` | a relay's attachments in S3-compatible storage | yes |
 //! | `cli` | the `ampoule` command. It turns on `at` | yes |
 
 mod check;
@@ -68,13 +69,14 @@ pub use ampoule_engine as engine;
 pub use ampoule_engine::name::printable;
 #[doc(inline)]
 pub use ampoule_engine::{
-    AscpInfo, Binding, CertificateInfo, ChangeKind, ChannelStatus, Checked, Collected, Content,
-    Conversation, Delivery, DeviceInfo, Draft, EndorsementInfo, Error, ErrorKind, EscrowStatus,
-    Event, FactInfo, GroupChange, GroupDetails, GroupInfo, GroupStatus, Identity, Imported,
-    Invitation, Link, ListChange, MAX_FILE_LEN, MAX_TEXT_LEN, Member, MemberId, MemberProfile,
-    Message, MessageRef, Moved, Notice, NoticeKind, Page, Picture, Position, Post, ProfiledMember,
-    Reaction, Receipt, Recovered, Remedy, Result, SearchHit, Status, TimelineItem, TimelineKey,
-    Trust, Typing, Verdict,
+    AscpInfo, Attachment, AttachmentDraft, Binding, CacheSettings, CertificateInfo, ChangeKind,
+    ChannelStatus, Checked, Collected, Content, Conversation, Delivery, DeviceInfo, Draft,
+    EndorsementInfo, Error, ErrorKind, EscrowStatus, Event, FactInfo, GroupChange, GroupDetails,
+    GroupInfo, GroupStatus, Identity, Imported, Invitation, Link, ListChange, MAX_ATTACHMENT_LEN,
+    MAX_FILE_LEN, MAX_TEXT_LEN, MAX_THUMBNAIL_LEN, Member, MemberId, MemberProfile, Message,
+    MessageRef, Moved, Notice, NoticeKind, Page, Picture, Position, Post, ProfiledMember, Reaction,
+    Receipt, Recovered, Remedy, Result, SearchHit, Status, TimelineItem, TimelineKey, Trust,
+    Typing, Verdict,
 };
 #[cfg(feature = "at")]
 #[doc(inline)]
@@ -87,11 +89,11 @@ pub use check::{check, repair};
 pub use drill::{Drill, GroupDrill, Loss, LossReason, LostMessage};
 pub use login::{Login, LoginPrompt};
 pub use node::{
-    AscpChannel, Channel, Connectivity, ConversationList, Events, Group, KitFile, Node, Posts,
-    Recovery, Search, Timeline, TypingNotices,
+    AscpChannel, Channel, Connectivity, ConversationList, Download, Events, Exported, Group,
+    KitFile, Node, Posts, Recovery, Search, Timeline, Transfer, TransferKind, TypingNotices,
 };
 pub use progress::{Phase, Progress, Traffic};
-pub use relay::{Database, Limits, Provider, Relay, RelayConfig, RelayHome, Tls};
+pub use relay::{BlobLocation, Database, Limits, Provider, Relay, RelayConfig, RelayHome, Tls};
 #[doc(hidden)]
 pub use text::decode_text;
 pub use trust::{Directory, Endorsing, Signed, Stamp, Verifier};

@@ -125,6 +125,7 @@ impl Login {
             acceptor: Acceptor::cleartext(),
             total: MAX_CALLERS,
             per_address: MAX_CALLERS,
+            other_protocol: None,
         };
         let _serving = listener.serve::<RelayEngine, _>(admission, None, page);
         (self.show)(&LoginPrompt { url: url.into(), code: None });

@@ -36,9 +36,20 @@ pub enum Phase {
     Importing,
     /// Comparing a drill's outcome with the home, counted in messages.
     Comparing,
+    /// Uploading or downloading an attachment, counted in bytes.
+    Transferring,
 }
 
 impl Traffic {
+    pub(crate) fn and(self, other: Self) -> Self {
+        Self {
+            entries_received: self.entries_received + other.entries_received,
+            entries_sent: self.entries_sent + other.entries_sent,
+            bytes_received: self.bytes_received + other.bytes_received,
+            bytes_sent: self.bytes_sent + other.bytes_sent,
+        }
+    }
+
     pub(crate) fn of(traffic: ampoule_alsp::Traffic) -> Self {
         let ampoule_alsp::Traffic {
             entries_received,

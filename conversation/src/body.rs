@@ -5,7 +5,7 @@ use std::fmt;
 
 use ampoule_journal::PublicKey;
 
-use crate::Error;
+use crate::{Attachment, Error};
 
 /// The longest text, or content of an app's own type, in bytes.
 pub const MAX_CONTENT_LEN: usize = 1024 * 1024;
@@ -21,12 +21,15 @@ pub const MAX_EMOJI_LEN: usize = 64;
 
 const MAX_MEDIA_TYPE_LEN: usize = 255;
 
-/// What a post or an edit shows: a text, or content of an app's own type with a text for apps that lack the type.
+/// What a post or an edit shows: a text, an attachment with a caption, or content of an app's own type with a text for
+/// apps that lack the type.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Body {
     text: String,
     /// The media type and the content. If this is set, `text` is the fallback.
     custom: Option<(String, Vec<u8>)>,
+    /// If this is set, `text` is the caption.
+    attachment: Option<Box<Attachment>>,
     mentions: BTreeSet<PublicKey>,
 }
 
@@ -41,17 +44,12 @@ impl Body {
         if text.len() > MAX_CONTENT_LEN {
             return Err(Error::ContentTooLong);
         }
-        Ok(Self { text, custom: None, mentions: BTreeSet::new() })
+        Ok(Self { text, custom: None, attachment: None, mentions: BTreeSet::new() })
     }
 
     /// Content of an app's own media type, such as `application/vnd.example.poll+json`.
     pub fn custom(media_type: &str, content: Vec<u8>, fallback: &str) -> Result<Self, Error> {
-        let has_both_parts =
-            |(kind, subtype): (&str, &str)| !kind.is_empty() && !subtype.is_empty();
-        if media_type.len() > MAX_MEDIA_TYPE_LEN
-            || !media_type.bytes().all(|byte| (b' '..=b'~').contains(&byte))
-            || !media_type.split_once('/').is_some_and(has_both_parts)
-        {
+        if !is_media_type(media_type) {
             Err(Error::BadMediaType)
         } else if content.len() > MAX_CONTENT_LEN {
             Err(Error::ContentTooLong)
@@ -60,6 +58,19 @@ impl Body {
         } else {
             Ok(Self { custom: Some((media_type.to_owned(), content)), ..Self::text(fallback)? })
         }
+    }
+
+    /// An attachment, whose caption may be empty.
+    pub fn attachment(attachment: Attachment, caption: &str) -> Result<Self, Error> {
+        Ok(Self { attachment: Some(Box::new(attachment)), ..Self::text(caption)? })
+    }
+
+    /// What a post with this body shows after an edit. An edit changes only the caption of an attachment, and can add none.
+    #[must_use]
+    pub fn edited(&self, edit: &Self) -> Self {
+        let custom = edit.custom.clone().filter(|_| self.attachment.is_none());
+        let (text, mentions) = (edit.text.clone(), edit.mentions.clone());
+        Self { text, custom, attachment: self.attachment.clone(), mentions }
     }
 
     /// Also mentions these members, each named by its authority key.
@@ -76,7 +87,7 @@ impl Body {
         Ok(self)
     }
 
-    /// Its text, or the fallback text of content of an app's own type.
+    /// Its text, its caption, or the fallback text of content of an app's own type.
     pub fn as_text(&self) -> &str {
         &self.text
     }
@@ -84,6 +95,11 @@ impl Body {
     /// The media type and the content, if it is of an app's own type.
     pub fn as_custom(&self) -> Option<(&str, &[u8])> {
         self.custom.as_ref().map(|(media_type, content)| (media_type.as_str(), content.as_slice()))
+    }
+
+    /// Its attachment, if it has one.
+    pub fn as_attachment(&self) -> Option<&Attachment> {
+        self.attachment.as_deref()
     }
 
     /// The authority keys of the members that it mentions.
@@ -117,4 +133,12 @@ impl fmt::Debug for Emoji {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Emoji({} bytes)", self.0.len())
     }
+}
+
+pub(crate) fn is_media_type(text: &str) -> bool {
+    text.len() <= MAX_MEDIA_TYPE_LEN
+        && text.bytes().all(|byte| (b' '..=b'~').contains(&byte))
+        && text
+            .split_once('/')
+            .is_some_and(|(kind, subtype)| !kind.is_empty() && !subtype.is_empty())
 }

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use ampoule_journal::{MessageId, PublicKey};
 
 use crate::fields::{self, Fields, Value};
-use crate::{Body, Emoji, Error, MAX_MENTIONS};
+use crate::{Attachment, Body, Emoji, Error, MAX_MENTIONS, Pointer};
 
 const DISPOSITION: u64 = 0;
 const SENT_AT: u64 = 1;
@@ -17,6 +17,10 @@ const CONTENT: u64 = 5;
 const FALLBACK: u64 = 6;
 const MENTIONS: u64 = 7;
 const RETRACTS: u64 = 8;
+const POINTER: u64 = 9;
+const FILE_NAME: u64 = 10;
+const FILE_TYPE: u64 = 11;
+const THUMBNAIL: u64 = 12;
 
 const RENDER: u64 = 1;
 const REACTION: u64 = 2;
@@ -37,6 +41,9 @@ const REACTION: u64 = 2;
 /// | 6 | with a media type, the text for apps that lack that type | the other part of a `chooseOne` |
 /// | 7 | the authority keys of the members who are mentioned | an extension |
 /// | 8 | 1 if the reaction is taken back | `replaces`, naming the reaction |
+/// | 9 | an attachment's key, the hash of its ciphertext, and its size in 8 bytes. The content is its caption | `ExternalPart` |
+/// | 10, 11 | its name and its media type | its `filename` and `contentType` |
+/// | 12 | its thumbnail | another part |
 ///
 /// A reader skips unknown keys, and a whole envelope whose disposition it does not know.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -122,6 +129,8 @@ impl Envelope {
         };
         let mentions = body.into_iter().flat_map(Body::mentions).flat_map(|key| *key.as_bytes());
         let mentions: Vec<u8> = mentions.collect();
+        let attachment = body.and_then(Body::as_attachment);
+        let pointer = attachment.map(|it| it.pointer().to_bytes());
         fields::write(&[
             (DISPOSITION, Some(Value::Integer(disposition))),
             (SENT_AT, Some(Value::Integer(self.sent_at.0))),
@@ -132,6 +141,10 @@ impl Envelope {
             (FALLBACK, fallback.map(str::as_bytes).map(Value::Bytes)),
             (MENTIONS, (!mentions.is_empty()).then_some(Value::Bytes(&mentions))),
             (RETRACTS, reaction.and_then(|(_, retracts)| retracts.then_some(Value::Integer(1)))),
+            (POINTER, pointer.as_deref().map(Value::Bytes)),
+            (FILE_NAME, attachment.map(|it| Value::Bytes(it.name().as_bytes()))),
+            (FILE_TYPE, attachment.map(|it| Value::Bytes(it.media_type().as_bytes()))),
+            (THUMBNAIL, attachment.and_then(Attachment::thumbnail).map(Value::Bytes)),
         ])
     }
 
@@ -236,11 +249,21 @@ fn read_body(fields: &Fields<'_>) -> Result<Option<Body>, Error> {
         Some(media_type) => {
             Body::custom(media_type, content.to_vec(), fields.text(FALLBACK)?.unwrap_or_default())?
         }
-        None => Body::text(required(fields.text(CONTENT))?)?,
+        None => match read_attachment(fields)? {
+            Some(attachment) => Body::attachment(attachment, required(fields.text(CONTENT))?)?,
+            None => Body::text(required(fields.text(CONTENT))?)?,
+        },
     };
     match fields.bytes(MENTIONS)?.unwrap_or_default().as_chunks() {
         (keys, []) if keys.len() > MAX_MENTIONS => Err(Error::TooManyMentions),
         (keys, []) => body.mentioning(keys.iter().copied().map(PublicKey::from_bytes)).map(Some),
         _ => Err(Error::Malformed),
     }
+}
+
+fn read_attachment(fields: &Fields<'_>) -> Result<Option<Attachment>, Error> {
+    let Some(pointer) = fields.bytes(POINTER)? else { return Ok(None) };
+    let (name, media_type) = (required(fields.text(FILE_NAME))?, required(fields.text(FILE_TYPE))?);
+    let thumbnail = fields.bytes(THUMBNAIL)?.map(<[u8]>::to_vec);
+    Attachment::new(Pointer::from_bytes(pointer)?, name, media_type, thumbnail).map(Some)
 }

@@ -25,4 +25,13 @@ pub enum Error {
     /// The text is not the form in which a [`MessageRef`](crate::MessageRef) is displayed.
     #[error("a message is named by 64 hex digits for its sender, a dot, and 32 for its id")]
     BadReference,
+    /// The attachment is larger than [`MAX_ATTACHMENT_LEN`](crate::MAX_ATTACHMENT_LEN).
+    #[error("an attachment may have at most 4 GiB")]
+    AttachmentTooLarge,
+    /// The attachment's name is longer than 255 bytes.
+    #[error("an attachment's name may have at most 255 bytes")]
+    NameTooLong,
+    /// The thumbnail is larger than [`MAX_THUMBNAIL_LEN`](crate::MAX_THUMBNAIL_LEN).
+    #[error("a thumbnail may have at most 32 KiB")]
+    ThumbnailTooLarge,
 }

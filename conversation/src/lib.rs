@@ -34,6 +34,7 @@
 //! # Ok::<(), ampoule_conversation::Error>(())
 //! ```
 
+mod attachment;
 mod body;
 mod envelope;
 mod error;
@@ -42,6 +43,7 @@ mod padding;
 mod relations;
 mod timeline;
 
+pub use attachment::{Attachment, MAX_ATTACHMENT_LEN, MAX_THUMBNAIL_LEN, Pointer};
 pub use body::{Body, Emoji, MAX_CONTENT_LEN, MAX_EMOJI_LEN, MAX_FALLBACK_LEN, MAX_MENTIONS};
 pub use envelope::{Action, Envelope, MessageRef, Timestamp};
 pub use error::Error;

@@ -67,7 +67,7 @@ pub fn fold<'a, P: Ord + Clone + 'a>(
         let state = match relations.deletion() {
             Some(deletion) => State::Deleted(deletion),
             None => State::Shown {
-                body: edited.unwrap_or(body).clone(),
+                body: edited.map_or_else(|| body.clone(), |edit| body.edited(edit)),
                 is_edited: edited.is_some(),
                 reply_to: reply_to.filter(|answered| answered != name),
                 reactions: relations.reactions(),

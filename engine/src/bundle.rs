@@ -6,19 +6,23 @@
 //!
 //! - `h`, the root key's thumbprint, the id of `@bootstrap`: the first chunk;
 //! - `e`, a log's id, entries in ALSP's stored form;
+//! - `a`, a message's group, channel, sender and id, the number of a piece of its attachment in 4 bytes, that piece. Only
+//!   version 2 has these, and a bundle without them is written as version 1;
 //! - `z`, the number of chunks before it in 8 bytes: the last chunk.
 
 use std::io::{self, Read, Write};
 
 use ampoule_alsp::LogId;
 use ampoule_jose::Thumbprint;
+use ampoule_journal::{ChannelId, GroupId, MessageId};
 
 use super::table::take;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, MemberId, MessagePath, MessageRef, Result};
 
 /// What every bundle starts with.
 pub const MAGIC: &[u8] = b"ampoule bundle\n";
 const VERSION: u8 = 1;
+const VERSION_WITH_ATTACHMENTS: u8 = 2;
 const MARK: [u8; 8] = *b"\xa7chunk\r\n";
 const HEAD_LEN: usize = MARK.len() + 4 + 4;
 const CHECKSUM_LEN: usize = 16;
@@ -43,6 +47,8 @@ pub enum Chunk {
     },
     /// Some entries of one log, in their stored form.
     Entries(LogId, Vec<u8>),
+    /// A piece of a message's attachment, with its number.
+    Piece(MessagePath, u32, Vec<u8>),
 }
 
 /// Writes a bundle, a chunk at a time.
@@ -70,7 +76,16 @@ pub struct BundleReader<'a> {
 impl<'a> BundleWriter<'a> {
     /// Writes the heading, and the chunk that names the organisation.
     pub fn start(out: &'a mut dyn Write, root: Thumbprint, bootstrap: LogId) -> Result<Self> {
-        out.write_all(&[MAGIC, &[VERSION]].concat()).map_err(unwritable)?;
+        Self::start_as(out, (root, bootstrap), false)
+    }
+
+    pub(crate) fn start_as(
+        out: &'a mut dyn Write,
+        (root, bootstrap): (Thumbprint, LogId),
+        has_attachments: bool,
+    ) -> Result<Self> {
+        let version = if has_attachments { VERSION_WITH_ATTACHMENTS } else { VERSION };
+        out.write_all(&[MAGIC, &[version]].concat()).map_err(unwritable)?;
         let mut writer = Self { out, chunks: 0 };
         writer.chunk(&[b"h", &root.0, bootstrap.as_bytes()]).map(|()| writer)
     }
@@ -78,6 +93,30 @@ impl<'a> BundleWriter<'a> {
     /// Writes a chunk of entries of `log`, in their stored form.
     pub fn entries(&mut self, log: LogId, stored: &[u8]) -> Result<()> {
         self.chunk(&[b"e", log.as_bytes(), stored])
+    }
+
+    /// Goes on with a bundle that has `chunks` chunks so far.
+    pub fn resume(out: &'a mut dyn Write, chunks: u64) -> Self {
+        Self { out, chunks }
+    }
+
+    /// Flushes what is written, and returns the count to [`resume`](Self::resume) with.
+    pub fn suspend(self) -> Result<u64> {
+        self.out.flush().map(|()| self.chunks).map_err(unwritable)
+    }
+
+    /// Writes a piece of a message's attachment.
+    pub fn piece(&mut self, path: &MessagePath, number: u32, piece: &[u8]) -> Result<()> {
+        let MessagePath { group, channel, message: MessageRef { sender, id } } = path;
+        self.chunk(&[
+            b"a",
+            group.as_bytes(),
+            channel.as_bytes(),
+            sender.as_bytes(),
+            id.as_bytes(),
+            &number.to_be_bytes(),
+            piece,
+        ])
     }
 
     /// Writes the last chunk, whose count shows a reader that none is missing.
@@ -110,7 +149,7 @@ impl<'a> BundleReader<'a> {
             announced: None,
         };
         match reader.peek(MAGIC.len() + 1)?.and_then(|start| start.strip_prefix(MAGIC)) {
-            Some(&[VERSION]) => reader.at = MAGIC.len() + 1,
+            Some(&[VERSION | VERSION_WITH_ATTACHMENTS]) => reader.at = MAGIC.len() + 1,
             Some(&[version]) if version > VERSION => return Err(Error::newer("bundle", version)),
             _ => {
                 let message = "that is not a bundle; give a file that a device has exported";
@@ -136,6 +175,18 @@ impl<'a> BundleReader<'a> {
                 }
                 (b'e', 16..) => {
                     return Ok(Some(Chunk::Entries(LogId::from_bytes(take(rest)?), rest.to_vec())));
+                }
+                (b'a', 116..) => {
+                    let (group, channel) =
+                        (GroupId::from_bytes(take(rest)?), ChannelId::from_bytes(take(rest)?));
+                    let (sender, id) =
+                        (MemberId::from_bytes(take(rest)?), MessageId::from_bytes(take(rest)?));
+                    let path = MessagePath { group, channel, message: MessageRef { sender, id } };
+                    return Ok(Some(Chunk::Piece(
+                        path,
+                        u32::from_be_bytes(take(rest)?),
+                        rest.to_vec(),
+                    )));
                 }
                 (b'z', 8) => self.announced = Some(u64::from_be_bytes(take(rest)?)),
                 _ => self.note_damage(),

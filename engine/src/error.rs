@@ -101,6 +101,10 @@ pub enum ErrorKind {
     Storage,
     /// The home is damaged. Repair it, or recover into a new one.
     Damaged,
+    /// The relay does not have the attachment, or no longer has.
+    MissingAttachment,
+    /// The attachment's data is not what its message says.
+    BadAttachment,
 }
 
 impl Error {

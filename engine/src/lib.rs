@@ -29,6 +29,8 @@
 //! ```
 
 mod as_text;
+mod attachment;
+pub mod blob;
 pub mod bundle;
 mod channel_access;
 mod check;
@@ -73,6 +75,8 @@ use std::io;
 use std::time::{Duration, SystemTime};
 
 use ampoule_alsp::{Closed, ConnectionId, Input, Output, Traffic};
+pub use ampoule_conversation::{MAX_ATTACHMENT_LEN, MAX_THUMBNAIL_LEN};
+pub use attachment::{Attachment, AttachmentDraft, CacheSettings};
 pub use bundle::MAGIC as BUNDLE_MAGIC;
 pub use collector::Collector;
 pub use conversation::{Conversation, Invitation};
@@ -80,8 +84,9 @@ pub use details::{GroupDetails, MemberProfile, Picture, ProfiledMember, Receipt}
 #[cfg(feature = "at")]
 pub use device::TransparencyCheck;
 pub use device::{
-    AscpChannels, Consent, Cursor, Details, Device, DeviceTransaction, Devices, Directory, Groups,
-    Inspector, Membership, Messages, Recovery, SearchCursor, SearchHit, Settings, Survey,
+    AscpChannels, Attachments, CachedFile, Consent, Cursor, Details, Device, DeviceTransaction,
+    Devices, Directory, Groups, Inspector, Located, Membership, MessagePath, Messages,
+    PendingUpload, Recovery, SearchCursor, SearchHit, Settings, Survey,
 };
 pub use dial::{AddressRace, Certificate, Dial, RequestId, SyncRequest};
 pub use directory::private_key;
@@ -107,7 +112,7 @@ pub use position::Position;
 use rand_core::CryptoRng;
 #[cfg(feature = "at")]
 pub use relay::PublishedDirectory;
-pub use relay::{LoginProvider, RelayEngine, RelayLimits, RelayStats, move_store};
+pub use relay::{Chore, LoginProvider, RelayEngine, RelayLimits, RelayStats, move_store};
 pub use remedy::Remedy;
 pub use timeline_item::{ChangeKind, GroupChange, TimelineItem, TimelineKey};
 #[cfg(feature = "at")]
@@ -217,8 +222,10 @@ pub enum Report {
     Offline(Error, Duration),
     /// It no longer stays connected.
     Disconnected,
-    /// There may be new events, or at a relay new [claimants](RelayEngine::claimants).
+    /// There may be new events, or at a relay new [claimants](RelayEngine::claimants) or [chores](RelayEngine::chores).
     Changed,
+    /// There may be [attachments](Attachments) to upload, to fetch or to drop from the cache.
+    TransfersDue,
     /// Another member is typing.
     Typing(Typing),
 }

@@ -46,6 +46,8 @@ pub enum Content {
         /// The text to show in an app that lacks the type.
         fallback: String,
     },
+    /// An attachment, with its caption. `Channel::attach` sends one.
+    Attachment(Box<crate::Attachment>),
 }
 
 /// A message that this device knows of, readable or not.
@@ -189,6 +191,15 @@ impl Message {
         MessageRef { sender: self.sender_id, id: self.id }
     }
 
+    /// Its attachment, if it is readable and has one.
+    pub fn attachment(&self) -> Option<&crate::Attachment> {
+        if let Some(Content::Attachment(attachment)) = &self.content {
+            Some(attachment)
+        } else {
+            None
+        }
+    }
+
     /// Its text, if it is readable and is text.
     pub fn text(&self) -> Option<&str> {
         if let Some(Content::Text(text)) = &self.content { Some(text) } else { None }
@@ -217,6 +228,9 @@ impl Content {
             Self::Text(text) => text.len(),
             Self::Bytes(data) => data.len(),
             Self::File { name, .. } => name.len(),
+            Self::Attachment(it) => {
+                it.name.len() + it.caption.len() + it.thumbnail.as_ref().map_or(0, Vec::len)
+            }
             Self::Custom { data, fallback, .. } => data.len() + fallback.len(),
         }
     }
@@ -236,7 +250,11 @@ impl From<&str> for Content {
 
 impl fmt::Debug for Content {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let len = if let Self::File { size, .. } = self { *size } else { self.len() as u64 };
+        let len = match self {
+            Self::File { size, .. } => *size,
+            Self::Attachment(attachment) => attachment.size,
+            _ => self.len() as u64,
+        };
         write!(f, "Content({len} bytes)")
     }
 }

@@ -90,6 +90,8 @@ pub enum LossReason {
     NotRecoverable,
     /// Messages that come back withdrawn, rejected, or with other content.
     Different,
+    /// Messages that come back, but whose attachments the source lacks.
+    AttachmentAbsent,
 }
 
 impl Drill {
@@ -153,6 +155,9 @@ impl fmt::Display for Loss {
             }
             LossReason::NotRecoverable => {
                 ("message", "sealed while the policy kept history from kits")
+            }
+            LossReason::AttachmentAbsent => {
+                ("attachment", "not in the source; keep a bundle that includes attachments")
             }
             LossReason::Different => {
                 ("message", "withdrawn or different by the source; sync this home")

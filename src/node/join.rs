@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use ampoule_alsp::Closed;
 
-use super::{KitFile, Node};
+use super::{Home, KitFile, Node};
 use crate::engine::{Collector, Device, private_key};
 use crate::link::Sort;
 use crate::shell::{
@@ -71,7 +71,7 @@ impl Node {
                 return Err(ErrorKind::BadLink.because(message).with_remedy(Remedy::StartMirror));
             }
             (Sort::Device, _) => {
-                Self::start(collect(folder.clone(), link).await?, Some(&folder)).await?
+                Self::start(collect(folder.clone(), link).await?, Home::Shared(&folder)).await?
             }
         };
         // The device exists now, even if this sync fails.
@@ -117,7 +117,7 @@ async fn enrol(
             undo();
         }
     })?;
-    let node = Node::start(device, None).await?;
+    let node = Node::start(device, Home::Unfinished(folder)).await?;
     let connection = Connection::start(node.0.driver.handle(), socket, false);
     let log_in = async {
         let Some((login, issuer)) = login.zip(link.provider.as_ref()) else {

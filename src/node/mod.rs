@@ -1,6 +1,8 @@
 //! A device, as a library.
 
 mod ascp;
+mod attachments;
+mod bundles;
 mod details;
 mod events;
 mod group;
@@ -18,12 +20,13 @@ mod settings;
 mod transparency;
 mod typing;
 
-use std::fs::File;
-use std::io::BufWriter;
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 
 pub use ascp::{AscpChannel, Posts};
+use attachments::{Cache, Transfers};
+pub use attachments::{Download, Transfer, TransferKind};
+pub use bundles::Exported;
 pub use events::Events;
 pub use group::{Channel, Group};
 pub use kit_file::KitFile;
@@ -34,12 +37,12 @@ pub use search::Search;
 use tokio::sync::watch;
 pub use typing::TypingNotices;
 
-use crate::engine::{BUNDLE_MAGIC, Device, DeviceTransaction};
-use crate::shell::{Driver, DriverOptions, Folder, Serving, blocking, files};
+use crate::engine::{Device, DeviceTransaction, Engine};
+use crate::shell::{Driver, DriverOptions, Folder, Serving, Task, blocking, spawn};
 use crate::trust::Author;
 use crate::{
-    Collected, DeviceInfo, Directory, Error, ErrorKind, EscrowStatus, GroupInfo, Identity,
-    Imported, Link, Policy, Progress, Remedy, Result,
+    Collected, DeviceInfo, Directory, EscrowStatus, GroupInfo, Identity, Link, Policy, Progress,
+    Remedy, Result,
 };
 
 /// One device, working on its home folder.
@@ -73,6 +76,19 @@ struct Inner {
     online: watch::Receiver<bool>,
     servers: Mutex<Vec<Serving>>,
     observer: observer::Observer,
+    transfers: Transfers,
+    /// The task that makes transfers while the node is connected.
+    transferring: Task,
+}
+
+/// The home that a node runs on.
+enum Home<'a> {
+    /// One on which other processes may work meanwhile.
+    Shared(&'a Folder),
+    /// One that is joining or recovering.
+    Unfinished(&'a Folder),
+    /// A drill's, which has no folder.
+    Scratch,
 }
 
 impl std::fmt::Debug for Node {
@@ -86,7 +102,7 @@ impl Node {
     pub async fn open(home: impl AsRef<Path>) -> Result<Self> {
         let folder = Folder::at(home.as_ref())?;
         let platform = folder.existing().map_err(|error| error.with_remedy(Remedy::Join))?;
-        Self::start(blocking(|| Device::open(platform)).await?, Some(&folder)).await
+        Self::start(blocking(|| Device::open(platform)).await?, Home::Shared(&folder)).await
     }
 
     /// This device's member.
@@ -216,34 +232,7 @@ impl Node {
         .await
     }
 
-    /// Seals the outbox, and writes this home's logs to a bundle, which has no secret and no plaintext.
-    /// An earlier bundle is replaced when this one is complete; any other file is refused.
-    pub async fn export(&self, path: impl AsRef<Path>) -> Result<()> {
-        let path = path.as_ref().to_owned();
-        let export = move |device: &mut Device| {
-            let failed = |why| Error::file("write", &path, why);
-            if !files::is_absent_or_starts_with(&path, BUNDLE_MAGIC).map_err(failed)? {
-                let message = format!("{} is not a bundle; give another name", path.display());
-                return Err(ErrorKind::AlreadyExists.because(message));
-            }
-            let draft = files::draft(&path).map_err(failed)?;
-            device.export(&mut BufWriter::new(draft.as_file()))?;
-            files::publish(draft, &path, true).map_err(failed)
-        };
-        self.0.driver.call(export).await
-    }
-
-    /// Merges a bundle. Of a damaged one it takes what is intact, and says so.
-    pub async fn import(&self, path: impl AsRef<Path>) -> Result<Imported> {
-        let (path, observer) = (path.as_ref().to_owned(), self.0.observer.clone());
-        let import = move |device: &mut Device| {
-            let file = File::open(&path).map_err(|why| Error::file("read", &path, why))?;
-            device.import(&mut observer.watch(file))
-        };
-        self.0.driver.call(import).await
-    }
-
-    /// Calls `observer` with the progress of syncs, imports and drills. `observer` must not block.
+    /// Calls `observer` with the progress of syncs, transfers, imports and drills. `observer` must not block.
     pub fn on_progress(&self, observer: impl Fn(Progress) + Send + Sync + 'static) {
         self.0.observer.set(Some(Arc::new(observer)));
     }
@@ -258,17 +247,28 @@ impl Node {
     /// [`sync`](Self::sync) first.
     pub async fn close(self) -> Result<()> {
         self.0.servers.lock().unwrap_or_else(PoisonError::into_inner).clear();
+        self.0.transferring.abort();
+        // Erasing comes first, since it may leave files in the cache that are to go. `stop` reports its failure.
+        if self.0.transfers.cache.exists() && self.0.driver.call(Engine::close).await.is_ok() {
+            let _ = self.0.transfers.trim(false).await;
+        }
         self.0.driver.stop().await
     }
 
-    /// Starts the engine's thread. `home` is given if other processes may work on the home while this node runs.
-    async fn start(device: Device, home: Option<&Folder>) -> Result<Self> {
+    /// Starts the engine's thread.
+    async fn start(device: Device, home: Home<'_>) -> Result<Self> {
         let (observer, (sender, online)) = (observer::Observer::default(), watch::channel(false));
-        let options = DriverOptions {
-            database: home.map(Folder::database),
-            observer: Some(Box::new(network::forward_reports(observer.clone(), sender))),
+        let (announce, due) = watch::channel(());
+        let (database, cache) = match home {
+            Home::Shared(folder) => (Some(folder.database()), folder.cache()),
+            Home::Unfinished(folder) => (None, folder.cache()),
+            Home::Scratch => (None, Default::default()),
         };
-        let driver = Driver::start(device, options)?;
+        let forward = network::forward_reports(observer.clone(), sender, announce);
+        let driver =
+            Driver::start(device, DriverOptions { database, observer: Some(Box::new(forward)) })?;
+        let transfers =
+            Transfers::new(driver.handle().clone(), Cache(cache), observer.clone(), due);
         let names = driver.call(|device| {
             device.command(|tx| Ok((tx.directory().whoami(), tx.devices().device_id())))
         });
@@ -277,6 +277,8 @@ impl Node {
             driver,
             identity,
             device,
+            transferring: spawn(transfers.clone().keep_up(online.clone())),
+            transfers,
             online,
             servers: Mutex::default(),
             observer,

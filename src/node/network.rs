@@ -15,6 +15,9 @@ use crate::{Error, Phase, Result, Traffic};
 /// The most connections that a device serves at a time, in all and from one address.
 const MAX_SERVED: (u32, u32) = (1024, 256);
 
+/// The largest attachment that [`Node::sync_messages`] transfers.
+const SMALL_ATTACHMENT_LEN: u64 = 4 * 1024 * 1024;
+
 /// Whether a node that [stays connected](Node::connect) is connected to its relay.
 #[derive(Clone, Debug)]
 pub struct Connectivity(watch::Receiver<bool>);
@@ -40,11 +43,18 @@ impl Connectivity {
 
 impl Node {
     /// Makes one full exchange with the relay: when it returns, each side durably has all that the
-    /// other had, and the outbox is sent. Returns what was carried since the last sync.
+    /// other had, and the outbox is sent. Returns what was carried since the last sync, without attachments.
+    ///
+    /// It also uploads the attachments that wait, and fetches those that are [wanted](crate::CacheSettings).
     ///
     /// The connection then stays open until it fails or [`disconnect`](Self::disconnect) is called.
     pub async fn sync(&self) -> Result<Traffic> {
-        self.sync_over(None, false).await
+        self.sync_with_transfers(false, u64::MAX).await
+    }
+
+    /// The same, but it leaves attachments of more than 4 MiB for later, so that none holds it up for long.
+    pub async fn sync_messages(&self) -> Result<Traffic> {
+        self.sync_with_transfers(false, SMALL_ATTACHMENT_LEN).await
     }
 
     /// Makes one full exchange with a mirror at `url`, or with a device that [serves](Self::serve) there,
@@ -56,7 +66,10 @@ impl Node {
     /// Syncs with the relay or with `peer` without relying on earlier syncs: each log is compared in full. That finds
     /// what a peer has lost or withheld. A full comparison also happens automatically every week.
     pub async fn sync_in_full(&self, peer: Option<&str>) -> Result<Traffic> {
-        self.sync_over(peer, true).await
+        match peer {
+            Some(_) => self.sync_over(peer, true).await,
+            None => self.sync_with_transfers(true, u64::MAX).await,
+        }
     }
 
     /// Stays connected to the relay from now on, and connects again whenever that fails. Any thread may call it.
@@ -99,7 +112,12 @@ impl Node {
         // Any certificate will do: the session ties the TLS connection to this device's key.
         let (address, credentials) = (listener.address, blocking(self_signed).await?);
         let acceptor = Acceptor::new(&credentials).map_err(Error::storage)?;
-        let admission = Admission { acceptor, total: MAX_SERVED.0, per_address: MAX_SERVED.1 };
+        let admission = Admission {
+            acceptor,
+            total: MAX_SERVED.0,
+            per_address: MAX_SERVED.1,
+            other_protocol: None,
+        };
         let serving =
             listener.serve(admission, Some(self.0.driver.handle().clone()), |_| async { None });
         self.0.servers.lock().unwrap_or_else(PoisonError::into_inner).push(serving);
@@ -128,16 +146,29 @@ impl Node {
         self.0.driver.call(|device| Ok(device.route().clone())).await
     }
 
+    async fn sync_with_transfers(&self, thorough: bool, limit: u64) -> Result<Traffic> {
+        let traffic = self.sync_over(None, thorough).await?;
+        match self.0.transfers.catch_up(limit).await? {
+            (false, _) => Ok(traffic),
+            (true, failure) => {
+                let more = self.sync_over(None, false).await;
+                failure.map_or(more, Err).map(|more| traffic.and(more))
+            }
+        }
+    }
+
     async fn sync_over(&self, peer: Option<&str>, thorough: bool) -> Result<Traffic> {
         let request = SyncRequest { peer: peer.map(str::to_owned), thorough };
         self.0.driver.request(|device| device.request_sync(request)).await.map(Traffic::of)
     }
 }
 
-/// Passes the engine's reports on to the app: progress to `observer`, and connectivity to `online`.
+/// Passes the engine's reports on to the app: progress to `observer`, connectivity to `online`, and news of
+/// transfers to `transfers_due`.
 pub(super) fn forward_reports(
     observer: Observer,
     online: watch::Sender<bool>,
+    transfers_due: watch::Sender<()>,
 ) -> impl FnMut(Report) + Send {
     let mut has_warned = false;
     move |report| {
@@ -145,6 +176,7 @@ pub(super) fn forward_reports(
             Report::SyncProgress { done, total } => {
                 return drop(guest::run(|| observer.report(Phase::Syncing, done, total)));
             }
+            Report::TransfersDue => return transfers_due.send_replace(()),
             // Losing a connection is ordinary and gets no warning. A run of failures to connect gets one.
             Report::Offline(error, _) => {
                 if !*online.borrow() && !std::mem::replace(&mut has_warned, true) {

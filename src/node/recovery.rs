@@ -8,7 +8,7 @@ use ampoule_alsp::ws::Socket;
 
 use super::join::is_vacant;
 use super::observer::Callback;
-use super::{KitFile, Node};
+use super::{Home, KitFile, Node};
 use crate::engine::{Device, Route};
 use crate::shell::{Connection, Ending, Folder, blocking, dial_relay};
 use crate::{Error, ErrorKind, Progress, Recovered, Remedy, Result};
@@ -123,7 +123,7 @@ impl Node {
         let device = blocking(move || {
             Device::recover(made.created()?, &kit.identity, &route, authority, retire)
         });
-        let node = Self::start(device.await?, None).await?;
+        let node = Self::start(device.await?, Home::Unfinished(&folder)).await?;
         node.0.observer.set(recovery.observer.clone());
 
         let outcome = node.fetch_and_finish(recovery, socket).await;

@@ -2,12 +2,13 @@
 
 use std::time::SystemTime;
 
-use super::{Node, Recovery};
-use crate::engine::{Device, Survey};
+use super::bundles::is_lasting;
+use super::{Home, Node, Recovery};
+use crate::engine::{Device, MessagePath, Survey};
 use crate::shell::{Scratch, blocking};
 use crate::{
-    ChannelId, ChannelStatus, Content, Drill, GroupDrill, GroupId, GroupInfo, LossReason, Message,
-    Page, Phase, Result, Status,
+    ChannelId, ChannelStatus, Content, Drill, ErrorKind, GroupDrill, GroupId, GroupInfo,
+    LossReason, Message, Page, Phase, Result, Status,
 };
 
 const PAGE: usize = 4096;
@@ -35,11 +36,13 @@ impl Node {
         let platform = Scratch::platform(&std::env::temp_dir())?;
         let scratch =
             blocking(move || Device::rehearse(platform, &kit.identity, &route, authority));
-        let scratch = Self::start(scratch.await?, None).await?;
+        let scratch = Self::start(scratch.await?, Home::Scratch).await?;
         scratch.0.observer.set(recovery.observer.clone().or_else(|| self.0.observer.get()));
 
         let (source, damage) = match &recovery.bundle {
-            Some(bundle) => (bundle.display().to_string(), scratch.import(bundle).await?.damage),
+            Some(bundle) => {
+                (bundle.display().to_string(), scratch.merge_bundle(bundle, false).await?.damage)
+            }
             None => {
                 let route = scratch.route().await?;
                 scratch.fetch(recovery.dial(&route).await?).await?;
@@ -138,6 +141,11 @@ impl Comparison<'_> {
                     lost = (own != digest(self.scratch, (group, channel), there).await?)
                         .then_some(LossReason::Different);
                 }
+                if lost.is_none() && here.status == Status::Read && here.attachment().is_some() {
+                    let path = MessagePath { group, channel, message: here.reference() };
+                    lost =
+                        (!self.has_attachment(path).await?).then_some(LossReason::AttachmentAbsent);
+                }
                 match lost {
                     Some(reason) => drill.lose(reason, 1, Some((&of.name, &here.sender, here.id))),
                     None => drill.messages += u64::from(here.status == Status::Read),
@@ -145,6 +153,32 @@ impl Comparison<'_> {
             }
             self.done += here.len() as u64;
             self.scratch.0.observer.report(Phase::Comparing, self.done, self.total);
+        }
+    }
+
+    /// Whether the source has a message's attachment. The relay is asked for its pieces' presence, not for their data.
+    async fn has_attachment(&self, path: MessagePath) -> Result<bool> {
+        let found = self.scratch.command(move |tx| match tx.attachments().locate(path) {
+            // It has expired there, which is no loss.
+            Err(error) if error.kind() == ErrorKind::UnknownMessage => Ok(None),
+            located => {
+                located.and_then(|it| Ok(Some((it.blob, tx.attachments().is_kept(&it.blob)?))))
+            }
+        });
+        match found.await? {
+            Some((blob, _)) if self.from_relay => {
+                match self
+                    .scratch
+                    .0
+                    .transfers
+                    .run(None, async move |client, _| client.check(blob).await)
+                    .await
+                {
+                    Err(error) if !is_lasting(&error) => Err(error),
+                    checked => Ok(checked.is_ok()),
+                }
+            }
+            found => Ok(found.is_none_or(|(_, is_kept)| is_kept)),
         }
     }
 }

@@ -7,7 +7,7 @@ use ampoule_alsp::ws::{self, Acceptor, Credentials, Pin};
 
 use crate::engine::{RelayLimits, Route};
 use crate::shell::files;
-use crate::{Database, Error, ErrorKind, Link, Provider, Remedy, Result};
+use crate::{BlobLocation, Database, Error, ErrorKind, Link, Provider, Remedy, Result};
 
 /// How a relay listens.
 ///
@@ -34,6 +34,9 @@ pub struct RelayConfig {
     pub public_urls: Vec<String>,
     /// The database that it shares with other relays. The home remembers it. By default, the home's own files.
     pub store: Option<Database>,
+    /// Where it keeps attachments. Its store remembers that, so relays on one database share it. If it changes, the
+    /// attachments are copied there at the start. At first it is the folder `blobs` in the home.
+    pub blobs: Option<BlobLocation>,
     /// Where TLS ends, and with what certificate.
     pub tls: Tls,
     /// Where to serve `/metrics` and `/health` over plain HTTP. By default, nowhere.
@@ -87,8 +90,9 @@ pub struct Limits {
     /// Sessions of one identity's devices. Each can make the relay hold 2 MiB. At first 128.
     pub sessions: usize,
     /// The bytes of one group's log. A full one is still served. At first 64 GiB, about 100 million messages.
+    /// A group takes no attachment that would bring its log and its attachments above this.
     pub log_size: u64,
-    /// The bytes that one identity's devices may add to groups in a day. At first 16 GiB.
+    /// The bytes that one identity's devices may add to groups in a day, attachments included. At first 16 GiB.
     pub daily_upload: u64,
 }
 
@@ -100,6 +104,7 @@ impl RelayConfig {
             listen: listen.into(),
             public_urls,
             store,
+            blobs: None,
             tls,
             metrics,
             #[cfg(feature = "at")]

@@ -1,13 +1,16 @@
 //! What an operator does in a relay's home, whether or not the relay is running.
 
 use std::path::Path;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use ampoule_ascp::fingerprint;
 use ampoule_jose::{Curve, PrivateKey};
 
-use super::store;
+use super::blobs::{self, Idle, Store};
+use super::{BlobLocation, store};
 use crate::engine::RelayEngine;
+use crate::engine::blob::RelayAccess;
 use crate::kit::signing_key;
 use crate::shell::{Folder, blocking, files, system_rng};
 use crate::trust::Author;
@@ -123,8 +126,8 @@ impl RelayHome {
         self.with(move |engine| engine.remove_mirror(&name)).await
     }
 
-    /// Copies the home as of now, with its private keys, into a new folder. The relay is not held up.
-    /// The copy needs no database, even if this home does.
+    /// Copies the home as of now, with its private keys and its attachments, into a new folder. The relay is not held up.
+    /// The copy needs no database and no S3, even if this home does.
     pub async fn back_up(&self, folder: impl AsRef<Path>) -> Result<()> {
         let copy = Folder::at(folder.as_ref())?;
         if copy.is_home() || copy.store_file().exists() {
@@ -132,11 +135,13 @@ impl RelayHome {
                 format!("{} is a home already; give a new folder", folder.as_ref().display());
             return Err(ErrorKind::AlreadyExists.because(message));
         }
-        self.with(move |engine| {
-            let had_folder = copy.exists();
-            engine.back_up(copy.created()?).inspect_err(|_| copy.discard(!had_folder))
+        let (had_folder, had_blobs) = (copy.exists(), copy.blobs().exists());
+        self.copy_to(&copy).await.inspect_err(|_| {
+            if !had_blobs {
+                let _ = std::fs::remove_dir_all(copy.blobs());
+            }
+            copy.discard(!had_folder);
         })
-        .await
     }
 
     /// The database in which the relay keeps its logs, unless they are in this folder.
@@ -150,6 +155,18 @@ impl RelayHome {
     pub async fn move_to(&self, database: Option<Database>) -> Result<Moved> {
         let folder = self.0.clone();
         blocking(move || store::move_to(&folder, database)).await
+    }
+
+    async fn copy_to(&self, copy: &Folder) -> Result<()> {
+        let made = copy.clone();
+        let engine = self.with(move |engine| {
+            engine.back_up(made.created()?)?;
+            RelayEngine::open(made.existing()?, false)
+        });
+        let engine = Idle(Arc::new(Mutex::new(engine.await?)));
+        let source = blobs::location(&self.0, &engine).await?;
+        engine.with(|engine| engine.set_blob_location(None)).await?;
+        blobs::copy_all(&engine, &source, &Store::open(&BlobLocation::Folder(copy.blobs()))?).await
     }
 
     pub(crate) async fn with<T: Send + 'static>(

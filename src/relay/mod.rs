@@ -1,5 +1,6 @@
 //! The relay, as a library.
 
+mod blobs;
 mod config;
 mod home;
 mod mirror;
@@ -14,12 +15,14 @@ use std::path::Path;
 use std::time::Duration;
 
 use ampoule_alsp::ws::Acceptor;
+pub use blobs::BlobLocation;
 pub use config::{Limits, RelayConfig, Tls};
 pub use home::RelayHome;
 pub use provider::Provider;
 pub use store::Database;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::engine::{Engine, RelayEngine};
+use crate::engine::{Engine, RelayEngine, blob};
 use crate::shell::{
     Admission, Driver, Folder, Listener, Serving, Task, blocking, self_signed, spawn,
 };
@@ -37,8 +40,10 @@ pub struct Relay {
     /// The directory's DID, and the host and the task that publish the directory.
     #[cfg(feature = "at")]
     publishing: Option<(String, ampoule_atsync::net::Host, Task)>,
-    /// The tasks that fetch a provider's keys and listen to the database.
+    /// The tasks that fetch a provider's keys, listen to the database, and delete and mirror attachments.
     tasks: Vec<Task>,
+    /// Dropping it ends the transfers that are under way.
+    transfers: DropGuard,
 }
 
 impl Relay {
@@ -83,7 +88,7 @@ impl Relay {
         let publishing = match &config.publish {
             Some(listen) => {
                 let (did, (host, polling)) =
-                    (engine.did()?, publish::start(folder, listen, &config.tls).await?);
+                    (engine.did()?, publish::start(folder.clone(), listen, &config.tls).await?);
                 Some((did, host, polling))
             }
             None => None,
@@ -92,16 +97,27 @@ impl Relay {
         let driver = Driver::start(engine, options)?;
         driver.tell(RelayEngine::follow_upstream);
         let handle = || driver.handle().clone();
+        let store = blobs::start(&folder, driver.handle(), config.blobs.as_ref()).await?;
+        if listening.is_some() && driver.call(RelayEngine::blob_location).await?.is_none() {
+            tracing::info!(
+                "attachments are kept in this home; further relays on the database need one place for them all"
+            );
+        }
+        let closing = CancellationToken::new();
         let total = config.limits.connections;
         let per_address = match config.tls {
             Tls::Proxy { .. } => total,
             _ => config.limits.connections_per_address,
         };
-        let admission = Admission { acceptor, total, per_address };
+        let (acceptor, other_protocol) = (
+            acceptor.with_protocol(blob::PROTOCOL),
+            Some(blobs::serve_transfers(handle(), store.clone(), closing.clone())),
+        );
+        let admission = Admission { acceptor, total, per_address, other_protocol };
         let serving = listener.serve(admission, Some(handle()), monitor::pages(handle(), false));
         let monitor = monitor.map(|listener| {
             let (acceptor, total) = (Acceptor::cleartext(), MAX_MONITORS);
-            let admission = Admission { acceptor, total, per_address: total };
+            let admission = Admission { acceptor, total, per_address: total, other_protocol: None };
             (
                 listener.address,
                 listener.serve::<RelayEngine, _>(admission, None, monitor::pages(handle(), true)),
@@ -109,7 +125,8 @@ impl Relay {
         });
         let serving_claims = spawn(provider::serve_claims(handle(), driver.changed()));
         let listening = listening.map(|listen| spawn(listen(handle())));
-        let tasks = listening.into_iter().chain([serving_claims]).collect();
+        let chores = spawn(blobs::do_chores(handle(), store, driver.changed()));
+        let tasks = listening.into_iter().chain([serving_claims, chores]).collect();
         Ok(Self {
             driver,
             serving,
@@ -118,6 +135,7 @@ impl Relay {
             #[cfg(feature = "at")]
             publishing,
             tasks,
+            transfers: closing.drop_guard(),
         })
     }
 
@@ -146,6 +164,7 @@ impl Relay {
     /// Stores what has arrived, says goodbye to each peer, and returns once the ports and the home are free.
     pub async fn close(mut self) -> Result<()> {
         self.tasks.clear();
+        drop(self.transfers);
         #[cfg(feature = "at")]
         drop(self.publishing.take());
         self.serving.stop().await;

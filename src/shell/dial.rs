@@ -2,39 +2,40 @@
 
 use std::time::{Duration, SystemTime};
 
-use ampoule_alsp::ws::{self, Socket, Trust};
+use ampoule_alsp::ws::{self, Messages, Socket, Trust};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
-use crate::engine::{AddressRace, Certificate, Route};
-use crate::{ErrorKind, Result, link, name};
+use crate::engine::{AddressRace, Certificate, Route, blob};
+use crate::{Error, ErrorKind, Result, link, name};
 
 /// Connects to `url`, within four seconds.
 pub(super) async fn dial(url: &str, certificate: Certificate) -> Result<Socket> {
-    let trust = match certificate {
-        Certificate::Verified(pin) => Trust::Verified(pin),
-        Certificate::Any => Trust::Bound,
-    };
-    let shown = name::printable(url);
-    Socket::dial(&link::address(url)?, trust).await.map_err(|why| {
-        let error = match why {
-            ws::Error::Untrusted => ErrorKind::Refused.because(format!(
-                "{shown} is not the relay that was joined: {why}; ask its operator"
-            )),
-            _ => ErrorKind::Unreachable
-                .because(format!("cannot reach {shown}: {why}; check that it runs, and try again")),
-        };
-        error.about(url).caused_by(why)
-    })
+    Socket::dial(&link::address(url)?, trust(certificate)).await.map_err(|why| failure(url, why))
+}
+
+/// The same, for a transfer of a blob.
+pub(super) async fn dial_transfer(url: &str, certificate: Certificate) -> Result<Messages> {
+    let dialled =
+        Socket::dial_protocol(&link::address(url)?, trust(certificate), blob::PROTOCOL).await;
+    dialled.map_err(|why| failure(url, why))
 }
 
 /// Connects to the first of the relay's addresses that answers. It is for callers that are making a home, such as a
 /// join or a recovery, and so may have no engine yet to ask for the connection.
 pub(crate) async fn dial_relay(route: &Route) -> Result<Socket> {
+    race(route, |url| async move { dial(&url, Certificate::Verified(route.tls)).await }).await
+}
+
+/// Dials the relay's addresses as the engine's [`AddressRace`] says, and returns the first connection.
+pub(super) async fn race<T, F: Future<Output = Result<T>>>(
+    route: &Route,
+    dial: impl Fn(String) -> F,
+) -> Result<T> {
     let (mut race, mut dials) = (AddressRace::new(&route.urls, 0)?, FuturesUnordered::new());
     loop {
         if let Some((_, url)) = race.poll_start(SystemTime::now()) {
-            dials.push(async move { dial(&url, Certificate::Verified(route.tls)).await });
+            dials.push(dial(url));
         }
         let patience = race.poll_timeout(SystemTime::now()).unwrap_or(Duration::MAX);
         match tokio::time::timeout(patience, dials.next()).await {
@@ -43,4 +44,25 @@ pub(crate) async fn dial_relay(route: &Route) -> Result<Socket> {
             Ok(None) | Err(_) => {}
         }
     }
+}
+
+fn trust(certificate: Certificate) -> Trust {
+    match certificate {
+        Certificate::Verified(pin) => Trust::Verified(pin),
+        Certificate::Any => Trust::Bound,
+    }
+}
+
+fn failure(url: &str, why: ws::Error) -> Error {
+    let shown = name::printable(url);
+    let error = match why {
+        ws::Error::Untrusted => ErrorKind::Refused
+            .because(format!("{shown} is not the relay that was joined: {why}; ask its operator")),
+        ws::Error::OtherProtocol => ErrorKind::Refused.because(format!(
+            "{shown} keeps no attachments; if it is a relay, ask its operator to upgrade it"
+        )),
+        _ => ErrorKind::Unreachable
+            .because(format!("cannot reach {shown}: {why}; check that it runs, and try again")),
+    };
+    error.about(url).caused_by(why)
 }

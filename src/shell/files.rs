@@ -1,6 +1,6 @@
 //! Files that are private to the user, and appear whole or not at all.
 
-use std::fs::File;
+use std::fs::{DirBuilder, File, OpenOptions};
 use std::io::{self, Read, Write};
 use std::path::Path;
 
@@ -50,8 +50,41 @@ pub(crate) fn read_text(path: &Path) -> crate::Result<Zeroizing<String>> {
     Ok(Zeroizing::new(crate::decode_text(&bytes).unwrap_or_default().into_owned()))
 }
 
+/// Makes a private folder durably, unless it is there.
+pub(crate) fn make_folder(path: &Path) -> io::Result<()> {
+    let mut builder = DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(path).and_then(|()| sync_parent(path))
+}
+
+/// Options that open a file for writing, and make it a private one if need be.
+pub(crate) fn private() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options.write(true).create(true).truncate(false);
+    options
+}
+
+/// The room that a file takes on the disk, which is less than its length if it has holes.
+pub(crate) fn room_of(metadata: &std::fs::Metadata) -> u64 {
+    #[cfg(unix)]
+    return metadata.len().min(std::os::unix::fs::MetadataExt::blocks(metadata) * 512);
+    #[cfg(not(unix))]
+    metadata.len()
+}
+
+/// Makes the error of a missing file `None`.
+pub(crate) fn if_found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
 /// Makes the last change to the name `path` durable.
-pub(super) fn sync_parent(path: &Path) -> io::Result<()> {
+pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
     if cfg!(unix) { File::open(parent(path))?.sync_all() } else { Ok(()) }
 }
 

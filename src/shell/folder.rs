@@ -1,6 +1,6 @@
 //! A home on the real disk.
 
-use std::fs::{self, DirBuilder, OpenOptions};
+use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
@@ -15,6 +15,10 @@ use crate::{Error, ErrorKind, Remedy, Result};
 
 const DATABASE: &str = "ampoule.redb";
 const KEYS: &str = "ampoule.keys";
+/// The folders of a device's cache of attachments, and by default of a relay's blobs.
+const CACHE: &str = "attachments";
+const BLOBS: &str = "blobs";
+
 /// Where the key file is written before it is renamed. The name is fixed, so that the next write
 /// overwrites any secrets that a crash has left there.
 const NEW_KEYS: &str = "ampoule.keys.new";
@@ -63,22 +67,26 @@ impl Folder {
     pub(crate) fn created(&self) -> Result<Platform> {
         let database = self.path.join(DATABASE);
         self.make()?;
-        (private().open(&database).and_then(|_| files::sync_parent(&database)))
+        (files::private().open(&database).and_then(|_| files::sync_parent(&database)))
             .map_err(|why| Error::file("make a home in", &self.path, why))?;
         self.existing()
     }
 
     /// Makes the folder alone.
     pub(crate) fn make(&self) -> Result<()> {
-        let mut builder = DirBuilder::new();
-        #[cfg(unix)]
-        std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-        (builder.recursive(true).create(&self.path).and_then(|()| files::sync_parent(&self.path)))
-            .map_err(|why| Error::file("make a home in", &self.path, why))
+        files::make_folder(&self.path).map_err(|why| Error::file("make a home in", &self.path, why))
     }
 
     pub(crate) fn database(&self) -> PathBuf {
         self.path.join(DATABASE)
+    }
+
+    pub(crate) fn cache(&self) -> PathBuf {
+        self.path.join(CACHE)
+    }
+
+    pub(crate) fn blobs(&self) -> PathBuf {
+        self.path.join(BLOBS)
     }
 
     pub(crate) fn store_file(&self) -> PathBuf {
@@ -119,7 +127,7 @@ impl Disk for Folder {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
         let (new, keys) = (self.path.join(NEW_KEYS), self.path.join(KEYS));
-        let mut file = private().truncate(true).open(&new)?;
+        let mut file = files::private().truncate(true).open(&new)?;
         let written = file.write_all(bytes).and_then(|()| file.sync_all());
         written
             .and_then(|()| fs::rename(&new, &keys))
@@ -168,12 +176,4 @@ pub(crate) fn system_platform<D>(disk: D) -> Platform<D> {
 /// repeats its output.
 pub(crate) fn system_rng() -> Box<dyn CryptoRng + Send> {
     Box::new(UnwrapErr(rand::rngs::SysRng))
-}
-
-fn private() -> OpenOptions {
-    let mut options = OpenOptions::new();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    options.write(true).create(true).truncate(false);
-    options
 }

@@ -5,7 +5,8 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use ampoule_alsp::ws::{Acceptor, Credentials, Page};
+use ampoule_alsp::ws::{Acceptor, Credentials, Messages, Page, Socket};
+use futures_util::future::BoxFuture;
 use tokio::net::{TcpListener, TcpSocket, lookup_host};
 use tokio::sync::Semaphore;
 
@@ -34,7 +35,11 @@ pub(crate) struct Admission {
     pub(crate) total: u32,
     /// From one IPv4 address, or one IPv6 network of 64 bits.
     pub(crate) per_address: u32,
+    pub(crate) other_protocol: Option<OtherProtocol>,
 }
+
+/// Serves a connection that is not for ALSP.
+pub(crate) type OtherProtocol = Arc<dyn Fn(Messages) -> BoxFuture<'static, ()> + Send + Sync>;
 
 /// A port that is being served. It stops accepting when this is dropped.
 pub(crate) struct Serving {
@@ -73,7 +78,7 @@ impl Listener {
     /// Gives WebSockets to `handle`, if there is one, and answers other requests from `page`.
     pub(crate) fn serve<E: Engine, F: Future<Output = Option<Page>> + Send>(
         self,
-        Admission { acceptor, total, per_address }: Admission,
+        Admission { acceptor, total, per_address, other_protocol }: Admission,
         handle: Option<EngineHandle<E>>,
         page: impl Fn(String) -> F + Clone + Send + 'static,
     ) -> Serving {
@@ -90,13 +95,19 @@ impl Listener {
                     continue;
                 };
                 let (acceptor, handle, page) = (acceptor.clone(), handle.clone(), page.clone());
+                let other_protocol = other_protocol.clone();
                 tokio::spawn(async move {
                     let taken = match handle.as_ref().is_none_or(EngineHandle::is_available) {
                         true => acceptor.accept(tcp, page).await,
                         false => acceptor.decline(tcp, page).await,
                     };
-                    match (taken, handle) {
-                        (Ok(Some(socket)), Some(handle)) => {
+                    match (taken.map(|socket| socket.map(Socket::into_messages)), handle) {
+                        (Ok(Some(Ok(messages))), _) => {
+                            if let Some(serve) = other_protocol {
+                                serve(messages).await;
+                            }
+                        }
+                        (Ok(Some(Err(socket))), Some(handle)) => {
                             let first = socket.accepted();
                             let (connection, carry) = handle.attach(socket, first);
                             tracing::info!(connection = connection.id.0, %from, "accepted");

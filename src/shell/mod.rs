@@ -7,13 +7,15 @@ mod file_watch;
 pub(crate) mod files;
 mod folder;
 mod listener;
+mod pipe;
 mod store_file;
 
 pub(crate) use dial::dial_relay;
 pub(crate) use driver::{Connection, Driver, DriverOptions, Ending, EngineHandle, blocking};
 pub(crate) use fetch::{FetchError, Fetcher};
 pub(crate) use folder::{Folder, Scratch, system_platform, system_rng};
-pub(crate) use listener::{Admission, Listener, Serving, self_signed};
+pub(crate) use listener::{Admission, Listener, OtherProtocol, Serving, self_signed};
+pub(crate) use pipe::{Remote, SocketPipe};
 pub(crate) use store_file::StoreFile;
 pub use store_file::StoreKey;
 use tokio_util::task::AbortOnDropHandle;

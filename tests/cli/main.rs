@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::panic, reason = "test support")]
 
 mod ascp;
+mod attachments;
 mod bad_input;
 #[cfg(unix)]
 mod chat;
@@ -26,6 +27,7 @@ mod members;
 mod operations;
 mod own_devices;
 mod recovery;
+mod rough_ride;
 mod site;
 mod slips;
 mod topologies;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 use std::sync::Mutex;
 use std::sync::mpsc::{Receiver, channel};
@@ -20,6 +20,8 @@ pub struct Site {
     pub address: String,
     /// The homes in which another binary than this checkout's runs.
     pub programs: BTreeMap<String, PathBuf>,
+    /// Further variables for every command.
+    pub variables: Vec<(&'static str, String)>,
     folder: TempDir,
 }
 
@@ -36,6 +38,7 @@ impl Site {
             relay: None,
             address: "127.0.0.1:0".to_owned(),
             programs: BTreeMap::new(),
+            variables: Vec::new(),
             folder: tempfile::tempdir().unwrap(),
         }
     }
@@ -112,6 +115,13 @@ impl Site {
             .env("AMPOULE_PASSPHRASE", PASSPHRASE)
             .env_remove("AMPOULE_STORE")
             .env_remove("AMPOULE_LOG");
+        // No test may reach the storage of whoever runs it.
+        for (name, _) in
+            std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("AWS_"))
+        {
+            command.env_remove(name);
+        }
+        command.envs(self.variables.iter().cloned());
         command.args(["--home", home]).args(args).stdin(Stdio::null());
         command
     }
@@ -193,10 +203,53 @@ impl Site {
 
     /// All bytes of a home's files.
     pub fn files(&self, home: &str) -> Vec<u8> {
-        fs::read_dir(self.path(home))
+        self.tree(home).iter().flat_map(|path| fs::read(path).unwrap()).collect()
+    }
+
+    /// The files in a folder and below it, in the order of their names. There are none if it is absent.
+    pub fn tree(&self, folder: impl AsRef<Path>) -> Vec<PathBuf> {
+        let entries = fs::read_dir(self.folder.path().join(folder)).into_iter().flatten().flatten();
+        let below = |path: PathBuf| if path.is_dir() { self.tree(path) } else { vec![path] };
+        let mut files: Vec<_> = entries.map(|entry| entry.path()).flat_map(below).collect();
+        files.sort();
+        files
+    }
+
+    /// The length of those files together.
+    pub fn size(&self, folder: &str) -> u64 {
+        self.tree(folder).iter().map(|path| path.metadata().map_or(0, |it| it.len())).sum()
+    }
+
+    /// Writes a file of `len` bytes that follow from its name.
+    pub fn write_noise(&self, name: &str, len: u64) {
+        let noise = blake3::Hasher::new().update(name.as_bytes()).finalize_xof();
+        let mut file =
+            std::io::BufWriter::with_capacity(1 << 20, fs::File::create(self.path(name)).unwrap());
+        std::io::copy(&mut std::io::Read::take(noise, len), &mut file).unwrap();
+    }
+
+    pub fn hash(&self, name: &str) -> blake3::Hash {
+        blake3::Hasher::new()
+            .update_reader(fs::File::open(self.path(name)).unwrap())
             .unwrap()
-            .flat_map(|entry| fs::read(entry.unwrap().path()).unwrap())
-            .collect()
+            .finalize()
+    }
+
+    /// Sends a file to `team` as an attachment, and returns the message's id.
+    #[track_caller]
+    pub fn attach(&self, home: &str, name: &str, flags: &[&str]) -> String {
+        self.column(home, &[&["send", "team", "--attach", name], flags].concat(), "id").remove(0)
+    }
+
+    /// Downloads an attachment of `team`, which must be the same as the file `name`.
+    #[track_caller]
+    pub fn downloads(&self, home: &str, id: &str, name: &str, flags: &[&str]) {
+        let saved =
+            self.json(home, &[&["download", "team", id, "--to", "downloaded"], flags].concat());
+        assert_eq!(saved["path"], "downloaded");
+        assert_eq!(saved["size"], self.path(name).metadata().unwrap().len());
+        assert_eq!(self.hash("downloaded"), self.hash(name));
+        fs::remove_file(self.path("downloaded")).unwrap();
     }
 }
 

@@ -1,4 +1,4 @@
-//! Both stores, and relays that share a database. Each test starts a PostgreSQL of its own.
+//! Both stores, and relays that share a database. Each test starts a PostgreSQL or an S3 server of its own.
 //!
 //! ```text
 //! cargo test --workspace --test stores
@@ -13,6 +13,9 @@ mod fixtures;
 mod formats;
 mod operations;
 mod relays;
+#[path = "../cli/rough_ride.rs"]
+mod rough_ride;
+mod s3;
 mod sharing;
 #[expect(dead_code, reason = "the command line's tests use the rest")]
 #[path = "../cli/site.rs"]

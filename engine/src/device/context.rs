@@ -41,6 +41,8 @@ pub(crate) struct Changes {
     pub(crate) access: bool,
     /// Whether the key file has to be written again, apart from changes to the keyring.
     pub(crate) secrets: bool,
+    /// Whether there may be blobs to upload, to fetch or to drop from the cache.
+    pub(crate) transfers: bool,
     /// Who has been heard typing.
     pub(crate) typing: Vec<crate::Typing>,
 }
@@ -79,6 +81,9 @@ pub(crate) struct Secrets {
     pub(crate) shredders: BTreeMap<LogId, Shredder>,
     /// The keys of linked devices, until the relay has them.
     pub(crate) deposits: Vec<Deposit>,
+    /// The key of the messages that wait for their upload.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) upload_key: Option<ampoule_journal::Secret>,
 }
 
 /// The authority key in its several forms.

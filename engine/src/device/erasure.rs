@@ -6,6 +6,7 @@ use ampoule_journal::GroupId;
 
 use crate::device::context::Stage;
 use crate::device::groups::Groups;
+use crate::device::groups::retention::expiry_cutoff;
 use crate::device::{Device, MAX_DEFERRAL};
 use crate::history::deletions::Scheduled;
 use crate::history::{Partition, purge};
@@ -33,6 +34,7 @@ impl<'a, 't> Erasure<'a, 't> {
     /// Erases secrets and the keys of expired content. With `thorough` it spares none, and frees that
     /// content's space, which takes a pass over history. Nothing may have been opened in this transaction.
     pub(crate) fn erase_due(&mut self, thorough: bool) -> Result<Collected> {
+        self.groups.attachments().shred_uploads()?;
         let (mut collected, now) = (Collected::default(), self.groups.cx.seconds());
         if self.groups.cx.profile.stage != Stage::Ready {
             return Ok(collected);
@@ -52,6 +54,7 @@ impl<'a, 't> Erasure<'a, 't> {
             }
             self.groups.shred_expired(log, thorough)?;
             if record.keep.is_some() {
+                self.groups.attachments().expire_uploads(group, expiry_cutoff(record.keep, now))?;
                 self.groups.with_participant(group, |participant, env| {
                     participant.expire_failed(env)?;
                     participant.shred_outbox(env);
@@ -82,6 +85,7 @@ impl<'a, 't> Erasure<'a, 't> {
         let (now, mut last) = (self.groups.cx.seconds(), None);
         while let Some(next) = Scheduled::next(&self.groups.cx.tables.history, last.as_ref(), now)?
         {
+            self.groups.cx.changes.transfers = true;
             let (scheduled, state) = (last.insert(next), &*self.groups.state);
             let log = log_of(scheduled.group);
             if may_defer && state.records.get(&log).is_some_and(|record| record.is_catching_up(now))

@@ -40,7 +40,7 @@ impl<'a, 't> Inspector<'a, 't> {
 
     pub(crate) fn describe_state(&mut self, state: GroupState) -> Result<GroupStatus> {
         let (group, participant) = (state.group, self.groups.view(state.group)?.0);
-        let outbox = participant.outbox_len();
+        let queued = participant.outbox_len();
         let channels = state.channels.iter().map(|(id, channel)| ChannelStatus {
             id: *id,
             name: channel_name(participant, *id),
@@ -53,6 +53,7 @@ impl<'a, 't> Inspector<'a, 't> {
         let mut channels: Vec<_> = channels.collect();
         channels
             .sort_by_key(|channel| (channel.id != ChannelId::general(group), channel.name.clone()));
+        let outbox = queued + self.groups.attachments().waiting_ids(group)?.len() as u64;
         let members = state.members.iter().map(|member| {
             Ok(Member {
                 identity: self.groups.directory().label(&member.identity, member.member)?,

@@ -138,6 +138,11 @@ impl<'a, 't> Membership<'a, 't> {
             let message = "you are not in that group any more";
             return Err(ErrorKind::NotPermitted.because(message).with_remedy(Remedy::ListGroups));
         }
+        if !self.groups.attachments().waiting_ids(group)?.is_empty() {
+            let message =
+                "attachments of yours are still to be sent; sync or cancel them, and leave then";
+            return Err(ErrorKind::NotYet.because(message));
+        }
         let conversion = self.groups.conversion(group)?;
         let held_back = self.groups.update_group(group, |participant, env| {
             // This is the last chance for what is sealed under a root that others may have erased.

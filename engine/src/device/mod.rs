@@ -2,6 +2,7 @@
 
 mod arrival;
 mod ascp;
+mod attachments;
 mod changes;
 mod consent;
 mod context;
@@ -31,6 +32,7 @@ use std::time::Duration;
 use ampoule_alsp::{ConnectionId, Endpoint, Input, Local, Output};
 use ampoule_ascp::certificate_kid;
 pub use ascp::{AscpChannels, Cursor};
+pub use attachments::{Attachments, CachedFile, Located, MessagePath, PendingUpload};
 pub use consent::Consent;
 use context::{KitKeys, Stage};
 pub use details::Details;
@@ -185,11 +187,11 @@ impl Device {
         });
         let ((reports, has_work, caught_up), now) = (exchange.finish(), self.home.now());
         match result {
-            Ok((value, timeout, changed)) => {
+            Ok((value, timeout, news)) => {
                 self.has_work = has_work;
                 self.schedule.has_caught_up |= caught_up;
                 self.schedule.sessions = timeout.map(|timeout| Timer::new(now, timeout));
-                let reports = reports.into_iter().chain(changed.then_some(Report::Changed));
+                let reports = reports.into_iter().chain(news);
                 self.with_dialler(|dialler, cx| {
                     reports.for_each(|it| dialler.forward_report(cx, it))
                 });

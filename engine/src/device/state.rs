@@ -35,7 +35,12 @@ impl State {
         profile: &Profile,
         keyring: Keyring,
     ) -> Result<()> {
-        tables.save_keys(&Secrets { keyring, shredders: BTreeMap::new(), deposits: Vec::new() })?;
+        tables.save_keys(&Secrets {
+            keyring,
+            shredders: BTreeMap::new(),
+            deposits: Vec::new(),
+            upload_key: None,
+        })?;
         tables.vacant = false;
         profile.save(tables)
     }

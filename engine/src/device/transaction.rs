@@ -7,9 +7,11 @@
 //!                      └─ Groups ────────────────┘
 //! Membership, Messages, Inspector, Erasure, Replay, TransparencyCheck ── Groups
 //! Details, Settings, Consent ── Groups
+//! Attachments ── Messages
 //! ```
 
 use super::ascp::{AscpChannels, ChannelsState};
+use super::attachments::Attachments;
 use super::consent::Consent;
 use super::context::{Changes, Context, KitKeys};
 use super::details::Details;
@@ -26,8 +28,8 @@ use super::settings::Settings;
 use super::state::State;
 #[cfg(feature = "at")]
 use super::transparency::TransparencyCheck;
-use crate::Result;
 use crate::home::Tables;
+use crate::{Report, Result};
 
 /// One transaction on a device's home.
 pub struct DeviceTransaction<'a, 't> {
@@ -74,6 +76,11 @@ impl<'a, 't> DeviceTransaction<'a, 't> {
     /// Sending, history and events.
     pub fn messages(&mut self) -> Messages<'_, 't> {
         Messages::new(self.groups())
+    }
+
+    /// Attachments: their uploads, and the cache.
+    pub fn attachments(&mut self) -> Attachments<'_, 't> {
+        Attachments::new(self.groups())
     }
 
     /// Titles, descriptions, pictures, profiles and read receipts.
@@ -131,15 +138,22 @@ impl<'a, 't> DeviceTransaction<'a, 't> {
     }
 
     /// Stores the secrets, which must be durable before the commit that publishes them. Returns
-    /// whether there may be new events.
-    pub(crate) fn finish(self) -> Result<bool> {
+    /// what the shell is to be told.
+    pub(crate) fn finish(self) -> Result<Vec<Report>> {
         let State { secrets, groups, changes, .. } = self.state;
         if changes.secrets || secrets.keyring.has_changed() {
             self.tables.save_keys(secrets)?;
             secrets.keyring.mark_stored();
         }
         groups.unload_if_many();
-        Ok(self.tables.is_stale() || self.tables.history.changed)
+        groups.due.trim |= changes.transfers;
+        let has_events = self.tables.is_stale() || self.tables.history.changed;
+        let has_transfers = changes.transfers
+            || self.tables.is_stale()
+            || (has_events && groups.fetches_attachments);
+        let reports =
+            [has_events.then_some(Report::Changed), has_transfers.then_some(Report::TransfersDue)];
+        Ok(reports.into_iter().flatten().collect())
     }
 
     pub(crate) fn cx(&mut self) -> Context<'_, 't> {

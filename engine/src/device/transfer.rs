@@ -6,6 +6,7 @@ use std::io::{Read, Write};
 use ampoule_alsp::{Entry, Host, LogId, Source};
 
 use crate::bundle::{BundleReader, BundleWriter, CHUNK_LEN, Chunk};
+use crate::device::attachments::KeepPiece;
 use crate::device::directory::unsynced;
 use crate::device::sync::Supplier;
 use crate::device::{Device, DeviceTransaction};
@@ -23,6 +24,15 @@ const MAX_CLOCK_RISE: u64 = 1 << 32;
 impl Device {
     /// Seals the outbox, and writes all logs as a bundle.
     pub fn export(&mut self, out: &mut dyn Write) -> Result<()> {
+        self.export_logs(out, false)?.finish()
+    }
+
+    /// The same, but it leaves the bundle open, for attachments if `has_attachments` is set.
+    pub fn export_logs<'a>(
+        &mut self,
+        out: &'a mut dyn Write,
+        has_attachments: bool,
+    ) -> Result<BundleWriter<'a>> {
         for group in self.command(|tx| Ok(tx.groups().list()))? {
             // Upkeep can queue messages, and sealing can write a root that is to be answered.
             let upkeep = |tx: &mut DeviceTransaction<'_, '_>| {
@@ -45,7 +55,11 @@ impl Device {
             tx.directory().publish_card()
         })?;
         let bootstrap = self.state.directory.logs().next().ok_or_else(unsynced)?;
-        let mut writer = BundleWriter::start(out, self.state.profile.route.root, bootstrap)?;
+        let mut writer = BundleWriter::start_as(
+            out,
+            (self.state.profile.route.root, bootstrap),
+            has_attachments,
+        )?;
         for log in self.state.logs().collect::<Vec<_>>() {
             let mut after = 0;
             loop {
@@ -56,11 +70,22 @@ impl Device {
                 }
             }
         }
-        writer.finish()
+        Ok(writer)
     }
 
-    /// Merges all that is intact of a bundle.
+    /// Merges all that is intact of a bundle's logs.
     pub fn import(&mut self, input: &mut dyn Read) -> Result<Imported> {
+        self.import_with(input, None)
+    }
+
+    /// The same, and gives `keep` each verified piece of its attachments, to write to the blob's file in the cache. That
+    /// must be durable after the last part.
+    pub fn import_with(
+        &mut self,
+        input: &mut dyn Read,
+        mut keep: Option<KeepPiece<'_>>,
+    ) -> Result<Imported> {
+        let mut unpacking = None;
         let mut reader = BundleReader::start(input)?;
         let bootstrap = match reader.next_chunk()? {
             Some(Chunk::Header { root, bootstrap }) if root == self.state.profile.route.root => {
@@ -88,6 +113,17 @@ impl Device {
                             entries_received += new;
                             logs.insert(log);
                             if !sound {
+                                reader.note_damage();
+                            }
+                        }
+                        Some(Chunk::Piece(path, number, bytes)) => {
+                            if let Some(keep) = &mut keep
+                                && !tx.attachments().unpack(
+                                    &mut unpacking,
+                                    (path, number, bytes),
+                                    keep,
+                                )?
+                            {
                                 reader.note_damage();
                             }
                         }

@@ -112,10 +112,10 @@ pub(crate) fn encode_bare(body: &Body) -> Vec<u8> {
     }
 }
 
-/// The form in which the first release reads a plaintext, if that is a post in an envelope.
+/// The form in which the first release reads a plaintext, if that is a post in an envelope and has no attachment.
 pub(crate) fn to_bare(plaintext: &[u8]) -> Option<Vec<u8>> {
     match envelope_in(plaintext)?.action {
-        Action::Post { body, .. } => Some(encode_bare(&body)),
+        Action::Post { body, .. } if body.as_attachment().is_none() => Some(encode_bare(&body)),
         _ => None,
     }
 }
@@ -142,6 +142,7 @@ fn envelope_in(plaintext: &[u8]) -> Option<Envelope> {
 pub(crate) fn to_body(content: Content) -> Result<Body> {
     Ok(match content {
         Content::File { .. } => return Err(refusal("a file is sent with `send_file`")),
+        Content::Attachment(_) => return Err(refusal("an attachment is sent with `attach`")),
         Content::Text(_) | Content::Bytes(_) if content.len() > MAX_TEXT_LEN => {
             return Err(refusal("a text may have at most 1 MiB; send it as a file"));
         }
@@ -154,6 +155,9 @@ pub(crate) fn to_body(content: Content) -> Result<Body> {
 }
 
 pub(super) fn from_body(body: &Body) -> Content {
+    if let Some(attachment) = body.as_attachment() {
+        return Content::Attachment(crate::Attachment::of(attachment, body.as_text()).into());
+    }
     match body.as_custom() {
         None => body.as_text().into(),
         Some((OCTET_STREAM, data)) => Content::Bytes(data.to_vec()),

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ampoule_conversation::{
-    self as conversation, Action, Body, Deletion, Envelope, Relations, Timestamp,
+    self as conversation, Action, Body, Deletion, Envelope, Pointer, Relations, Timestamp,
 };
 use ampoule_journal::MessageId;
 
@@ -38,6 +38,8 @@ pub(crate) struct Found {
     pub(crate) status: Status,
     pub(crate) reason: Option<String>,
     pub(crate) content: Option<Content>,
+    /// The way to its attachment.
+    pub(crate) pointer: Option<Pointer>,
     pub(crate) received: u64,
     pub(crate) sent_at: Option<Timestamp>,
     pub(crate) reply_to: Option<MessageRef>,
@@ -201,7 +203,7 @@ impl Fold {
                 None => self.read_action(reader, edit)?,
             };
             match action {
-                Ok(Action::Edit { body, .. }) => found.set_body(&body),
+                Ok(Action::Edit { body, .. }) => found.apply_edit(&body),
                 // The edit has expired or was erased. The text that it replaced must not come back.
                 other => return Ok(found.hidden(Status::Expired, other.err().flatten())),
             }
@@ -267,6 +269,7 @@ impl Found {
             status: stored.status,
             reason: stored.reason.clone(),
             content: None,
+            pointer: None,
             received: stored.received,
             sent_at: None,
             reply_to: None,
@@ -282,6 +285,7 @@ impl Found {
             status,
             reason,
             content: None,
+            pointer: None,
             sent_at: None,
             reply_to: None,
             mentions: Vec::new(),
@@ -289,8 +293,21 @@ impl Found {
         }
     }
 
+    /// It follows [`Body::edited`].
+    fn apply_edit(&mut self, edit: &Body) {
+        match &mut self.content {
+            Some(Content::Attachment(attachment)) => {
+                edit.as_text().clone_into(&mut attachment.caption)
+            }
+            content if edit.as_attachment().is_some() => *content = Some(edit.as_text().into()),
+            content => *content = Some(from_body(edit)),
+        }
+        self.mentions = edit.mentions().iter().copied().collect();
+    }
+
     fn set_body(&mut self, body: &Body) {
         self.content = Some(from_body(body));
+        self.pointer = body.as_attachment().map(|it| it.pointer().clone());
         self.mentions = body.mentions().iter().copied().collect();
     }
 }

@@ -49,6 +49,8 @@ pub(super) struct Changes {
     /// Whether there may be [`UNPUBLISHED`] rows.
     pub(super) unpublished: bool,
     pub(super) typing: Vec<super::conversations::TypingNotice>,
+    /// Whether the shell has new [chores](super::Chore).
+    pub(super) has_chores: bool,
 }
 
 /// What the sessions have to look at again. It outlasts a transaction, since a command does not involve them.

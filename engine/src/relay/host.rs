@@ -181,6 +181,8 @@ self.enrolment().log_in(peer, (&provider, keys.as_ref()), (&claim, bundle))?
             INVITATION => self.groups().excerpt(peer, body)?,
             OWN_GROUPS => self.groups().own_groups(peer, body)?,
             crate::typing::TYPING => self.groups().take_typing(peer, body).map(|()| None)?,
+            crate::blob::DELETE => self.blobs().delete(peer, body)?,
+            crate::blob::CHANGES => self.blobs().changes(peer, body)?,
             DEPOSIT => self.deposits().take_deposit(peer, body)?,
             COLLECT => self
                 .deposits()

@@ -2,6 +2,7 @@
 //!
 //! It reduces a group's control facts to learn that manifest, and never looks at a message.
 
+mod blobs;
 mod churn;
 mod context;
 mod conversations;
@@ -28,6 +29,8 @@ use std::time::Duration;
 use ampoule_alsp::ws::{Credentials, Pin};
 use ampoule_alsp::{ConnectionId, Endpoint, Input, Intent, Local, Output, Totals};
 use ampoule_ascp::{KeySet, certificate_kid};
+use blobs::BlobState;
+pub use blobs::Chore;
 pub use logins::LoginProvider;
 pub use moving::move_store;
 #[cfg(feature = "at")]
@@ -62,6 +65,7 @@ pub struct RelayEngine {
     state: State,
     sessions: Sessions,
     quotas: Quotas,
+    blobs: BlobState,
     /// How many transactions have failed, and when the last did.
     failures: (u64, Option<u64>),
     /// Whether the relay's database was out of reach in the last transaction.
@@ -259,6 +263,7 @@ impl RelayEngine {
             state,
             sessions,
             quotas,
+            blobs: BlobState::default(),
             failures: (0, None),
             is_cut_off: false,
             dialler: Dialler::default(),
@@ -305,6 +310,7 @@ impl RelayEngine {
             sessions.catch_up(tx, is_shared)?;
             work(tx, sessions)?;
             sessions.settle(tx)?;
+            sessions.reports.extend(tx.state.changes.has_chores.then_some(Report::Changed));
             tx.publish()
         });
         let reports = std::mem::take(&mut self.sessions.reports);
@@ -340,7 +346,7 @@ impl RelayEngine {
     /// Adds to `scope` what handling `input` may change.
     fn extend_scope(&self, scope: &mut Scope, input: &Input) {
         let Input::Frame(frame) = input else { return };
-        match Intent::of(frame, &[PROVE]) {
+        match Intent::of(frame, &[PROVE, crate::blob::CHANGES]) {
             None => {}
             Some(Intent::Append(log)) if !self.state.profile.directory.contains(&log) => {
                 scope.logs.insert(log);
@@ -392,6 +398,7 @@ impl Engine for RelayEngine {
         }
         if self.ticks.fire(now) {
             self.serve(Scope::default(), |tx, sessions| Ok(sessions.endpoint.tick(tx)?))?;
+            self.tick_blobs()?;
         }
         Ok(())
     }

@@ -23,7 +23,7 @@ const DAILY_GROUPS: u64 = 10_000;
 pub struct RelayLimits {
     /// The sessions of one identity's devices.
     pub sessions: usize,
-    /// The bytes of one group's log.
+    /// The bytes of one group's log. A group takes no attachment that would bring its log and its attachments above this.
     pub log_size: u64,
     /// The bytes that one identity's devices may add to groups in a day.
     pub daily_upload: u64,
@@ -107,13 +107,29 @@ impl Limiter<'_, '_> {
         Ok(())
     }
 
+    /// Counts the bytes of a blob, unless they are more than `account` may still add today.
+    pub(super) fn charge_if_room(&mut self, account: String, len: u64) -> bool {
+        let (most, used) = (self.quotas.limits.daily_upload, self.usage_of(account));
+        let has_room = used.len.saturating_add(len) <= most;
+        used.len += if has_room { len } else { 0 };
+        has_room
+    }
+
+    pub(super) fn limits(&self) -> &RelayLimits {
+        &self.quotas.limits
+    }
+
     /// What `peer` has added today. Other relays have no quota.
     pub(super) fn usage(&mut self, peer: &Peer) -> Option<&mut Usage> {
+        let account = peer.account.clone().filter(|_| peer.standing != Standing::Relay)?;
+        Some(self.usage_of(account))
+    }
+
+    fn usage_of(&mut self, account: String) -> &mut Usage {
         let (quotas, today) = (&mut *self.quotas, seconds(self.groups.cx.tables.now) / DAY);
         if std::mem::replace(&mut quotas.day, today) != today {
             quotas.used.clear();
         }
-        let account = peer.account.clone().filter(|_| peer.standing != Standing::Relay)?;
-        Some(quotas.used.entry(account).or_default())
+        quotas.used.entry(account).or_default()
     }
 }

@@ -12,7 +12,7 @@ use super::context::REFERENCES;
 use super::transaction::RelayTransaction;
 use crate::channel_access::is_channel;
 use crate::directory::seat_key;
-use crate::{Report, Result, name};
+use crate::{Report, Result, blob, name};
 
 /// The most typing notices that a device may send in a second, and the most that it is sent. Others are dropped.
 const TYPING_PER_SECOND: u8 = 4;
@@ -170,9 +170,22 @@ impl Sessions {
             .try_for_each(|id| self.share(tx, id, &founded))
     }
 
+    pub(super) fn ask_for_blob_changes(&mut self, tx: &mut RelayTransaction<'_, '_>) -> Result<()> {
+        let cursor = tx.blobs().cursor()?;
+        for id in self.upstream.iter().copied().filter(|id| self.is_relay(*id)).collect::<Vec<_>>()
+        {
+            self.endpoint.call(tx, id, blob::CHANGES, &cursor)?;
+        }
+        Ok(())
+    }
+
     pub(super) fn abort(&mut self, now: SystemTime) {
         self.endpoint.abort(now);
         (self.by_key, self.keys, self.upstream, self.downstream) = Default::default();
+    }
+
+    fn is_relay(&self, id: ConnectionId) -> bool {
+        self.endpoint.peer(id).is_some_and(|peer| peer.standing == Standing::Relay)
     }
 
     fn reconsider_relays(&mut self, tx: &mut RelayTransaction<'_, '_>) -> Result<()> {
@@ -194,6 +207,13 @@ impl Sessions {
                 Event::Established => self.welcome(tx, id)?,
                 Event::Offered(logs) if self.upstream.contains(&id) => self.share(tx, id, &logs)?,
                 Event::CaughtUp(log) if self.upstream.contains(&id) => self.arrive(tx, id, log)?,
+                Event::Replied(method, Some(answer))
+                    if method == blob::CHANGES
+                        && self.upstream.contains(&id)
+                        && self.is_relay(id) =>
+                {
+                    tx.blobs().follow(&answer)?
+                }
                 Event::Closed(why, traffic) => {
                     self.keys.remove(&id).map(|key| self.by_key.remove(&(key, id)));
                     self.upstream.remove(&id);

@@ -2,6 +2,7 @@
 
 use ampoule_ascp::KeySet;
 
+use super::blobs::Blobs;
 use super::context::{Changes, Context};
 use super::deposits::Deposits;
 use super::directory::Directory;
@@ -71,6 +72,10 @@ impl<'a, 't> RelayTransaction<'a, 't> {
 
     pub(super) fn groups(&mut self) -> Groups<'_, 't> {
         self.limiter().groups
+    }
+
+    pub(super) fn blobs(&mut self) -> Blobs<'_, 't> {
+        Blobs { limiter: self.limiter() }
     }
 
     pub(super) fn limiter(&mut self) -> Limiter<'_, 't> {

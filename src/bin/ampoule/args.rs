@@ -60,7 +60,7 @@ pub enum Command {
     /// In the relay's home: invite, list and remove further relays that mirror it
     #[command(subcommand)]
     Mirror(MirrorCommand),
-    /// In the relay's home: copy it, with its private keys, into a new folder; the relay may be running
+    /// In the relay's home: copy it, with its private keys and attachments, into a new folder; the relay may be running
     Backup {
         /// Where the copy goes
         folder: PathBuf,
@@ -101,12 +101,17 @@ pub enum Command {
     /// Create channels, and set their skip window
     #[command(subcommand)]
     Channel(ChannelCommand),
-    /// Send a text, a file's lines, or a file
+    /// Send a text, a file's lines, a file or an attachment
     #[command(after_help = examples::SEND)]
     Send(SendArgs),
     /// Show a channel's messages in order
     #[command(after_help = examples::READ)]
     Read(ReadArgs),
+    /// Save a message's attachment
+    #[command(after_help = examples::DOWNLOAD)]
+    Download(crate::attachments::DownloadArgs),
+    /// Show or change what this device keeps and fetches of attachments
+    Cache(crate::attachments::CacheArgs),
     /// Replace the text of one of your messages
     Edit {
         #[command(flatten)]
@@ -206,6 +211,9 @@ pub enum Command {
     Export {
         /// Where to write it
         file: PathBuf,
+        /// Include attachments, still encrypted, and fetch those that are not on this device
+        #[arg(long)]
+        with_attachments: bool,
     },
     /// Merge a bundle
     Import {

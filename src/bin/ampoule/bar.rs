@@ -18,12 +18,13 @@ pub fn update(progress: Progress) {
         return;
     }
     let bar = bar.get_or_insert_with(|| {
-        let style = ProgressStyle::with_template("{msg:9} {wide_bar} {percent:>3}%");
+        let style = ProgressStyle::with_template("{msg:10} {wide_bar} {percent:>3}%");
         ProgressBar::new(0).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
     });
     bar.set_message(match progress.phase {
         Phase::Importing => "importing",
         Phase::Comparing => "comparing",
+        Phase::Transferring => "attachment",
         _ => "syncing",
     });
     bar.set_length(progress.total);

@@ -30,7 +30,12 @@ To take back what a thief did in a group, find the device's last fact that was y
 pub const SEND: &str = r#"Examples:
   ampoule send team "It ships on Friday."
   ampoule send team/release --lines notes.txt --encoding windows-1252
+  ampoule send team "From Friday" --attach talk.mp4
   ampoule send team --file plan.pdf"#;
+
+pub const DOWNLOAD: &str = "Examples:
+  ampoule read team --ids
+  ampoule download team 0000002a --to talk.mp4";
 
 pub const READ: &str = "Examples:
   ampoule read team --last 20 --follow

@@ -4,6 +4,7 @@ mod advice;
 mod args;
 mod ascp;
 mod at;
+mod attachments;
 mod audit;
 mod bar;
 mod bench;
@@ -101,6 +102,8 @@ async fn run(cx: &mut Context, command: Command) -> Outcome {
         }
         Command::Cancel(message) => editing::cancel(cx, message).await,
         Command::Read(args) => reading::read(cx, args).await,
+        Command::Download(args) => attachments::download(cx, args).await,
+        Command::Cache(args) => attachments::cache(cx, args).await,
         Command::Conversations => conversations::list(cx).await,
         Command::Dm { identity } => conversations::direct(cx, &identity).await,
         Command::Profile(args) => settings::profile(cx, args).await,
@@ -116,7 +119,9 @@ async fn run(cx: &mut Context, command: Command) -> Outcome {
         Command::Sync { peer, full } => upkeep::sync(cx, peer.as_deref(), full).await,
         Command::Status { group, at } => groups::status(cx, &group, at.as_deref()).await,
         Command::Journal { group, device } => groups::journal(cx, &group, device.as_deref()).await,
-        Command::Export { file } => upkeep::export(cx, &file).await,
+        Command::Export { file, with_attachments } => {
+            upkeep::export(cx, &file, with_attachments).await
+        }
         Command::Import { file } => upkeep::import(cx, &file).await,
         Command::Recover { source, keep_devices, cut_now } => {
             recovery::recover(cx, source, keep_devices, cut_now).await

@@ -16,6 +16,8 @@ pub struct Line<'a> {
     reason: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     file: Option<SavedFile<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    attachment: Option<AttachmentLine<'a>>,
     sender_id: String,
     sent_at: String,
     reply_to: Option<String>,
@@ -42,9 +44,27 @@ struct SavedFile<'a> {
     path: Option<String>,
 }
 
+#[derive(Serialize)]
+struct AttachmentLine<'a> {
+    name: &'a str,
+    size: u64,
+    media_type: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    thumbnail: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    path: Option<String>,
+}
+
 impl<'a> Line<'a> {
     /// `path` is where its file has been saved.
     pub fn new(message: &'a Message, path: Option<String>) -> Self {
+        let attachment = message.attachment().map(|it| AttachmentLine {
+            name: &it.name,
+            size: it.size,
+            media_type: &it.media_type,
+            thumbnail: it.thumbnail.as_ref().map(|bytes| BASE64_STANDARD.encode(bytes)),
+            path: path.clone(),
+        });
         let file = match &message.content {
             Some(Content::File { name, size, .. }) => Some(SavedFile { name, size: *size, path }),
             _ => None,
@@ -53,6 +73,9 @@ impl<'a> Line<'a> {
             Some(Content::Bytes(data)) => (None, Some(data), None),
             Some(Content::Custom { media_type, data, fallback, .. }) => {
                 (Some(&fallback[..]), Some(data), Some(&media_type[..]))
+            }
+            Some(Content::Attachment(it)) => {
+                (Some(&it.caption[..]).filter(|it| !it.is_empty()), None, None)
             }
             _ => (message.text(), None, None),
         };
@@ -63,6 +86,7 @@ impl<'a> Line<'a> {
             text,
             reason: message.reason.as_deref(),
             file,
+            attachment,
             sender_id: message.sender_id.to_string(),
             sent_at: values::time(message.sent_at),
             reply_to: message.reply_to.map(|answered| answered.id.to_string()),
@@ -90,15 +114,18 @@ pub fn text(message: &Message, path: Option<&str>) -> String {
 
 /// What it says, or why it cannot be shown, in a form that is safe for a terminal.
 pub fn body(message: &Message, path: Option<&str>) -> String {
+    let saved = path.map(|path| format!(", saved as {path}")).unwrap_or_default();
+    // Further lines are indented, so that none can pass for another sender's message.
+    let indented = |text: &str| text.lines().map(printable).collect::<Vec<_>>().join("\n    ");
     match &message.content {
         Some(Content::File { name, size, .. }) => {
-            let saved = path.map(|path| format!(", saved as {path}")).unwrap_or_default();
             printable(&format!("[file {name}, {size} bytes{saved}]"))
         }
-        // Further lines are indented, so that none can pass for another sender's message.
-        Some(Content::Text(text) | Content::Custom { fallback: text, .. }) => {
-            text.lines().map(printable).collect::<Vec<_>>().join("\n    ")
+        Some(Content::Attachment(it)) => {
+            let label = printable(&format!("[attachment {}, {} bytes{saved}]", it.name, it.size));
+            format!("{label} {}", indented(&it.caption)).trim_end().to_owned()
         }
+        Some(Content::Text(text) | Content::Custom { fallback: text, .. }) => indented(text),
         Some(Content::Bytes(data)) => format!("[{} bytes for an app]", data.len()),
         _ => {
             let reason = message.reason.as_deref();

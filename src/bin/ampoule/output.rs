@@ -136,3 +136,13 @@ fn unwritable(why: io::Error) -> Failure {
         _ => Failure::Said(format!("cannot write to standard output: {why}")),
     }
 }
+
+impl Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Said(message) => message,
+            Self::OutputClosed => "the output was closed",
+            Self::Interrupted => "it was interrupted",
+        })
+    }
+}

@@ -4,12 +4,12 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use ampoule::{Channel, Content, Event, Message, MessageId, Page, Status};
+use ampoule::{Channel, Download, Event, Message, MessageId, Page, Status};
 use clap::Args;
 
 use crate::message_lines::{self, Line};
-use crate::output::{Outcome, Output};
-use crate::saving::save;
+use crate::output::{Failure, Outcome, Output, warn};
+use crate::saving::{name_of, save};
 use crate::session::{Context, stop_signal};
 use crate::values;
 
@@ -25,7 +25,7 @@ pub struct ReadArgs {
     /// Keep running, and show each new message as it comes
     #[arg(long)]
     pub follow: bool,
-    /// Save files in this folder
+    /// Save files and attachments in this folder
     #[arg(long, value_name = "DIR")]
     pub save_files: Option<PathBuf>,
     /// Also list the messages that cannot be shown, with the reason
@@ -40,6 +40,9 @@ struct Printer<'a> {
     out: &'a mut Output,
     args: &'a ReadArgs,
     channel: &'a Channel,
+    is_offline: bool,
+    /// How many attachments could not be saved.
+    unsaved: u64,
     /// With `--follow`, a recent message may be both in history and in the events, and must be shown only once. This
     /// holds the time from which that can happen, and the messages received since then that history has shown.
     overlap: Option<(SystemTime, HashSet<(String, MessageId)>)>,
@@ -49,9 +52,23 @@ pub async fn read(cx: &mut Context, args: ReadArgs) -> Outcome {
     let online = !cx.options.offline;
     cx.synced(async |session, out| {
         let (group, channel) = session.target(&args.target).await?;
-        let mut printer = Printer { out, args: &args, channel: &channel, overlap: None };
+        let mut printer = Printer {
+            out,
+            args: &args,
+            channel: &channel,
+            is_offline: !online,
+            unsaved: 0,
+            overlap: None,
+        };
         if !args.follow {
-            return printer.history().await;
+            printer.history().await?;
+            return match printer.unsaved {
+                0 => Ok(()),
+                count => Err(Failure::new(format!(
+                    "{} could not be saved",
+                    values::count(count, "attachment")
+                ))),
+            };
         }
         session.show_notices().await?;
         printer.overlap = Some((SystemTime::now() - Duration::from_secs(2), HashSet::new()));
@@ -135,11 +152,20 @@ impl Printer<'_> {
     }
 
     async fn show(&mut self, message: &Message) -> Outcome {
-        let path = match (&message.content, &self.args.save_files) {
-            (Some(Content::File { name, .. }), Some(folder)) => {
-                Some(save(folder, name, self.channel, message).await?.display().to_string())
+        let path = match self.args.save_files.as_ref().filter(|_| name_of(message).is_some()) {
+            Some(folder) => {
+                let download = Download::new(message.reference()).offline(self.is_offline);
+                match save(folder, self.channel, message, download).await {
+                    // One attachment that cannot be had is no reason to hide the messages after it.
+                    Err(Failure::Said(why)) if message.attachment().is_some() => {
+                        warn(why);
+                        self.unsaved += 1;
+                        None
+                    }
+                    saved => Some(saved?.display().to_string()),
+                }
             }
-            _ => None,
+            None => None,
         };
         if self.out.is_json() {
             return self.out.json(Line::new(message, path));

@@ -28,6 +28,9 @@ pub struct RelayArgs {
     /// Keep the logs in this PostgreSQL database, which other relays may share; the home remembers it
     #[arg(long, value_name = "URL", env = "AMPOULE_STORE", hide_env_values = true)]
     store: Option<String>,
+    /// Keep attachments in this folder or at s3://BUCKET/PREFIX; the store remembers it [at first: `blobs` in the home]
+    #[arg(long, value_name = "DIR|URL")]
+    blobs: Option<String>,
     /// A certificate chain in PEM, whose key invites pin [default: the relay's own]
     #[arg(long, value_name = "FILE", requires = "tls")]
     tls_cert: Option<PathBuf>,
@@ -64,7 +67,7 @@ pub struct RelayArgs {
     /// Sessions of one identity [default: 128]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     max_sessions: Option<u32>,
-    /// The size of one group's log, or `unlimited` [default: 64GiB]
+    /// The size of one group's log with its attachments, or `unlimited` [default: 64GiB]
     #[arg(long, value_name = "BYTES", value_parser = values::bytes_or_unlimited)]
     max_log_size: Option<Limit>,
     /// What one identity may add to groups in a day, or `unlimited` [default: 16GiB]
@@ -198,6 +201,7 @@ impl RelayArgs {
             (self.public_url, self.metrics, self.publish);
         config.store =
             self.store.filter(|it| !it.is_empty()).as_deref().map_or(Ok(None), database)?;
+        config.blobs = self.blobs.as_deref().map(str::parse).transpose()?;
         config.mirror = self.mirror.as_deref().map(read_link).transpose()?;
         if let Some((issuer, audience)) = self.oidc_issuer.zip(self.oidc_audience) {
             config.provider = Some(Provider::new(&issuer, &audience, self.oidc_domain)?);

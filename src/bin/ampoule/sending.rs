@@ -3,19 +3,23 @@
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
-use ampoule::{Batching, Content, Draft, MAX_TEXT_LEN};
+use ampoule::{AttachmentDraft, Batching, Content, Draft, MAX_TEXT_LEN};
 use clap::{ArgGroup, Args};
 use encoding_rs::Encoding;
 use serde_json::json;
 
+use crate::attachments::AttachArgs;
 use crate::editing::warn_of_outdated;
 use crate::output::{Failure, Outcome, warn};
 use crate::session::Context;
 use crate::{input, values};
 
 #[derive(Args)]
-#[command(group(ArgGroup::new("what").required(true).args(["text", "lines", "file"])))]
-#[command(override_usage = "ampoule send [OPTIONS] <TARGET> <TEXT|--lines <FILE>|--file <FILE>>")]
+#[command(group(ArgGroup::new("what").required(true).multiple(true).args(["text", "lines", "file", "attach"])))]
+#[command(group(ArgGroup::new("one").args(["text", "lines", "file"])))]
+#[command(
+    override_usage = "ampoule send [OPTIONS] <TARGET> <TEXT|--lines <FILE>|--file <FILE>|--attach <FILE>>"
+)]
 pub struct SendArgs {
     /// GROUP or GROUP/CHANNEL
     pub target: String,
@@ -24,14 +28,16 @@ pub struct SendArgs {
     /// One message for each non-empty line; `-` is standard input
     #[arg(long, value_name = "FILE")]
     pub lines: Option<PathBuf>,
-    /// One file of up to 100 MiB; `-` is standard input
+    /// One file of up to 100 MiB, which every device stores in its log; `-` is standard input
     #[arg(long, value_name = "FILE")]
     pub file: Option<PathBuf>,
+    #[command(flatten)]
+    pub attachment: AttachArgs,
     /// The code page of the lines or of standard input, such as windows-1252 [default: UTF-8 or UTF-16]
     #[arg(long, value_name = "NAME", conflicts_with = "file", value_parser = values::encoding)]
     pub encoding: Option<&'static Encoding>,
     /// With --lines: give each message a fact and a signature of its own
-    #[arg(long, conflicts_with_all = ["text", "file"])]
+    #[arg(long, conflicts_with_all = ["text", "file", "attach"])]
     pub one_by_one: bool,
     /// Answer the message with this id, or start of an id
     #[arg(long, value_name = "ID", conflicts_with_all = ["lines", "file"])]
@@ -44,20 +50,34 @@ pub async fn send(cx: &mut Context, args: SendArgs) -> Outcome {
         .as_deref()
         .map(|path| input::stream(path).map(|data| (name_of(path), data)))
         .transpose()?;
-    let contents = if file.is_some() { Vec::new() } else { contents(&args)? };
+    let attachment = args.attachment.open(args.text.as_deref())?;
+    let contents =
+        if file.is_some() || attachment.is_some() { Vec::new() } else { contents(&args)? };
     let batching = if args.one_by_one { Batching::OneByOne } else { Batching::Together };
     cx.writing(async |session, out| {
         let (group, channel) = session.target(&args.target).await?;
-        let ids = match (file, args.reply_to.as_ref().zip(contents.first())) {
-            (Some((name, (size, data))), _) => vec![channel.send_file(&name, size, data).await?],
-            (None, Some((answered, content))) => {
-                let answered = channel.find_message(answered).await?.reference();
+        let answered = match &args.reply_to {
+            Some(id) => Some(channel.find_message(id).await?.reference()),
+            None => None,
+        };
+        let has_attachment = attachment.is_some();
+        let ids = match (file, attachment, answered.zip(contents.first())) {
+            (Some((name, (size, data))), ..) => vec![channel.send_file(&name, size, data).await?],
+            (_, Some((draft, data)), _) => {
+                let sent = channel
+                    .attach(answered.into_iter().fold(draft, AttachmentDraft::reply_to), data)
+                    .await?;
+                warn_of_outdated(&group, "it may not show this").await;
+                vec![sent.id]
+            }
+            (.., Some((answered, content))) => {
                 let sent = channel.post(Draft::new(content.clone()).reply_to(answered)).await?;
                 warn_of_outdated(&group, "it goes out as a plain message").await;
                 vec![sent.id]
             }
-            (None, None) => channel.send_all(contents, batching).await?,
+            _ => channel.send_all(contents, batching).await?,
         };
+        session.sends_all_attachments = has_attachment;
         session.publish().await;
         // Other commands on this home may have messages in the outbox too.
         let outbox = group.outbox().await.map(HashSet::<_>::from_iter).ok();
@@ -111,7 +131,7 @@ pub fn text(argument: &str, encoding: Option<&'static Encoding>) -> Outcome<Stri
     Ok(text)
 }
 
-fn name_of(path: &Path) -> String {
+pub fn name_of(path: &Path) -> String {
     let name = path.file_name().filter(|name| *name != "-");
     name.map_or("stdin".to_owned(), |name| name.to_string_lossy().into_owned())
 }

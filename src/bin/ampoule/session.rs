@@ -16,6 +16,9 @@ pub struct Context {
 /// An open home.
 pub struct Session {
     pub node: Node,
+    /// Whether a sync also transfers large attachments. Otherwise they would hold up commands that have nothing to do
+    /// with them.
+    pub sends_all_attachments: bool,
     /// Whether the relay is to be synced with: it is wanted, and has not failed yet.
     online: bool,
     /// Why the relay has turned this device away, if it has.
@@ -83,7 +86,13 @@ impl Context {
         let node = Node::open(self.home()?).await?;
         node.on_progress(crate::bar::update);
         let notices = node.events().await?.without_messages();
-        let mut session = Session { node, online: !self.options.offline, shut_out: None, notices };
+        let mut session = Session {
+            node,
+            sends_all_attachments: false,
+            online: !self.options.offline,
+            shut_out: None,
+            notices,
+        };
         let outcome = work(&mut session, &mut self.out).await;
         let shown = session.show_notices().await;
         let closed = session.node.close().await;
@@ -99,7 +108,12 @@ impl Context {
 impl Session {
     /// Syncs, or warns once and works locally from then on.
     pub async fn sync(&mut self) -> Outcome {
-        match if self.online { self.node.sync().await.err() } else { None } {
+        let failure = match (self.online, self.sends_all_attachments) {
+            (false, _) => None,
+            (true, true) => self.node.sync().await.err(),
+            (true, false) => self.node.sync_messages().await.err(),
+        };
+        match failure {
             Some(error) if error.is_of_home() => return Err(error.into()),
             Some(error) if error.kind() == ErrorKind::UnknownDevice => {
                 (self.online, self.shut_out) = (false, Some(error));

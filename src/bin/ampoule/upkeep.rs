@@ -4,7 +4,8 @@ use std::path::Path;
 
 use serde_json::json;
 
-use crate::output::{Failure, Outcome};
+use crate::advice::explain;
+use crate::output::{Failure, Outcome, warn};
 use crate::session::Context;
 use crate::values::count;
 
@@ -35,12 +36,21 @@ pub async fn sync(cx: &mut Context, peer: Option<&str>, full: bool) -> Outcome {
     .await
 }
 
-pub async fn export(cx: &mut Context, file: &Path) -> Outcome {
+pub async fn export(cx: &mut Context, file: &Path, with_attachments: bool) -> Outcome {
     if file == Path::new("-") {
         return Err(Failure::new("a bundle goes to a file, not to standard output; give a name"));
     }
     cx.local(async |session, out| {
-        session.node.export(file).await?;
+if with_attachments {
+let exported = session.node.export_with_attachments(file).await?;
+exported.missing.iter().map(explain).for_each(warn);
+let (included, missing) = (exported.attachments, exported.missing.len());
+return out.result(
+json!({"file": file.display().to_string(), "attachments": included, "missing": missing}),
+format_args!("Wrote {}, with {included} of {}.", file.display(), count(included + missing as u64, "attachment")),
+);
+}
+session.node.export(file).await?;
         out.result(
             json!({"file": file.display().to_string()}),
             format_args!("Wrote {}.", file.display()),

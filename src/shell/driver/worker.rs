@@ -214,6 +214,7 @@ impl<E: Engine> Worker<E> {
             Report::Typing(typing) => drop(self.typing.send(typing)),
             Report::Changed => self.changed.send_replace(()),
             Report::SyncProgress { .. }
+            | Report::TransfersDue
             | Report::Online
             | Report::Offline(..)
             | Report::Disconnected => self.observe(report),

@@ -13,13 +13,25 @@ pub(crate) struct Due {
     pub(crate) settings: bool,
     /// An invitation that waits may have been answered.
     pub(crate) invitations: bool,
+    /// The relay may have blobs to delete.
+    pub(crate) blob_deletions: bool,
+    /// The cache of attachments may have files to drop. This alone is not due when a home is opened.
+    pub(crate) trim: bool,
     /// Since when read marks and receipts are being gathered.
     gathering: Option<u64>,
 }
 
 impl Due {
     pub(super) fn all() -> Self {
-        Self { names: true, devices: true, settings: true, invitations: true, gathering: None }
+        Self {
+            names: true,
+            devices: true,
+            settings: true,
+            invitations: true,
+            blob_deletions: true,
+            trim: false,
+            gathering: None,
+        }
     }
 
     /// Holds details and settings back for a moment, since more are likely to follow.

@@ -40,6 +40,8 @@ pub(crate) struct GroupsState {
     pub(crate) due: Due,
     /// Whether messages are arriving for the first time, or a log is being replayed.
     pub(crate) mode: Mode,
+    /// Whether small attachments are fetched as their messages arrive.
+    pub(crate) fetches_attachments: bool,
     /// Whether all live seats of a group read envelopes, and the revision of the roster for which that was found.
     envelope_support: BTreeMap<LogId, (usize, bool)>,
 }
@@ -59,6 +61,7 @@ impl GroupsState {
             participants,
             due: Due::all(),
             mode: Mode::Live,
+            fetches_attachments: super::attachments::fetches_attachments(meta)?,
             envelope_support: BTreeMap::new(),
         })
     }
@@ -272,6 +275,10 @@ impl<'t> Groups<'_, 't> {
     /// The same groups, for a shorter time.
     pub(crate) fn reborrow(&mut self) -> Groups<'_, 't> {
         Groups { cx: self.cx.reborrow(), state: self.state, directory: self.directory }
+    }
+
+    pub(crate) fn attachments(&mut self) -> super::Attachments<'_, 't> {
+        super::Attachments::new(self.reborrow())
     }
 
     pub(crate) fn settings(&mut self) -> Settings<'_, 't> {

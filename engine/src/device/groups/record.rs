@@ -191,6 +191,7 @@ impl Groups<'_, '_> {
                 .any(|seat| seat.key == self.cx.device() && reducer.roster().has_left(seat.grant));
         let previous_keep = Some(before.keep).filter(|it| before.was_seated && *it != after.keep);
         self.cx.changes.access |= before.dormant != after.dormant;
+        self.cx.changes.transfers |= before.seated && !seated;
         self.state.due.names |= after.stated_name != before.stated_name;
         self.state.due.settings |= after.is_own_group && after.outline != before.outline;
         self.record(log, |record| *record = after)?;

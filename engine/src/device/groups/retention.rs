@@ -111,6 +111,7 @@ impl Groups<'_, '_> {
         if expired.is_empty() {
             Ok(())
         } else {
+            self.cx.changes.transfers = true;
             self.announce(group, StoredEvent::Expired(group, cutoff))
         }
     }

@@ -28,6 +28,7 @@ impl Messages<'_, '_> {
         for message in messages {
             message.delivery = Some(match message.status {
                 Status::Failed | Status::Withdrawn => Delivery::Failed,
+                Status::Queued => Delivery::Queued,
                 _ if unconfirmed.contains(&message.id) => Delivery::Queued,
                 _ if has_failures && failures::has(table, group, message.id)? => Delivery::Failed,
                 _ => Delivery::Sent,

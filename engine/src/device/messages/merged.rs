@@ -63,7 +63,7 @@ impl Messages<'_, '_> {
     }
 
     /// The thread that has a message, or else the last.
-    pub(super) fn holder(
+    pub(crate) fn holder(
         &mut self,
         group: GroupId,
         channel: ChannelId,

@@ -50,9 +50,12 @@ impl<'a, 't> Messages<'a, 't> {
         Self { groups }
     }
 
-    /// The messages that no peer has confirmed yet, oldest first.
+    /// The messages that no peer has confirmed yet, oldest first, and then those that wait for their upload.
     pub fn outbox(&mut self, group: GroupId) -> Result<Vec<MessageId>> {
-        self.groups.with_participant(group, |participant, env| participant.unconfirmed(env))
+        let mut ids =
+            self.groups.with_participant(group, |participant, env| participant.unconfirmed(env))?;
+        ids.extend(self.groups.attachments().waiting_ids(group)?);
+        Ok(ids)
     }
 
     /// A page of a channel: its placed messages, then those whose channel is not known yet, and then
@@ -119,14 +122,23 @@ impl<'a, 't> Messages<'a, 't> {
         channel: ChannelId,
         name: MessageRef,
     ) -> Result<Option<Message>> {
+        let (section, found) = self.found_in(group, channel, name)?;
+        Ok(self.complete_messages(group, section, Vec::from_iter(found))?.pop())
+    }
+
+    /// The same message before it gets its names, and the part of the channel that it is in.
+    pub(crate) fn found_in(
+        &mut self,
+        group: GroupId,
+        channel: ChannelId,
+        name: MessageRef,
+    ) -> Result<(Section, Option<Found>)> {
         let (unsent, is_own) = (self.unsent(group, channel)?, name.sender == self.own_id());
         let mut timeline = self.timeline(group, Some(channel))?.with_queued(&unsent);
-        let (section, found) =
-            match unsent.into_iter().find(|it| is_own && it.sort_key.id() == name.id) {
-                Some(stored) => (Section::Queued, timeline.show(stored)?),
-                None => (Section::Placed, timeline.named(name)?),
-            };
-        Ok(self.complete_messages(group, section, Vec::from_iter(found))?.pop())
+        Ok(match unsent.into_iter().find(|it| is_own && it.sort_key.id() == name.id) {
+            Some(stored) => (Section::Queued, timeline.show(stored)?),
+            None => (Section::Placed, timeline.named(name)?),
+        })
     }
 
     /// The one message of a channel that `text` names: by its id, the start of that, or its [`MessageRef`].
@@ -186,7 +198,7 @@ impl<'a, 't> Messages<'a, 't> {
         self.groups.cx.secrets.keyring.member().authority
     }
 
-    fn reader(&mut self, group: GroupId) -> Result<Reader<'_, 't>> {
+    pub(crate) fn reader(&mut self, group: GroupId) -> Result<Reader<'_, 't>> {
         self.groups.view(group)?;
         let (log, state) = (log_of(group), &*self.groups.state);
         let (participant, shredder) = state.with_storage_keys(self.groups.cx.secrets, log)?;

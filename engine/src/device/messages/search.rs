@@ -124,6 +124,9 @@ impl SearchCursor {
                 | Content::File { name: text, .. }
                 | Content::Custom { fallback: text, .. },
             ) => fold(text).contains(&self.query),
+            Some(Content::Attachment(it)) => {
+                [&it.name, &it.caption].iter().any(|text| fold(text).contains(&self.query))
+            }
             Some(Content::Bytes(_)) | None => false,
         }
     }

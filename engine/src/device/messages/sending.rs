@@ -10,7 +10,8 @@ use super::Messages;
 use crate::history::content::{self, Pieces, Plaintext};
 use crate::history::{Activity, news};
 use crate::{
-    Content, Delivery, Draft, Error, ErrorKind, Message, MessageRef, Result, Status, millis,
+    Content, Delivery, Draft, Error, ErrorKind, Message, MessagePath, MessageRef, Result, Status,
+    millis,
 };
 
 impl Messages<'_, '_> {
@@ -65,7 +66,7 @@ impl Messages<'_, '_> {
                 ErrorKind::InvalidInput.because("an edit cannot change what a message answers")
             );
         }
-        self.act(group, channel, Action::Edit { target, body: draft.into_body()? })
+        self.act(group, channel, Action::Edit { target, body: draft.into_body()? }).map(drop)
     }
 
     /// Deletes one of this member's messages, or anyone's if this member is an admin. A queued one is cancelled.
@@ -80,7 +81,12 @@ impl Messages<'_, '_> {
                 ErrorKind::NotPermitted.because("only its author or an admin can delete a message")
             );
         }
-        self.act(group, channel, Action::Delete { target })
+        let blob =
+            self.groups.attachments().blob_of(MessagePath { group, channel, message: target })?;
+        let id = self.act(group, channel, Action::Delete { target })?;
+        blob.map_or(Ok(()), |blob| {
+            self.groups.attachments().delete_at_relay(blob, id.map(|id| (group, id)))
+        })
     }
 
     /// Adds this member's reaction to a message, or with `is_retracted` takes it back.
@@ -95,7 +101,7 @@ impl Messages<'_, '_> {
         let emoji = Emoji::new(emoji)?;
         let (group, channel) = self.holder(group, channel, target)?;
         self.shown_target(group, channel, target)?;
-        self.act(group, channel, Action::React { target, emoji, is_retracted })
+        self.act(group, channel, Action::React { target, emoji, is_retracted }).map(drop)
     }
 
     /// Takes a message that has never been sealed out of the outbox, with its edits and reactions.
@@ -115,6 +121,12 @@ impl Messages<'_, '_> {
                 "that message is not waiting in the outbox; one that has gone out can be deleted";
             return Err(ErrorKind::UnknownMessage.because(text));
         }
+        let mut attachments = self.groups.attachments();
+        if let Some(blob) = attachments.blob_of(MessagePath { group, channel, message })? {
+            attachments.delete_at_relay(blob, None)?;
+        }
+        attachments.cancel_upload(group, id)?;
+        attachments.cancel_deletion(group, id)?;
         self.groups.update_group(group, |participant, env| {
             participant.cancel(env, channel, |id| cancelled.contains(&id))
         })?;
@@ -128,7 +140,7 @@ impl Messages<'_, '_> {
     }
 
     /// Announces messages that have entered the outbox. Posts also move their conversation to the top.
-    pub(super) fn note_queued(
+    pub(crate) fn note_queued(
         &mut self,
         (group, channel): (GroupId, ChannelId),
         ids: &[MessageId],
@@ -166,9 +178,14 @@ impl Messages<'_, '_> {
         content::encode(&Envelope::new(action, Timestamp(millis(self.groups.cx.tables.now))))
     }
 
-    fn act(&mut self, group: GroupId, channel: ChannelId, action: Action) -> Result<()> {
+    fn act(
+        &mut self,
+        group: GroupId,
+        channel: ChannelId,
+        action: Action,
+    ) -> Result<Option<MessageId>> {
         let ids = self.enqueue(group, channel, vec![self.encode(action)], Batching::Together)?;
-        self.note_queued((group, channel), &ids, false)
+        self.note_queued((group, channel), &ids, false).map(|()| ids.first().copied())
     }
 
     fn enqueue(
@@ -190,8 +207,23 @@ impl Messages<'_, '_> {
         })
     }
 
+    /// Puts a message in the outbox whose id has been drawn and announced.
+    pub(crate) fn enqueue_as(
+        &mut self,
+        group: GroupId,
+        channel: ChannelId,
+        id: MessageId,
+        plaintext: Vec<u8>,
+    ) -> Result<()> {
+        let pieces = Pieces::of(plaintext).collect::<Result<Vec<_>>>()?;
+        let pieces: Vec<_> = pieces.iter().map(|plaintext| Outgoing { id, plaintext }).collect();
+        self.groups.update_group(group, |participant, env| {
+            participant.enqueue_with_ids(env, channel, &pieces, Batching::Together)
+        })
+    }
+
     /// The message that a new one refers to.
-    fn target(
+    pub(crate) fn target(
         &mut self,
         group: GroupId,
         channel: ChannelId,

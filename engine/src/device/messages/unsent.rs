@@ -9,7 +9,7 @@ use crate::index::log_of;
 use crate::{MessageRef, Result, Status};
 
 impl Messages<'_, '_> {
-    /// The failed messages of a channel and then the queued ones, oldest first. Of a file only the first piece is read.
+    /// The failed and the queued messages of a channel, oldest first. Of a file only the first piece is read.
     pub(super) fn unsent(&mut self, group: GroupId, channel: ChannelId) -> Result<Vec<Stored>> {
         let mut joined: Vec<(MessageId, Status, Vec<u8>, usize)> = Vec::new();
         let mut take = |status, Outgoing { id, plaintext }: Outgoing<'_>| match (
@@ -33,7 +33,10 @@ impl Messages<'_, '_> {
             participant.queued(env, channel, |piece| take(Status::Queued, piece))?;
             Ok(participant.reducer().roster().seats_of(sender).next().map(|seat| seat.id))
         })?;
-        let Some(seat) = seat.filter(|_| !joined.is_empty()) else { return Ok(Vec::new()) };
+        let uploads = self.groups.attachments().waiting_in(group, channel)?;
+        let Some(seat) = seat.filter(|_| !joined.is_empty() || !uploads.is_empty()) else {
+            return Ok(Vec::new());
+        };
 
         let (partition, mut reader) =
             (Partition::new(log_of(group), Some(channel)), self.reader(group)?);
@@ -50,6 +53,16 @@ impl Messages<'_, '_> {
                 (SortKey::naming(seat, id), content::decode(start, len).ok());
             unsent.push(Stored { sort_key, status, reason, plaintext, received, was_read: false });
         }
+        for (id, plaintext, reason) in uploads {
+            let status = if reason.is_some() { Status::Failed } else { Status::Queued };
+            let (sort_key, plaintext) = (
+                SortKey::naming(seat, id),
+                content::decode(plaintext.to_vec(), plaintext.len()).ok(),
+            );
+            unsent.push(Stored { sort_key, status, reason, plaintext, received, was_read: false });
+        }
+        // An id starts with a running count. A message whose upload has ended is out of that order in the outbox.
+        unsent.sort_by_key(|stored| stored.sort_key.id());
         Ok(unsent)
     }
 }

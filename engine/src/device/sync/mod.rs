@@ -50,6 +50,8 @@ pub(crate) struct PeerState {
     /// How far the peer has stored each log, until the outbox has been told.
     stored: BTreeMap<LogId, u64>,
     deposited: BTreeSet<Vec<u8>>,
+    /// The blobs that the relay has been asked to delete.
+    deleted: BTreeSet<crate::blob::Blob>,
     /// The prekey when the directory's card was last compared with it.
     card_checked: Option<ampoule_journal::AgreementKey>,
     /// How many entries had come when another device was last asked whether that is all.
@@ -263,6 +265,11 @@ impl<'a> Exchange<'a> {
             }
             Event::Replied(method, Some(body)) if method == INVITATION || method == OWN_GROUPS => {
                 self.take_screening_reply(tx, id, (&method, &body))?;
+            }
+            Event::Replied(method, Some(body)) if relay && method == crate::blob::DELETE => {
+                if let Ok(blob) = rmp_serde::from_slice(&body) {
+                    tx.attachments().confirm_deletion(&blob)?;
+                }
             }
             Event::Reported(fault) => tracing::warn!("the peer reports: {fault}"),
             Event::Closed(why, traffic) => {

@@ -29,6 +29,12 @@ impl Exchange<'_> {
                     self.endpoint.call(tx, id, DEPOSIT, &encode(&deposit)?)?;
                 }
             }
+            for blob in tx.attachments().due_deletions()? {
+                if peer_state.deleted.insert(blob) {
+                    self.endpoint.call(tx, id, crate::blob::DELETE, &encode(&blob)?)?;
+                    self.endpoint.barrier(tx, id)?;
+                }
+            }
         }
         if ready && tx.state.directory.logs().all(|log| self.endpoint.is_caught_up(id, log)) {
             let prekey = tx.directory().renew_prekey();

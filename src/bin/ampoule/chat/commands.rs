@@ -1,9 +1,14 @@
 //! What Enter does with the draft: it sends a message, or runs a command.
 
-use ampoule::{Channel, Draft, Error, ErrorKind, Message, Policy, Result, Role, printable};
+use std::path::PathBuf;
+
+use ampoule::{
+    Channel, Download, Draft, Error, ErrorKind, Message, Policy, Result, Role, printable,
+};
 
 use super::lines;
 use super::model::{Chat, Panel};
+use crate::{attachments, saving};
 
 /// The most hits of a search that are shown.
 const MAX_HITS: usize = 50;
@@ -15,6 +20,8 @@ Up, Down, PgUp   select a message; Esc goes back to the end
 /react EMOJI     react to it, or take that back
 /edit [TEXT]     change your selected message, or your last
 /delete          delete the selected message
+/attach FILE     send a file as an attachment
+/save [FOLDER]   save the selected attachment, or the last
 /search TEXT     search all conversations
 /dm IDENTITY     start a direct conversation
 /new NAME        create a group
@@ -84,6 +91,27 @@ async fn run(chat: &mut Chat, name: &str, rest: &str) -> Result<String> {
             channel(chat)?.edit(message.reference(), rest).await?;
         }
         ("/delete", true) => channel(chat)?.delete(target(chat, |_| false)?.reference()).await?,
+        ("/attach", false) => {
+            let (channel, path) = (channel(chat)?, path(rest));
+            // Opening it here keeps the draft if the path is mistyped.
+            let (draft, data) =
+                attachments::open(&path).map_err(|why| refusal(&why.to_string()))?;
+            chat.file_tasks.spawn(async move {
+                Ok(channel.attach(draft, data).await.map(|_| "Attached.".to_owned())?)
+            });
+            chat.remark = Some("Attaching…".to_owned());
+        }
+        ("/save", is_blank) => {
+            let (channel, message) =
+                (channel(chat)?, target(chat, |it| saving::name_of(it).is_some())?);
+            let folder = if is_blank { PathBuf::from(".") } else { path(rest) };
+            let download = Download::new(message.reference()).offline(!chat.is_online);
+            chat.file_tasks.spawn(async move {
+                let saved = saving::save(&folder, &channel, &message, download).await?;
+                Ok(format!("Saved as {}.", saved.display()))
+            });
+            chat.remark = Some("Saving…".to_owned());
+        }
         ("/search", false) => chat.panel = Some(search(chat, rest).await?),
         ("/dm", false) => chat.open_channel(node.direct(rest).await?.general()).await?,
         ("/new", false) => {
@@ -153,6 +181,15 @@ fn target(chat: &Chat, is_default: impl Fn(&Message) -> bool) -> Result<Message>
             .rfind(|it| it.content.is_some() && is_default(it)),
     };
     message.cloned().ok_or_else(|| refusal("select a message with Up first"))
+}
+
+/// A path as it is typed, or as a terminal pastes it in quotes.
+fn path(text: &str) -> PathBuf {
+    let text = text.trim_matches(['"', '\'']);
+    match text.strip_prefix("~/").zip(std::env::home_dir()) {
+        Some((rest, home)) => home.join(rest),
+        None => text.into(),
+    }
 }
 
 fn refusal(text: &str) -> Error {

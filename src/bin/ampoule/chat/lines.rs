@@ -91,16 +91,26 @@ fn time_of(item: &TimelineItem) -> SystemTime {
 
 fn body(message: &Message) -> String {
     match &message.content {
-        Some(Content::Text(text) | Content::Custom { fallback: text, .. }) => {
-            match text.char_indices().nth(MAX_SHOWN) {
-                Some((end, _)) => format!("{}…", &text[..end]),
-                None => text.clone(),
-            }
-        }
+        Some(Content::Text(text) | Content::Custom { fallback: text, .. }) => clipped(text),
         Some(Content::File { name, size, .. }) => {
-            format!("[file {}, {size} bytes; `read --save-files` saves it]", printable(name))
+            format!("[file {}, {size} bytes; /save saves it]", printable(name))
+        }
+        Some(Content::Attachment(it)) => {
+            format!(
+                "[attachment {}, {} bytes; /save saves it] {}",
+                printable(&it.name),
+                it.size,
+                clipped(&it.caption)
+            )
         }
         _ => format!("[{}]", message.reason.as_deref().unwrap_or("content for another app")),
+    }
+}
+
+fn clipped(text: &str) -> String {
+    match text.char_indices().nth(MAX_SHOWN) {
+        Some((end, _)) => format!("{}…", &text[..end]),
+        None => text.to_owned(),
     }
 }
 

@@ -15,7 +15,7 @@ use futures_util::StreamExt;
 use model::Chat;
 use ratatui::DefaultTerminal;
 
-use crate::output::{Failure, Outcome};
+use crate::output::{Failure, Outcome, warn};
 use crate::session::{Context, stop_signal};
 
 /// How often to look whether someone has stopped typing.
@@ -76,6 +76,10 @@ async fn converse(node: &Node, target: Option<String>, online: bool) -> Outcome 
                 Ok(_) => chat.follow_timeline().await,
                 Err(why) => return Err(why.into()),
             },
+            Some(Ok(ended)) = chat.file_tasks.join_next() => {
+                chat.remark = Some(ended.unwrap_or_else(|why| why.to_string()));
+                Ok(())
+            }
             event = events.next() => chat.absorb(event?, &mut events).await,
             input = input.next() => match input.transpose().map_err(broken)? {
                 Some(input) => keys::handle(&mut chat, &input).await,
@@ -84,6 +88,15 @@ async fn converse(node: &Node, target: Option<String>, online: bool) -> Outcome 
         };
         if let Err(why) = outcome {
             chat.remark = Some(crate::advice::explain(&why));
+        }
+    }
+    drop((screen, input));
+    if !chat.file_tasks.is_empty() {
+        warn("finishing the files that are being attached or saved; Ctrl-C gives them up");
+        let stop = stop_signal()?;
+        tokio::select! {
+        () = stop => {}
+        ended = chat.file_tasks.join_all() => ended.into_iter().filter_map(Result::err).for_each(warn),
         }
     }
     // Before exiting, try briefly to send what is still queued, and the read marks.

@@ -29,6 +29,8 @@ pub struct Chat {
     /// An error or a notice, which is shown until the next key.
     pub remark: Option<String>,
     pub panel: Option<Panel>,
+    /// The files that are being attached or saved. Each ends with a remark.
+    pub file_tasks: tokio::task::JoinSet<crate::output::Outcome<String>>,
     pub is_online: bool,
     pub is_done: bool,
 }
@@ -59,9 +61,22 @@ pub struct Panel {
 impl Chat {
     pub async fn load(node: &Node) -> Result<Self> {
         let list = node.conversation_list(MAX_CONVERSATIONS).await?;
-        let (open, drafts, typists, remark, panel, is_online, is_done) = Default::default();
+        let (open, drafts, typists, remark, panel, file_tasks, is_online, is_done) =
+            Default::default();
         let (node, identity) = (node.clone(), node.identity().name.clone());
-        Ok(Self { node, identity, list, open, drafts, typists, remark, panel, is_online, is_done })
+        Ok(Self {
+            node,
+            identity,
+            list,
+            open,
+            drafts,
+            typists,
+            remark,
+            panel,
+            file_tasks,
+            is_online,
+            is_done,
+        })
     }
 
     pub fn place(&self) -> Option<Place> {
