@@ -1,8 +1,12 @@
 //! What a participant tells its caller: messages with their status, and notices.
 
-use ampoule_journal::{ChannelId, FactId, Place, PublicKey, Reason, SeatId, Verdict};
+use ampoule_journal::{
+    ChannelId, Epoch, FactId, Generation, Place, PublicKey, Reason, SeatId, Secret, Verdict,
+};
 use ampoule_reduce::MessageOrder;
 use serde::{Deserialize, Serialize};
+
+use crate::BaseKey;
 
 /// A message that is new to this device, or whose fact has a new verdict.
 ///
@@ -28,6 +32,26 @@ pub struct Delivery<'a> {
     /// Its plaintext, if it opened. A void message has one too, because the removal that voided it
     /// may itself become void later. Show it only if [`status`](Self::status) is [`Status::Read`].
     pub plaintext: Option<&'a [u8]>,
+    /// What has opened it, and the epoch of its root.
+    pub(crate) opener: Option<(Opener<'a>, Epoch)>,
+}
+
+/// Where a message's key has come from.
+#[derive(Clone, Copy)]
+pub(crate) enum Opener<'a> {
+    Derived(&'a BaseKey),
+    Shared(&'a SharedKey),
+}
+
+/// The key of one message, which one member passes to another. It opens no other message.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SharedKey {
+    /// The message's generation.
+    pub generation: Generation,
+    /// Its key.
+    pub key: Secret,
+    /// The second from which the member who passes it on counts the message's age.
+    pub received: u64,
 }
 
 /// What a device can say of a message.
@@ -121,6 +145,23 @@ impl Notice {
 }
 
 impl Delivery<'_> {
+    /// If it opened, the epoch of its root and its own key, which opens no other message.
+    pub fn message_key(&self) -> Option<(Epoch, Secret)> {
+        let (opener, epoch) = self.opener.filter(|_| self.plaintext.is_some())?;
+        let MessageOrder { generation, seat, .. } = self.order;
+        Some(match opener {
+            Opener::Derived(base) => {
+                (epoch, Secret::filled(|key| *key = *base.message_key(generation, seat)))
+            }
+            Opener::Shared(shared) => (epoch, shared.key.clone()),
+        })
+    }
+
+    /// The key that has opened it, if a member has passed that on.
+    pub fn shared_key(&self) -> Option<&SharedKey> {
+        if let Some((Opener::Shared(shared), _)) = self.opener { Some(shared) } else { None }
+    }
+
     /// Its status now.
     pub fn status(&self) -> Status {
         Status::of(self.verdict, self.opened)

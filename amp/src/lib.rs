@@ -57,7 +57,7 @@ mod wrap;
 pub use rand_core;
 
 pub use cipher::Cipher;
-pub use delivery::{Delivery, Notice, Rejection, Status};
+pub use delivery::{Delivery, Notice, Rejection, SharedKey, Status};
 pub use error::Error;
 pub use keyring::Keyring;
 pub use names::{GENERAL, MAX_NAME_LEN, peek_name};

@@ -36,8 +36,7 @@ impl RootSecret {
 
     /// Derives the base key of a channel epoch (AMP §9.1).
     pub fn base_key(&self, suite: Suite, group: GroupId, channel: ChannelId, at: Epoch) -> BaseKey {
-        let mut scope = [0; 72];
-        concat(&mut scope, &[group.as_bytes(), channel.as_bytes(), &at.0.to_be_bytes()]);
+        let scope = scope(group, channel, at);
         BaseKey { key: self.expand("ampoule 1 base key", &[&scope]), suite, scope }
     }
 
@@ -93,7 +92,7 @@ impl BaseKey {
         nonce: &[u8; NONCE_LEN],
         buffer: &mut [u8],
     ) -> Result<[u8; TAG_LEN], Malformed> {
-        let aad = self.aad(checkpoint, seat, generation, id);
+        let aad = aad(&self.scope, checkpoint, seat, generation, id);
         Cipher::new(self.suite, &self.message_key(generation, seat)).seal(nonce, &aad, buffer)
     }
 
@@ -106,23 +105,46 @@ impl BaseKey {
         sealed: &Sealed<'_>,
         plaintext: &mut Vec<u8>,
     ) -> bool {
-        plaintext.clear();
-        plaintext.extend_from_slice(sealed.ciphertext);
-        let aad = self.aad(checkpoint, seat, sealed.generation, sealed.id);
-        let cipher = Cipher::new(self.suite, &self.message_key(sealed.generation, seat));
-        cipher.open(sealed.nonce, &aad, plaintext, sealed.tag)
+        let key = self.message_key(sealed.generation, seat);
+        open((self.suite, &key), &self.scope, (checkpoint, seat), sealed, plaintext)
     }
+}
 
-    #[inline]
-    fn aad(&self, checkpoint: FactId, seat: SeatId, at: Generation, id: MessageId) -> [u8; 160] {
-        let mut aad = [0; 160];
-        let at = at.0.to_be_bytes();
-        concat(
-            &mut aad,
-            &[&self.scope, &at, seat.as_bytes(), checkpoint.as_bytes(), id.as_bytes()],
-        );
-        aad
-    }
+pub(crate) fn scope(group: GroupId, channel: ChannelId, at: Epoch) -> [u8; 72] {
+    let mut scope = [0; 72];
+    concat(&mut scope, &[group.as_bytes(), channel.as_bytes(), &at.0.to_be_bytes()]);
+    scope
+}
+
+/// Decrypts a message with its own key into `plaintext`. Returns whether it is intact.
+#[inline]
+pub(crate) fn open(
+    (suite, key): (Suite, &[u8; 32]),
+    scope: &[u8; 72],
+    (checkpoint, seat): (FactId, SeatId),
+    sealed: &Sealed<'_>,
+    plaintext: &mut Vec<u8>,
+) -> bool {
+    plaintext.clear();
+    plaintext.extend_from_slice(sealed.ciphertext);
+    let aad = aad(scope, checkpoint, seat, sealed.generation, sealed.id);
+    Cipher::new(suite, key).open(sealed.nonce, &aad, plaintext, sealed.tag)
+}
+
+#[inline]
+fn aad(
+    scope: &[u8; 72],
+    checkpoint: FactId,
+    seat: SeatId,
+    at: Generation,
+    id: MessageId,
+) -> [u8; 160] {
+    let mut aad = [0; 160];
+    concat(
+        &mut aad,
+        &[scope, &at.0.to_be_bytes(), seat.as_bytes(), checkpoint.as_bytes(), id.as_bytes()],
+    );
+    aad
 }
 
 #[inline]

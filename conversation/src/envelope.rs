@@ -24,6 +24,7 @@ const THUMBNAIL: u64 = 12;
 
 const RENDER: u64 = 1;
 const REACTION: u64 = 2;
+const HISTORY: u64 = 3;
 
 /// A message's plaintext.
 ///
@@ -32,7 +33,7 @@ const REACTION: u64 = 2;
 ///
 /// | key | holds | in MIMI |
 /// |---|---|---|
-/// | 0 | 1 to show or replace something, 2 to react | `disposition`: render, reaction |
+/// | 0 | 1 to show or replace something, 2 to react, 3 to share history | `disposition`: render, reaction; an extension |
 /// | 1 | the sender's time, in milliseconds since 1970 | an extension |
 /// | 2 | the message that is edited or deleted: 32 bytes of authority key, 16 of id | `replaces` |
 /// | 3 | the message that is answered or reacted to, in the same form | `inReplyTo` |
@@ -87,6 +88,13 @@ pub enum Action {
         /// Whether it is taken back, whichever of the member's devices has added it.
         is_retracted: bool,
     },
+    /// Gives members who have just been added the keys of earlier messages. It is no item of a timeline.
+    ShareHistory {
+        /// The way to those keys, which is field 9.
+        pointer: Pointer,
+        /// The members' authority keys, at most [`MAX_MENTIONS`], which are field 7.
+        with: Vec<PublicKey>,
+    },
 }
 
 /// Names a message for good. Its id alone does not, since any member can send under any id.
@@ -118,6 +126,15 @@ impl Envelope {
             Action::Delete { target } => (RENDER, Some(*target), None, None, None),
             Action::React { target, emoji, is_retracted } => {
                 (REACTION, None, Some(*target), None, Some((emoji, *is_retracted)))
+            }
+            Action::ShareHistory { pointer, with } => {
+                let with: Vec<u8> = with.iter().flat_map(|key| *key.as_bytes()).collect();
+                return fields::write(&[
+                    (DISPOSITION, Some(Value::Integer(HISTORY))),
+                    (SENT_AT, Some(Value::Integer(self.sent_at.0))),
+                    (MENTIONS, Some(Value::Bytes(&with))),
+                    (POINTER, Some(Value::Bytes(&pointer.to_bytes()))),
+                ]);
             }
         };
         let [replaces, in_reply_to] =
@@ -165,6 +182,10 @@ impl Envelope {
                 emoji: Emoji::new(required(fields.text(CONTENT))?)?,
                 is_retracted: fields.integer(RETRACTS)? == Some(1),
             },
+            HISTORY => Action::ShareHistory {
+                pointer: Pointer::from_bytes(required(fields.bytes(POINTER))?)?,
+                with: read_mentions(&fields)?,
+            },
             _ => return Ok(None),
         };
         Ok(Some(Self { action, sent_at: Timestamp(required(fields.integer(SENT_AT))?) }))
@@ -172,10 +193,10 @@ impl Envelope {
 }
 
 impl Action {
-    /// The post that it changes, unless it is one.
+    /// The post that it changes, if it changes one.
     pub fn target(&self) -> Option<MessageRef> {
         match self {
-            Self::Post { .. } => None,
+            Self::Post { .. } | Self::ShareHistory { .. } => None,
             Self::Edit { target, .. } | Self::Delete { target } | Self::React { target, .. } => {
                 Some(*target)
             }
@@ -254,9 +275,13 @@ fn read_body(fields: &Fields<'_>) -> Result<Option<Body>, Error> {
             None => Body::text(required(fields.text(CONTENT))?)?,
         },
     };
+    body.mentioning(read_mentions(fields)?).map(Some)
+}
+
+fn read_mentions(fields: &Fields<'_>) -> Result<Vec<PublicKey>, Error> {
     match fields.bytes(MENTIONS)?.unwrap_or_default().as_chunks() {
         (keys, []) if keys.len() > MAX_MENTIONS => Err(Error::TooManyMentions),
-        (keys, []) => body.mentioning(keys.iter().copied().map(PublicKey::from_bytes)).map(Some),
+        (keys, []) => Ok(keys.iter().copied().map(PublicKey::from_bytes).collect()),
         _ => Err(Error::Malformed),
     }
 }

@@ -72,7 +72,7 @@ impl<P: Ord + Clone> Relations<P> {
         }
         let position = position.clone();
         match &envelope.action {
-            Action::Post { .. } => {}
+            Action::Post { .. } | Action::ShareHistory { .. } => {}
             Action::Edit { .. } => self.add_edit(*name, position),
             Action::Delete { .. } => self.add_deletion(name.sender, position, *is_from_admin),
             Action::React { emoji, is_retracted, .. } => {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 use zeroize::Zeroizing;
 
-use crate::device::Setting;
+use crate::device::{LinkedHistory, Setting};
 use crate::{Error, Link, Result};
 
 /// The method of ALSP's `call` that leaves a linked device's keys at the relay, from where `COLLECT` fetches them.
@@ -35,6 +35,9 @@ pub struct Handover {
     /// They are encoded after the rest, where the first release does not look.
     #[serde(skip)]
     pub(super) settings: Vec<Setting>,
+    /// It is encoded after the settings.
+    #[serde(skip)]
+    pub(super) history: Option<LinkedHistory>,
 }
 
 /// A handover as the relay sees it.
@@ -54,6 +57,7 @@ impl Handover {
         let mut plain = Zeroizing::new(Vec::with_capacity(MAX_DEPOSIT_LEN));
         rmp_serde::encode::write(&mut *plain, self).map_err(Error::storage)?;
         rmp_serde::encode::write(&mut *plain, &self.settings).map_err(Error::storage)?;
+        rmp_serde::encode::write(&mut *plain, &self.history).map_err(Error::storage)?;
         let mut sealed = Vec::new();
         // The key seals this and nothing else, so the nonce can be fixed.
         cipher(link)
@@ -66,7 +70,12 @@ impl Handover {
         let plain = cipher(link).open_boxed(&[], sealed)?;
         let mut values = rmp_serde::Deserializer::from_read_ref(&plain[..]);
         let handover = Self::deserialize(&mut values).ok()?;
-        Some(Self { settings: Vec::deserialize(&mut values).unwrap_or_default(), ..handover })
+        let settings = Vec::deserialize(&mut values).unwrap_or_default();
+        Some(Self {
+            settings,
+            history: Option::deserialize(&mut values).unwrap_or_default(),
+            ..handover
+        })
     }
 }
 

@@ -84,9 +84,10 @@ pub use details::{GroupDetails, MemberProfile, Picture, ProfiledMember, Receipt}
 #[cfg(feature = "at")]
 pub use device::TransparencyCheck;
 pub use device::{
-    AscpChannels, Attachments, CachedFile, Consent, Cursor, Details, Device, DeviceTransaction,
-    Devices, Directory, Groups, Inspector, Located, Membership, MessagePath, Messages,
-    PendingUpload, Recovery, SearchCursor, SearchHit, Settings, Survey,
+    AscpChannels, Attachments, BatchReader, BlobFiles, CachedFile, Consent, Cursor, Details,
+    Device, DeviceTransaction, Devices, Directory, Groups, Inspector, Located, Membership,
+    MessagePath, Messages, PendingImport, PendingUpload, Recovery, SearchCursor, SearchHit,
+    Settings, Sharing, Survey,
 };
 pub use dial::{AddressRace, Certificate, Dial, RequestId, SyncRequest};
 pub use directory::private_key;

@@ -198,6 +198,7 @@ kinds! {
     129 SUPPORT "support",
     130 DETAIL "detail",
     131 RESTATEMENT "restatement",
+    132 SHARING "sharing",
 }
 
 impl Kind {

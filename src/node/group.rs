@@ -102,7 +102,7 @@ impl Group {
     }
 
     /// Adds identities from the directory, or raises their role. They can read what is sealed from now
-    /// on. Returns the identities that were added or whose role was raised.
+    /// on, and earlier messages if the group [shares](Self::shares_history) them. Returns the identities that were added or whose role was raised.
     pub async fn add<I: IntoIterator<Item: Into<String>>>(
         &self,
         identities: I,

@@ -16,6 +16,7 @@ mod recovery;
 mod rehearsal;
 mod search;
 mod settings;
+mod sharing;
 #[cfg(feature = "at")]
 mod transparency;
 mod typing;

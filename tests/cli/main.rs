@@ -19,6 +19,7 @@ mod errors;
 #[expect(dead_code, reason = "the tests of stores write them")]
 mod fixtures;
 mod formats;
+mod history;
 mod input;
 mod kills;
 mod library;

@@ -145,5 +145,7 @@ impl StorageBackend for VirtualDisk {
 
 fn keyring_in(file: &[u8]) -> Keyring {
     let secrets = &file[KEYS_HEADER_LEN..file.len() - KEYS_CHECKSUM_LEN];
-    rmp_serde::from_slice::<(Keyring, IgnoredAny, IgnoredAny)>(secrets).unwrap().0
+    rmp_serde::from_slice::<(Keyring, IgnoredAny, IgnoredAny, IgnoredAny, IgnoredAny)>(secrets)
+        .unwrap()
+        .0
 }

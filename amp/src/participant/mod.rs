@@ -15,6 +15,7 @@ mod removals;
 mod roles;
 mod roots;
 mod send;
+mod sharing;
 mod upkeep;
 
 use std::collections::{BTreeMap, BTreeSet};

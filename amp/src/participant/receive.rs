@@ -8,6 +8,7 @@ use zeroize::Zeroizing;
 
 use super::removals::freed_grants;
 use super::{Env, Participant};
+use crate::delivery::Opener;
 use crate::names::Names;
 use crate::{Delivery, Error, Notice, Rejection, Status};
 
@@ -193,6 +194,10 @@ impl Participant {
             self.derive_base_key(env, anchor)?;
         }
         let key = valid.and_then(|anchor| self.base_keys.get(&anchor.id));
+        let opener = key
+            .and_then(|key| key.as_ref().ok())
+            .zip(valid)
+            .map(|(key, anchor)| (Opener::Derived(key), anchor.root.epoch));
         let (mut bytes, mut failures) = (0, 0);
         let is_displaced = (was, verdict) == (Some(Verdict::Effective), Verdict::Void)
             && self.is_lowered_to_writer(seat);
@@ -223,6 +228,7 @@ impl Participant {
                 was,
                 opened,
                 plaintext,
+                opener,
             })?;
         }
 

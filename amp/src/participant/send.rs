@@ -201,6 +201,8 @@ impl Participant {
         self.absorb(env, changes)?;
 
         let member = env.keys.member().authority;
+        let key = self.base_keys.get(&anchor.id).and_then(|key| key.as_ref().ok());
+        let opener = key.map(|key| (crate::delivery::Opener::Derived(key), anchor.root.epoch));
         for (generation, message) in numbered() {
             (env.inbox)(Delivery {
                 channel: Some(anchor.channel),
@@ -211,6 +213,7 @@ impl Participant {
                 was: None,
                 opened: Status::Read,
                 plaintext: Some(message.plaintext),
+                opener,
             })?;
         }
         Ok(place)

@@ -64,6 +64,10 @@ impl Device {
             let mut state = State::load(tables)?;
             let mut tx = super::DeviceTransaction::begin(tables, &mut state, None)?;
             tx.settings().merge(handover.settings, None)?;
+            if let Some(history) = handover.history {
+                tx.sharing().expect_from_link(history)?;
+                tx.finish()?;
+            }
             Ok(state)
         })?;
         Ok(Self::new(home, state, None))

@@ -82,8 +82,11 @@ pub(crate) struct Secrets {
     /// The keys of linked devices, until the relay has them.
     pub(crate) deposits: Vec<Deposit>,
     /// The key of the messages that wait for their upload.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub(crate) upload_key: Option<ampoule_journal::Secret>,
+    /// On a linked device, the way to its history, until it has that.
+    #[serde(default)]
+    pub(crate) linked_history: Option<super::LinkedHistory>,
 }
 
 /// The authority key in its several forms.

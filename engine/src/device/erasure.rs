@@ -35,6 +35,7 @@ impl<'a, 't> Erasure<'a, 't> {
     /// content's space, which takes a pass over history. Nothing may have been opened in this transaction.
     pub(crate) fn erase_due(&mut self, thorough: bool) -> Result<Collected> {
         self.groups.attachments().shred_uploads()?;
+        self.groups.sharing().shred_linked_history()?;
         let (mut collected, now) = (Collected::default(), self.groups.cx.seconds());
         if self.groups.cx.profile.stage != Stage::Ready {
             return Ok(collected);

@@ -107,6 +107,12 @@ impl<'a, 't> Membership<'a, 't> {
         }
         let names: Vec<_> = added.iter().map(|(card, _)| card.identity.clone()).collect();
         if !added.is_empty() {
+            let roster = self.groups.view(group)?.0.reducer().roster();
+            let members = added.iter().map(|(card, _)| card.authority);
+            let newcomers = members
+                .filter(|member| roster.active_grants().all(|it| it.member != *member))
+                .collect();
+            self.groups.sharing().owe_keys(group, newcomers)?;
             self.groups
                 .update_group(group, |participant, env| participant.add(env, &added, role))?;
             self.groups.copy_support(group, &names)?;

@@ -40,6 +40,7 @@ impl State {
             shredders: BTreeMap::new(),
             deposits: Vec::new(),
             upload_key: None,
+            linked_history: None,
         })?;
         tables.vacant = false;
         profile.save(tables)

@@ -7,7 +7,7 @@
 //!                      └─ Groups ────────────────┘
 //! Membership, Messages, Inspector, Erasure, Replay, TransparencyCheck ── Groups
 //! Details, Settings, Consent ── Groups
-//! Attachments ── Messages
+//! Sharing ── Attachments ── Messages
 //! ```
 
 use super::ascp::{AscpChannels, ChannelsState};
@@ -25,6 +25,7 @@ use super::messages::Messages;
 use super::recovery::Recovery;
 use super::replay::Replay;
 use super::settings::Settings;
+use super::sharing::Sharing;
 use super::state::State;
 #[cfg(feature = "at")]
 use super::transparency::TransparencyCheck;
@@ -81,6 +82,11 @@ impl<'a, 't> DeviceTransaction<'a, 't> {
     /// Attachments: their uploads, and the cache.
     pub fn attachments(&mut self) -> Attachments<'_, 't> {
         Attachments::new(self.groups())
+    }
+
+    /// History for linked devices and new members.
+    pub fn sharing(&mut self) -> Sharing<'_, 't> {
+        Sharing::new(self.groups())
     }
 
     /// Titles, descriptions, pictures, profiles and read receipts.
@@ -150,7 +156,9 @@ impl<'a, 't> DeviceTransaction<'a, 't> {
         let has_events = self.tables.is_stale() || self.tables.history.changed;
         let has_transfers = changes.transfers
             || self.tables.is_stale()
-            || (has_events && groups.fetches_attachments);
+            || (has_events
+                && (groups.fetches_attachments
+                    || !crate::history::sharing::new_shares(&self.tables.history)?.is_empty()));
         let reports =
             [has_events.then_some(Report::Changed), has_transfers.then_some(Report::TransfersDue)];
         Ok(reports.into_iter().flatten().collect())

@@ -126,7 +126,7 @@ pub(super) fn is_post(plaintext: &[u8]) -> bool {
         [TEXT, text @ ..] => str::from_utf8(text).is_ok(),
         [BYTES, ..] => true,
         [FILE, ..] => file_head(plaintext).is_some(),
-        _ => envelope_in(plaintext).is_some_and(|envelope| envelope.action.target().is_none()),
+        _ => envelope_in(plaintext).is_some_and(|it| matches!(it.action, Action::Post { .. })),
     }
 }
 

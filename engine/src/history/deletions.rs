@@ -8,6 +8,7 @@ use ampoule_journal::{ChannelId, GroupId, Role};
 use ampoule_reduce::Roster;
 
 use super::relations::{Kind, Relation, keys, reference_bytes, take_reference};
+use super::sharing::KeptKey;
 use super::{Partition, Reader, Row, Shredder, sort_keys};
 use crate::index::log_of;
 use crate::table::{Direction, Table, decode, encode, take};
@@ -53,7 +54,10 @@ impl Scheduled {
             // Only a post can be deleted.
             Some(_) if Relation::load(table, partition, self.post)?.is_none() => {
                 let edits = Relation::edits(table, partition, self.post)?;
-                edits.into_iter().chain([self.post]).try_for_each(|it| erase(table, partition, it))
+                edits
+                    .into_iter()
+                    .chain([self.post])
+                    .try_for_each(|it| erase(table, (log_of(self.group), partition), it))
             }
             _ => Ok(()),
         }
@@ -98,9 +102,14 @@ pub(super) fn schedule(
     table.put(key.concat(), [])
 }
 
-/// Empties the rows of all copies and pieces of a message.
-fn erase(table: &mut Table<'_>, partition: Partition, message: MessageRef) -> Result<()> {
+/// Empties the rows of all copies and pieces of a message, and drops their keys.
+fn erase(
+    table: &mut Table<'_>,
+    (log, partition): (ampoule_alsp::LogId, Partition),
+    message: MessageRef,
+) -> Result<()> {
     for at in sort_keys(table, partition, message)? {
+        KeptKey::remove(table, log, at)?;
         let key = partition.key(b'm', &[&at.0]);
         let Some(bytes) = table.get(&key)? else { continue };
         let row: Row<'_> = decode(&bytes)?;

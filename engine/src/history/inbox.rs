@@ -5,10 +5,11 @@ use std::time::SystemTime;
 
 use ampoule_alsp::LogId;
 use ampoule_amp::{self as amp, Delivery};
-use ampoule_journal::{ChannelId, GroupId, Place, Verdict};
+use ampoule_journal::{ChannelId, GroupId, Place, Secret, Verdict};
 use ampoule_reduce::Roster;
 
 use super::relations::Indexer;
+use super::sharing::{KeptKey, SharedRow};
 use super::shredder::{ContentCipher, Shredder};
 use super::unread::{Arrivals, UnreadCounter};
 use super::{Name, Partition, Resolved, Row, SortKey, Summary, content, news};
@@ -24,7 +25,7 @@ pub(crate) enum Mode {
     Recovery,
     /// The log is being replayed, so any message may have a row already.
     Replay,
-    /// The same with the kit, which opens more than this device could.
+    /// The same with the kit or with shared history, which open more than this device could.
     Backfill,
 }
 
@@ -43,6 +44,8 @@ pub(crate) struct Inbox<'a, 't> {
     own: MemberId,
     log: LogId,
     now: SystemTime,
+    /// The lowest epoch of a root whose messages' keys are kept, if the group shares its history.
+    pub(crate) keeps_keys_from: Option<u64>,
     /// The channel last delivered to.
     partition: Option<(ChannelId, Partition)>,
     /// Messages with several rows, to be resolved once all deliveries are in.
@@ -84,6 +87,7 @@ impl<'a, 't> Inbox<'a, 't> {
             own,
             log,
             now,
+            keeps_keys_from: None,
             partition,
             unresolved,
             announced,
@@ -130,6 +134,12 @@ impl<'a, 't> Inbox<'a, 't> {
             None => self.summarise(delivery, sort_key)?,
         };
 
+        if self.keeps_keys_from.is_some()
+            && !self.boxed.is_empty()
+            && let Some((epoch, key)) = delivery.message_key()
+        {
+            self.keep_key((channel, sort_key), (epoch.0, &key), summary.received)?;
+        }
         let is_news = before.is_none_or(|row| row.summary.status() != summary.status());
         let (message, delivered) = (
             MessageRef { sender: delivery.member, id: sort_key.id() },
@@ -148,6 +158,39 @@ impl<'a, 't> Inbox<'a, 't> {
             delivered.arrivals.unsure.insert(message);
         }
         self.enter(channel, (sort_key, name), summary, seen, is_news)
+    }
+
+    /// Gives a message that this device could not open the text that its linking device had. It does nothing unless the
+    /// log has that message, in that channel.
+    pub(crate) fn fill(
+        &mut self,
+        channel: ChannelId,
+        sender: MemberId,
+        shared: SharedRow,
+    ) -> Result<()> {
+        let SharedRow { sort_key, received, piece, text, key } = shared;
+        let (partition, received) = (self.partition(channel), received.min(seconds(self.now)));
+        let Some(bytes) = self.table.get(&partition.key(b'm', &[&sort_key.0]))? else {
+            return Ok(());
+        };
+        let before = decode::<Row<'_>>(&bytes)?.summary;
+        if !matches!(before.opened, amp::Status::BeforeJoin | amp::Status::Expired)
+            || !self.cipher.shredder.has(received)
+        {
+            return Ok(());
+        }
+        self.boxed = text;
+        self.seal(sort_key, received)?;
+        key.map_or(Ok(()), |(epoch, key)| {
+            self.keep_key((channel, sort_key), (epoch, &key), received)
+        })?;
+        let (name, message) = (sort_key.name(sender), MessageRef { sender, id: sort_key.id() });
+        let delivered = self.delivered.entry(channel).or_default();
+        delivered.others.insert(message);
+        delivered.arrivals.unsure.insert(message);
+        let seen = self.table.replace(&partition.key(b's', &[&name]), &sort_key.0)?;
+        let summary = Summary { opened: amp::Status::Read, received, piece, ..before };
+        self.enter(channel, (sort_key, name), summary, seen, true)
     }
 
     /// Indexes the rows of a channel that a replay has not met, since the log has lost their facts.
@@ -277,10 +320,12 @@ impl<'a, 't> Inbox<'a, 't> {
 
     /// Describes a delivery, and leaves its encrypted content in `boxed`.
     fn summarise(&mut self, delivery: &Delivery<'_>, sort_key: SortKey) -> Result<Summary> {
-        // What the kit opens counts from its sender's time, so that no expired text comes back.
+        // What the kit or a shared key opens counts from its sender's time, so that no expired text comes back.
         let (now, by_kit) =
             (seconds(self.now), matches!(self.mode, Mode::Recovery | Mode::Backfill));
         let claimed = delivery.plaintext.filter(|_| by_kit).and_then(content::claimed_second);
+        let claimed =
+            claimed.into_iter().chain(delivery.shared_key().map(|key| key.received)).min();
         let received =
             self.cipher.shredder.usable(claimed.map_or(now, |it| it.clamp(1, now.max(1))));
         let (piece, plain) = content::split(delivery.plaintext.unwrap_or_default());
@@ -288,12 +333,36 @@ impl<'a, 't> Inbox<'a, 't> {
         self.boxed.clear();
         if delivery.plaintext.is_some() {
             self.boxed.extend_from_slice(plain);
-            self.cipher.seal(sort_key, received, &mut self.boxed)?;
-            let (first, last) = self.stored.unwrap_or((received, received));
-            self.stored = Some((first.min(received), last.max(received)));
+            self.seal(sort_key, received)?;
         }
         let void = delivery.verdict == Verdict::Void;
         Ok(Summary { opened: delivery.opened, void, stray: false, received, piece })
+    }
+
+    /// Encrypts `boxed` in place.
+    fn seal(&mut self, sort_key: SortKey, received: u64) -> Result<()> {
+        let (first, last) = self.stored.unwrap_or((received, received));
+        self.stored = Some((first.min(received), last.max(received)));
+        self.cipher.seal(sort_key, received, &mut self.boxed)
+    }
+
+    fn keep_key(
+        &mut self,
+        (channel, sort_key): (ChannelId, SortKey),
+        (epoch, key): (u64, &Secret),
+        received: u64,
+    ) -> Result<()> {
+        if self.keeps_keys_from.is_none_or(|from| epoch < from)
+            || !self.cipher.shredder.has(received)
+        {
+            return Ok(());
+        }
+        KeptKey::store(
+            self.table,
+            &mut self.cipher,
+            (self.log, channel, sort_key),
+            (epoch, key, received),
+        )
     }
 
     fn put(&mut self, key: Vec<u8>, summary: Summary, shared: bool) -> Result<()> {

@@ -10,7 +10,7 @@
 //! | `v` | the same | that of each other. They lie apart, so that no flood of void copies hides one that counts |
 //!
 //! So the usual message costs two rows, and only resealed or split ones need resolving. Edits, deletions and reactions have
-//! further rows, which [`relations`] and [`deletions`] describe. So have [`unread`] messages and [`failures`].
+//! further rows, which [`relations`] and [`deletions`] describe. So have [`unread`] messages, [`failures`] and [`sharing`].
 
 pub(super) mod content;
 pub(super) mod deletions;
@@ -19,6 +19,7 @@ mod inbox;
 pub(super) mod news;
 mod reader;
 mod relations;
+pub(super) mod sharing;
 mod shredder;
 mod timeline;
 mod unread;
@@ -123,7 +124,7 @@ impl Partition {
 impl SortKey {
     pub(super) const LEN: usize = 8 + 32 + 16 + 16;
 
-    fn new(order: &MessageOrder) -> Self {
+    pub(super) fn new(order: &MessageOrder) -> Self {
         let mut sort_key = [0; Self::LEN];
         sort_key[..8].copy_from_slice(&order.generation.0.to_be_bytes());
         sort_key[8..40].copy_from_slice(order.seat.as_bytes());

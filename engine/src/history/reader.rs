@@ -125,6 +125,12 @@ impl<'a, 't> Reader<'a, 't> {
         Ok(located.filter(|sort_key| self.reference(*sort_key) == Some(message)))
     }
 
+    /// Whether the copy at `sort_key` is here, and its fact is effective.
+    pub(crate) fn counts(&self, partition: Partition, sort_key: SortKey) -> bool {
+        let bytes = self.table.get(&partition.key(b'm', &[&sort_key.0])).ok().flatten();
+        bytes.is_some_and(|bytes| decode::<Row<'_>>(&bytes).is_ok_and(|row| row.summary.counts()))
+    }
+
     /// The sender and the id of the message at `sort_key`, unless its seat is unknown here.
     pub(crate) fn reference(&self, sort_key: SortKey) -> Option<MessageRef> {
         Some(MessageRef { sender: self.roster.seat(sort_key.seat())?.member, id: sort_key.id() })

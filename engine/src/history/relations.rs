@@ -194,6 +194,16 @@ impl<'a, 't> Indexer<'a, 't> {
         };
         let before = Relation::load(self.table, partition, message)?;
         let relation = match &stored.plaintext {
+            Some(Plaintext::Envelope(envelope))
+                if matches!(envelope.action, Action::ShareHistory { .. }) =>
+            {
+                let (group, channel) = self.channel;
+                super::sharing::note_share(
+                    self.table,
+                    crate::MessagePath { group, channel, message },
+                )?;
+                None
+            }
             Some(Plaintext::Envelope(envelope)) => Relation::of(&envelope.action, stored.sort_key),
             Some(_) => None,
             None => before.map(|before| Relation { at: stored.sort_key, ..before }),

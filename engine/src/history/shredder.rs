@@ -132,6 +132,36 @@ impl<'a> ContentCipher<'a> {
         Ok(())
     }
 
+    /// Encrypts the key of the message at `sort_key`.
+    pub(super) fn seal_key(
+        &mut self,
+        sort_key: SortKey,
+        second: u64,
+        key: &Secret,
+    ) -> Result<Vec<u8>> {
+        let lock = self.lock(second).ok_or_else(|| Error::damaged("a storage key"))?;
+        let mut boxed = *key.expose();
+        let tag =
+            lock.cipher.seal(&lock.key_nonce(sort_key), &[], &mut boxed).map_err(Error::storage)?;
+        Ok([&boxed[..], &tag].concat())
+    }
+
+    /// Opens that again, unless the second's key is erased.
+    pub(super) fn open_key(
+        &mut self,
+        sort_key: SortKey,
+        second: u64,
+        boxed: &[u8],
+    ) -> Option<Secret> {
+        let ((encrypted, tag), lock) = (boxed.split_first_chunk()?, self.lock(second)?);
+        let (tag, mut is_intact) = (tag.try_into().ok()?, false);
+        let key = Secret::filled(|key| {
+            *key = *encrypted;
+            is_intact = lock.cipher.open(&lock.key_nonce(sort_key), &[], key, tag);
+        });
+        is_intact.then_some(key)
+    }
+
     /// None if the second's key is erased.
     fn lock(&mut self, second: u64) -> Option<&Lock> {
         if self.last.as_ref().is_none_or(|(held, _)| *held != second) {
@@ -147,7 +177,16 @@ impl Lock {
     /// The nonce for the content at `sort_key`. A sort key always has the same content, so repeating its nonce is
     /// harmless. Senders choose sort keys, so the hash is keyed to keep them from finding two with one nonce.
     fn nonce(&self, sort_key: SortKey) -> [u8; 12] {
-        let hash = blake3::keyed_hash(self.nonce_key.expose(), &sort_key.0);
+        self.hash(&sort_key.0)
+    }
+
+    /// The nonce for the key of that content.
+    fn key_nonce(&self, sort_key: SortKey) -> [u8; 12] {
+        self.hash(&[&sort_key.0[..], b"key"].concat())
+    }
+
+    fn hash(&self, input: &[u8]) -> [u8; 12] {
+        let hash = blake3::keyed_hash(self.nonce_key.expose(), input);
         std::array::from_fn(|at| hash.as_bytes()[at])
     }
 }

@@ -113,6 +113,9 @@ pub struct PolicyArgs {
     /// Whether members' kits can give history back [at first: true]
     #[arg(long, value_name = "BOOL", action = ArgAction::Set)]
     pub recoverable: Option<bool>,
+    /// Whether new members get the messages sent from now on [at first: false]
+    #[arg(long, value_name = "BOOL", action = ArgAction::Set)]
+    pub share_history: Option<bool>,
 }
 
 #[derive(Subcommand)]
@@ -142,9 +145,10 @@ pub async fn group(cx: &mut Context, command: GroupCommand) -> Outcome {
         let (json, text) = match command {
             GroupCommand::List { all } => return list(session, out, all).await,
             GroupCommand::Create { name, policy: flags } => {
-                let mut policy = Policy::default();
+                let (mut policy, shares) = (Policy::default(), flags.share_history);
                 flags.apply(&mut policy);
                 let group = session.node.create_group(&name, policy).await?;
+                group.set_shares_history(shares.unwrap_or(false)).await?;
                 let json = json!({"group": group.name(), "id": group.id().to_string()});
                 (json, format!("Created {}.", group.name()))
             }
@@ -197,7 +201,12 @@ pub async fn group(cx: &mut Context, command: GroupCommand) -> Outcome {
             }
             GroupCommand::Policy { group, policy: flags } => {
                 let group = session.node.group(&group).await?;
-                describe(&group.change_policy(move |policy| flags.apply(policy)).await?)
+                let shares = flags.share_history;
+                let policy = group.change_policy(move |policy| flags.apply(policy)).await?;
+                if let Some(shares) = shares {
+                    group.set_shares_history(shares).await?;
+                }
+                describe(&policy, group.shares_history().await?)
             }
             GroupCommand::Rekey { group, compromised } => {
                 let group = session.node.group(&group).await?;
@@ -371,7 +380,7 @@ impl PolicyArgs {
 }
 
 /// In JSON, durations are seconds, and no limit is null.
-fn describe(policy: &Policy) -> (Value, String) {
+fn describe(policy: &Policy, shares_history: bool) -> (Value, String) {
     let (window, suite) = (policy.window().get(), values::suite_name(policy.suite));
     let json = json!({
         "skip_window": window,
@@ -381,6 +390,7 @@ fn describe(policy: &Policy) -> (Value, String) {
         "flow_budget": policy.flow_budget,
         "suite": suite,
         "recoverable": policy.recoverable,
+        "share_history": shares_history,
     });
     let rows = [
         ("skip-window", window.to_string()),
@@ -393,6 +403,7 @@ fn describe(policy: &Policy) -> (Value, String) {
         ),
         ("suite", suite.to_owned()),
         ("recoverable", policy.recoverable.to_string()),
+        ("share-history", shares_history.to_string()),
     ];
     (json, rows.map(|(name, value)| format!("{name:14} {value}")).join("\n"))
 }

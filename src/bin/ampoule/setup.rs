@@ -28,7 +28,11 @@ pub struct JoinArgs {
 #[derive(Subcommand)]
 pub enum DeviceCommand {
     /// Print a one-time link for `join` on a further device; it lasts 24 hours
-    Link,
+    Link {
+        /// Also give it all the messages that this device can read
+        #[arg(long)]
+        with_history: bool,
+    },
     /// List your devices
     List,
     /// Remove a device, and those it linked
@@ -156,8 +160,8 @@ pub async fn device(cx: &mut Context, command: DeviceCommand) -> Outcome {
     };
     let writes = !matches!(command, DeviceCommand::List);
     cx.synced_or_writing(writes, async |session, out| match command {
-        DeviceCommand::Link => {
-            let link = session.node.link_device().await?;
+        DeviceCommand::Link { with_history } => {
+let link = match with_history { true => session.node.link_device_with_history().await?, false => session.node.link_device().await? };
             session.publish().await;
             out.result(json!({"link": link.to_string()}), link)
         }

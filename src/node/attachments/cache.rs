@@ -6,14 +6,26 @@ use std::path::PathBuf;
 
 use tempfile::NamedTempFile;
 
-use crate::engine::CachedFile;
 use crate::engine::blob::{Blob, LocalCopy};
+use crate::engine::{BlobFiles, CachedFile};
 use crate::shell::files;
 use crate::{Error, Result};
 
 /// A folder with a file for each blob. It is made when it is first needed.
 #[derive(Clone)]
 pub(in crate::node) struct Cache(pub(in crate::node) PathBuf);
+
+impl BlobFiles for Cache {
+    type Draft = NamedTempFile;
+
+    fn draft(&self) -> Result<NamedTempFile> {
+        self.make().and_then(|()| files::draft(&self.0.join("draft"))).map_err(Error::storage)
+    }
+
+    fn keep(&self, draft: NamedTempFile, blob: &Blob) -> Result<()> {
+        files::publish(draft, &self.0.join(blob.name()), true).map_err(Error::storage)
+    }
+}
 
 impl Cache {
     pub(in crate::node) fn exists(&self) -> bool {
@@ -25,16 +37,6 @@ impl Cache {
         // With no room even for an empty file, the system's temporary folder may still serve a read.
         let file = self.file(&blob).or_else(|why| tempfile::tempfile().map_err(|_| why));
         LocalCopy::open(blob, file.map_err(Error::storage)?)
-    }
-
-    /// A file for a blob that has no name yet.
-    pub(in crate::node) fn draft(&self) -> Result<NamedTempFile> {
-        self.make().and_then(|()| files::draft(&self.0.join("draft"))).map_err(Error::storage)
-    }
-
-    /// Makes a draft a blob's file, durably.
-    pub(in crate::node) fn keep(&self, draft: NamedTempFile, blob: &Blob) -> Result<()> {
-        files::publish(draft, &self.0.join(blob.name()), true).map_err(Error::storage)
     }
 
     /// Writes a piece. After the last part the file is durable.

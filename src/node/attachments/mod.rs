@@ -14,7 +14,7 @@ pub(super) use transfers::Transfers;
 use super::guest::{self, Guest};
 use super::{Channel, Node};
 use crate::engine::blob::Sealer;
-use crate::engine::{Located, MessagePath};
+use crate::engine::{BlobFiles, Located, MessagePath};
 use crate::shell::{Remote, blocking};
 use crate::{AttachmentDraft, CacheSettings, ChannelId, Error, GroupId, MessageRef, Result};
 
@@ -166,7 +166,7 @@ impl Channel {
             (located, remote),
             async move |client, Located { path, blob, key }, token| {
                 let total = range.end.min(blob.size()).saturating_sub(range.start);
-                let progress = transfers.progress(TransferKind::Download, *path, total);
+                let progress = transfers.progress(TransferKind::Download, Some(*path), total);
                 let (copy, out) =
                     (&mut transfers.cache.open(*blob)?, &mut Cancellable(Guest(&mut to), token));
                 client.read((copy, key), range, out, progress).await.map(|()| to)

@@ -12,7 +12,9 @@ use tokio_util::sync::CancellationToken;
 use super::cache::Cache;
 use super::{Transfer, TransferKind};
 use crate::engine::blob::{Blob, Client};
-use crate::engine::{Device, DeviceTransaction, Located, MessagePath, PendingUpload};
+use crate::engine::{
+    BatchReader, Device, DeviceTransaction, Located, MessagePath, PendingImport, PendingUpload,
+};
 use crate::node::guest;
 use crate::node::observer::Observer;
 use crate::shell::{EngineHandle, Remote, blocking};
@@ -40,6 +42,7 @@ pub(in crate::node) struct Transfers {
 enum Job {
     Upload(PendingUpload),
     Download(Located),
+    Import(PendingImport),
 }
 
 impl Transfers {
@@ -56,23 +59,25 @@ impl Transfers {
         *self.listener.write().unwrap_or_else(PoisonError::into_inner) = Some(listener);
     }
 
-    /// Makes the transfers of at most `limit` bytes that are due. Returns whether there was an upload among them, and
-    /// the error if the relay was out of reach for one.
+    /// Makes the transfers that are due, but for attachments above `limit` bytes. Returns whether the relay may now be owed
+    /// something, and the error if an upload could not be finished.
     pub(in crate::node) async fn catch_up(&self, limit: u64) -> Result<(bool, Option<Error>)> {
-        let (mut tried, mut has_uploaded) = (BTreeSet::new(), false);
+        let (mut tried, mut owes_relay) = (BTreeSet::new(), false);
         loop {
             let mut jobs = self.jobs().await?;
-            jobs.retain(|job| job.blob().size() <= limit && tried.insert(job.blob()));
+            jobs.retain(|job| {
+                (job.is_history() || job.blob().size() <= limit) && tried.insert(job.blob())
+            });
             if jobs.is_empty() {
-                return Ok((has_uploaded, None));
+                return Ok((owes_relay, None));
             }
             for job in jobs {
                 let is_upload = matches!(job, Job::Upload(_));
-                has_uploaded |= is_upload;
+                owes_relay |= !matches!(job, Job::Download(_));
                 match self.clone().carry_out(job).await {
                     Err(error) if is_upload => return Ok((true, Some(error))),
                     Err(error) if error.kind() == ErrorKind::Unreachable => {
-                        return Ok((has_uploaded, None));
+                        return Ok((owes_relay, None));
                     }
                     _ => {}
                 }
@@ -155,7 +160,7 @@ impl Transfers {
     pub(super) async fn fetch(&self, located: Located) -> Result<()> {
         let this = self.clone();
         self.download((located, None), async move |client, Located { path, blob, .. }, _| {
-            let progress = this.progress(TransferKind::Download, *path, blob.size());
+            let progress = this.progress(TransferKind::Download, Some(*path), blob.size());
             client.fetch(&mut this.cache.open(*blob)?, progress).await
         })
         .await
@@ -181,28 +186,37 @@ impl Transfers {
         finished.await?.unwrap_or_else(|| Err(cancelled()))
     }
 
-    /// A function that reports how many of a transfer's `total` bytes are done.
+    /// A function that reports how many of a transfer's `total` bytes are done. History has no message to name.
     pub(super) fn progress(
         &self,
         kind: TransferKind,
-        path: MessagePath,
+        path: Option<MessagePath>,
         total: u64,
     ) -> impl Fn(u64) + use<> {
-        let (observer, MessagePath { group, channel, message }) = (self.observer.clone(), path);
-        let listener = self.listener.read().unwrap_or_else(PoisonError::into_inner).clone();
+        let (observer, listener) = (
+            self.observer.clone(),
+            self.listener.read().unwrap_or_else(PoisonError::into_inner).clone(),
+        );
         move |done| {
-            let transfer = Transfer { kind, group, channel, message, done, total };
             let _ = guest::run(|| {
                 observer.report(Phase::Transferring, done, total);
-                listener.iter().for_each(|listener| listener(transfer));
+                if let Some((listener, MessagePath { group, channel, message })) =
+                    listener.as_ref().zip(path)
+                {
+                    listener(Transfer { kind, group, channel, message, done, total });
+                }
             });
         }
     }
 
     async fn jobs(&self) -> Result<Vec<Job>> {
-        self.command(|tx| {
+        let cache = self.cache.clone();
+        self.command(move |tx| {
+            tx.sharing().prepare_shares(&cache)?;
             let uploads = tx.attachments().uploads()?.into_iter().map(Job::Upload);
+            let imports = tx.sharing().imports()?.into_iter().map(Job::Import);
             Ok(uploads
+                .chain(imports)
                 .chain(tx.attachments().downloads()?.into_iter().map(Job::Download))
                 .collect())
         })
@@ -213,14 +227,37 @@ impl Transfers {
         match job {
             Job::Upload(upload) => self.upload(upload).await,
             Job::Download(located) => self.fetch(located).await,
+            Job::Import(import) => self.import(import).await,
         }
+    }
+
+    async fn import(&self, import: PendingImport) -> Result<()> {
+        let (this, lent) = (self.clone(), import.clone());
+        let outcome = self.run(None, async move |client, _| {
+            let mut copy = this.cache.open(lent.blob)?;
+            client
+                .fetch(&mut copy, this.progress(TransferKind::Download, None, lent.blob.size()))
+                .await?;
+            let mut batches = BatchReader::start(copy.into_plaintext(&lent.key))?;
+            while let Some(batch) = batches.next_batch()? {
+                let import = lent.clone();
+                this.command(move |tx| tx.import_history(&import, &batch)).await?;
+            }
+            Ok(())
+        });
+        let outcome = outcome.await;
+        self.command(move |tx| tx.sharing().finish_import(&import, outcome)).await
     }
 
     async fn upload(&self, upload: PendingUpload) -> Result<()> {
         let this = self.clone();
         let sending = self.run(None, async move |client, _| {
-            let progress = this.progress(TransferKind::Upload, upload.path, upload.blob.size());
-            client.upload(&mut this.cache.open(upload.blob)?, false, progress).await
+            let progress = this.progress(
+                TransferKind::Upload,
+                upload.path.filter(|_| !upload.is_temporary),
+                upload.blob.size(),
+            );
+            client.upload(&mut this.cache.open(upload.blob)?, upload.is_temporary, progress).await
         });
         let outcome = tokio::select! {
             outcome = sending => outcome,
@@ -253,11 +290,15 @@ impl Transfers {
 }
 
 impl Job {
+    fn is_history(&self) -> bool {
+        matches!(self, Self::Import(_) | Self::Upload(PendingUpload { is_temporary: true, .. }))
+    }
+
     fn blob(&self) -> Blob {
         match self {
-            Self::Upload(PendingUpload { blob, .. }) | Self::Download(Located { blob, .. }) => {
-                *blob
-            }
+            Self::Upload(PendingUpload { blob, .. })
+            | Self::Download(Located { blob, .. })
+            | Self::Import(PendingImport { blob, .. }) => *blob,
         }
     }
 }

@@ -43,7 +43,7 @@ struct Entry {
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(super) enum Use {
+pub(crate) enum Use {
     Uploading,
     /// It is to be fetched unasked.
     Wanted,
@@ -150,7 +150,12 @@ impl Attachments<'_, '_> {
         Ok(self.purpose(blob)? == Some(Use::Kept))
     }
 
-    pub(super) fn note_use(
+    /// Keeps the file of a blob that is no attachment from being trimmed while it is fetched.
+    pub(crate) fn protect(&mut self, blob: Blob) -> Result<()> {
+        self.purpose(&blob)?.map_or_else(|| self.note_use(blob, None, Use::Downloading), |_| Ok(()))
+    }
+
+    pub(crate) fn note_use(
         &mut self,
         blob: Blob,
         path: Option<MessagePath>,

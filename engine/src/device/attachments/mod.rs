@@ -5,6 +5,7 @@
 //! | row | key | value |
 //! |---|---|---|
 //! | `~U` | a log, a message's id | a message that waits for its upload. It enters the outbox after that |
+//! | `~L` | a blob's name | an upload for which no message waits |
 //! | `~C` | a blob's name | why its file is in the cache |
 //! | `~R` | the same | a deletion that the relay has yet to confirm |
 
@@ -17,6 +18,7 @@ use ampoule_journal::{ChannelId, GroupId, Secret};
 
 pub(crate) use bundles::KeepPiece;
 pub use cache::CachedFile;
+pub(super) use cache::Use;
 pub(super) use cache::fetches_attachments;
 use serde::{Deserialize, Serialize};
 pub use uploads::PendingUpload;

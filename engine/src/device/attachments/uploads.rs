@@ -20,19 +20,24 @@ use crate::{
 };
 
 const UPLOAD: &[u8] = b"~U";
+const LONE_UPLOAD: &[u8] = b"~L";
 
 /// A blob that the shell is to upload.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub struct PendingUpload {
     /// The blob.
     pub blob: Blob,
-    /// The message that waits for it.
-    pub path: MessagePath,
+    /// The message that waits for it, unless it is a linked device's history.
+    pub path: Option<MessagePath>,
+    /// Whether it is history and no attachment, so that the relay keeps it only for a time.
+    pub is_temporary: bool,
 }
 
 #[derive(Serialize, Deserialize)]
 struct Upload {
-    pending: PendingUpload,
+    blob: Blob,
+    path: MessagePath,
+    is_temporary: bool,
     /// The seat that this device had when the message was written.
     seat: SeatId,
     /// The message's plaintext, under the key file's key for uploads.
@@ -54,7 +59,7 @@ impl Attachments<'_, '_> {
         draft: &AttachmentDraft,
     ) -> Result<Secret> {
         let (group, channel) = self.messages().destination(group, channel);
-        let key = self.fresh_key();
+        let key = Secret::generate(self.groups.cx.tables.rng);
         self.encode_upload(
             group,
             draft.to_post(Pointer { key: key.clone(), hash: [0; 32], size: 0 })?,
@@ -82,10 +87,16 @@ impl Attachments<'_, '_> {
 
     /// The uploads that are due, the smallest first. Those whose sender has lost its seat fail here.
     pub fn uploads(&mut self) -> Result<Vec<PendingUpload>> {
-        let mut due = Vec::new();
+        let alone = self.groups.cx.tables.meta.list(LONE_UPLOAD)?.into_iter();
+        let mut due: Vec<_> =
+            alone.map(|(_, blob)| PendingUpload { blob, path: None, is_temporary: true }).collect();
         for upload in self.list(&[])?.into_iter().filter(|upload| upload.failure.is_none()) {
             match self.may_still_send(&upload)? {
-                true => due.push(upload.pending),
+                true => due.push(PendingUpload {
+                    blob: upload.blob,
+                    path: Some(upload.path),
+                    is_temporary: upload.is_temporary,
+                }),
                 false => {
                     self.fail(upload, "this device lost its seat before the attachment was sent")?
                 }
@@ -102,7 +113,9 @@ impl Attachments<'_, '_> {
         pending: PendingUpload,
         outcome: Result<()>,
     ) -> Result<Option<Error>> {
-        let MessagePath { group, channel, message } = pending.path;
+        let Some(MessagePath { group, channel, message }) = pending.path else {
+            return self.finish_lone_upload(pending.blob, outcome);
+        };
         let upload = self.groups.cx.tables.meta.load::<Upload>(&row(group, message.id))?;
         let Some(upload) = upload.filter(|upload| upload.failure.is_none()) else {
             return Ok(None);
@@ -113,7 +126,7 @@ impl Attachments<'_, '_> {
                 let plaintext = self.unbox(&upload)?;
                 self.messages().enqueue_as(group, channel, message.id, plaintext.to_vec())?;
                 self.groups.cx.tables.meta.remove(&row(group, message.id))?;
-                self.note_use(pending.blob, Some(pending.path), Use::Idle)?;
+                self.note_use(pending.blob, pending.path, Use::Idle)?;
             }
             Err(error) => match error.kind() {
                 ErrorKind::Unreachable | ErrorKind::Closed | ErrorKind::Storage => {
@@ -139,7 +152,7 @@ impl Attachments<'_, '_> {
     /// The ids of a group's messages that wait for their upload.
     pub(crate) fn waiting_ids(&mut self, group: GroupId) -> Result<Vec<MessageId>> {
         let uploads = self.list(log_of(group).as_bytes())?.into_iter();
-        Ok(uploads.filter(|it| it.failure.is_none()).map(|it| it.pending.path.message.id).collect())
+        Ok(uploads.filter(|it| it.failure.is_none()).map(|it| it.path.message.id).collect())
     }
 
     /// The messages of a channel that wait for their upload or have failed in it.
@@ -150,13 +163,9 @@ impl Attachments<'_, '_> {
     ) -> Result<Vec<Waiting>> {
         let uploads = self.list(log_of(group).as_bytes())?.into_iter();
         let waiting = |upload: Upload| {
-            Ok((
-                upload.pending.path.message.id,
-                self.unbox(&upload)?,
-                upload.failure.map(|(_, why)| why),
-            ))
+            Ok((upload.path.message.id, self.unbox(&upload)?, upload.failure.map(|(_, why)| why)))
         };
-        uploads.filter(|upload| upload.pending.path.channel == channel).map(waiting).collect()
+        uploads.filter(|upload| upload.path.channel == channel).map(waiting).collect()
     }
 
     /// Forgets an upload, if that message has one, and has the relay delete what it has of it.
@@ -165,15 +174,15 @@ impl Attachments<'_, '_> {
             return Ok(());
         };
         self.groups.cx.tables.meta.remove(&row(group, id))?;
-        self.note_use(upload.pending.blob, None, Use::Idle)?;
-        self.delete_at_relay(upload.pending.blob, None)
+        self.note_use(upload.blob, None, Use::Idle)?;
+        self.delete_at_relay(upload.blob, None)
     }
 
     /// Forgets the failed uploads of a group that are older than `cutoff`.
     pub(crate) fn expire_uploads(&mut self, group: GroupId, cutoff: u64) -> Result<()> {
         let uploads = self.list(log_of(group).as_bytes())?.into_iter();
         let mut old = uploads.filter(|it| it.failure.as_ref().is_some_and(|(at, _)| *at < cutoff));
-        old.try_for_each(|upload| self.cancel_upload(group, upload.pending.path.message.id))
+        old.try_for_each(|upload| self.cancel_upload(group, upload.path.message.id))
     }
 
     /// If no upload is left, erases their key, and with it what the disk may still have of their messages. No upload may
@@ -185,17 +194,20 @@ impl Attachments<'_, '_> {
         Ok(())
     }
 
-    pub(super) fn fresh_key(&mut self) -> Secret {
-        Secret::generate(self.groups.cx.tables.rng)
+    /// Queues the upload of a blob for which no message waits.
+    pub(crate) fn upload_alone(&mut self, blob: Blob) -> Result<()> {
+        self.groups.cx.tables.meta.save(&blob.row(LONE_UPLOAD), &blob)?;
+        self.note_use(blob, None, Use::Uploading)
     }
 
     /// Stores a message until its blob is uploaded.
-    pub(super) fn hold(
+    pub(crate) fn hold(
         &mut self,
         (group, channel): (GroupId, ChannelId),
         blob: Blob,
         action: Action,
     ) -> Result<MessageRef> {
+        let is_temporary = !matches!(action, Action::Post { .. });
         let (seat, plaintext) = self.encode_upload(group, action)?;
         let id = self
             .groups
@@ -206,9 +218,35 @@ impl Attachments<'_, '_> {
         let boxed = cipher(key)
             .seal_boxed(id.as_bytes(), &plaintext, cx.tables.rng)
             .map_err(Error::storage)?;
-        let pending = PendingUpload { blob, path: MessagePath { group, channel, message } };
-        cx.tables.meta.save(&row(group, id), &Upload { pending, seat, boxed, failure: None })?;
-        self.note_use(blob, Some(pending.path), Use::Uploading).map(|()| message)
+        let path = MessagePath { group, channel, message };
+        cx.tables.meta.save(
+            &row(group, id),
+            &Upload { blob, path, is_temporary, seat, boxed, failure: None },
+        )?;
+        self.note_use(blob, Some(path), Use::Uploading).map(|()| message)
+    }
+
+    fn finish_lone_upload(&mut self, blob: Blob, outcome: Result<()>) -> Result<Option<Error>> {
+        if let Err(error) = outcome {
+            let text = format!("the history for a linked device is not uploaded: {error}");
+            match error.kind() {
+                ErrorKind::Unreachable | ErrorKind::Closed | ErrorKind::Storage => {
+                    return Ok(Some(error));
+                }
+                ErrorKind::BadAttachment | ErrorKind::MissingAttachment => {
+                    self.groups.cx.notify(NoticeKind::SendFailed, None, text)?
+                }
+                _ => {
+                    return self
+                        .groups
+                        .cx
+                        .notify_once(Notice::new(NoticeKind::Stalled, None, &text))
+                        .map(|()| None);
+                }
+            }
+        }
+        self.groups.cx.tables.meta.remove(&blob.row(LONE_UPLOAD))?;
+        self.note_use(blob, None, Use::Idle).map(|()| None)
     }
 
     /// The seat to send with, and the plaintext. It fails if the outbox would refuse that.
@@ -231,15 +269,14 @@ impl Attachments<'_, '_> {
 
     /// A message was written for the group as it was, so it does not go out once its sender was removed and added again.
     fn may_still_send(&mut self, upload: &Upload) -> Result<bool> {
-        let participant = self.groups.view(upload.pending.path.group)?.0;
+        let participant = self.groups.view(upload.path.group)?.0;
         let roster = participant.reducer().roster();
         Ok(participant.seat().is_some_and(|seat| seat.role >= Role::Writer)
             && (roster.ousted_by(upload.seat).is_empty() || roster.is_lowered(upload.seat)))
     }
 
     fn fail(&mut self, upload: Upload, reason: &str) -> Result<()> {
-        let PendingUpload { blob, path: path @ MessagePath { group, channel, message } } =
-            upload.pending;
+        let (blob, path @ MessagePath { group, channel, message }) = (upload.blob, upload.path);
         let (cx, failure) = (&mut self.groups.cx, reason.to_owned());
         cx.tables.meta.save(
             &row(group, message.id),
@@ -265,8 +302,7 @@ impl Attachments<'_, '_> {
     }
 
     fn unbox(&self, upload: &Upload) -> Result<Zeroizing<Vec<u8>>> {
-        let (key, id) =
-            (self.groups.cx.secrets.upload_key.as_ref(), upload.pending.path.message.id);
+        let (key, id) = (self.groups.cx.secrets.upload_key.as_ref(), upload.path.message.id);
         let opened = key.and_then(|key| cipher(key).open_boxed(id.as_bytes(), &upload.boxed));
         opened.ok_or_else(|| Error::damaged("a message that waits for its upload"))
     }

@@ -10,6 +10,7 @@ use ampoule_reduce::MAX_DEVICES;
 use crate::device::ascp::{AscpChannels, ChannelsState};
 use crate::device::directory::{device_id, is_beneath};
 use crate::device::groups::Groups;
+use crate::device::{BlobFiles, LinkedHistory};
 use crate::directory::{ListedDevice, device_attributes, private_key};
 use crate::handover::{Deposit, LIFETIME};
 use crate::history::news::StoredEvent;
@@ -46,6 +47,18 @@ impl<'t> Devices<'_, 't> {
 
     /// Makes a further device, seats it in every group, and returns the link that collects its keys.
     pub fn link_device(&mut self) -> Result<Link> {
+        self.link(|_| Ok(None))
+    }
+
+    /// The same, and leaves it all that this device can read. That is uploaded as an attachment is.
+    pub fn link_device_with_history(&mut self, files: &impl BlobFiles) -> Result<Link> {
+        self.link(|groups| groups.sharing().write_for_link(files).map(Some))
+    }
+
+    fn link(
+        &mut self,
+        history: impl FnOnce(&mut Groups<'_, 't>) -> Result<Option<LinkedHistory>>,
+    ) -> Result<Link> {
         let own = self.groups.directory().own_listing()?;
         self.report_new_devices()?;
         let refuse = |message| Err(ErrorKind::LimitReached.because(message));
@@ -76,7 +89,8 @@ impl<'t> Devices<'_, 't> {
         let own_key = self.groups.cx.secrets.keyring.device().clone();
         self.ascp().pass_channels_on(&own_key)?;
         let settings = self.groups.settings().for_link(crate::handover::ROOM_FOR_SETTINGS)?;
-        let sealed = Handover { keyring, certificate, settings }.seal(&link)?;
+        let history = history(&mut self.groups)?;
+        let sealed = Handover { keyring, certificate, settings, history }.seal(&link)?;
         self.groups.cx.secrets.deposits.push(Deposit {
             collector: link.key().public(),
             device,

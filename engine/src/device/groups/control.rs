@@ -43,6 +43,7 @@ impl Groups<'_, '_> {
                 Kind::GENESIS | Kind::GRANT | Kind::REMOVAL | Kind::LEAVE => {
                     Vec::from_iter(self.control_fact(group, id)?.map(|fact| fact.authored))
                 }
+                Kind::SHARING => self.sharing().take_statement(group, id).map(|()| Vec::new())?,
                 _ => continue,
             };
             for fact in shown {
@@ -53,6 +54,11 @@ impl Groups<'_, '_> {
         let has = |kinds: &[Kind]| facts.iter().any(|(.., kind)| kinds.contains(kind));
         if has(&[Kind::REMOVAL]) {
             Details::new(self.reborrow()).reconsider(group)?;
+        }
+        if has(&[Kind::SHARING, Kind::REMOVAL])
+            || self.state.expects_sharing.contains(&log_of(group))
+        {
+            self.sharing().reconsider(group)?;
         }
         if has(&[Kind::GENESIS, Kind::GRANT, Kind::LINK, Kind::REMOVAL, Kind::ROOT]) {
             self.record(log_of(group), |record| record.has_details_due = true)?;

@@ -86,9 +86,14 @@ impl Groups<'_, '_> {
 
     fn reduce(&mut self, group: GroupId, entries: &Entries<'_>) -> Result<Sightings> {
         let placed: Vec<_> = entries.iter().map(|&(place, fact)| (Place(place), fact)).collect();
+        let facts = entries.iter().filter_map(|(_, entry)| Fact::decode(entry).ok());
+        let apps: Vec<_> = facts.filter(|fact| fact.kind.is_apps()).collect();
+        if apps.iter().any(|fact| fact.kind == Kind::SHARING) {
+            self.state.expects_sharing.insert(log_of(group));
+        }
         self.update_group(group, |participant, env| participant.receive(env, &placed))?;
         let mut sightings = Vec::new();
-        for fact in entries.iter().filter_map(|(_, entry)| Fact::decode(entry).ok()) {
+        for fact in apps {
             match fact.kind {
                 Kind::SIGHTING => sightings.push(fact.body.to_vec()),
                 Kind::SUPPORT => self.receive_support(log_of(group), fact.body)?,

@@ -42,6 +42,8 @@ pub(crate) struct GroupsState {
     pub(crate) mode: Mode,
     /// Whether small attachments are fetched as their messages arrive.
     pub(crate) fetches_attachments: bool,
+    /// The logs whose entries that are being reduced include a `SHARING` fact. Their messages' keys are kept meanwhile.
+    pub(crate) expects_sharing: std::collections::BTreeSet<LogId>,
     /// Whether all live seats of a group read envelopes, and the revision of the roster for which that was found.
     envelope_support: BTreeMap<LogId, (usize, bool)>,
 }
@@ -61,6 +63,7 @@ impl GroupsState {
             participants,
             due: Due::all(),
             mode: Mode::Live,
+            expects_sharing: Default::default(),
             fetches_attachments: super::attachments::fetches_attachments(meta)?,
             envelope_support: BTreeMap::new(),
         })
@@ -212,7 +215,7 @@ impl<'t> Groups<'_, 't> {
         work: impl FnOnce(&mut Participant, &mut Env<'_, Journal<'_, 't>>) -> Result<T, amp::Error>,
     ) -> Result<T> {
         let (log, tables) = (log_of(group), &mut *self.cx.tables);
-        let GroupsState { records, participants, mode, .. } = &mut *self.state;
+        let GroupsState { records, participants, mode, expects_sharing, .. } = &mut *self.state;
         let (profile, secrets) = (&*self.cx.profile, &mut *self.cx.secrets);
         let record =
             records.get(&log).filter(|record| record.id == Some(group)).ok_or_else(unknown)?;
@@ -223,6 +226,8 @@ impl<'t> Groups<'_, 't> {
         let mode = if is_recovering { Mode::Recovery } else { *mode };
         let own = secrets.keyring.member().authority;
         let mut inbox = Inbox::new(&mut tables.history, shredder, (group, own), tables.now, mode);
+        inbox.keeps_keys_from =
+            if expects_sharing.contains(&log) { Some(0) } else { record.shared_since };
         let (logs, index, node_id) = (&mut *tables.logs, &mut tables.index, &profile.node_id);
         let env = &mut Env {
             store: &mut Journal { logs, index, log, number: Some(record.number), node_id },
@@ -240,13 +245,8 @@ impl<'t> Groups<'_, 't> {
         let control = participant.take_control().into_iter();
         let control: Vec<_> = control.map(|fact| (fact.place, fact.id, fact.kind)).collect();
         let messages = inbox.take_general_facts();
-        if let Some((from, to)) = inbox.finish(participant.reducer().roster())? {
-            self.note_content(log, to)?;
-            self.record(log, |record| {
-                let (first, last) = record.kept.unwrap_or((from, to));
-                record.kept = Some((first.min(from), last.max(to)));
-            })?;
-        }
+        let stored = inbox.finish(participant.reducer().roster())?;
+        self.note_stored(log, stored)?;
         self.follow_control(group, &control, &messages)?;
         Ok(value)
     }
@@ -279,6 +279,10 @@ impl<'t> Groups<'_, 't> {
 
     pub(crate) fn attachments(&mut self) -> super::Attachments<'_, 't> {
         super::Attachments::new(self.reborrow())
+    }
+
+    pub(crate) fn sharing(&mut self) -> super::Sharing<'_, 't> {
+        super::Sharing::new(self.reborrow())
     }
 
     pub(crate) fn settings(&mut self) -> Settings<'_, 't> {

@@ -86,6 +86,9 @@ pub(crate) struct GroupRecord {
     /// Whether this device may have details to write or to restate.
     #[serde(default)]
     pub(crate) has_details_due: bool,
+    /// The lowest epoch whose messages are shared with newcomers, if the group shares its history.
+    #[serde(default)]
+    pub(crate) shared_since: Option<u64>,
 }
 
 impl GroupRecord {

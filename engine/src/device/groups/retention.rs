@@ -82,6 +82,16 @@ impl Groups<'_, '_> {
         self.announce_expiry(log, cutoff)
     }
 
+    /// Notes the first and the last second under which content has just been stored, if any has.
+    pub(crate) fn note_stored(&mut self, log: LogId, stored: Option<(u64, u64)>) -> Result<()> {
+        let Some((from, to)) = stored else { return Ok(()) };
+        self.note_content(log, to)?;
+        self.record(log, |record| {
+            let (first, last) = record.kept.unwrap_or((from, to));
+            record.kept = Some((first.min(from), last.max(to)));
+        })
+    }
+
     /// Notes a second in which content was stored, if the group's messages expire.
     pub(crate) fn note_content(&mut self, log: LogId, second: u64) -> Result<()> {
         match self.state.records.get(&log).and_then(|record| record.keep) {

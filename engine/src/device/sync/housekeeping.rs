@@ -59,6 +59,9 @@ impl DeviceTransaction<'_, '_> {
         let due =
             records.filter(|(log, it)| it.has_details_due && !it.is_own_group && is_current(**log));
         let groups: Vec<_> = due.filter_map(|(_, record)| record.id).collect();
-        groups.into_iter().try_for_each(|group| self.details().publish(group))
+        groups.into_iter().try_for_each(|group| {
+            self.sharing().publish_choice(group)?;
+            self.details().publish(group)
+        })
     }
 }
