@@ -290,6 +290,11 @@ impl Endpoint {
         self.sessions.get(&id).is_some_and(|session| session.is_level(log))
     }
 
+    /// How many entries of `log` this peer has yet to send, by its own word.
+    pub fn awaited(&self, id: ConnectionId, log: LogId) -> u64 {
+        self.sessions.get(&id).map_or(0, |session| session.awaited(log))
+    }
+
     /// Whether some peer is still sending its part of `log`.
     pub fn is_catching_up(&self, log: LogId) -> bool {
         self.sharing(log).any(|session| session.is_catching_up(log))

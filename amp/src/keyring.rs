@@ -150,6 +150,15 @@ impl Keyring {
         before - self.old_prekeys.len()
     }
 
+    /// Erases all secrets of a group.
+    pub fn forget(&mut self, group: GroupId) {
+        self.groups.remove(&group);
+        for prekey in self.old_prekeys.iter_mut().chain([&mut self.prekey]) {
+            prekey.opens.remove(&group);
+        }
+        self.changed = true;
+    }
+
     /// Whether it may hold a superseded secret of `group`. If not,
     /// [`Participant::erase`](crate::Participant::erase) has nothing to do. `top` is the group's top
     /// root, if the device has a seat there.

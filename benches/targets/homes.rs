@@ -149,7 +149,7 @@ async fn lists(run: &mut Run, sites: &[Site; 2], counts: [usize; 2]) {
 }
 
 /// Nodes that are connected, and all in the group `team`.
-async fn team(site: &Site, names: &[&str]) -> Vec<Node> {
+pub async fn team(site: &Site, names: &[&str]) -> Vec<Node> {
     let mut nodes = Vec::new();
     for name in names {
         nodes.push(site.join(name).await);
@@ -163,11 +163,11 @@ async fn team(site: &Site, names: &[&str]) -> Vec<Node> {
     nodes
 }
 
-async fn general(node: &Node) -> Channel {
+pub async fn general(node: &Node) -> Channel {
     node.group("team").await.unwrap().general()
 }
 
-async fn send(node: &Node, numbers: Range<usize>) {
+pub async fn send(node: &Node, numbers: Range<usize>) {
     let texts = numbers.map(text);
     general(node).await.send_all(texts, Batching::OneByOne).await.unwrap();
     node.sync().await.unwrap();

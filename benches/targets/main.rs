@@ -1,19 +1,21 @@
 //! Each target of `docs/performance.md`, beside the peers and the floor that the primitives set.
 //!
 //! ```text
-//! cargo bench --bench targets              all, in about 13 minutes; it also draws target/tmp/performance.svg
-//! cargo bench --bench targets -- home      one part: ratchet, removal, storm, resync, home, latency, load, stores, at or scale
+//! cargo bench --bench targets              all, in about 16 minutes; it also draws target/tmp/performance.svg
+//! cargo bench --bench targets -- home      one part: ratchet, removal, storm, resync, home, latency, attachments, disk, load, stores, at or scale
 //! cargo test --bench targets               all, once and small
 //! ```
 
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a benchmark")]
 
 mod at;
+mod attachments;
 #[path = "../../src/bin/ampoule/bench/chart.rs"]
 mod chart;
 #[expect(dead_code, reason = "the tests of stores use the rest")]
 #[path = "../../tests/stores/cluster.rs"]
 mod cluster;
+mod disk;
 mod floors;
 mod homes;
 mod load;
@@ -66,13 +68,15 @@ fn main() {
         floors: Floors::measure(),
         table: Table::default(),
     };
-    let parts: [(&str, Part); 10] = [
+    let parts: [(&str, Part); 12] = [
         ("ratchet", memory::ratchet),
         ("removal", memory::removal),
         ("storm", storm::run),
         ("resync", resync::run),
         ("home", homes::history),
         ("latency", homes::latency),
+        ("attachments", attachments::run),
+        ("disk", disk::run),
         ("load", load::run),
         ("stores", stores::run),
         ("at", at::run),

@@ -1,7 +1,9 @@
 //! A folder on the build's disk with relay processes, and the homes in it.
 
-use std::io::{BufRead, BufReader};
-use std::path::PathBuf;
+use std::fs::File;
+use std::io::{BufRead, BufReader, BufWriter, Read};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -82,6 +84,24 @@ impl Site {
             assert!(child.wait().unwrap().success(), "{home} {args:?}");
             Cost { seconds: start.elapsed().as_secs_f64(), mebibytes: watcher.join().unwrap() }
         })
+    }
+
+    /// The room that the files of a home take on the disk.
+    pub fn room(&self, home: &str) -> f64 {
+        fn below(path: &Path) -> u64 {
+            let children = std::fs::read_dir(path).into_iter().flatten();
+            512 * path.metadata().unwrap().blocks()
+                + children.map(|it| below(&it.unwrap().path())).sum::<u64>()
+        }
+        below(&self.path(home)) as f64
+    }
+
+    /// Writes a file that no disk can compress.
+    pub fn write_noise(&self, name: &str, len: usize) {
+        let noise = blake3::Hasher::new().update(name.as_bytes()).finalize_xof();
+        let mut file = BufWriter::with_capacity(1 << 20, File::create(self.path(name)).unwrap());
+        std::io::copy(&mut noise.take(len as u64), &mut file).unwrap();
+        file.into_inner().unwrap().sync_all().unwrap();
     }
 
     /// The best of some runs.

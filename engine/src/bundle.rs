@@ -36,6 +36,12 @@ const MAX_BODY_LEN: usize = 2 * 1024 * 1024;
 /// again.
 const MAX_SEARCHED: u32 = 256;
 
+/// How many bytes that belong to no chunk are passed over in all, before the rest of the file is given up.
+const MAX_SKIPPED: u64 = 1 << 30;
+
+/// What each search for the next mark counts for at least, so that a file of false marks is given up as quickly.
+const SEARCH_COST: u64 = 4096;
+
 /// A part of a bundle that has a checksum of its own.
 pub enum Chunk {
     /// Whose bundle it is.
@@ -67,6 +73,7 @@ pub struct BundleReader<'a> {
     offset: u64,
     chunks: u64,
     searched: u32,
+    skipped: u64,
     /// Where the first damage is.
     damage: Option<u64>,
     /// The count that the last chunk gives.
@@ -145,6 +152,7 @@ impl<'a> BundleReader<'a> {
             offset: 0,
             chunks: 0,
             searched: 0,
+            skipped: 0,
             damage: None,
             announced: None,
         };
@@ -203,6 +211,9 @@ impl<'a> BundleReader<'a> {
     /// What was wrong with the bundle, once it has been read to its end.
     pub fn flaw(&self) -> Option<String> {
         match (self.damage, self.announced) {
+            (Some(at), None) if self.skipped >= MAX_SKIPPED => {
+                Some(format!("the bundle is damaged from byte {at} on"))
+            }
             (_, None) => Some("the bundle is cut short".to_owned()),
             (Some(at), _) => Some(format!("the bundle is damaged near byte {at}")),
             (None, Some(count)) if count != self.chunks - 1 => {
@@ -213,13 +224,15 @@ impl<'a> BundleReader<'a> {
     }
 
     fn next_body(&mut self) -> Result<Option<Vec<u8>>> {
-        while let Some(head) = self.peek(HEAD_LEN)? {
+        while self.skipped < MAX_SKIPPED
+            && let Some(head) = self.peek(HEAD_LEN)?
+        {
             let len = head.strip_prefix(&MARK).and_then(<[u8]>::split_first_chunk);
             let len = len.filter(|(len, sum)| checksum::<4>(*len) == **sum);
             let len = len.map(|(len, _)| u32::from_be_bytes(*len) as usize);
             let Some(len) = len.filter(|len| *len <= MAX_BODY_LEN) else {
                 self.note_damage();
-                self.at += 1;
+                self.skip_to_mark();
                 continue;
             };
             let whole = HEAD_LEN + len + CHECKSUM_LEN;
@@ -235,6 +248,15 @@ impl<'a> BundleReader<'a> {
             self.at += if self.searched <= MAX_SEARCHED { HEAD_LEN } else { whole };
         }
         Ok(None)
+    }
+
+    /// Moves on to the next mark in the buffer, or else to its last bytes, which may be the start of one.
+    fn skip_to_mark(&mut self) {
+        let rest = &self.buffer[self.at + 1..];
+        let len =
+            1 + memchr::memmem::find(rest, &MARK).unwrap_or(rest.len().saturating_sub(MARK.len()));
+        self.at += len;
+        self.skipped += SEARCH_COST.max(len as u64);
     }
 
     /// The next `len` bytes, unless the file ends first.

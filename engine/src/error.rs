@@ -139,7 +139,9 @@ impl Error {
 impl Error {
     pub fn storage(cause: impl Into<Box<Source>>) -> Self {
         let cause = cause.into();
-        ErrorKind::Storage.because(format!("the home's storage failed: {cause}")).caused_by(cause)
+        let error = ErrorKind::Storage.because(format!("the home's storage failed: {cause}"));
+        if is_out_of_room(&*cause) { error.with_remedy(Remedy::FreeRoom) } else { error }
+            .caused_by(cause)
     }
 
     pub fn damaged(what: &str) -> Self {
@@ -212,6 +214,35 @@ impl fmt::Display for Error {
 impl std::error::Error for Error {
     fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
         self.0.source.as_ref().map(|source| &*source.0 as _)
+    }
+}
+
+fn is_out_of_room(cause: &(dyn std::error::Error + 'static)) -> bool {
+    let kinds = [io::ErrorKind::StorageFull, io::ErrorKind::QuotaExceeded];
+    let mut causes = std::iter::successors(Some(cause), |cause| cause.source());
+    causes.any(|cause| io_error(cause).is_some_and(|it| kinds.contains(&it.kind())))
+}
+
+/// The failure of the disk that `cause` is. redb's errors hold theirs, but do not give it as their source.
+fn io_error<'a>(cause: &'a (dyn std::error::Error + 'static)) -> Option<&'a io::Error> {
+    macro_rules! storage_error_of {
+        ($($wrapper:ident),*) => {
+            cause.downcast_ref()$(.or_else(|| match cause.downcast_ref() {
+                Some(redb::$wrapper::Storage(inner)) => Some(inner),
+                _ => None,
+            }))*
+        };
+    }
+    let storage_error: Option<&redb::StorageError> = storage_error_of!(
+        CommitError,
+        CompactionError,
+        DatabaseError,
+        TableError,
+        TransactionError
+    );
+    match (storage_error, cause.downcast_ref()) {
+        (Some(redb::StorageError::Io(error)), _) | (_, Some(redb::Error::Io(error))) => Some(error),
+        _ => cause.downcast_ref(),
     }
 }
 

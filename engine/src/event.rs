@@ -88,6 +88,12 @@ pub enum Event {
     SettingsChanged,
     /// Something that the user should hear of.
     Notice(Notice),
+    /// This device has deleted all that it had of a group. An app should drop its own copies too.
+    #[non_exhaustive]
+    GroupForgotten {
+        /// The group.
+        group: GroupId,
+    },
 }
 
 /// A sign of trouble. If something needs doing, its text says what.

@@ -27,6 +27,21 @@ pub(super) fn log_of(group: GroupId) -> LogId {
     uuid::Builder::from_custom_bytes(std::array::from_fn(|at| group.as_bytes()[at])).into_uuid()
 }
 
+/// Whether `log` has the form of id that [`log_of`] gives.
+pub(super) fn is_of_group(log: LogId) -> bool {
+    log.get_version() == Some(uuid::Version::Custom)
+}
+
+/// The group whose first fact is in `log`.
+pub(super) fn group_in(logs: &dyn Logs, log: LogId) -> Result<Option<GroupId>> {
+    let mut group = None;
+    logs.scan(log, 0, None, &mut |_, entry| {
+        group = founded_by(log, &entry.payload).map(|reducer| reducer.group());
+        group.is_none()
+    })?;
+    Ok(group)
+}
+
 /// The group of `log` as it was founded, if `payload` is its valid first fact.
 pub(super) fn founded_by(log: LogId, payload: &[u8]) -> Option<Reducer> {
     let fact = Fact::decode(payload).ok().filter(|fact| fact.kind == Kind::GENESIS)?;
@@ -70,6 +85,27 @@ impl Journal<'_, '_> {
         let is_local =
             |key: &[u8]| matches!(key, [b'n', sort, ..] if Participant::LOCAL_NOTES.contains(sort));
         self.index.clear(&self.prefix(), |key| !is_local(key))
+    }
+
+    /// The keys of the notes that do not follow from the log.
+    pub(super) fn local_notes(&self) -> Result<Vec<NoteKey>> {
+        let mut notes = Vec::new();
+        for sort in Participant::LOCAL_NOTES {
+            self.index.scan(
+                &self.key(b'n', &[&[*sort]]),
+                (Direction::Forward, None),
+                |mut name, _| {
+                    notes.push(NoteKey(*sort, take(&mut name)?));
+                    Ok(true)
+                },
+            )?;
+        }
+        Ok(notes)
+    }
+
+    /// Deletes the rest too.
+    pub(super) fn delete(&mut self) -> Result<()> {
+        self.index.clear(&self.prefix(), |_| true)
     }
 
     /// A hash of the index rows that follow from the log, and the hash of the reduced state. Neither depends on how

@@ -175,6 +175,8 @@ pub struct Collected {
     pub messages_expired: u64,
     /// Roots replaced because they sealed expired content.
     pub roots_retired: u64,
+    /// By how many bytes the home's files have shrunk.
+    pub bytes_freed: u64,
 }
 
 /// An ASCP channel as the directory has it.

@@ -59,6 +59,7 @@ mod memory_disk;
 mod message;
 pub mod name;
 mod position;
+mod preview;
 mod relay;
 mod remedy;
 pub mod store;

@@ -20,8 +20,10 @@ pub enum Remedy {
     LinkOrRecover,
     /// Recover from the kit into a new home.
     Recover,
-    /// Repair the home, or else recover into a new one.
+    /// Repair the home.
     Repair,
+    /// Put a backup in place of the relay's home. Its devices supply the entries that came later.
+    RestoreBackup,
     /// Make the same call with the recovery kit.
     GiveKit,
     /// Make the same call with a file for the new identity's recovery kit.
@@ -76,6 +78,10 @@ pub enum Remedy {
     CheckTlsFiles,
     /// Let the verifier fetch from private addresses.
     AllowPrivateAddresses,
+    /// Leave the group, and make the same call then.
+    LeaveFirst,
+    /// Free room on the disk: collect, forget a group, or lower the cap on attachments.
+    FreeRoom,
 }
 
 impl fmt::Display for Remedy {
@@ -86,7 +92,8 @@ impl fmt::Display for Remedy {
             Self::ResumeRecovery => "recovering again in the same way goes on from here",
             Self::LinkOrRecover => "a further device has to be linked, or recovered from the kit",
             Self::Recover => "recover into a new home",
-            Self::Repair => "repair it, or recover into a new home",
+            Self::Repair => "repair it",
+Self::RestoreBackup => "restore the relay from a backup",
             Self::GiveKit => "do it with the kit",
             Self::GiveNewKit => "say where its kit goes",
             Self::GiveIdentity => "say as whom",
@@ -95,7 +102,9 @@ impl fmt::Display for Remedy {
             Self::Sync => "sync first",
             Self::SyncInFull => "try a full sync, or a sync with one of their devices",
             Self::Leave => "leave the group instead",
-            Self::ListGroups => "see the list of groups",
+            Self::LeaveFirst => "leave it first",
+Self::FreeRoom => "free some room: collect what has expired, forget a group, or keep fewer attachments",
+Self::ListGroups => "see the list of groups",
             Self::ShowGroup => "see the group's members and channels",
             Self::ListFacts => "see the group's journal",
             Self::ListDevices => "see the list of devices",

@@ -21,6 +21,16 @@ impl Node {
     /// An invite makes a new identity, whose recovery kit is written to `kit`; no file is ever
     /// overwritten. If that is interrupted, the same call goes on with it. A device link needs no kit.
     pub async fn join(home: impl AsRef<Path>, link: &Link, kit: Option<&KitFile>) -> Result<Self> {
+        Self::join_unsynced(home, link, kit).await?.first_sync().await
+    }
+
+    /// The same, but it leaves the first sync to the caller. An app that [connects](Self::connect) instead can show each
+    /// conversation and its latest messages while older ones are still on their way.
+    pub async fn join_unsynced(
+        home: impl AsRef<Path>,
+        link: &Link,
+        kit: Option<&KitFile>,
+    ) -> Result<Self> {
         Self::arrive(home.as_ref(), link, kit, None).await
     }
 
@@ -42,7 +52,7 @@ impl Node {
             name::checked("an identity's", address.strip_prefix("mailto:").unwrap_or(address))?;
         let mut link = link.clone();
         link.identity = identity;
-        Self::arrive(home.as_ref(), &link, Some(kit), Some(login)).await
+        Self::arrive(home.as_ref(), &link, Some(kit), Some(login)).await?.first_sync().await
     }
 
     async fn arrive(
@@ -53,7 +63,7 @@ impl Node {
     ) -> Result<Self> {
         let folder = Folder::at(home)?;
         let vacant = is_vacant(&folder).await?;
-        let node = match (link.sort, kit) {
+        Ok(match (link.sort, kit) {
             (Sort::Login, _) if login.is_none() => {
                 let error = ErrorKind::InvalidInput.because("that link is for logging in");
                 return Err(error.with_remedy(Remedy::GiveIdentity));
@@ -73,13 +83,16 @@ impl Node {
             (Sort::Device, _) => {
                 Self::start(collect(folder.clone(), link).await?, Home::Shared(&folder)).await?
             }
-        };
-        // The device exists now, even if this sync fails.
-        if let Err(error) = node.sync().await {
+        })
+    }
+
+    /// The device exists now, even if this sync fails.
+    async fn first_sync(self) -> Result<Self> {
+        if let Err(error) = self.sync().await {
             tracing::warn!("joined, but the first sync failed: {error}");
         }
-        node.disconnect().await;
-        Ok(node)
+        self.disconnect().await;
+        Ok(self)
     }
 }
 

@@ -14,6 +14,7 @@ mod network;
 mod observer;
 mod recovery;
 mod rehearsal;
+mod room;
 mod search;
 mod settings;
 mod sharing;
@@ -42,8 +43,8 @@ use crate::engine::{Device, DeviceTransaction, Engine};
 use crate::shell::{Driver, DriverOptions, Folder, Serving, Task, blocking, spawn};
 use crate::trust::Author;
 use crate::{
-    Collected, DeviceInfo, Directory, EscrowStatus, GroupInfo, Identity, Link, Policy, Progress,
-    Remedy, Result,
+    DeviceInfo, Directory, EscrowStatus, GroupInfo, Identity, Link, Policy, Progress, Remedy,
+    Result,
 };
 
 /// One device, working on its home folder.
@@ -77,6 +78,8 @@ struct Inner {
     online: watch::Receiver<bool>,
     servers: Mutex<Vec<Serving>>,
     observer: observer::Observer,
+    /// Its home, unless that is unfinished or a drill's.
+    folder: Option<Folder>,
     transfers: Transfers,
     /// The task that makes transfers while the node is connected.
     transferring: Task,
@@ -238,11 +241,6 @@ impl Node {
         self.0.observer.set(Some(Arc::new(observer)));
     }
 
-    /// Collects and erases what is due, now. An open node also erases by itself.
-    pub async fn collect(&self) -> Result<Collected> {
-        self.0.driver.call(Device::collect).await
-    }
-
     /// Disconnects, erases what is due, and closes the home for all clones of this node. Dropping the
     /// last clone does the same in the background. It does not wait for the outbox: to see that sent,
     /// [`sync`](Self::sync) first.
@@ -260,14 +258,19 @@ impl Node {
     async fn start(device: Device, home: Home<'_>) -> Result<Self> {
         let (observer, (sender, online)) = (observer::Observer::default(), watch::channel(false));
         let (announce, due) = watch::channel(());
-        let (database, cache) = match home {
-            Home::Shared(folder) => (Some(folder.database()), folder.cache()),
+        let (folder, cache) = match home {
+            Home::Shared(folder) => (Some(folder.clone()), folder.cache()),
             Home::Unfinished(folder) => (None, folder.cache()),
             Home::Scratch => (None, Default::default()),
         };
+        folder.iter().for_each(Folder::keep_reserve);
+        let database = folder.as_ref().map(Folder::database);
         let forward = network::forward_reports(observer.clone(), sender, announce);
-        let driver =
-            Driver::start(device, DriverOptions { database, observer: Some(Box::new(forward)) })?;
+        let spare = folder.clone().map(|folder| crate::shell::SpareKeeper::new(folder, false));
+        let driver = Driver::start(
+            device,
+            DriverOptions { database, observer: Some(Box::new(forward)), spare },
+        )?;
         let transfers =
             Transfers::new(driver.handle().clone(), Cache(cache), observer.clone(), due);
         let names = driver.call(|device| {
@@ -280,6 +283,7 @@ impl Node {
             device,
             transferring: spawn(transfers.clone().keep_up(online.clone())),
             transfers,
+            folder,
             online,
             servers: Mutex::default(),
             observer,

@@ -49,26 +49,34 @@ impl Node {
     ///
     /// The connection then stays open until it fails or [`disconnect`](Self::disconnect) is called.
     pub async fn sync(&self) -> Result<Traffic> {
-        self.sync_with_transfers(false, u64::MAX).await
+        self.sync_with_transfers(SyncRequest::default(), u64::MAX).await
     }
 
     /// The same, but it leaves attachments of more than 4 MiB for later, so that none holds it up for long.
     pub async fn sync_messages(&self) -> Result<Traffic> {
-        self.sync_with_transfers(false, SMALL_ATTACHMENT_LEN).await
+        self.sync_with_transfers(SyncRequest::default(), SMALL_ATTACHMENT_LEN).await
+    }
+
+    /// Like [`sync_messages`](Self::sync_messages), but it waits for no backlog of another group than the one with this
+    /// name or id. The connection goes on with the rest. A name that is new to this device takes a whole sync to settle.
+    pub async fn sync_group(&self, group: &str) -> Result<Traffic> {
+        let request = SyncRequest { group: Some(group.to_owned()), ..SyncRequest::default() };
+        self.sync_with_transfers(request, SMALL_ATTACHMENT_LEN).await
     }
 
     /// Makes one full exchange with a mirror at `url`, or with a device that [serves](Self::serve) there,
     /// for the groups that both are in.
     pub async fn sync_with(&self, url: &str) -> Result<Traffic> {
-        self.sync_over(Some(url), false).await
+        self.sync_over(SyncRequest { peer: Some(url.to_owned()), ..SyncRequest::default() }).await
     }
 
     /// Syncs with the relay or with `peer` without relying on earlier syncs: each log is compared in full. That finds
     /// what a peer has lost or withheld. A full comparison also happens automatically every week.
     pub async fn sync_in_full(&self, peer: Option<&str>) -> Result<Traffic> {
+        let request = SyncRequest { peer: peer.map(str::to_owned), thorough: true, group: None };
         match peer {
-            Some(_) => self.sync_over(peer, true).await,
-            None => self.sync_with_transfers(true, u64::MAX).await,
+            Some(_) => self.sync_over(request).await,
+            None => self.sync_with_transfers(request, u64::MAX).await,
         }
     }
 
@@ -146,19 +154,18 @@ impl Node {
         self.0.driver.call(|device| Ok(device.route().clone())).await
     }
 
-    async fn sync_with_transfers(&self, thorough: bool, limit: u64) -> Result<Traffic> {
-        let traffic = self.sync_over(None, thorough).await?;
+    async fn sync_with_transfers(&self, request: SyncRequest, limit: u64) -> Result<Traffic> {
+        let traffic = self.sync_over(request.clone()).await?;
         match self.0.transfers.catch_up(limit).await? {
             (false, _) => Ok(traffic),
             (true, failure) => {
-                let more = self.sync_over(None, false).await;
+                let more = self.sync_over(SyncRequest { thorough: false, ..request }).await;
                 failure.map_or(more, Err).map(|more| traffic.and(more))
             }
         }
     }
 
-    async fn sync_over(&self, peer: Option<&str>, thorough: bool) -> Result<Traffic> {
-        let request = SyncRequest { peer: peer.map(str::to_owned), thorough };
+    async fn sync_over(&self, request: SyncRequest) -> Result<Traffic> {
         self.0.driver.request(|device| device.request_sync(request)).await.map(Traffic::of)
     }
 }

@@ -93,7 +93,9 @@ impl Relay {
             }
             None => None,
         };
-        let options = mirror::log_failures(&engine);
+        let mut options = mirror::log_failures(&engine);
+        options.spare =
+            folder.is_home().then(|| crate::shell::SpareKeeper::new(folder.clone(), true));
         let driver = Driver::start(engine, options)?;
         driver.tell(RelayEngine::follow_upstream);
         let handle = || driver.handle().clone();

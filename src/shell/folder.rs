@@ -15,6 +15,11 @@ use crate::{Error, ErrorKind, Remedy, Result};
 
 const DATABASE: &str = "ampoule.redb";
 const KEYS: &str = "ampoule.keys";
+const RESERVE: &str = "ampoule.reserve";
+const SPARE: &str = "ampoule.spare";
+/// The database that a salvage writes, until it takes the damaged one's place, and the damaged one from then on.
+const SALVAGED: &str = "ampoule.salvaged";
+const DAMAGED: &str = "ampoule.damaged";
 /// The folders of a device's cache of attachments, and by default of a relay's blobs.
 const CACHE: &str = "attachments";
 const BLOBS: &str = "blobs";
@@ -81,6 +86,22 @@ impl Folder {
         self.path.join(DATABASE)
     }
 
+    pub(super) fn reserve(&self) -> PathBuf {
+        self.path.join(RESERVE)
+    }
+
+    pub(super) fn spare(&self) -> PathBuf {
+        self.path.join(SPARE)
+    }
+
+    pub(super) fn salvaged(&self) -> PathBuf {
+        self.path.join(SALVAGED)
+    }
+
+    pub(crate) fn damaged(&self) -> PathBuf {
+        self.path.join(DAMAGED)
+    }
+
     pub(crate) fn cache(&self) -> PathBuf {
         self.path.join(CACHE)
     }
@@ -99,7 +120,7 @@ impl Folder {
 
     /// Undoes [`created`](Self::created), as far as it can.
     pub(crate) fn discard(&self, with_folder: bool) {
-        for name in [NEW_KEYS, KEYS, DATABASE] {
+        for name in [NEW_KEYS, KEYS, SPARE, DATABASE] {
             let _ = fs::remove_file(self.path.join(name));
         }
         if with_folder {
@@ -110,9 +131,7 @@ impl Folder {
 
 impl Disk for Folder {
     fn open_database(&mut self) -> Result<Database, DatabaseError> {
-        (redb::Builder::new().set_cache_size(CACHE_LEN))
-            .set_concurrency_mode(ConcurrencyMode::MultiWriter)
-            .create(self.path.join(DATABASE))
+        open_database(&self.path.join(DATABASE))
     }
 
     fn read_keys(&mut self) -> io::Result<Option<Zeroizing<Vec<u8>>>> {
@@ -166,6 +185,12 @@ impl Disk for Scratch {
         self.keys = Some(Zeroizing::new(bytes.to_vec()));
         Ok(())
     }
+}
+
+pub(super) fn open_database(path: &Path) -> Result<Database, DatabaseError> {
+    (redb::Builder::new().set_cache_size(CACHE_LEN))
+        .set_concurrency_mode(ConcurrencyMode::MultiWriter)
+        .create(path)
 }
 
 pub(crate) fn system_platform<D>(disk: D) -> Platform<D> {

@@ -8,6 +8,9 @@ pub(crate) mod files;
 mod folder;
 mod listener;
 mod pipe;
+mod reserve;
+mod salvage;
+mod spare;
 mod store_file;
 
 pub(crate) use dial::dial_relay;
@@ -16,6 +19,8 @@ pub(crate) use fetch::{FetchError, Fetcher};
 pub(crate) use folder::{Folder, Scratch, system_platform, system_rng};
 pub(crate) use listener::{Admission, Listener, OtherProtocol, Serving, self_signed};
 pub(crate) use pipe::{Remote, SocketPipe};
+pub(crate) use salvage::Salvaged;
+pub(crate) use spare::SpareKeeper;
 pub(crate) use store_file::StoreFile;
 pub use store_file::StoreKey;
 use tokio_util::task::AbortOnDropHandle;

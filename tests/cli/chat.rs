@@ -252,3 +252,18 @@ fn the_last_admin_is_asked_before_leaving() {
         );
     }
 }
+
+#[test]
+fn it_attaches_a_file_and_saves_one() {
+    let site = Site::with_team(&["ana", "bo"]);
+    site.write_noise("talk.mp4", 100_000);
+    let mut ana = Terminal::open(&site, "ana", &["chat"]);
+    ana.shows(&["team", "· online"]);
+    ana.press("/attach talk.mp4\r");
+    ana.shows(&["ana (sent): [attachment talk.mp4, 100000 bytes"]);
+    let mut bo = Terminal::open(&site, "bo", &["chat"]);
+    bo.shows(&["ana: [attachment talk.mp4", "· online"]);
+    bo.press("/save saved\r");
+    bo.shows(&["Saved as"]);
+    assert_eq!(site.hash("saved/talk.mp4"), site.hash("talk.mp4"));
+}

@@ -5,7 +5,7 @@ use std::fs;
 use crate::recovery::with_history;
 use crate::site::Site;
 
-/// Flips a bit `offset` bytes into every occurrence of `pattern` in a home's database.
+/// Flips a bit `offset` bytes into every occurrence of `pattern` in a home's database, which is left without spare pages.
 fn corrupt(site: &Site, home: &str, pattern: &[u8], offset: usize) {
     let path = site.path(home).join("ampoule.redb");
     let mut bytes = fs::read(&path).unwrap();
@@ -13,6 +13,7 @@ fn corrupt(site: &Site, home: &str, pattern: &[u8], offset: usize) {
     assert!(!places.is_empty());
     places.into_iter().for_each(|at| bytes[at + offset] ^= 1);
     fs::write(path, bytes).unwrap();
+    fs::remove_file(site.path(home).join("ampoule.spare")).unwrap();
 }
 
 /// The bytes of a message's id and of the nonce that follows it in its fact.
@@ -152,6 +153,13 @@ fn a_full_disk_gives_a_clear_error_and_loses_nothing() {
     site.ok("bo", &["sync"]);
     limited("bo", 8192, "export bundle");
     assert_eq!(fs::read(site.path("bundle")).unwrap(), older);
+    site.write_noise("attached", 12 << 20);
+    limited("ana", 8192, "send team --attach attached");
+    crate::bad_pages::zero_page(&site.path("bo/ampoule.redb"), 0);
+    let damaged = fs::read(site.path("bo/ampoule.redb")).unwrap();
+    limited("bo", 8192, "check --repair");
+    assert!(fs::read(site.path("bo/ampoule.redb")).unwrap() == damaged);
+    site.ok("bo", &["check", "--repair"]);
     assert_eq!(site.texts("bo", "team"), ["before", "null"]);
     assert!(["ana", "bo"].iter().all(|home| site.json(home, &["check"])["ok"] == true));
 }

@@ -1,4 +1,4 @@
-//! SIGKILL at 200 random moments.
+//! SIGKILL at random moments: 200 in messaging, and 40 in attachments, compaction and repair.
 
 use std::collections::BTreeMap;
 use std::process::Stdio;
@@ -48,7 +48,7 @@ impl Killer {
             return true;
         }
         *self.kills.entry(sort.to_owned()).or_default() += 1;
-        if sort == "relay" {
+        if sort.starts_with("relay") {
             self.site.relay = None;
             let succeeded = child.wait().unwrap().success();
             assert_eq!(self.site.json("relay", &["check"])["ok"], true);
@@ -57,7 +57,7 @@ impl Killer {
         }
         child.kill().unwrap();
         let succeeded = child.wait().unwrap().success();
-        if sort != "recover" {
+        if !matches!(sort, "recover" | "repair") {
             assert_eq!(self.site.json(home, &["check"])["ok"], true, "after {args:?}");
         }
         succeeded
@@ -117,6 +117,59 @@ fn after_any_kill_the_home_checks_and_every_sent_message_is_read_once() {
         killer.round(round);
         killer.check_that_all_is_read_once();
         if killer.kills.values().sum::<usize>() >= KILLS && killer.kills.len() == 6 {
+            break;
+        }
+    }
+}
+
+#[test]
+fn attachments_compaction_and_repair_survive_any_kill() {
+    let site = Site::with_team(&["ana", "bo"]);
+    let (durations, kills, sent) = Default::default();
+    let mut killer =
+        Killer { site, rng: StdRng::seed_from_u64(2), durations, kills, sent, bo: "bo".to_owned() };
+    for round in 0.. {
+        assert!(round < 30, "{:?}", killer.kills);
+        killer.site.write_noise("file", (2 << 20) + round);
+        for sort in ["attach", "relay, in an upload"] {
+            let caption = format!("{sort} {round}");
+            if killer.interrupt(sort, "ana", &["send", "team", &caption, "--attach", "file"]) {
+                killer.sent.push(caption);
+            }
+        }
+        killer.site.ok("ana", &["sync"]);
+        let messages = killer.site.lines("bo", &["read", "team", "--all"]);
+        for caption in &killer.sent {
+            assert_eq!(
+                messages.iter().filter(|it| it["text"] == caption[..]).count(),
+                1,
+                "{caption}"
+            );
+        }
+        for message in messages.iter().filter(|it| it["attachment"]["size"] == (2 << 20) + round) {
+            let id = message["id"].as_str().unwrap();
+            killer.interrupt("download", "bo", &["download", "team", id, "--to", "-"]);
+            killer.site.downloads("bo", id, "file", &[]);
+        }
+
+        // The file of a group that is then forgotten gives the compaction pages to move.
+        let group = format!("old{round}");
+        killer.site.ok("ana", &["group", "create", &group]);
+        killer.site.ok("ana", &["group", "add", &group, "bo"]);
+        killer.site.ok("ana", &["send", &group, "--file", "file"]);
+        killer.site.ok("bo", &["group", "leave", &group]);
+        if !killer.interrupt("forget", "bo", &["group", "forget", &group]) {
+            let again = killer.site.run("bo", &["group", "forget", &group]);
+            let said = String::from_utf8(again.stderr).unwrap();
+            assert!(again.status.success() || said.contains("no group"), "{said}");
+        }
+        killer.interrupt("gc", "bo", &["gc"]);
+
+        crate::bad_pages::zero_page(&killer.site.path("bo/ampoule.redb"), 0);
+        killer.interrupt("repair", "bo", &["check", "--repair"]);
+        assert_eq!(killer.site.json("bo", &["check", "--repair"])["ok"], true);
+        assert!(killer.site.lines("bo", &["read", "team", "--all"]) == messages);
+        if killer.kills.values().sum::<usize>() >= 40 && killer.kills.len() == 6 {
             break;
         }
     }

@@ -4,7 +4,9 @@
 
 mod ascp;
 mod attachments;
+mod backlog;
 mod bad_input;
+mod bad_pages;
 #[cfg(unix)]
 mod chat;
 mod consent;
@@ -28,6 +30,7 @@ mod members;
 mod operations;
 mod own_devices;
 mod recovery;
+mod room;
 mod rough_ride;
 mod site;
 mod slips;

@@ -21,6 +21,8 @@ struct Counts {
     cuts: AtomicU64,
     /// Bytes wait while `carried` is above this.
     gate: AtomicU64,
+    /// How many microseconds each KiB takes.
+    pace: AtomicU64,
 }
 
 impl Cutter {
@@ -51,6 +53,11 @@ impl Cutter {
         self.counts.gate.store(self.carried().saturating_add(bytes), Relaxed);
     }
 
+    /// Limits each connection to about 16 MiB a second, or lifts that limit.
+    pub fn throttle(&self, is_throttled: bool) {
+        self.counts.pace.store(if is_throttled { 60 } else { 0 }, Relaxed);
+    }
+
     /// Waits until it stalls. It fails if nothing passes for a minute before that.
     pub fn until_stalled(&self) {
         while self.carried() < self.counts.gate.load(Relaxed) {
@@ -70,6 +77,7 @@ impl Counts {
             while passed > 256 * 1024 && self.carried.load(Relaxed) >= self.gate.load(Relaxed) {
                 std::thread::sleep(Duration::from_millis(5));
             }
+            std::thread::sleep(Duration::from_micros(self.pace.load(Relaxed) * len as u64 / 1024));
             passed += len as u64;
             self.carried.fetch_add(len as u64, Relaxed);
             self.cuts.fetch_add(u64::from(passed > cut_after), Relaxed);

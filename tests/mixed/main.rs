@@ -264,3 +264,26 @@ fn an_old_device_talks_beside_details_roles_settings_and_direct_conversations_on
         assert_eq!(site.texts("ana", "party"), ["come"]);
     }
 }
+
+#[test]
+fn an_old_device_talks_on_past_an_attachment() {
+    let mut fleet = Fleet::new(&["bo"]);
+    fleet.site.write_noise("attached", 100_000);
+    let id = fleet.site.attach("ana", "attached", &[]);
+    fleet.site.downloads("cy", &id, "attached", &[]);
+    fleet.say("cy");
+    assert_eq!(fleet.site.texts("bo", "team"), fleet.texts);
+}
+
+#[test]
+fn a_device_talks_on_while_its_attachment_waits_for_a_new_relay() {
+    let mut fleet = Fleet::new(&["relay"]);
+    fleet.site.write_noise("attached", 100_000);
+    let id = fleet.site.attach("ana", "attached", &["--offline"]);
+    fleet.say("ana");
+    assert_eq!(fleet.site.texts("bo", "team"), fleet.texts);
+    fleet.upgrade("relay");
+    fleet.site.start_relay();
+    fleet.site.ok("ana", &["sync"]);
+    fleet.site.downloads("bo", &id, "attached", &[]);
+}

@@ -56,7 +56,7 @@ impl World {
     /// hangs up afterwards, as a command does.
     pub fn sync_with(&mut self, phone: usize, peer: Host) -> bool {
         let peer = if let Host::Phone(peer) = peer { Some(url_of(peer)) } else { None };
-        let result = self.request_sync(phone, SyncRequest { peer, thorough: false });
+        let result = self.request_sync(phone, SyncRequest { peer, ..SyncRequest::default() });
         if !self.phones[phone].uplink.is_online {
             self.disconnect(phone);
         }

@@ -1,16 +1,28 @@
-//! Fails each write, sync and rename of one story in turn, on a device and on the relay.
+//! Fails each write, sync and rename of a story in turn, on a device and on the relay.
 
+use ampoule::engine::Device;
 use ampoule::{Batching, ChannelId, ErrorKind, Role};
 
+use crate::disk::VirtualDisk;
 use crate::team::{Team, small_window};
 use crate::world::{DAY, Host};
+
+fn tolerate<T>(outcome: ampoule::Result<T>) -> bool {
+    outcome.inspect_err(|error| assert_eq!(error.kind(), ErrorKind::Storage, "{error}")).is_ok()
+}
+
+fn disk_of(team: &Team, host: Host) -> VirtualDisk {
+    if host == Host::Relay {
+        team.world.relay_disk.clone()
+    } else {
+        team.world.phones[0].disk.clone()
+    }
+}
 
 /// Sends, receives, rekeys, removes and erases. Returns the texts whose `send` has returned.
 fn story(team: &mut Team) -> Vec<String> {
     let (group, mut sent) = (team.group, Vec::new());
-    let tolerate = |outcome: ampoule::Result<()>| {
-        outcome.inspect_err(|error| assert_eq!(error.kind(), ErrorKind::Storage, "{error}")).is_ok()
-    };
+
     for round in 0..2 {
         for phone in [0, 1] {
             let text = format!("{round} from {phone}");
@@ -41,17 +53,10 @@ fn story(team: &mut Team) -> Vec<String> {
 fn fail_each_step(host: Host, survives_failures: bool) {
     for step in 0.. {
         let mut team = Team::new(&[Role::Writer, Role::Writer], small_window);
-        let disk = |team: &Team| {
-            if host == Host::Relay {
-                team.world.relay_disk.clone()
-            } else {
-                team.world.phones[0].disk.clone()
-            }
-        };
-        disk(&team).files().fuse = Some(step);
+        disk_of(&team, host).files().fuse = Some(step);
         team.world.survives_failures = survives_failures;
         let sent = story(&mut team);
-        if disk(&team).files().fuse.take().is_some_and(|left| left > 0) {
+        if disk_of(&team, host).files().fuse.take().is_some_and(|left| left > 0) {
             return assert!(step > 50, "only {step} steps");
         }
 
@@ -94,4 +99,35 @@ fn a_relay_that_loses_power_at_any_step_loses_nothing() {
 #[test]
 fn a_relay_whose_disk_fills_at_any_step_works_again_once_there_is_room() {
     fail_each_step(Host::Relay, true);
+}
+
+#[test]
+fn an_attachment_and_a_compaction_survive_a_failure_at_any_step() {
+    for (host, survives_failures) in
+        [(Host::Phone(0), false), (Host::Phone(0), true), (Host::Relay, false)]
+    {
+        for step in 0.. {
+            let mut team = Team::writers(1);
+            team.say(0, "kept");
+            disk_of(&team, host).files().fuse = Some(step);
+            team.world.survives_failures = survives_failures;
+            let attached = team.world.attach(0, team.group, b"data");
+            // An upload that fails on either side is made again below.
+            let _ = team.world.transfer(0);
+            tolerate(team.world.call(0, Device::compact));
+            if disk_of(&team, host).files().fuse.take().is_some_and(|left| left > 0) {
+                assert!(step > 10, "only {step} steps");
+                break;
+            }
+
+            team.world.transfer(0).unwrap();
+            team.converge();
+            assert!(team.texts(0) == ["kept"] && team.statuses(1).len() <= 2, "at step {step}");
+            assert_eq!(team.world.problems(host), [""; 0], "at step {step}");
+            if tolerate(attached.clone()) {
+                let located = team.world.locate(1, attached.unwrap()).unwrap();
+                assert_eq!(team.world.download(1, &located).unwrap(), b"data", "at step {step}");
+            }
+        }
+    }
 }

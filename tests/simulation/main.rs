@@ -25,6 +25,7 @@ mod promises;
 mod rogue;
 mod scenario;
 mod team;
+mod transfers;
 mod watch;
 mod world;
 

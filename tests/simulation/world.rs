@@ -52,6 +52,7 @@ pub struct World {
     pub watch: Option<Watch>,
     /// The device that is being given frames from another device, if one is.
     pub peer_input: Option<usize>,
+    pub blob_files: crate::transfers::Files,
     millis: Arc<AtomicI64>,
     relay: RelayEngine,
     collector: Option<Collector>,
@@ -94,6 +95,7 @@ impl World {
             network,
             watch: None,
             peer_input: None,
+            blob_files: Default::default(),
         }
     }
 
@@ -203,6 +205,13 @@ impl World {
     ) -> Result<T> {
         let result = work(&mut self.phones[phone].device);
         self.dispatch(Host::Phone(phone), result.as_ref().err().filter(|it| it.is_of_home()));
+        result
+    }
+
+    /// The same for the relay.
+    pub fn call_relay<T>(&mut self, work: impl FnOnce(&mut RelayEngine) -> Result<T>) -> Result<T> {
+        let result = work(&mut self.relay);
+        self.dispatch(Host::Relay, result.as_ref().err().filter(|it| it.is_of_home()));
         result
     }
 

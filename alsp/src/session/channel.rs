@@ -27,6 +27,9 @@ pub(super) struct Channel {
     pub(super) asked: Option<SystemTime>,
     /// How many entries the peer has that it has not sent yet, by its own word.
     pub(super) awaited: u64,
+    /// The most by which the peer's log has been longer than this side's, while they are compared. Until that is
+    /// done, the peer does not say how many entries are to come.
+    pub(super) lead: u64,
     /// Whether a request of the peer's has been accepted, and the key that it proved.
     pub(super) granted: bool,
     pub(super) key: Option<PublicKey>,
@@ -112,6 +115,10 @@ impl Session {
         self.channels.get(&log).is_some_and(|it| it.asking > 0 || it.awaited > 0)
     }
 
+    pub(crate) fn awaited(&self, log: LogId) -> u64 {
+        self.channels.get(&log).map_or(0, |it| it.awaited.max(it.lead))
+    }
+
     pub(crate) fn is_taker(&self, log: LogId) -> bool {
         self.channels.get(&log).is_some_and(|it| it.is_caught_up() && it.granted && !it.muted)
             && self.in_flight < super::outgoing::MAX_PAGE_LEN
@@ -147,6 +154,7 @@ impl Channel {
             asking: 0,
             asked: None,
             awaited: 0,
+            lead: 0,
             granted: false,
             key: None,
             answers: VecDeque::new(),

@@ -58,6 +58,11 @@ impl Session {
         }
 
         let (resumes, acknowledges) = (self.uses(extension::RESUME), self.uses(extension::ACK));
+        let peer_place = header.head.filter(|_| header.more == Some(true)).map(|head| head.place);
+        let lead = match peer_place {
+            Some(place) => place.saturating_sub(cx.host.logs().head(log)?.place),
+            None => 0,
+        };
         let (now, channel) = (cx.host.now(), self.channel(cx, log)?);
         if full {
             // Nothing past what was refused may count as held.
@@ -67,6 +72,7 @@ impl Session {
         if header.more == Some(false) && channel.asking > 0 {
             (channel.asking, channel.asked) = (channel.asking - 1, Some(now));
         }
+        channel.lead = if channel.asking > 0 && !full { channel.lead.max(lead) } else { 0 };
         if let Some((head, position)) = header.head.zip(header.position).filter(|_| resumes) {
             channel.awaited = head.place.saturating_sub(position);
         }

@@ -83,6 +83,8 @@ pub(crate) struct Session {
     wanted: VecDeque<LogId>,
     /// Channels that may have something to send.
     ready: BTreeSet<LogId>,
+    /// The log that was served last. The next turn starts after it.
+    served_last: Option<LogId>,
     /// Channels that keep the session from being settled.
     busy: BTreeSet<LogId>,
     /// The last barrier sent, the last that the peer has reached, and the peer's unanswered one.
@@ -130,6 +132,7 @@ impl Session {
             channels: BTreeMap::new(),
             wanted: VecDeque::new(),
             ready: BTreeSet::new(),
+            served_last: None,
             busy: BTreeSet::new(),
             barrier_sent: 0,
             barrier_reached: 0,

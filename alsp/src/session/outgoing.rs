@@ -51,8 +51,15 @@ impl Session {
         }
         // Logs take turns, so that a long catch-up of one holds up no other.
         while !self.ready.is_empty() && self.in_flight < window {
-            for log in std::mem::take(&mut self.ready) {
-                if self.in_flight >= window || self.serve(cx, log, window)? {
+            let mut turn = Vec::from_iter(std::mem::take(&mut self.ready));
+            let served = turn.partition_point(|log| Some(*log) <= self.served_last);
+            turn.rotate_left(served);
+            for log in turn {
+                let has_room = self.in_flight < window;
+                if has_room {
+                    self.served_last = Some(log);
+                }
+                if !has_room || self.serve(cx, log, window)? {
                     self.ready.insert(log);
                 }
             }

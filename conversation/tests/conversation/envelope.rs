@@ -1,7 +1,7 @@
 use std::collections::BTreeSet;
 
 use ampoule_conversation::*;
-use ampoule_journal::PublicKey;
+use ampoule_journal::{PublicKey, Secret};
 use proptest::prelude::*;
 use rmpv::Value;
 
@@ -57,7 +57,27 @@ fn each_action_has_the_documented_fields() {
         (6, bin("a poll")),
         (7, mentions),
     ];
+    let pointer = Pointer { key: Secret::filled(|key| key.fill(3)), hash: [4; 32], size: 5 };
+    let pointer_field = (9, bin([&[3; 32][..], &[4; 32], &5u64.to_be_bytes()].concat()));
+    let attachment = Attachment::new(pointer.clone(), "a.png", "image/png", Some(vec![6])).unwrap();
+    let attachment_fields = vec![
+        (5, bin("look")),
+        pointer_field.clone(),
+        (10, bin("a.png")),
+        (11, bin("image/png")),
+        (12, bin([6])),
+    ];
     for (action, disposition, fields) in [
+        (
+            Action::Post { body: Body::attachment(attachment, "look").unwrap(), reply_to: None },
+            1,
+            attachment_fields,
+        ),
+        (
+            Action::ShareHistory { pointer, with: vec![member(1)] },
+            3,
+            vec![(7, bin([1; 32])), pointer_field],
+        ),
         (Action::Post { body: poll, reply_to: Some(name(7, 0)) }, 1, poll_fields),
         (post(""), 1, vec![(5, bin(""))]),
         (edit(name(7, 0), ""), 1, vec![(2, target()), (5, bin(""))]),

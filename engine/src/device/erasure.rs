@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
-use ampoule_journal::GroupId;
-
 use crate::device::context::Stage;
 use crate::device::groups::Groups;
 use crate::device::groups::retention::expiry_cutoff;
 use crate::device::{Device, MAX_DEFERRAL};
+use crate::history::Purge;
 use crate::history::deletions::Scheduled;
-use crate::history::{Partition, purge};
 use crate::index::log_of;
 use crate::{Collected, Result};
 
@@ -17,7 +15,18 @@ impl Device {
     /// Collects and erases what is due, now.
     pub fn collect(&mut self) -> Result<Collected> {
         let roots_retired = self.command(|tx| tx.erasure().retire_roots())?;
-        Ok(Collected { roots_retired, ..self.command(|tx| tx.erasure().erase_due(true))? })
+        let mut collected =
+            Collected { roots_retired, ..self.command(|tx| tx.erasure().erase_due(true))? };
+        for mut purge in self.command(|tx| tx.erasure().purges())? {
+            while self.command(|tx| tx.erasure().purge(&mut purge))? {}
+            collected.messages_expired += purge.messages;
+        }
+        Ok(collected)
+    }
+
+    /// Gives the free room in the database back to the file system. Others who use the home wait meanwhile.
+    pub fn compact(&mut self) -> Result<()> {
+        self.home.compact()
     }
 }
 
@@ -31,10 +40,11 @@ impl<'a, 't> Erasure<'a, 't> {
         Self { groups }
     }
 
-    /// Erases secrets and the keys of expired content. With `thorough` it spares none, and frees that
-    /// content's space, which takes a pass over history. Nothing may have been opened in this transaction.
+    /// Erases secrets and the keys of expired content. With `thorough` it spares none.
+    /// Nothing may have been opened in this transaction.
     pub(crate) fn erase_due(&mut self, thorough: bool) -> Result<Collected> {
         self.groups.attachments().shred_uploads()?;
+        self.groups.shred_forgotten()?;
         self.groups.sharing().shred_linked_history()?;
         let (mut collected, now) = (Collected::default(), self.groups.cx.seconds());
         if self.groups.cx.profile.stage != Stage::Ready {
@@ -61,9 +71,6 @@ impl<'a, 't> Erasure<'a, 't> {
                     participant.shred_outbox(env);
                     participant.save(env.store)
                 })?;
-            }
-            if thorough {
-                collected.messages_expired += self.purge(group)?;
             }
         }
         self.erase_deleted(may_defer)?;
@@ -127,18 +134,40 @@ impl<'a, 't> Erasure<'a, 't> {
         Ok(retired)
     }
 
-    fn purge(&mut self, group: GroupId) -> Result<u64> {
-        let log = log_of(group);
-        let Some(shredder) = self.groups.cx.secrets.shredders.get(&log).filter(|it| !it.is_whole())
-        else {
-            return Ok(0);
-        };
-        let shredder = shredder.clone();
-        let channels: Vec<_> =
-            self.groups.view(group)?.0.reducer().channels().map(|(id, _)| id).collect();
-        let partitions = channels.into_iter().map(|channel| Partition::new(log, Some(channel)));
-        partitions
-            .map(|partition| purge(&mut self.groups.cx.tables.history, partition, &shredder))
-            .sum()
+    /// A purge for each channel that may have content without a key.
+    fn purges(&mut self) -> Result<Vec<Purge>> {
+        let mut purges = Vec::new();
+        for group in
+            self.groups.state.records.values().filter_map(|record| record.id).collect::<Vec<_>>()
+        {
+            let log = log_of(group);
+            if self
+                .groups
+                .cx
+                .secrets
+                .shredders
+                .get(&log)
+                .is_some_and(|shredder| !shredder.is_whole())
+            {
+                purges.extend(
+                    self.groups
+                        .view(group)?
+                        .0
+                        .reducer()
+                        .channels()
+                        .map(|(channel, _)| Purge::new(log, channel)),
+                );
+            }
+        }
+        Ok(purges)
+    }
+
+    /// Takes a step, and returns whether there is another.
+    fn purge(&mut self, purge: &mut Purge) -> Result<bool> {
+        let cx = &mut self.groups.cx;
+        cx.secrets
+            .shredders
+            .get(&purge.log)
+            .map_or(Ok(false), |shredder| purge.step(&mut cx.tables.history, shredder))
     }
 }

@@ -4,6 +4,7 @@ mod arrival;
 mod ascp;
 mod attachments;
 mod changes;
+mod check;
 mod consent;
 mod context;
 mod details;
@@ -179,13 +180,15 @@ impl Device {
         mut involves_sessions: bool,
         work: impl FnOnce(&mut DeviceTransaction<'_, '_>, &mut Exchange<'_>) -> Result<T>,
     ) -> Result<T> {
-        let Self { home, endpoint, state, kit, peers, .. } = self;
+        let (mut group_syncs, Self { home, endpoint, state, kit, peers, .. }) =
+            (self.dialler.group_syncs(), &mut *self);
         let mut exchange = Exchange::new(endpoint, peers);
         let result = home.transact(|tables| {
             let mut tx = DeviceTransaction::begin(tables, state, kit.as_ref())?;
             let value = work(&mut tx, &mut exchange)?;
             involves_sessions = true;
             exchange.settle(&mut tx)?;
+            group_syncs.retain(|(_, id, group)| exchange.is_done_for(&mut tx, *id, group));
             Ok((value, exchange.next_timeout(&mut tx), tx.finish()?))
         });
         let ((reports, has_work, caught_up), now) = (exchange.finish(), self.home.now());
@@ -196,7 +199,10 @@ impl Device {
                 self.schedule.sessions = timeout.map(|timeout| Timer::new(now, timeout));
                 let reports = reports.into_iter().chain(news);
                 self.with_dialler(|dialler, cx| {
-                    reports.for_each(|it| dialler.forward_report(cx, it))
+                    reports.for_each(|it| dialler.forward_report(cx, it));
+                    group_syncs
+                        .into_iter()
+                        .for_each(|(request, ..)| dialler.finish_early(cx, request));
                 });
                 Ok(value)
             }

@@ -7,52 +7,17 @@ use ampoule_reduce::Reducer;
 
 use crate::device::groups::Groups;
 use crate::device::inspect::only_match;
-use crate::device::state::State;
+
 use crate::device::{Device, DeviceTransaction};
 use crate::history::{Inbox, Mode, Partition};
-use crate::home::{Home, HomeKind};
+
 use crate::index::{Journal, log_of};
-use crate::{Checked, GroupStatus, Messages, Platform, Result, check};
+use crate::{GroupStatus, Messages, Result};
 
 /// The number under which a journal is reduced aside. No group has it.
 pub(super) const ASIDE: u32 = 0;
 
 impl Device {
-    /// Verifies a home against a replay of its logs, and with `repair` keeps the result. The device
-    /// need not have finished joining.
-    pub fn check(platform: Platform, repair: bool) -> Result<Checked> {
-        Home::new(platform, HomeKind::Device)?.transact(|tables| {
-            tables.discard = !repair;
-            let (mut state, mut checked) = (State::load(tables)?, Checked::default());
-            let damaged = check::logs(tables, &mut checked)?;
-            check::directory(
-                tables,
-                state.profile.route.root,
-                state.directory.logs(),
-                &mut checked,
-            )?;
-            let mut tx = DeviceTransaction::begin(tables, &mut state, None)?;
-            for group in
-                tx.state.groups.records.values().filter_map(|record| record.id).collect::<Vec<_>>()
-            {
-                let name = tx
-                    .groups()
-                    .group_info(group)
-                    .map_or_else(|_| format!("{group:.12}"), |info| info.name);
-                let problems = tx.replay().rebuild(group, None)?.into_iter();
-                checked.problems.extend(
-                    problems.map(|part| format!("{part} of {name} does not follow from its log")),
-                );
-                if damaged.contains(&log_of(group)) {
-                    tx.groups().update_group(group, |participant, env| {
-                        participant.reseal_all(env.store)
-                    })?;
-                }
-            }
-            Ok(checked)
-        })
-    }
-
     /// The state that a group had here just after a fact arrived.
     pub fn status_at(&mut self, group: GroupId, fact: &str) -> Result<GroupStatus> {
         let Self { home, state, kit, .. } = self;
@@ -77,6 +42,16 @@ impl Device {
     }
 }
 
+/// How a group has come out of a replay.
+pub(crate) struct Rebuilt {
+    /// The parts that are not as they were.
+    pub(crate) changed: Vec<&'static str>,
+    /// How many more messages history has for which no key is left.
+    pub(crate) lost_texts: u64,
+    /// How many messages the outbox has lost, if it was damaged.
+    pub(crate) lost_unsent: Option<u64>,
+}
+
 /// Reduces a group's log again from its start.
 pub(crate) struct Replay<'a, 't> {
     groups: Groups<'a, 't>,
@@ -97,18 +72,14 @@ impl<'a, 't> Replay<'a, 't> {
         Ok(())
     }
 
-    /// Reduces and delivers a group's log again from nothing, and names the parts that have changed.
+    /// Reduces and delivers a group's log again from nothing.
     pub(crate) fn rebuild(
         &mut self,
         group: GroupId,
         recovery: Option<AgreementSecret>,
-    ) -> Result<Vec<&'static str>> {
+    ) -> Result<Rebuilt> {
         let log = log_of(group);
-        let channels = self
-            .groups
-            .view(group)
-            .map(|(it, _)| it.reducer().channels().map(|(id, _)| id).collect());
-        let channels: BTreeSet<_> = channels.unwrap_or_default();
+        let channels = self.channels(group);
         let partitions: Vec<_> = channels
             .iter()
             .copied()
@@ -126,7 +97,10 @@ impl<'a, 't> Replay<'a, 't> {
             }
             Ok((history, tx.groups.journal(group).digest(group)?))
         };
-        let before = digests(self)?;
+        let expired = |tx: &Self| -> Result<u64> {
+            partitions.iter().map(|it| it.count_expired(&tx.groups.cx.tables.history)).sum()
+        };
+        let (before, expired_before) = (digests(self)?, expired(self)?);
         self.groups.journal(group).clear()?;
         self.groups.clear_support(log)?;
         self.groups.record(log, |record| record.is_indexed = true)?;
@@ -141,6 +115,10 @@ impl<'a, 't> Replay<'a, 't> {
         self.groups.state.mode = if recovery.is_some() { Mode::Backfill } else { Mode::Replay };
         self.groups.cx.secrets.keyring.lend_recovery_key(recovery);
         self.groups.state.participants.remove(&log);
+        let notes = self.groups.journal(group).local_notes()?;
+        let lost_unsent = self
+            .groups
+            .with_participant(group, |participant, env| participant.mend_outbox(env, &notes))?;
         self.groups.each_page(log, |groups, page| {
             let entries: Vec<_> = page.iter().map(|&(place, fact)| (Place(place), fact)).collect();
             let facts = page.iter().filter_map(|(_, payload)| Fact::decode(payload).ok());
@@ -160,7 +138,19 @@ impl<'a, 't> Replay<'a, 't> {
 
         let after = digests(self)?;
         let parts = [(before.1 != after.1, "the state"), (before.0 != after.0, "the history")];
-        Ok(parts.into_iter().filter_map(|(changed, part)| changed.then_some(part)).collect())
+        let changed =
+            parts.into_iter().filter_map(|(changed, part)| changed.then_some(part)).collect();
+        Ok(Rebuilt {
+            changed,
+            lost_texts: expired(self)?.saturating_sub(expired_before),
+            lost_unsent,
+        })
+    }
+
+    /// The group's channels. There are none if its state is too damaged to tell.
+    fn channels(&mut self, group: GroupId) -> BTreeSet<ChannelId> {
+        let view = self.groups.view(group);
+        view.map(|(it, _)| it.reducer().channels().map(|(id, _)| id).collect()).unwrap_or_default()
     }
 
     fn adopt_strays(&mut self, group: GroupId, channels: &BTreeSet<ChannelId>) -> Result<()> {

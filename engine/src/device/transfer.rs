@@ -162,7 +162,7 @@ impl DeviceTransaction<'_, '_> {
     }
 
     /// Returns how many entries were new, and whether all were sound.
-    pub(super) fn merge_chunk(&mut self, log: LogId, mut stored: &[u8]) -> Result<(u64, bool)> {
+    pub(crate) fn merge_chunk(&mut self, log: LogId, mut stored: &[u8]) -> Result<(u64, bool)> {
         let mut entries = Vec::new();
         let sound = loop {
             match Entry::load(&mut stored) {

@@ -118,6 +118,28 @@ impl Dialler {
         }
     }
 
+    /// The syncs that are under way on the uplink for one group, each with its connection and that group.
+    pub(crate) fn group_syncs(&self) -> Vec<(RequestId, ConnectionId, String)> {
+        let uplink = self.connections.iter().find(|it| it.is_uplink());
+        let Some(Outbound { stage: Stage::Open(connection, _), syncs, .. }) = uplink else {
+            return Vec::new();
+        };
+        let begun = syncs.iter().filter(|(_, sync)| sync.number.is_some());
+        begun
+            .filter_map(|(id, sync)| Some((*id, *connection, sync.request.group.clone()?)))
+            .collect()
+    }
+
+    /// Finishes such a sync before its connection has settled.
+    pub(crate) fn finish_early(&mut self, cx: &mut DialContext<'_>, id: RequestId) {
+        let found =
+            self.connections.iter_mut().find_map(|it| Some((it.syncs.remove(&id)?, it.traffic)));
+        if let Some((mut sync, traffic)) = found {
+            sync.end_attempt(traffic);
+            self.finish(cx, id, Ok(sync.total));
+        }
+    }
+
     /// Takes the news that the relay has other addresses. Dials to the old ones are given up.
     pub(crate) fn reroute(&mut self, cx: &mut DialContext<'_>) {
         self.preferred = 0;

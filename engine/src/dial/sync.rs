@@ -15,6 +15,9 @@ pub struct SyncRequest {
     pub peer: Option<String>,
     /// Whether to compare each log in full, without relying on earlier syncs.
     pub thorough: bool,
+    /// The name or the id of the one group that the caller waits for. The request is then finished as soon as that is
+    /// level, if another group has a backlog. The connection goes on with the rest.
+    pub group: Option<String>,
 }
 
 #[derive(Debug)]

@@ -102,6 +102,11 @@ pub(super) fn schedule(
     table.put(key.concat(), [])
 }
 
+pub(super) fn forget(table: &mut Table<'_>, group: GroupId) -> Result<()> {
+    table
+        .clear(SCHEDULED, |key| key.get(8..).is_some_and(|rest| rest.starts_with(group.as_bytes())))
+}
+
 /// Empties the rows of all copies and pieces of a message, and drops their keys.
 fn erase(
     table: &mut Table<'_>,

@@ -17,6 +17,7 @@ pub(super) mod deletions;
 pub(super) mod failures;
 mod inbox;
 pub(super) mod news;
+mod purge;
 mod reader;
 mod relations;
 pub(super) mod sharing;
@@ -26,10 +27,11 @@ mod unread;
 
 use ampoule_alsp::LogId;
 use ampoule_amp::{self as amp, Rejection};
-use ampoule_journal::{ChannelId, FactId, MessageId, PublicKey, SeatId};
+use ampoule_journal::{ChannelId, FactId, GroupId, MessageId, PublicKey, SeatId};
 use ampoule_reduce::MessageOrder;
 pub(super) use inbox::{Inbox, Mode};
-pub(super) use reader::{Reader, Stored, purge};
+pub(super) use purge::Purge;
+pub(super) use reader::{Reader, Stored};
 use serde::{Deserialize, Serialize};
 pub(super) use shredder::Shredder;
 pub(super) use timeline::{Announced, Found, Timeline};
@@ -102,6 +104,20 @@ impl Partition {
             .collect()
     }
 
+    /// How many of its messages have come when no key was left for them.
+    pub(super) fn count_expired(self, table: &Table<'_>) -> Result<u64> {
+        let mut count = 0;
+        table.scan(&self.key(b'm', &[]), (Direction::Forward, None), |_, value| {
+            let is_first = |summary: &Summary| summary.piece.is_none_or(|(index, ..)| index == 0);
+            let summary = decode::<Row<'_>>(value).map(|row| row.summary);
+            count += u64::from(
+                summary.is_ok_and(|it| it.opened == amp::Status::Expired && is_first(&it)),
+            );
+            Ok(true)
+        })?;
+        Ok(count)
+    }
+
     /// A hash of its index of edits, deletions and reactions.
     pub(super) fn relations_digest(self, table: &Table<'_>) -> Result<blake3::Hash> {
         table.digest(&self.key(b'r', &[]), |_, value| Some(value))
@@ -110,6 +126,11 @@ impl Partition {
     /// Deletes the rows that a replay of the log writes again from nothing.
     pub(super) fn clear_index(self, table: &mut Table<'_>) -> Result<()> {
         b"scvr".iter().try_for_each(|sort| table.clear(&self.key(*sort, &[]), |_| true))
+    }
+
+    /// Deletes all its rows.
+    fn clear(self, table: &mut Table<'_>) -> Result<()> {
+        b"mscvrkuw".iter().try_for_each(|sort| table.clear(&self.key(*sort, &[]), |_| true))
     }
 
     fn key(self, sort: u8, parts: &[&[u8]]) -> Vec<u8> {
@@ -242,6 +263,24 @@ impl Resolved {
     fn code(&self) -> u8 {
         public(self.status).0 as u8
     }
+}
+
+/// Deletes every row of this table that is about a group with these channels.
+pub(super) fn forget(table: &mut Table<'_>, group: GroupId, channels: &[ChannelId]) -> Result<()> {
+    let log = crate::index::log_of(group);
+    channels
+        .iter()
+        .copied()
+        .map(Some)
+        .chain([None])
+        .try_for_each(|it| Partition::new(log, it).clear(table))?;
+    // The rows of unread counts and failures start with the group's id. Those of expiry, changes, details and sharing
+    // start with its log's.
+    let by_group = b"af".iter().map(|sort| [&[*sort], &group.as_bytes()[..]].concat());
+    let by_log = b"XIJMDWPQSTHKy".iter().map(|sort| [&[*sort], &log.as_bytes()[..]].concat());
+    by_group.chain(by_log).try_for_each(|prefix| table.clear(&prefix, |_| true))?;
+    deletions::forget(table, group)?;
+    news::forget(table, group)
 }
 
 /// Where all copies and pieces of a message lie.

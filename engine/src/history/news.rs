@@ -1,6 +1,6 @@
 //! Events, stored with what they are about, so that every process on a home hears all of them.
 //!
-//! They are numbered from 1. A row holds a run of them, under the number of its last. None is ever dropped, so a
+//! They are numbered from 1. A row holds a run of them, under the number of its last. None is dropped but with its group, so a
 //! reader may be as slow as it likes. One about a message costs at most 73 bytes, and holds no content.
 
 use ampoule_journal::{ChannelId, GroupId, MessageId};
@@ -30,6 +30,9 @@ pub(crate) enum StoredEvent {
     Invited(GroupId, String),
     DeviceLinked(String),
     Settings,
+    /// It stands for this many events about a group that has been forgotten, so that the others keep their numbers.
+    Void(u64),
+    Forgotten(GroupId),
 }
 
 impl StoredEvent {
@@ -39,7 +42,22 @@ impl StoredEvent {
                 (entries.len() / ENTRY_LEN) as u64
             }
             Self::Outbox(.., ids) => ids.len() as u64,
+            Self::Void(count) => *count,
             _ => 1,
+        }
+    }
+
+    fn group(&self) -> Option<GroupId> {
+        match self {
+            Self::Messages(group, ..)
+            | Self::Recovered(group, ..)
+            | Self::Outbox(group, ..)
+            | Self::Receipt(group, _)
+            | Self::Expired(group, _)
+            | Self::Invited(group, _)
+            | Self::Group(group) => Some(*group),
+            Self::Notice(notice) => notice.group,
+            Self::DeviceLinked(_) | Self::Settings | Self::Void(_) | Self::Forgotten(_) => None,
         }
     }
 }
@@ -67,6 +85,21 @@ pub(crate) fn next(table: &Table<'_>, after: u64) -> Result<Option<(u64, StoredE
 pub(crate) fn add(table: &mut Table<'_>, news: StoredEvent) -> Result<()> {
     let last = latest(table)? + news.count();
     table.put([NEWS, &last.to_be_bytes()].concat(), encode(&news)?)
+}
+
+/// Voids the events about a group.
+pub(super) fn forget(table: &mut Table<'_>, group: GroupId) -> Result<()> {
+    let mut cursor = 0;
+    while let Some((last, news)) = next(table, cursor)? {
+        if news.group() == Some(group) {
+            table.put(
+                [NEWS, &last.to_be_bytes()].concat(),
+                encode(&StoredEvent::Void(news.count()))?,
+            )?;
+        }
+        cursor = last;
+    }
+    add(table, StoredEvent::Forgotten(group))
 }
 
 pub(super) fn add_messages(

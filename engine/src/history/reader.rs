@@ -8,7 +8,7 @@ use ampoule_reduce::Roster;
 use super::content::Plaintext;
 use super::shredder::{ContentCipher, Shredder};
 use super::{Name, Partition, Resolved, Row, SortKey, content, name_of, public};
-use crate::table::{Direction, Table, decode, encode, take};
+use crate::table::{Direction, Table, decode, take};
 use crate::{Error, MessageRef, Result, Status};
 
 pub(crate) struct Reader<'a, 't> {
@@ -279,37 +279,5 @@ impl<'a, 't> Reader<'a, 't> {
         let seat =
             self.roster.seat(sort_key.seat()).ok_or_else(|| Error::damaged("a message's seat"))?;
         Ok(sort_key.name(seat.member))
-    }
-}
-
-/// Frees the space of content whose key is shredded, and returns how many rows had some.
-pub(crate) fn purge(
-    table: &mut Table<'_>,
-    partition: Partition,
-    shredder: &Shredder,
-) -> Result<u64> {
-    const PAGE: usize = 4096;
-    let (mut from, mut purged) = (None::<Vec<u8>>, 0);
-    loop {
-        let mut rows = Vec::new();
-        table.scan(
-            &partition.key(b'm', &[]),
-            (Direction::Forward, from.as_deref()),
-            |key, value| {
-                let row: Row<'_> = decode(value)?;
-                if !row.boxed.is_empty() && !shredder.has(row.summary.received) {
-                    rows.push((key.to_vec(), encode(&Row { boxed: &[], ..row })?));
-                }
-                Ok(rows.len() < PAGE)
-            },
-        )?;
-        for (key, row) in &rows {
-            table.put(partition.key(b'm', &[key]), &row[..])?;
-        }
-        purged += rows.len() as u64;
-        match rows.pop() {
-            Some((last, _)) => from = Some(last),
-            None => return Ok(purged),
-        }
     }
 }

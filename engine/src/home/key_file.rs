@@ -51,7 +51,7 @@ impl HomeKind {
     }
 
     /// The secrets in a key file, if it is sound and of this sort of home.
-    pub(super) fn secrets_in(self, file: &[u8]) -> Result<&[u8]> {
+    pub(crate) fn secrets_in(self, file: &[u8]) -> Result<&[u8]> {
         let damaged = Error::lost_keys;
         let wrong = |message| Err(ErrorKind::WrongHome.because(message));
         let rest = file.strip_prefix(KEYS_MAGIC).ok_or_else(damaged)?;

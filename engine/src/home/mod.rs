@@ -111,6 +111,10 @@ impl Home {
         value.ok_or_else(|| Error::storage("it has skipped a transaction"))
     }
 
+    pub(crate) fn compact(&mut self) -> Result<()> {
+        if let Backing::Own(store) = &mut self.platform.disk { store.compact() } else { Ok(()) }
+    }
+
     /// Copies this home as of now into one that is vacant, while others go on using it.
     pub(crate) fn copy_to(&mut self, platform: Platform) -> Result<()> {
         if let Backing::Own(store) = &mut self.platform.disk {

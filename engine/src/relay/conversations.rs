@@ -1,4 +1,4 @@
-//! A relay's answers to the calls that conversations need: invitations, groups of own devices, and typing.
+//! A relay's answers to the calls that conversations need: invitations, previews, groups of own devices, and typing.
 
 use ampoule_alsp::{LogId, Peer};
 use ampoule_journal::PublicKey;
@@ -23,6 +23,12 @@ impl Groups<'_, '_> {
         let (Ok(log), Some(key)) = (take(&mut body), seat_key(&peer.key)) else { return Ok(None) };
         let Some((group, store)) = self.group(LogId::from_bytes(log))? else { return Ok(None) };
         Excerpt::select(&group.reducer, &store, key)?.map(|excerpt| encode(&excerpt)).transpose()
+    }
+
+    pub(super) fn preview(&mut self, peer: &Peer, mut body: &[u8]) -> Result<Option<Vec<u8>>> {
+        let (Ok(log), Some(key)) = (take(&mut body), seat_key(&peer.key)) else { return Ok(None) };
+        let Some((group, store)) = self.group(LogId::from_bytes(log))? else { return Ok(None) };
+        crate::preview::select(&group.reducer, &store, key)
     }
 
     pub(super) fn own_groups(&mut self, peer: &Peer, body: &[u8]) -> Result<Option<Vec<u8>>> {

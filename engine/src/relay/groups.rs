@@ -7,7 +7,7 @@ use ampoule_journal::{Fact, GroupId, Kind, Place, PublicKey, Role, Store, Tip};
 use ampoule_reduce::Reducer;
 
 use super::context::Context;
-use crate::index::{Journal, access_of_ousted, founded_by, page};
+use crate::index::{Journal, access_of_ousted, founded_by, group_in, is_of_group, page};
 use crate::store::Change;
 use crate::table::{Direction, take};
 use crate::{Checked, Result};
@@ -153,6 +153,9 @@ impl<'t> Groups<'_, 't> {
     pub(super) fn rebuild_groups(&mut self, checked: &mut Checked) -> Result<()> {
         let manifests = self.cx.tables.index.digest(LISTED, |_, value| Some(value))?;
         self.cx.tables.index.clear(LISTED, |_| true)?;
+        for log in self.cx.tables.logs.list()? {
+            self.restore_rows(log, checked)?;
+        }
         for (log, id) in self.cx.tables.meta.list::<GroupId>(GROUP)? {
             let log = LogId::from_bytes(take(&mut &log[..])?);
             self.set_size(log, 0)?;
@@ -167,9 +170,42 @@ impl<'t> Groups<'_, 't> {
                     .problems
                     .push(format!("the state of group {id:.12} does not follow from its log"));
             }
+            // Without its first fact a log has no manifest. Any member may then found it again.
+            if let Some((_, mut store)) =
+                self.group(log)?.filter(|(it, _)| !it.reducer.is_founded())
+            {
+                store.clear()?;
+                self.loaded.clear();
+                self.cx.tables.meta.remove(&[GROUP, log.as_bytes()].concat())?;
+            }
         }
         if self.cx.tables.index.digest(LISTED, |_, value| Some(value))? != manifests {
             checked.problems.push("the manifests do not follow from the logs".to_owned());
+        }
+        Ok(())
+    }
+
+    /// Writes again the rows by which the relay knows of a log, if they are gone.
+    fn restore_rows(&mut self, log: LogId, checked: &mut Checked) -> Result<()> {
+        let row = [GROUP, log.as_bytes()].concat();
+        if is_of_group(log)
+            && self.cx.tables.meta.get(&row)?.is_none()
+            && let Some(id) = group_in(&*self.cx.tables.logs, log)?
+        {
+            checked.problems.push(format!("the record of group {id:.12} is missing"));
+            return self.cx.tables.meta.save(&row, &id);
+        }
+        let is_channel = !is_of_group(log) && !self.cx.is_directory(log);
+        if is_channel && self.size(log)?.is_none() {
+            checked.problems.push(format!("the record of log {log} is missing"));
+            let mut entries = page(&*self.cx.tables.logs, log, 0)?;
+            while let Some(&(last, _)) = entries.last() {
+                self.grow(
+                    log,
+                    &Vec::from_iter(entries.iter().map(|(place, it)| (*place, &it[..]))),
+                )?;
+                entries = page(&*self.cx.tables.logs, log, last)?;
+            }
         }
         Ok(())
     }

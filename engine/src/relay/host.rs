@@ -17,6 +17,9 @@ use crate::directory::{self, jose_key, seat_key};
 use crate::handover::{COLLECT, DEPOSIT};
 use crate::invitation::{INVITATION, OWN_GROUPS};
 
+const NO_LOGINS: &str =
+    "the relay takes no logins, and the token's issuer is not its own; ask for an invite";
+
 impl Host for RelayTransaction<'_, '_> {
     fn logs(&mut self) -> &mut dyn Logs {
         &mut *self.tables.logs
@@ -163,10 +166,10 @@ impl Host for RelayTransaction<'_, '_> {
                 (Err(why), _) => Err(Code::Unauthorized.fatal(why.to_string())).into(),
                 (Ok(claim), Some(provider)) if !is_invited => {
                     let keys = self.provider_keys.clone();
-self.enrolment().log_in(peer, (&provider, keys.as_ref()), (&claim, bundle))?
+                    self.enrolment().log_in(peer, (&provider, keys.as_ref()), (&claim, bundle))?
                 }
-                (Ok(_), None) if !is_invited => Err(Code::Unauthorized.fatal("the relay takes no logins, and the token's issuer is not its own; ask for an invite")).into(),
-            (Ok(claim), _) => self.enrolment().redeem(peer, &claim, bundle)?.into(),
+                (Ok(_), None) if !is_invited => Err(Code::Unauthorized.fatal(NO_LOGINS)).into(),
+                (Ok(claim), _) => self.enrolment().redeem(peer, &claim, bundle)?.into(),
             },
         )
     }
@@ -179,6 +182,7 @@ self.enrolment().log_in(peer, (&provider, keys.as_ref()), (&claim, bundle))?
     ) -> Result<Option<Vec<u8>>, StoreError> {
         Ok(match method {
             INVITATION => self.groups().excerpt(peer, body)?,
+            crate::preview::PREVIEW => self.groups().preview(peer, body)?,
             OWN_GROUPS => self.groups().own_groups(peer, body)?,
             crate::typing::TYPING => self.groups().take_typing(peer, body).map(|()| None)?,
             crate::blob::DELETE => self.blobs().delete(peer, body)?,

@@ -229,6 +229,17 @@ impl RelayEngine {
         }
     }
 
+    /// Whether the key file on `disk` is a relay's. It fails for one of a later release.
+    pub fn is_home(disk: &mut dyn crate::Disk) -> Result<bool> {
+        let Some(file) = disk.read_keys().map_err(crate::Error::storage)? else { return Ok(false) };
+        match HomeKind::Device.secrets_in(&file) {
+            Err(error) if error.kind() == crate::ErrorKind::WrongHome => {
+                HomeKind::Relay.secrets_in(&file).map(|_| true)
+            }
+            secrets => secrets.map(|_| false),
+        }
+    }
+
     /// Verifies the store against a replay of its logs, and with `repair` keeps the result.
     pub fn check(&mut self, repair: bool) -> Result<Checked> {
         self.command_in(Reach::Everything, |tx| {
@@ -346,7 +357,7 @@ impl RelayEngine {
     /// Adds to `scope` what handling `input` may change.
     fn extend_scope(&self, scope: &mut Scope, input: &Input) {
         let Input::Frame(frame) = input else { return };
-        match Intent::of(frame, &[PROVE, crate::blob::CHANGES]) {
+        match Intent::of(frame, &[PROVE, crate::blob::CHANGES, crate::preview::PREVIEW]) {
             None => {}
             Some(Intent::Append(log)) if !self.state.profile.directory.contains(&log) => {
                 scope.logs.insert(log);

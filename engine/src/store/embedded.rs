@@ -9,17 +9,20 @@ use std::ops::Bound;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use ampoule_alsp::RedbLogs;
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+use redb::{
+    CompactionError, CompactionMode, Database, ReadableDatabase, ReadableTable, TableDefinition,
+    WriteTransaction,
+};
 use zeroize::Zeroizing;
 
 use super::{
     Direction, Ending, FORMAT_VERSION, News, Rows, Scope, Secrets, Store, Transaction, Visit,
 };
-use crate::{Disk, Error, Result};
+use crate::{Disk, Error, ErrorKind, Result};
 
 type Definition = TableDefinition<'static, &'static [u8], &'static [u8]>;
 
-const SHELVES: [Definition; 4] = [
+pub(super) const SHELVES: [Definition; 4] = [
     TableDefinition::new("meta"),
     TableDefinition::new("directory"),
     TableDefinition::new("index"),
@@ -31,6 +34,9 @@ const STAMP: TableDefinition<(), (u8, u64)> = TableDefinition::new("stamp");
 
 /// Fewer rows than this are written one by one.
 const MIN_RUN: usize = 256;
+
+/// How often a compaction is tried while another process reads. Such a read takes microseconds, but for a backup's.
+const COMPACTION_ATTEMPTS: usize = 1000;
 
 /// A [`Store`] on redb, with its secrets in the key file.
 pub struct Embedded {
@@ -90,6 +96,28 @@ impl Embedded {
         };
         copy_rows().map_err(Error::storage)?;
         to.commit().map_err(Error::storage)
+    }
+
+    /// Packs the rows, moves them to the start of the file, and cuts the rest off.
+    pub(crate) fn compact(&mut self) -> Result<()> {
+        let attempt = AssertUnwindSafe(|| {
+            let mut database = self.take_database()?;
+            // The first needs no room, and frees some for the second.
+            for mode in [CompactionMode::Balanced, CompactionMode::Maximum] {
+                let mut attempts = (0..COMPACTION_ATTEMPTS).map(|_| database.compact(mode));
+                let is_blocked =
+                    |outcome: &_| matches!(outcome, Err(CompactionError::TransactionInProgress));
+                let busy =
+                    || ErrorKind::NotYet.because("another process is reading the home; try again");
+                attempts
+                    .find(|outcome| !is_blocked(outcome))
+                    .ok_or_else(busy)?
+                    .map_err(Error::storage)?;
+            }
+            self.database = Some(database);
+            Ok(())
+        });
+        catch_unwind(attempt).unwrap_or_else(|_| Err(Error::damaged("its database")))
     }
 
     fn take_database(&mut self) -> Result<Database> {

@@ -1,6 +1,7 @@
 //! What an engine needs of its storage, be that a home's own files or a database that relays share.
 
 mod embedded;
+pub mod salvage;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;

@@ -262,7 +262,7 @@ pub enum Command {
         #[arg(long, value_name = "URL", requires = "repair")]
         peer: Option<String>,
     },
-    /// Collect and erase what is due, now
+    /// Collect and erase what is due, and give the room back to the file system
     Gc,
     /// Measure the ratchet's throughput on this machine, in under a minute; it needs no home
     #[command(after_help = examples::BENCH)]
@@ -285,4 +285,14 @@ pub enum Command {
         /// Which shell
         shell: clap_complete::Shell,
     },
+}
+
+/// The GROUP or GROUP/CHANNEL that a command is about.
+pub fn target_of(matches: &clap::ArgMatches) -> Option<String> {
+    match matches.subcommand() {
+        Some((_, inner)) => target_of(inner),
+        None => ["target", "group"]
+            .into_iter()
+            .find_map(|name| matches.try_get_one::<String>(name).ok()?.cloned()),
+    }
 }

@@ -104,7 +104,7 @@ pub async fn download(cx: &mut Context, args: DownloadArgs) -> Outcome {
     cx.local(async |session, out| {
         match &args.peer {
             Some(url) => drop(session.node.sync_with(url).await?),
-            None => session.sync().await?,
+            None => session.sync_if_room().await?,
         }
         let (_, channel) = session.target(&args.message.target).await?;
         let message = channel.find_message(&args.message.id).await?;

@@ -66,6 +66,9 @@ fn show(out: &mut Output, cursor: u64, event: &Event) -> Outcome {
         Event::GroupChanged { group, .. } => {
             ("group-changed", json!({"group": group.to_string()}), format!("{group:.12}"))
         }
+        Event::GroupForgotten { group, .. } => {
+            ("group-forgotten", json!({"group": group.to_string()}), format!("{group:.12}"))
+        }
         Event::Receipt { group, channel, .. } => (
             "receipt",
             json!({"group": group.to_string(), "channel": channel.to_string()}),

@@ -67,6 +67,11 @@ pub enum GroupCommand {
         /// The group's name or id
         group: String,
     },
+    /// Delete all that this device has of a group that you are no longer in
+    Forget {
+        /// Its name or id, as `group list --all` shows it
+        group: String,
+    },
     /// List your groups
     List {
         /// Also those that you have left or were removed from
@@ -139,11 +144,27 @@ pub async fn group(cx: &mut Context, command: GroupCommand) -> Outcome {
     let reads = match &command {
         GroupCommand::Policy { policy, .. } => *policy == PolicyArgs::default(),
         GroupCommand::Set(args) => !args.changes_anything(),
-        command => matches!(command, GroupCommand::List { .. }),
+        command => matches!(command, GroupCommand::List { .. } | GroupCommand::Forget { .. }),
     };
     cx.synced_or_writing(!reads, async |session, out| {
         let (json, text) = match command {
             GroupCommand::List { all } => return list(session, out, all).await,
+            GroupCommand::Forget { group } => {
+                let group = session.node.group(&group).await?;
+                let freed = match group.clone().forget().await {
+                    // The sync that has carried a departure ends before the relay confirms it.
+                    Err(error) if error.remedies().contains(&ampoule::Remedy::Sync) => {
+                        session.sync().await?;
+                        group.clone().forget().await
+                    }
+                    freed => freed,
+                }?;
+                let name = group.name();
+                return out.result(
+                    json!({"group": name, "bytes_freed": freed}),
+                    format_args!("Forgot {name}, and freed {freed} bytes."),
+                );
+            }
             GroupCommand::Create { name, policy: flags } => {
                 let (mut policy, shares) = (Policy::default(), flags.share_history);
                 flags.apply(&mut policy);

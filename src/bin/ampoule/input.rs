@@ -13,6 +13,9 @@ use crate::output::{Failure, Outcome};
 
 /// The largest file of lines. It is held in memory, so that nothing is sent unless all can be.
 const MAX_LINES_LEN: usize = 1024 * 1024 * 1024;
+
+/// The most lines that are sent at once. Each takes about 200 bytes of memory meanwhile.
+const MAX_LINES: usize = 4_000_000;
 const MAX_PASSPHRASE_LEN: usize = 64 * 1024;
 
 /// A file, or standard input for `-`.
@@ -64,6 +67,13 @@ pub fn messages(path: &Path, limit: usize, encoding: Option<&'static Encoding>) 
 /// The text of a file whose [`lines`] can all be sent.
 pub fn text_of_lines(path: &Path, encoding: Option<&'static Encoding>) -> Outcome<String> {
     let text = messages(path, MAX_LINES_LEN, encoding)?;
+    if lines(&text).nth(MAX_LINES).is_some() {
+        return Err(Failure::file(
+            "use",
+            shown(path),
+            "it has more than 4,000,000 lines; send it in parts",
+        ));
+    }
     if lines(&text).any(|line| line.len() > MAX_TEXT_LEN) {
         return Err(Failure::file(
             "use",
@@ -74,9 +84,9 @@ pub fn text_of_lines(path: &Path, encoding: Option<&'static Encoding>) -> Outcom
     Ok(text)
 }
 
-/// The non-empty lines, whichever system's line breaks part them.
+/// The lines that are not blank, whichever system's line breaks part them.
 pub fn lines(text: &str) -> impl Iterator<Item = &str> {
-    text.split(['\r', '\n']).filter(|line| !line.is_empty())
+    text.split(['\r', '\n']).filter(|line| !line.trim().is_empty())
 }
 
 /// Opens a file to send, or standard input for `-`, and returns its size too. A source whose size is

@@ -54,7 +54,11 @@ fn main() -> ExitCode {
     let outcome = tokio::runtime::Builder::new_multi_thread().enable_all().build();
     let outcome =
         outcome.map_err(|why| Failure::new(format!("cannot start: {why}"))).and_then(|runtime| {
-            let mut context = Context { out: Output::new(options.json), options };
+            let mut context = Context {
+                out: Output::new(options.json),
+                target: args::target_of(&matches),
+                options,
+            };
             let outcome = runtime.block_on(run(&mut context, command));
             // Sockets that are still saying goodbye need not hold the exit up.
             runtime.shutdown_background();

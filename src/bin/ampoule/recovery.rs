@@ -154,6 +154,11 @@ pub async fn check(cx: &mut Context, repair: bool, peer: Option<&str>) -> Outcom
     if repair && !found.is_empty() {
         refetch(cx, peer).await?;
         checked = ampoule::check(&home).await?;
+        if !checked.problems.is_empty() {
+            // Some of what follows from the logs can be rebuilt only now that they are whole again.
+            ampoule::repair(&home).await?;
+            checked = ampoule::check(&home).await?;
+        }
         left = checked.problems.len();
     }
     let text = match (left, found.len()) {
@@ -165,7 +170,9 @@ pub async fn check(cx: &mut Context, repair: bool, peer: Option<&str>) -> Outcom
     match (left, repair) {
         (0, _) => Ok(()),
         (_, false) => Err(Failure::new("the home is damaged; run `check --repair`")),
-        (_, true) => Err(Failure::new("the home is still damaged; `recover` into a new one")),
+        (_, true) => Err(Failure::new(
+            "the home is still damaged; `recover` a device into a new one, or restore a relay from its backup",
+        )),
     }
 }
 

@@ -25,7 +25,7 @@ pub struct SendArgs {
     pub target: String,
     /// One message; `-` is standard input
     pub text: Option<String>,
-    /// One message for each non-empty line; `-` is standard input
+    /// One message for each line that is not blank; `-` is standard input
     #[arg(long, value_name = "FILE")]
     pub lines: Option<PathBuf>,
     /// One file of up to 100 MiB, which every device stores in its log; `-` is standard input

@@ -11,6 +11,8 @@ use crate::output::{Failure, Outcome, Output, warn};
 pub struct Context {
     pub options: Options,
     pub out: Output,
+    /// The GROUP or GROUP/CHANNEL that the command is about, if it is about one.
+    pub target: Option<String>,
 }
 
 /// An open home.
@@ -23,6 +25,9 @@ pub struct Session {
     online: bool,
     /// Why the relay has turned this device away, if it has.
     shut_out: Option<ampoule::Error>,
+    has_storage_failed: bool,
+    /// The group for whose sake it syncs. It then waits for no other group's backlog.
+    group: Option<String>,
     notices: Events,
 }
 
@@ -43,7 +48,7 @@ impl Context {
         work: impl AsyncFnOnce(&mut Session, &mut Output) -> Outcome,
     ) -> Outcome {
         self.local(async |session, out| {
-            session.sync().await?;
+            session.sync_if_room().await?;
             session
                 .shut_out
                 .iter()
@@ -86,11 +91,15 @@ impl Context {
         let node = Node::open(self.home()?).await?;
         node.on_progress(crate::bar::update);
         let notices = node.events().await?.without_messages();
+        let group =
+            self.target.as_deref().and_then(|target| target.split('/').next()).map(str::to_owned);
         let mut session = Session {
             node,
             sends_all_attachments: false,
             online: !self.options.offline,
             shut_out: None,
+            has_storage_failed: false,
+            group,
             notices,
         };
         let outcome = work(&mut session, &mut self.out).await;
@@ -106,15 +115,33 @@ impl Context {
 }
 
 impl Session {
+    /// Syncs, or on a full disk goes offline: nothing new can be stored then, but what is there can be read or deleted.
+    pub async fn sync_if_room(&mut self) -> Outcome {
+        match self.sync().await {
+            Err(failure) if self.has_storage_failed => {
+                warn(format!("working offline: {failure}"));
+                self.online = false;
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+
     /// Syncs, or warns once and works locally from then on.
     pub async fn sync(&mut self) -> Outcome {
         let failure = match (self.online, self.sends_all_attachments) {
             (false, _) => None,
             (true, true) => self.node.sync().await.err(),
-            (true, false) => self.node.sync_messages().await.err(),
+            (true, false) => match &self.group {
+                Some(group) => self.node.sync_group(group).await.err(),
+                None => self.node.sync_messages().await.err(),
+            },
         };
         match failure {
-            Some(error) if error.is_of_home() => return Err(error.into()),
+            Some(error) if error.is_of_home() => {
+                self.has_storage_failed = error.kind() == ErrorKind::Storage;
+                return Err(error.into());
+            }
             Some(error) if error.kind() == ErrorKind::UnknownDevice => {
                 (self.online, self.shut_out) = (false, Some(error));
             }

@@ -41,16 +41,16 @@ pub async fn export(cx: &mut Context, file: &Path, with_attachments: bool) -> Ou
         return Err(Failure::new("a bundle goes to a file, not to standard output; give a name"));
     }
     cx.local(async |session, out| {
-if with_attachments {
-let exported = session.node.export_with_attachments(file).await?;
-exported.missing.iter().map(explain).for_each(warn);
-let (included, missing) = (exported.attachments, exported.missing.len());
-return out.result(
-json!({"file": file.display().to_string(), "attachments": included, "missing": missing}),
-format_args!("Wrote {}, with {included} of {}.", file.display(), count(included + missing as u64, "attachment")),
-);
-}
-session.node.export(file).await?;
+        if with_attachments {
+            let exported = session.node.export_with_attachments(file).await?;
+            exported.missing.iter().map(explain).for_each(warn);
+            let (included, missing) = (exported.attachments, exported.missing.len());
+            let (file, all) =
+                (file.display().to_string(), count(included + missing as u64, "attachment"));
+            let json = json!({"file": file, "attachments": included, "missing": missing});
+            return out.result(json, format_args!("Wrote {file}, with {included} of {all}."));
+        }
+        session.node.export(file).await?;
         out.result(
             json!({"file": file.display().to_string()}),
             format_args!("Wrote {}.", file.display()),
@@ -81,14 +81,24 @@ pub async fn gc(cx: &mut Context) -> Outcome {
         let first = session.node.collect().await?;
         session.publish().await;
         // Publishing a new root may have made the old root due for erasure.
-        let second = session.node.collect().await?;
+        let second = if first.roots_retired > 0 {
+            session.node.collect().await?
+        } else {
+            Default::default()
+        };
         let erased = first.secrets_erased + second.secrets_erased;
         let expired = first.messages_expired + second.messages_expired;
         let retired = first.roots_retired + second.roots_retired;
+        let freed = first.bytes_freed + second.bytes_freed;
         out.result(
-            json!({"secrets_erased": erased, "messages_expired": expired, "roots_retired": retired}),
+            json!({
+                "secrets_erased": erased,
+                "messages_expired": expired,
+                "roots_retired": retired,
+                "bytes_freed": freed,
+            }),
             format_args!(
-                "Erased {}, deleted {} and replaced {}.",
+                "Erased {}, deleted {}, replaced {} and freed {freed} bytes.",
                 count(erased, "secret"),
                 count(expired, "expired message"),
                 count(retired, "root")

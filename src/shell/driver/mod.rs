@@ -46,6 +46,8 @@ pub(crate) struct DriverOptions {
     pub(crate) database: Option<PathBuf>,
     /// A callback for the reports on the progress of syncs and on staying connected. It runs on the engine's thread.
     pub(crate) observer: Option<Box<dyn FnMut(Report) + Send>>,
+    /// What keeps the spare pages of the home, unless that has no database of its own.
+    pub(crate) spare: Option<super::SpareKeeper>,
 }
 
 /// A handle through which connections reach the engine. It does not keep the engine's thread alive.

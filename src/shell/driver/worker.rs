@@ -16,6 +16,7 @@ use super::connection::{Ending, Port, Progress};
 use super::{DriverOptions, EngineHandle, Job, Requester};
 use crate::Result;
 use crate::engine::{Dial, Engine, Report, RequestId};
+use crate::shell::SpareKeeper;
 use crate::shell::dial::dial;
 use crate::shell::file_watch::FileWatch;
 
@@ -41,6 +42,8 @@ pub(super) struct Worker<E> {
     batch: Batch,
     /// Whether the last attempt failed, so that a lasting fault is logged once.
     is_failing: bool,
+    /// It comes after the engine, so that it is dropped once the home is closed.
+    spare: Option<SpareKeeper>,
 }
 
 /// What the next transaction takes.
@@ -61,7 +64,7 @@ impl<E: Engine> Worker<E> {
         engine: E,
         handle: EngineHandle<E>,
         (changed, typing): (watch::Sender<()>, broadcast::Sender<crate::Typing>),
-        DriverOptions { database, observer }: DriverOptions,
+        DriverOptions { database, observer, spare }: DriverOptions,
     ) -> Self {
         let waker = handle.clone();
         let wake = move || waker.send(Job::Wake(None));
@@ -79,6 +82,7 @@ impl<E: Engine> Worker<E> {
             _watch: watch,
             batch: Batch::default(),
             is_failing: false,
+            spare,
         }
     }
 
@@ -92,6 +96,9 @@ impl<E: Engine> Worker<E> {
             let is_busy = !self.batch.inputs.is_empty()
                 || !self.batch.wakers.is_empty()
                 || (self.engine.has_work() && !self.is_failing);
+            if !is_busy {
+                self.spare.iter_mut().for_each(SpareKeeper::renew_if_due);
+            }
             let longest = if self.polls() { POLL_INTERVAL } else { Duration::MAX };
             match queue.recv_timeout(if is_busy { Duration::ZERO } else { timeout.min(longest) }) {
                 Ok(Job::Open(id, input, port)) => {

@@ -74,7 +74,10 @@ fn a_thorough_sync_has_a_connection_of_its_own_and_closes_it() {
     let mut world = world();
     world.request_sync(0, SyncRequest::default()).unwrap().unwrap();
     let uplink = world.open_wires(None);
-    world.request_sync(0, SyncRequest { peer: None, thorough: true }).unwrap().unwrap();
+    world
+        .request_sync(0, SyncRequest { thorough: true, ..SyncRequest::default() })
+        .unwrap()
+        .unwrap();
     assert_eq!((addresses(&mut world), world.open_wires(None)), (vec![A, A], uplink));
 }
 

@@ -1,5 +1,6 @@
 //! Stories that are worth a name.
 
+mod attachments;
 mod channels;
 mod churn;
 mod connecting;

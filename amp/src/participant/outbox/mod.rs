@@ -3,6 +3,7 @@
 mod batch;
 mod cancel;
 mod failed;
+mod mend;
 mod resend;
 
 use ampoule_journal::{

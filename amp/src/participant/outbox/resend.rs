@@ -23,7 +23,7 @@ pub(super) struct PendingResend {
     sender: SeatId,
     /// When they were first sealed.
     since: u64,
-    batches: Range<u64>,
+    pub(super) batches: Range<u64>,
 }
 
 impl Participant {

@@ -178,6 +178,28 @@ impl Attachments<'_, '_> {
         self.delete_at_relay(upload.blob, None)
     }
 
+    /// Forgets all uploads of a group.
+    pub(crate) fn forget_uploads(&mut self, group: GroupId) -> Result<()> {
+        let uploads = self.list(log_of(group).as_bytes())?;
+        uploads.iter().try_for_each(|upload| self.note_use(upload.blob, None, Use::Idle))?;
+        self.groups.cx.tables.meta.clear(&[UPLOAD, log_of(group).as_bytes()].concat(), |_| true)
+    }
+
+    /// Forgets the uploads whose key is erased. They are long done, and a salvage has brought them back.
+    pub(crate) fn drop_unreadable_uploads(&mut self) -> Result<()> {
+        for upload in self.list(&[])? {
+            if self.unbox(&upload).is_err() {
+                self.groups
+                    .cx
+                    .tables
+                    .meta
+                    .remove(&row(upload.path.group, upload.path.message.id))?;
+                self.note_use(upload.blob, Some(upload.path), Use::Idle)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Forgets the failed uploads of a group that are older than `cutoff`.
     pub(crate) fn expire_uploads(&mut self, group: GroupId, cutoff: u64) -> Result<()> {
         let uploads = self.list(log_of(group).as_bytes())?.into_iter();

@@ -3,6 +3,7 @@
 mod control;
 pub(crate) mod direct;
 mod due;
+mod forgetting;
 mod gaps;
 mod intake;
 mod naming;

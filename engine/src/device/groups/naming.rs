@@ -18,6 +18,17 @@ use crate::index::log_of;
 use crate::{Error, ErrorKind, GroupInfo, NoticeKind, Remedy, Result, name};
 
 impl Groups<'_, '_> {
+    /// The log of the group with this id, or with this name if that can no longer change.
+    pub(crate) fn settled_log(&self, name: &str) -> Option<ampoule_alsp::LogId> {
+        let wanted = fold(name);
+        let (id, mut records) =
+            (wanted.parse().ok(), self.state.records.iter().filter(|(_, it)| it.info().is_some()));
+        let is_named = |it: &super::GroupRecord| {
+            it.stated_name.is_none() && it.name.as_deref().is_some_and(|it| fold(it) == wanted)
+        };
+        records.find(|(_, it)| it.id == id || is_named(it)).map(|(log, _)| *log)
+    }
+
     /// The group with this id or name. An id comes first, since anyone can choose a name.
     pub fn find_group(&mut self, name: &str) -> Result<GroupInfo> {
         let wanted = fold(name);

@@ -121,11 +121,16 @@ impl Groups<'_, '_> {
         log: LogId,
         change: impl FnOnce(&mut GroupRecord),
     ) -> Result<()> {
-        let number = self.state.records.len() as u32 + 1;
+        let number = match self.state.records.contains_key(&log) {
+            true => 0,
+            false => self.state.records.values().map(|record| record.number).max().unwrap_or(0) + 1,
+        };
         let (record, new) = match self.state.records.entry(log) {
             Entry::Occupied(held) => (held.into_mut(), false),
             Entry::Vacant(vacant) => {
-                self.cx.secrets.shredders.insert(log, Shredder::generate(self.cx.tables.rng));
+                // A key that is there already is that of history whose record the disk has lost.
+                let shredder = self.cx.secrets.shredders.entry(log);
+                shredder.or_insert_with(|| Shredder::generate(self.cx.tables.rng));
                 (self.cx.changes.secrets, self.cx.changes.access) = (true, true);
                 (
                     vacant.insert(GroupRecord {

@@ -73,6 +73,8 @@ impl Messages<'_, '_> {
                 }
                 StoredEvent::Invited(group, by) => Some(Event::Invited { group, by }),
                 StoredEvent::DeviceLinked(device) => Some(Event::DeviceLinked { device }),
+                StoredEvent::Void(_) => None,
+                StoredEvent::Forgotten(group) => Some(Event::GroupForgotten { group }),
                 StoredEvent::Settings => Some(Event::SettingsChanged),
                 StoredEvent::Notice(notice) => Some(Event::Notice(notice)),
             };

@@ -14,6 +14,9 @@ use crate::{
     millis,
 };
 
+/// How many messages are in their padded form at a time.
+const ENCODING_STEP: usize = 16 * 1024;
+
 impl Messages<'_, '_> {
     /// Puts messages in the outbox, and returns their ids.
     pub fn send(
@@ -24,10 +27,18 @@ impl Messages<'_, '_> {
         batching: Batching,
     ) -> Result<Vec<MessageId>> {
         let (group, channel) = self.destination(group, channel);
-        let plaintexts =
-            contents.into_iter().map(|content| self.encode_post(group, content.into()));
-        let plaintexts = plaintexts.collect::<Result<_>>()?;
-        let ids = self.enqueue(group, channel, plaintexts, batching)?;
+        let (mut ids, mut contents) = (Vec::with_capacity(contents.len()), contents.into_iter());
+        loop {
+            let step = contents
+                .by_ref()
+                .take(ENCODING_STEP)
+                .map(|content| self.encode_post(group, content.into()));
+            let plaintexts = step.collect::<Result<_>>()?;
+            ids.extend(self.enqueue(group, channel, plaintexts, batching)?);
+            if contents.len() == 0 {
+                break;
+            }
+        }
         self.note_queued((group, channel), &ids, true).map(|()| ids)
     }
 

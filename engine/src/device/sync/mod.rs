@@ -1,5 +1,6 @@
 //! A device's sessions with its relay and with other devices: their state, and the loop that handles their events.
 
+mod backlog;
 mod host;
 mod housekeeping;
 mod logs;
@@ -43,6 +44,8 @@ pub(crate) struct PeerState {
     /// Offers that wait until the peer is known.
     offered: Vec<LogId>,
     screening: screening::Screening,
+    /// The logs of which a preview has been asked for.
+    previewed: BTreeSet<LogId>,
     /// The logs that the relay refuses although this device has a seat in them.
     refused: BTreeSet<LogId>,
     /// The logs whose stale messages have been sealed again.
@@ -179,6 +182,7 @@ impl<'a> Exchange<'a> {
             self.flush(tx, &mut flushed)?;
             for id in self.endpoint.connections() {
                 self.start_due_work(tx, id)?;
+                self.ask_for_previews(tx, id)?;
             }
             std::mem::take(&mut tx.state.changes.logs)
                 .into_iter()
@@ -270,6 +274,9 @@ impl<'a> Exchange<'a> {
                 if let Ok(blob) = rmp_serde::from_slice(&body) {
                     tx.attachments().confirm_deletion(&blob)?;
                 }
+            }
+            Event::Replied(method, Some(body)) if method == crate::preview::PREVIEW => {
+                self.take_preview(tx, id, &body)?
             }
             Event::Reported(fault) => tracing::warn!("the peer reports: {fault}"),
             Event::Closed(why, traffic) => {

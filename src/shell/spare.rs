@@ -1,0 +1,77 @@
+//! Keeping a home's spare pages fresh. A repair takes from them what no peer can supply.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::time::{Duration, Instant};
+
+use super::{Folder, files};
+use crate::engine::store::salvage::{MAX_SPARE_LEN, renew_spare};
+use crate::{Error, Result};
+
+/// The pause between two renewals. It doubles, since a new home changes most.
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+
+/// Renews the spare pages now and then while a home is open, and when it is dropped.
+pub(crate) struct SpareKeeper {
+    folder: Folder,
+    is_relay: bool,
+    renewed: Instant,
+    pause: Duration,
+}
+
+impl SpareKeeper {
+    pub(crate) fn new(folder: Folder, is_relay: bool) -> Self {
+        let keeper = Self { folder, is_relay, renewed: Instant::now(), pause: FIRST_PAUSE };
+        // A relay runs until it is killed, and may never get to close its home.
+        if is_relay || !keeper.folder.spare().exists() {
+            keeper.renew();
+        }
+        keeper
+    }
+
+    pub(super) fn renew_if_due(&mut self) {
+        if self.renewed.elapsed() >= self.pause {
+            self.renew();
+            (self.renewed, self.pause) = (Instant::now(), LONGEST_PAUSE.min(self.pause * 2));
+        }
+    }
+
+    /// A failure, such as a full disk, leaves the earlier copies in place.
+    fn renew(&self) {
+        if let Err(error) = self.folder.renew_spare(self.is_relay) {
+            tracing::debug!("the spare pages are not renewed: {error}");
+        }
+    }
+}
+
+impl Drop for SpareKeeper {
+    fn drop(&mut self) {
+        self.renew();
+    }
+}
+
+impl Folder {
+    /// As much as can be read of the spare pages.
+    pub(super) fn read_spare(&self) -> Vec<u8> {
+        let mut spare = Vec::new();
+        let _ = File::open(self.spare())
+            .and_then(|file| file.take(MAX_SPARE_LEN).read_to_end(&mut spare));
+        spare
+    }
+
+    /// The new file is not flushed to the disk: each of its pages is verified before it is used.
+    pub(crate) fn renew_spare(&self, is_relay: bool) -> Result<()> {
+        let mut database = File::open(self.database()).map_err(Error::storage)?;
+        let Some(spare) = renew_spare(&mut database, &self.read_spare(), is_relay)? else {
+            return Ok(());
+        };
+        // The name is fixed, so that crashes leave at most one such file. Two writers at once spoil only some copies.
+        let new = self.spare().with_extension("spare.new");
+        let written =
+            files::private().truncate(true).open(&new).and_then(|mut file| file.write_all(&spare));
+        (written.and_then(|()| fs::rename(&new, self.spare())))
+            .inspect_err(|_| drop(fs::remove_file(&new)))
+            .map_err(Error::storage)
+    }
+}

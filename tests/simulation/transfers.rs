@@ -1,0 +1,238 @@
+//! A shell for blobs in memory: the real client and server, on pipes that can be cut.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::io::Cursor;
+use std::pin::{Pin, pin};
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use ampoule::engine::blob::{
+    self, Blob, BlobStore, Client, LocalCopy, Network, Pipe, RelayAccess, Sealer,
+};
+use ampoule::engine::{BatchReader, BlobFiles, Chore, Located, MessagePath, RelayEngine};
+use ampoule::{AttachmentDraft, ChannelId, ErrorKind, GroupId, Result};
+use bytes::Bytes;
+use rand::RngExt;
+
+use crate::world::World;
+
+/// The files of blobs. They are durable at once, so only the homes fail.
+#[derive(Default)]
+pub struct Files {
+    pub at_relay: Pieces,
+    caches: BTreeMap<usize, Cache>,
+    /// How many more messages the pipes carry, if they are to break.
+    pub fuse: Rc<Cell<Option<usize>>>,
+}
+
+#[derive(Clone, Default)]
+pub struct Pieces(pub Rc<RefCell<BTreeMap<(Blob, u32), Bytes>>>);
+
+#[derive(Clone, Default)]
+struct Cache(Rc<RefCell<BTreeMap<Blob, Vec<u8>>>>);
+
+type Queue = Rc<RefCell<VecDeque<Bytes>>>;
+
+/// One end of a connection. It is closed once the other end is dropped.
+struct MemoryPipe {
+    incoming: Queue,
+    outgoing: Queue,
+    fuse: Rc<Cell<Option<usize>>>,
+}
+
+/// The relay's ends of the connections that have been dialled and not accepted yet.
+#[derive(Clone)]
+struct Backlog {
+    pipes: Rc<RefCell<Vec<MemoryPipe>>>,
+    fuse: Rc<Cell<Option<usize>>>,
+}
+
+struct RelayInWorld<'w>(RefCell<&'w mut World>);
+
+impl World {
+    /// Queues `data` as an attachment in a group's first channel.
+    pub fn attach(&mut self, phone: usize, group: GroupId, data: &[u8]) -> Result<MessagePath> {
+        let (channel, draft) = (ChannelId::general(group), AttachmentDraft::new("data"));
+        let key = self.command(phone, |tx| tx.attachments().prepare(group, channel, &draft))?;
+        let (mut sealed, cache) = (Vec::new(), self.cache(phone));
+        let mut sealer = Sealer::new(key, &mut sealed);
+        sealer.add(data, |_| Ok(()))?;
+        let pointer = sealer.finish()?;
+        let keep = |blob: &Blob| cache.keep(sealed, blob);
+        let message = self.command(phone, |tx| {
+            tx.attachments().queue((group, channel), (&draft, pointer), keep)
+        })?;
+        Ok(MessagePath { group, channel, message })
+    }
+
+    /// Makes a device's uploads, and takes the history that is left for it.
+    pub fn transfer(&mut self, phone: usize) -> Result<()> {
+        let cache = self.cache(phone);
+        self.command(phone, |tx| tx.sharing().prepare_shares(&cache))?;
+        for upload in self.command(phone, |tx| tx.attachments().uploads())? {
+            let sealed = cache.0.borrow()[&upload.blob].clone();
+            let mut copy = LocalCopy::open(upload.blob, Cursor::new(sealed))?;
+            let outcome = self.with_client(phone, async |client| {
+                client.upload(&mut copy, upload.is_temporary, drop).await
+            });
+            self.command(phone, |tx| tx.attachments().finish_upload(upload, outcome))?
+                .map_or(Ok(()), Err)?;
+        }
+        for import in self.command(phone, |tx| tx.sharing().imports())? {
+            let mut copy = LocalCopy::open(import.blob, Cursor::new(Vec::new()))?;
+            self.with_client(phone, async |client| client.fetch(&mut copy, drop).await)?;
+            let mut batches = BatchReader::start(copy.into_plaintext(&import.key))?;
+            while let Some(batch) = batches.next_batch()? {
+                self.command(phone, |tx| tx.import_history(&import, &batch))?;
+            }
+            self.command(phone, |tx| tx.sharing().finish_import(&import, Ok(())))?;
+        }
+        Ok(())
+    }
+
+    pub fn locate(&mut self, phone: usize, path: MessagePath) -> Result<Located> {
+        self.command(phone, |tx| tx.attachments().locate(path))
+    }
+
+    /// Fetches an attachment from the relay, with a device's key.
+    pub fn download(
+        &mut self,
+        phone: usize,
+        Located { blob, key, .. }: &Located,
+    ) -> Result<Vec<u8>> {
+        let (mut copy, mut data) = (LocalCopy::open(*blob, Cursor::new(Vec::new()))?, Vec::new());
+        self.with_client(phone, async |client| {
+            client.read((&mut copy, key), 0..u64::MAX, &mut data, drop).await
+        })?;
+        Ok(data)
+    }
+
+    /// Lets time pass, has the relay do its chores, and returns how many blobs it still has pieces of.
+    pub fn blobs_after(&mut self, seconds: u64) -> usize {
+        self.wait(seconds);
+        let pieces = self.blob_files.at_relay.clone();
+        for chore in self.call_relay(RelayEngine::chores).unwrap() {
+            let Chore::Delete(blob) = chore else { panic!("only a mirror fetches") };
+            pieces.0.borrow_mut().retain(|(held, _), _| *held != blob);
+            self.call_relay(|relay| relay.finish_chore(chore)).unwrap();
+        }
+        pieces.0.borrow().keys().map(|(blob, _)| blob).collect::<BTreeSet<_>>().len()
+    }
+
+    fn cache(&mut self, phone: usize) -> Cache {
+        self.blob_files.caches.entry(phone).or_default().clone()
+    }
+
+    /// Polls `work` and the relay's side of each of its connections in turn, until it ends.
+    fn with_client(
+        &mut self,
+        phone: usize,
+        work: impl AsyncFnOnce(&mut Client<Backlog>) -> Result<()>,
+    ) -> Result<()> {
+        let key = self.command(phone, |tx| Ok(tx.attachments().transfer_key()))?;
+        let backlog = Backlog { pipes: Rc::default(), fuse: self.blob_files.fuse.clone() };
+        let (mut client, store) =
+            (Client::new(backlog.clone(), key), &self.blob_files.at_relay.clone());
+        let (relay, cx) =
+            (&RelayInWorld(RefCell::new(self)), &mut Context::from_waker(Waker::noop()));
+        let mut work = pin!(work(&mut client));
+        let mut servers = Vec::<Pin<Box<dyn Future<Output = Result<()>>>>>::new();
+        for _ in 0..100_000 {
+            let outcome = work.as_mut().poll(cx);
+            for mut pipe in backlog.pipes.take() {
+                let challenge = relay.0.borrow_mut().rng.random();
+                servers.push(Box::pin(async move {
+                    blob::serve(&mut pipe, challenge, relay, store).await
+                }));
+            }
+            servers.retain_mut(|server| server.as_mut().poll(cx).is_pending());
+            if let Poll::Ready(outcome) = outcome {
+                return outcome;
+            }
+        }
+        panic!("the transfer never ends");
+    }
+}
+
+impl Pipe for MemoryPipe {
+    async fn send(&mut self, message: Bytes) -> Result<()> {
+        if self.fuse.get() == Some(0) {
+            return Err(ErrorKind::Unreachable.because("the connection is cut"));
+        }
+        self.fuse.set(self.fuse.get().map(|left| left - 1));
+        self.outgoing.borrow_mut().push_back(message);
+        Ok(())
+    }
+
+    async fn receive(&mut self) -> Result<Bytes> {
+        std::future::poll_fn(|_| match self.incoming.borrow_mut().pop_front() {
+            Some(message) => Poll::Ready(Ok(message)),
+            None if Rc::strong_count(&self.incoming) > 1 => Poll::Pending,
+            None => Poll::Ready(Err(ErrorKind::Unreachable.because("the connection is closed"))),
+        })
+        .await
+    }
+}
+
+impl Network for Backlog {
+    type Pipe = MemoryPipe;
+
+    async fn dial(&mut self) -> Result<MemoryPipe> {
+        let (up, down) = (Queue::default(), Queue::default());
+        let far =
+            MemoryPipe { incoming: up.clone(), outgoing: down.clone(), fuse: self.fuse.clone() };
+        self.pipes.borrow_mut().push(far);
+        Ok(MemoryPipe { incoming: down, outgoing: up, fuse: self.fuse.clone() })
+    }
+
+    async fn pause(&mut self, _: Duration) {}
+}
+
+impl RelayAccess for RelayInWorld<'_> {
+    async fn with<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut RelayEngine) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.0.borrow_mut().call_relay(work)
+    }
+}
+
+impl BlobStore for Pieces {
+    async fn get(&self, blob: Blob, piece: u32) -> Result<Option<Bytes>> {
+        Ok(self.0.borrow().get(&(blob, piece)).cloned())
+    }
+
+    async fn put(&self, blob: Blob, piece: u32, bytes: Bytes) -> Result<()> {
+        self.0.borrow_mut().insert((blob, piece), bytes);
+        Ok(())
+    }
+
+    async fn list(&self, blob: Blob) -> Result<BTreeSet<u32>> {
+        Ok(self
+            .0
+            .borrow()
+            .range((blob, 0)..=(blob, u32::MAX))
+            .map(|((_, piece), _)| *piece)
+            .collect())
+    }
+
+    async fn delete(&self, blob: Blob) -> Result<()> {
+        self.0.borrow_mut().retain(|(held, _), _| *held != blob);
+        Ok(())
+    }
+}
+
+impl BlobFiles for Cache {
+    type Draft = Vec<u8>;
+
+    fn draft(&self) -> Result<Vec<u8>> {
+        Ok(Vec::new())
+    }
+
+    fn keep(&self, draft: Vec<u8>, blob: &Blob) -> Result<()> {
+        self.0.borrow_mut().insert(*blob, draft);
+        Ok(())
+    }
+}
