@@ -2,6 +2,7 @@
 
 use super::{Group, Node};
 use crate::engine::Device;
+use crate::shell::Folder;
 use crate::{Collected, Result};
 
 impl Node {
@@ -18,18 +19,23 @@ impl Node {
         &self,
         work: impl FnOnce(&mut Device) -> Result<T> + Send + 'static,
     ) -> Result<(T, u64)> {
-        let folder = self.0.folder.clone();
+        let (folder, transfers) = (self.0.folder.clone(), &self.0.transfers);
+        let room = || -> Result<u64> {
+            let cached = transfers.cache.list()?.iter().map(|file| file.len).sum::<u64>();
+            Ok(cached + self.0.folder.as_ref().map_or(0, Folder::room_of_databases))
+        };
+        let before = room()?;
+        // Trimming comes first too, since it may be all that frees room.
+        let _ = transfers.trim(true).await;
         let shrink = self.0.driver.call(move |device| {
-            let room = || folder.as_ref().map_or(0, |folder| folder.room_of_database());
-            let (before, _lent) = (room(), folder.as_ref().map(|folder| folder.lend_reserve()));
+            let _lent = folder.as_ref().map(Folder::lend_reserve);
             folder.iter().for_each(|folder| drop(std::fs::remove_file(folder.damaged())));
             let value = work(device)?;
-            device.compact().map(|()| (value, before.saturating_sub(room())))
+            device.compact().map(|()| value)
         });
-        // Trimming comes first too, since it may be all that frees room.
-        let trimmed = self.0.transfers.trim(true).await.unwrap_or(0);
-        let (value, freed) = shrink.await?;
-        Ok((value, trimmed + freed + self.0.transfers.trim(true).await?))
+        let value = shrink.await?;
+        transfers.trim(true).await?;
+        Ok((value, before.saturating_sub(room()?)))
     }
 }
 

@@ -24,8 +24,10 @@ impl Folder {
         LentReserve(self)
     }
 
-    pub(crate) fn room_of_database(&self) -> u64 {
-        self.database().metadata().map_or(0, |metadata| files::room_of(&metadata))
+    /// The room that the database takes, with a damaged one that a repair has left.
+    pub(crate) fn room_of_databases(&self) -> u64 {
+        let found = [self.database(), self.damaged()].into_iter().flat_map(fs::metadata);
+        found.map(|metadata| files::room_of(&metadata)).sum()
     }
 }
 

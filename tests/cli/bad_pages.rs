@@ -135,6 +135,7 @@ fn a_device_is_mended_whichever_page_it_loses() {
 }
 
 #[test]
+#[ignore = "it takes a minute; .ci/release runs it"]
 fn a_device_that_was_never_closed_is_mended_too() {
     a_device_survives_each_page(true);
 }

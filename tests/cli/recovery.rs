@@ -142,7 +142,7 @@ fn a_recovery_that_cannot_work_says_why_and_leaves_no_home() {
     site.ok("ana", &["export", "bundle"]);
     let (kit, mut newer) =
         (fs::read_to_string(site.path("ana.kit")).unwrap(), fs::read(site.path("bundle")).unwrap());
-    newer["ampoule bundle\n".len()] = 2;
+    newer["ampoule bundle\n".len()] = 3;
     site.write("newer", newer);
     site.write("newer.kit", kit.replace("KIT 1", "KIT 2"));
     site.write("short.kit", kit.replacen(kit.lines().nth(8).unwrap(), "", 1));
@@ -157,7 +157,7 @@ fn a_recovery_that_cannot_work_says_why_and_leaves_no_home() {
         ("--kit ana.kit", "cannot reach"),
         ("--kit ana.kit --from missing", "cannot read missing"),
         ("--kit ana.kit --from wrong", "not a bundle"),
-        ("--kit ana.kit --from newer", "bundle has format version 2"),
+        ("--kit ana.kit --from newer", "bundle has format version 3"),
         ("--kit ana.kit --from foreign", "another organisation"),
     ] {
         site.fails(

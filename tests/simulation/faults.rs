@@ -101,33 +101,40 @@ fn a_relay_whose_disk_fills_at_any_step_works_again_once_there_is_room() {
     fail_each_step(Host::Relay, true);
 }
 
-#[test]
-fn an_attachment_and_a_compaction_survive_a_failure_at_any_step() {
-    for (host, survives_failures) in
-        [(Host::Phone(0), false), (Host::Phone(0), true), (Host::Relay, false)]
-    {
-        for step in 0.. {
-            let mut team = Team::writers(1);
-            team.say(0, "kept");
-            disk_of(&team, host).files().fuse = Some(step);
-            team.world.survives_failures = survives_failures;
-            let attached = team.world.attach(0, team.group, b"data");
-            // An upload that fails on either side is made again below.
-            let _ = team.world.transfer(0);
-            tolerate(team.world.call(0, Device::compact));
-            if disk_of(&team, host).files().fuse.take().is_some_and(|left| left > 0) {
-                assert!(step > 10, "only {step} steps");
-                break;
-            }
+fn fail_each_step_of_an_attachment_and_a_compaction(host: Host, survives_failures: bool) {
+    for step in 0.. {
+        let mut team = Team::writers(1);
+        team.say(0, "kept");
+        disk_of(&team, host).files().fuse = Some(step);
+        team.world.survives_failures = survives_failures;
+        let attached = team.world.attach(0, team.group, b"data");
+        // An upload that fails on either side is made again below.
+        let _ = team.world.transfer(0);
+        tolerate(team.world.call(0, Device::compact));
+        if disk_of(&team, host).files().fuse.take().is_some_and(|left| left > 0) {
+            assert!(step > 10, "only {step} steps");
+            break;
+        }
 
-            team.world.transfer(0).unwrap();
-            team.converge();
-            assert!(team.texts(0) == ["kept"] && team.statuses(1).len() <= 2, "at step {step}");
-            assert_eq!(team.world.problems(host), [""; 0], "at step {step}");
-            if tolerate(attached.clone()) {
-                let located = team.world.locate(1, attached.unwrap()).unwrap();
-                assert_eq!(team.world.download(1, &located).unwrap(), b"data", "at step {step}");
-            }
+        team.world.transfer(0).unwrap();
+        team.converge();
+        assert!(team.texts(0) == ["kept"] && team.statuses(1).len() <= 2, "at step {step}");
+        assert_eq!(team.world.problems(host), [""; 0], "at step {step}");
+        if tolerate(attached.clone()) {
+            let located = team.world.locate(1, attached.unwrap()).unwrap();
+            assert_eq!(team.world.download(1, &located).unwrap(), b"data", "at step {step}");
         }
     }
+}
+
+#[test]
+fn an_attachment_and_a_compaction_survive_a_power_cut_at_any_step() {
+    fail_each_step_of_an_attachment_and_a_compaction(Host::Phone(0), false);
+    fail_each_step_of_an_attachment_and_a_compaction(Host::Relay, false);
+}
+
+#[test]
+#[ignore = "it takes most of a minute; .ci/release runs it"]
+fn an_attachment_and_a_compaction_survive_a_disk_that_fills_at_any_step() {
+    fail_each_step_of_an_attachment_and_a_compaction(Host::Phone(0), true);
 }

@@ -54,7 +54,7 @@ impl Cache {
         write().map_err(Error::storage)
     }
 
-    pub(super) fn list(&self) -> Result<Vec<CachedFile>> {
+    pub(in crate::node) fn list(&self) -> Result<Vec<CachedFile>> {
         let entries = files::if_found(fs::read_dir(&self.0)).map_err(Error::storage)?;
         // Another process may delete a file meanwhile.
         let describe = |entry: fs::DirEntry| {

@@ -210,7 +210,7 @@ impl Node {
             guest::change(change, |change| tx.attachments().change_cache_settings(change))
         });
         let settings = settings.await?;
-        self.0.transfers.trim(false).await.map(|_| settings)
+        self.0.transfers.trim(false).await.map(|()| settings)
     }
 }
 

@@ -120,20 +120,18 @@ impl Transfers {
         }
     }
 
-    /// Drops the files that are to go, and returns the room that they took. Unless it is `forced`, it looks only if
-    /// something has happened that may let it drop one.
-    pub(in crate::node) async fn trim(&self, forced: bool) -> Result<u64> {
+    /// Drops the files that are to go. Unless it is `forced`, it looks only if something has happened that may let it
+    /// drop one.
+    pub(in crate::node) async fn trim(&self, forced: bool) -> Result<()> {
         let cache = self.cache.clone();
         if !cache.exists() {
-            return Ok(0);
+            return Ok(());
         }
         self.command(move |tx| {
-            let mut freed = 0;
             if forced || tx.attachments().is_trim_due() {
-                tx.attachments()
-                    .trim(cache.list()?, |file| cache.delete(file).map(|()| freed += file.len))?;
+                tx.attachments().trim(cache.list()?, |file| cache.delete(file))?;
             }
-            Ok(freed)
+            Ok(())
         })
         .await
     }
