@@ -4,7 +4,7 @@
 //! AMPOULE_FIRST_RELEASE=$(.ci/first-release) cargo test --workspace --test mixed
 //! ```
 
-#![allow(clippy::unwrap_used, clippy::panic, reason = "tests")]
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "tests")]
 
 #[expect(dead_code, reason = "the command line's tests use the rest")]
 #[path = "../cli/site.rs"]

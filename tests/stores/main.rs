@@ -13,6 +13,7 @@ mod fixtures;
 mod formats;
 mod operations;
 mod relays;
+#[expect(dead_code, reason = "the command line's tests use the rest")]
 #[path = "../cli/rough_ride.rs"]
 mod rough_ride;
 mod s3;
