@@ -7,8 +7,8 @@ use crate::relay::store;
 use crate::shell::{Folder, Salvaged, blocking};
 use crate::{Checked, ErrorKind, Remedy, Result};
 
-/// Verifies each page of a home, and the home against a replay of its logs. It changes nothing. Others who use the home wait
-/// meanwhile.
+/// Verifies each page of a home, and the home against a replay of its logs. It changes nothing.
+/// Others who use the home wait during the replay.
 pub async fn check(home: impl AsRef<Path>) -> Result<Checked> {
     examine(home.as_ref(), false).await
 }

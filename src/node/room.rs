@@ -25,7 +25,7 @@ impl Node {
             Ok(cached + self.0.folder.as_ref().map_or(0, Folder::room_of_databases))
         };
         let before = room()?;
-        // Trimming comes first too, since it may be all that frees room.
+        // On a full disk, deleting cached files first may free the room that `work` needs.
         let _ = transfers.trim(true).await;
         let shrink = self.0.driver.call(move |device| {
             let _lent = folder.as_ref().map(Folder::lend_reserve);

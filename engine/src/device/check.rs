@@ -56,7 +56,7 @@ fn find_organisation(tables: &mut Tables<'_>, state: &mut State) -> Result<()> {
     Ok(())
 }
 
-/// Makes a record for each group that has a storage key and a log, and none.
+/// Writes a group's record again if the disk has lost it. The key file still has that group's storage key.
 fn restore_records(tx: &mut DeviceTransaction<'_, '_>, checked: &mut Checked) -> Result<()> {
     let is_lost =
         |log: &LogId| tx.state.groups.records.get(log).is_none_or(|record| record.id.is_none());
