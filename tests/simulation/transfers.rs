@@ -25,7 +25,26 @@ pub struct Files {
     caches: BTreeMap<usize, Cache>,
     /// How many more messages the pipes carry, if they are to break.
     pub fuse: Rc<Cell<Option<usize>>>,
+    pub link: Rc<Link>,
 }
+
+/// How the connections of transfers behave.
+#[derive(Default)]
+pub struct Link {
+    /// How many messages one end sends before its connection breaks.
+    pub lifetime: Cell<Option<usize>>,
+    /// Whether the relay never learns that a connection has broken.
+    pub breaks_silently: Cell<bool>,
+    /// How many milliseconds the relay takes to store a piece.
+    pub storing_time: Cell<u64>,
+    /// How many bytes have been sent.
+    pub carried: Cell<usize>,
+    /// The milliseconds for which transfers have been polled.
+    clock: Cell<u64>,
+}
+
+/// The relay's pieces, on storage that is as slow as the link says.
+struct SlowPieces(Pieces, Rc<Link>);
 
 #[derive(Clone, Default)]
 pub struct Pieces(pub Rc<RefCell<BTreeMap<(Blob, u32), Bytes>>>);
@@ -40,6 +59,8 @@ struct MemoryPipe {
     incoming: Queue,
     outgoing: Queue,
     fuse: Rc<Cell<Option<usize>>>,
+    link: Rc<Link>,
+    sent: usize,
 }
 
 /// The relay's ends of the connections that have been dialled and not accepted yet.
@@ -47,6 +68,7 @@ struct MemoryPipe {
 struct Backlog {
     pipes: Rc<RefCell<Vec<MemoryPipe>>>,
     fuse: Rc<Cell<Option<usize>>>,
+    link: Rc<Link>,
 }
 
 struct RelayInWorld<'w>(RefCell<&'w mut World>);
@@ -125,21 +147,26 @@ impl World {
         self.blob_files.caches.entry(phone).or_default().clone()
     }
 
-    /// Polls `work` and the relay's side of each of its connections in turn, until it ends.
+    /// Polls `work` and the relay's side of each of its connections in turn, each millisecond, until it ends.
     fn with_client(
         &mut self,
         phone: usize,
         work: impl AsyncFnOnce(&mut Client<Backlog>) -> Result<()>,
     ) -> Result<()> {
         let key = self.command(phone, |tx| Ok(tx.attachments().transfer_key()))?;
-        let backlog = Backlog { pipes: Rc::default(), fuse: self.blob_files.fuse.clone() };
-        let (mut client, store) =
-            (Client::new(backlog.clone(), key), &self.blob_files.at_relay.clone());
+        let (fuse, link) = (self.blob_files.fuse.clone(), self.blob_files.link.clone());
+        let backlog = Backlog { pipes: Rc::default(), fuse, link: link.clone() };
+        let mut client = Client::new(backlog.clone(), key);
+        let store = &SlowPieces(self.blob_files.at_relay.clone(), link.clone());
         let (relay, cx) =
             (&RelayInWorld(RefCell::new(self)), &mut Context::from_waker(Waker::noop()));
         let mut work = pin!(work(&mut client));
         let mut servers = Vec::<Pin<Box<dyn Future<Output = Result<()>>>>>::new();
-        for _ in 0..100_000 {
+        for millis in 1..100_000 {
+            link.clock.update(|clock| clock + 1);
+            if millis % 1000 == 0 {
+                relay.0.borrow_mut().wait(1);
+            }
             let outcome = work.as_mut().poll(cx);
             for mut pipe in backlog.pipes.take() {
                 let challenge = relay.0.borrow_mut().rng.random();
@@ -158,10 +185,12 @@ impl World {
 
 impl Pipe for MemoryPipe {
     async fn send(&mut self, message: Bytes) -> Result<()> {
-        if self.fuse.get() == Some(0) {
+        if self.fuse.get() == Some(0) || self.link.lifetime.get() == Some(self.sent) {
             return Err(ErrorKind::Unreachable.because("the connection is cut"));
         }
         self.fuse.set(self.fuse.get().map(|left| left - 1));
+        self.sent += 1;
+        self.link.carried.update(|carried| carried + message.len());
         self.outgoing.borrow_mut().push_back(message);
         Ok(())
     }
@@ -169,7 +198,9 @@ impl Pipe for MemoryPipe {
     async fn receive(&mut self) -> Result<Bytes> {
         std::future::poll_fn(|_| match self.incoming.borrow_mut().pop_front() {
             Some(message) => Poll::Ready(Ok(message)),
-            None if Rc::strong_count(&self.incoming) > 1 => Poll::Pending,
+            None if Rc::strong_count(&self.incoming) > 1 || self.link.breaks_silently.get() => {
+                Poll::Pending
+            }
             None => Poll::Ready(Err(ErrorKind::Unreachable.because("the connection is closed"))),
         })
         .await
@@ -181,13 +212,33 @@ impl Network for Backlog {
 
     async fn dial(&mut self) -> Result<MemoryPipe> {
         let (up, down) = (Queue::default(), Queue::default());
-        let far =
-            MemoryPipe { incoming: up.clone(), outgoing: down.clone(), fuse: self.fuse.clone() };
-        self.pipes.borrow_mut().push(far);
-        Ok(MemoryPipe { incoming: down, outgoing: up, fuse: self.fuse.clone() })
+        let (fuse, link) = (&self.fuse, &self.link);
+        let end = |incoming, outgoing| MemoryPipe {
+            incoming,
+            outgoing,
+            fuse: fuse.clone(),
+            link: link.clone(),
+            sent: 0,
+        };
+        self.pipes.borrow_mut().push(end(up.clone(), down.clone()));
+        Ok(end(down, up))
     }
 
-    async fn pause(&mut self, _: Duration) {}
+    async fn pause(&mut self, time: Duration) {
+        self.link.sleep(time.as_millis() as u64).await;
+    }
+}
+
+impl Link {
+    async fn sleep(&self, millis: u64) {
+        let end = self.clock.get() + millis;
+        std::future::poll_fn(|cx| {
+            // A set of futures polls only those that have been woken.
+            cx.waker().wake_by_ref();
+            if self.clock.get() < end { Poll::Pending } else { Poll::Ready(()) }
+        })
+        .await;
+    }
 }
 
 impl RelayAccess for RelayInWorld<'_> {
@@ -199,18 +250,20 @@ impl RelayAccess for RelayInWorld<'_> {
     }
 }
 
-impl BlobStore for Pieces {
+impl BlobStore for SlowPieces {
     async fn get(&self, blob: Blob, piece: u32) -> Result<Option<Bytes>> {
-        Ok(self.0.borrow().get(&(blob, piece)).cloned())
+        Ok(self.0.0.borrow().get(&(blob, piece)).cloned())
     }
 
     async fn put(&self, blob: Blob, piece: u32, bytes: Bytes) -> Result<()> {
-        self.0.borrow_mut().insert((blob, piece), bytes);
+        self.1.sleep(self.1.storing_time.get()).await;
+        self.0.0.borrow_mut().insert((blob, piece), bytes);
         Ok(())
     }
 
     async fn list(&self, blob: Blob) -> Result<BTreeSet<u32>> {
         Ok(self
+            .0
             .0
             .borrow()
             .range((blob, 0)..=(blob, u32::MAX))
@@ -219,7 +272,7 @@ impl BlobStore for Pieces {
     }
 
     async fn delete(&self, blob: Blob) -> Result<()> {
-        self.0.borrow_mut().retain(|(held, _), _| *held != blob);
+        self.0.0.borrow_mut().retain(|(held, _), _| *held != blob);
         Ok(())
     }
 }

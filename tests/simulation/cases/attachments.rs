@@ -70,6 +70,26 @@ fn an_upload_that_stands_still_for_a_week_is_cleared_and_can_start_again() {
 }
 
 #[test]
+fn an_upload_over_connections_that_break_sends_no_whole_part_twice() {
+    for breaks_silently in [false, true] {
+        let mut team = Team::writers(1);
+        let (data, link) = (vec![7; 6 << 20], team.world.blob_files.link.clone());
+        let path = team.world.attach(1, team.group, &data).unwrap();
+        // The request, the manifest and two parts of 17 messages each.
+        link.lifetime.set(Some(2 + 2 * 17));
+        link.storing_time.set(500);
+        link.breaks_silently.set(breaks_silently);
+        team.world.transfer(1).unwrap();
+        assert!(link.carried.get() < data.len() + 100_000, "{}", link.carried.get());
+
+        link.lifetime.set(None);
+        team.converge();
+        let located = team.world.locate(0, path).unwrap();
+        assert!(team.world.download(0, &located).unwrap() == data);
+    }
+}
+
+#[test]
 fn an_authors_deletion_takes_the_blob_at_once_and_an_admins_after_two_weeks() {
     let mut team = Team::writers(1);
     let [first, second] = [(); 2].map(|()| team.send_attachment(1));

@@ -10,7 +10,7 @@ use crate::blob::{Blob, Operation, Refusal, Request, TransferKey};
 use crate::store::Reach;
 use crate::table::{Direction, decode};
 use crate::timer::Interval;
-use crate::{RelayEngine, Result};
+use crate::{RelayEngine, Result, seconds};
 
 /// Where the shell keeps the pieces, unless that is its default place.
 const LOCATION: &[u8] = b"!blobs";
@@ -18,6 +18,10 @@ const LOCATION: &[u8] = b"!blobs";
 /// The most transfers at a time, in all and of one identity. Each makes the relay hold up to 5 MiB.
 const MAX_TRANSFERS: usize = 128;
 const MAX_TRANSFERS_OF_ONE: usize = 16;
+
+/// How many seconds an upload is put off while an earlier connection for its blob is still open. That one may be storing
+/// the parts that arrived before it broke, which would otherwise be asked for again. Or it is dead and has not timed out.
+const HANDOVER_TIME: u64 = 4;
 
 /// How often a pass over all blobs begins, in seconds. It takes a page each second.
 const SWEEP_INTERVAL: u64 = 60;
@@ -39,16 +43,30 @@ pub enum Chore {
 pub(in crate::relay) struct BlobState {
     /// Each transfer holds an `Arc` for its identity, so the strong count is their number.
     transfers: BTreeMap<String, Weak<()>>,
+    uploads: BTreeMap<Blob, Upload>,
     sweeps: Interval,
     /// How far the pass that is under way has come.
     swept_to: Option<Blob>,
     feed: Interval,
 }
 
+/// The latest connection over which a blob is being uploaded.
+struct Upload {
+    connection: Weak<()>,
+    /// When another connection first asked to go on with it.
+    contested: Option<u64>,
+}
+
+/// What a transfer holds until it ends.
+pub(crate) struct Permit {
+    _identity: Arc<()>,
+    connection: Arc<()>,
+}
+
 impl Default for BlobState {
     fn default() -> Self {
         let (sweeps, feed) = (Interval::overdue(SWEEP_INTERVAL), Interval::overdue(FEED_INTERVAL));
-        Self { transfers: BTreeMap::new(), sweeps, swept_to: None, feed }
+        Self { transfers: BTreeMap::new(), uploads: BTreeMap::new(), sweeps, swept_to: None, feed }
     }
 }
 
@@ -120,12 +138,15 @@ impl RelayEngine {
         TransferKey { identity: profile.identity.clone(), key, organisation: profile.root }
     }
 
-    /// Judges a request. The transfer holds what this returns until it ends.
-    pub(crate) fn admit_transfer(&mut self, request: &Request) -> Result<Result<Arc<()>, Refusal>> {
+    /// Judges a request.
+    pub(crate) fn admit_transfer(&mut self, request: &Request) -> Result<Result<Permit, Refusal>> {
         let is_upload = matches!(request.operation, Operation::Put { .. });
         let reach = if is_upload { Reach::Organisation } else { Reach::Logs };
         let verdict = self.command_in(reach, |tx| tx.blobs().admit(request))?;
-        Ok(verdict.and_then(|()| self.blobs.enter(fold(&request.identity)).ok_or(Refusal::Busy)))
+        let (upload, now) = (is_upload.then_some(request.blob), seconds(self.home.now()));
+        let enter =
+            |()| self.blobs.enter(fold(&request.identity), upload, now).ok_or(Refusal::Busy);
+        Ok(verdict.and_then(enter))
     }
 
     /// Notes that a connection for an upload is over. Returns whether the blob is still wanted.
@@ -152,7 +173,23 @@ impl RelayEngine {
 }
 
 impl BlobState {
-    fn enter(&mut self, identity: String) -> Option<Arc<()>> {
+    fn enter(&mut self, identity: String, upload: Option<Blob>, now: u64) -> Option<Permit> {
+        self.uploads.retain(|_, upload| upload.connection.strong_count() > 0);
+        if let Some(earlier) = upload.and_then(|blob| self.uploads.get_mut(&blob))
+            && now.abs_diff(*earlier.contested.get_or_insert(now)) < HANDOVER_TIME
+        {
+            return None;
+        }
+        let permit =
+            Permit { _identity: self.count_transfer(identity)?, connection: Arc::default() };
+        if let Some(blob) = upload {
+            let connection = Arc::downgrade(&permit.connection);
+            self.uploads.insert(blob, Upload { connection, contested: None });
+        }
+        Some(permit)
+    }
+
+    fn count_transfer(&mut self, identity: String) -> Option<Arc<()>> {
         self.transfers.retain(|_, permit| permit.strong_count() > 0);
         let has_room =
             self.transfers.values().map(Weak::strong_count).sum::<usize>() < MAX_TRANSFERS;
