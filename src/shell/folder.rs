@@ -9,6 +9,7 @@ use rand_core::{CryptoRng, UnwrapErr};
 use redb::{ConcurrencyMode, Database, DatabaseError};
 use zeroize::Zeroizing;
 
+use super::sparing_backend::SparingBackend;
 use super::{StoreFile, files};
 use crate::engine::{Disk, Platform};
 use crate::{Error, ErrorKind, Remedy, Result};
@@ -188,9 +189,10 @@ impl Disk for Scratch {
 }
 
 pub(super) fn open_database(path: &Path) -> Result<Database, DatabaseError> {
+    let file = redb::backends::FileBackend::new(files::private().read(true).open(path)?);
     (redb::Builder::new().set_cache_size(CACHE_LEN))
         .set_concurrency_mode(ConcurrencyMode::MultiWriter)
-        .create(path)
+        .create_with_backend(SparingBackend::new(file))
 }
 
 pub(crate) fn system_platform<D>(disk: D) -> Platform<D> {

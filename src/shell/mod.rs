@@ -11,7 +11,9 @@ mod pipe;
 mod reserve;
 mod salvage;
 mod spare;
+mod sparing_backend;
 mod store_file;
+mod write_behind;
 
 pub(crate) use dial::dial_relay;
 pub(crate) use driver::{Connection, Driver, DriverOptions, Ending, EngineHandle, blocking};
@@ -24,6 +26,7 @@ pub(crate) use spare::SpareKeeper;
 pub(crate) use store_file::StoreFile;
 pub use store_file::StoreKey;
 use tokio_util::task::AbortOnDropHandle;
+pub(crate) use write_behind::write_behind;
 
 /// A background task that ends when this is dropped.
 pub(crate) type Task = AbortOnDropHandle<()>;

@@ -15,8 +15,8 @@ use super::guest::{self, Guest};
 use super::{Channel, Node};
 use crate::engine::blob::Sealer;
 use crate::engine::{BlobFiles, Located, MessagePath};
-use crate::shell::{Remote, blocking};
-use crate::{AttachmentDraft, CacheSettings, ChannelId, Error, GroupId, MessageRef, Result};
+use crate::shell::{Remote, blocking, write_behind};
+use crate::{AttachmentDraft, CacheSettings, ChannelId, GroupId, MessageRef, Result};
 
 /// How far the transfer of one attachment has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -133,12 +133,13 @@ impl Channel {
         let _cancel_on_drop = token.clone().drop_guard();
         let seal = move || {
             let file = cache.draft()?;
-            let mut sealer = Sealer::new(key, file.as_file());
-            sealer.add(Guest(data), |_| {
-                if token.is_cancelled() { Err(transfers::cancelled()) } else { Ok(()) }
+            let pointer = write_behind(file.as_file(), |out| {
+                let mut sealer = Sealer::new(key, out);
+                sealer.add(Guest(data), |_| {
+                    if token.is_cancelled() { Err(transfers::cancelled()) } else { Ok(()) }
+                })?;
+                sealer.finish()
             })?;
-            let pointer = sealer.finish()?;
-            file.as_file().sync_all().map_err(Error::storage)?;
             Ok((cache, file, pointer))
         };
         let (cache, file, pointer) = blocking(seal).await?;
