@@ -10,7 +10,7 @@ use ampoule_jose::Thumbprint;
 
 use super::directory::DirectoryView;
 use super::home::Tables;
-use super::index::page;
+use super::index::Pages;
 use crate::{Checked, Result};
 
 /// Drops the entries that are damaged, and returns the logs that had any.
@@ -36,12 +36,11 @@ pub(super) fn directory(
     let before = tables.directory.digest(&[], |_, value| Some(value))?;
     tables.directory.clear(&[], |_| true)?;
     for log in logs {
-        let mut entries = page(&*tables.logs, log, 0)?;
-        while let Some(&(last, _)) = entries.last() {
+        let mut pages = Pages::new(log, 0);
+        while let Some(entries) = pages.next(&*tables.logs)? {
             for (_, entry) in entries {
-                DirectoryView::new(&mut tables.directory, root).0.add(log, &entry)?;
+                DirectoryView::new(&mut tables.directory, root).0.add(log, entry)?;
             }
-            entries = page(&*tables.logs, log, last)?;
         }
     }
     if tables.directory.digest(&[], |_, value| Some(value))? != before {

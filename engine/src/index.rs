@@ -67,6 +67,30 @@ pub(super) fn access_of_ousted(
     Ok(Access::Only(reducer.closure(store, facts)?.into_iter().map(|place| place.0).collect()))
 }
 
+/// Entries of a log, each with its place.
+type Page<'a> = Vec<(u64, &'a [u8])>;
+
+/// A pass over a log, a [`page`] at a time. It does not borrow the logs between two pages.
+pub(super) struct Pages {
+    log: LogId,
+    after: u64,
+    page: Vec<(u64, Vec<u8>)>,
+}
+
+impl Pages {
+    pub(super) fn new(log: LogId, after: u64) -> Self {
+        Self { log, after, page: Vec::new() }
+    }
+
+    /// The next entries with their places, unless the log has ended.
+    pub(super) fn next(&mut self, logs: &dyn Logs) -> Result<Option<Page<'_>>> {
+        self.page = page(logs, self.log, self.after)?;
+        let Some((last, _)) = self.page.last() else { return Ok(None) };
+        self.after = *last;
+        Ok(Some(self.page.iter().map(|(place, entry)| (*place, &entry[..])).collect()))
+    }
+}
+
 /// The entries past `after`, up to about 4 MiB of them.
 pub(super) fn page(logs: &dyn Logs, log: LogId, after: u64) -> Result<Vec<(u64, Vec<u8>)>> {
     const PAGE_LEN: usize = 4 * 1024 * 1024;

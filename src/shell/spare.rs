@@ -1,7 +1,7 @@
 //! Keeping a home's spare pages fresh. A repair takes from them what no peer can supply.
 
 use std::fs::{self, File};
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::time::{Duration, Instant};
 
 use super::{Folder, files};
@@ -63,7 +63,11 @@ impl Folder {
     /// The new file is not flushed to the disk: each of its pages is verified before it is used.
     pub(crate) fn renew_spare(&self, is_relay: bool) -> Result<()> {
         let mut database = File::open(self.database()).map_err(Error::storage)?;
-        let Some(spare) = renew_spare(&mut database, &self.read_spare(), is_relay)? else {
+        let old: Box<dyn Read> = match File::open(self.spare()) {
+            Ok(file) => Box::new(file),
+            Err(_) => Box::new(io::empty()),
+        };
+        let Some(spare) = renew_spare(&mut database, old, is_relay)? else {
             return Ok(());
         };
         // The name is fixed, so that crashes leave at most one such file. Two writers at once spoil only some copies.

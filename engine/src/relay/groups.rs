@@ -7,7 +7,7 @@ use ampoule_journal::{Fact, GroupId, Kind, Place, PublicKey, Role, Store, Tip};
 use ampoule_reduce::Reducer;
 
 use super::context::Context;
-use crate::index::{Journal, access_of_ousted, founded_by, group_in, is_of_group, page};
+use crate::index::{Journal, Pages, access_of_ousted, founded_by, group_in, is_of_group};
 use crate::store::Change;
 use crate::table::{Direction, take};
 use crate::{Checked, Result};
@@ -98,11 +98,9 @@ impl<'t> Groups<'_, 't> {
     }
 
     fn replay(&mut self, log: LogId) -> Result<()> {
-        let mut entries = page(&*self.cx.tables.logs, log, 0)?;
-        while let Some(&(last, _)) = entries.last() {
-            let payloads: Vec<_> = entries.iter().map(|(place, it)| (*place, &it[..])).collect();
-            self.reduce(log, &payloads)?;
-            entries = page(&*self.cx.tables.logs, log, last)?;
+        let mut pages = Pages::new(log, 0);
+        while let Some(entries) = pages.next(&*self.cx.tables.logs)? {
+            self.reduce(log, &entries)?;
         }
         Ok(())
     }
@@ -198,13 +196,9 @@ impl<'t> Groups<'_, 't> {
         let is_channel = !is_of_group(log) && !self.cx.is_directory(log);
         if is_channel && self.size(log)?.is_none() {
             checked.problems.push(format!("the record of log {log} is missing"));
-            let mut entries = page(&*self.cx.tables.logs, log, 0)?;
-            while let Some(&(last, _)) = entries.last() {
-                self.grow(
-                    log,
-                    &Vec::from_iter(entries.iter().map(|(place, it)| (*place, &it[..]))),
-                )?;
-                entries = page(&*self.cx.tables.logs, log, last)?;
+            let mut pages = Pages::new(log, 0);
+            while let Some(entries) = pages.next(&*self.cx.tables.logs)? {
+                self.grow(log, &entries)?;
             }
         }
         Ok(())

@@ -6,7 +6,7 @@ use ampoule_journal::{Fact, GroupId, Kind, Place};
 use super::Groups;
 use crate::Result;
 use crate::device::Consent;
-use crate::index::{founded_by, log_of, page};
+use crate::index::{Pages, founded_by, log_of};
 
 /// Entries of a log, each with its place.
 type Entries<'a> = [(u64, &'a [u8])];
@@ -73,15 +73,14 @@ impl Groups<'_, '_> {
     pub(crate) fn each_stored_page(
         &mut self,
         log: LogId,
-        mut after: u64,
+        after: u64,
         mut visit: impl FnMut(&mut Self, &Entries<'_>) -> Result<()>,
     ) -> Result<()> {
-        loop {
-            let page = page(&*self.cx.tables.logs, log, after)?;
-            let Some((last, _)) = page.last() else { return Ok(()) };
-            after = *last;
-            visit(self, &Vec::from_iter(page.iter().map(|(place, entry)| (*place, &entry[..]))))?;
+        let mut pages = Pages::new(log, after);
+        while let Some(entries) = pages.next(&*self.cx.tables.logs)? {
+            visit(self, &entries)?;
         }
+        Ok(())
     }
 
     fn reduce(&mut self, group: GroupId, entries: &Entries<'_>) -> Result<Sightings> {

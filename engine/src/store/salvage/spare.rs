@@ -4,6 +4,7 @@
 //! A copy is used only where the database asks for its checksum, so an old or damaged one does no harm.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::io::Read;
 use std::ops::ControlFlow;
 
 use ampoule_alsp::LogId;
@@ -46,13 +47,21 @@ struct Copier<'a> {
 /// is damaged or has just been replaced by another process.
 pub fn renew_spare(
     file: &mut dyn DatabaseFile,
-    old: &[u8],
+    old: impl Read,
     is_relay: bool,
 ) -> Result<Option<Vec<u8>>> {
-    let old = Spare::read(old);
+    // What cannot be read of the old copies is taken from the database.
+    let (mut old, mut bytes) = (old.take(MAX_SPARE_LEN), Vec::new());
+    let _ = old.by_ref().take((MAGIC.len() + Pointer::LEN) as u64).read_to_end(&mut bytes);
+    let header = Pages::new(file, &Spare::default())?.header();
+    if matches!(header, Header::Sound { tables, .. } if tables == Spare::read(&bytes).root) {
+        return Ok(None);
+    }
+    let _ = old.read_to_end(&mut bytes);
+    let old = Spare::read(&bytes);
     let mut pages = Pages::new(file, &old)?;
     let Header::Sound { tables: Some(root), .. } = pages.header() else { return Ok(None) };
-    let Some(tables) = pages.tables(Some(root))?.filter(|_| old.root != Some(root)) else {
+    let Some(tables) = pages.tables(Some(root))? else {
         return Ok(None);
     };
     let mut copier = Copier { pages, copies: BTreeMap::new(), is_whole: true };
