@@ -33,6 +33,11 @@ struct Fields {
     version: u64,
 }
 
+#[derive(Deserialize)]
+struct Versioned {
+    version: u64,
+}
+
 impl Commit {
     /// Makes and signs a commit.
     pub fn sign(
@@ -52,7 +57,15 @@ impl Commit {
         if block.len() > MAX_LEN {
             return Err(Error::TooLarge("a commit"));
         }
-        let fields: Fields = cbor::decode(block, "the commit")?;
+        let decoded = cbor::decode::<Fields>(block, "the commit");
+        // Other versions have other fields.
+        if !decoded.as_ref().is_ok_and(|it| it.version == VERSION)
+            && let Ok(Versioned { version }) = cbor::decode(block, "the commit")
+            && version != VERSION
+        {
+            return Err(Error::UnsupportedVersion(version));
+        }
+        let fields = decoded?;
         let links_are_sound = fields.prev.iter().chain([&fields.data]).all(Cid::is_structural);
         // The signature covers the fields, so another encoding of them would pass for a second commit
         // by the same signer.

@@ -43,6 +43,11 @@ pub struct Op {
 }
 
 impl Diff {
+    /// Whether it applies to the repository at this revision and tree. Some hosts leave `since` null.
+    pub(crate) fn follows(&self, rev: Tid, data: Cid) -> bool {
+        self.prev_data == data && self.since.is_none_or(|since| since == rev)
+    }
+
     /// For each operation, the block of its new record.
     pub fn records(&self) -> Result<Vec<Option<&[u8]>>> {
         let blocks = Blocks::read(&self.blocks)?;

@@ -17,6 +17,9 @@ pub enum Error {
     /// The named thing is over its limit.
     #[error("{0} is over the limit")]
     TooLarge(&'static str),
+    /// A commit is of this version of the repository format, which is not 3.
+    #[error("the repository has format version {0}, and only version 3 is supported")]
+    UnsupportedVersion(u64),
     /// A CAR ends within its header or a block.
     #[error("the CAR is truncated")]
     Truncated,

@@ -140,7 +140,7 @@ impl<S: DerefMut<Target: ShelfMut>> Ledger<S> {
             }
             (body, Some(commit)) if head.as_ref().is_none_or(|head| head.rev() < commit.rev()) => {
                 let follows = matches!(&body, Body::Commit(diff) if diff.commit == commit.cid()
-                    && head.is_none_or(|it| (diff.since, diff.prev_data) == (Some(it.rev()), it.data())));
+                    && head.is_none_or(|it| diff.follows(it.rev(), it.data())));
                 (account.head, account.origin) =
                     (Some(commit.as_bytes().to_vec().into()), first().origin);
                 if !account.hosting().active {

@@ -74,9 +74,7 @@ impl Known {
         let follows = match (body, self.head) {
             (_, Some((rev, _))) if commit.rev() <= rev => return Verdict::Ignore(Ignored::Old),
             _ if self.is_inactive => return Verdict::Ignore(Ignored::Inactive),
-            (Body::Commit(diff), Some((rev, data))) => {
-                (diff.since, diff.prev_data) == (Some(rev), data)
-            }
+            (Body::Commit(diff), Some((rev, data))) => diff.follows(rev, data),
             (Body::Commit(diff), None) => !backfill || diff.prev_data == Tree::empty(),
             (_, head) => head.is_some_and(|(_, data)| data == commit.data()),
         };

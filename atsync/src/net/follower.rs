@@ -1,6 +1,6 @@
 //! A verifying consumer of one host's stream.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fs::File;
 use std::time::SystemTime;
 
@@ -10,6 +10,7 @@ use tokio::task::JoinSet;
 use super::account::{Known, Verdict};
 use super::budget::{Budgets, Cost};
 use super::progress::Progress;
+use super::resolver::Fetched;
 use super::resync::Exports;
 use super::upstream::{Arrival, Checked, Upstream};
 use super::{Event, Ignored, Limits, Origin, Outcome, Resolver, Store, Task, spawn};
@@ -17,6 +18,11 @@ use crate::{Body, Commit, Did, Error, Result};
 
 /// How many checked frames may wait to be judged. Each may have 2 MB.
 const READ_AHEAD: usize = 32;
+
+/// While a message waits for its DID's document, the DIDs of so many messages after it are resolved too, as far as
+/// they fit in so many bytes.
+const LOOK_AHEAD: usize = 64;
+const LOOK_AHEAD_LEN: usize = 16 << 20;
 
 /// How many events pass before progress is stored, if the stream never pauses.
 const SAVE_INTERVAL: usize = 1024;
@@ -71,6 +77,11 @@ pub struct Follower {
     held: BTreeMap<Did, VecDeque<Arrival>>,
     held_len: usize,
     fetches: JoinSet<(Did, Result<(Commit, File)>)>,
+    /// The requests for documents that are under way, and their DIDs.
+    lookups: JoinSet<Fetched>,
+    resolving: BTreeSet<Did>,
+    /// Why the stream has ended, until the messages before that are judged.
+    failure: Option<Error>,
     /// The highest sequence number that has arrived.
     latest: Option<u64>,
     unsaved: usize,
@@ -109,6 +120,9 @@ impl Follower {
             held: BTreeMap::new(),
             held_len: 0,
             fetches: JoinSet::new(),
+            lookups: JoinSet::new(),
+            resolving: BTreeSet::new(),
+            failure: None,
             latest,
             unsaved: 0,
         })
@@ -126,6 +140,7 @@ impl Follower {
             if self.ready.is_empty() {
                 self.receive().await?;
             }
+            self.resolve_ahead().await?;
             let signed = self.authenticate().await;
             if let Some((arrival, export)) = self.ready.pop_front()
                 && let Some(event) = self.judge(arrival, export, signed)?
@@ -153,6 +168,7 @@ impl Follower {
     }
 
     async fn receive(&mut self) -> Result<()> {
+        self.failure.take().map_or(Ok(()), Err)?;
         tokio::select! {
             biased;
             Some(fetched) = self.fetches.join_next() => {
@@ -164,9 +180,44 @@ impl Follower {
                 }
             }
             arrival = self.arrivals.recv(), if self.held_len <= self.options.limits.buffered_len => {
-                let arrival = arrival.ok_or_else(|| Error::Unreachable("the stream has ended".to_owned()))??;
-                self.latest = self.latest.max(arrival.label.seq);
-                self.ready.push_back((arrival, None));
+                self.enqueue(arrival.ok_or_else(|| Error::Unreachable("the stream has ended".to_owned()))??);
+            }
+        }
+        Ok(())
+    }
+
+    fn enqueue(&mut self, arrival: Arrival) {
+        self.latest = self.latest.max(arrival.label.seq);
+        self.ready.push_back((arrival, None));
+    }
+
+    /// Waits for the document of the first message's DID, and meanwhile asks for those of the next messages.
+    async fn resolve_ahead(&mut self) -> Result<()> {
+        while let Some(did) = self.ready.front().and_then(signer).cloned()
+            && (self.resolving.contains(&did) || self.options.resolver.known(&did).is_none())
+        {
+            for did in self.ready.iter().take(LOOK_AHEAD).filter_map(signer) {
+                if self.options.resolver.known(did).is_none() && self.resolving.insert(did.clone())
+                {
+                    self.lookups.spawn(self.options.resolver.fetch(did));
+                }
+            }
+            let has_room = self.failure.is_none()
+                && self.ready.len() < LOOK_AHEAD
+                && self.ready.iter().map(|(arrival, _)| arrival.len).sum::<usize>()
+                    < LOOK_AHEAD_LEN;
+            tokio::select! {
+                biased;
+                Some(fetched) = self.lookups.join_next() => {
+                    let fetched = fetched.map_err(Error::storage)?;
+                    self.resolving.remove(&fetched.did);
+                    self.options.resolver.remember(fetched);
+                }
+                Some(arrival) = self.arrivals.recv(), if has_room => match arrival {
+                    Ok(arrival) => self.enqueue(arrival),
+                    Err(failure) => self.failure = Some(failure),
+                },
+                else => break,
             }
         }
         Ok(())
@@ -279,6 +330,14 @@ impl From<Arrival> for Event {
             Checked::Refused(why) => (Outcome::Rejected(why), None),
         };
         Self { label, outcome, message, commit: None }
+    }
+}
+
+/// The account that has to have signed a message's commit, if it has one.
+fn signer((arrival, _): &Step) -> Option<&Did> {
+    match &arrival.checked {
+        Checked::Sound(_, Some(commit)) => Some(commit.did()),
+        _ => None,
     }
 }
 

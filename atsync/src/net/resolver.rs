@@ -17,6 +17,14 @@ const FAILURE_LIFETIME: Duration = Duration::from_secs(10);
 /// The cache is cleared when it has this many entries, which is about 30 MB.
 const MAX_CACHED: usize = 100_000;
 
+/// The first pause after a server has said that it is busy. It doubles each time.
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+
+/// How often a busy server is asked again. The directory that the user has named gets about a minute, and a host that a DID
+/// names less than a second.
+const DIRECTORY_RETRIES: u32 = 8;
+const HOST_RETRIES: u32 = 2;
+
 /// Resolves `did:web` and `did:key`, `did:plc` if it has a directory, and any DID whose key it was given.
 #[derive(Clone, Default)]
 pub struct Resolver {
@@ -30,6 +38,14 @@ pub struct Resolver {
 pub(super) struct Identity {
     pub(super) key: PublicKey,
     pub(super) host: Option<Origin>,
+}
+
+/// What has come of asking for a DID's document.
+pub(super) struct Fetched {
+    pub(super) did: Did,
+    found: Result<Identity, String>,
+    /// For how long that is cached.
+    lifetime: Duration,
 }
 
 impl Resolver {
@@ -66,47 +82,62 @@ impl Resolver {
     }
 
     pub(super) async fn resolve(&mut self, did: &Did) -> Result<Identity> {
-        if let Some(key) = self.given.get(did).copied().or_else(|| did.as_str().parse().ok()) {
-            return Ok(Identity { key, host: None });
+        if let Some(known) = self.known(did) {
+            return known;
         }
-        let found = match self.cache.get(did).filter(|(until, _)| *until > Instant::now()) {
-            Some((_, found)) => found.clone(),
-            None => {
-                let (start, found) = (Instant::now(), self.fetch(did).await);
-                if self.cache.len() >= MAX_CACHED {
-                    self.cache.clear();
-                }
-                // The stream waits during a fetch. So a failure is cached for 100 times as long as it
-                // took, and a DID whose host hangs takes only a hundredth of the stream's time.
-                let rest = FAILURE_LIFETIME.max(100 * start.elapsed());
-                let until = Instant::now() + if found.is_ok() { LIFETIME } else { rest };
-                self.cache.insert(did.clone(), (until, found.clone()));
-                found
-            }
-        };
+        let fetched = self.fetch(did).await;
+        let found = fetched.found.clone();
+        self.remember(fetched);
         found.map_err(|why| Error::Unresolved(did.clone(), why))
     }
 
-    async fn fetch(&self, did: &Did) -> Result<Identity, String> {
-        let document = self.client.json(self.locate(did)?).await.map_err(|why| why.to_string())?;
-        if document["id"] != did.as_str() {
-            return Err("its document is another DID's".to_owned());
+    /// What a DID resolves to, if that takes no request.
+    pub(super) fn known(&self, did: &Did) -> Option<Result<Identity>> {
+        if let Some(key) = self.given.get(did).copied().or_else(|| did.as_str().parse().ok()) {
+            return Some(Ok(Identity { key, host: None }));
         }
-        let entries = |list: &str, fragment: &'static str| {
-            let is_named = move |entry: &&Value| {
-                entry["id"]
-                    .as_str()
-                    .is_some_and(|id| id.strip_prefix(did.as_str()).unwrap_or(id) == fragment)
+        let (_, found) = self.cache.get(did).filter(|(until, _)| *until > Instant::now())?;
+        Some(found.clone().map_err(|why| Error::Unresolved(did.clone(), why)))
+    }
+
+    /// Asks for a DID's document. The future borrows nothing, so that several can run at a time.
+    pub(super) fn fetch(&self, did: &Did) -> impl Future<Output = Fetched> + Send + use<> {
+        let (client, url, did) = (self.client.clone(), self.locate(did), did.clone());
+        let retries =
+            if did.as_str().starts_with("did:plc:") { DIRECTORY_RETRIES } else { HOST_RETRIES };
+        async move {
+            let (mut pauses, mut start) =
+                ((0..retries).map(|count| FIRST_PAUSE * (1 << count)), Instant::now());
+            let found = loop {
+                let url = match &url {
+                    Ok(url) => url.clone(),
+                    Err(why) => break Err((*why).to_owned()),
+                };
+                match (client.json(url).await, pauses.next()) {
+                    (Err(Error::Refused { status: Some(429 | 502..=504), .. }), Some(pause)) => {
+                        tokio::time::sleep(pause).await;
+                        start = Instant::now();
+                    }
+                    (document, _) => {
+                        break document
+                            .map_err(|why| why.to_string())
+                            .and_then(|it| identity_in(&it, &did));
+                    }
+                }
             };
-            document[list].as_array().into_iter().flatten().filter(is_named)
-        };
-        let key = entries("verificationMethod", "#atproto")
-            .filter(|it| it["controller"] == did.as_str())
-            .find_map(key_of);
-        let host =
-            entries("service", "#atproto_pds").find(|it| it["type"] == "AtprotoPersonalDataServer");
-        let host = host.and_then(|it| it["serviceEndpoint"].as_str()?.parse().ok());
-        Ok(Identity { key: key.ok_or("its document has no signing key")?, host })
+            // The stream may wait during a fetch. So a failure is cached for 100 times as long as it
+            // took, and a DID whose host hangs takes only a hundredth of the stream's time.
+            let lifetime =
+                if found.is_ok() { LIFETIME } else { FAILURE_LIFETIME.max(100 * start.elapsed()) };
+            Fetched { did, found, lifetime }
+        }
+    }
+
+    pub(super) fn remember(&mut self, Fetched { did, found, lifetime }: Fetched) {
+        if self.cache.len() >= MAX_CACHED {
+            self.cache.clear();
+        }
+        self.cache.insert(did, (Instant::now() + lifetime, found));
     }
 
     fn locate(&self, did: &Did) -> Result<Url, &'static str> {
@@ -126,6 +157,27 @@ impl Resolver {
         };
         Ok(origin.parse::<Origin>().map_err(|_| "it names no host")?.at("/.well-known/did.json"))
     }
+}
+
+fn identity_in(document: &Value, did: &Did) -> Result<Identity, String> {
+    if document["id"] != did.as_str() {
+        return Err("its document is another DID's".to_owned());
+    }
+    let entries = |list: &str, fragment: &'static str| {
+        let is_named = move |entry: &&Value| {
+            entry["id"]
+                .as_str()
+                .is_some_and(|id| id.strip_prefix(did.as_str()).unwrap_or(id) == fragment)
+        };
+        document[list].as_array().into_iter().flatten().filter(is_named)
+    };
+    let key = entries("verificationMethod", "#atproto")
+        .filter(|it| it["controller"] == did.as_str())
+        .find_map(key_of);
+    let host =
+        entries("service", "#atproto_pds").find(|it| it["type"] == "AtprotoPersonalDataServer");
+    let host = host.and_then(|it| it["serviceEndpoint"].as_str()?.parse().ok());
+    Ok(Identity { key: key.ok_or("its document has no signing key")?, host })
 }
 
 fn key_of(method: &Value) -> Option<PublicKey> {

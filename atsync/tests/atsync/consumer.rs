@@ -241,3 +241,29 @@ async fn a_refusal_to_upgrade_may_have_any_body() {
         Follower::start(host.origin(), Store::in_memory().unwrap(), Default::default()).await.err();
     assert!(matches!(refusal, Some(Error::Refused { status: Some(503), .. })));
 }
+
+#[tokio::test]
+async fn a_commit_without_since_follows_if_its_prev_data_does() {
+    let ((host, mut follower), mut ana) = (pair().await, Author::new(1));
+    host.send(1, &ana.post(1));
+    let [mut second, _, mut fourth] = [2, 3, 4].map(|number| ana.post(number));
+    (diff(&mut second).since, diff(&mut fourth).since) = (None, None);
+    host.send(2, &second);
+    expect(&mut follower, &["1 Accepted", "2 Accepted"]).await;
+    assert_eq!(host.requests().len(), 1);
+    host.page(EXPORT, "200 OK", ana.export());
+    host.send(3, &fourth);
+    expect(&mut follower, &["3 Resynced"]).await;
+}
+
+#[test]
+fn an_export_of_version_2_is_refused_by_its_version() {
+    use crate::author::{car, cbor, link};
+    let data = link(ampoule_atsync::Tree::empty());
+    let commit = cbor(
+        &ipld_core::ipld!({"did": "did:web:old.test", "data": data, "prev": null, "version": 2}),
+    );
+    let root = ampoule_atsync::Cid::of(&commit);
+    let refusal = Export::read(&car(root, &[(root, commit)])[..], |_| ()).unwrap_err();
+    assert!(matches!(refusal, Error::UnsupportedVersion(2)), "{refusal}");
+}

@@ -133,3 +133,58 @@ async fn every_redirect_is_checked_unless_private_addresses_are_allowed() {
     )
     .await;
 }
+
+/// Waits until the directory has had so many requests.
+async fn until_asked(plc: &Puppet, count: usize) {
+    for _ in 0..3000 {
+        if plc.requests().len() >= count {
+            return;
+        }
+        tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+    }
+    panic!("{:?}", plc.requests());
+}
+
+#[tokio::test]
+async fn dids_are_resolved_side_by_side_and_their_messages_stay_in_order() {
+    let (host, plc, mut options) =
+        (Puppet::new().await, Puppet::new().await, FollowOptions::default());
+    options.resolver = Resolver::new(client()).with_plc(plc.origin());
+    let dids: Vec<_> = ('a'..='t').map(|letter| format!("{}{letter}", &PLC[..31])).collect();
+    (1..).zip(&dids).for_each(|(seq, did)| host.send(seq, &Author::named(did).post(1)));
+    // The directory answers none before it has been asked for all.
+    let answer = async {
+        until_asked(&plc, dids.len()).await;
+        for did in dids.iter().rev() {
+            plc.page(
+                &format!("/{did}"),
+                "200 OK",
+                document(did, &key(1), "https://pds.test").to_string(),
+            );
+        }
+    };
+    let outcomes: Vec<_> = (1..=dids.len()).map(|seq| format!("{seq} Accepted")).collect();
+    let (mut follower, outcomes) =
+        (host.follow(options).await, Vec::from_iter(outcomes.iter().map(String::as_str)));
+    tokio::join!(answer, expect(&mut follower, &outcomes));
+    assert_eq!(plc.requests().len(), dids.len());
+}
+
+#[tokio::test]
+async fn a_directory_that_is_busy_for_a_while_rejects_no_commit() {
+    let (host, plc, mut options) =
+        (Puppet::new().await, Puppet::new().await, FollowOptions::default());
+    options.resolver = Resolver::new(client()).with_plc(plc.origin());
+    plc.page(&format!("/{PLC}"), "429 Too Many Requests", "");
+    host.send(1, &Author::named(PLC).post(1));
+    let relent = async {
+        until_asked(&plc, 3).await;
+        plc.page(
+            &format!("/{PLC}"),
+            "200 OK",
+            document(PLC, &key(1), "https://pds.test").to_string(),
+        );
+    };
+    let mut follower = host.follow(options).await;
+    tokio::join!(relent, expect(&mut follower, &["1 Accepted"]));
+}
