@@ -70,7 +70,7 @@ pub use ampoule_engine::name::printable;
 #[doc(inline)]
 pub use ampoule_engine::{
     AscpInfo, Attachment, AttachmentDraft, Binding, CacheSettings, CertificateInfo, ChangeKind,
-    ChannelStatus, Checked, Collected, Content, Conversation, Delivery, DeviceInfo, Draft,
+    ChannelStatus, Checked, Collected, Content, Conversation, Delivery, DeviceInfo, Dialect, Draft,
     EndorsementInfo, Error, ErrorKind, EscrowStatus, Event, FactInfo, GroupChange, GroupDetails,
     GroupInfo, GroupStatus, Identity, Imported, Invitation, Link, ListChange, MAX_ATTACHMENT_LEN,
     MAX_FILE_LEN, MAX_TEXT_LEN, MAX_THUMBNAIL_LEN, Member, MemberId, MemberProfile, Message,

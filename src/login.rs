@@ -16,7 +16,7 @@ use reqwest::Url;
 use crate::engine::RelayEngine;
 use crate::link::Issuer;
 use crate::shell::{Admission, FetchError, Fetcher, Listener, system_rng};
-use crate::{Error, ErrorKind, Result, name};
+use crate::{Dialect, Error, ErrorKind, Result, name};
 
 /// How long a person has to log in. A claim is refused five minutes after it was begun.
 const TIME: Duration = Duration::from_secs(280);
@@ -27,6 +27,9 @@ const REQUEST: [(&str, &str); 2] =
 
 /// The most connections to the port that the browser comes back to.
 const MAX_CALLERS: u32 = 16;
+
+/// How many polls in a row may fail before a login by device code does.
+const MAX_FAILED_POLLS: u32 = 5;
 
 /// How a person logs in at an OpenID provider.
 #[derive(Clone)]
@@ -74,19 +77,35 @@ impl Login {
             .await
             .map_err(|why| unreachable(why.reason))?;
         let claiming = Claim::begin(key, challenge, SystemTime::now().into());
-        let own =
-            [("client_id", &*issuer.client), ("nonce", claiming.nonce()), ("login_hint", address)];
+        // Keycloak can demand PKCE in the device flow too. Other providers ignore it there.
+        let verifier = random_text();
+        let challenge = base64url::encode(digest(&SHA256, verifier.as_bytes()));
+        let own = [
+            ("client_id", &*issuer.client),
+            ("nonce", claiming.nonce()),
+            ("login_hint", address),
+            ("code_challenge", &challenge),
+            ("code_challenge_method", "S256"),
+        ];
+        let mut proof = vec![("client_id", &*issuer.client), ("code_verifier", &verifier)];
+        proof.extend(issuer.options.secret.as_deref().map(|secret| ("client_secret", secret)));
         let request = [&REQUEST[..], &own].concat();
         let flow = async {
             match self.device_code {
-                true => self.by_device_code(&provider, &issuer.client, &request).await,
-                false => self.by_browser(&provider, issuer, &request).await,
+                true => self.by_device_code(&provider, &request, &proof).await,
+                false => self.by_browser(&provider, issuer, &request, &proof).await,
             }
         };
         let late =
             |_| ErrorKind::Refused.because("nobody logged in within five minutes; try again");
         let answer = tokio::time::timeout(TIME, flow).await.map_err(late)??;
-        Ok(claiming.finish(member(&answer, "id_token")?, SystemTime::now().into()))
+        let (token, now) = (member(&answer, "id_token")?, SystemTime::now().into());
+        Ok(match issuer.options.dialect {
+            Dialect::Okta => {
+                claiming.finish_with_access_token(token, member(&answer, "access_token")?, now)
+            }
+            _ => claiming.finish(token, now),
+        })
     }
 
     /// Logs in by RFC 8252, with PKCE. The provider is asked to authenticate the person again, so that a
@@ -96,20 +115,25 @@ impl Login {
         provider: &Discovered,
         issuer: &Issuer,
         request: &[(&str, &str)],
+        proof: &[(&str, &str)],
     ) -> Result<Object> {
-        let listener = Listener::bind("127.0.0.1:0").await?;
+        let listener = Listener::bind(&format!("127.0.0.1:{}", issuer.options.port)).await.map_err(|why| {
+            let port = issuer.options.port;
+            let reason = format!("the login comes back to port {port}; stop what uses that, or log in by device code");
+            why.kind().because(reason).caused_by(why)
+        })?;
         let back = format!("http://{}/callback", listener.address);
-        let [state, verifier] =
-            [(); 2].map(|()| base64url::encode(Secret::generate(&mut *system_rng()).expose()));
+        let state = random_text();
+        // Google knows no `login`.
+        let prompt =
+            if issuer.options.dialect == Dialect::Google { "select_account" } else { "login" };
         let mut url = Fetcher::secure(member(&provider.metadata, "authorization_endpoint")?)
             .map_err(unreachable)?;
         url.query_pairs_mut().extend_pairs(request).extend_pairs([
             ("response_type", "code"),
             ("redirect_uri", &back),
-            ("prompt", "login"),
+            ("prompt", prompt),
             ("state", &state),
-            ("code_challenge", &base64url::encode(digest(&SHA256, verifier.as_bytes()))),
-            ("code_challenge_method", "S256"),
         ]);
 
         let (sender, mut answers) = tokio::sync::mpsc::channel(1);
@@ -134,30 +158,25 @@ impl Login {
             return Err(ErrorKind::Refused
                 .because("the login came back from another issuer; tell the operator"));
         }
-        provider
-            .post(
-                "token_endpoint",
-                &[
-                    ("grant_type", "authorization_code"),
-                    ("client_id", &issuer.client),
-                    ("code", member(&answer, "code")?),
-                    ("redirect_uri", &back),
-                    ("code_verifier", &verifier),
-                ],
-            )
-            .await
+        let grant = [
+            ("grant_type", "authorization_code"),
+            ("code", member(&answer, "code")?),
+            ("redirect_uri", &back),
+        ];
+        provider.post("token_endpoint", &[&grant, proof].concat()).await
     }
 
     /// RFC 8628.
     async fn by_device_code(
         &self,
         provider: &Discovered,
-        client: &str,
         request: &[(&str, &str)],
+        proof: &[(&str, &str)],
     ) -> Result<Object> {
         let grant = provider.post("device_authorization_endpoint", request).await?;
         let url = grant
             .text("verification_uri_complete")
+            .or(grant.text("verification_url"))
             .map_or_else(|| member(&grant, "verification_uri"), Ok)?;
         let url = Fetcher::secure(url).map_err(unreachable)?.into();
         (self.show)(&LoginPrompt {
@@ -166,13 +185,22 @@ impl Login {
         });
         let fields = [
             ("grant_type", "urn:ietf:params:oauth:grant-type:device_code"),
-            ("client_id", client),
             ("device_code", member(&grant, "device_code")?),
         ];
-        let mut interval = grant.number("interval").unwrap_or(5).clamp(1, 60);
+        let (mut interval, mut failures) = (grant.number("interval").unwrap_or(5).clamp(1, 60), 0);
         loop {
             tokio::time::sleep(Duration::from_secs(interval)).await;
-            let answer = provider.post("token_endpoint", &fields).await?;
+            let answer = match provider.post("token_endpoint", &[&fields, proof].concat()).await {
+                // The person may be halfway through, so a passing fault must not end the login.
+                Err(error)
+                    if error.kind() == ErrorKind::Unreachable && failures < MAX_FAILED_POLLS =>
+                {
+                    (failures, interval) = (failures + 1, interval + 1);
+                    continue;
+                }
+                answer => answer?,
+            };
+            failures = 0;
             match answer.text("error") {
                 Some("authorization_pending") => {}
                 Some("slow_down") => interval += 5,
@@ -197,13 +225,30 @@ impl Discovered {
 
     /// Fetches the provider's JWK Set.
     pub(crate) async fn keys(fetcher: Fetcher, issuer: &str) -> Result<Object, FetchError> {
-        let Self { metadata, .. } = Self::fetch(fetcher, issuer).await?;
-        fetcher.json(metadata.text("jwks_uri").ok_or("the provider names no `jwks_uri`")?).await
+        Self::fetch(fetcher, issuer).await?.key_set().await
+    }
+
+    pub(crate) async fn key_set(&self) -> Result<Object, FetchError> {
+        self.fetcher
+            .json(self.metadata.text("jwks_uri").ok_or("the provider names no `jwks_uri`")?)
+            .await
+    }
+
+    pub(crate) async fn userinfo(&self, access_token: &str) -> Result<Object, FetchError> {
+        let url = self
+            .metadata
+            .text("userinfo_endpoint")
+            .ok_or("the provider names no `userinfo_endpoint`")?;
+        self.fetcher.json_as(url, Some(access_token)).await
     }
 
     async fn post(&self, endpoint: &str, fields: &[(&str, &str)]) -> Result<Object> {
         self.fetcher.form(member(&self.metadata, endpoint)?, fields).await.map_err(unreachable)
     }
+}
+
+fn random_text() -> String {
+    base64url::encode(Secret::generate(&mut *system_rng()).expose())
 }
 
 /// The query of a request for the callback.

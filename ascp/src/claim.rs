@@ -14,6 +14,7 @@ const MIN_NONCE_PREFIX: usize = 88;
 #[derive(Clone)]
 pub struct Claim {
     token: String,
+    access_token: Option<String>,
     /// The signature of the key package, which the token must carry as its nonce.
     binding: String,
 }
@@ -34,6 +35,16 @@ pub struct Token<'a> {
     pub audience: &'a str,
     /// The identity it names: as `sub` if the issuer is a URN, and otherwise as a verified `email`.
     pub subject: &'a str,
+}
+
+/// The checks of a token that the verifier has made in another way, or does without.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Waivers {
+    /// It may lack a `nonce`. One that it has must still be the bundle's.
+    pub nonce: bool,
+    /// It need not name its subject as a verified `email`.
+    pub subject: bool,
 }
 
 /// Why a bundle is refused.
@@ -128,6 +139,27 @@ impl Claim {
         expected: Token<'_>,
         now: Time,
     ) -> Result<&'k Object, ClaimError> {
+        self.check_token_waiving(keys, expected, Waivers::default(), now)
+    }
+
+    /// What its token says, if one of `keys` has signed that. Nothing else is checked.
+    pub fn signed_claims(&self, keys: &KeySet) -> Result<Object, ClaimError> {
+        self.claims(keys).map(|(_, claims)| claims)
+    }
+
+    /// The OAuth access token that came with its token, if it [has](Claiming::finish_with_access_token) one.
+    pub fn access_token(&self) -> Option<&str> {
+        self.access_token.as_deref()
+    }
+
+    /// Like [`check_token`](Self::check_token), without some of the checks.
+    pub fn check_token_waiving<'k>(
+        &self,
+        keys: &'k KeySet,
+        expected: Token<'_>,
+        waivers: Waivers,
+        now: Time,
+    ) -> Result<&'k Object, ClaimError> {
         let (key, claims) = self.claims(keys)?;
         let audiences = claims
             .get("aud")
@@ -139,7 +171,7 @@ impl Claim {
         {
             Err(ClaimError::Audience)
         } else {
-            self.check_claims(&claims, expected.subject, now).map(|()| key)
+            self.check_claims(&claims, expected.subject, waivers, now).map(|()| key)
         }
     }
 
@@ -158,7 +190,7 @@ impl Claim {
         time: Time,
     ) -> Result<String, ClaimError> {
         let (_, claims) = self.claims(keys)?;
-        self.check_claims(&claims, subject, time)?;
+        self.check_claims(&claims, subject, Waivers::default(), time)?;
         claims.text("iss").map(str::to_owned).ok_or(ClaimError::Issuer)
     }
 
@@ -185,7 +217,12 @@ impl Claim {
             Err(ClaimError::Stale)
         } else {
             let token = bundle.text("id_token").ok_or(missing("token"))?.to_owned();
-            Ok(Self { token, binding: Jws::parse(compact)?.signature_segment().to_owned() })
+            let access_token = bundle.text("access_token").map(str::to_owned);
+            Ok(Self {
+                token,
+                access_token,
+                binding: Jws::parse(compact)?.signature_segment().to_owned(),
+            })
         }
     }
 
@@ -196,19 +233,29 @@ impl Claim {
         Ok((key, Object::parse(token.unverified_payload())?))
     }
 
-    fn check_claims(&self, claims: &Object, subject: &str, now: Time) -> Result<(), ClaimError> {
+    fn check_claims(
+        &self,
+        claims: &Object,
+        subject: &str,
+        waivers: Waivers,
+        now: Time,
+    ) -> Result<(), ClaimError> {
         let require = |holds: bool, otherwise| if holds { Ok(()) } else { Err(otherwise) };
         let binds = |nonce: &str| {
             self.binding.starts_with(nonce)
                 && nonce.len() >= MIN_NONCE_PREFIX.min(self.binding.len())
         };
-        require(binds(claims.text("nonce").ok_or(ClaimError::NoNonce)?), ClaimError::Nonce)?;
+        if !waivers.nonce || claims.get("nonce").is_some() {
+            require(binds(claims.text("nonce").ok_or(ClaimError::NoNonce)?), ClaimError::Nonce)?;
+        }
         let (now, seconds) =
             ((now.millis() / 1000) as f64, |name| claims.get(name).map(|at| at.as_f64()));
         require(seconds("exp").flatten().is_some_and(|at| at > now), ClaimError::Expired)?;
         let has_begun = |at: Option<f64>| at.is_some_and(|at| at <= now + SKEW_SECONDS as f64);
         require(seconds("nbf").is_none_or(has_begun), ClaimError::Early)?;
-        let names = if claims.text("iss").is_some_and(|issuer| issuer.starts_with("urn:")) {
+        let names = if waivers.subject {
+            true
+        } else if claims.text("iss").is_some_and(|issuer| issuer.starts_with("urn:")) {
             claims.text("sub").is_some_and(|sub| fold(sub) == fold(subject))
         } else {
             let verified = claims.get("email_verified").is_some_and(|it| *it == true);
@@ -228,7 +275,17 @@ impl Claiming<'_> {
 
     /// The bundle.
     pub fn finish(&self, token: &str, now: Time) -> String {
-        let bundle = Object::new().with("v", 1).with("ts", now.to_string());
+        self.sign(Object::new(), token, now)
+    }
+
+    /// The same with an access token, with which the verifier can ask the provider what the ID token leaves out. Such a
+    /// bundle is a secret.
+    pub fn finish_with_access_token(&self, token: &str, access_token: &str, now: Time) -> String {
+        self.sign(Object::new().with("access_token", access_token), token, now)
+    }
+
+    fn sign(&self, bundle: Object, token: &str, now: Time) -> String {
+        let bundle = bundle.with("v", 1).with("ts", now.to_string());
         let bundle = bundle.with("signed_key_package", &*self.package).with("id_token", token);
         Jws::sign(Object::new(), bundle.to_string().as_bytes(), self.key)
     }

@@ -39,7 +39,7 @@ mod trust;
 /// The traits of the random sources that callers pass in.
 pub use rand_core;
 
-pub use claim::{Claim, ClaimError, Claiming, Token};
+pub use claim::{Claim, ClaimError, Claiming, Token, Waivers};
 /// A plainer name for [`Shelf`].
 pub use directory::Shelf as DirectoryStore;
 pub use directory::{

@@ -60,6 +60,7 @@ mod message;
 pub mod name;
 mod position;
 mod preview;
+mod provider;
 mod relay;
 mod remedy;
 pub mod store;
@@ -111,10 +112,14 @@ pub use message::{
     Status,
 };
 pub use position::Position;
+pub use provider::{ClientOptions, Dialect};
 use rand_core::CryptoRng;
 #[cfg(feature = "at")]
 pub use relay::PublishedDirectory;
-pub use relay::{Chore, LoginProvider, RelayEngine, RelayLimits, RelayStats, move_store};
+pub use relay::{
+    Chore, Claimants, LoginProvider, ProviderAnswers, RelayEngine, RelayLimits, RelayStats,
+    move_store,
+};
 pub use remedy::Remedy;
 pub use timeline_item::{ChangeKind, GroupChange, TimelineItem, TimelineKey};
 #[cfg(feature = "at")]

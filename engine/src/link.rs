@@ -10,7 +10,7 @@ use rand_core::CryptoRng;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::{Error, ErrorKind, Result};
+use crate::{ClientOptions, Error, ErrorKind, Result};
 
 const SCHEME: &str = "ampoule://";
 const VERSION: u32 = 1;
@@ -42,6 +42,9 @@ pub struct Issuer {
     pub url: String,
     /// The id of the client.
     pub client: String,
+    /// They are left out if there are none, so that the first release can read the link.
+    #[serde(default, skip_serializing_if = "ClientOptions::is_default")]
+    pub options: ClientOptions,
 }
 
 /// What a link makes. The number goes into its checksum.

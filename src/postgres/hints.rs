@@ -40,7 +40,7 @@ impl Hints {
     }
 
     async fn listen(&self, heard: &Notify) {
-        let connect = self.address.config.connect(self.address.tls.clone());
+        let connect = self.address.connect();
         let Ok(Ok((client, mut connection))) = timeout(CONNECT_TIME, connect).await else { return };
         let receive = async {
             while let Some(Ok(message)) = poll_fn(|cx| connection.poll_message(cx)).await {

@@ -9,15 +9,17 @@ mod address;
 mod hints;
 mod logs;
 mod news;
+mod pooler;
 mod rows;
 mod schema;
 mod secrets;
 mod session;
+mod tls;
 
 use std::time::{Duration, Instant};
 
 use address::Address;
-use deadpool_postgres::{Manager, Object, Pool, PoolError};
+use deadpool_postgres::{Manager, ManagerConfig, Object, Pool, PoolError};
 pub(crate) use hints::Hints;
 use logs::SharedLogs;
 use news::Memory;
@@ -32,8 +34,15 @@ use crate::shell::system_rng;
 use crate::{Database, Error, Result};
 
 /// How long connecting may take. After a failure, attempts get the same error at once for `RETRY_TIME`.
-const CONNECT_TIME: Duration = Duration::from_secs(3);
+const CONNECT_TIME: Duration = Duration::from_secs(4);
 const RETRY_TIME: Duration = Duration::from_millis(250);
+
+/// After how long without a write a transaction writes all the same. Only a write shows that commits are blocked, as they
+/// are while a synchronous standby is away.
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(3);
+
+/// It goes to the write-ahead log, and to no table.
+const HEARTBEAT: Step = Step::new("SELECT pg_logical_emit_message(true, 'ampoule', '')::text");
 
 /// One relay's handle on the database.
 pub struct Postgres {
@@ -48,18 +57,30 @@ pub struct Postgres {
     /// What this relay knows of the database as of its last transaction, if that succeeded.
     memory: Option<Memory>,
     refused: Option<(Instant, Error)>,
+    /// When a write was last committed.
+    written: Instant,
 }
 
 impl Postgres {
     /// Connects to nothing yet. The relay's secrets are sealed under `key`.
     pub fn new(database: &Database, key: StoreKey) -> Result<Self> {
         let address = Address::parse(database)?;
-        let manager = Manager::new(address.config.clone(), address.tls.clone());
+        let manager =
+            Manager::from_connect(Default::default(), address.clone(), ManagerConfig::default());
         let pool = Pool::builder(manager).max_size(1).build().map_err(Error::storage)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let (runtime, name) =
             (Some(runtime.map_err(Error::storage)?), system_rng().next_u64().to_string());
-        Ok(Self { runtime, pool, address, key, name, memory: None, refused: None })
+        Ok(Self {
+            runtime,
+            pool,
+            address,
+            key,
+            name,
+            memory: None,
+            refused: None,
+            written: Instant::now(),
+        })
     }
 
     /// Makes the listener that tells of other relays' commits as they happen.
@@ -73,18 +94,21 @@ impl Postgres {
         {
             return Err(error.clone());
         }
-        let got =
-            runtime.block_on(async { tokio::time::timeout(CONNECT_TIME, self.pool.get()).await });
-        let client = match got {
-            Ok(Ok(client)) => Ok(client),
-            Ok(Err(PoolError::Backend(why))) => Err(session::failure(&why)),
-            Ok(Err(why)) => Err(unreachable(why)),
-            Err(_) => Err(unreachable("it does not answer")),
+        let get = async {
+            let client = self.pool.get().await.map_err(|why| match why {
+                PoolError::Backend(why) => session::failure(&why),
+                why => unreachable(why),
+            })?;
+            let is_new = Object::metrics(&client).recycle_count == 0;
+            if is_new && let Err(error) = pooler::check(&self.address, &client).await {
+                drop(Object::take(client));
+                return Err(error);
+            }
+            Ok((client, is_new))
         };
-        let client =
-            client.inspect_err(|error| self.refused = Some((Instant::now(), error.clone())))?;
-        let is_new = Object::metrics(&client).recycle_count == 0;
-        Ok((client, is_new))
+        let got = runtime.block_on(async { tokio::time::timeout(CONNECT_TIME, get).await });
+        let got = got.unwrap_or_else(|_| Err(unreachable("it does not answer")));
+        got.inspect_err(|error| self.refused = Some((Instant::now(), error.clone())))
     }
 
     fn run(
@@ -110,7 +134,15 @@ impl Postgres {
         };
         let mut steps: Vec<_> = tables.iter().flat_map(SharedRows::take_steps).collect();
         steps.extend(logs.finish(&changes));
+        let has_written = session.has_written() || !steps.is_empty();
+        let is_beat_due = !has_written && self.written.elapsed() >= HEARTBEAT_INTERVAL;
+        if is_beat_due {
+            session.run(vec![HEARTBEAT])?;
+        }
         memory.commit(session, steps, scope, &self.name)?;
+        if has_written || is_beat_due {
+            self.written = Instant::now();
+        }
         self.memory = Some(memory);
         Ok(())
     }
@@ -131,7 +163,13 @@ impl Postgres {
             let was_lost = begun.is_err() && !is_new && client.is_closed();
             let outcome = begun.and_then(|begun| self.run(&session, begun, scope, work));
             if outcome.is_err() {
-                // Closing the connection ends its transaction and frees its locks, whatever their state.
+                // Closing the connection ends its transaction and frees its locks, but only once the server reads from it again.
+                if session.has_timed_out() {
+                    let cancel = client.cancel_token();
+                    let cancel = cancel.cancel_query(self.address.tls.clone());
+                    let _ = runtime
+                        .block_on(async { tokio::time::timeout(CONNECT_TIME, cancel).await });
+                }
                 drop(Object::take(client));
                 runtime.block_on(tokio::task::yield_now());
             }

@@ -24,6 +24,7 @@ pub(super) struct Session<'a> {
     client: &'a Object,
     patience: Duration,
     has_written: AtomicBool,
+    has_timed_out: AtomicBool,
 }
 
 /// A statement with its values.
@@ -32,7 +33,7 @@ pub(super) struct Step(&'static str, Vec<Box<dyn ToSql + Send + Sync>>);
 impl<'a> Session<'a> {
     pub(super) fn new(runtime: &'a Runtime, client: &'a Object, scope: &Scope) -> Self {
         let patience = if is_long(scope) { LONG_PATIENCE } else { PATIENCE };
-        Self { runtime, client, patience, has_written: AtomicBool::new(false) }
+        Self { runtime, client, patience, has_written: false.into(), has_timed_out: false.into() }
     }
 
     /// Runs statements in order, in one round trip, and returns the rows of each.
@@ -65,6 +66,11 @@ impl<'a> Session<'a> {
         self.has_written.load(Ordering::Relaxed)
     }
 
+    /// Whether the server may still be at work on a statement.
+    pub(super) fn has_timed_out(&self) -> bool {
+        self.has_timed_out.load(Ordering::Relaxed)
+    }
+
     /// Runs statements that take no values.
     pub(super) fn script(&self, sql: &str) -> Result<()> {
         self.wait(self.client.batch_execute(sql))
@@ -73,7 +79,10 @@ impl<'a> Session<'a> {
     fn wait<T>(&self, work: impl Future<Output = Result<T, tokio_postgres::Error>>) -> Result<T> {
         match self.runtime.block_on(async { tokio::time::timeout(self.patience, work).await }) {
             Ok(outcome) => outcome.map_err(|why| failure(&why)),
-            Err(_) => Err(unreachable("it does not answer")),
+            Err(_) => {
+                self.has_timed_out.store(true, Ordering::Relaxed);
+                Err(unreachable("it does not answer, or waits for a synchronous standby"))
+            }
         }
     }
 }
@@ -106,6 +115,7 @@ pub(super) fn failure(error: &tokio_postgres::Error) -> Error {
         Some(&SqlState::LOCK_NOT_AVAILABLE) => {
             unreachable("a check, a move or a stuck relay holds it")
         }
+        Some(&SqlState::READ_ONLY_SQL_TRANSACTION) => unreachable("it takes no writes"),
         // The SQLSTATE class 08 is for faults of the connection, and 57 for interventions by the operator.
         Some(code) if !matches!(code.code().get(..2), Some("08" | "57")) => {
             ErrorKind::Storage.because(format!("the database refuses: {}", cause(error)))

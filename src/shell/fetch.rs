@@ -41,7 +41,20 @@ impl Fetcher {
     pub(crate) const OPEN: Self = Self { guarded: false };
 
     pub(crate) async fn json(self, url: &str) -> Result<Object, FetchError> {
-        let get = |request: RequestBuilder| request.header(ACCEPT, "application/json");
+        self.json_as(url, None).await
+    }
+
+    /// The same, with an OAuth access token if one is given.
+    pub(crate) async fn json_as(
+        self,
+        url: &str,
+        token: Option<&str>,
+    ) -> Result<Object, FetchError> {
+        let get = |request: RequestBuilder| {
+            token
+                .into_iter()
+                .fold(request.header(ACCEPT, "application/json"), RequestBuilder::bearer_auth)
+        };
         match self.send(Method::GET, Self::secure(url)?, get).await? {
             (StatusCode::OK, body) => Object::parse(&body)
                 .map_err(|_| failed(url, "the answer is not a JSON object").into()),
@@ -49,12 +62,15 @@ impl Fetcher {
         }
     }
 
-    /// Posts a form. OAuth's refusals are JSON too, so the answer is parsed whatever its status.
+    /// Posts a form. OAuth's refusals are JSON too, so it fails only if the server does, or is busy.
     pub(crate) async fn form(self, url: &str, fields: &[(&str, &str)]) -> Result<Object, String> {
         let post =
             |request: RequestBuilder| request.header(ACCEPT, "application/json").form(fields);
         let (status, body) =
             self.send(Method::POST, Self::secure(url)?, post).await.map_err(|why| why.reason)?;
+        if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS {
+            return Err(failed(url, status));
+        }
         Object::parse(&body)
             .map_err(|_| failed(url, format!("the answer ({status}) is not a JSON object")))
     }

@@ -100,8 +100,11 @@ impl Endorsing {
                 let name = subject.name.as_ref().filter(|_| key.public() == subject.key).ok_or_else(|| {
                     ErrorKind::BadKit.because("the kit's key is not the one to endorse; give your own kit, in your own home")
                 })?;
-                let issuer =
-                    Issuer { url: issuer.trim().to_owned(), client: client.trim().to_owned() };
+                let issuer = Issuer {
+                    url: issuer.trim().to_owned(),
+                    client: client.trim().to_owned(),
+                    options: Default::default(),
+                };
                 let challenge = base64url::encode(Secret::generate(&mut *system_rng()).expose());
                 Evidence::Claim(login.claim(&issuer, name, &key, &challenge).await?, None)
             }

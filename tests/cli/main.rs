@@ -26,6 +26,7 @@ mod input;
 mod kills;
 mod library;
 mod lists;
+mod logins;
 mod members;
 mod operations;
 mod own_devices;

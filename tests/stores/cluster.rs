@@ -12,7 +12,7 @@ pub const PASSWORD: &str = "horse-battery";
 
 pub struct Cluster {
     folder: TempDir,
-    port: u16,
+    pub port: u16,
     /// PostgreSQL does not run as root.
     as_root: bool,
 }
@@ -20,18 +20,12 @@ pub struct Cluster {
 impl Cluster {
     /// It has the database `ampoule`, whose owner of that name is no superuser, and takes TLS as `localhost`.
     pub fn new() -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        let as_root = folder.path().metadata().unwrap().uid() == 0;
-        let cluster = Self { folder, port: free_port(), as_root };
+        let cluster = Self::empty();
         let tls = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
         fs::write(cluster.certificate(), tls.cert.pem()).unwrap();
         fs::write(cluster.path("key.pem"), tls.signing_key.serialize_pem()).unwrap();
         fs::set_permissions(cluster.path("key.pem"), fs::Permissions::from_mode(0o600)).unwrap();
-        if as_root {
-            let owned =
-                Command::new("chown").args(["-R", "postgres"]).arg(cluster.path("")).status();
-            assert!(owned.unwrap().success());
-        }
+        cluster.hand_over();
         cluster.run(
             "initdb",
             &["-D", "data", "--no-sync", "--auth-host=scram-sha-256", "--auth-local=trust"],
@@ -47,6 +41,27 @@ impl Cluster {
         cluster.sql_in("postgres", &format!("CREATE ROLE ampoule LOGIN PASSWORD '{PASSWORD}'"));
         cluster.create("ampoule");
         cluster
+    }
+
+    /// A standby of this one, which has the name `standby` there. It speaks no TLS.
+    pub fn standby(&self) -> Self {
+        let (standby, from) = (Self::empty(), self.path("").display().to_string());
+        standby.hand_over();
+        standby.run(
+            "pg_basebackup",
+            &["-D", "data", "-h", &from, "-p", &self.port.to_string(), "-c", "fast", "-N"],
+        );
+        let settings = format!(
+            "port = {}\nlisten_addresses = '127.0.0.1'\nunix_socket_directories = '{}'\n\
+             primary_conninfo = 'host={from} port={} application_name=standby'\n",
+            standby.port,
+            standby.path("").display(),
+            self.port
+        );
+        fs::write(standby.path("data/postgresql.auto.conf"), settings).unwrap();
+        fs::write(standby.path("data/standby.signal"), "").unwrap();
+        standby.start();
+        standby
     }
 
     /// Makes a further database, and returns its URL.
@@ -90,6 +105,26 @@ impl Cluster {
         String::from_utf8(output.stdout).unwrap().trim().to_owned()
     }
 
+    fn empty() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let as_root = folder.path().metadata().unwrap().uid() == 0;
+        Self { folder, port: free_port(), as_root }
+    }
+
+    /// Gives the folder to the user that the server runs as.
+    fn hand_over(&self) {
+        if self.as_root {
+            assert!(
+                Command::new("chown")
+                    .args(["-R", "postgres"])
+                    .arg(self.path(""))
+                    .status()
+                    .unwrap()
+                    .success()
+            );
+        }
+    }
+
     fn sql_in(&self, database: &str, sql: &str) -> String {
         self.run("psql", &["-XAtq", "-v", "ON_ERROR_STOP=1", "-d", database, "-c", sql])
     }
@@ -113,7 +148,7 @@ impl Cluster {
         command
     }
 
-    fn path(&self, name: &str) -> PathBuf {
+    pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
 }

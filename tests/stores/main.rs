@@ -17,6 +17,7 @@ mod relays;
 #[path = "../cli/rough_ride.rs"]
 mod rough_ride;
 mod s3;
+mod services;
 mod sharing;
 #[expect(dead_code, reason = "the command line's tests use the rest")]
 #[path = "../cli/site.rs"]

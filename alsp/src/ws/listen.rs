@@ -11,7 +11,7 @@ use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::machine::TryParse;
 use tokio_tungstenite::tungstenite::handshake::server::{Request, create_response, write_response};
 use tokio_tungstenite::tungstenite::http::header::SEC_WEBSOCKET_PROTOCOL;
-use tokio_tungstenite::tungstenite::http::{HeaderValue, StatusCode};
+use tokio_tungstenite::tungstenite::http::{HeaderValue, StatusCode, Uri};
 use tokio_tungstenite::tungstenite::protocol::Role;
 
 use super::read_limit::{Limited, ReadLimit};
@@ -21,6 +21,7 @@ use super::{Credentials, Error, Socket, tls};
 /// How long TLS and the request may take together, and the longest request.
 const ACCEPT_TIME: Duration = Duration::from_secs(10);
 const MAX_REQUEST_LEN: usize = 16 * 1024;
+const MAX_HEADERS: usize = 124;
 
 /// A later draft's name for the protocol. It is echoed if a client offers it.
 const SUB_PROTOCOL: &str = "ascp.alsp.v1";
@@ -32,7 +33,7 @@ pub struct Acceptor {
     other_protocol: Option<&'static str>,
 }
 
-/// The answer to a `GET` that is not an upgrade.
+/// The answer to a `GET`, `HEAD` or `OPTIONS` that is not an upgrade.
 #[derive(Clone, Debug)]
 pub struct Page {
     /// The HTTP status.
@@ -95,27 +96,28 @@ impl Acceptor {
             None => (None, Box::new(tcp)),
         };
         let mut bytes = Vec::with_capacity(1024);
-        let (len, request) = loop {
+        let (method, target) = loop {
             if bytes.len() >= MAX_REQUEST_LEN || stream.read_buf(&mut bytes).await? == 0 {
                 return Err(Error::Upgrade);
             }
-            if let Some(parsed) = Request::try_parse(&bytes).map_err(|_| Error::Upgrade)? {
-                break parsed;
+            if let Some(line) = request_line(&bytes)? {
+                break line;
             }
         };
-        let answer = match create_response(&request) {
-            Ok(response) if is_available => Ok(response),
-            Ok(_) => Err(Some(Page::text(503, "Its storage is down.\n"))),
-            Err(_) => {
-                let path = request.uri().path_and_query().map(ToString::to_string);
-                Err(page(path.unwrap_or_default()).await)
-            }
-        };
-        let mut response = match answer {
-            Ok(response) => response,
-            Err(page) => {
+        let upgrade = Request::try_parse(&bytes).ok().flatten();
+        let upgrade = upgrade.and_then(|(len, it)| Some((len, create_response(&it).ok()?, it)));
+        let (len, mut response, request) = match upgrade {
+            Some(upgrade) if is_available => upgrade,
+            _ => {
+                let page = match &*method {
+                    _ if upgrade.is_some() => Some(Page::text(503, "Its storage is down.\n")),
+                    // HAProxy's health check asks with `OPTIONS` unless it is told otherwise.
+                    "GET" | "HEAD" | "OPTIONS" => page(target).await,
+                    _ => Some(Page::text(501, "It takes no such request.\n")),
+                };
                 let page = page.unwrap_or_else(|| Page::text(404, "There is no such page.\n"));
-                stream.write_all(page.to_http().as_bytes()).await?;
+                let body = if method == "HEAD" { "" } else { &page.body };
+                stream.write_all((page.head() + body).as_bytes()).await?;
                 return Ok(stream.shutdown().await.map(|()| None)?);
             }
         };
@@ -159,13 +161,21 @@ impl Page {
         Self { status, content_type: "text/plain; charset=utf-8", body: body.to_owned() }
     }
 
-    fn to_http(&self) -> String {
+    fn head(&self) -> String {
         let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         let headers = format!("Content-Type: {}\r\nConnection: close", self.content_type);
-        format!(
-            "HTTP/1.1 {status}\r\n{headers}\r\nContent-Length: {}\r\n\r\n{}",
-            self.body.len(),
-            self.body
-        )
+        format!("HTTP/1.1 {status}\r\n{headers}\r\nContent-Length: {}\r\n\r\n", self.body.len())
     }
+}
+
+/// The method of a request in HTTP/1.0 or 1.1, and its path and query, once all its headers are in `bytes`.
+fn request_line(bytes: &[u8]) -> Result<Option<(String, String)>, Error> {
+    let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
+    let mut request = httparse::Request::new(&mut headers);
+    if request.parse(bytes).map_err(|_| Error::Upgrade)?.is_partial() {
+        return Ok(None);
+    }
+    let uri: Uri = request.path.unwrap_or_default().parse().map_err(|_| Error::Upgrade)?;
+    let target = uri.path_and_query().map(ToString::to_string).unwrap_or_default();
+    Ok(Some((request.method.unwrap_or_default().to_owned(), target)))
 }

@@ -51,6 +51,8 @@ pub(super) struct Changes {
     pub(super) typing: Vec<super::conversations::TypingNotice>,
     /// Whether the shell has new [chores](super::Chore).
     pub(super) has_chores: bool,
+    /// The access tokens of claims that wait for the provider's `userinfo_endpoint`.
+    pub(super) access_tokens: Vec<String>,
 }
 
 /// What the sessions have to look at again. It outlasts a transaction, since a command does not involve them.

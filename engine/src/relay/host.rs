@@ -165,8 +165,12 @@ impl Host for RelayTransaction<'_, '_> {
             ) {
                 (Err(why), _) => Err(Code::Unauthorized.fatal(why.to_string())).into(),
                 (Ok(claim), Some(provider)) if !is_invited => {
-                    let keys = self.provider_keys.clone();
-                    self.enrolment().log_in(peer, (&provider, keys.as_ref()), (&claim, bundle))?
+                    let answers = self.provider_answers.clone();
+                    self.enrolment().log_in(
+                        peer,
+                        (&provider, answers.as_ref()),
+                        (&claim, bundle),
+                    )?
                 }
                 (Ok(_), None) if !is_invited => Err(Code::Unauthorized.fatal(NO_LOGINS)).into(),
                 (Ok(claim), _) => self.enrolment().redeem(peer, &claim, bundle)?.into(),

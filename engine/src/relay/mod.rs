@@ -28,10 +28,10 @@ use std::time::Duration;
 
 use ampoule_alsp::ws::{Credentials, Pin};
 use ampoule_alsp::{ConnectionId, Endpoint, Input, Intent, Local, Output, Totals};
-use ampoule_ascp::{KeySet, certificate_kid};
+use ampoule_ascp::certificate_kid;
 use blobs::BlobState;
 pub use blobs::Chore;
-pub use logins::LoginProvider;
+pub use logins::{Claimants, LoginProvider, ProviderAnswers};
 pub use moving::move_store;
 #[cfg(feature = "at")]
 pub use publication::PublishedDirectory;
@@ -175,20 +175,18 @@ impl RelayEngine {
         self.command(|tx| tx.enrolment().login_link())
     }
 
-    /// Takes the connections whose claims wait for the keys of this provider.
-    pub fn claimants(&mut self) -> Option<(Vec<ConnectionId>, LoginProvider)> {
-        let claimants = std::mem::take(&mut self.sessions.claimants);
-        Some(claimants).filter(|it| !it.is_empty()).zip(self.state.profile.provider.clone())
+    /// Takes the connections whose claims wait for the provider.
+    pub fn claimants(&mut self) -> Option<Claimants> {
+        let connections = std::mem::take(&mut self.sessions.claimants);
+        let access_tokens = std::mem::take(&mut self.sessions.access_tokens);
+        let provider = self.state.profile.provider.clone().filter(|_| !connections.is_empty())?;
+        Some(Claimants { connections, provider, access_tokens })
     }
 
-    /// Judges their claims by keys that were fetched since, or by the reason why none were.
-    pub fn judge(
-        &mut self,
-        claimants: &[ConnectionId],
-        keys: Result<KeySet, String>,
-    ) -> Result<()> {
+    /// Judges their claims by what the provider has said since.
+    pub fn judge(&mut self, claimants: &[ConnectionId], answers: ProviderAnswers) -> Result<()> {
         self.serve(Reach::Organisation.into(), |tx, sessions| {
-            tx.provider_keys = Some(keys);
+            tx.provider_answers = Some(answers);
             Ok(claimants.iter().try_for_each(|id| sessions.endpoint.reconsider(tx, *id))?)
         })
     }

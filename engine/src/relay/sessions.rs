@@ -22,6 +22,8 @@ pub(super) struct Sessions {
     pub(super) reports: VecDeque<Report>,
     /// The connections whose claims wait for the provider's keys.
     pub(super) claimants: Vec<ConnectionId>,
+    /// Tokens that the provider is to be asked about.
+    pub(super) access_tokens: Vec<String>,
     /// Linked devices that have connected, whose deposits are still to be emptied.
     pub(super) arrived: Vec<Peer>,
     /// How many groups the store has.
@@ -51,6 +53,7 @@ impl Sessions {
             endpoint,
             reports,
             claimants,
+            access_tokens: Vec::new(),
             arrived,
             groups,
             by_key,
@@ -109,6 +112,7 @@ impl Sessions {
         tx.state.changes.logs.iter().for_each(|log| self.endpoint.touch(*log));
         self.endpoint.transmit(tx)?;
         self.take_events(tx)?;
+        self.access_tokens.append(&mut tx.state.changes.access_tokens);
         if tx.has_organisation {
             take(&mut self.arrived).iter().try_for_each(|peer| tx.deposits().end_deposit(peer))?;
         }

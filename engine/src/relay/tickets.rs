@@ -102,23 +102,23 @@ impl Enrolment<'_, '_> {
             return refuse("the link has expired; ask for a new one");
         }
 
-        self.admit(&ticket.identity, peer, (bundle, ticket.key.to_jwk())).map(Ok)
+        self.admit(&ticket.identity, peer, Some((bundle, ticket.key.to_jwk()))).map(Ok)
     }
 
-    /// Binds a name to a newcomer's key, and records its claim with the key that signed the token.
+    /// Binds a name to a newcomer's key. `evidence` is its claim with the key that signed the token, if that is to be recorded.
     pub(super) fn admit(
         &mut self,
         name: &str,
         peer: &Peer,
-        (bundle, issuer): (&str, Object),
+        evidence: Option<(&str, Object)>,
     ) -> Result<()> {
-        let (evidence, is_mirror) =
-            (Evidence::Claim(bundle.to_owned(), Some(issuer)), is_relays_name(name));
-        let endorsement =
-            Endorsement::new(&peer.key, evidence, self.directory.cx.tables.now.into());
+        let (now, is_mirror) = (self.directory.cx.tables.now.into(), is_relays_name(name));
+        let endorsement = evidence.map(|(bundle, issuer)| {
+            Endorsement::new(&peer.key, Evidence::Claim(bundle.to_owned(), Some(issuer)), now)
+        });
         let enrolled = self.directory.sign_as_root(REFERENCES, |draft| {
             let enrolled = draft.enrol(name, if is_mirror { "system" } else { "human" }, &peer.key);
-            draft.endorse(enrolled.1, &endorsement);
+            endorsement.iter().for_each(|it| draft.endorse(enrolled.1, it));
             enrolled
         })?;
         if is_mirror { self.directory.appoint(name, &peer.key, enrolled) } else { Ok(()) }

@@ -1,7 +1,5 @@
 //! One transaction of a relay, and the way from it to each part of the relay.
 
-use ampoule_ascp::KeySet;
-
 use super::blobs::Blobs;
 use super::context::{Changes, Context};
 use super::deposits::Deposits;
@@ -22,8 +20,8 @@ pub(super) struct RelayTransaction<'a, 't> {
     quotas: &'a mut Quotas,
     /// Whether it may change the directory, invites and deposits.
     pub(super) has_organisation: bool,
-    /// The OpenID provider's keys, or why they could not be had, if they have just been fetched.
-    pub(super) provider_keys: Option<Result<KeySet, String>>,
+    /// What the OpenID provider has said, if it has just been asked.
+    pub(super) provider_answers: Option<super::ProviderAnswers>,
 }
 
 impl<'a, 't> RelayTransaction<'a, 't> {
@@ -35,7 +33,7 @@ impl<'a, 't> RelayTransaction<'a, 't> {
     ) -> Result<Self> {
         state.apply_changes(tables)?;
         state.changes = Changes::default();
-        Ok(Self { tables, state, quotas, has_organisation, provider_keys: None })
+        Ok(Self { tables, state, quotas, has_organisation, provider_answers: None })
     }
 
     /// Brings the published repository up to the directory. Call it before the commit.

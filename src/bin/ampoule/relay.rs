@@ -4,8 +4,8 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use ampoule::{Database, Provider, Relay, RelayConfig, RelayHome, Tls};
-use clap::{ArgGroup, Args, Subcommand, value_parser};
+use ampoule::{Database, Dialect, Provider, Relay, RelayConfig, RelayHome, Tls};
+use clap::{ArgGroup, Args, Subcommand, ValueEnum, value_parser};
 use serde_json::json;
 
 use crate::output::Outcome;
@@ -58,6 +58,15 @@ pub struct RelayArgs {
     /// A domain whose verified e-mail addresses may join; it may be given again
     #[arg(long, value_name = "DOMAIN", requires = "oidc_issuer", value_delimiter = ',')]
     oidc_domain: Vec<String>,
+    /// Whose rules its tokens follow [default: by the issuer's host, else standard]
+    #[arg(long, value_name = "NAME", requires = "oidc_issuer")]
+    oidc_dialect: Option<DialectName>,
+    /// The client's secret, if the provider demands one of a native app; the link for logging in shows it
+    #[arg(long, value_name = "TEXT", requires = "oidc_issuer")]
+    oidc_client_secret: Option<String>,
+    /// The port of http://127.0.0.1:PORT/callback, if the provider allows only one [default: any]
+    #[arg(long, value_name = "PORT", requires = "oidc_issuer")]
+    oidc_port: Option<u16>,
     /// Connections at a time [default: 16384]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1 << 24))]
     max_connections: Option<u32>,
@@ -73,6 +82,14 @@ pub struct RelayArgs {
     /// What one identity may add to groups in a day, or `unlimited` [default: 16GiB]
     #[arg(long, value_name = "BYTES", value_parser = values::bytes_or_unlimited)]
     max_daily_upload: Option<Limit>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum DialectName {
+    Standard,
+    Google,
+    Entra,
+    Okta,
 }
 
 #[derive(Subcommand)]
@@ -204,7 +221,15 @@ impl RelayArgs {
         config.blobs = self.blobs.as_deref().map(str::parse).transpose()?;
         config.mirror = self.mirror.as_deref().map(read_link).transpose()?;
         if let Some((issuer, audience)) = self.oidc_issuer.zip(self.oidc_audience) {
-            config.provider = Some(Provider::new(&issuer, &audience, self.oidc_domain)?);
+            let mut provider = Provider::new(&issuer, &audience, self.oidc_domain)?;
+            provider =
+                self.oidc_dialect.map(Dialect::from).into_iter().fold(provider, Provider::dialect);
+            provider = self
+                .oidc_client_secret
+                .as_deref()
+                .into_iter()
+                .try_fold(provider, Provider::client_secret)?;
+            config.provider = Some(provider.callback_port(self.oidc_port.unwrap_or(0)));
         }
         config.tls = match (self.tls_cert, self.tls_key) {
             (chain, _) if self.behind_proxy => Tls::proxy(chain),
@@ -219,5 +244,16 @@ impl RelayArgs {
         limits.log_size = self.max_log_size.map_or(limits.log_size, bytes);
         limits.daily_upload = self.max_daily_upload.map_or(limits.daily_upload, bytes);
         Ok(config)
+    }
+}
+
+impl From<DialectName> for Dialect {
+    fn from(name: DialectName) -> Self {
+        match name {
+            DialectName::Standard => Self::Standard,
+            DialectName::Google => Self::Google,
+            DialectName::Entra => Self::Entra,
+            DialectName::Okta => Self::Okta,
+        }
     }
 }
