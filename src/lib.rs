@@ -87,6 +87,7 @@ pub use ampoule_journal::{
 };
 pub use check::{check, repair};
 pub use drill::{Drill, GroupDrill, Loss, LossReason, LostMessage};
+pub use kit::KitShare;
 pub use login::{Login, LoginPrompt};
 pub use node::{
     AscpChannel, Channel, Connectivity, ConversationList, Download, Events, Exported, Group,

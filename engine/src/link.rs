@@ -101,6 +101,11 @@ impl Route {
     pub const MAX_URLS: usize = 8;
     const MAX_URL_LEN: usize = 320;
 
+    /// Whether both lead to one organisation, by whichever addresses.
+    pub fn is_of_same_organisation(&self, other: &Self) -> bool {
+        self.root == other.root
+    }
+
     /// Addresses as they were typed, in their usual form.
     pub fn checked_urls(urls: &[String]) -> Result<Vec<String>> {
         if !(1..=Self::MAX_URLS).contains(&urls.len())

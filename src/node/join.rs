@@ -19,7 +19,8 @@ impl Node {
     /// Makes `home` a device, and syncs. It needs the relay.
     ///
     /// An invite makes a new identity, whose recovery kit is written to `kit`; no file is ever
-    /// overwritten. If that is interrupted, the same call goes on with it. A device link needs no kit.
+    /// overwritten. A kit in memory must have been [generated](KitFile::generate) for the link. If the join is
+    /// interrupted, the same call goes on with it. A device link needs no kit.
     pub async fn join(home: impl AsRef<Path>, link: &Link, kit: Option<&KitFile>) -> Result<Self> {
         Self::join_unsynced(home, link, kit).await?.first_sync().await
     }
@@ -110,17 +111,18 @@ async fn enrol(
     kit: &KitFile,
     login: Option<&Login>,
 ) -> Result<()> {
-    if vacant {
+    let writes_kit = vacant && !kit.is_in_memory();
+    if writes_kit {
         kit.check_absent()?;
     }
     let socket = dial_relay(&link.route).await?;
     // The kit is durable before the relay hears of the key, so no identity is ever without one.
-    let authority = if vacant { kit.create(link).await? } else { kit.unlock().await?.1 };
+    let authority = if writes_kit { kit.create(link).await? } else { kit.unlock_for(link).await? };
     let (had_folder, made, given) = (folder.exists(), folder.clone(), link.clone());
     let key = private_key(&authority);
     let undo = || {
         folder.discard(!had_folder);
-        if vacant {
+        if writes_kit {
             kit.discard();
         }
     };

@@ -24,6 +24,7 @@ mod formats;
 mod history;
 mod input;
 mod kills;
+mod kits;
 mod library;
 mod lists;
 mod logins;

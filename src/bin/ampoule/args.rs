@@ -13,9 +13,10 @@ use crate::editing::MessageArgs;
 use crate::escrow::EscrowCommand;
 use crate::events::EventsArgs;
 use crate::groups::{ChannelCommand, GroupCommand};
+use crate::kit::KitCommand;
 use crate::options::Options;
 use crate::reading::ReadArgs;
-use crate::recovery::{KitCommand, SourceArgs};
+use crate::recovery::SourceArgs;
 use crate::relay::{MirrorCommand, RelayArgs, StoreCommand};
 use crate::sending::SendArgs;
 use crate::setup::{DeviceCommand, JoinArgs};
@@ -250,7 +251,7 @@ pub enum Command {
         #[arg(long, value_name = "FILE")]
         kit: PathBuf,
     },
-    /// Change the kit's passphrase
+    /// Change the kit's passphrase, or split it among guardians
     #[command(subcommand)]
     Kit(KitCommand),
     /// Verify this home against a replay of its logs

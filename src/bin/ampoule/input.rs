@@ -116,7 +116,11 @@ pub const NEW_PASSPHRASE: Source =
 
 /// A kit and its passphrase. The passphrase of a `new` one is asked for twice.
 pub fn kit(options: &Options, path: &Path, new: bool) -> Outcome<KitFile> {
-    Ok(KitFile::new(path, passphrase(options.passphrase_file.as_deref(), PASSPHRASE, new)?))
+    Ok(KitFile::new(path, passphrase_of_kit(options, new)?))
+}
+
+pub fn passphrase_of_kit(options: &Options, new: bool) -> Outcome<String> {
+    passphrase(options.passphrase_file.as_deref(), PASSPHRASE, new)
 }
 
 pub fn passphrase(

@@ -19,6 +19,7 @@ mod examples;
 mod groups;
 mod help;
 mod input;
+mod kit;
 mod message_lines;
 mod options;
 mod output;
@@ -134,7 +135,7 @@ async fn run(cx: &mut Context, command: Command) -> Outcome {
             recovery::drill(cx, source, report, current_groups).await
         }
         Command::Backfill { kit } => recovery::backfill(cx, &kit).await,
-        Command::Kit(command) => recovery::kit(cx, command).await,
+        Command::Kit(command) => kit::run(cx, command).await,
         Command::Check { repair, peer } => recovery::check(cx, repair, peer.as_deref()).await,
         Command::Bench(args) => bench::run(&mut cx.out, args).await,
         Command::Ascp(command) => ascp::run(cx, command).await,

@@ -1,9 +1,9 @@
-//! The kit's commands, and `check`.
+//! Recovering, drilling and checking.
 
 use std::path::{Path, PathBuf};
 
-use ampoule::{Drill, ErrorKind, KitFile, Node, Recovery};
-use clap::{Args, Subcommand};
+use ampoule::{Drill, ErrorKind, Node, Recovery};
+use clap::Args;
 use serde_json::json;
 
 use crate::output::{Failure, Outcome, check_report, warn};
@@ -22,22 +22,6 @@ pub struct SourceArgs {
     /// The relay's address, if it has moved since the kit was written
     #[arg(long, value_name = "URL")]
     pub relay: Option<String>,
-}
-
-#[derive(Subcommand)]
-pub enum KitCommand {
-    /// Write the same kit under a new passphrase
-    Passphrase {
-        /// The recovery kit
-        #[arg(long, value_name = "FILE")]
-        kit: PathBuf,
-        /// Where to write the new one; no file is overwritten
-        #[arg(long, value_name = "FILE")]
-        to: PathBuf,
-        /// Read the new passphrase from this file [default: $AMPOULE_NEW_PASSPHRASE, else a prompt]
-        #[arg(long, value_name = "FILE")]
-        new_passphrase_file: Option<PathBuf>,
-    },
 }
 
 const UNFINISHED: &str = "<!doctype html>\n<html lang=en><meta charset=utf-8>\n<title>Recovery drill: no verdict</title>\n\
@@ -128,20 +112,6 @@ pub async fn backfill(cx: &mut Context, kit: &Path) -> Outcome {
         )
     })
     .await
-}
-
-pub async fn kit(cx: &mut Context, command: KitCommand) -> Outcome {
-    let KitCommand::Passphrase { kit, to, new_passphrase_file } = command;
-    let old = input::kit(&cx.options, &kit, false)?;
-    let passphrase =
-        input::passphrase(new_passphrase_file.as_deref(), input::NEW_PASSPHRASE, true)?;
-    old.copy_to(&KitFile::new(&to, passphrase)).await?;
-    let text = format!(
-        "Wrote {}. Destroy every copy of {}: the old passphrase still opens it.",
-        to.display(),
-        kit.display()
-    );
-    cx.out.result(json!({"kit": to.display().to_string()}), text)
 }
 
 pub async fn check(cx: &mut Context, repair: bool, peer: Option<&str>) -> Outcome {

@@ -102,6 +102,7 @@ pub async fn join(cx: &mut Context, args: JoinArgs) -> Outcome {
     escrow::describe(&node.escrow().await?).into_iter().for_each(warn);
     let (identity, device) = (node.identity().name.clone(), node.device_id().to_owned());
     node.close().await?;
+    kit.iter().for_each(crate::kit::warn_if_weak);
     if needless_kit {
         warn("a further device gets no kit of its own; the first one's covers it");
     }

@@ -1,25 +1,34 @@
 //! The recovery kit: the only place where a member's authority key is kept.
 
-use std::fmt;
+mod armour;
+pub(crate) mod shares;
+pub(crate) mod strength;
+
+use std::path::Path;
 use std::str::FromStr;
 use std::time::SystemTime;
+use std::{fmt, io};
 
 use ampoule_ascp::{Protection, RecoveryError, UserKeyEnvelope};
 use ampoule_jose::{Curve, Object, PrivateKey, base64url};
 use ampoule_journal::{Secret, SigningKey};
+use armour::{EM_DASH, EN_DASH, Flaw};
 use rand_core::CryptoRng;
 use serde::{Deserialize, Serialize};
+pub use shares::KitShare;
 use zeroize::Zeroizing;
 
 use crate::engine::private_key;
 use crate::link::Route;
-use crate::{Error, ErrorKind, Result};
+use crate::shell::files;
+use crate::{Error, ErrorKind, Result, decode_text};
 
-const BEGIN: &str = "-----BEGINAMPOULEKIT";
-const END: &str = "-----ENDAMPOULEKIT-----";
 const VERSION: u32 = 1;
 const CHECKSUM_LEN: usize = 8;
 const LINE_LEN: usize = 64;
+
+/// A kit has about 2 KB. The limit leaves room for an e-mail that a kit or a share was pasted into.
+const MAX_FILE_LEN: usize = 1024 * 1024;
 
 /// A recovery kit, still locked by its passphrase. Its text is what the kit file holds.
 #[derive(Clone, Serialize, Deserialize)]
@@ -74,9 +83,7 @@ pub(crate) fn signing_key(key: &PrivateKey) -> Option<SigningKey> {
 
 impl fmt::Display for Kit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut body = Zeroizing::new(rmp_serde::to_vec(self).map_err(|_| fmt::Error)?);
-        let hash = blake3::hash(&body);
-        body.extend(&hash.as_bytes()[..CHECKSUM_LEN]);
+        let body = with_checksum(self)?;
         writeln!(f, "This is the Ampoule recovery kit of {}.", self.identity)?;
         writeln!(f, "With its passphrase it gives back groups and history.")?;
         writeln!(f, "Keep it away from your devices.\n\n-----BEGIN AMPOULE KIT {VERSION}-----")?;
@@ -90,28 +97,69 @@ impl fmt::Display for Kit {
 impl FromStr for Kit {
     type Err = Error;
 
-    /// Ignores spaces, line breaks and the `>` of a quoted e-mail, so that a kit survives being pasted.
+    /// Ignores what mail programs and word processors do to text, so that a kit survives being pasted.
     fn from_str(text: &str) -> Result<Self> {
-        let kept = text.chars().filter(|c| c.is_ascii_graphic() && *c != '>');
-        let text = Zeroizing::new(kept.collect::<String>());
-        let Some((_, rest)) = text.rsplit_once(BEGIN) else {
-            let message = "that is not a recovery kit; give the file that was written on joining";
-            return Err(ErrorKind::BadKit.because(message));
-        };
-        let (version, rest) = rest.split_once("-----").ok_or_else(damaged)?;
-        match version.parse() {
-            Ok(VERSION) => {}
-            Ok(version) if version > VERSION => return Err(Error::newer("kit", version)),
-            _ => return Err(damaged()),
+        let block = armour::find(text, "KIT").map_err(|flaw| match flaw {
+            Flaw::Absent if armour::find(text, "SHARE").is_ok() => ErrorKind::BadKit
+                .because("that is one share of a kit; combine it with the others first"),
+            Flaw::Absent => ErrorKind::BadKit
+                .because("that is not a recovery kit; give the file that was written on joining"),
+            Flaw::Damaged => damaged(),
+        })?;
+        if block.version > VERSION {
+            return Err(Error::newer("kit", block.version));
         }
-        let read = || {
-            let bytes = Zeroizing::new(base64url::decode(rest.split_once(END)?.0)?);
-            let (body, checksum) = bytes.split_last_chunk::<CHECKSUM_LEN>()?;
-            blake3::hash(body).as_bytes().starts_with(checksum).then_some(())?;
-            rmp_serde::from_slice(body).ok()
+        // The body has dashes of its own. Those at its end run into the marker's, and two may have been set as one long
+        // one. The checksum says which reading is right.
+        let readings = [("-", "--"), ("--", "---"), ("-", "---"), ("--", "--")]
+            .into_iter()
+            .flat_map(|dashes| ["", "-", "--", "---", "----"].map(|end| (dashes, end)));
+        let read = |((en, em), end): ((&str, &str), &str)| {
+            let text = Zeroizing::new(
+                Zeroizing::new(block.body.replace(EN_DASH, en)).replace(EM_DASH, em) + end,
+            );
+            rmp_serde::from_slice(checked(&Zeroizing::new(base64url::decode(&text)?))?).ok()
         };
-        read().ok_or_else(damaged)
+        readings.filter(|_| block.version == VERSION).find_map(read).ok_or_else(damaged)
     }
+}
+
+/// The text of a kit or a share. What is neither UTF-8 nor UTF-16 may be a code page, in which the block is ASCII.
+pub(crate) fn text_of(bytes: &[u8]) -> Zeroizing<String> {
+    let bytes = &bytes[..bytes.len().min(MAX_FILE_LEN)];
+    let text = decode_text(bytes).unwrap_or_else(|| encoding_rs::WINDOWS_1252.decode(bytes).0);
+    Zeroizing::new(text.into_owned())
+}
+
+pub(crate) fn read_file(verb: &str, path: &Path) -> Result<Zeroizing<Vec<u8>>> {
+    files::read_secret(path, MAX_FILE_LEN as u64).map_err(|why| Error::file(verb, path, why))
+}
+
+/// Writes a new file. `what` is "kit" or "share".
+pub(crate) fn write_file(what: &str, path: &Path, bytes: &[u8]) -> Result<()> {
+    files::create(path, bytes).map_err(|why| match why.kind() {
+        io::ErrorKind::AlreadyExists => taken(what, path),
+        _ => Error::file(&format!("write the {what} to"), path, why),
+    })
+}
+
+pub(crate) fn taken(what: &str, path: &Path) -> Error {
+    let path = path.display();
+    ErrorKind::AlreadyExists
+        .because(format!("{path} exists, and a {what} overwrites nothing; choose another file"))
+}
+
+fn with_checksum(value: &impl Serialize) -> Result<Zeroizing<Vec<u8>>, fmt::Error> {
+    let mut body = Zeroizing::new(rmp_serde::to_vec(value).map_err(|_| fmt::Error)?);
+    let hash = blake3::hash(&body);
+    body.extend(&hash.as_bytes()[..CHECKSUM_LEN]);
+    Ok(body)
+}
+
+/// What comes before the checksum, if that is right.
+fn checked(bytes: &[u8]) -> Option<&[u8]> {
+    let (body, checksum) = bytes.split_last_chunk::<CHECKSUM_LEN>()?;
+    blake3::hash(body).as_bytes().starts_with(checksum).then_some(body)
 }
 
 /// Drops whitespace at the end of a passphrase. It comes from the file or the shell, and the user cannot see it.
