@@ -69,14 +69,14 @@ pub use ampoule_engine as engine;
 pub use ampoule_engine::name::printable;
 #[doc(inline)]
 pub use ampoule_engine::{
-    AscpInfo, Attachment, AttachmentDraft, Binding, CacheSettings, CertificateInfo, ChangeKind,
-    ChannelStatus, Checked, Collected, Content, Conversation, Delivery, DeviceInfo, Dialect, Draft,
-    EndorsementInfo, Error, ErrorKind, EscrowStatus, Event, FactInfo, GroupChange, GroupDetails,
-    GroupInfo, GroupStatus, Identity, Imported, Invitation, Link, ListChange, MAX_ATTACHMENT_LEN,
-    MAX_FILE_LEN, MAX_TEXT_LEN, MAX_THUMBNAIL_LEN, Member, MemberId, MemberProfile, Message,
-    MessageRef, Moved, Notice, NoticeKind, Page, Picture, Position, Post, ProfiledMember, Reaction,
-    Receipt, Recovered, Remedy, Result, SearchHit, Status, TimelineItem, TimelineKey, Trust,
-    Typing, Verdict,
+    AscpInfo, Attachment, AttachmentDraft, BackupDrill, Binding, CacheSettings, CertificateInfo,
+    ChangeKind, ChannelStatus, Checked, Collected, Content, Conversation, Delivery, DeviceInfo,
+    Dialect, Draft, EndorsementInfo, Error, ErrorKind, EscrowStatus, Event, FactInfo, GroupChange,
+    GroupDetails, GroupInfo, GroupStatus, Identity, Imported, Invitation, Link, ListChange,
+    MAX_ATTACHMENT_LEN, MAX_FILE_LEN, MAX_TEXT_LEN, MAX_THUMBNAIL_LEN, Member, MemberId,
+    MemberProfile, Message, MessageRef, Moved, Notice, NoticeKind, Page, Person, PersonState,
+    Picture, Position, Post, ProfiledMember, Reaction, Receipt, Recovered, Remedy, Renewal, Result,
+    SearchHit, Status, TimelineItem, TimelineKey, Trust, Typing, Verdict,
 };
 #[cfg(feature = "at")]
 #[doc(inline)]

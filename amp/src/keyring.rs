@@ -102,6 +102,17 @@ impl Keyring {
         Self { member, lineage, device, prekey, old_prekeys, groups, recovery: None, changed: true }
     }
 
+    /// Becomes the first device of a new authority key. It keeps its keys of groups until they are erased in the usual way.
+    pub fn change_member(
+        &mut self,
+        identity: &str,
+        authority: &SigningKey,
+        rng: &mut dyn CryptoRng,
+    ) {
+        let groups = std::mem::take(&mut self.groups);
+        *self = Self { groups, ..Self::first_device(identity, authority, rng) };
+    }
+
     /// The member whose device this is.
     pub fn member(&self) -> &MemberCard {
         &self.member

@@ -114,6 +114,16 @@ impl<'a> Envelope<'a> {
         Ok(self.jws.verify(key)?)
     }
 
+    /// Whether its sequence declares `id`. The signature is not checked.
+    pub fn declares(&self, id: Uuid) -> bool {
+        let text = String::from_utf8_lossy(self.unverified_sequence());
+        let is_wanted =
+            |it: &crate::Statement| matches!(it.body, crate::Body::Declare { .. }) && it.uuid == id;
+        text.contains(&id.to_string())
+            && crate::parse(self.unverified_sequence())
+                .is_ok_and(|statements| statements.iter().any(is_wanted))
+    }
+
     pub(crate) fn unverified_sequence(&self) -> &[u8] {
         self.jws.unverified_payload()
     }

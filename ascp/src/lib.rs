@@ -44,7 +44,7 @@ pub use claim::{Claim, ClaimError, Claiming, Token, Waivers};
 pub use directory::Shelf as DirectoryStore;
 pub use directory::{
     Appointment, Certificate, Channel, Directory, Duty, Escrow, Filed, Finding, Identity, Keyframe,
-    Keyholder, Members, Organisation, Post, Purpose, Reader, Shelf, ShelfError, Unread,
+    Keyholder, Members, Organisation, Post, Purpose, Reader, Ruling, Shelf, ShelfError, Unread,
 };
 pub use draft::{Draft, Founding, Signer};
 pub use envelope::{Envelope, EnvelopeError, Sealed, certificate_kid, kid_certificate};

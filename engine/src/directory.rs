@@ -11,8 +11,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::table::{Table, encode};
-use crate::Result;
+use crate::link::{Addresses, Route};
 use crate::support::Support;
+use crate::{PersonState, Result};
 
 /// On an identity's active certificate: its member card.
 const MEMBER: &str = "ampoule::member";
@@ -22,6 +23,10 @@ const DEVICE: &str = "ampoule::device";
 const PENDING: &str = "ampoule::pending";
 /// On a device's certificate: its statement of what it can read.
 const SUPPORT: &str = "ampoule::support";
+
+/// On the root: where the relay is or is going to be, and its TLS key.
+const ADDRESS: &str = "ampoule::address";
+const ADDRESS_FORMAT: u8 = 1;
 
 /// The identity of an organisation's first relay. A mirror's is this, a colon and its name.
 pub(super) const RELAY: &str = "urn:ampoule:relay";
@@ -58,9 +63,28 @@ impl<'a, 't> DirectoryView<'a, 't> {
             return Ok((Standing::Stranger, None));
         }
         Ok(match self.session_certificate(identity, key)? {
-            Some(certificate) => (Standing::Member, Some(certificate_kid(certificate.id))),
-            None => (Standing::Stranger, None),
+            Some(certificate) if self.state(&certificate.identity)? == PersonState::Active => {
+                (Standing::Member, Some(certificate_kid(certificate.id)))
+            }
+            _ => (Standing::Stranger, None),
         })
+    }
+
+    pub(super) fn state(&self, identity: &Identity) -> Result<PersonState> {
+        Ok(PersonState::of(self.0.ruling(identity)?))
+    }
+
+    /// What the root has last announced of the way to the relay.
+    pub(super) fn announced_addresses(&self) -> Result<Option<Addresses>> {
+        let value = self.0.root_attribute(ADDRESS)?;
+        let read = value
+            .as_ref()
+            .and_then(Value::bytes)
+            .and_then(|it| rmp_serde::from_slice::<(u8, Addresses)>(it).ok());
+        let is_sound = |(format, (urls, _)): &(u8, Addresses)| {
+            *format == ADDRESS_FORMAT && Route::checked_urls(urls).is_ok()
+        };
+        Ok(read.filter(is_sound).map(|(_, addresses)| addresses))
     }
 
     pub(super) fn session_certificate(
@@ -174,6 +198,10 @@ pub(super) fn member_attributes(card: &MemberCard) -> Result<Vec<Attribute>> {
 pub(super) fn device_attributes(card: &DeviceCard, pending: Option<u64>) -> Result<Vec<Attribute>> {
     let pending = pending.map_or("".into(), |expires| Value::Integer(expires as i64));
     Ok(vec![card_attribute(DEVICE, card)?, Attribute::assign(PENDING, pending)])
+}
+
+pub(super) fn address_attribute(addresses: &Addresses) -> Result<Attribute> {
+    card_attribute(ADDRESS, &(ADDRESS_FORMAT, addresses))
 }
 
 pub(super) fn support_attribute(device: &SigningKey) -> Attribute {

@@ -308,8 +308,12 @@ impl From<alsp::Closed> for Error {
             }
             Unknown => ErrorKind::UnknownDevice.because(
                 "the relay or peer does not know this device; if it was removed, link or recover a new one, \
-                 but if the relay was restored from a backup, wait until an older device has synced",
+                 and otherwise try again once the device that linked it has synced",
             ),
+            Refused(fault) if fault.code == alsp::Code::InvalidAuth => {
+                let why = crate::name::printable(&fault.reason);
+                ErrorKind::UnknownDevice.because(format!("the relay or peer does not know this device, or turns it away: {why}"))
+            }
             Refused(fault) | RefusedUnverified(fault) if fault.code == alsp::Code::Unauthorized => {
                 ErrorKind::BadLink.because(crate::name::printable(&fault.reason))
             }

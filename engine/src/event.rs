@@ -94,6 +94,14 @@ pub enum Event {
         /// The group.
         group: GroupId,
     },
+    /// A group has moved to a new journal. Its handles and its old id keep working, and later events have the new id.
+    #[non_exhaustive]
+    GroupRenewed {
+        /// Its old id.
+        group: GroupId,
+        /// Its new one.
+        successor: GroupId,
+    },
 }
 
 /// A sign of trouble. If something needs doing, its text says what.
@@ -148,6 +156,18 @@ pub enum NoticeKind {
     SendFailed,
     /// A group now keeps messages for less time. Earlier text is hidden, and is erased after 14 days.
     RetentionShortened,
+    /// This member's recovery kit has added a device.
+    KitUsed,
+    /// The operator has suspended a member of the group.
+    MemberSuspended,
+    /// The operator has resumed one.
+    MemberResumed,
+    /// The operator has removed one from the organisation.
+    MemberRemoved,
+    /// A successor of the group has been proposed or followed, or cannot be followed.
+    Renewal,
+    /// The group's log has grown so large that its admins should renew it.
+    LargeLog,
 }
 
 impl Notice {

@@ -8,7 +8,7 @@ use serde_bytes::ByteBuf;
 use super::device::fingerprint;
 use super::directory::{DirectoryView, seat_key};
 use super::table::{Direction, Table};
-use crate::{Listing, Result};
+use crate::{Listing, PersonState, Result};
 
 /// The most names in a question.
 pub(super) const MAX_NAMES: usize = 16;
@@ -46,7 +46,8 @@ impl DirectoryView<'_, '_> {
         }
         keys.sort_unstable();
         keys.dedup();
-        Ok(Listing { name: identity.name.clone(), fingerprint: active, keys })
+        let suspended = self.state(identity)? == PersonState::Suspended;
+        Ok(Listing { name: identity.name.clone(), fingerprint: active, keys, suspended })
     }
 }
 

@@ -48,6 +48,7 @@ mod handover;
 mod histogram;
 mod history;
 mod home;
+mod import;
 mod index;
 mod info;
 #[cfg(feature = "at")]
@@ -58,11 +59,14 @@ mod list;
 mod memory_disk;
 mod message;
 pub mod name;
+mod name_index;
+mod person;
 mod position;
 mod preview;
 mod provider;
 mod relay;
 mod remedy;
+mod renewal;
 pub mod store;
 mod support;
 mod table;
@@ -88,8 +92,8 @@ pub use device::TransparencyCheck;
 pub use device::{
     AscpChannels, Attachments, BatchReader, BlobFiles, CachedFile, Consent, Cursor, Details,
     Device, DeviceTransaction, Devices, Directory, Groups, Inspector, Located, Membership,
-    MessagePath, Messages, PendingImport, PendingUpload, Recovery, SearchCursor, SearchHit,
-    Settings, Sharing, Survey,
+    MessagePath, Messages, PendingImport, PendingUpload, Recovery, Renewals, SearchCursor,
+    SearchHit, Settings, Sharing, Survey,
 };
 pub use dial::{AddressRace, Certificate, Dial, RequestId, SyncRequest};
 pub use directory::private_key;
@@ -111,16 +115,18 @@ pub use message::{
     Content, Delivery, MAX_FILE_LEN, MAX_TEXT_LEN, MemberId, Message, MessageRef, Page, Reaction,
     Status,
 };
+pub use person::{Person, PersonState};
 pub use position::Position;
 pub use provider::{ClientOptions, Dialect};
 use rand_core::CryptoRng;
 #[cfg(feature = "at")]
 pub use relay::PublishedDirectory;
 pub use relay::{
-    Chore, Claimants, LoginProvider, ProviderAnswers, RelayEngine, RelayLimits, RelayStats,
-    move_store,
+    BackupDrill, Chore, Claimants, LoginProvider, ProviderAnswers, RelayEngine, RelayLimits,
+    RelayStats, move_store,
 };
 pub use remedy::Remedy;
+pub use renewal::Renewal;
 pub use timeline_item::{ChangeKind, GroupChange, TimelineItem, TimelineKey};
 #[cfg(feature = "at")]
 pub use transparency::{Discrepancy, DiscrepancyKind, Listing, Transparency};

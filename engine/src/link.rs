@@ -58,7 +58,12 @@ pub enum Sort {
     Mirror = 2,
     /// A new identity, by logging in.
     Login = 3,
+    /// New keys for an identity that has joined.
+    Replace = 4,
 }
+
+/// A relay's addresses, and the TLS key to pin there.
+pub type Addresses = (Vec<String>, Option<Pin>);
 
 /// The way to an organisation's relay, and what must be found there.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -68,12 +73,15 @@ pub struct Route {
     /// None if only the system's roots vouch for its certificate.
     pub tls: Option<Pin>,
     pub(crate) root: Thumbprint,
+    /// What the directory announces, which is tried after the above. It is in no link and no kit.
+    #[serde(skip)]
+    pub announced: Option<Addresses>,
 }
 
 impl Link {
-    /// Whether it makes a new identity, and so needs a kit.
+    /// Whether it makes a new identity or gives one new keys, and so needs a new kit.
     pub fn is_invite(&self) -> bool {
-        matches!(self.sort, Sort::Invite | Sort::Login)
+        matches!(self.sort, Sort::Invite | Sort::Login | Sort::Replace)
     }
 
     /// Whether it is for anyone who logs in at the organisation's provider.
@@ -100,6 +108,16 @@ impl Route {
     /// The most addresses.
     pub const MAX_URLS: usize = 8;
     const MAX_URL_LEN: usize = 320;
+
+    /// Each address to try with the key to pin there: its own first, and then those that are only announced.
+    pub fn endpoints(&self) -> Vec<(String, Option<Pin>)> {
+        let mut endpoints: Vec<_> = self.urls.iter().map(|url| (url.clone(), self.tls)).collect();
+        if let Some((urls, tls)) = &self.announced {
+            let further = urls.iter().filter(|url| *tls != self.tls || !self.urls.contains(url));
+            endpoints.extend(further.map(|url| (url.clone(), *tls)));
+        }
+        endpoints
+    }
 
     /// Whether both lead to one organisation, by whichever addresses.
     pub fn is_of_same_organisation(&self, other: &Self) -> bool {
@@ -137,6 +155,7 @@ impl Sort {
             Self::Invite => "invite",
             Self::Mirror => "mirror",
             Self::Login => "login",
+            Self::Replace => "replace",
         }
     }
 }
@@ -168,7 +187,7 @@ impl FromStr for Link {
 
         let mut parts = text.strip_prefix(SCHEME).ok_or_else(foreign)?.splitn(3, '/');
         let (named, sorts) =
-            (parts.next(), [Sort::Device, Sort::Invite, Sort::Mirror, Sort::Login]);
+            (parts.next(), [Sort::Device, Sort::Invite, Sort::Mirror, Sort::Login, Sort::Replace]);
         let sort = sorts.into_iter().find(|sort| named == Some(sort.name()));
         match parts.next().and_then(|version| version.parse().ok()) {
             Some(VERSION) => {}

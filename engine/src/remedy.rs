@@ -82,6 +82,24 @@ pub enum Remedy {
     LeaveFirst,
     /// Free room on the disk: collect, forget a group, or lower the cap on attachments.
     FreeRoom,
+    /// Have the operator give new keys to the identity that is the subject.
+    ReplaceKeys,
+    /// Confirm the new fingerprint of the identity that is the subject, and add it to the group again.
+    VerifyAndAdd,
+    /// Remove the member who is the subject from the group.
+    RemoveMember,
+    /// Move the group to a new journal.
+    RenewGroup,
+    /// Look at the proposed successor of the group, and approve it or not.
+    ApproveRenewal,
+    /// Renew the group although some devices cannot follow.
+    ForceRenewal,
+    /// Invite the name although it looks like another.
+    AllowLookAlike,
+    /// Sync with the address that is the subject as with a peer, which brings any new key that the root has announced.
+    LearnAnnouncement,
+    /// Look at the organisation's people.
+    ListPeople,
 }
 
 impl fmt::Display for Remedy {
@@ -93,7 +111,7 @@ impl fmt::Display for Remedy {
             Self::LinkOrRecover => "a further device has to be linked, or recovered from the kit",
             Self::Recover => "recover into a new home",
             Self::Repair => "repair it",
-Self::RestoreBackup => "restore the relay from a backup",
+            Self::RestoreBackup => "restore the relay from a backup",
             Self::GiveKit => "do it with the kit",
             Self::GiveNewKit => "say where its kit goes",
             Self::GiveIdentity => "say as whom",
@@ -103,8 +121,10 @@ Self::RestoreBackup => "restore the relay from a backup",
             Self::SyncInFull => "try a full sync, or a sync with one of their devices",
             Self::Leave => "leave the group instead",
             Self::LeaveFirst => "leave it first",
-Self::FreeRoom => "free some room: collect what has expired, forget a group, or keep fewer attachments",
-Self::ListGroups => "see the list of groups",
+            Self::FreeRoom => {
+                "free some room: collect what has expired, forget a group, or keep fewer attachments"
+            }
+            Self::ListGroups => "see the list of groups",
             Self::ShowGroup => "see the group's members and channels",
             Self::ListFacts => "see the group's journal",
             Self::ListDevices => "see the list of devices",
@@ -123,6 +143,15 @@ Self::ListGroups => "see the list of groups",
             Self::RestartOrFinishMove => "start it again, or repeat the move if it was interrupted",
             Self::CheckTlsFiles => "check the files of the certificate and its key",
             Self::AllowPrivateAddresses => "allow fetching from private addresses",
+            Self::ReplaceKeys => "the operator can give the name new keys",
+            Self::VerifyAndAdd => "confirm their new fingerprint, and add them again",
+            Self::RemoveMember => "remove them if they should not read on",
+            Self::RenewGroup => "renew the group",
+            Self::ApproveRenewal => "look at its members, and approve it if you agree",
+            Self::ForceRenewal => "have them upgrade, or force it",
+            Self::AllowLookAlike => "choose another, or allow the look-alike",
+            Self::LearnAnnouncement => "if a new key has been announced, sync with it as a peer once",
+            Self::ListPeople => "see the list of people",
         })
     }
 }

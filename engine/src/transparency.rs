@@ -17,11 +17,14 @@ const COLLECTION: &str = "org.ampoule.identity";
 pub struct Listing {
     /// Its name.
     pub name: String,
-    /// That of its active key, as in [`Identity`](crate::Identity).
+    /// That of its active key, as in [`Identity`](crate::Identity). It is empty once the identity has been removed.
     pub fingerprint: String,
     /// Its other keys that have not been withdrawn, sorted. A device's is in hex, and starts with the
     /// device's id. Any other is a JWK thumbprint.
     pub keys: Vec<String>,
+    /// Whether the operator has suspended it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub suspended: bool,
 }
 
 /// What a device knows of the directory that its relay publishes.

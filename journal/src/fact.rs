@@ -199,6 +199,7 @@ kinds! {
     130 DETAIL "detail",
     131 RESTATEMENT "restatement",
     132 SHARING "sharing",
+    133 RENEWAL "renewal",
 }
 
 impl Kind {

@@ -62,7 +62,8 @@ impl Group {
         &self.node
     }
 
-    /// Its id, which is the same everywhere.
+    /// Its id, which is the same everywhere. After a [renewal](Self::propose_renewal) a new handle has a new one, and both
+    /// work.
     pub fn id(&self) -> GroupId {
         self.id
     }
@@ -127,8 +128,8 @@ impl Group {
         self.command(move |tx, id| tx.membership().set_role(id, &identity, role)).await
     }
 
-    /// The groups that show as one conversation with this one, itself included. There are several only if both sides
-    /// founded a direct conversation at once.
+    /// The groups that show as one conversation with this one, itself included. There are several after a renewal, and
+    /// if both sides founded a direct conversation at once.
     pub async fn merged(&self) -> Result<Vec<GroupId>> {
         self.command(|tx, id| Ok(tx.groups().merged_with(id))).await
     }
@@ -191,7 +192,14 @@ impl Group {
     /// the log up to there.
     pub async fn status_at(&self, fact: &str) -> Result<GroupStatus> {
         let (group, fact) = (self.id, fact.to_owned());
-        self.node.0.driver.call(move |device| device.status_at(group, &fact)).await
+        self.node
+            .0
+            .driver
+            .call(move |device| {
+                let current = device.command(|tx| Ok(tx.groups().current(group)))?;
+                device.status_at(current, &fact)
+            })
+            .await
     }
 
     /// Up to `limit` of the facts past the [place](FactInfo::place) `after`. Only an empty page is the end.
@@ -208,7 +216,12 @@ impl Group {
         work: impl FnOnce(&mut DeviceTransaction<'_, '_>, GroupId) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let id = self.id;
-        self.node.command(move |tx| work(tx, id)).await
+        self.node
+            .command(move |tx| {
+                let current = tx.groups().current(id);
+                work(tx, current)
+            })
+            .await
     }
 }
 
@@ -226,6 +239,12 @@ impl Channel {
     /// Its name, or its id if that is not known yet.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// The channels that show as this one, itself included, as [events](crate::Event::Message) name them.
+    pub async fn merged(&self) -> Result<Vec<(GroupId, ChannelId)>> {
+        let channel = self.id;
+        self.group.command(move |tx, id| Ok(tx.messages().threads(id, channel))).await
     }
 
     /// Puts a message in the outbox. It is sealed and sent as soon as a peer can take it.
@@ -371,7 +390,12 @@ impl Channel {
     /// Gives this channel a skip window of its own, or with `None` returns it to the policy's.
     pub async fn set_skip_window(&self, window: Option<Window>) -> Result<()> {
         let channel = self.id;
-        self.group.command(move |tx, id| tx.membership().override_window(id, channel, window)).await
+        self.group
+            .command(move |tx, id| {
+                let (id, channel) = tx.messages().destination(id, channel);
+                tx.membership().override_window(id, channel, window)
+            })
+            .await
     }
 }
 

@@ -11,7 +11,7 @@ use super::{Home, KitFile, Node};
 use crate::engine::{Collector, Device, private_key};
 use crate::link::Sort;
 use crate::shell::{
-    Connection, Driver, DriverOptions, Ending, Folder, blocking, dial_relay, system_rng,
+    Connection, Driver, DriverOptions, Ending, Folder, Scratch, blocking, dial_relay, system_rng,
 };
 use crate::{Error, ErrorKind, Link, Login, Remedy, Result, name};
 
@@ -21,6 +21,9 @@ impl Node {
     /// An invite makes a new identity, whose recovery kit is written to `kit`; no file is ever
     /// overwritten. A kit in memory must have been [generated](KitFile::generate) for the link. If the join is
     /// interrupted, the same call goes on with it. A device link needs no kit.
+    ///
+    /// A link that [replaces an identity's keys](crate::RelayHome::invite_again) works like an invite. It also works in
+    /// a closed home of that identity, which then keeps its history.
     pub async fn join(home: impl AsRef<Path>, link: &Link, kit: Option<&KitFile>) -> Result<Self> {
         Self::join_unsynced(home, link, kit).await?.first_sync().await
     }
@@ -63,17 +66,20 @@ impl Node {
         login: Option<&Login>,
     ) -> Result<Self> {
         let folder = Folder::at(home)?;
+        if let (Sort::Replace, Some(kit)) = (link.sort, kit) {
+            replace_keys(&folder, link, kit).await?;
+        }
         let vacant = is_vacant(&folder).await?;
         Ok(match (link.sort, kit) {
             (Sort::Login, _) if login.is_none() => {
                 let error = ErrorKind::InvalidInput.because("that link is for logging in");
                 return Err(error.with_remedy(Remedy::GiveIdentity));
             }
-            (Sort::Invite | Sort::Login, Some(kit)) => {
+            (Sort::Invite | Sort::Login | Sort::Replace, Some(kit)) => {
                 enrol(&folder, vacant, link, kit, login).await?;
                 Self::open(home).await?
             }
-            (Sort::Invite | Sort::Login, None) => {
+            (Sort::Invite | Sort::Login | Sort::Replace, None) => {
                 let error = ErrorKind::InvalidInput.because("an invite makes a new identity");
                 return Err(error.with_remedy(Remedy::GiveNewKit));
             }
@@ -104,6 +110,40 @@ pub(super) async fn is_vacant(folder: &Folder) -> Result<bool> {
     }
 }
 
+/// If the home has the identity's earlier keys, has the relay accept the new ones, and only then gives those up.
+async fn replace_keys(folder: &Folder, link: &Link, kit: &KitFile) -> Result<()> {
+    let (Ok(platform), given) = (folder.existing(), link.clone()) else { return Ok(()) };
+    let Some((earlier, is_ready)) = blocking(move || Device::earlier_key(platform, &given)).await?
+    else {
+        return Ok(());
+    };
+    let (socket, writes_kit) = (dial_relay(&link.route).await?, !kit.exists());
+    let authority = if writes_kit { kit.create(link).await? } else { kit.unlock_for(link).await? };
+    if authority.public() == earlier {
+        let error = ErrorKind::AlreadyExists
+            .because("that kit has this home's present keys; name a new file for the new ones");
+        return if is_ready { Err(error) } else { Ok(()) };
+    }
+    let (platform, given, key) =
+        (Scratch::platform(&std::env::temp_dir())?, link.clone(), authority.clone());
+    let scratch =
+        Node::start(blocking(move || Device::redeem(platform, &given, key)).await?, Home::Scratch)
+            .await?;
+    match scratch.fetch(socket).await.and(scratch.close().await) {
+        Err(error) if error.kind() == ErrorKind::BadLink => {
+            if writes_kit {
+                kit.discard();
+            }
+            Err(error)
+        }
+        Err(error) => Err(error.with_remedy(Remedy::ResumeJoin)),
+        Ok(()) => {
+            let (platform, link) = (folder.existing()?, link.clone());
+            blocking(move || Device::take_new_key(platform, &link, &authority)).await
+        }
+    }
+}
+
 async fn enrol(
     folder: &Folder,
     vacant: bool,
@@ -121,7 +161,10 @@ async fn enrol(
     let (had_folder, made, given) = (folder.exists(), folder.clone(), link.clone());
     let key = private_key(&authority);
     let undo = || {
-        folder.discard(!had_folder);
+        // A home that takes new keys may have history.
+        if vacant || link.sort != Sort::Replace {
+            folder.discard(!had_folder);
+        }
         if writes_kit {
             kit.discard();
         }

@@ -14,6 +14,7 @@ mod network;
 mod observer;
 mod recovery;
 mod rehearsal;
+mod renewal;
 mod room;
 mod search;
 mod settings;

@@ -118,8 +118,18 @@ impl Node {
         let (kit, authority) = recovery.kit.unlock().await?;
         let (route, retire, made) =
             (recovery.route(kit.route), !recovery.keep_devices, folder.clone());
-        let socket =
-            if recovery.bundle.is_none() { Some(recovery.dial(&route).await?) } else { None };
+        let socket = match &recovery.bundle {
+            Some(_) => None,
+            None => match recovery.dial(&route).await {
+                Err(error)
+                    if recovery.relay.is_some()
+                        && error.remedies().contains(&Remedy::LearnAnnouncement) =>
+                {
+                    None
+                }
+                socket => Some(socket?),
+            },
+        };
         let device = blocking(move || {
             Device::recover(made.created()?, &kit.identity, &route, authority, retire)
         });
@@ -127,7 +137,8 @@ impl Node {
         node.0.observer.set(recovery.observer.clone());
 
         let outcome = node.fetch_and_finish(recovery, socket).await;
-        let untouched = node.command(|tx| Ok(tx.groups().list().is_empty())).await.unwrap_or(false);
+        let untouched =
+            node.command(|tx| Ok(tx.groups().journals().is_empty())).await.unwrap_or(false);
         node.close().await?;
         let recovered = outcome.map_err(|error| {
             if vacant
@@ -159,7 +170,8 @@ impl Node {
         connection.close().await;
         outcome.map_err(|ending| match ending {
             Ending::Closed(Closed::Unknown) => ErrorKind::BadKit.because(
-                "the relay does not know the kit's key; give the kit of a join that has finished",
+                "the relay does not know the kit's key; give the kit of a join that has finished, and a bundle too if the \
+                 relay was restored, or ask the operator, who may have suspended you or replaced your keys",
             ),
             ending => Error::from(ending),
         })
@@ -177,6 +189,11 @@ impl Node {
         match socket {
             Some(socket) => self.fetch(socket).await?,
             None if recovery.offline => {}
+            // The relay's TLS key is newer than the kit. The directory says whether the root has announced it.
+            None if recovery.bundle.is_none() => {
+                self.sync_with(recovery.relay.as_deref().unwrap_or_default()).await?;
+                self.fetch(recovery.dial(&self.route().await?).await?).await?;
+            }
             None => {
                 match async { self.fetch(recovery.dial(&self.route().await?).await?).await }.await {
                     Err(error) if error.is_of_home() => return Err(error),

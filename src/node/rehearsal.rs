@@ -44,13 +44,14 @@ impl Node {
                 (bundle.display().to_string(), scratch.merge_bundle(bundle, false).await?.damage)
             }
             None => {
-                let route = scratch.route().await?;
+                let mut route = scratch.route().await?;
+                route.announced = self.route().await?.announced;
                 scratch.fetch(recovery.dial(&route).await?).await?;
                 (route.urls.join(", "), None)
             }
         };
         let mut surveys = Vec::new();
-        let known = self.groups().await?.into_iter();
+        let known = self.command(|tx| Ok(tx.groups().journals())).await?.into_iter();
         for group in known.filter(|group| group.seated || !recovery.current_groups) {
             surveys.push((scratch.command(move |tx| tx.recovery().survey(group.id)).await?, group));
         }
@@ -81,7 +82,7 @@ impl Comparison<'_> {
             .command(move |tx| Ok((tx.recovery().survey(id)?, tx.inspector().status(id)?)))
             .await?;
         let rehearsed = self.scratch.command(move |tx| {
-            let seated = tx.groups().list().iter().any(|group| group.id == id && group.seated);
+            let seated = tx.groups().journals().iter().any(|group| group.id == id && group.seated);
             Ok((
                 seated,
                 tx.inspector().status(id).map(|status| status.channels).unwrap_or_default(),
@@ -123,7 +124,7 @@ impl Comparison<'_> {
         let (group, channel, mut page) = (drill.id, of.id, Page::first(PAGE));
         loop {
             let read = move |tx: &mut crate::engine::DeviceTransaction<'_, '_>| {
-                tx.messages().history(group, channel, &page.with_unreadable(true))
+                tx.messages().page_of(group, channel, &page.with_unreadable(true))
             };
             let here = self.home.command(read).await?;
             let Some(last) = here.last() else { return Ok(()) };

@@ -1,6 +1,6 @@
 //! History for linked devices and new members.
 
-use super::{Group, Node};
+use super::{Group, KitFile, Node};
 use crate::{Link, Result};
 
 impl Node {
@@ -9,7 +9,16 @@ impl Node {
     /// nothing else while it reads its history.
     pub async fn link_device_with_history(&self) -> Result<Link> {
         let cache = self.0.transfers.cache.clone();
-        self.command(move |tx| tx.devices().link_device_with_history(&cache)).await
+        self.command(move |tx| tx.devices().link_device_with(None, Some(&cache))).await
+    }
+
+    /// Links a device directly beneath the kit, with or without history. It is the way on when links nest too deep. Only
+    /// the kit can remove such a device, so a link that goes unused stays listed until then.
+    pub async fn link_device_with_kit(&self, kit: &KitFile, with_history: bool) -> Result<Link> {
+        let ((_, authority), cache) =
+            (kit.unlock().await?, with_history.then(|| self.0.transfers.cache.clone()));
+        self.command(move |tx| tx.devices().link_device_with(Some(&authority), cache.as_ref()))
+            .await
     }
 }
 

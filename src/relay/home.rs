@@ -1,20 +1,21 @@
 //! What an operator does in a relay's home, whether or not the relay is running.
 
 use std::path::Path;
-use std::sync::{Arc, Mutex};
+
 use std::time::Duration;
 
 use ampoule_ascp::fingerprint;
 use ampoule_jose::{Curve, PrivateKey};
 
-use super::blobs::{self, Idle, Store};
-use super::{BlobLocation, store};
+use super::{Tls, store};
 use crate::engine::RelayEngine;
-use crate::engine::blob::RelayAccess;
+
 use crate::kit::signing_key;
 use crate::shell::{Folder, blocking, files, system_rng};
 use crate::trust::Author;
-use crate::{Database, Directory, Error, ErrorKind, KitFile, Link, Moved, Result};
+use crate::{
+    Database, Directory, Error, ErrorKind, KitFile, Link, Moved, Person, PersonState, Result,
+};
 
 /// A relay's home, which can be worked on while the relay runs.
 ///
@@ -27,7 +28,7 @@ use crate::{Database, Directory, Error, ErrorKind, KitFile, Link, Moved, Result}
 /// # }
 /// ```
 #[derive(Clone, Debug)]
-pub struct RelayHome(Folder);
+pub struct RelayHome(pub(super) Folder);
 
 impl RelayHome {
     /// The home in this folder. It is opened anew for each call.
@@ -47,6 +48,48 @@ impl RelayHome {
     pub async fn invite(&self, identity: &str, lifetime: Duration) -> Result<Link> {
         let identity = identity.to_owned();
         self.with(move |engine| engine.invite(&identity, lifetime)).await
+    }
+
+    /// The same, even if the name could be taken for a member's. Devices then show it with its fingerprint.
+    pub async fn invite_look_alike(&self, identity: &str, lifetime: Duration) -> Result<Link> {
+        let identity = identity.to_owned();
+        self.with(move |engine| engine.invite_look_alike(&identity, lifetime)).await
+    }
+
+    /// Makes a one-time link that gives a known name new keys. Its use ends the old ones, on all devices and in the kit.
+    /// The new keys have no seat until an admin has confirmed their fingerprint and added the name again.
+    pub async fn invite_again(&self, identity: &str, lifetime: Duration) -> Result<Link> {
+        let identity = identity.to_owned();
+        self.with(move |engine| engine.invite_again(&identity, lifetime)).await
+    }
+
+    /// The organisation's people, in the order in which they joined.
+    pub async fn people(&self) -> Result<Vec<Person>> {
+        self.with(RelayEngine::people).await
+    }
+
+    /// Turns a person's devices and kit away on every relay, until [`resume`](Self::resume). Their groups are told.
+    pub async fn suspend(&self, identity: &str) -> Result<Person> {
+        self.set_state(identity, PersonState::Suspended).await
+    }
+
+    /// Lets them in again.
+    pub async fn resume(&self, identity: &str) -> Result<Person> {
+        self.set_state(identity, PersonState::Active).await
+    }
+
+    /// Ends a person's keys for good. In each group in which they are no admin, an admin's device then removes them.
+    pub async fn remove(&self, identity: &str) -> Result<Person> {
+        self.set_state(identity, PersonState::Removed).await
+    }
+
+    /// Has the root tell devices and mirrors where the relay is going to be, and returns those addresses. `chain` is a
+    /// PEM file with the TLS certificate that it will have. What is left out stays as it is. A device follows once its
+    /// old way to the relay fails, so announce a move before making it.
+    pub async fn announce(&self, urls: &[String], chain: Option<&Path>) -> Result<Vec<String>> {
+        let (urls, tls) = (urls.to_vec(), Tls::proxy(chain.map(Path::to_owned)));
+        self.with(move |engine| engine.announce_move(&urls, tls.read()?.and_then(|(_, pin)| pin)))
+            .await
     }
 
     /// The link with which anyone joins whom the relay's [provider](crate::RelayConfig::provider)
@@ -126,24 +169,6 @@ impl RelayHome {
         self.with(move |engine| engine.remove_mirror(&name)).await
     }
 
-    /// Copies the home as of now, with its private keys and its attachments, into a new folder. The relay is not held up.
-    /// The copy needs no database and no S3, even if this home does.
-    pub async fn back_up(&self, folder: impl AsRef<Path>) -> Result<()> {
-        let copy = Folder::at(folder.as_ref())?;
-        if copy.is_home() || copy.store_file().exists() {
-            let message =
-                format!("{} is a home already; give a new folder", folder.as_ref().display());
-            return Err(ErrorKind::AlreadyExists.because(message));
-        }
-        let (had_folder, had_blobs) = (copy.exists(), copy.blobs().exists());
-        self.copy_to(&copy).await.inspect_err(|_| {
-            if !had_blobs {
-                let _ = std::fs::remove_dir_all(copy.blobs());
-            }
-            copy.discard(!had_folder);
-        })
-    }
-
     /// The database in which the relay keeps its logs, unless they are in this folder.
     pub async fn database(&self) -> Result<Option<Database>> {
         self.with(|_| Ok(())).await.and_then(|()| store::database(&self.0))
@@ -157,16 +182,9 @@ impl RelayHome {
         blocking(move || store::move_to(&folder, database)).await
     }
 
-    async fn copy_to(&self, copy: &Folder) -> Result<()> {
-        let made = copy.clone();
-        let engine = self.with(move |engine| {
-            engine.back_up(made.created()?)?;
-            RelayEngine::open(made.existing()?, false)
-        });
-        let engine = Idle(Arc::new(Mutex::new(engine.await?)));
-        let source = blobs::location(&self.0, &engine).await?;
-        engine.with(|engine| engine.set_blob_location(None)).await?;
-        blobs::copy_all(&engine, &source, &Store::open(&BlobLocation::Folder(copy.blobs()))?).await
+    async fn set_state(&self, identity: &str, state: PersonState) -> Result<Person> {
+        let identity = identity.to_owned();
+        self.with(move |engine| engine.set_state(&identity, state)).await
     }
 
     pub(crate) async fn with<T: Send + 'static>(

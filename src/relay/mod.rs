@@ -1,5 +1,6 @@
 //! The relay, as a library.
 
+mod backup;
 mod blobs;
 mod config;
 mod home;

@@ -7,7 +7,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
 use crate::engine::{AddressRace, Certificate, Route, blob};
-use crate::{Error, ErrorKind, Result, link, name};
+use crate::{Error, ErrorKind, Remedy, Result, link, name};
 
 /// Connects to `url`, within four seconds.
 pub(super) async fn dial(url: &str, certificate: Certificate) -> Result<Socket> {
@@ -24,18 +24,18 @@ pub(super) async fn dial_transfer(url: &str, certificate: Certificate) -> Result
 /// Connects to the first of the relay's addresses that answers. It is for callers that are making a home, such as a
 /// join or a recovery, and so may have no engine yet to ask for the connection.
 pub(crate) async fn dial_relay(route: &Route) -> Result<Socket> {
-    race(route, |url| async move { dial(&url, Certificate::Verified(route.tls)).await }).await
+    race(route, |url, certificate| async move { dial(&url, certificate).await }).await
 }
 
 /// Dials the relay's addresses as the engine's [`AddressRace`] says, and returns the first connection.
 pub(super) async fn race<T, F: Future<Output = Result<T>>>(
     route: &Route,
-    dial: impl Fn(String) -> F,
+    dial: impl Fn(String, Certificate) -> F,
 ) -> Result<T> {
-    let (mut race, mut dials) = (AddressRace::new(&route.urls, 0)?, FuturesUnordered::new());
+    let (mut race, mut dials) = (AddressRace::new(route, 0)?, FuturesUnordered::new());
     loop {
-        if let Some((_, url)) = race.poll_start(SystemTime::now()) {
-            dials.push(dial(url));
+        if let Some((_, url, certificate)) = race.poll_start(SystemTime::now()) {
+            dials.push(dial(url, certificate));
         }
         let patience = race.poll_timeout(SystemTime::now()).unwrap_or(Duration::MAX);
         match tokio::time::timeout(patience, dials.next()).await {
@@ -57,7 +57,8 @@ fn failure(url: &str, why: ws::Error) -> Error {
     let shown = name::printable(url);
     let error = match why {
         ws::Error::Untrusted => ErrorKind::Refused
-            .because(format!("{shown} is not the relay that was joined: {why}; ask its operator")),
+            .because(format!("{shown} is not the relay that was joined: {why}; ask its operator"))
+            .with_remedy(Remedy::LearnAnnouncement),
         ws::Error::OtherProtocol => ErrorKind::Refused.because(format!(
             "{shown} keeps no attachments; if it is a relay, ask its operator to upgrade it"
         )),

@@ -50,9 +50,10 @@ impl Network for Remote {
                     .because("it is not all on this device; go online for it")),
                 Self::Peer(url) => dial_transfer(url, Certificate::Any).await,
                 Self::Relay(route) => {
-                    race(route, |url| async move {
-                        dial_transfer(&url, Certificate::Verified(route.tls)).await
-                    })
+                    race(
+                        route,
+                        |url, certificate| async move { dial_transfer(&url, certificate).await },
+                    )
                     .await
                 }
             };

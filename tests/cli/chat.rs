@@ -239,18 +239,27 @@ fn a_usage_error_has_colour_unless_no_color_is_set() {
 
 #[test]
 fn the_last_admin_is_asked_before_leaving() {
-    let site = Site::with_team(&["ana", "bo"]);
-    for (answer, outcome, members) in [("\r", "make another admin", 2), ("y\r", "Left team.", 1)] {
+    let site = Site::with_team(&["ana", "bo", "cy", "di"]);
+    for (answer, outcome, members) in [("\r", "make another admin", 4), ("bo\r", "Left team.", 3)] {
         let mut terminal = Terminal::open(&site, "ana", &["group", "leave", "team"]);
         terminal.shows(&["last admin"]);
         terminal.press(answer);
         terminal.shows(&[outcome]);
         terminal.child.wait().unwrap();
-        assert_eq!(
-            site.json("bo", &["status", "team"])["members"].as_array().unwrap().len(),
-            members
-        );
+        assert_eq!(site.members("di", "team").len(), members);
     }
+    site.ok("bo", &["sync"]);
+    let mut chat = Terminal::open(&site, "bo", &["chat", "team"]);
+    chat.shows(&["team"]);
+    chat.press("/leave\r");
+    chat.shows(&["you are the last admin"]);
+    chat.press(" cy\r");
+    crate::site::eventually(|| site.members("di", "team") == ["cy", "di"]);
+
+    let mut terminal = Terminal::open(&site, "cy", &["group", "leave", "team"]);
+    terminal.shows(&["last admin"]);
+    terminal.press("y\r");
+    terminal.shows(&["no admin now", "Left team."]);
 }
 
 #[test]

@@ -9,7 +9,7 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair}
 
 use crate::site::{PASSPHRASE, Running, Site, eventually};
 
-fn get(address: &str, path: &str) -> String {
+pub fn get(address: &str, path: &str) -> String {
     let (mut socket, mut answer) = (TcpStream::connect(address).unwrap(), String::new());
     write!(socket, "GET {path} HTTP/1.1\r\nHost: relay\r\n\r\n").unwrap();
     socket.read_to_string(&mut answer).unwrap();
@@ -198,56 +198,6 @@ fn sigterm_stops_the_relay_cleanly_and_its_followers_come_back() {
     site.start_relay();
     site.ok("ana", &["send", "team", "after"]);
     assert!(follower.line().contains("after"));
-}
-
-#[test]
-fn a_backup_of_a_running_relay_serves_and_gets_back_what_is_newer() {
-    let mut site = Site::with_team(&["ana", "bo"]);
-    site.ok("ana", &["send", "team", "before"]);
-    site.ok("relay", &["backup", "copy"]);
-    site.fails("relay", &["backup", "copy"], "is a home already");
-    site.fails("ana", &["backup", "another"], "is a device's home");
-    assert_eq!(site.json("copy", &["check"])["ok"], true);
-    site.join("cy");
-    site.ok("ana", &["group", "add", "team", "cy"]);
-    site.ok("ana", &["send", "team", "after"]);
-
-    site.relay = None;
-    std::fs::remove_dir_all(site.path("relay")).unwrap();
-    std::fs::rename(site.path("copy"), site.path("relay")).unwrap();
-    site.start_relay();
-    assert_eq!(site.texts("bo", "team"), ["before"]);
-    site.ok("ana", &["sync"]);
-    assert_eq!(site.texts("bo", "team"), ["before", "after"]);
-    assert_eq!(site.texts("cy", "team"), ["after"]);
-}
-
-#[test]
-fn a_device_newer_than_a_restored_backup_loses_nothing_by_waiting_or_by_its_bundle() {
-    for waits in [true, false] {
-        let mut site = Site::with_team(&["ana", "bo"]);
-        site.ok("relay", &["backup", "copy"]);
-        site.ok("second", &["recover", "--kit", "bo.kit"]);
-        site.ok("second", &["send", "team", "since the backup"]);
-        site.ok("ana", &["sync"]);
-        site.relay = None;
-        fs::remove_dir_all(site.path("relay")).unwrap();
-        fs::rename(site.path("copy"), site.path("relay")).unwrap();
-        site.start_relay();
-        site.fails("second", &["sync"], "wait until an older device has synced");
-
-        let (helper, survivor) = if waits { ("ana", "second") } else { ("third", "third") };
-        if !waits {
-            site.ok("second", &["export", "bundle"]);
-            site.ok("third", &["recover", "--kit", "bo.kit", "--from", "bundle"]);
-        }
-        site.ok(helper, &["sync"]);
-        site.fails("bo", &["sync"], "does not know this device");
-        site.ok(survivor, &["send", "team", "since the restore"]);
-        for home in ["ana", survivor] {
-            assert_eq!(site.texts(home, "team"), ["since the backup", "since the restore"]);
-        }
-    }
 }
 
 #[test]

@@ -184,6 +184,25 @@ impl Site {
         self.column(home, &["read", target], "text")
     }
 
+    /// The identities in a group, in the order of the alphabet.
+    #[track_caller]
+    pub fn members(&self, home: &str, group: &str) -> Vec<String> {
+        let status = self.json(home, &["status", group]);
+        let members = status["members"].as_array().unwrap().iter();
+        let mut names: Vec<_> =
+            members.map(|it| it["identity"].as_str().unwrap().to_owned()).collect();
+        names.sort();
+        names
+    }
+
+    /// Stops the relay, puts the folder `backup` in the place of its home, and starts it again.
+    pub fn restore(&mut self, backup: &str) {
+        self.relay = None;
+        fs::remove_dir_all(self.path("relay")).unwrap();
+        fs::rename(self.path(backup), self.path("relay")).unwrap();
+        self.start_relay();
+    }
+
     /// A command must exit 1 with nothing but one line of error, which has `cause` in it.
     #[track_caller]
     pub fn fails(&self, home: &str, args: &[&str], cause: &str) {

@@ -287,3 +287,39 @@ fn a_device_talks_on_while_its_attachment_waits_for_a_new_relay() {
     fleet.site.ok("ana", &["sync"]);
     fleet.site.downloads("bo", &id, "attached", &[]);
 }
+
+#[test]
+fn an_old_device_holds_a_renewal_back_and_follows_once_it_is_upgraded() {
+    let mut fleet = Fleet::new(&["cy"]);
+    fleet.talk(&TEAM);
+    let renew = ["group", "renew", "team", "--kit", "ana.kit"];
+    fleet.site.fails("ana", &renew, "may stay behind: cy");
+    fleet.site.ok("ana", &[&renew[..], &["--force"]].concat());
+    fleet.say("cy");
+    fleet.say("bo");
+    fleet.upgrade("cy");
+    fleet.say("cy");
+    fleet.assert_agreed(&TEAM);
+}
+
+#[test]
+fn an_old_device_is_turned_away_once_its_member_is_removed_and_others_carry_on() {
+    let fleet = Fleet::new(&["bo", "cy"]);
+    fleet.site.ok("relay", &["people", "suspend", "ana"]);
+    fleet.site.ok("relay", &["people", "resume", "ana"]);
+    fleet.site.ok("relay", &["people", "remove", "cy"]);
+    fleet.site.fails("cy", &["sync"], "does not know this device");
+    fleet.site.ok("ana", &["sync"]);
+    assert_eq!(fleet.site.members("bo", "team"), ["ana", "bo"]);
+    assert_eq!(fleet.site.warnings("bo", &["audit"]), "");
+}
+
+#[test]
+fn an_old_relay_talks_to_a_new_device_that_was_recovered_from_a_bundle() {
+    let fleet = Fleet::new(&["relay"]);
+    let site = &fleet.site;
+    site.ok("ana", &["export", "bundle"]);
+    site.ok("new", &["recover", "--kit", "bo.kit", "--from", "bundle", "--offline"]);
+    assert_eq!(site.json("new", &["send", "team", "hello"])["sent"], 1);
+    site.fails("bo", &["sync"], "does not know this device");
+}

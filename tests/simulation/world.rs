@@ -242,9 +242,13 @@ impl World {
     }
 
     pub fn notices(&mut self, phone: usize) -> Vec<NoticeKind> {
-        let events = self.command(phone, |tx| tx.messages().events(&mut 0, false)).unwrap();
-        events
-            .into_iter()
+        let mut cursor = 0;
+        let page = || {
+            Some(self.command(phone, |tx| tx.messages().events(&mut cursor, false)).unwrap())
+                .filter(|it| !it.is_empty())
+        };
+        std::iter::from_fn(page)
+            .flatten()
             .filter_map(
                 |(_, it)| if let Event::Notice(notice) = it { Some(notice.kind) } else { None },
             )

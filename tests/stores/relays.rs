@@ -70,6 +70,11 @@ impl Fleet {
         stream.read_to_string(&mut page).map(|_| page).unwrap()
     }
 
+    fn metric(&self, relay: usize, name: &str) -> u64 {
+        let (page, start) = (self.page(relay, "/metrics"), format!("ampoule_{name} "));
+        page.lines().find_map(|line| line.strip_prefix(&start)).unwrap().parse().unwrap()
+    }
+
     /// Keeps a device connected, and waits until it is.
     fn stay(&self, home: &str, relay: usize) -> Running {
         let running = self.site.spawn(home, &["serve", "--listen", "127.0.0.1:0"]);
@@ -241,4 +246,34 @@ fn a_device_fails_over_and_resumes_where_it_was() {
     );
     fleet.relays[1] = None;
     fleet.site.fails("ana", &["sync"], "none of 2 addresses");
+}
+
+#[test]
+fn a_suspension_ends_sessions_on_every_relay_and_a_predecessor_is_dropped_from_all() {
+    let mut fleet = Fleet::with_team(&["ana", "bo"]);
+    let site = &fleet.site;
+    site.ok("ana", &["send", "team", "hello"]);
+    let follower = site.spawn("bo", &["read", "team", "--follow"]);
+    follower.line();
+    eventually(|| fleet.metric(1, "sessions") == 1);
+    site.ok("relay", &["people", "suspend", "bo"]);
+    eventually(|| fleet.metric(1, "sessions") == 0);
+    site.fails("bo", &["sync"], "suspended");
+    site.ok("relay1", &["people", "resume", "bo"]);
+    drop(follower);
+
+    site.ok("ana", &["group", "policy", "team", "--keep-messages", "1s", "--horizon", "1s"]);
+    site.ok("ana", &["group", "renew", "team", "--kit", "ana.kit"]);
+    site.ok("bo", &["sync"]);
+    assert_eq!(fleet.metric(1, "groups"), 2);
+    // A relay looks for what has expired when it starts: once to see that all have moved, and once to drop it.
+    for _ in 0..2 {
+        fleet.relays[0] = None;
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        fleet.start(0);
+    }
+    eventually(|| fleet.metric(1, "groups") == 1);
+    fleet.site.ok("bo", &["group", "policy", "team"]);
+    assert_eq!(fleet.site.json("bo", &["send", "team", "after"])["sent"], 1);
+    assert_eq!(fleet.site.json("relay", &["check"])["ok"], true);
 }

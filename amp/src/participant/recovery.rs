@@ -1,6 +1,8 @@
 //! What the authority key does in a group, while the kit lends it.
 
-use ampoule_journal::{Body, Cause, DeviceLink, PublicKey, SeatId, SigningKey, Store, Target};
+use ampoule_journal::{
+    Body, Cause, DeviceCard, DeviceLink, PublicKey, SeatId, SigningKey, Store, Target,
+};
 
 use super::{Env, Participant};
 use crate::Error;
@@ -25,10 +27,10 @@ impl Participant {
             if self.live_seats().any(|own| Some(own.grant) == grant) {
                 continue;
             }
-            let eras = roster.seats().filter(|seat| Some(seat.grant) == grant).map(|seat| seat.era);
+
             // A retiring recovery's era is at least the present time in seconds. That puts it above the eras of earlier
             // recoveries that a stale bundle does not show.
-            let era = eras.max().unwrap_or(0);
+            let era = self.latest_era(seat);
             let era = if retire { era.saturating_add(1).max(env.seconds()) } else { era };
             let key = KeyPair::generate(env.rng);
             let link = Body::Link(DeviceLink { device: env.keys.card_with(key.public), era });
@@ -41,6 +43,26 @@ impl Participant {
             self.rekey(env, Cause::Routine)?;
         }
         Ok(self.seat().is_some())
+    }
+
+    /// Gives a seat under each of the member's grants to a new device that the authority key has certified, and writes a
+    /// root for it.
+    pub fn link_with_authority<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        authority: &SigningKey,
+        device: &DeviceCard,
+    ) -> Result<(), Error> {
+        let seats = self.authority_seats(authority);
+        for &seat in &seats {
+            let link = DeviceLink { device: device.clone(), era: self.latest_era(seat) };
+            self.write_as(env, seat, Body::Link(link), Some(authority))?;
+        }
+        if seats.is_empty() || self.seat().is_none() {
+            Ok(())
+        } else {
+            self.rekey(env, Cause::Routine)
+        }
     }
 
     /// Cuts off the devices that a recovery retired. Call it only with the whole journal: whatever
@@ -70,6 +92,18 @@ impl Participant {
             self.write_as(env, seat, Body::Removal(removal), Some(authority))?;
         }
         Ok(!seats.is_empty())
+    }
+
+    /// The highest era in the grant of `seat`.
+    fn latest_era(&self, seat: SeatId) -> u64 {
+        let roster = self.reducer.roster();
+        let grant = roster.seat(seat).map(|seat| seat.grant);
+        roster
+            .seats()
+            .filter(|seat| Some(seat.grant) == grant)
+            .map(|seat| seat.era)
+            .max()
+            .unwrap_or(0)
     }
 
     pub(super) fn authority_seats(&self, authority: &SigningKey) -> Vec<SeatId> {

@@ -138,7 +138,7 @@ impl<S: Shelf> Directory<S> {
         identity: &Identity,
         is_last: impl Fn(&Certificate) -> bool,
     ) -> Result<Vec<Certificate>, ShelfError> {
-        let (mut standing, mut fallen) = (VecDeque::from([identity.first()]), VecDeque::new());
+        let (mut standing, mut fallen) = (VecDeque::from([identity.top()]), VecDeque::new());
         let (mut judged, mut seen, mut found) = (Judged::new(), BTreeSet::new(), Vec::new());
         while seen.len() < MAX_CERTIFICATES
             && !found.last().is_some_and(&is_last)
@@ -146,7 +146,7 @@ impl<S: Shelf> Directory<S> {
         {
             let certificate = seen.insert(id).then(|| self.judge_path(&mut judged, identity, id));
             let certificate =
-                certificate.transpose()?.flatten().filter(|it| it.top() == identity.first());
+                certificate.transpose()?.flatten().filter(|it| it.top() == identity.top());
             let Some(certificate) = certificate else { continue };
             let children =
                 self.list::<Uuid>(&Row::Children(self.voice(id)?), MAX_CHILDREN, |_| false)?;
@@ -226,7 +226,7 @@ impl<S: Shelf> Directory<S> {
             fallen: Vec::new(),
         };
         match issuer {
-            None if id != identity.first() => it.withdrawals.push((identity.bound, Vec::new())),
+            None if id != identity.top() => it.withdrawals.push((identity.bound, Vec::new())),
             None => {}
             Some(issuer) => {
                 it.ancestors = [&issuer.ancestors[..], &[issuer.id]].concat();

@@ -38,7 +38,7 @@ impl<S: Shelf> Directory<S> {
             let certificate =
                 self.certificate(certificate)?.filter(|_| all.len() < MAX_ENDORSEMENTS);
             let Some(Certificate { key, .. }) = certificate else { continue };
-            let row = Row::Notes(subject, word::ENDORSEMENT, identity.first());
+            let row = Row::Notes(subject, word::ENDORSEMENT, identity.top());
             let holders = self.counted(&mut speakers, &row, MAX_CHANGES)?;
             for (notes, by_root) in [(self.roots_endorsements(subject)?, true), (holders, false)] {
                 all.extend(self.attached(notes, (&key, Some(&identity.name)), by_root)?);

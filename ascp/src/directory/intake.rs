@@ -66,6 +66,12 @@ pub struct Filed {
     pub channels: BTreeSet<Uuid>,
     /// The identities whose certificates may have changed.
     pub identities: BTreeSet<Uuid>,
+    /// The names of the identities that are new.
+    pub enrolled: Vec<String>,
+    /// The identities that the root has suspended, resumed, removed or given new keys.
+    pub ruled_on: BTreeSet<Uuid>,
+    /// Whether the root has changed an attribute of its own.
+    pub is_about_root: bool,
     /// Certificates that are new, so that entries which waited for them can be filed.
     declared: Vec<Uuid>,
 }
@@ -280,13 +286,20 @@ impl<S: Shelf> Directory<S> {
         subject: Uuid,
         note: &Note,
     ) -> Result<(), ShelfError> {
+        filed.is_about_root |= subject == origin.root;
         match (note.key.as_str(), note.value.text().and_then(kid_certificate)) {
             (word::ACTIVE, Some(bound)) => {
                 let before = self.identity(subject)?;
                 let before =
-                    before.filter(|known| subject != note.statement && known.first() != bound);
+                    before.filter(|known| subject != note.statement && known.top() != bound);
+                filed.ruled_on.extend(before.is_some().then_some(subject));
                 filed.findings.extend(before.map(|identity| Finding::Replaced(identity.name)));
                 self.save(&Row::Bound(bound).key(&[]), &subject)?;
+            }
+            (word::WITHDRAWN | word::SUSPENDED, _) => {
+                let identity = self.load::<Uuid>(&Row::Bound(subject))?;
+                filed.ruled_on.extend(identity);
+                filed.identities.extend(identity);
             }
             (word::ESCROW, Some(_)) if subject == origin.root => {
                 filed.findings.push(Finding::Escrow)
@@ -337,6 +350,9 @@ impl<S: Shelf> Directory<S> {
                 let name = fold(handle);
                 if self.load::<Uuid>(&Row::Name(&name))?.is_none() {
                     self.save(&Row::Name(&name).key(&[]), &id)?;
+                    filed
+                        .enrolled
+                        .push(handle.strip_prefix("mailto:").unwrap_or(handle).to_owned());
                 } else {
                     filed.findings.push(Finding::Namesake(name));
                 }

@@ -164,8 +164,8 @@ impl<S: Shelf> Directory<S> {
         let mut current = BTreeSet::new();
         for identity in members.iter() {
             recipients.extend(self.recipients(members, identity)?);
-            for shared in self.addressees(channel, identity.first())? {
-                held.extend((self.top(shared)? == Some(identity.first())).then_some(shared));
+            for shared in self.addressees(channel, identity.top())? {
+                held.extend((self.top(shared)? == Some(identity.top())).then_some(shared));
             }
             current.extend(self.certificates(identity)?.iter().map(|it| it.id));
         }

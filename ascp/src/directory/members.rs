@@ -83,7 +83,7 @@ impl<S: Shelf> Directory<S> {
         listed.remove(&owner.identity.id);
         for identity in named.into_values().flatten().filter(|it| listed.remove(&it.id)) {
             let top = self
-                .declaration(identity.first(), word::CERTIFICATE)?
+                .declaration(identity.top(), word::CERTIFICATE)?
                 .and_then(|it| key_of(&it.node));
             if !channel.anchored
                 || top.is_some_and(|key| standing.contains(&anchor(identity.id, key.thumbprint())))

@@ -12,6 +12,7 @@ mod keyframe;
 mod members;
 mod purpose;
 mod reader;
+mod rulings;
 mod shelf;
 mod speakers;
 
@@ -29,6 +30,7 @@ pub use keyframe::{Duty, Keyframe, Keyholder};
 pub use members::Members;
 pub use purpose::Purpose;
 pub use reader::{Post, Reader, Unread};
+pub use rulings::Ruling;
 pub use shelf::{Shelf, ShelfError};
 
 use crate::envelope::kid_certificate;
@@ -48,6 +50,7 @@ pub(crate) mod vocabulary {
     pub(crate) const ACTIVE: &str = "certificate::kid";
     pub(crate) const WITHDRAWN: &str = "ampoule::withdrawn";
     pub(crate) const KEPT: &str = "ampoule::kept";
+    pub(crate) const SUSPENDED: &str = "ampoule::suspended";
     pub(crate) const KEYFRAME: &str = "keyframe";
     pub(crate) const SUPPORTS: &str = "supports";
     pub(crate) const NONE: &str = "none";
@@ -176,7 +179,7 @@ impl<S: Shelf> Directory<S> {
             else {
                 break;
             };
-            if !self.descends(next, identity.first())?
+            if !self.descends(next, identity.top())?
                 || !self.was_made_to_assert(identity.active)?
                 || !self.was_made_to_assert(next)?
             {
@@ -218,7 +221,7 @@ impl Organisation {
 
 impl Identity {
     /// The certificate that the root last bound. All of the identity's present certificates descend from it.
-    fn first(&self) -> Uuid {
+    pub fn top(&self) -> Uuid {
         self.replaced.first().map_or(self.active, |(first, _)| *first)
     }
 

@@ -8,7 +8,7 @@ use uuid::{Builder, Uuid};
 
 use crate::directory::vocabulary as word;
 use crate::{
-    Attribute, Author, Body, Endorsement, Envelope, Link, Node, Purpose, Statement, Time,
+    Attribute, Author, Body, Endorsement, Envelope, Identity, Link, Node, Purpose, Statement, Time,
     UserKeyEnvelope, Value, certificate_kid, fingerprint, id,
 };
 
@@ -124,6 +124,22 @@ impl<'a> Draft<'a> {
             Attribute::assign(word::ACTIVE, certificate_kid(certificate)),
         ];
         (self.declare(node(word::IDENTITY, name, handle), attributes, None), certificate)
+    }
+
+    /// Gives an identity a new first certificate, and returns its id. All its other certificates end. It counts only if
+    /// the root signs it.
+    pub fn rebind(&mut self, identity: &Identity, key: &PublicKey) -> Uuid {
+        let certificate = self.certify(&identity.name, key, &[Purpose::Auth, Purpose::Assert]);
+        self.activate(identity.id, certificate);
+        certificate
+    }
+
+    /// Suspends an identity's present keys, or resumes them. It counts only if the root signs it.
+    pub fn suspend(&mut self, identity: &Identity, is_suspended: bool) {
+        self.annotate(
+            identity.top(),
+            vec![Attribute::assign(word::SUSPENDED, Value::Bool(is_suspended))],
+        );
     }
 
     /// Makes `certificate` the identity's active one. It counts if the certificate that it replaces signs it.

@@ -5,16 +5,18 @@
 //! command again goes on with it.
 
 use ampoule_amp::Keyring;
+use ampoule_ascp::fold;
 use ampoule_journal::{AgreementSecret, SigningKey};
 use uuid::Uuid;
 
 use crate::device::Device;
-use crate::device::context::{KitKeys, Profile, Stage};
+use crate::device::context::{Context, KitKeys, Profile, Stage};
 use crate::device::state::State;
-use crate::directory::private_key;
+use crate::directory::{private_key, seat_key};
 use crate::home::{Home, HomeKind, Tables};
+use crate::index::log_of;
 use crate::link::Route;
-use crate::{Error, ErrorKind, Handover, Link, Platform, Result, new_node_id};
+use crate::{Error, ErrorKind, Handover, Link, MemberId, Platform, Result, new_node_id};
 
 impl Device {
     /// Starts or resumes joining as a new identity. Sync with the relay, and then [`open`](Self::open).
@@ -24,6 +26,73 @@ impl Device {
             ..KitKeys::new(authority)
         };
         Self::arrive(platform, (&link.identity, &link.route), Stage::Joining, kit)
+    }
+
+    /// Starts a session that only uses the link up, so that the relay knows `authority` from then on.
+    pub fn redeem(platform: Platform, link: &Link, authority: SigningKey) -> Result<Self> {
+        let kit = KitKeys { invite: Some(link.key()), rehearsal: true, ..KitKeys::new(authority) };
+        Self::arrive(platform, (&link.identity, &link.route), Stage::Joining, kit)
+    }
+
+    /// The authority key that a home's member has in the directory or is joining with, and whether the home is ready.
+    /// `None` if the home is vacant. It fails if the home is not of the identity that `link` gives new keys.
+    pub fn earlier_key(platform: Platform, link: &Link) -> Result<Option<(MemberId, bool)>> {
+        Home::new(platform, HomeKind::Device)?.transact(|tables| {
+            if tables.vacant {
+                return Ok(None);
+            }
+            let mut state = State::load(tables)?;
+            if fold(state.identity()) != fold(&link.identity)
+                || !state.profile.route.is_of_same_organisation(&link.route)
+            {
+                return Err(occupied());
+            }
+            // After a crash in `take_new_key`, the key file may be ahead of the rest.
+            let mut tx = super::DeviceTransaction::begin(tables, &mut state, None)?;
+            let certified = tx
+                .state
+                .profile
+                .certificate
+                .map(|id| tx.directory().view().0.certificate(id))
+                .transpose()?
+                .flatten();
+            let top = certified
+                .map(|it| {
+                    tx.directory()
+                        .view()
+                        .0
+                        .certificate(it.ancestors.first().copied().unwrap_or(it.id))
+                })
+                .transpose()?
+                .flatten();
+            let member = top.and_then(|it| seat_key(&it.key)).unwrap_or(tx.cx().member());
+            Ok(Some((member, tx.state.profile.stage == Stage::Ready)))
+        })
+    }
+
+    /// Makes a home one that is joining with a new authority key. It keeps its logs, history and settings, and has no
+    /// seat. Call [`redeem`](Self::redeem) first, since the old keys are gone after this, and then [`join`](Self::join).
+    pub fn take_new_key(platform: Platform, link: &Link, authority: &SigningKey) -> Result<()> {
+        Home::new(platform, HomeKind::Device)?.transact(|tables| {
+            let mut state = State::load(tables)?;
+            let mut tx = super::DeviceTransaction::begin(tables, &mut state, None)?;
+            let Context { tables, profile, secrets, .. } = tx.cx();
+            secrets.keyring.change_member(&link.identity, authority, tables.rng);
+            secrets.deposits.clear();
+            let node_id = std::mem::take(&mut profile.node_id);
+            *profile =
+                Profile { node_id, ..Profile::new(tables, &link.route, Stage::Joining, None) };
+            profile.save(tables)?;
+            tx.directory().unpin_own_name()?;
+            tx.devices().forget_devices()?;
+            for group in tx.state.groups.records.values().filter_map(|it| it.id).collect::<Vec<_>>()
+            {
+                tx.groups().record(log_of(group), |record| record.seated = false)?;
+                tx.groups()
+                    .update_group(group, |participant, env| participant.receive(env, &[]))?;
+            }
+            tx.finish().map(drop)
+        })
     }
 
     /// Starts or resumes a recovery. Sync with the relay or import a bundle, call
@@ -96,6 +165,7 @@ impl Device {
             }
             let mut state = State::load(tables)?;
             state.profile.route.urls.clone_from(&route.urls);
+
             match state.profile.stage {
                 Stage::Ready => Err(occupied()),
                 _ if state.secrets.keyring.member().authority != kit.authority.public() => {

@@ -202,7 +202,7 @@ impl<'a, 't> Consent<'a, 't> {
         }
         for stored in self.stored()? {
             if self.decide_on(&stored)? == Decision::Join {
-                self.admit(log_of(stored.group))?;
+                self.join(&stored)?;
             }
         }
         let held = self
@@ -273,7 +273,7 @@ impl<'a, 't> Consent<'a, 't> {
         let known = self.groups.cx.tables.meta.load::<StoredInvitation>(&row)?;
         let known = known.filter(|known| known.grant == grant);
         if decision == Decision::Join {
-            self.admit(*log)?;
+            self.join(&stored)?;
         } else if known.as_ref().is_none_or(|known| known.name.is_none() && stored.name.is_some()) {
             self.groups.cx.tables.meta.save(&row, &stored)?;
             if decision == Decision::Ask {
@@ -314,6 +314,7 @@ impl<'a, 't> Consent<'a, 't> {
         Ok(match self.groups.settings().answer_to(group)?.filter(|answer| answer.grant == grant) {
             Some(Answer { is_accepted: true, .. }) => Decision::Join,
             Some(_) => Decision::Ignore,
+            None if self.groups.renewals().is_expected(group, by.1)? => Decision::Join,
             None if self.is_blocked(by)? => Decision::Ignore,
             None if self.groups.settings().asks_before_joining()? => Decision::Ask,
             None => Decision::Join,
@@ -327,6 +328,15 @@ impl<'a, 't> Consent<'a, 't> {
         } else {
             Ok(!self.groups.settings().blocked()?.is_empty())
         }
+    }
+
+    fn join(&mut self, it: &StoredInvitation) -> Result<()> {
+        if self.groups.renewals().is_expected(it.group, it.by.1)?
+            && self.groups.settings().answer_to(it.group)?.is_none()
+        {
+            self.groups.renewals().hide_unasked(it.group)?;
+        }
+        self.admit(log_of(it.group))
     }
 
     /// Lets a log be asked for, and reduces what is stored of it.

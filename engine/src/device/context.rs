@@ -43,6 +43,8 @@ pub(crate) struct Changes {
     pub(crate) secrets: bool,
     /// Whether there may be blobs to upload, to fetch or to drop from the cache.
     pub(crate) transfers: bool,
+    /// Whether the root has suspended, resumed, removed or replaced anyone.
+    pub(crate) rulings: bool,
     /// Who has been heard typing.
     pub(crate) typing: Vec<crate::Typing>,
 }

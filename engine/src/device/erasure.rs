@@ -71,6 +71,7 @@ impl<'a, 't> Erasure<'a, 't> {
                     participant.shred_outbox(env);
                     participant.save(env.store)
                 })?;
+                self.groups.renewals().drop_if_expired(group)?;
             }
         }
         self.erase_deleted(may_defer)?;
@@ -119,7 +120,7 @@ impl<'a, 't> Erasure<'a, 't> {
     /// Replaces each top root that has sealed expired content, so that it can be erased in its turn.
     fn retire_roots(&mut self) -> Result<u64> {
         let mut retired = 0;
-        for group in self.groups.list() {
+        for group in self.groups.journals() {
             let keep =
                 self.groups.state.records.get(&log_of(group.id)).and_then(|record| record.keep);
             if let Some(time) = keep

@@ -11,6 +11,7 @@ use ampoule_reduce::GroupState;
 use crate::device::directory::device_id;
 use crate::device::groups::Groups;
 use crate::index::{log_of, page};
+use crate::renewal::Statement;
 use crate::{ChannelStatus, ErrorKind, FactInfo, GroupStatus, Member, Remedy, Result, name};
 
 /// The fewest hex digits that name a fact.
@@ -74,7 +75,12 @@ impl<'a, 't> Inspector<'a, 't> {
 
     /// The id and the name of the channel with this id or name.
     pub fn find_channel(&mut self, group: GroupId, name: &str) -> Result<(ChannelId, String)> {
-        let (participant, wanted) = (self.groups.view(group)?.0, fold(name));
+        let renewed =
+            fold(name).parse().ok().and_then(|id| self.groups.channels_of(group, id).pop());
+        let wanted = renewed
+            .filter(|(of, _)| *of == group)
+            .map_or_else(|| fold(name), |(_, id)| id.to_string());
+        let participant = self.groups.view(group)?.0;
         let channels =
             participant.reducer().channels().map(|(id, _)| (id, channel_name(participant, id)));
         let ranked = channels.filter_map(|(id, own)| {
@@ -247,6 +253,13 @@ fn summary(participant: &Participant, fact: &Fact<'_>) -> Option<String> {
         Body::Commit(commit) => {
             format!("bump {:.12}, on {} votes", commit.proposal, commit.votes.len())
         }
+        Body::Unknown(Kind::RENEWAL, body) => match Statement::from_body(&body)? {
+            Statement::Proposal(successor) => format!("proposes the successor {successor:.12}"),
+            Statement::Approval(successor, _) => format!("approves the successor {successor:.12}"),
+            Statement::Succession(predecessor) => format!("succeeds {predecessor:.12}"),
+            Statement::Tips(tips) => format!("names the last messages of {} old seats", tips.len()),
+            Statement::Followed => "has followed".to_owned(),
+        },
         _ => return None,
     })
 }

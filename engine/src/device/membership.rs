@@ -3,7 +3,7 @@
 use ampoule_amp::{self as amp, Participant};
 use ampoule_ascp::fold;
 use ampoule_journal::{
-    Cause, ChannelId, DeviceCard, GroupId, Kind, Place, Policy, PublicKey, Role, Window,
+    Cause, ChannelId, DeviceCard, GroupId, Kind, MemberCard, Place, Policy, PublicKey, Role, Window,
 };
 
 use crate::device::groups::{Groups, direct};
@@ -11,7 +11,7 @@ use crate::device::inspect::Inspector;
 #[cfg(feature = "at")]
 use crate::device::transparency::TransparencyCheck;
 use crate::index::log_of;
-use crate::{ErrorKind, GroupInfo, Remedy, Result, name};
+use crate::{ErrorKind, GroupInfo, Notice, NoticeKind, Remedy, Result, name};
 
 /// The commands that found a group and change its members, channels and policy.
 pub struct Membership<'a, 't> {
@@ -48,6 +48,7 @@ impl<'a, 't> Membership<'a, 't> {
         let group = match self.groups.direct_with(card.authority) {
             Some(group) => group,
             None => {
+                self.groups.directory().look_up_to_seat(identity)?;
                 let group = self.found_with_all_devices(direct::MARK, Policy::default())?;
                 self.add(group, &[card.identity], Role::Admin).map(|_| group)?
             }
@@ -78,7 +79,8 @@ impl<'a, 't> Membership<'a, 't> {
         self.groups.copy_support(group, &[name]).map(|()| true)
     }
 
-    /// Adds identities from the directory, and returns those that were not members with that role yet.
+    /// Adds identities from the directory, and returns those that were not members with that role yet. Keys that theirs
+    /// have replaced are removed.
     pub fn add(
         &mut self,
         group: GroupId,
@@ -86,9 +88,9 @@ impl<'a, 't> Membership<'a, 't> {
         role: Role,
     ) -> Result<Vec<String>> {
         self.require(group, Role::Admin)?;
-        let mut added: Vec<(ampoule_journal::MemberCard, _)> = Vec::new();
+        let mut added: Vec<(MemberCard, _)> = Vec::new();
         for identity in identities {
-            let (card, devices) = self.groups.directory().look_up(identity)?;
+            let (card, devices) = self.groups.directory().look_up_to_seat(identity)?;
             let roster = self.groups.view(group)?.0.reducer().roster();
             let grants = roster.active_grants().filter(|grant| grant.member == card.authority);
             let seated = |key| roster.live_seats().any(|seat| Some(seat.key) == key);
@@ -107,6 +109,7 @@ impl<'a, 't> Membership<'a, 't> {
         }
         let names: Vec<_> = added.iter().map(|(card, _)| card.identity.clone()).collect();
         if !added.is_empty() {
+            added.iter().try_for_each(|(card, _)| self.remove_earlier_keys(group, card))?;
             let roster = self.groups.view(group)?.0.reducer().roster();
             let members = added.iter().map(|(card, _)| card.authority);
             let newcomers = members
@@ -149,12 +152,12 @@ impl<'a, 't> Membership<'a, 't> {
                 "attachments of yours are still to be sent; sync or cancel them, and leave then";
             return Err(ErrorKind::NotYet.because(message));
         }
-        let conversion = self.groups.conversion(group)?;
+        let (conversion, excluded) = (self.groups.conversion(group)?, self.groups.excluded(group));
         let held_back = self.groups.update_group(group, |participant, env| {
             // This is the last chance for what is sealed under a root that others may have erased.
             if !participant.has_unsealed() {
                 participant.reseal_stale(env)?;
-                participant.flush_as(env, usize::MAX, conversion)?;
+                participant.flush_without(env, usize::MAX, conversion, &excluded)?;
             }
             Ok(participant.has_unsealed())
         })?;
@@ -167,7 +170,17 @@ impl<'a, 't> Membership<'a, 't> {
             };
             return Err(ErrorKind::NotYet.because(message));
         }
-        self.groups.update_group(group, |participant, env| participant.leave(env))
+        self.groups.update_group(group, |participant, env| participant.leave(env))?;
+        self.groups.renewals().leave_with(group)
+    }
+
+    /// Makes another member an admin, and leaves.
+    pub fn hand_over(&mut self, group: GroupId, identity: &str) -> Result<()> {
+        if self.find_member(group, identity)? == self.groups.cx.member() {
+            return Err(ErrorKind::InvalidInput.because("a group is handed over to another member"));
+        }
+        self.set_role(group, identity, Role::Admin)?;
+        self.leave(group)
     }
 
     /// Writes a new root, and with `compromised` an emergency bump.
@@ -238,7 +251,32 @@ impl<'a, 't> Membership<'a, 't> {
         Ok(group)
     }
 
-    fn found_with_all_devices(&mut self, name: &str, policy: Policy) -> Result<GroupId> {
+    fn remove_earlier_keys(&mut self, group: GroupId, card: &MemberCard) -> Result<()> {
+        if !self.groups.directory().names()?.is_ruled_on(&card.identity)? {
+            return Ok(());
+        }
+        let members = self.groups.ranked_members(group)?;
+        let own_depth = members.get(&self.groups.cx.member()).and_then(|(_, depth)| *depth);
+        for (member, (identity, depth)) in members {
+            if member == card.authority || fold(&identity) != fold(&card.identity) {
+                continue;
+            } else if depth.is_none() || own_depth < depth {
+                self.groups
+                    .update_group(group, |participant, env| participant.remove(env, member))?;
+            } else {
+                let (name, place) =
+                    (name::sanitised(&identity), self.groups.group_info(group)?.name);
+                let text = format!(
+                    "the old keys of {name} stay in {place}, since you do not outrank them"
+                );
+                let notice = Notice::new(NoticeKind::KeyReplaced, Some(group), &text);
+                self.groups.cx.add_notice(notice.about(&name).with_remedy(Remedy::RenewGroup))?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn found_with_all_devices(&mut self, name: &str, policy: Policy) -> Result<GroupId> {
         let (identity, own) = (self.groups.cx.identity().to_owned(), self.groups.cx.device());
         let mut others = match self.groups.directory().look_up(&identity) {
             Err(error) if error.kind() == ErrorKind::UnknownIdentity => Vec::new(),
@@ -267,6 +305,12 @@ impl<'a, 't> Membership<'a, 't> {
             {
                 return Ok(member.member);
             }
+        }
+        // A name that is marked only as a look-alike is found as it is spelt.
+        if let Some(member) = self.groups.directory().view().authority_of(identity)?
+            && self.groups.ranked_members(group)?.contains_key(&member)
+        {
+            return Ok(member);
         }
         let identity = name::printable(identity);
         Err(ErrorKind::UnknownIdentity

@@ -16,6 +16,7 @@ mod inspect;
 mod membership;
 mod messages;
 mod recovery;
+mod renewal;
 mod replay;
 mod schedule;
 mod settings;
@@ -40,14 +41,13 @@ use context::{KitKeys, Stage};
 pub use details::Details;
 pub use devices::Devices;
 pub use directory::Directory;
-#[cfg(feature = "at")]
-pub(super) use directory::fingerprint;
-pub(super) use directory::key_changed;
+pub(super) use directory::{fingerprint, key_changed};
 pub use groups::Groups;
 pub use inspect::Inspector;
 pub use membership::Membership;
 pub use messages::{Messages, SearchCursor, SearchHit};
 pub use recovery::{Recovery, Survey};
+pub use renewal::Renewals;
 use schedule::{Activity, MAX_DEFERRAL, Schedule};
 pub use settings::Settings;
 pub(crate) use settings::{Setting, is_own_group};
@@ -249,9 +249,25 @@ impl Engine for Device {
     fn handle(&mut self, mut inputs: Vec<(ConnectionId, Input)>) -> Result<()> {
         let cx = &mut self.home.dial_context(Some(&self.state.profile.route));
         inputs.retain(|(id, input)| self.dialler.admit(cx, *id, input));
-        self.transact(true, |tx, exchange| {
-            inputs.into_iter().try_for_each(|(id, input)| exchange.handle(tx, id, input))
-        })
+        let announced = self.dialler.announced_uplink(&self.state.profile.route);
+        let has_moved = self.transact(true, |tx, exchange| {
+            inputs.into_iter().try_for_each(|(id, input)| exchange.handle(tx, id, input))?;
+            // The relay has shown its key where the root said it would be, so the old way to it is dropped.
+            let route = &mut tx.state.profile.route;
+            let Some(addresses) = route
+                .announced
+                .clone()
+                .filter(|_| announced.is_some_and(|id| exchange.is_own_relay(id)))
+            else {
+                return Ok(false);
+            };
+            (route.urls, route.tls) = addresses;
+            tx.cx().save_profile().map(|()| true)
+        })?;
+        if has_moved {
+            self.with_dialler(Dialler::reroute);
+        }
+        Ok(())
     }
 
     fn handle_failed_dial(&mut self, id: ConnectionId, error: Error) {

@@ -67,7 +67,7 @@ impl<'a, 't> Replay<'a, 't> {
         let old = self.groups.state.records.values().filter(|record| !record.is_indexed);
         for group in old.filter_map(|record| record.id).collect::<Vec<_>>() {
             self.rebuild(group, None)?;
-            self.groups.cx.changes.secrets = true;
+            (self.groups.cx.changes.secrets, self.groups.cx.changes.rulings) = (true, true);
         }
         Ok(())
     }

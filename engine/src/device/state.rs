@@ -10,7 +10,7 @@ use super::ascp::ChannelsState;
 use super::context::{Changes, Profile, Secrets};
 use super::directory::DirectoryState;
 use super::groups::GroupsState;
-use crate::directory::private_key;
+use crate::directory::{DirectoryView, private_key};
 use crate::home::Tables;
 use crate::{ErrorKind, Remedy, Result};
 
@@ -51,7 +51,9 @@ impl State {
             let message = "no device has joined in this home";
             return Err(ErrorKind::WrongHome.because(message).with_remedy(Remedy::Join));
         }
-        let profile = Profile::load(tables)?;
+        let mut profile = Profile::load(tables)?;
+        profile.route.announced =
+            DirectoryView::new(&mut tables.directory, profile.route.root).announced_addresses()?;
         let secrets: Secrets = tables.load_keys()?;
         Ok(Self {
             directory: DirectoryState::load(tables, profile.route.root)?,

@@ -6,7 +6,7 @@
 //! Recovery ── Devices ─┬─ AscpChannels ──────────┬─ Directory ── Context
 //!                      └─ Groups ────────────────┘
 //! Membership, Messages, Inspector, Erasure, Replay, TransparencyCheck ── Groups
-//! Details, Settings, Consent ── Groups
+//! Details, Settings, Consent, Renewals ── Groups
 //! Sharing ── Attachments ── Messages
 //! ```
 
@@ -23,6 +23,7 @@ use super::inspect::Inspector;
 use super::membership::Membership;
 use super::messages::Messages;
 use super::recovery::Recovery;
+use super::renewal::Renewals;
 use super::replay::Replay;
 use super::settings::Settings;
 use super::sharing::Sharing;
@@ -104,6 +105,11 @@ impl<'a, 't> DeviceTransaction<'a, 't> {
         Consent::new(self.groups())
     }
 
+    /// Moving groups to new journals.
+    pub fn renewals(&mut self) -> Renewals<'_, 't> {
+        Renewals::new(self.groups())
+    }
+
     /// A group's state and journal, for people.
     pub fn inspector(&mut self) -> Inspector<'_, 't> {
         Inspector::new(self.groups())
@@ -145,7 +151,8 @@ impl<'a, 't> DeviceTransaction<'a, 't> {
 
     /// Stores the secrets, which must be durable before the commit that publishes them. Returns
     /// what the shell is to be told.
-    pub(crate) fn finish(self) -> Result<Vec<Report>> {
+    pub(crate) fn finish(mut self) -> Result<Vec<Report>> {
+        self.groups().note_rulings()?;
         let State { secrets, groups, changes, .. } = self.state;
         if changes.secrets || secrets.keyring.has_changed() {
             self.tables.save_keys(secrets)?;

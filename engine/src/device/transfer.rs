@@ -3,23 +3,18 @@
 use std::collections::BTreeSet;
 use std::io::{Read, Write};
 
-use ampoule_alsp::{Entry, Host, LogId, Source};
+use ampoule_alsp::LogId;
 
-use crate::bundle::{BundleReader, BundleWriter, CHUNK_LEN, Chunk};
+use crate::bundle::{BundleWriter, CHUNK_LEN, Chunk};
 use crate::device::attachments::KeepPiece;
 use crate::device::directory::unsynced;
 use crate::device::sync::Supplier;
 use crate::device::{Device, DeviceTransaction};
-use crate::{ErrorKind, Imported, Result};
-
-/// How many chunks are read or written in one transaction: about 4 MiB.
-const CHUNKS_PER_TURN: usize = 16;
+use crate::import::{self, CHUNKS_PER_TURN};
+use crate::{Imported, Result};
 
 /// How many facts' worth of the outbox is sealed in one transaction.
 const FLUSH_FACTS: usize = 160;
-
-/// The most by which one chunk raises the Lamport counter, so that no bundle can exhaust it.
-const MAX_CLOCK_RISE: u64 = 1 << 32;
 
 impl Device {
     /// Seals the outbox, and writes all logs as a bundle.
@@ -33,18 +28,14 @@ impl Device {
         out: &'a mut dyn Write,
         has_attachments: bool,
     ) -> Result<BundleWriter<'a>> {
-        for group in self.command(|tx| Ok(tx.groups().list()))? {
+        for group in self.command(|tx| tx.renewals().review().map(|()| tx.groups().journals()))? {
             // Upkeep can queue messages, and sealing can write a root that is to be answered.
             let upkeep = |tx: &mut DeviceTransaction<'_, '_>| {
                 tx.groups().try_update_group(group.id, |it, env| it.upkeep(env))?;
                 tx.groups().announce_support(group.id)
             };
             self.command(upkeep)?;
-            while self.command(|tx| {
-                let conversion = tx.groups().conversion(group.id)?;
-                tx.groups()
-                    .try_update_group(group.id, |it, env| it.flush_as(env, FLUSH_FACTS, conversion))
-            })? {}
+            while self.command(|tx| tx.groups().flush(group.id, FLUSH_FACTS))? {}
             self.command(upkeep)?;
         }
         self.command(|tx| {
@@ -86,30 +77,18 @@ impl Device {
         mut keep: Option<KeepPiece<'_>>,
     ) -> Result<Imported> {
         let mut unpacking = None;
-        let mut reader = BundleReader::start(input)?;
-        let bootstrap = match reader.next_chunk()? {
-            Some(Chunk::Header { root, bootstrap }) if root == self.state.profile.route.root => {
-                bootstrap
-            }
-            Some(Chunk::Header { .. }) => {
-                let message = "the bundle is from another organisation; give one of this one's";
-                return Err(ErrorKind::BadBundle.because(message));
-            }
-            _ => {
-                let message = "the start of the bundle is damaged; export it again";
-                return Err(ErrorKind::BadBundle.because(message));
-            }
-        };
+        let (mut reader, bootstrap) = import::start(input, self.state.profile.route.root)?;
         let (mut entries_received, mut logs, mut more) = (0, BTreeSet::new(), true);
         while more {
             self.command(|tx| {
                 for _ in 0..CHUNKS_PER_TURN {
                     match reader.next_chunk()? {
+                        Some(Chunk::Entries(log, _)) if tx.groups().is_dropped(log)? => {}
                         // Without the organisation, a group's log could not be told from the directory's.
                         Some(Chunk::Entries(log, stored))
                             if tx.state.directory.organisation.is_some() || log == bootstrap =>
                         {
-                            let (new, sound) = tx.merge_chunk(log, &stored)?;
+                            let (new, sound) = import::merge_chunk(tx, log, &stored)?;
                             entries_received += new;
                             logs.insert(log);
                             if !sound {
@@ -159,27 +138,5 @@ impl DeviceTransaction<'_, '_> {
         })?;
         chunks.extend(Some(chunk).filter(|chunk| !chunk.is_empty()));
         Ok(chunks)
-    }
-
-    /// Returns how many entries were new, and whether all were sound.
-    pub(crate) fn merge_chunk(&mut self, log: LogId, mut stored: &[u8]) -> Result<(u64, bool)> {
-        let mut entries = Vec::new();
-        let sound = loop {
-            match Entry::load(&mut stored) {
-                Some(entry) => entries.push(entry),
-                None => break stored.is_empty(),
-            }
-        };
-        let logs = &mut *self.tables.logs;
-        let latest = entries.iter().map(|entry| entry.lamport).max().unwrap_or(0);
-        logs.raise_clock(latest.min(logs.clock().saturating_add(MAX_CLOCK_RISE)));
-        let places = logs.append(log, Source::HERE, &entries)?;
-        let new =
-            places.iter().zip(&entries).filter_map(|(at, entry)| Some(((*at)?, &*entry.payload)));
-        let new: Vec<_> = new.collect();
-        if !new.is_empty() {
-            self.stored(log, &new)?;
-        }
-        Ok((new.len() as u64, sound))
     }
 }

@@ -140,6 +140,18 @@ impl Dialler {
         }
     }
 
+    /// The uplink, if it has been opened at an address or under a key that is only announced.
+    pub(crate) fn announced_uplink(&self, route: &Route) -> Option<ConnectionId> {
+        match self.connections.iter().find(|it| it.is_uplink())?.stage {
+            Stage::Open(id, address)
+                if address >= route.urls.len() && address < route.endpoints().len() =>
+            {
+                Some(id)
+            }
+            _ => None,
+        }
+    }
+
     /// Takes the news that the relay has other addresses. Dials to the old ones are given up.
     pub(crate) fn reroute(&mut self, cx: &mut DialContext<'_>) {
         self.preferred = 0;
@@ -215,14 +227,10 @@ impl Dialler {
         for outbound in &mut self.connections {
             begun.extend(std::iter::from_fn(|| outbound.begin_sync()));
             if let Stage::Dialling(race, dials) = &mut outbound.stage
-                && let Some((address, url)) = race.poll_start(cx.now)
+                && let Some((address, url, certificate)) = race.poll_start(cx.now)
             {
                 self.names += 1;
                 let id = ConnectionId(FIRST_CONNECTION + self.names);
-                let certificate = match outbound.request.peer {
-                    Some(_) => Certificate::Any,
-                    None => Certificate::Verified(cx.route.and_then(|route| route.tls)),
-                };
                 let (thorough, request) = (outbound.request.thorough, outbound.owner);
                 let dial = Dial { url, certificate, thorough, request };
                 dials.insert(id, address);
@@ -258,8 +266,11 @@ impl Dialler {
             return;
         }
         let race = match &sync.request.peer {
-            Some(url) => AddressRace::new(std::slice::from_ref(url), 0),
-            None => AddressRace::new(cx.route.map_or(&[], |route| &route.urls), self.preferred),
+            Some(url) => Ok(AddressRace::to_peer(url)),
+            None => cx
+                .route
+                .ok_or_else(race::no_address)
+                .and_then(|it| AddressRace::new(it, self.preferred)),
         };
         match race {
             Ok(race) => {
@@ -313,7 +324,7 @@ impl Dialler {
         let Some(index) = self.index_of(id) else { return };
         let (mut outbound, error) = (self.connections.remove(index), Error::from(why.clone()));
         self.wind_up(cx, &mut outbound, Some(why), &error);
-        let addresses = cx.route.map_or(0, |route| route.urls.len());
+        let addresses = cx.route.map_or(0, |route| route.endpoints().len());
         for (request, mut sync) in outbound.syncs {
             sync.end_attempt(traffic);
             let mut goes_on = sync.retries(why);

@@ -274,10 +274,10 @@ pub(super) fn forget(table: &mut Table<'_>, group: GroupId, channels: &[ChannelI
         .map(Some)
         .chain([None])
         .try_for_each(|it| Partition::new(log, it).clear(table))?;
-    // The rows of unread counts and failures start with the group's id. Those of expiry, changes, details and sharing
-    // start with its log's.
+    // The rows of unread counts and failures start with the group's id. Those of expiry, changes, details, sharing,
+    // rulings and renewal start with its log's.
     let by_group = b"af".iter().map(|sort| [&[*sort], &group.as_bytes()[..]].concat());
-    let by_log = b"XIJMDWPQSTHKy".iter().map(|sort| [&[*sort], &log.as_bytes()[..]].concat());
+    let by_log = b"XIJMDWPQSTHKORy".iter().map(|sort| [&[*sort], &log.as_bytes()[..]].concat());
     by_group.chain(by_log).try_for_each(|prefix| table.clear(&prefix, |_| true))?;
     deletions::forget(table, group)?;
     news::forget(table, group)

@@ -33,6 +33,8 @@ pub(crate) enum StoredEvent {
     /// It stands for this many events about a group that has been forgotten, so that the others keep their numbers.
     Void(u64),
     Forgotten(GroupId),
+    /// With the successor.
+    Renewed(GroupId, GroupId),
 }
 
 impl StoredEvent {
@@ -55,6 +57,7 @@ impl StoredEvent {
             | Self::Receipt(group, _)
             | Self::Expired(group, _)
             | Self::Invited(group, _)
+            | Self::Renewed(_, group)
             | Self::Group(group) => Some(*group),
             Self::Notice(notice) => notice.group,
             Self::DeviceLinked(_) | Self::Settings | Self::Void(_) | Self::Forgotten(_) => None,

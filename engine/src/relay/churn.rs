@@ -17,7 +17,7 @@ use crate::directory::seat_key;
 
 /// The prefix of rows that map `log ‖ account` to that account's membership facts: those that were last seen
 /// waiting, or were its latest.
-const WAITING: &[u8] = b"w";
+pub(super) const WAITING: &[u8] = b"w";
 
 /// The roster cost above which the daily allowances apply to those who are not admins. At this cost, a change of
 /// membership takes about 50 ms. A group that has ever had 60,000 seats is within the limit.
@@ -174,8 +174,12 @@ impl Upload {
                 || reducer.place(store, id)?.is_some()
             {
                 continue;
-            } else if matches!(fact.kind, Kind::ROOT | Kind::ACK) {
-                upload.unsettles_root = true;
+            }
+            // A writer's facts have no such limit, whoever brings them. That may be a member who restores a lost log.
+            let is_by_reader =
+                reducer.roster().seat(fact.seat).is_none_or(|seat| seat.role == Role::Reader);
+            if matches!(fact.kind, Kind::ROOT | Kind::ACK) {
+                upload.unsettles_root |= is_by_reader;
                 continue;
             }
             let target = if let Ok(Body::Removal(it)) = &body { Some(&it.target) } else { None };
@@ -190,7 +194,7 @@ impl Upload {
             *left -= 1;
             upload.changes.insert(id);
             upload.removals += usize::from(is_admins_removal);
-            upload.has_link |= fact.kind == Kind::LINK;
+            upload.has_link |= fact.kind == Kind::LINK && is_by_reader;
             upload.has_device_removal |=
                 matches!(target, Some(Target::Device { .. } | Target::Predecessors));
         }

@@ -3,14 +3,15 @@
 use std::collections::BTreeSet;
 
 use ampoule_alsp::LogId;
-use ampoule_alsp::ws::{Credentials, Pin};
+use ampoule_alsp::ws::Credentials;
 use ampoule_jose::{PrivateKey, Thumbprint};
 use ampoule_journal::PublicKey;
 use serde::{Deserialize, Serialize};
 
 use crate::directory::DirectoryView;
 use crate::home::Tables;
-use crate::link::Route;
+use crate::link::{Addresses, Route};
+use crate::name_index::NameIndex;
 use crate::{Error, ErrorKind, LoginProvider, Result, new_node_id};
 
 pub(super) const PROFILE: &[u8] = b"!profile";
@@ -71,11 +72,14 @@ pub(super) struct Profile {
     /// `@bootstrap` and `@references`, as far as they are known.
     pub(super) directory: Vec<LogId>,
     /// The addresses that invites name, and the TLS key that they pin.
-    pub(super) address: Option<(Vec<String>, Option<Pin>)>,
+    pub(super) address: Option<Addresses>,
     /// The relay that it mirrors.
     pub(super) upstream: Option<Route>,
     /// The OpenID provider that it last ran with.
     pub(super) provider: Option<LoginProvider>,
+    /// Rises whenever every relay has to judge all its sessions again, as after a suspension or an import.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub(super) reviews: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -93,6 +97,16 @@ impl<'t> Context<'_, 't> {
         self.tables.meta.save(PROFILE, self.profile)
     }
 
+    /// Has every relay on this store judge all its sessions again.
+    pub(super) fn review_sessions(&mut self) -> Result<()> {
+        (self.profile.reviews, self.stale.logs) = (self.profile.reviews + 1, true);
+        self.save_profile()
+    }
+
+    pub(super) fn names(&mut self) -> Result<NameIndex<'_, 't>> {
+        NameIndex::open(self.tables, self.profile.root)
+    }
+
     /// The directory's rows, to look things up in.
     pub(super) fn view(&mut self) -> DirectoryView<'_, 't> {
         DirectoryView::new(&mut self.tables.directory, self.profile.root)
@@ -108,19 +122,28 @@ impl<'t> Context<'_, 't> {
 impl Profile {
     pub(super) fn new(tables: &mut Tables<'_>, identity: &str, root: Thumbprint) -> Self {
         let (identity, node_id) = (identity.to_owned(), new_node_id(tables.rng));
-        let (directory, address, upstream, provider) = Default::default();
-        Self { identity, node_id, root, directory, address, upstream, provider }
+        let (directory, address, upstream, provider, reviews) = Default::default();
+        Self { identity, node_id, root, directory, address, upstream, provider, reviews }
     }
 
     pub(super) fn load(tables: &Tables<'_>) -> Result<Self> {
         tables.meta.load(PROFILE)?.ok_or_else(|| Error::damaged("its profile"))
     }
 
+    /// Has a mirror also look for its relay where the directory announces it.
+    pub(super) fn read_announcement(&mut self, tables: &mut Tables<'_>) -> Result<()> {
+        if let Some(upstream) = &mut self.upstream {
+            upstream.announced =
+                DirectoryView::new(&mut tables.directory, self.root).announced_addresses()?;
+        }
+        Ok(())
+    }
+
     pub(super) fn route(&self) -> Result<Route> {
         let unknown =
             || ErrorKind::WrongHome.because("the relay has never listened; start it first");
         let (urls, tls) = self.address.clone().ok_or_else(unknown)?;
-        Ok(Route { urls, tls, root: self.root })
+        Ok(Route { urls, tls, root: self.root, announced: None })
     }
 }
 
@@ -129,4 +152,8 @@ impl Secrets {
         let message = "this is a mirror's home; do that in the home of the relay that it mirrors";
         self.root.as_ref().ok_or_else(|| ErrorKind::WrongHome.because(message))
     }
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }

@@ -78,6 +78,10 @@ impl Deposits<'_, '_> {
         Ok(())
     }
 
+    pub(super) fn delete_all(&mut self) -> Result<()> {
+        self.cx.tables.meta.clear(DEPOSITS, |_| true)
+    }
+
     fn is_member(&mut self, identity: &str, key: &PublicKey) -> Result<bool> {
         Ok(self.cx.view().recognise(identity, key)?.0 == Standing::Member)
     }

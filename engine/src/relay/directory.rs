@@ -6,6 +6,7 @@ use ampoule_ascp::{Draft, Envelope, Finding, Signer, Time, fold};
 use super::context::{Context, UNPUBLISHED};
 use crate::channel_access::{AccessCache, ChannelAccess};
 use crate::directory::DirectoryView;
+use crate::name_index::NameIndex;
 use crate::{Error, Result};
 
 /// A relay's copy of the directory, for one transaction.
@@ -64,12 +65,21 @@ impl Directory<'_, '_> {
         for entry in entries {
             let mut filed = self.cx.view().0.add(log, entry)?;
             self.access_cache.note_directory_change(&filed);
+            NameIndex::update(self.cx.tables, self.cx.profile.root, &filed)?;
+            if !filed.ruled_on.is_empty() {
+                self.cx.review_sessions()?;
+            }
+            if filed.is_about_root {
+                self.cx.profile.read_announcement(self.cx.tables)?;
+            }
             self.cx.changes.logs.extend(filed.channels);
             for id in filed.identities.iter().filter(|_| self.cx.secrets.root_key().is_ok()) {
                 self.cx.tables.meta.save(&[UNPUBLISHED, id.as_bytes()].concat(), &())?;
                 self.cx.changes.unpublished = true;
             }
-            filed.findings.retain(|it| !matches!(it, Finding::Escrow | Finding::Opened(_)));
+            filed.findings.retain(|it| {
+                !matches!(it, Finding::Escrow | Finding::Opened(_) | Finding::Replaced(_))
+            });
             count += filed.findings.len();
             first = first.or(filed.findings.into_iter().next());
             self.note_signer(log, entry)?;

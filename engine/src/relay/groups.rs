@@ -8,6 +8,7 @@ use ampoule_reduce::Reducer;
 
 use super::context::Context;
 use crate::index::{Journal, Pages, access_of_ousted, founded_by, group_in, is_of_group};
+use crate::renewal::Statement;
 use crate::store::Change;
 use crate::table::{Direction, take};
 use crate::{Checked, Result};
@@ -45,8 +46,12 @@ impl<'t> Groups<'_, 't> {
         peer: &Peer,
         key: PublicKey,
     ) -> Result<Access> {
+        if self.group(log)?.is_some_and(|(group, _)| group.manifest.contains(&key)) {
+            return Ok(Access::Full);
+        } else if let Some(access) = self.kept_access(log, key)? {
+            return Ok(access);
+        }
         let access = match self.group(log)? {
-            Some((group, _)) if group.manifest.contains(&key) => return Ok(Access::Full),
             Some((group, store)) => access_of_ousted(&group.reducer, &store, key)?,
             None => return Ok(Access::Denied),
         };
@@ -63,18 +68,12 @@ impl<'t> Groups<'_, 't> {
         }
     }
 
-    /// Whether `payload` is a fact that is new here and may give `key` a seat. For a new log, that is the group's first
-    /// fact, if its manifest has `key`. Otherwise it is any control fact that a live seat or a member's kit has signed,
-    /// since it may be a grant, a link, or a prerequisite of one.
-    pub(super) fn is_seated_by(
-        &mut self,
-        log: LogId,
-        key: PublicKey,
-        payload: &[u8],
-    ) -> Result<bool> {
+    /// Whether `payload` is a fact that is new here and may lead to a seat. For a new log, that is the group's first fact,
+    /// which any member may bring, since the founder may have gone. Otherwise it is any control fact that a live seat or a
+    /// member's kit has signed: a grant, a link, or a prerequisite of one.
+    pub(super) fn may_lead_to_seat(&mut self, log: LogId, payload: &[u8]) -> Result<bool> {
         let Some((group, store)) = self.group(log)? else {
-            let founded = founded_by(log, payload);
-            return Ok(founded.is_some_and(|it| it.roster().access_keys().any(|own| own == key)));
+            return Ok(founded_by(log, payload).is_some());
         };
         let Ok(fact) = Fact::decode(payload) else { return Ok(false) };
         let (id, roster) = (fact.id(group.reducer.group()), group.reducer.roster());
@@ -94,6 +93,7 @@ impl<'t> Groups<'_, 't> {
             return Ok(());
         };
         self.cx.tables.meta.save(&[GROUP, log.as_bytes()].concat(), &founded.group())?;
+        self.note_return(log)?;
         self.replay(log)
     }
 
@@ -121,6 +121,15 @@ impl<'t> Groups<'_, 't> {
         if let Some((place, reason)) = changes.refused.first() {
             tracing::warn!(%log, count = changes.refused.len(), "entry {place} is refused: {reason}");
         }
+        let mut statements = Vec::new();
+        for change in changes.control.iter().filter(|change| change.kind == Kind::RENEWAL) {
+            let (entry, roster) = (store.entry(change.place)?, group.reducer.roster());
+            let Ok(fact) = Fact::decode(&entry) else { continue };
+            let author = roster
+                .seat(fact.seat)
+                .map(|seat| (seat.member, seat.grant == group.reducer.group().genesis()));
+            statements.extend(author.zip(Statement::from_body(fact.body)));
+        }
         if changes.roster {
             let new: BTreeSet<_> = group.reducer.roster().access_keys().collect();
             let old = std::mem::replace(&mut group.manifest, new.clone());
@@ -134,7 +143,24 @@ impl<'t> Groups<'_, 't> {
                 self.cx.changes.admitted.push((*key, log));
             }
         }
-        Ok(())
+        statements.iter().try_for_each(|((member, is_founder), it)| {
+            self.note_renewal(log, *member, *is_founder, it)
+        })
+    }
+
+    /// Deletes a group's log and all that follows from it.
+    pub(super) fn delete_group(&mut self, log: LogId) -> Result<()> {
+        let Some((group, mut store)) = self.group(log)? else { return Ok(()) };
+        let manifest = std::mem::take(&mut group.manifest);
+        store.delete()?;
+        self.loaded.remove(&log);
+        for key in manifest {
+            self.cx.tables.index.remove(&[LISTED, key.as_bytes(), log.as_bytes()].concat())?;
+        }
+        self.cx.tables.meta.remove(&[GROUP, log.as_bytes()].concat())?;
+        self.cx.tables.meta.clear(&[super::churn::WAITING, log.as_bytes()].concat(), |_| true)?;
+        self.forget_size(log)?;
+        Ok(self.cx.tables.logs.remove(log)?)
     }
 
     /// The logs whose manifests list `key`.

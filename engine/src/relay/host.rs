@@ -66,6 +66,7 @@ impl Host for RelayTransaction<'_, '_> {
         key: Option<&PublicKey>,
     ) -> Result<Access, StoreError> {
         Ok(match (peer.standing, key.and_then(seat_key)) {
+            (Standing::Relay, _) if self.groups().is_dropped(log)? => Access::Denied,
             (Standing::Relay, _) => Access::Full,
             (Standing::Provisional, _) if peer.bootstrap == Some(log) => Access::Supply,
             (Standing::Member, _) if self.cx().is_directory(log) => Access::Full,
@@ -87,6 +88,7 @@ impl Host for RelayTransaction<'_, '_> {
 
     fn stored(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<(), StoreError> {
         if self.cx().is_directory(log) {
+            payloads.iter().try_for_each(|(_, entry)| self.note_supplied(log, entry))?;
             self.directory().file(log, payloads.iter().map(|(_, entry)| *entry))?;
         } else if is_channel(log) {
             self.groups().grow(log, payloads)?;
@@ -99,12 +101,20 @@ impl Host for RelayTransaction<'_, '_> {
     fn may_open(
         &mut self,
         log: LogId,
-        _: &Peer,
-        key: &PublicKey,
+        peer: &Peer,
+        _: &PublicKey,
         first: &[u8],
     ) -> Result<bool, StoreError> {
-        let Some(key) = seat_key(key) else { return Ok(false) };
-        Ok(self.groups().is_seated_by(log, key, first)?)
+        let groups = &mut self.groups();
+        if peer.standing != Standing::Member {
+            return Ok(false);
+        } else if groups.is_dropped(log)?
+            && let Some(member) = groups.cx.view().authority_of(&peer.identity)?
+            && groups.is_dropped_for(log, member)?
+        {
+            return Ok(false);
+        }
+        Ok(groups.may_lead_to_seat(log, first)?)
     }
 
     fn has_room(
@@ -153,9 +163,12 @@ impl Host for RelayTransaction<'_, '_> {
         bundle: &str,
     ) -> Result<Poll<Result<(), Fault>>, StoreError> {
         if let Some(&log) = self.state.profile.directory.get(REFERENCES)
-            && let Ok(envelope) = Envelope::parse(bundle.as_bytes(), log)
+            && bundle
+                .lines()
+                .next()
+                .is_some_and(|first| Envelope::parse(first.as_bytes(), log).is_ok())
         {
-            return Ok(self.enrolment().introduce(peer, &envelope, (log, bundle))?.into());
+            return Ok(self.readmit(peer, log, bundle)?.into());
         }
         let is_invited = Claim::issuer_of(bundle).is_some_and(|issuer| issuer == directory::ISSUER);
         Ok(

@@ -156,6 +156,8 @@ impl Enrolment<'_, '_> {
             return refuse(
                 "that identity has joined already; a further device has to be linked, or recovered from the kit",
             );
+        } else if self.imitated(address)?.is_some() {
+            return refuse("that address looks like the name of a member; ask for an invite");
         }
         // Others could not check a token that rests on a waiver, and an access token must not be published.
         let is_evidence = waivers == Waivers::default() && claim.access_token().is_none();

@@ -15,9 +15,13 @@ mod logins;
 mod mirrors;
 mod moving;
 mod news;
+mod people;
 #[cfg(feature = "at")]
 mod publication;
 mod quota;
+mod readmission;
+mod renewals;
+mod restore;
 mod sessions;
 mod sizes;
 mod state;
@@ -31,17 +35,19 @@ use ampoule_alsp::{ConnectionId, Endpoint, Input, Intent, Local, Output, Totals}
 use ampoule_ascp::certificate_kid;
 use blobs::BlobState;
 pub use blobs::Chore;
+use context::REFERENCES;
 pub use logins::{Claimants, LoginProvider, ProviderAnswers};
 pub use moving::move_store;
 #[cfg(feature = "at")]
 pub use publication::PublishedDirectory;
 use quota::Quotas;
 pub use quota::RelayLimits;
+pub use restore::BackupDrill;
 use sessions::Sessions;
 use state::State;
 use transaction::RelayTransaction;
 
-use super::directory::DirectoryView;
+use super::directory::{DirectoryView, address_attribute};
 use super::home::{Home, HomeKind, Tables};
 use super::store::{Reach, Scope};
 use super::{Backing, Engine, PROVE, Platform, Report, check, seconds};
@@ -156,7 +162,38 @@ impl RelayEngine {
 
     /// Makes a one-time link for a new identity.
     pub fn invite(&mut self, identity: &str, lifetime: Duration) -> Result<Link> {
-        self.command(|tx| tx.enrolment().invite(Sort::Invite, identity, lifetime))
+        self.command(|tx| tx.enrolment().invite(Sort::Invite, identity, lifetime, false))
+    }
+
+    /// The same, even if the name looks like a member's.
+    pub fn invite_look_alike(&mut self, identity: &str, lifetime: Duration) -> Result<Link> {
+        self.command(|tx| tx.enrolment().invite(Sort::Invite, identity, lifetime, true))
+    }
+
+    /// Makes a one-time link that gives an identity new keys.
+    pub fn invite_again(&mut self, identity: &str, lifetime: Duration) -> Result<Link> {
+        self.command(|tx| tx.enrolment().invite(Sort::Replace, identity, lifetime, false))
+    }
+
+    /// Has the root tell devices of the addresses and the TLS key that the relay has or is going to have. What is left out
+    /// stays as invites name it now. Returns the addresses.
+    pub fn announce_move(&mut self, urls: &[String], tls: Option<Pin>) -> Result<Vec<String>> {
+        self.command(|tx| {
+            tx.state.secrets.root_key()?;
+            let present = tx.state.profile.route()?;
+            let urls = if urls.is_empty() { present.urls } else { Route::checked_urls(urls)? };
+            let attribute = address_attribute(&(urls.clone(), tls.or(present.tls)))?;
+            let root = tx
+                .cx()
+                .view()
+                .0
+                .organisation()?
+                .ok_or_else(|| Error::damaged("the directory"))?
+                .root;
+            tx.directory()
+                .sign_as_root(REFERENCES, |draft| draft.annotate(root, vec![attribute]))
+                .map(|()| urls)
+        })
     }
 
     /// Sets the OpenID provider with which people may join, or that there is none.
@@ -193,7 +230,7 @@ impl RelayEngine {
 
     /// Makes a one-time link for a mirror.
     pub fn invite_mirror(&mut self, name: &str, lifetime: Duration) -> Result<Link> {
-        self.command(|tx| tx.enrolment().invite(Sort::Mirror, name, lifetime))
+        self.command(|tx| tx.enrolment().invite(Sort::Mirror, name, lifetime, false))
     }
 
     /// The names of the organisation's mirrors.
@@ -204,11 +241,6 @@ impl RelayEngine {
     /// Ends a mirror's access, here at once and elsewhere as the directory spreads.
     pub fn remove_mirror(&mut self, name: &str) -> Result<()> {
         self.command(|tx| tx.directory().dismiss(name))
-    }
-
-    /// Copies the home as of now to a vacant one.
-    pub fn back_up(&mut self, to: Platform) -> Result<()> {
-        self.home.copy_to(to)
     }
 
     /// Whether its storage has worked of late.
@@ -404,6 +436,7 @@ impl Engine for RelayEngine {
                 tx.enrolment().delete_expired()?;
                 tx.deposits().delete_expired()
             })?;
+            self.drop_expired_predecessors()?;
         }
         if self.ticks.fire(now) {
             self.serve(Scope::default(), |tx, sessions| Ok(sessions.endpoint.tick(tx)?))?;

@@ -28,7 +28,12 @@ impl State {
             return Self::load(tables).map(|state| *self = state);
         };
         if organisation {
+            let reviews = self.profile.reviews;
             (self.profile, self.secrets) = Self::read(tables)?;
+            if self.profile.reviews != reviews {
+                self.groups.clear();
+                self.stale.logs = true;
+            }
         }
         for (log, change) in logs {
             if self.profile.directory.contains(&log) {

@@ -115,6 +115,14 @@ impl Limiter<'_, '_> {
         has_room
     }
 
+    /// The same for an entry of the directory.
+    pub(super) fn charge_directory_if_room(&mut self, account: String, len: u64) -> bool {
+        let used = self.usage_of(account);
+        let has_room = used.directory_len + len <= DAILY_DIRECTORY_LEN;
+        used.directory_len += if has_room { len } else { 0 };
+        has_room
+    }
+
     pub(super) fn limits(&self) -> &RelayLimits {
         &self.quotas.limits
     }

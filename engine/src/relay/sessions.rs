@@ -35,6 +35,8 @@ pub(super) struct Sessions {
     upstream: BTreeSet<ConnectionId>,
     downstream: BTreeSet<ConnectionId>,
     typing: TypingRates,
+    /// The profile's `reviews` when all sessions were last judged.
+    reviews: u64,
 }
 
 /// How many typing notices each device has sent and been sent in one second.
@@ -61,6 +63,7 @@ impl Sessions {
             upstream,
             downstream,
             typing: TypingRates::default(),
+            reviews: 0,
         }
     }
 
@@ -90,14 +93,10 @@ impl Sessions {
         is_shared: bool,
     ) -> Result<()> {
         if !tx.take_news()? {
-            let logs = tx.groups().all_logs()?;
-            self.groups = logs.iter().filter(|log| !is_channel(**log)).count() as u64;
-            // Other relays may have done anything. Commands in a relay's own home admit and withdraw no device.
-            for id in if is_shared { self.endpoint.connections() } else { Vec::new() } {
-                if self.endpoint.peer(id).is_some() {
-                    self.endpoint.reconsider(tx, id)?;
-                    self.offer_logs(tx, id)?;
-                }
+            self.count_groups(tx)?;
+            // Other relays may have done anything. A command in a relay's own home says so if it concerns sessions.
+            if is_shared {
+                self.review_all(tx)?;
             }
         }
         self.follow_up(tx)
@@ -152,6 +151,10 @@ impl Sessions {
             self.endpoint.touch_all();
         }
         self.reconsider_relays(tx)?;
+        if self.reviews != tx.state.profile.reviews {
+            self.count_groups(tx)?;
+            self.review_all(tx)?;
+        }
         // Devices that have just been withdrawn lose their sessions.
         let signers = take(&mut tx.state.changes.signers);
         for id in if signers.is_empty() { Vec::new() } else { self.endpoint.connections() } {
@@ -172,6 +175,24 @@ impl Sessions {
         (&self.upstream | &self.downstream)
             .into_iter()
             .try_for_each(|id| self.share(tx, id, &founded))
+    }
+
+    fn count_groups(&mut self, tx: &mut RelayTransaction<'_, '_>) -> Result<()> {
+        self.groups =
+            tx.groups().all_logs()?.iter().filter(|log| !is_channel(**log)).count() as u64;
+        Ok(())
+    }
+
+    /// Judges every session again, and offers each the logs that it may have by now.
+    fn review_all(&mut self, tx: &mut RelayTransaction<'_, '_>) -> Result<()> {
+        self.reviews = tx.state.profile.reviews;
+        for id in self.endpoint.connections() {
+            if self.endpoint.peer(id).is_some() {
+                self.endpoint.reconsider(tx, id)?;
+                self.offer_logs(tx, id)?;
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn ask_for_blob_changes(&mut self, tx: &mut RelayTransaction<'_, '_>) -> Result<()> {
@@ -256,7 +277,9 @@ impl Sessions {
 
     fn offer_logs(&mut self, tx: &mut RelayTransaction<'_, '_>, id: ConnectionId) -> Result<()> {
         let logs = match self.keys.get(&id) {
-            Some(key) => tx.groups().logs_of(*key)?,
+            Some(key) => Vec::from_iter(BTreeSet::from_iter(
+                [tx.groups().logs_of(*key)?, tx.groups().kept_logs(*key)?].concat(),
+            )),
             None if self.downstream.contains(&id) => tx.groups().all_logs()?,
             None => Vec::new(),
         };

@@ -37,6 +37,10 @@ impl Groups<'_, '_> {
         self.cx.tables.meta.save(&row(log), &size)
     }
 
+    pub(super) fn forget_size(&mut self, log: LogId) -> Result<()> {
+        self.cx.tables.meta.remove(&row(log))
+    }
+
     /// The logs of all groups and ASCP channels.
     pub(super) fn all_logs(&self) -> Result<Vec<LogId>> {
         let rows = self.cx.tables.meta.list::<u64>(SIZE)?.into_iter();

@@ -88,6 +88,8 @@ impl State {
             let error = ErrorKind::WrongHome.because("the relay has moved to another store");
             return Err(error.with_remedy(Remedy::RestartOrFinishMove));
         }
-        Ok((Profile::load(tables)?, tables.load_keys()?))
+        let mut profile = Profile::load(tables)?;
+        profile.read_announcement(tables)?;
+        Ok((profile, tables.load_keys()?))
     }
 }

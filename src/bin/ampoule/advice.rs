@@ -55,6 +55,23 @@ fn advice(remedy: Remedy, subject: &str) -> String {
         }
         Remedy::CheckTlsFiles => "check `--tls-cert` and `--tls-key`",
         Remedy::AllowPrivateAddresses => "that takes `--allow-private`",
+        Remedy::RemoveMember => "run `group remove` if they should not read on",
+        Remedy::RenewGroup => "`group renew` moves the group to a new journal",
+        Remedy::ApproveRenewal => "`group renew --approve` shows its members, and approves it",
+        Remedy::ForceRenewal => "have them upgrade and sync, or give `--force`",
+        Remedy::AllowLookAlike => "choose another, or give `--allow-look-alike`",
+        Remedy::ListPeople => "see `people list`",
+        Remedy::ReplaceKeys => {
+            return format!("the operator's `invite {subject} --replace` gives the name new keys");
+        }
+        Remedy::LearnAnnouncement => {
+            return format!("if a new key has been announced, `sync --peer {subject}` learns it");
+        }
+        Remedy::VerifyAndAdd => {
+            return format!(
+                "run `verify {subject} FINGERPRINT` with the one that they give you, and `group add` them again"
+            );
+        }
         Remedy::RemoveDeviceWithKit => return format!("run `device remove {subject} --kit FILE`"),
         Remedy::VerifyFingerprint => {
             return format!(

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use clap::{Parser, Subcommand};
+use clap::{ArgGroup, Parser, Subcommand};
 use encoding_rs::Encoding;
 
 use crate::ascp::AscpCommand;
@@ -15,6 +15,7 @@ use crate::events::EventsArgs;
 use crate::groups::{ChannelCommand, GroupCommand};
 use crate::kit::KitCommand;
 use crate::options::Options;
+use crate::people::{InviteArgs, PeopleCommand};
 use crate::reading::ReadArgs;
 use crate::recovery::SourceArgs;
 use crate::relay::{MirrorCommand, RelayArgs, StoreCommand};
@@ -46,17 +47,25 @@ pub enum Command {
     /// Serve an organisation; the first start creates it
     #[command(after_help = examples::RELAY)]
     Relay(RelayArgs),
-    /// In the relay's home: print a one-time link for a new identity
-    Invite {
-        /// The newcomer's name, such as an e-mail address
-        #[arg(required_unless_present = "oidc")]
-        identity: Option<String>,
-        /// Print the link with which anyone joins by logging in at the relay's OpenID provider
-        #[arg(long, conflicts_with_all = ["identity", "expires"])]
-        oidc: bool,
-        /// How long the link lasts
-        #[arg(long, value_name = "D", default_value = "7d", value_parser = values::seconds)]
-        expires: u64,
+    /// In the relay's home: print a one-time link for a new identity, or for new keys of a known one
+    Invite(InviteArgs),
+    /// In the relay's home: list, suspend, resume and remove people
+    #[command(subcommand)]
+    People(PeopleCommand),
+    /// In the relay's home: tell devices of a new address or TLS key, before you change it
+    #[command(group(ArgGroup::new("news").args(["urls", "tls_cert"]).required(true).multiple(true)))]
+    Announce {
+        /// The wss:// addresses that it is going to have [default: the present ones]
+        #[arg(value_name = "URL", value_delimiter = ',')]
+        urls: Vec<String>,
+        /// The certificate chain that it is going to have, in PEM [default: the present one]
+        #[arg(long, value_name = "FILE")]
+        tls_cert: Option<PathBuf>,
+    },
+    /// In a mirror's home: make it the organisation's relay, with the root key from a backup
+    Promote {
+        /// A folder that `backup` has written in the relay's home
+        backup: PathBuf,
     },
     /// In the relay's home: invite, list and remove further relays that mirror it
     #[command(subcommand)]
@@ -65,6 +74,9 @@ pub enum Command {
     Backup {
         /// Where the copy goes
         folder: PathBuf,
+        /// Make no copy: restore the one in that folder to a scratch home, and report what it would lack
+        #[arg(long)]
+        drill: bool,
     },
     /// In the relay's home: show its store, or move it between redb and PostgreSQL
     #[command(subcommand)]
@@ -216,7 +228,7 @@ pub enum Command {
         #[arg(long)]
         with_attachments: bool,
     },
-    /// Merge a bundle
+    /// Merge a bundle, into a device's home or a relay's
     Import {
         /// A file that `export` wrote
         file: PathBuf,

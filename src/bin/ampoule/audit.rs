@@ -239,8 +239,13 @@ impl Auditor<'_> {
             };
             let (added, removed) = (missing(&before, &after), missing(&after, &before));
             let (change, mut text) = match (&before, &after) {
+                _ if after.is_none() || listing.fingerprint.is_empty() => {
+                    ("removed", "is removed".to_owned())
+                }
                 (None, _) => ("joined", format!("joins with the key {}", listing.fingerprint)),
-                (_, None) => ("removed", "is removed".to_owned()),
+                (Some(old), _) if old.fingerprint.is_empty() => {
+                    ("replaced", format!("is back with the NEW key {}", listing.fingerprint))
+                }
                 (Some(old), _) if old.fingerprint != listing.fingerprint => (
                     "replaced",
                     format!(
@@ -248,6 +253,12 @@ impl Auditor<'_> {
                         listing.fingerprint, old.fingerprint
                     ),
                 ),
+                (Some(old), _) if listing.suspended && !old.suspended => {
+                    ("suspended", "is suspended".to_owned())
+                }
+                (Some(old), _) if old.suspended && !listing.suspended => {
+                    ("resumed", "is resumed".to_owned())
+                }
                 _ => ("keys", "has devices' keys added (+) or withdrawn (-):".to_owned()),
             };
             text.extend(
@@ -258,7 +269,7 @@ impl Auditor<'_> {
             );
             let time = jiff::Timestamp::try_from(diff.rev.time()).unwrap_or_default();
             self.out.result(
-                json!({"rev": diff.rev, "identity": listing.name, "change": change, "fingerprint": listing.fingerprint, "added": added, "removed": removed}),
+                json!({"rev": diff.rev, "identity": listing.name, "change": change, "fingerprint": listing.fingerprint, "added": added, "removed": removed, "suspended": listing.suspended}),
                 printable(&format!("{time:.0} {} {text}", listing.name)),
             )?;
         }

@@ -69,6 +69,11 @@ fn show(out: &mut Output, cursor: u64, event: &Event) -> Outcome {
         Event::GroupForgotten { group, .. } => {
             ("group-forgotten", json!({"group": group.to_string()}), format!("{group:.12}"))
         }
+        Event::GroupRenewed { group, successor, .. } => (
+            "group-renewed",
+            json!({"group": group.to_string(), "successor": successor.to_string()}),
+            format!("{group:.12} to {successor:.12}"),
+        ),
         Event::Receipt { group, channel, .. } => (
             "receipt",
             json!({"group": group.to_string(), "channel": channel.to_string()}),

@@ -20,6 +20,13 @@ pub const GROUP: &str = "Examples:
   ampoule group add team bo cy --role writer
   ampoule group remove team cy";
 
+pub const RENEW: &str = "Examples:
+  ampoule group renew team --kit ana.kit
+
+To hand a group over, the new founder proposes, and the old one approves:
+  ampoule --home bo group renew team
+  ampoule --home ana group renew team --approve --kit ana.kit";
+
 pub const DEVICE_REMOVE: &str = "Examples:
   ampoule device remove 5f0c81d2a97e3b46
 

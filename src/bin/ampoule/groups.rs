@@ -6,11 +6,10 @@ use ampoule::{FactInfo, Policy, Role, Suite, Window, printable};
 use clap::{ArgAction, Args, Subcommand};
 use serde_json::{Value, json};
 
-use crate::details;
-use crate::input;
-use crate::output::{Failure, Outcome, Output, warn};
+use crate::output::{Failure, Outcome, Output};
 use crate::session::{Context, Session};
 use crate::values::{self, Limit};
+use crate::{details, input, succession};
 
 #[derive(Subcommand)]
 pub enum GroupCommand {
@@ -62,11 +61,17 @@ pub enum GroupCommand {
         #[arg(required = true, value_name = "IDENTITY")]
         identities: Vec<String>,
     },
-    /// Leave a group, with all your devices. Its last admin should make another first
+    /// Leave a group, with all your devices
     Leave {
         /// The group's name or id
         group: String,
+        /// Make this member an admin first, as the last admin should
+        #[arg(long, value_name = "IDENTITY")]
+        hand_over: Option<String>,
     },
+    /// Move a group to a new journal: to hand it over, to get rid of its founder, or to leave a large log behind
+    #[command(after_help = crate::examples::RENEW)]
+    Renew(succession::RenewArgs),
     /// Delete all that this device has of a group that you are no longer in
     Forget {
         /// Its name or id, as `group list --all` shows it
@@ -146,6 +151,8 @@ pub async fn group(cx: &mut Context, command: GroupCommand) -> Outcome {
         GroupCommand::Set(args) => !args.changes_anything(),
         command => matches!(command, GroupCommand::List { .. } | GroupCommand::Forget { .. }),
     };
+    let kit = if let GroupCommand::Renew(args) = &command { args.kit.as_deref() } else { None };
+    let kit = kit.map(|path| input::kit(&cx.options, path, false)).transpose()?;
     cx.synced_or_writing(!reads, async |session, out| {
         let (json, text) = match command {
             GroupCommand::List { all } => return list(session, out, all).await,
@@ -197,29 +204,10 @@ pub async fn group(cx: &mut Context, command: GroupCommand) -> Outcome {
                     format!("Removed {} from {}.", printable(&identities.join(", ")), group.name());
                 (json!({"group": group.name(), "removed": identities}), text)
             }
-            GroupCommand::Leave { group } => {
-                let group = session.node.group(&group).await?;
-                let (me, mut others) = (session.node.identity(), group.status().await?.members);
-                let own = others.iter().position(|it| it.identity == me.name);
-                let is_admin = own.is_some_and(|at| others.remove(at).role == Role::Admin);
-                let is_orphaned =
-                    !others.is_empty() && others.iter().all(|it| it.role != Role::Admin);
-                if is_admin
-                    && is_orphaned
-                    && !input::agrees(
-                        "You are its last admin. Leave, and freeze its membership for good?",
-                    )
-                {
-                    return Err(Failure::new(
-                        "not left; first make another admin, with `group add --role admin`",
-                    ));
-                }
-                group.leave().await?;
-                if is_orphaned {
-                    warn("the group has no admin now, so nobody can add or remove a member");
-                }
-                (json!({"group": group.name()}), format!("Left {}.", group.name()))
+            GroupCommand::Leave { group, hand_over } => {
+                succession::leave(session, &group, hand_over).await?
             }
+            GroupCommand::Renew(args) => succession::renew(session, args, kit.as_ref()).await?,
             GroupCommand::Policy { group, policy: flags } => {
                 let group = session.node.group(&group).await?;
                 let shares = flags.share_history;

@@ -44,7 +44,10 @@ const GROUPS: [(&str, &[&str]); 6] = [
         ],
     ),
     ("Backups and recovery", &["kit", "export", "import", "recover", "backfill", "drill", "check"]),
-    ("Running a relay", &["relay", "invite", "mirror", "backup", "store"]),
+    (
+        "Running a relay",
+        &["relay", "invite", "people", "mirror", "backup", "promote", "announce", "store"],
+    ),
     ("Trust and inspection", &["journal", "audit", "escrow", "ascp", "at"]),
     ("Trying it out", &["demo", "bench", "completions"]),
 ];

@@ -149,12 +149,22 @@ pub fn passphrase(
 
 /// Asks for a yes or no at the terminal. Without a terminal, as in a script, the answer is yes.
 pub fn agrees(question: &str) -> bool {
-    if !io::stdin().is_terminal() || !io::stderr().is_terminal() {
-        return true;
-    }
-    let (_, mut answer) = (write!(io::stderr(), "{question} [y/N] "), String::new());
-    io::stdin().read_line(&mut answer).is_ok()
-        && matches!(&*answer.trim().to_lowercase(), "y" | "yes")
+    !has_terminal() || answer(&format!("{question} [y/N]")).is_some_and(|it| is_yes(&it))
+}
+
+pub fn is_yes(answer: &str) -> bool {
+    matches!(&*answer.to_lowercase(), "y" | "yes")
+}
+
+/// Asks for a line at the terminal. A blank one is no answer.
+pub fn answer(question: &str) -> Option<String> {
+    let (_, mut answer) = (write!(io::stderr(), "{question} "), String::new());
+    io::stdin().read_line(&mut answer).ok()?;
+    Some(answer.trim().to_owned()).filter(|answer| !answer.is_empty())
+}
+
+pub fn has_terminal() -> bool {
+    io::stdin().is_terminal() && io::stderr().is_terminal()
 }
 
 /// A login whose prompt goes to standard error.

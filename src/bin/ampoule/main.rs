@@ -6,6 +6,7 @@ mod ascp;
 mod at;
 mod attachments;
 mod audit;
+mod backup;
 mod bar;
 mod bench;
 mod chat;
@@ -23,6 +24,7 @@ mod kit;
 mod message_lines;
 mod options;
 mod output;
+mod people;
 mod reading;
 mod recovery;
 mod relay;
@@ -31,6 +33,7 @@ mod sending;
 mod session;
 mod settings;
 mod setup;
+mod succession;
 mod trust;
 mod upkeep;
 mod values;
@@ -83,11 +86,15 @@ async fn run(cx: &mut Context, command: Command) -> Outcome {
             demo::run(&mut cx.out, lines.as_deref(), encoding).await
         }
         Command::Relay(args) => relay::run(cx, args).await,
-        Command::Invite { identity, expires, .. } => {
-            relay::invite(cx, identity.as_deref(), expires).await
+        Command::Invite(args) => people::invite(cx, args).await,
+        Command::People(command) => people::run(cx, command).await,
+        Command::Announce { urls, tls_cert } => {
+            backup::announce(cx, &urls, tls_cert.as_deref()).await
         }
+        Command::Promote { backup } => backup::promote(cx, &backup).await,
         Command::Mirror(command) => relay::mirror(cx, command).await,
-        Command::Backup { folder } => relay::backup(cx, &folder).await,
+        Command::Backup { folder, drill: false } => backup::back_up(cx, &folder).await,
+        Command::Backup { folder, drill: true } => backup::drill(cx, &folder).await,
         Command::Store(command) => relay::store(cx, command).await,
         Command::Relays { urls } => setup::relays(cx, urls).await,
         Command::Join(args) => setup::join(cx, args).await,

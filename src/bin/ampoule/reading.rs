@@ -85,9 +85,7 @@ pub async fn read(cx: &mut Context, args: ReadArgs) -> Outcome {
             match event {
                 Event::Message { group: of, channel: to, message, .. }
                     if (of, to) == (group.id(), channel.id())
-                        || (channel.id() == group.general().id()
-                            && to == ampoule::ChannelId::general(of)
-                            && group.merged().await?.contains(&of)) =>
+                        || channel.merged().await?.contains(&(of, to)) =>
                 {
                     printer.follow(&message).await?;
                 }

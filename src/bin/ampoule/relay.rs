@@ -1,7 +1,7 @@
 //! Running a relay, and the commands in its home.
 
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use ampoule::{Database, Dialect, Provider, Relay, RelayConfig, RelayHome, Tls};
@@ -146,15 +146,6 @@ pub async fn run(cx: &mut Context, args: RelayArgs) -> Outcome {
     Ok(relay.close().await?)
 }
 
-pub async fn invite(cx: &mut Context, identity: Option<&str>, expires: u64) -> Outcome {
-    let home = RelayHome::at(cx.home()?)?;
-    let link = match identity {
-        Some(identity) => home.invite(identity, Duration::from_secs(expires)).await?,
-        None => home.login_link().await?,
-    };
-    cx.out.result(json!({"link": link.to_string()}), link)
-}
-
 pub async fn mirror(cx: &mut Context, command: MirrorCommand) -> Outcome {
     let home = RelayHome::at(cx.home()?)?;
     match command {
@@ -172,15 +163,6 @@ pub async fn mirror(cx: &mut Context, command: MirrorCommand) -> Outcome {
             cx.out.result(json!({"removed": name}), format_args!("Removed mirror {}.", name.trim()))
         }
     }
-}
-
-pub async fn backup(cx: &mut Context, folder: &Path) -> Outcome {
-    RelayHome::at(cx.home()?)?.back_up(folder).await?;
-    let folder = folder.display().to_string();
-    cx.out.result(
-        json!({"folder": folder}),
-        format_args!("Copied the home, with its private keys, to {folder}."),
-    )
 }
 
 pub async fn store(cx: &mut Context, command: StoreCommand) -> Outcome {

@@ -32,6 +32,9 @@ pub enum DeviceCommand {
         /// Also give it all the messages that this device can read
         #[arg(long)]
         with_history: bool,
+        /// Your recovery kit, to link directly beneath it when links nest too deep
+        #[arg(long, value_name = "FILE")]
+        kit: Option<PathBuf>,
     },
     /// List your devices
     List,
@@ -154,15 +157,20 @@ pub async fn verify(cx: &mut Context, identity: &str, fingerprint: &[String]) ->
 
 pub async fn device(cx: &mut Context, command: DeviceCommand) -> Outcome {
     let kit = match &command {
-        DeviceCommand::Remove { kit: Some(path), .. } => {
+        DeviceCommand::Remove { kit: Some(path), .. }
+        | DeviceCommand::Link { kit: Some(path), .. } => {
             Some(input::kit(&cx.options, path, false)?)
         }
         _ => None,
     };
     let writes = !matches!(command, DeviceCommand::List);
     cx.synced_or_writing(writes, async |session, out| match command {
-        DeviceCommand::Link { with_history } => {
-let link = match with_history { true => session.node.link_device_with_history().await?, false => session.node.link_device().await? };
+        DeviceCommand::Link { with_history, .. } => {
+            let link = match &kit {
+                Some(kit) => session.node.link_device_with_kit(kit, with_history).await?,
+                None if with_history => session.node.link_device_with_history().await?,
+                None => session.node.link_device().await?,
+            };
             session.publish().await;
             out.result(json!({"link": link.to_string()}), link)
         }

@@ -2,10 +2,11 @@
 
 use std::path::Path;
 
+use ampoule::{Imported, RelayHome};
 use serde_json::json;
 
 use crate::advice::explain;
-use crate::output::{Failure, Outcome, warn};
+use crate::output::{Failure, Outcome, Output, warn};
 use crate::session::Context;
 use crate::values::count;
 
@@ -60,20 +61,24 @@ pub async fn export(cx: &mut Context, file: &Path, with_attachments: bool) -> Ou
 }
 
 pub async fn import(cx: &mut Context, file: &Path) -> Outcome {
-    cx.local(async |session, out| {
-        let imported = session.node.import(file).await?;
-        let received = imported.entries_received;
-        out.result(
-            json!({"entries_received": received}),
-            format_args!("Received {}.", count(received, "entry")),
-        )?;
-        imported.damage.map_or(Ok(()), |damage| {
-            Err(Failure::new(format!(
-                "{damage}; what was intact is merged, so import a whole copy for the rest"
-            )))
-        })
+    let relay = RelayHome::at(cx.home()?)?;
+    if relay.exists().await? {
+        return report_import(&mut cx.out, relay.import(file).await?);
+    }
+    cx.local(async |session, out| report_import(out, session.node.import(file).await?)).await
+}
+
+fn report_import(out: &mut Output, imported: Imported) -> Outcome {
+    let received = imported.entries_received;
+    out.result(
+        json!({"entries_received": received}),
+        format_args!("Received {}.", count(received, "entry")),
+    )?;
+    imported.damage.map_or(Ok(()), |damage| {
+        Err(Failure::new(format!(
+            "{damage}; what was intact is merged, so import a whole copy for the rest"
+        )))
     })
-    .await
 }
 
 pub async fn gc(cx: &mut Context) -> Outcome {

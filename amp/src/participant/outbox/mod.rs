@@ -6,8 +6,11 @@ mod failed;
 mod mend;
 mod resend;
 
+use std::collections::BTreeSet;
+
 use ampoule_journal::{
-    ChannelId, MAX_PLAINTEXT_LEN, MessageId, MessagesBuilder, Place, Role, Store, StoreError,
+    ChannelId, MAX_PLAINTEXT_LEN, MessageId, MessagesBuilder, Place, PublicKey, Role, Store,
+    StoreError,
 };
 use ampoule_reduce::RootRank;
 use rand_core::CryptoRng;
@@ -129,9 +132,27 @@ impl Participant {
         facts: usize,
         convert: impl Fn(&[u8]) -> Option<Vec<u8>>,
     ) -> Result<bool, Error> {
-        let mut narrow = None;
-        let more = self.seal_batches(env, facts, convert, &mut narrow)?;
-        // A resend has used a root that is wrapped to only a few devices. That must not stay the top root, since the
+        self.flush_without(env, facts, convert, &[])
+    }
+
+    /// The same, under a root that is wrapped to no device and no kit of the `excluded` members. It is for members who
+    /// cannot be removed in this journal, and costs two roots for each call.
+    pub fn flush_without<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        facts: usize,
+        convert: impl Fn(&[u8]) -> Option<Vec<u8>>,
+        excluded: &[PublicKey],
+    ) -> Result<bool, Error> {
+        let (roster, mut narrow) = (self.reducer.roster(), None);
+        let is_excluded = |member| excluded.contains(&member);
+        let narrows =
+            !excluded.is_empty() && roster.active_grants().any(|grant| is_excluded(grant.member));
+        let included = narrows.then(|| {
+            roster.live_seats().filter(|it| !is_excluded(it.member)).map(|it| it.key).collect()
+        });
+        let more = self.seal_batches(env, facts, convert, (included, &mut narrow))?;
+        // A root that is wrapped to only some devices must not stay the top root, since the
         // witnesses and the names of the group and its channels come from the top root.
         if narrow.is_some() {
             self.fitting_root(env, self.seat_as(Role::Writer)?)?;
@@ -144,7 +165,7 @@ impl Participant {
         env: &mut Env<'_, S>,
         facts: usize,
         convert: impl Fn(&[u8]) -> Option<Vec<u8>>,
-        narrow: &mut Option<RootRank>,
+        (included, narrow): (Option<BTreeSet<PublicKey>>, &mut Option<RootRank>),
     ) -> Result<bool, Error> {
         for _ in 0..facts {
             let number = self.local.outbox.unsealed;
@@ -155,7 +176,9 @@ impl Participant {
             let list = batch.unbox(env, self.group())?;
             let messages = decode(&list)?;
             let rest = messages.get(batch.sealed()..).unwrap_or_default();
-            let audience = match &batch.only {
+            let both =
+                batch.only.as_ref().zip(included.as_ref()).map(|(only, included)| only & included);
+            let audience = match both.as_ref().or(batch.only.as_ref()).or(included.as_ref()) {
                 Some(devices) => Audience::Only { devices, root: narrow },
                 None => Audience::All,
             };

@@ -19,7 +19,6 @@ use ampoule_reduce::RootRank;
 pub(crate) use format::Detail;
 use format::{DetailBody, Subject};
 use serde::{Deserialize, Serialize};
-use unicode_normalization::UnicodeNormalization;
 
 use super::groups::{Authored, Groups};
 use crate::details::clear_if_blank;
@@ -164,9 +163,8 @@ impl<'a, 't> Details<'a, 't> {
         else {
             return Ok(MemberProfile::default());
         };
-        let name: String =
-            profile.display_name.iter().flat_map(|name| name.trim().nfkc()).collect();
-        if self.groups.directory().view().authority_of(&name)?.is_some_and(|other| other != member)
+        if let Some(name) = &profile.display_name
+            && self.groups.directory().is_anothers_name(name, member)?
         {
             profile.display_name = None;
         }

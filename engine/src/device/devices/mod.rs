@@ -1,25 +1,24 @@
 //! A member's several devices: linking, listing and removing them, in the directory and in groups.
 
+mod linking;
 mod rollback;
 
-use ampoule_amp::Keyring;
-use ampoule_ascp::{Purpose, Signer};
-use ampoule_journal::{GroupId, MAX_LINEAGE, PublicKey, SigningKey};
-use ampoule_reduce::MAX_DEVICES;
+use ampoule_ascp::Signer;
+use ampoule_journal::{GroupId, PublicKey, SigningKey};
 
 use crate::device::ascp::{AscpChannels, ChannelsState};
 use crate::device::directory::{device_id, is_beneath};
 use crate::device::groups::Groups;
-use crate::device::{BlobFiles, LinkedHistory};
-use crate::directory::{ListedDevice, device_attributes, private_key};
-use crate::handover::{Deposit, LIFETIME};
+use crate::directory::{ListedDevice, private_key};
+use crate::handover::LIFETIME;
 use crate::history::news::StoredEvent;
 use crate::index::log_of;
-use crate::link::Sort;
-use crate::{DeviceInfo, ErrorKind, Handover, Link, Notice, NoticeKind, Remedy, Result};
+use crate::{DeviceInfo, ErrorKind, Notice, NoticeKind, Remedy, Result};
 
 /// This member's devices that were in use when that was last looked at.
 const KNOWN_DEVICES: &[u8] = b"~d";
+/// Those that the kit had added by then, in use or not.
+const KNOWN_OF_KIT: &[u8] = b"~e";
 
 /// Links and removes this member's devices: in the directory, in groups and in ASCP channels.
 pub struct Devices<'a, 't> {
@@ -43,63 +42,6 @@ impl<'t> Devices<'_, 't> {
             pending: listed.pending.is_some(),
         };
         Ok(self.groups.directory().own_devices()?.iter().map(info).collect())
-    }
-
-    /// Makes a further device, seats it in every group, and returns the link that collects its keys.
-    pub fn link_device(&mut self) -> Result<Link> {
-        self.link(|_| Ok(None))
-    }
-
-    /// The same, and leaves it all that this device can read. That is uploaded as an attachment is.
-    pub fn link_device_with_history(&mut self, files: &impl BlobFiles) -> Result<Link> {
-        self.link(|groups| groups.sharing().write_for_link(files).map(Some))
-    }
-
-    fn link(
-        &mut self,
-        history: impl FnOnce(&mut Groups<'_, 't>) -> Result<Option<LinkedHistory>>,
-    ) -> Result<Link> {
-        let own = self.groups.directory().own_listing()?;
-        self.report_new_devices()?;
-        let refuse = |message| Err(ErrorKind::LimitReached.because(message));
-        if self.groups.directory().own_devices()?.len() >= MAX_DEVICES {
-            return refuse("a member may have 16 devices; remove one first");
-        } else if own.card.lineage.len() >= MAX_LINEAGE {
-            return refuse("links nest at most 8 deep; link from an older device");
-        }
-        let (expires, rng) = (self.groups.cx.seconds() + LIFETIME, &mut *self.groups.cx.tables.rng);
-        let (linker, key) = (&self.groups.cx.secrets.keyring, SigningKey::generate(rng));
-        let (device, lineage) = (private_key(&key).public(), linker.certify(key.public()));
-        let keyring = Keyring::new(linker.member().clone(), lineage, key, rng);
-        let (identity, route) =
-            (linker.member().identity.clone(), self.groups.cx.profile.route.clone());
-        let link = Link::new(Sort::Device, identity, route, rng);
-
-        let attributes = device_attributes(&keyring.card(), Some(expires))?;
-        let certificate = self.groups.directory().write_as_device(None, |draft| {
-            let certificate = draft.certify("device", &device, &[Purpose::Auth, Purpose::Assert]);
-            draft.annotate(certificate, attributes);
-            certificate
-        })?;
-        self.groups.directory().declare_agreement_key(
-            own.certificate.identity.id,
-            certificate,
-            keyring.device(),
-        )?;
-        let own_key = self.groups.cx.secrets.keyring.device().clone();
-        self.ascp().pass_channels_on(&own_key)?;
-        let settings = self.groups.settings().for_link(crate::handover::ROOM_FOR_SETTINGS)?;
-        let history = history(&mut self.groups)?;
-        let sealed = Handover { keyring, certificate, settings, history }.seal(&link)?;
-        self.groups.cx.secrets.deposits.push(Deposit {
-            collector: link.key().public(),
-            device,
-            expires,
-            sealed,
-        });
-        self.groups.cx.changes.secrets = true;
-        self.groups.list().iter().try_for_each(|group| self.seat_devices(group.id))?;
-        Ok(link)
     }
 
     /// Removes a device and those it linked, but for those in `keep` and for this one. Without the
@@ -186,7 +128,7 @@ impl<'t> Devices<'_, 't> {
         kept: &[PublicKey],
         authority: Option<&SigningKey>,
     ) -> Result<()> {
-        self.groups.list().iter().try_for_each(|group| {
+        self.groups.journals().iter().try_for_each(|group| {
             let removed = self.groups.update_group(group.id, |participant, env| match authority {
                 Some(authority) => participant.remove_any_device(env, authority, device, kept),
                 None => participant.remove_device(env, device, kept),
@@ -239,22 +181,47 @@ impl<'t> Devices<'_, 't> {
         Ok(())
     }
 
-    /// Adds an event for each of this member's other devices that has come into use since the last call. The first
-    /// call adds none.
+    /// Adds an event for each of this member's other devices that has come into use since the last call, and a notice for
+    /// each that the kit has added. The first call adds none.
     pub(crate) fn report_new_devices(&mut self) -> Result<()> {
-        let mut directory = self.groups.directory();
-        let in_use = directory.own_devices()?.iter().filter(|device| device.pending.is_none());
-        let in_use: Vec<_> = in_use.map(|device| device.key).collect();
-        let (own, cx) = (self.groups.cx.device(), self.groups.cx.reborrow());
-        let known = cx.tables.meta.load::<Vec<PublicKey>>(KNOWN_DEVICES)?;
-        if known.as_ref() == Some(&in_use) || in_use.is_empty() {
-            return Ok(());
+        for key in self.take_new(KNOWN_DEVICES, |device| device.pending.is_none())? {
+            self.groups.cx.publish(StoredEvent::DeviceLinked(device_id(key)))?;
         }
-        cx.tables.meta.save(KNOWN_DEVICES, &in_use)?;
-        let is_new =
-            |key: &PublicKey| *key != own && known.as_ref().is_some_and(|it| !it.contains(key));
-        let mut new = in_use.into_iter().filter(is_new);
-        new.try_for_each(|key| self.groups.cx.publish(StoredEvent::DeviceLinked(device_id(key))))
+        for key in self.take_new(KNOWN_OF_KIT, is_of_kit)? {
+            let text = format!(
+                "your recovery kit has added device {}, so if that was not you, it is stolen",
+                device_id(key)
+            );
+            let notice =
+                Notice::new(NoticeKind::KitUsed, None, &text).about(self.groups.cx.identity());
+            self.groups.cx.add_notice(notice.with_remedy(Remedy::ReplaceKeys))?;
+        }
+        Ok(())
+    }
+
+    /// Forgets which devices have been reported, since the member has new keys.
+    pub(crate) fn forget_devices(&mut self) -> Result<()> {
+        [KNOWN_DEVICES, KNOWN_OF_KIT]
+            .into_iter()
+            .try_for_each(|row| self.groups.cx.tables.meta.remove(row))
+    }
+
+    /// The other devices that `counts` picks and that `row` does not list yet. It then lists them.
+    fn take_new(
+        &mut self,
+        row: &[u8],
+        counts: fn(&ListedDevice) -> bool,
+    ) -> Result<Vec<PublicKey>> {
+        let (own, mut directory) = (self.groups.cx.device(), self.groups.directory());
+        let devices = directory.own_devices()?;
+        if devices.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mut keys: Vec<_> = devices.iter().filter(|it| counts(it)).map(|it| it.key).collect();
+        let known = self.groups.cx.tables.meta.load::<Vec<PublicKey>>(row)?;
+        self.groups.cx.tables.meta.save(row, &keys)?;
+        keys.retain(|key| *key != own && known.as_ref().is_some_and(|it| !it.contains(key)));
+        Ok(keys)
     }
 
     /// Removes a device whose link has expired unused. Call it only with the whole directory.
@@ -273,4 +240,8 @@ impl<'t> Devices<'_, 't> {
     fn ascp(&mut self) -> AscpChannels<'_, 't> {
         AscpChannels { directory: self.groups.directory(), state: self.channels }
     }
+}
+
+fn is_of_kit(device: &ListedDevice) -> bool {
+    device.card.lineage.len() == 1
 }

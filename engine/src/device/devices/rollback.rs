@@ -20,7 +20,7 @@ impl Devices<'_, '_> {
         fact: &str,
     ) -> Result<Vec<String>> {
         let mut found = Vec::new();
-        for group in self.groups.list() {
+        for group in self.groups.journals() {
             let places =
                 Inspector::new(self.groups.reborrow()).places_of_facts(group.id, fact)?.into_iter();
             found.extend(places.map(|place| (group.id, Place(place))));

@@ -1,5 +1,6 @@
 //! A device's copy of the directory: taking its entries, and writing to it.
 
+mod credentials;
 mod own;
 mod pins;
 mod trust;
@@ -17,7 +18,8 @@ use crate::channel_access::AccessCache;
 use crate::device::context::Context;
 use crate::directory::{DirectoryView, ListedDevice, private_key};
 use crate::home::Tables;
-use crate::{Error, ErrorKind, NoticeKind, Remedy, Result, name};
+use crate::name_index::NameIndex;
+use crate::{Error, ErrorKind, Notice, NoticeKind, Remedy, Result, name};
 
 /// The id of each ASCP channel and identity that may have changed since the channels were last reviewed.
 pub(crate) const CHANGED: &[u8] = b"d";
@@ -93,14 +95,26 @@ impl<'t> Directory<'_, 't> {
     pub(crate) fn file(&mut self, log: LogId, entry: &[u8]) -> Result<()> {
         let filed = self.view().0.add(log, entry)?;
         self.note_directory_change(&filed)?;
+        NameIndex::update(self.cx.tables, self.cx.profile.route.root, &filed)?;
+        self.cx.changes.rulings |= !filed.ruled_on.is_empty();
+        if filed.is_about_root {
+            self.cx.profile.route.announced = self.view().announced_addresses()?;
+        }
         for finding in filed.findings {
             match &finding {
                 Finding::Opened(whose) if fold(whose) != fold(self.cx.identity()) => {}
                 Finding::Escrow | Finding::Opened(_) => {
                     self.cx.notify(NoticeKind::Escrow, None, finding.to_string())?
                 }
-                Finding::Replaced(_) => {
-                    self.cx.notify(NoticeKind::KeyReplaced, None, finding.to_string())?
+                Finding::Replaced(whose)
+                    if self.view().authority_of(whose)? == Some(self.cx.member()) => {}
+                Finding::Replaced(whose) => {
+                    let notice = Notice::new(NoticeKind::KeyReplaced, None, &finding.to_string());
+                    self.cx.add_notice(
+                        notice
+                            .about(&name::sanitised(whose))
+                            .with_remedy(Remedy::VerifyFingerprint),
+                    )?
                 }
                 // A device's last entries often cross its removal, so this is no news for users.
                 Finding::Late(_) => tracing::debug!("{finding}"),
@@ -123,6 +137,10 @@ impl<'t> Directory<'_, 't> {
         self.cx.changes.logs.extend(&filed.channels);
         let mut changed = filed.channels.iter().chain(&filed.identities);
         changed.try_for_each(|id| self.cx.tables.meta.save(&[CHANGED, id.as_bytes()].concat(), &()))
+    }
+
+    pub(crate) fn names(&mut self) -> Result<NameIndex<'_, 't>> {
+        NameIndex::open(self.cx.tables, self.cx.profile.route.root)
     }
 
     /// Its rows, to look things up in.

@@ -4,10 +4,11 @@ use ampoule_ascp::{Certificate, fold};
 use ampoule_journal::{DeviceCard, MemberCard, PublicKey};
 use ampoule_reduce::MAX_DEVICES;
 use serde::{Deserialize, Serialize};
+use unicode_normalization::UnicodeNormalization;
 
 use super::{Directory, fingerprint, key_changed, unfinished};
 use crate::directory::seat_key;
-use crate::{ErrorKind, Identity, Result, name};
+use crate::{ErrorKind, Identity, PersonState, Remedy, Result, name};
 
 /// A folded name to its [`Pin`].
 const PIN: &[u8] = b"p";
@@ -55,15 +56,49 @@ impl Directory<'_, '_> {
         Ok(Identity { name, fingerprint: own, verified })
     }
 
-    /// The cards with which to add `name` to a group. Its key is trusted on first use.
+    /// The cards of `name`. Its key is trusted on first use.
     pub(crate) fn look_up(&mut self, name: &str) -> Result<(MemberCard, Vec<DeviceCard>)> {
         let (card, devices) = self.listed(name)?;
         self.check_pin(&card.identity, card.authority)?;
         Ok((card, devices))
     }
 
+    /// The same, to give it a seat. It must be in the organisation. Keys that the operator has put in the place of
+    /// earlier ones must have been confirmed, since they may be the operator's own.
+    pub(crate) fn look_up_to_seat(&mut self, name: &str) -> Result<(MemberCard, Vec<DeviceCard>)> {
+        let identity = self.view().active(name)?.identity;
+        let (state, shown) = (self.view().state(&identity)?, name::sanitised(&identity.name));
+        if state != PersonState::Active {
+            let message = format!("the operator has {state} {shown}; ask the operator");
+            return Err(ErrorKind::NotPermitted.because(message).about(shown));
+        }
+        let (card, devices) = self.listed(name)?;
+        if !self.check_pin(&card.identity, card.authority)? && identity.rebound {
+            let error =
+                ErrorKind::KeyMismatch.because(format!("the operator has given {shown} new keys"));
+            return Err(error.about(shown).with_remedy(Remedy::VerifyFingerprint));
+        }
+        Ok((card, devices))
+    }
+
+    /// Whether `text` is or looks like the name of an identity that is not `member`.
+    pub(crate) fn is_anothers_name(&mut self, text: &str, member: PublicKey) -> Result<bool> {
+        let text: String = text.trim().nfkc().collect();
+        for name in self.names()?.original_of(&text)?.into_iter().chain([text]) {
+            if self.view().authority_of(&name)?.is_some_and(|other| other != member) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Forgets which key this device's own name had.
+    pub(crate) fn unpin_own_name(&mut self) -> Result<()> {
+        self.cx.tables.meta.remove(&pin_row(self.cx.identity()))
+    }
+
     /// How to show a member. Whoever adds one states its name, so that is believed only if the key is
-    /// the one known for it.
+    /// the one known for it. A name that looks like an earlier one is marked too.
     pub(crate) fn label(&mut self, identity: &str, member: PublicKey) -> Result<String> {
         let own = self.cx.secrets.keyring.member();
         let known = match self.cx.tables.meta.load::<Pin>(&pin_row(identity))? {
@@ -79,8 +114,10 @@ impl Directory<'_, '_> {
                 key
             }
         };
+        let is_plain = known == Some(member)
+            && (member == self.cx.member() || self.names()?.original_of(identity)?.is_none());
         let name = name::sanitised(identity);
-        Ok(if known == Some(member) { name } else { format!("{name}#{:.11}", fingerprint(member)) })
+        Ok(if is_plain { name } else { format!("{name}#{:.11}", fingerprint(member)) })
     }
 
     /// Takes the word of another of this member's devices that `key` is verified. A different pin stays as it is.
@@ -91,7 +128,7 @@ impl Directory<'_, '_> {
         }
     }
 
-    fn listed(&mut self, name: &str) -> Result<(MemberCard, Vec<DeviceCard>)> {
+    pub(crate) fn listed(&mut self, name: &str) -> Result<(MemberCard, Vec<DeviceCard>)> {
         let directory = self.view();
         let identity = directory.active(name)?.identity;
         let card = directory.member(&identity)?.ok_or_else(|| unfinished(name))?;

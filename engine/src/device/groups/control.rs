@@ -44,6 +44,9 @@ impl Groups<'_, '_> {
                     Vec::from_iter(self.control_fact(group, id)?.map(|fact| fact.authored))
                 }
                 Kind::SHARING => self.sharing().take_statement(group, id).map(|()| Vec::new())?,
+                Kind::RENEWAL => {
+                    self.renewals().take_statement(group, id, place).map(|()| Vec::new())?
+                }
                 _ => continue,
             };
             for fact in shown {
@@ -55,13 +58,27 @@ impl Groups<'_, '_> {
         if has(&[Kind::REMOVAL]) {
             Details::new(self.reborrow()).reconsider(group)?;
         }
+        if has(&[
+            Kind::RENEWAL,
+            Kind::GRANT,
+            Kind::LINK,
+            Kind::REMOVAL,
+            Kind::LEAVE,
+            Kind::CHANNEL,
+            Kind::POLICY,
+        ]) {
+            self.note_renewal_change(group)?;
+        }
         if has(&[Kind::SHARING, Kind::REMOVAL])
             || self.state.expects_sharing.contains(&log_of(group))
         {
             self.sharing().reconsider(group)?;
         }
         if has(&[Kind::GENESIS, Kind::GRANT, Kind::LINK, Kind::REMOVAL, Kind::ROOT]) {
-            self.record(log_of(group), |record| record.has_details_due = true)?;
+            self.record(log_of(group), |record| {
+                record.has_details_due = true;
+                record.has_people_due |= has(&[Kind::GRANT, Kind::LINK]);
+            })?;
             self.state.due.hurry();
         }
         Ok(())

@@ -49,12 +49,15 @@ impl GroupRecord {
 
 impl Groups<'_, '_> {
     /// The groups that show as one conversation with this one, in the order in which their messages are shown. The last
-    /// takes new messages. For any but a direct conversation, that is just the group itself.
+    /// takes new messages. There are several for a direct conversation that both sides have founded, and after a renewal.
     pub fn merged_with(&self, group: GroupId) -> Vec<GroupId> {
-        match self.state.records.get(&log_of(group)).and_then(|record| record.peer.as_ref()) {
-            Some(peer) => self.direct_records(peer.id).iter().filter_map(|it| it.id).collect(),
-            None => vec![group],
-        }
+        self.direct_groups(group).unwrap_or_else(|| self.journals_of(group))
+    }
+
+    /// The same, if the group is a direct conversation.
+    pub(crate) fn direct_groups(&self, group: GroupId) -> Option<Vec<GroupId>> {
+        let peer = self.state.records.get(&log_of(group))?.peer.as_ref()?;
+        Some(self.direct_records(peer.id).iter().filter_map(|it| it.id).collect())
     }
 
     /// The direct conversation with a member, if both are still in one.

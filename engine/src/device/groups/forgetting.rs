@@ -13,9 +13,14 @@ use crate::{ErrorKind, Remedy, Result, history};
 const FORGOTTEN: &[u8] = b"~F";
 
 impl Device {
-    /// Deletes a group's log, history, events and keys. The shell then trims its cache.
+    /// Deletes a group's logs, history, events and keys. The shell then trims its cache.
     pub fn forget(&mut self, group: GroupId) -> Result<()> {
-        self.command(|tx| tx.groups().delete_rows(group))?;
+        self.command(|tx| {
+            let mut groups = tx.groups();
+            let journals = groups.journals_of(group);
+            journals.iter().rev().try_for_each(|journal| groups.check_departure(*journal))?;
+            journals.into_iter().try_for_each(|journal| groups.delete_rows(journal))
+        })?;
         self.command(|tx| tx.groups().shred_forgotten())
     }
 }
@@ -33,9 +38,8 @@ impl Groups<'_, '_> {
         Ok(())
     }
 
-    fn delete_rows(&mut self, group: GroupId) -> Result<()> {
+    pub(crate) fn delete_rows(&mut self, group: GroupId) -> Result<()> {
         let log = log_of(group);
-        self.check_departure(group)?;
         let channels: Vec<_> = self.view(group)?.0.reducer().channels().map(|(id, _)| id).collect();
         self.cx.tables.logs.remove(log)?;
         self.journal(group).delete()?;

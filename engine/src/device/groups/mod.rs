@@ -7,6 +7,8 @@ mod forgetting;
 mod gaps;
 mod intake;
 mod naming;
+mod offers;
+mod people;
 mod record;
 pub(crate) mod retention;
 mod support;
@@ -24,6 +26,7 @@ pub(crate) use record::GroupRecord;
 use crate::device::Settings;
 use crate::device::context::{Context, Secrets, Stage};
 use crate::device::directory::{Directory, DirectoryState};
+use crate::device::renewal::{Closure, Renewals};
 use crate::history::news;
 use crate::history::{Inbox, Mode, Shredder, failures};
 use crate::index::{Journal, log_of};
@@ -113,13 +116,45 @@ impl<'t> Groups<'_, 't> {
 
     /// The groups that this device is or was in, in the order it learnt of them.
     pub fn list(&self) -> Vec<GroupInfo> {
-        let mut records: Vec<_> = self.state.records.values().collect();
-        records.sort_by_key(|record| record.number);
-        records.into_iter().filter_map(GroupRecord::info).collect()
+        self.infos(GroupRecord::is_listed)
     }
 
+    /// The same, with the journals that they have left behind and those that are proposed for them.
+    pub fn journals(&self) -> Vec<GroupInfo> {
+        self.infos(|_| true)
+    }
+
+    /// A journal that has been left behind has the name of its group.
     pub(crate) fn group_info(&self, group: GroupId) -> Result<GroupInfo> {
-        self.state.records.get(&log_of(group)).and_then(GroupRecord::info).ok_or_else(unknown)
+        let record = self.state.records.get(&log_of(group));
+        let mut info = record.and_then(GroupRecord::info).ok_or_else(unknown)?;
+        if record.is_some_and(|record| record.renewal.successor.is_some()) {
+            info.name = self.group_info(self.current(group))?.name;
+        }
+        Ok(info)
+    }
+
+    fn infos(&self, is_wanted: impl Fn(&GroupRecord) -> bool) -> Vec<GroupInfo> {
+        let mut records: Vec<_> = self.state.records.values().filter(|it| is_wanted(it)).collect();
+        records.sort_by_key(|record| record.number);
+        records.into_iter().filter_map(|record| self.group_info(record.id?).ok()).collect()
+    }
+
+    /// Seals up to `facts` facts' worth of the outbox, and says whether there is more to seal now.
+    pub(crate) fn flush(&mut self, group: GroupId, facts: usize) -> Result<bool> {
+        let (conversion, excluded) = (self.conversion(group)?, self.excluded(group));
+        self.try_update_group(group, |participant, env| {
+            participant.flush_without(env, facts, conversion, &excluded)
+        })
+    }
+
+    /// The members for whom nothing is sealed although they have seats.
+    pub(crate) fn excluded(&self, group: GroupId) -> Vec<crate::MemberId> {
+        self.state
+            .records
+            .get(&log_of(group))
+            .map(|record| record.renewal.excluded.clone())
+            .unwrap_or_default()
     }
 
     /// The group of `log`, if its first fact is here.
@@ -198,7 +233,9 @@ impl<'t> Groups<'_, 't> {
     /// Tells the user that the relay refuses a log in which this device has a seat. The relay then lacks the facts that
     /// gave the seat, or that void a leave or a removal, and it takes those only from a member.
     pub(crate) fn report_refusal(&mut self, log: LogId) -> Result<()> {
-        let Some(group) = self.group_of(log).filter(|it| self.group_info(*it).is_ok()) else {
+        let Some(group) =
+            self.state.records.get(&log).filter(|it| it.is_listed()).and_then(|it| it.id)
+        else {
             return Ok(());
         };
         let text = format!(
@@ -226,6 +263,8 @@ impl<'t> Groups<'_, 't> {
             *mode == Mode::Live && matches!(profile.stage, Stage::Recovering { .. });
         let mode = if is_recovering { Mode::Recovery } else { *mode };
         let own = secrets.keyring.member().authority;
+        let closure =
+            record.renewal.successor.map(|_| Closure::load(&tables.history, group)).transpose()?;
         let mut inbox = Inbox::new(&mut tables.history, shredder, (group, own), tables.now, mode);
         inbox.keeps_keys_from =
             if expects_sharing.contains(&log) { Some(0) } else { record.shared_since };
@@ -235,7 +274,16 @@ impl<'t> Groups<'_, 't> {
             keys: &mut secrets.keyring,
             rng: tables.rng,
             now: tables.now,
-            inbox: &mut |delivery| Ok(inbox.take(&delivery)?),
+            inbox: &mut |mut delivery| {
+                if let Some(closure) = &closure {
+                    delivery.verdict = closure.judge(
+                        (delivery.order.seat, delivery.member),
+                        delivery.place,
+                        delivery.verdict,
+                    );
+                }
+                Ok(inbox.take(&delivery)?)
+            },
         };
         let participant = match participants.entry(log) {
             Entry::Occupied(held) => held.into_mut(),
@@ -284,6 +332,10 @@ impl<'t> Groups<'_, 't> {
 
     pub(crate) fn sharing(&mut self) -> super::Sharing<'_, 't> {
         super::Sharing::new(self.reborrow())
+    }
+
+    pub(crate) fn renewals(&mut self) -> Renewals<'_, 't> {
+        Renewals::new(self.reborrow())
     }
 
     pub(crate) fn settings(&mut self) -> Settings<'_, 't> {

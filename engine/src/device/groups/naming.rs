@@ -22,7 +22,7 @@ impl Groups<'_, '_> {
     pub(crate) fn settled_log(&self, name: &str) -> Option<ampoule_alsp::LogId> {
         let wanted = fold(name);
         let (id, mut records) =
-            (wanted.parse().ok(), self.state.records.iter().filter(|(_, it)| it.info().is_some()));
+            (wanted.parse().ok(), self.state.records.iter().filter(|(_, it)| it.is_listed()));
         let is_named = |it: &super::GroupRecord| {
             it.stated_name.is_none() && it.name.as_deref().is_some_and(|it| fold(it) == wanted)
         };
@@ -32,8 +32,11 @@ impl Groups<'_, '_> {
     /// The group with this id or name. An id comes first, since anyone can choose a name.
     pub fn find_group(&mut self, name: &str) -> Result<GroupInfo> {
         let wanted = fold(name);
-        if let Some(info) =
-            wanted.parse().ok().and_then(|id| self.group_info(id).ok().filter(|it| it.id == id))
+        if let Some(info) = wanted
+            .parse()
+            .ok()
+            .map(|id| self.current(id))
+            .and_then(|id| self.group_info(id).ok().filter(|it| it.id == id))
         {
             return Ok(info);
         }

@@ -89,6 +89,15 @@ pub(crate) struct GroupRecord {
     /// The lowest epoch whose messages are shared with newcomers, if the group shares its history.
     #[serde(default)]
     pub(crate) shared_since: Option<u64>,
+    /// How far the relay has been offered the facts of this device's seat, while `is_seat_unknown` is set.
+    #[serde(default)]
+    pub(crate) offer: super::offers::Offer,
+    /// Whether its members are to be compared with the operator's rulings.
+    #[serde(default)]
+    pub(crate) has_people_due: bool,
+    /// Its place among the journals of one conversation.
+    #[serde(default)]
+    pub(crate) renewal: crate::device::renewal::Lineage,
 }
 
 impl GroupRecord {
@@ -107,8 +116,20 @@ impl GroupRecord {
         self.held_from.is_none_or(|held| place < held)
     }
 
+    /// Whether it shows as a group of its own.
+    pub(crate) fn is_listed(&self) -> bool {
+        self.id.is_some()
+            && self.is_visible()
+            && self.renewal.successor.is_none()
+            && !self.renewal.is_proposed
+    }
+
+    fn is_visible(&self) -> bool {
+        self.was_seated && !self.is_own_group && !self.is_declined
+    }
+
     pub(super) fn info(&self) -> Option<GroupInfo> {
-        let id = self.id.filter(|_| self.was_seated && !self.is_own_group && !self.is_declined)?;
+        let id = self.id.filter(|_| self.is_visible())?;
         let name = self.name.clone().unwrap_or_else(|| id.to_string());
         Some(GroupInfo { id, name, seated: self.seated })
     }
@@ -160,26 +181,45 @@ impl Groups<'_, '_> {
             .zip(self.state.records.get(&log))
             .ok_or_else(unknown)?;
         let (reducer, seated) = (participant.reducer(), participant.seat().is_some());
+        // A home keeps the groups of its member's earlier keys as what they were.
+        let own = self.cx.member();
+        let has_had_seat = reducer.roster().seats_of(own).next().is_some();
+        let heir = before
+            .renewal
+            .successor
+            .and_then(|_| self.state.records.get(&log_of(self.current(group))));
         let mut after = GroupRecord {
             seated,
             was_seated: before.was_seated || seated || participant.name().is_some(),
             top: reducer.top_root().filter(|_| seated),
             dormant: before.dormant && !seated,
             outbox: participant.outbox_len(),
-            keep: reducer.policy().keep_messages,
+            keep: heir.map_or(reducer.policy().keep_messages, |heir| heir.keep),
             outline: Some((
                 reducer.roster().revision(),
                 reducer.policy_fact(),
                 reducer.channels().count(),
             )),
-            is_own_group: is_own_group(reducer, self.cx.member()),
-            peer: direct::peer_in(participant, self.cx.member()),
+            is_own_group: if has_had_seat {
+                is_own_group(reducer, own)
+            } else {
+                before.is_own_group
+            },
+            peer: if has_had_seat {
+                direct::peer_in(participant, own)
+            } else {
+                before.peer.clone()
+            },
             ..before.clone()
         };
         if after.was_seated && after.entered == 0 {
             after.entered = self.cx.seconds();
         }
-        match participant.name().filter(|_| after.name.is_none() && !after.is_own_group) {
+        let needs_name = after.name.is_none()
+            && !after.is_own_group
+            && heir.is_none()
+            && !after.renewal.is_proposed;
+        match participant.name().filter(|_| needs_name) {
             Some(direct::MARK) => after.name = Some(self.free_name(&format!("dm-{group:.8}"))),
             Some(stated) => {
                 let stated = name::sanitised(stated);
@@ -187,7 +227,7 @@ impl Groups<'_, '_> {
             }
             None => {}
         }
-        let is_shown = after.info().is_some();
+        let (is_shown, has_arrived) = (after.is_listed(), after.was_seated && !before.was_seated);
         let changed = is_shown && (&after.outline, &after.name) != (&before.outline, &before.name);
         let removed = is_shown
             && before.seated
@@ -203,6 +243,9 @@ impl Groups<'_, '_> {
         self.state.due.names |= after.stated_name != before.stated_name;
         self.state.due.settings |= after.is_own_group && after.outline != before.outline;
         self.record(log, |record| *record = after)?;
+        if has_arrived {
+            self.renewals().note_arrival(group)?;
+        }
         if let Some(previous) = previous_keep {
             self.note_retention(group, previous)?;
             // Content that came before there was a limit is known only by its first and last second.

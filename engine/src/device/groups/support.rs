@@ -105,7 +105,7 @@ impl Groups<'_, '_> {
         Ok(is_news)
     }
 
-    fn outdated(&mut self, group: GroupId) -> Result<BTreeSet<MemberId>> {
+    pub(crate) fn outdated(&mut self, group: GroupId) -> Result<BTreeSet<MemberId>> {
         let seats = self.view(group)?.0.reducer().roster().live_seats();
         let devices: Vec<_> = seats.map(|seat| (seat.key, seat.member)).collect();
         let mut members = BTreeSet::new();

@@ -107,10 +107,10 @@ impl<'t> Messages<'_, 't> {
         let (mut entries, mut direct) = (Vec::<Entry>::new(), BTreeMap::new());
         for info in self.groups.list() {
             let Some(record) = self.groups.state.records.get(&log_of(info.id)) else { continue };
-            let (peer, threads) = (
-                record.peer.as_ref().map(|it| it.id),
-                channels.remove(&info.id).unwrap_or_default(),
-            );
+            let (peer, mut threads) = (record.peer.as_ref().map(|it| it.id), Vec::new());
+            for journal in self.groups.journals_of(info.id) {
+                threads.extend(channels.remove(&journal).unwrap_or_default());
+            }
             let place = peer.map(|peer| *direct.entry(peer).or_insert(entries.len()));
             match place.and_then(|place| entries.get_mut(place)) {
                 Some(entry) => {

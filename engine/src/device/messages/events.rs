@@ -75,6 +75,9 @@ impl Messages<'_, '_> {
                 StoredEvent::DeviceLinked(device) => Some(Event::DeviceLinked { device }),
                 StoredEvent::Void(_) => None,
                 StoredEvent::Forgotten(group) => Some(Event::GroupForgotten { group }),
+                StoredEvent::Renewed(group, successor) => {
+                    Some(Event::GroupRenewed { group, successor })
+                }
                 StoredEvent::Settings => Some(Event::SettingsChanged),
                 StoredEvent::Notice(notice) => Some(Event::Notice(notice)),
             };

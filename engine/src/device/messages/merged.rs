@@ -1,6 +1,7 @@
-//! Reading a conversation as an app sees it: the groups of a direct conversation as one, and changes among the messages.
+//! Reading a conversation as an app sees it: its groups as one, and changes among the messages.
 //!
-//! A thread is one channel of one group. Only the general channel of a direct conversation can have several.
+//! A thread is one channel of one group. A channel has several if its group has been renewed, or if it is the general
+//! channel of a direct conversation that both sides have founded.
 
 use ampoule_journal::{ChannelId, GroupId};
 
@@ -24,7 +25,7 @@ impl Messages<'_, '_> {
         page: &Page,
     ) -> Result<Vec<Message>> {
         match self.threads(group, channel)[..] {
-            [_] => self.page_of(group, channel, page),
+            [(group, channel)] => self.page_of(group, channel, page),
             ref threads => {
                 let items = self.items(threads, page, false)?.into_iter();
                 Ok(items.filter_map(|item| item.message().cloned()).collect())
@@ -40,7 +41,9 @@ impl Messages<'_, '_> {
         page: &Page,
     ) -> Result<Snapshot<TimelineItem>> {
         let threads = self.threads(group, channel);
-        let items = self.items(&threads, page, channel == ChannelId::general(group))?;
+        let is_general =
+            threads.last().is_some_and(|(group, channel)| *channel == ChannelId::general(*group));
+        let items = self.items(&threads, page, is_general)?;
         let oldest = items.iter().filter_map(TimelineItem::message).filter_map(stored_since).min();
         let expiries = threads.iter().filter_map(|(group, _)| self.time_to_expiry(*group, oldest));
         Ok(Snapshot { expires_in: expiries.min(), items })
@@ -80,12 +83,12 @@ impl Messages<'_, '_> {
     }
 
     /// The threads that show as this channel, in the order in which they are shown.
-    pub(super) fn threads(&self, group: GroupId, channel: ChannelId) -> Vec<Thread> {
-        match self.groups.merged_with(group) {
-            groups if groups.len() > 1 && channel == ChannelId::general(group) => {
+    pub fn threads(&self, group: GroupId, channel: ChannelId) -> Vec<(GroupId, ChannelId)> {
+        match self.groups.direct_groups(group).filter(|_| channel == ChannelId::general(group)) {
+            Some(groups) => {
                 groups.into_iter().map(|group| (group, ChannelId::general(group))).collect()
             }
-            _ => vec![(group, channel)],
+            None => self.groups.channels_of(group, channel),
         }
     }
 

@@ -5,6 +5,7 @@ mod delivery;
 mod events;
 mod files;
 mod merged;
+mod moving;
 mod search;
 mod sending;
 mod unsent;
@@ -58,9 +59,13 @@ impl<'a, 't> Messages<'a, 't> {
         Ok(ids)
     }
 
-    /// A page of a channel: its placed messages, then those whose channel is not known yet, and then
-    /// this device's failed and queued ones.
-    fn page_of(&mut self, group: GroupId, channel: ChannelId, page: &Page) -> Result<Vec<Message>> {
+    /// Like [`history`](Self::history), for one journal alone.
+    pub fn page_of(
+        &mut self,
+        group: GroupId,
+        channel: ChannelId,
+        page: &Page,
+    ) -> Result<Vec<Message>> {
         let mut sections = vec![Section::Placed, Section::Unplaced, Section::Queued];
         let direction = if page.backward { Direction::Backward } else { Direction::Forward };
         if page.backward {
@@ -202,8 +207,12 @@ impl<'a, 't> Messages<'a, 't> {
         self.groups.view(group)?;
         let (log, state) = (log_of(group), &*self.groups.state);
         let (participant, shredder) = state.with_storage_keys(self.groups.cx.secrets, log)?;
-        let cutoff =
-            expiry_cutoff(participant.reducer().policy().keep_messages, self.groups.cx.seconds());
+        let inherited =
+            state.records.get(&log).filter(|it| it.renewal.successor.is_some()).map(|it| it.keep);
+        let cutoff = expiry_cutoff(
+            inherited.unwrap_or_else(|| participant.reducer().policy().keep_messages),
+            self.groups.cx.seconds(),
+        );
         Ok(Reader::new(
             &self.groups.cx.tables.history,
             participant.reducer().roster(),

@@ -69,7 +69,7 @@ impl Messages<'_, '_> {
                 .map(|(group, it)| (group, Some(it)))
                 .collect(),
             None => {
-                self.groups.list().into_iter().map(|group| (group.id, None)).collect::<Vec<_>>()
+                self.groups.journals().into_iter().map(|group| (group.id, None)).collect::<Vec<_>>()
             }
         };
         let now = self.groups.cx.tables.now;

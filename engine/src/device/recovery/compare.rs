@@ -94,7 +94,7 @@ impl Recovery<'_, '_> {
 
     pub(crate) fn count_readable(&mut self) -> Result<u64> {
         let mut count = 0;
-        for group in self.groups.list() {
+        for group in self.groups.journals() {
             let channels = self.groups.view(group.id)?.0.reducer().channels().map(|(id, _)| id);
             for channel in channels.collect::<Vec<_>>() {
                 Messages::new(self.groups.reborrow()).timeline(group.id, Some(channel))?.scan(

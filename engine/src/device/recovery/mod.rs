@@ -29,7 +29,7 @@ impl<'t> Recovery<'_, 't> {
     pub fn backfill(&mut self, authority: &SigningKey) -> Result<u64> {
         self.groups.cx.check_authority(authority)?;
         let before = self.count_readable()?;
-        for group in self.groups.list() {
+        for group in self.groups.journals() {
             Replay::new(self.groups.reborrow())
                 .rebuild(group.id, Some(AgreementSecret::recovery(authority)))?;
         }
@@ -45,6 +45,7 @@ impl<'t> Recovery<'_, 't> {
             self.take_seats()?;
         }
         self.cut_predecessors(|_| cut_now)?;
+        self.groups.renewals().review()?;
         self.groups.settle_names()?;
         self.groups.cx.profile.stage = Stage::Ready;
         self.groups.cx.save_profile()

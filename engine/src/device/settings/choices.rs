@@ -3,7 +3,6 @@
 use ampoule_ascp::fold;
 use ampoule_journal::{FactId, GroupId};
 use serde::{Deserialize, Serialize};
-use unicode_normalization::UnicodeNormalization;
 
 use super::{ANSWER, ASK, BLOCK, FINGERPRINT, PROFILE, RECEIPTS, Setting, Settings, key};
 use crate::details::clear_if_blank;
@@ -82,10 +81,10 @@ impl Settings<'_, '_> {
         change(&mut profile);
         clear_if_blank(&mut profile.display_name);
         profile.check()?;
-        let name: String =
-            profile.display_name.iter().flat_map(|name| name.trim().nfkc()).collect();
         let own = self.groups.cx.member();
-        if self.groups.directory().view().authority_of(&name)?.is_some_and(|other| other != own) {
+        if let Some(name) = &profile.display_name
+            && self.groups.directory().is_anothers_name(name, own)?
+        {
             return Err(
                 ErrorKind::InvalidInput.because("that display name is another member's identity")
             );

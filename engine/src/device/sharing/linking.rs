@@ -38,7 +38,10 @@ impl Sharing<'_, '_> {
             files,
             |pointer| Blob::new(LogId::nil(), owner, pointer),
             |this, out| {
-                this.groups.list().into_iter().try_for_each(|group| this.write_group(group, out))
+                this.groups
+                    .journals()
+                    .into_iter()
+                    .try_for_each(|group| this.write_group(group, out))
             },
         )?;
         self.groups.attachments().upload_alone(blob)?;

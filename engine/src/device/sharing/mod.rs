@@ -153,7 +153,7 @@ impl DeviceTransaction<'_, '_> {
             (Batch::Entries(group, stored), None) => {
                 let log = crate::index::log_of(group);
                 self.groups().record(log, |record| record.has_consent |= record.id.is_none())?;
-                self.merge_chunk(log, &stored).map(drop)
+                crate::import::merge_chunk(self, log, &stored).map(drop)
             }
             (Batch::Departed(group, name), None) => self.sharing().list_departed(group, &name),
             // Another member is trusted with nothing but keys.

@@ -48,7 +48,7 @@ impl Exchange<'_> {
         let is_asked =
             |log: &LogId| self.peers.get(&id).is_some_and(|it| it.previewed.contains(log));
         match log.filter(|log| is_asked(log) && self.endpoint.awaited(id, *log) > 0) {
-            Some(log) => tx.merge_chunk(log, body).map(drop),
+            Some(log) => crate::import::merge_chunk(tx, log, body).map(drop),
             None => Ok(()),
         }
     }
@@ -61,7 +61,11 @@ impl Exchange<'_> {
         id: ConnectionId,
         name: &str,
     ) -> bool {
-        let (Some(log), state) = (tx.groups().settled_log(name), &*tx.state) else { return false };
+        let groups = tx.groups();
+        let Some(log) = groups.settled_log(name).filter(|log| !groups.awaits_renewal(*log)) else {
+            return false;
+        };
+        let state = &*tx.state;
         let has_backlog = |(other, record): (&LogId, &crate::device::groups::GroupRecord)| {
             *other != log
                 && (self.endpoint.awaited(id, *other) >= BACKLOG || record.outbox >= BACKLOG)

@@ -64,6 +64,7 @@ impl Host for DeviceTransaction<'_, '_> {
             None => peer.bootstrap == Some(log),
         };
         Ok(match (peer.standing, directory, key.and_then(seat_key)) {
+            (_, false, _) if self.groups().is_dropped(log)? => Access::Denied,
             (Standing::Member, false, _) if is_channel(log) => {
                 self.ascp().channel_access(log)?.admits(key)
             }
@@ -148,13 +149,7 @@ impl Host for DeviceTransaction<'_, '_> {
 
     /// The relay may also lack facts that the seat rests on, whose author can no longer deliver them.
     fn prerequisites(&mut self, log: LogId) -> Result<Vec<u64>, StoreError> {
-        let record = self.state.groups.records.get(&log).filter(|record| record.is_seat_unknown);
-        let Some(group) = record.and_then(|record| record.id) else { return Ok(Vec::new()) };
-        let mut groups = self.groups();
-        let (participant, store) = groups.view(group)?;
-        let origin = participant.seat().map(|seat| seat.origin);
-        let places = participant.reducer().closure(&store, Vec::from_iter(origin));
-        Ok(places.map_err(crate::Error::from)?.into_iter().map(|place| place.0).collect())
+        Ok(self.groups().offered_prerequisites(log)?)
     }
 
     fn answer(
@@ -170,12 +165,14 @@ impl Host for DeviceTransaction<'_, '_> {
     }
 
     fn claim(&mut self, challenge: &str) -> Poll<Option<String>> {
+        let Some(kit) = self.kit.filter(|_| self.state.profile.stage == Stage::Joining) else {
+            // Without credentials the session ends, and the next transaction meets the same failure of storage.
+            return Poll::Ready(self.directory().credentials().ok().flatten());
+        };
         let profile = &self.state.profile;
-        let Some(kit) = self.kit else { return Poll::Ready(profile.introduction.clone()) };
         let (newcomer, now) = ((self.state.identity(), &kit.key), self.tables.now.into());
         match &kit.invite {
-            None if profile.stage == Stage::Joining => Poll::Pending,
-            None => Poll::Ready(None),
+            None => Poll::Pending,
             Some(invite) => Poll::Ready(Some(directory::claim(
                 newcomer,
                 (invite, profile.route.root),
@@ -248,7 +245,9 @@ impl DeviceTransaction<'_, '_> {
     pub(crate) fn do_upkeep(&mut self, group: GroupId, supplier: Supplier) -> Result<()> {
         self.groups().record(log_of(group), |record| {
             record.catching_up = None;
-            record.is_seat_unknown &= supplier != Supplier::Relay;
+            if supplier == Supplier::Relay {
+                (record.is_seat_unknown, record.offer) = (false, Default::default());
+            }
         })?;
         if self.state.profile.stage == Stage::Ready {
             self.groups().try_update_group(group, |participant, env| {
@@ -265,6 +264,7 @@ impl DeviceTransaction<'_, '_> {
                 return Ok(());
             }
             self.devices().seat_devices(group)?;
+            self.renewals().report_large_log(group)?;
             if supplier != Supplier::Bundle {
                 self.groups().announce_support(group)?;
             }

@@ -25,6 +25,17 @@ impl Exchange<'_> {
             idle.filter_map(|id| Some(self.endpoint.peer(*id)?.standing)).collect();
         if standings.iter().any(|it| matches!(it, Standing::Relay | Standing::Member)) {
             tx.review_arrivals()?;
+            let relay = self
+                .peers
+                .keys()
+                .find(|id| self.is_own_relay(**id) && self.endpoint.is_settled(**id));
+            if let Some(&relay) = relay {
+                tx.groups().review_people(|log| self.endpoint.is_caught_up(relay, log))?;
+                // Only now is it known whether a refused log has a successor.
+                let mut refused =
+                    self.peers.get(&relay).into_iter().flat_map(|peer_state| &peer_state.refused);
+                refused.try_for_each(|log| tx.groups().report_refusal(*log))?;
+            }
             if may_write && std::mem::take(&mut tx.state.groups.due.settings) {
                 // Replaced groups are left in a later round, when the relay has all that this one writes.
                 if tx.settings().publish()? {
@@ -41,7 +52,9 @@ impl Exchange<'_> {
 impl DeviceTransaction<'_, '_> {
     /// Acts on the groups, settings and devices that a sync or a bundle has brought.
     pub(crate) fn review_arrivals(&mut self) -> Result<()> {
+        self.groups().note_rulings()?;
         self.consent().review()?;
+        self.renewals().review()?;
         self.groups().settle_names()?;
         if std::mem::take(&mut self.state.groups.due.devices) {
             self.state.groups.due.settings = true;
@@ -56,8 +69,12 @@ impl DeviceTransaction<'_, '_> {
         is_current: impl Fn(ampoule_alsp::LogId) -> bool,
     ) -> Result<()> {
         let records = self.state.groups.records.iter();
-        let due =
-            records.filter(|(log, it)| it.has_details_due && !it.is_own_group && is_current(**log));
+        let due = records.filter(|(log, it)| {
+            it.has_details_due
+                && !it.is_own_group
+                && it.renewal.successor.is_none()
+                && is_current(**log)
+        });
         let groups: Vec<_> = due.filter_map(|(_, record)| record.id).collect();
         groups.into_iter().try_for_each(|group| {
             self.sharing().publish_choice(group)?;

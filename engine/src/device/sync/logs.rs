@@ -35,7 +35,9 @@ impl Exchange<'_> {
         }
         let is_relay = peer_state.dialled && peer.standing == Standing::Relay;
         for log in std::mem::take(&mut logs) {
-            if is_relay
+            if tx.groups().is_dropped(log)? {
+                continue;
+            } else if is_relay
                 && peer.bootstrap != Some(log)
                 && !tx.directory().is_directory(log)
                 && tx.consent().is_unanswered(log)

@@ -211,7 +211,10 @@ impl<'a> Exchange<'a> {
         let relay = self.is_own_relay(id);
         match event {
             Event::Challenged(challenge) => self.reports.push(Report::Challenged(id, challenge)),
-            Event::Established => self.announce(tx, id)?,
+            Event::Established => {
+                tx.groups().restart_offers()?;
+                self.announce(tx, id)?;
+            }
             Event::Offered(logs)
                 if self.peers.get(&id).is_some_and(|peer_state| peer_state.dialled) =>
             {
@@ -238,21 +241,19 @@ impl<'a> Exchange<'a> {
                 self.confirm(tx, id, log)?;
             }
             Event::Denied(log) if tx.state.groups.records.contains_key(&log) => {
-                let (mut is_refused, mut asks_again) = (false, false);
+                let mut is_refused = false;
                 tx.groups().record(log, |record| {
                     is_refused = relay && record.seated;
-                    asks_again = is_refused && !record.is_seat_unknown;
-                    record.is_seat_unknown |= is_refused;
+
                     record.dormant |= relay && !record.seated;
                     record.has_consent &= !record.dormant;
                     record.catching_up = None;
                 })?;
                 self.caught_up = true;
-                if asks_again {
+                if is_refused && tx.groups().advance_offer(log)? {
                     self.endpoint.request(tx, id, log)?;
                 } else if is_refused {
                     self.peers.get_mut(&id).map(|peer_state| peer_state.refused.insert(log));
-                    tx.groups().report_refusal(log)?;
                 }
             }
             // The request may have crossed a rotation, whose key is here by now.
@@ -281,14 +282,14 @@ impl<'a> Exchange<'a> {
             Event::Reported(fault) => tracing::warn!("the peer reports: {fault}"),
             Event::Closed(why, traffic) => {
                 self.peers.remove(&id);
-                self.reports.push(Report::Closed(id, why, traffic));
+                self.reports.push(Report::Closed(id, tx.directory().interpret(why)?, traffic));
             }
             _ => {}
         }
         Ok(())
     }
 
-    fn is_own_relay(&self, id: ConnectionId) -> bool {
+    pub(crate) fn is_own_relay(&self, id: ConnectionId) -> bool {
         self.peers.get(&id).is_some_and(|peer_state| peer_state.homeward)
             && self.endpoint.peer(id).is_some_and(|peer| peer.standing == Standing::Relay)
     }

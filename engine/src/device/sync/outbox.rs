@@ -40,16 +40,17 @@ impl Exchange<'_> {
         tx: &mut DeviceTransaction<'_, '_>,
         flushed: &mut BTreeSet<LogId>,
     ) -> Result<()> {
-        let sending = tx.state.groups.records.iter().filter(|(log, record)| {
-            record.outbox > 0 && self.endpoint.has_taker(**log) && flushed.insert(**log)
+        let groups = tx.groups();
+        let sending = groups.state.records.iter().filter(|(log, record)| {
+            record.outbox > 0
+                && self.endpoint.has_taker(**log)
+                && !groups.awaits_renewal(**log)
+                && flushed.insert(**log)
         });
         for group in sending.filter_map(|(_, record)| record.id).collect::<Vec<_>>() {
             #[cfg(feature = "at")]
             tx.transparency().announce_commit(group, false)?;
-            let conversion = tx.groups().conversion(group)?;
-            self.has_work |= tx.groups().try_update_group(group, |participant, env| {
-                participant.flush_as(env, FLUSH_FACTS, conversion)
-            })?;
+            self.has_work |= tx.groups().flush(group, FLUSH_FACTS)?;
         }
         Ok(())
     }

@@ -42,7 +42,10 @@ impl Blobs<'_, '_> {
         if record.is_temporary && age >= TEMPORARY_LIFETIME {
             return Ok(true);
         }
-        let Some((group, _)) = self.groups().group(record.blob.log)? else { return Ok(false) };
+        let groups = self.groups();
+        let Some((group, _)) = groups.group(record.blob.log)? else {
+            return groups.is_dropped(record.blob.log);
+        };
         let is_over = |keep: Option<u64>| keep.is_some_and(|keep| age >= keep);
         let has_expired = is_over(group.reducer.policy().keep_messages);
         record.overdue_since = has_expired.then(|| record.overdue_since.unwrap_or(now));

@@ -27,6 +27,7 @@ Up, Down, PgUp   select a message; Esc goes back to the end
 /new NAME        create a group
 /add IDENTITY…   add people to this group
 /title TEXT      give it a title
+/leave [TO]      leave it; its last admin names the next, or -
 /accept /decline answer its invitation
 /block IDENTITY  ignore someone's invitations and direct messages
 /quit            leave, as Ctrl-C does
@@ -123,6 +124,19 @@ async fn run(chat: &mut Chat, name: &str, rest: &str) -> Result<String> {
         ("/title", false) => {
             let title = rest.to_owned();
             channel(chat)?.group().change_details(|details| details.title = Some(title)).await?;
+        }
+        ("/leave", _) => {
+            let group = channel(chat)?.group().clone();
+            match rest {
+                "" if group.is_last_admin().await? => {
+                    return Err(refusal(
+                        "you are the last admin: hand over with /leave IDENTITY, or /leave - all the same",
+                    ));
+                }
+                "" | "-" => group.leave().await?,
+                heir => group.hand_over(heir).await?,
+            }
+            chat.remark = Some(format!("Left {}.", group.name()));
         }
         ("/accept" | "/decline", true) => {
             let invitation = chat.conversation().filter(|it| it.invited_by.is_some());

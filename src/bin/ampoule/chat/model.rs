@@ -203,7 +203,8 @@ impl Chat {
         let (mut next, mut is_stale) = (Some(first), false);
         while let Some(event) = next {
             match event {
-                Event::Notice(notice) => self.remark = Some(notice.to_string()),
+                Event::Notice(notice) => self.remark = Some(crate::advice::explain_notice(&notice)),
+                Event::GroupRenewed { group, .. } => self.follow_renewal(group).await?,
                 Event::DeviceLinked { device, .. } => {
                     self.remark = Some(format!("your device {device} has been linked"))
                 }
@@ -217,7 +218,7 @@ impl Chat {
 
     pub fn note_typing(&mut self, typing: Typing) {
         let is_direct =
-            |it: &Conversation| it.merged.len() > 1 && it.merged.contains(&typing.group);
+            |it: &Conversation| it.direct.is_some() && it.merged.contains(&typing.group);
         if self.place() == Some((typing.group, typing.channel))
             || self.conversation().is_some_and(is_direct)
         {
@@ -227,6 +228,18 @@ impl Chat {
 
     pub fn forget_typists(&mut self) {
         self.typists.retain(|_, since| since.elapsed() < Typing::LIFETIME);
+    }
+
+    /// Opens the same channel under its new ids, with its draft.
+    async fn follow_renewal(&mut self, renewed: GroupId) -> Result<()> {
+        let Some(place) = self.place().filter(|(group, _)| *group == renewed) else {
+            return Ok(());
+        };
+        self.open_place(place).await?;
+        if let Some(draft) = self.drafts.remove(&Some(place)) {
+            self.drafts.insert(self.place(), draft);
+        }
+        Ok(())
     }
 
     async fn open_place(&mut self, place @ (group, channel): Place) -> Result<()> {
