@@ -179,7 +179,9 @@ fn one_can_start_chats_answer_invitations_and_act_on_messages_and_no_slip_is_sen
     chat.press("/new plans\r/add bo cy\r//etc is a folder\r");
     chat.shows(&["#plans", "ana added cy as writer", "ana (sent): /etc is a folder"]);
     chat.press("/dm bo\rpsst\r/help\r");
-    chat.shows(&["/reply TEXT", "│bo  "]);
+    chat.shows(&["/reply TEXT"]);
+    // From the top of the list, a step back leads to its end.
+    chat.until(|screen| screen.rows(0, 8).nth(1).is_some_and(|row| row.starts_with("│bo")));
     chat.press("\x1b[Z");
     chat.shows(&["│I will write the notes"]);
     chat.press("\x03");

@@ -93,7 +93,7 @@ fn a_group_is_handed_over_twice_and_recovered_and_drilled_across_three_journals(
     drop(follower);
 
     assert_eq!(site.json("cy", &["drill", "--kit", "cy.kit"])["messages"], 4);
-    site.ok("cy", &["export", "bundle"]);
+    site.ok("cy", &["export", "bundle", "--with-attachments"]);
     assert_eq!(site.json("cy", &["drill", "--kit", "cy.kit", "--from", "bundle"])["ok"], true);
     let recovered = site.json("new", &["recover", "--kit", "cy.kit"]);
     assert_eq!((&recovered["groups"], &recovered["messages"]), (&1.into(), &4.into()));
