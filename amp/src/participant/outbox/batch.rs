@@ -1,9 +1,11 @@
 //! How the outbox stores messages: in numbered batches, encrypted under a key that can be erased.
 
 use std::collections::BTreeSet;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
-use ampoule_journal::{ChannelId, GroupId, NoteKey, PublicKey, Secret, Store, StoreError, Suite};
+use ampoule_journal::{
+    ChannelId, GroupId, MessageId, NoteKey, PublicKey, Secret, Store, StoreError, Suite,
+};
 use ampoule_reduce::RootRank;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -33,6 +35,9 @@ pub(super) struct OutboxBatch {
     pub(super) parts: Vec<(RootRank, Range<usize>)>,
     /// The devices that it is for, if it is a resend.
     pub(super) only: Option<BTreeSet<PublicKey>>,
+    /// The ids of its messages lie in this range. The first release did not note it.
+    #[serde(default)]
+    pub(super) ids: Option<RangeInclusive<MessageId>>,
 }
 
 impl OutboxBatch {
@@ -44,6 +49,7 @@ impl OutboxBatch {
         group: GroupId,
     ) -> Result<Self, Error> {
         let list = Zeroizing::new(rmp_serde::to_vec(messages).map_err(StoreError::new)?);
+        let ids = messages.iter().map(|message| message.id);
         Ok(Self {
             channel,
             batching,
@@ -55,6 +61,7 @@ impl OutboxBatch {
             since: None,
             parts: Vec::new(),
             only: None,
+            ids: ids.clone().min().zip(ids.max()).map(|(least, most)| least..=most),
         })
     }
 

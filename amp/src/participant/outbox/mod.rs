@@ -338,11 +338,35 @@ impl Participant {
 
     /// The ids of those messages.
     pub fn unconfirmed<S: Store>(&self, env: &mut Env<'_, S>) -> Result<Vec<MessageId>, Error> {
+        self.unconfirmed_in(env, |_| true)
+    }
+
+    /// Those of `ids` that are unconfirmed. It decrypts only the parts of the outbox that may hold one.
+    pub fn unconfirmed_among<S: Store>(
+        &self,
+        env: &mut Env<'_, S>,
+        ids: &BTreeSet<MessageId>,
+    ) -> Result<BTreeSet<MessageId>, Error> {
+        let may_hold = |batch: &OutboxBatch| {
+            batch.ids.as_ref().is_none_or(|held| {
+                ids.range(held.start()..).next().is_some_and(|id| id <= held.end())
+            })
+        };
+        Ok(self.unconfirmed_in(env, may_hold)?.into_iter().filter(|id| ids.contains(id)).collect())
+    }
+
+    fn unconfirmed_in<S: Store>(
+        &self,
+        env: &mut Env<'_, S>,
+        is_wanted: impl Fn(&OutboxBatch) -> bool,
+    ) -> Result<Vec<MessageId>, Error> {
         let mut ids = Vec::new();
         for number in self.local.outbox.first..self.local.outbox.end {
             let batch = load(env.store, key(number))?;
-            let list = batch.unbox(env, self.group())?;
-            ids.extend(decode(&list)?.iter().skip(batch.confirmed).map(|message| message.id));
+            if is_wanted(&batch) {
+                let list = batch.unbox(env, self.group())?;
+                ids.extend(decode(&list)?.iter().skip(batch.confirmed).map(|message| message.id));
+            }
         }
         // The pieces of a large message share an id.
         ids.dedup();

@@ -17,12 +17,18 @@ impl Messages<'_, '_> {
         messages: &mut [Message],
     ) -> Result<()> {
         let own = self.own_id();
-        let mut messages = messages.iter_mut().filter(|it| it.sender_id == own).peekable();
-        let unconfirmed: BTreeSet<MessageId> = match messages.peek() {
-            Some(_) if self.has_outbox(group) => self.outbox(group)?.into_iter().collect(),
-            Some(_) => BTreeSet::new(),
-            None => return Ok(()),
-        };
+        let messages: Vec<_> = messages.iter_mut().filter(|it| it.sender_id == own).collect();
+        if messages.is_empty() {
+            return Ok(());
+        }
+        let mut unconfirmed = BTreeSet::<MessageId>::new();
+        if self.has_outbox(group) {
+            let ids = messages.iter().map(|message| message.id).collect();
+            unconfirmed = self.groups.with_participant(group, |participant, env| {
+                participant.unconfirmed_among(env, &ids)
+            })?;
+            unconfirmed.extend(self.groups.attachments().waiting_ids(group)?);
+        }
         let table = &self.groups.cx.tables.history;
         let has_failures = failures::any(table, group)?;
         for message in messages {
