@@ -86,6 +86,7 @@ fn a_group_is_handed_over_twice_and_recovered_and_drilled_across_three_journals(
     site.ok("ana", &["group", "renew", "team", "--approve", "--kit", "ana.kit"]);
     site.ok("bo", &["send", "team/plans", "two"]);
     assert!(follower.line().contains("two"));
+    site.ok("ana", &["sync"]);
     site.ok("bo", &["group", "remove", "team", "ana"]);
     site.ok("bo", &["group", "renew", "team", "--kit", "bo.kit"]);
     site.ok("bo", &["send", "team/plans", "three"]);
