@@ -52,6 +52,8 @@ pub(crate) struct Shared {
     pub(crate) accounts: BTreeMap<String, Account>,
     /// The endpoint's totals. Their `traffic` counts only the sessions that have ended.
     pub(crate) totals: Totals,
+    /// How many seconds this side's clock is ahead of its listener's, if it follows that.
+    pub(crate) clock_lead: Option<i64>,
 }
 
 impl Endpoint {
@@ -87,7 +89,8 @@ impl Endpoint {
             Input::Lost => return self.with(host, id, |_, _| Err(Halt::Closed(Closed::Lost))),
         };
         self.shared.totals.connections += 1;
-        self.sessions.insert(id, Session::new(self.local.clone(), side, host.now(), host.rng()));
+        let (local, lead) = (self.local.clone(), self.shared.clock_lead);
+        self.sessions.insert(id, Session::new(local, side, lead, host.now(), host.rng()));
         self.with(host, id, Session::start)
     }
 
@@ -205,8 +208,8 @@ impl Endpoint {
 
     /// Drops the frames of a transaction that failed, and ends all sessions with `internal_error`.
     pub fn abort(&mut self, now: SystemTime) {
-        let Shared { outputs, events, totals, .. } = std::mem::take(&mut self.shared);
-        self.shared.totals = totals;
+        let Shared { outputs, events, totals, clock_lead, .. } = std::mem::take(&mut self.shared);
+        (self.shared.totals, self.shared.clock_lead) = (totals, clock_lead);
         self.shared
             .outputs
             .extend(outputs.into_iter().filter(|(_, it)| matches!(it, Output::Close)));
@@ -235,6 +238,12 @@ impl Endpoint {
     /// listener. At first it is 128.
     pub fn limit_sessions(&mut self, most: usize) {
         self.max_sessions = most;
+    }
+
+    /// Has this side follow the clock of a listener whose certificate it requires, if its own is off by up to 26 hours.
+    /// The session that learns of the difference ends with [`Closed::ClockDiffers`]. Only timestamps on the wire change.
+    pub fn follow_listeners_clock(&mut self) {
+        self.shared.clock_lead.get_or_insert(0);
     }
 
     /// Who this side is.

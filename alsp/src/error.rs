@@ -43,6 +43,10 @@ pub enum Closed {
     /// The peer does not know this side's key, and this side has no identity claim to make.
     #[error("the peer does not know this key")]
     Unknown,
+    /// The listener has refused this side's time, which is this many seconds ahead of its own. The next session
+    /// [follows its clock](crate::Endpoint::follow_listeners_clock).
+    #[error("this clock is {} seconds {} the peer's", .0.unsigned_abs(), if *.0 < 0 { "behind" } else { "ahead of" })]
+    ClockDiffers(i64),
 }
 
 /// The host's storage failed. Abort its transaction, and then the [`Endpoint`](crate::Endpoint)'s
@@ -142,14 +146,15 @@ impl Closed {
             Self::Refusing(fault) | Self::Refused(fault) | Self::RefusedUnverified(fault) => {
                 Some(fault)
             }
-            Self::Locally | Self::Lost | Self::Unknown => None,
+            Self::Locally | Self::Lost | Self::Unknown | Self::ClockDiffers(_) => None,
         }
     }
 
     /// Whether to connect again at once. That is so after `re-auth-required`, which ends this
-    /// session but does not refuse a new one.
+    /// session but does not refuse a new one, and once the listener's clock is known.
     pub fn invites_retry(&self) -> bool {
         matches!(self, Self::Refusing(it) | Self::Refused(it) if it.code == Code::ReAuthRequired)
+            || matches!(self, Self::ClockDiffers(_))
     }
 }
 

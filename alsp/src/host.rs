@@ -117,6 +117,12 @@ pub trait Host {
         Poll::Ready(None)
     }
 
+    /// The same, given the time that the handshake goes by. That differs from [`now`](Self::now) if this side
+    /// [follows the listener's clock](crate::Endpoint::follow_listeners_clock).
+    fn claim_at(&mut self, challenge: &str, _time: SystemTime) -> Poll<Option<String>> {
+        self.claim(challenge)
+    }
+
     /// Whether a challenged peer is given five minutes to log in and answer, instead of the usual
     /// 20 seconds.
     fn awaits_logins(&self) -> bool {

@@ -36,3 +36,15 @@ pub(crate) fn between(a: SystemTime, b: SystemTime) -> Duration {
 pub(crate) fn remaining(length: Duration, since: SystemTime, now: SystemTime) -> Duration {
     length.saturating_sub(between(now, since))
 }
+
+/// How many whole seconds `time` is ahead of `reference`. It is negative if `time` is behind.
+pub(crate) fn lead(time: SystemTime, reference: SystemTime) -> i64 {
+    let distance = i64::try_from(between(time, reference).as_secs()).unwrap_or(i64::MAX);
+    if time < reference { -distance } else { distance }
+}
+
+/// The true time, if a clock that is `lead` seconds ahead shows `time`.
+pub(crate) fn corrected(time: SystemTime, lead: i64) -> SystemTime {
+    let distance = Duration::from_secs(lead.unsigned_abs());
+    if lead < 0 { time.checked_add(distance) } else { time.checked_sub(distance) }.unwrap_or(time)
+}

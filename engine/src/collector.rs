@@ -43,8 +43,9 @@ impl Collector {
         clock: Box<dyn Fn() -> SystemTime + Send>,
         mut rng: Box<dyn CryptoRng + Send>,
     ) -> Result<Self> {
-        let endpoint =
+        let mut endpoint =
             Endpoint::new(Local::new(&link.identity, link.key(), new_node_id(&mut *rng)));
+        endpoint.follow_listeners_clock();
         let scratch = redb::Builder::new().create_with_backend(InMemoryBackend::new());
         let (scratch, reports) = (scratch.map_err(Error::storage)?, VecDeque::new());
         let ticks = Interval::starting(clock(), 1);

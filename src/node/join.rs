@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::future::pending;
 use std::path::Path;
+use std::sync::OnceLock;
 use std::time::SystemTime;
 
 use ampoule_alsp::Closed;
@@ -11,7 +12,8 @@ use super::{Home, KitFile, Node};
 use crate::engine::{Collector, Device, private_key};
 use crate::link::Sort;
 use crate::shell::{
-    Connection, Driver, DriverOptions, Ending, Folder, Scratch, blocking, dial_relay, system_rng,
+    Connection, Driver, DriverOptions, Ending, Folder, Scratch, blocking, dial_relay,
+    in_relays_time, system_rng,
 };
 use crate::{Error, ErrorKind, Link, Login, Remedy, Result, name};
 
@@ -176,25 +178,32 @@ async fn enrol(
         }
     })?;
     let node = Node::start(device, Home::Unfinished(folder)).await?;
-    let connection = Connection::start(node.0.driver.handle(), socket, false);
-    let log_in = async {
-        let Some((login, issuer)) = login.zip(link.provider.as_ref()) else {
-            return pending().await;
+    let login_failure = OnceLock::new();
+    let outcome = in_relays_time(socket, &link.route, |socket| async {
+        let connection = Connection::start(node.0.driver.handle(), socket, false);
+        let log_in = async {
+            let Some((login, issuer)) = login.zip(link.provider.as_ref()) else {
+                return pending().await;
+            };
+            let bundle =
+                login.claim(issuer, &link.identity, &key, &connection.challenge().await).await?;
+            let id = connection.id;
+            let _ = node.0.driver.call(move |device| device.claim(id, &bundle)).await;
+            pending::<Result<Infallible>>().await
         };
-        let bundle =
-            login.claim(issuer, &link.identity, &key, &connection.challenge().await).await?;
-        let id = connection.id;
-        let _ = node.0.driver.call(move |device| device.claim(id, &bundle)).await;
-        pending::<Result<Infallible>>().await
-    };
-    let outcome = tokio::select! {
-        outcome = node.exchange(&connection) => Ok(outcome),
-        Err(error) = log_in => Err(error),
-    };
+        tokio::select! {
+            outcome = node.exchange(&connection) => outcome,
+            Err(error) = log_in => Err(Ending::Failed(login_failure.get_or_init(|| error).clone())),
+        }
+    });
+    let outcome = outcome.await;
     node.close().await?;
     // If the login has failed, the join can be undone: the relay asks for a login only from a key that it
     // does not know, and no claim has reached it.
-    let outcome = outcome.inspect_err(|_| undo())?;
+    if let Some(error) = login_failure.into_inner() {
+        undo();
+        return Err(error);
+    }
     outcome.map_err(|ending| match (&ending, Error::from(ending.clone())) {
         // The relay has enrolled nobody, so there is no join to resume.
         (Ending::Closed(Closed::RefusedUnverified(_)), error) if vacant => {
@@ -213,10 +222,13 @@ async fn collect(folder: Folder, link: &Link) -> Result<Device> {
     let socket = dial_relay(&link.route).await?;
     let collector = Collector::new(link.clone(), Box::new(SystemTime::now), system_rng())?;
     let driver = Driver::start(collector, DriverOptions::default())?;
-    match Connection::start(driver.handle(), socket, false).ended().await {
-        Ending::Closed(Closed::Locally | Closed::Unknown) => {}
-        ending => return Err(ending.into()),
-    }
+    let collecting = in_relays_time(socket, &link.route, |socket| async {
+        match Connection::start(driver.handle(), socket, false).ended().await {
+            Ending::Closed(Closed::Locally | Closed::Unknown) => Ok(()),
+            ending => Err(ending),
+        }
+    });
+    collecting.await?;
     let (handover, link) = (driver.call(Collector::take).await?, link.clone());
     blocking(move || Device::linked(folder.created()?, &link, handover)).await
 }

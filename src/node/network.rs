@@ -85,6 +85,13 @@ impl Node {
         self.0.driver.tell(Device::stay_connected);
     }
 
+    /// Tells the node that the device is on another network, or is back on one. It replaces its connections, which may have
+    /// died unnoticed, and if it [stays connected](Self::connect) it tries at once. Syncs that are under way go on. Any
+    /// thread may call it.
+    pub fn network_changed(&self) {
+        self.0.driver.tell(Device::network_changed);
+    }
+
     /// Tells whether `connect` has the node online, now and whenever that changes.
     pub fn connectivity(&self) -> Connectivity {
         let mut online = self.0.online.clone();

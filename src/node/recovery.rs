@@ -10,7 +10,7 @@ use super::join::is_vacant;
 use super::observer::Callback;
 use super::{Home, KitFile, Node};
 use crate::engine::{Device, Route};
-use crate::shell::{Connection, Ending, Folder, blocking, dial_relay};
+use crate::shell::{Connection, Ending, Folder, blocking, dial_relay, in_relays_time};
 use crate::{Error, ErrorKind, Progress, Recovered, Remedy, Result};
 
 /// Where a [recovery](Node::recover) or a [drill](Node::drill) gets the journal, and how it goes about it.
@@ -165,10 +165,14 @@ impl Node {
 
     /// One sync as the authority key.
     pub(super) async fn fetch(&self, socket: Socket) -> Result<()> {
-        let connection = Connection::start(self.0.driver.handle(), socket, false);
-        let outcome = self.exchange(&connection).await;
-        connection.close().await;
-        outcome.map_err(|ending| match ending {
+        let route = self.route().await?;
+        let outcome = in_relays_time(socket, &route, |socket| async {
+            let connection = Connection::start(self.0.driver.handle(), socket, false);
+            let outcome = self.exchange(&connection).await;
+            connection.close().await;
+            outcome
+        });
+        outcome.await.map_err(|ending| match ending {
             Ending::Closed(Closed::Unknown) => ErrorKind::BadKit.because(
                 "the relay does not know the kit's key; give the kit of a join that has finished, and a bundle too if the \
                  relay was restored, or ask the operator, who may have suspended you or replaced your keys",

@@ -2,22 +2,26 @@
 
 use std::time::{Duration, SystemTime};
 
+use ampoule_alsp::Closed;
 use ampoule_alsp::ws::{self, Messages, Socket, Trust};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use tokio::net::TcpStream;
 
+use super::{Ending, Proxy};
 use crate::engine::{AddressRace, Certificate, Route, blob};
 use crate::{Error, ErrorKind, Remedy, Result, link, name};
 
-/// Connects to `url`, within four seconds.
+/// Connects to `url`. It fails if the other side is silent for four seconds at any step.
 pub(super) async fn dial(url: &str, certificate: Certificate) -> Result<Socket> {
-    Socket::dial(&link::address(url)?, trust(certificate)).await.map_err(|why| failure(url, why))
+    let (tcp, address) = reach(url).await?;
+    Socket::dial_over(tcp, &address, trust(certificate)).await.map_err(|why| failure(url, why))
 }
 
 /// The same, for a transfer of a blob.
 pub(super) async fn dial_transfer(url: &str, certificate: Certificate) -> Result<Messages> {
-    let dialled =
-        Socket::dial_protocol(&link::address(url)?, trust(certificate), blob::PROTOCOL).await;
+    let (tcp, address) = reach(url).await?;
+    let dialled = Socket::dial_protocol(tcp, &address, trust(certificate), blob::PROTOCOL).await;
     dialled.map_err(|why| failure(url, why))
 }
 
@@ -25,6 +29,20 @@ pub(super) async fn dial_transfer(url: &str, certificate: Certificate) -> Result
 /// join or a recovery, and so may have no engine yet to ask for the connection.
 pub(crate) async fn dial_relay(route: &Route) -> Result<Socket> {
     race(route, |url, certificate| async move { dial(&url, certificate).await }).await
+}
+
+/// Runs such a caller's `session` on `socket`. If all that comes of it is the relay's time, runs it once more on a new one.
+pub(crate) async fn in_relays_time<F: Future<Output = Result<(), Ending>>>(
+    socket: Socket,
+    route: &Route,
+    session: impl Fn(Socket) -> F,
+) -> Result<(), Ending> {
+    match session(socket).await {
+        Err(Ending::Closed(Closed::ClockDiffers(_))) => {
+            session(dial_relay(route).await.map_err(Ending::Failed)?).await
+        }
+        outcome => outcome,
+    }
 }
 
 /// Dials the relay's addresses as the engine's [`AddressRace`] says, and returns the first connection.
@@ -44,6 +62,13 @@ pub(super) async fn race<T, F: Future<Output = Result<T>>>(
             Ok(None) | Err(_) => {}
         }
     }
+}
+
+async fn reach(url: &str) -> Result<(TcpStream, ws::Address)> {
+    let address = link::address(url)?;
+    let (host, port) = address.host_and_port();
+    let tcp = Proxy::installed().connect(host, port).await;
+    Ok((tcp.map_err(|why| failure(url, why.into()))?, address))
 }
 
 fn trust(certificate: Certificate) -> Trust {

@@ -136,6 +136,9 @@ impl Fetcher {
         let mut builder = Client::builder().redirect(redirect::Policy::none());
         if self.guarded || is_local(url) {
             builder = builder.no_proxy();
+        } else {
+            builder =
+                super::Proxy::installed().apply(builder).map_err(|_| "the proxy cannot be used")?;
         }
         if self.guarded {
             let found =

@@ -115,6 +115,9 @@ impl Site {
             .env("AMPOULE_PASSPHRASE", PASSPHRASE)
             .env_remove("AMPOULE_STORE")
             .env_remove("AMPOULE_LOG");
+        for name in ["AMPOULE_PROXY", "HTTPS_PROXY", "ALL_PROXY", "NO_PROXY"] {
+            command.env_remove(name).env_remove(name.to_lowercase());
+        }
         // No test may reach the storage of whoever runs it.
         for (name, _) in
             std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("AWS_"))

@@ -41,7 +41,7 @@ impl World {
     /// Opens a wire that no engine has asked for, and has its dialler ask for a sync. Nothing is tried again.
     pub fn dial(&mut self, from: Host, to: Host) -> usize {
         let id = ConnectionId(self.network.wires.len() as u64);
-        let wire = self.open_wire([from, to], id, false);
+        let wire = self.open_wire([from, to], id, false, false);
         if let Host::Phone(phone) = from {
             self.phones[phone].device.sync(id);
         }
@@ -127,16 +127,22 @@ impl World {
             }
             None | Some(Outage::HangsUp) => {
                 let ends = [Host::Phone(phone), peer.map_or(Host::Relay, Host::Phone)];
-                let wire = self.open_wire(ends, id, thorough);
+                let wire = self.open_wire(ends, id, peer.is_none(), thorough);
                 outage.into_iter().for_each(|_| self.cut(wire));
             }
         }
     }
 
     /// `id` is the dialler's name for the connection.
-    fn open_wire(&mut self, ends: [Host; 2], id: ConnectionId, thorough: bool) -> usize {
+    fn open_wire(
+        &mut self,
+        ends: [Host; 2],
+        id: ConnectionId,
+        verified: bool,
+        thorough: bool,
+    ) -> usize {
         let wire = self.network.open(ends, id, self.now());
-        self.feed(ends[0], vec![(id, Input::Dialled { binding: None, verified: false, thorough })]);
+        self.feed(ends[0], vec![(id, Input::Dialled { binding: None, verified, thorough })]);
         wire
     }
 }

@@ -77,7 +77,7 @@ impl Session {
         let listening = matches!(self.side, Side::Listener { .. });
         match (&message, self.phase, listening) {
             (Message::Error(fault), Phase::Start, _) => {
-                return Err(Halt::Closed(Closed::RefusedUnverified(fault.clone())));
+                return Err(Halt::Closed(self.take_refusal(cx, frame, &fields, fault)));
             }
             (Message::AuthRequest(it), Phase::Start, true)
             | (Message::AuthChallenge(it), Phase::Start, false) => {
@@ -102,7 +102,8 @@ impl Session {
             return Err(Halt::Closed(Closed::Refused(fault)));
         }
         let stamp = Stamp::decode(&fields).map_err(violation)?;
-        check_time(cx, stamp.timestamp, time::TIGHT)?;
+        let now = self.wire_time(cx.host.now());
+        check_time(now, stamp.timestamp, time::TIGHT)?;
 
         let known = matches!(self.known_peer()?.standing, Standing::Member | Standing::Relay);
         match message {
@@ -111,7 +112,7 @@ impl Session {
                 self.introduce(cx);
                 self.phase = Phase::Challenged;
             }
-            Message::AuthChallenge(challenge) => match cx.host.claim(challenge.nonce) {
+            Message::AuthChallenge(challenge) => match cx.host.claim_at(challenge.nonce, now) {
                 Poll::Ready(claim) => {
                     self.greet(cx, Some(&claim.ok_or(Halt::Closed(Closed::Unknown))?))?
                 }
@@ -318,7 +319,7 @@ impl Session {
     }
 
     fn key_package(&self, cx: &Context<'_>) -> String {
-        KeyPackage::sign(&self.local.key, &self.nonce, &time::format(cx.host.now()))
+        KeyPackage::sign(&self.local.key, &self.nonce, &time::format(self.wire_time(cx.host.now())))
     }
 }
 

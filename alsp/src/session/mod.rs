@@ -4,6 +4,7 @@ mod channel;
 mod handshake;
 mod health;
 mod incoming;
+mod offset;
 mod outgoing;
 mod proof;
 mod request;
@@ -65,6 +66,8 @@ pub(crate) struct Session {
     side: Side,
     phase: Phase,
     started: SystemTime,
+    /// How many seconds this side's clock is ahead of the listener's, if it follows that.
+    clock_lead: Option<i64>,
     nonce: String,
     peer_nonce: Option<String>,
     /// Known from its first message on, and proved once `phase` is open.
@@ -110,6 +113,7 @@ impl Session {
     pub(crate) fn new(
         local: Arc<Local>,
         side: Side,
+        clock_lead: Option<i64>,
         now: SystemTime,
         rng: &mut dyn CryptoRng,
     ) -> Self {
@@ -120,6 +124,7 @@ impl Session {
             side,
             phase: Phase::Start,
             started: now,
+            clock_lead: clock_lead.filter(|_| side.has_verified_listener()),
             nonce: hex::encode(nonce),
             peer_nonce: None,
             peer: None,
@@ -186,7 +191,7 @@ impl Session {
             return self.take_error(cx, fault);
         }
         let stamp = Stamp::decode(&fields).map_err(bad)?;
-        check_time(cx, stamp.timestamp, time::LOOSE)?;
+        check_time(self.wire_time(cx.host.now()), stamp.timestamp, time::LOOSE)?;
         if message.extension().is_some_and(|name| !self.uses(name)) {
             return Err(Code::ProtocolViolation
                 .about(None, "that extension was not agreed")
@@ -397,7 +402,8 @@ impl Session {
                 (self.peer_nonce.as_ref().unwrap_or(&self.nonce), claims)
             }
         };
-        let (timestamp, digest) = (&time::format(now), self.payload_digest(entries));
+        let (timestamp, digest) =
+            (&time::format(self.wire_time(now)), self.payload_digest(entries));
         let message = message.encode(Stamp {
             timestamp,
             lamport_max,
@@ -418,10 +424,10 @@ fn read_fields(payload: &[u8]) -> Result<Fields<'_>, Fault> {
         .ok_or_else(|| Code::ProtocolViolation.fatal("the message is not one MessagePack map"))
 }
 
-fn check_time(cx: &Context<'_>, timestamp: &str, skew: Duration) -> Result<(), Fault> {
+fn check_time(now: SystemTime, timestamp: &str, skew: Duration) -> Result<(), Fault> {
     let time = time::parse(timestamp)
         .ok_or_else(|| Code::ProtocolViolation.about(None, "`timestamp` is malformed"))?;
-    match time::between(time, cx.host.now()) {
+    match time::between(time, now) {
         off if off <= skew => Ok(()),
         off => Err(Code::StaleTimestamp
             .fatal(format!("the clocks differ by {} seconds; set them right", off.as_secs()))),

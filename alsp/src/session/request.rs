@@ -136,7 +136,7 @@ impl Session {
             let recipient = self.local.key.public().thumbprint();
             let binding =
                 Binding { log, recipient, nonce: &self.nonce, timestamp: stamp.timestamp };
-            key = binding.check(proof, &likely, cx.host.now());
+            key = binding.check(proof, &likely, self.wire_time(cx.host.now()));
             if key.is_none() {
                 return Err(self.deny(cx, log).into());
             }
@@ -171,8 +171,8 @@ impl Session {
     pub(super) fn ask(&mut self, cx: &mut Context<'_>, request: Request<'_>) -> Result<(), Halt> {
         let (log, now) = (request.log, cx.host.now());
         let nonce = self.peer_nonce.as_deref().unwrap_or_default();
-        let binding =
-            Binding { log, recipient: self.peer_thumbprint, nonce, timestamp: &time::format(now) };
+        let timestamp = &time::format(self.wire_time(now));
+        let binding = Binding { log, recipient: self.peer_thumbprint, nonce, timestamp };
         let credentials = cx.host.access_key(log)?.map(|key| binding.prove(&key));
 
         let mut opening = Page::new(self.limit / 2, self.limit / 2);

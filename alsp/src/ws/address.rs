@@ -11,6 +11,16 @@ use super::Error;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address(pub(super) Uri);
 
+impl Address {
+    /// Its host, which is a name or an IP address without brackets, and its port.
+    pub fn host_and_port(&self) -> (&str, u16) {
+        (
+            self.0.host().unwrap_or_default().trim_matches(['[', ']']),
+            self.0.port_u16().unwrap_or(443),
+        )
+    }
+}
+
 impl FromStr for Address {
     type Err = Error;
 

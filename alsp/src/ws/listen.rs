@@ -14,6 +14,7 @@ use tokio_tungstenite::tungstenite::http::header::SEC_WEBSOCKET_PROTOCOL;
 use tokio_tungstenite::tungstenite::http::{HeaderValue, StatusCode, Uri};
 use tokio_tungstenite::tungstenite::protocol::Role;
 
+use super::activity::Activity;
 use super::read_limit::{Limited, ReadLimit};
 use super::socket::{Stream, limits};
 use super::{Credentials, Error, Socket, tls};
@@ -88,6 +89,7 @@ impl Acceptor {
         page: impl FnOnce(String) -> F,
     ) -> Result<Option<Socket>, Error> {
         tcp.set_nodelay(true)?;
+        let (tcp, activity) = Activity::watch(tcp);
         let (binding, mut stream): (_, Box<dyn Stream>) = match &self.tls {
             Some(acceptor) => {
                 let tls = acceptor.accept(tcp).await?;
@@ -147,6 +149,7 @@ impl Acceptor {
         );
         Ok(Some(Socket {
             stream: stream.await,
+            activity,
             binding,
             verified: false,
             read_limit: Some(read_limit),

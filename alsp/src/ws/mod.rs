@@ -9,6 +9,12 @@ pub use address::Address;
 pub use credentials::{Credentials, Pin};
 
 #[cfg(not(target_family = "wasm"))]
+mod activity;
+#[cfg(not(target_family = "wasm"))]
+mod dial;
+#[cfg(not(target_family = "wasm"))]
+mod keepalive;
+#[cfg(not(target_family = "wasm"))]
 mod listen;
 #[cfg(not(target_family = "wasm"))]
 mod messages;

@@ -40,6 +40,10 @@ impl ReadLimit {
         self.lifted.notify_one();
     }
 
+    pub(super) fn is_lifted(&self) -> bool {
+        self.left.load(Relaxed) == LIFTED
+    }
+
     pub(super) async fn until_lifted(&self) {
         self.lifted.notified().await;
     }

@@ -1,35 +1,21 @@
-//! One WebSocket: dialling it, and carrying an endpoint's frames over it.
+//! One open WebSocket, and how it carries an endpoint's frames.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_util::{SinkExt, StreamExt};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
-use tokio::sync::Notify;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::timeout;
-use tokio_rustls::TlsConnector;
-use tokio_tungstenite::tungstenite::client::ClientRequestBuilder;
-use tokio_tungstenite::tungstenite::error::ProtocolError;
+use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::tungstenite::{self, Message};
-use tokio_tungstenite::{WebSocketStream, client_async_with_config};
 
+use super::Messages;
+use super::activity::{Activity, IDLE_TIME};
+use super::keepalive::Keepalive;
 use super::read_limit::{self, HANDSHAKE_FRAMES, ReadLimit};
-use super::tls::{self, Verifier};
-use super::{Address, Error, Messages, Trust};
 use crate::{Input, MAX_FRAME_LEN, Output};
-
-/// How long TCP, TLS and the upgrade may take together.
-const DIAL_TIME: Duration = Duration::from_secs(4);
-
-/// A side that has heard nothing for this long pings.
-const PING_INTERVAL: Duration = Duration::from_secs(20);
-
-/// A peer that has sent nothing, or has taken nothing, for this long is gone.
-pub(super) const IDLE_TIME: Duration = Duration::from_secs(60);
 
 /// How long a closing side waits for the peer to have read its last frames.
 const LINGER_TIME: Duration = Duration::from_secs(1);
@@ -48,6 +34,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 /// An open WebSocket.
 pub struct Socket {
     pub(super) stream: WebSocketStream<Box<dyn Stream>>,
+    pub(super) activity: Activity,
     pub(super) binding: Option<[u8; 32]>,
     /// Whether a pin or the system's roots vouch for the peer's certificate.
     pub(super) verified: bool,
@@ -58,61 +45,10 @@ pub struct Socket {
 }
 
 impl Socket {
-    /// Connects, within four seconds.
-    pub async fn dial(address: &Address, trust: Trust) -> Result<Self, Error> {
-        Self::connect(address, trust, None).await
-    }
-
-    /// The same, for the listener's [other protocol](super::Acceptor::with_protocol).
-    pub async fn dial_protocol(
-        address: &Address,
-        trust: Trust,
-        protocol: &str,
-    ) -> Result<Messages, Error> {
-        Self::connect(address, trust, Some(protocol)).await.map(Messages)
-    }
-
     /// Turns an accepted socket into [`Messages`] if it is for the other protocol. One for ALSP comes back as it is.
     #[expect(clippy::result_large_err, reason = "both sides hold the same socket")]
     pub fn into_messages(self) -> Result<Messages, Self> {
         if self.is_other_protocol { Ok(Messages(self)) } else { Err(self) }
-    }
-
-    async fn connect(
-        address: &Address,
-        trust: Trust,
-        protocol: Option<&str>,
-    ) -> Result<Self, Error> {
-        let (verifier, config) = Verifier::config(trust)?;
-        let host = address.0.host().unwrap_or_default().trim_matches(['[', ']']);
-        let name = host.to_owned().try_into().map_err(|_| Error::Address)?;
-        let connect = async {
-            let tcp = TcpStream::connect((host, address.0.port_u16().unwrap_or(443))).await?;
-            tcp.set_nodelay(true)?;
-            let tls = TlsConnector::from(Arc::new(config)).connect(name, tcp).await;
-            let refused = verifier.refused.load(Ordering::Relaxed);
-            let tls = tls.map_err(|error| match trust {
-                Trust::Verified(_) if refused => Error::Untrusted,
-                _ => error.into(),
-            })?;
-            let binding = tls::binding(tls.get_ref().1).filter(|_| matches!(trust, Trust::Bound));
-            let stream: Box<dyn Stream> = Box::new(tls);
-            let request = ClientRequestBuilder::new(address.0.clone());
-            let request =
-                protocol.into_iter().fold(request, ClientRequestBuilder::with_sub_protocol);
-            let is_other_protocol = protocol.is_some();
-            let upgraded =
-                client_async_with_config(request, stream, Some(limits(is_other_protocol))).await;
-            let (stream, _) = upgraded.map_err(|error| match error {
-                tungstenite::Error::Http(answer) if answer.status() == 503 => Error::Unavailable,
-                tungstenite::Error::Protocol(ProtocolError::SecWebSocketSubProtocolError(_)) => {
-                    Error::OtherProtocol
-                }
-                _ => Error::Upgrade,
-            })?;
-            Ok(Self { stream, binding, verified: !refused, read_limit: None, is_other_protocol })
-        };
-        timeout(DIAL_TIME, connect).await.map_err(|_| Error::Timeout)?
     }
 
     /// The first input of a connection that this side has dialled.
@@ -133,58 +69,62 @@ impl Socket {
         deliver: impl Fn(Input) -> F,
     ) {
         let (mut sink, mut source) = self.stream.split();
-        let silence = Notify::new();
+        let is_dialler = self.read_limit.is_none();
+        let keepalive = Keepalive::new(self.activity.clone(), is_dialler);
         let lift = || self.read_limit.iter().for_each(|read_limit| read_limit.lift());
         let read = async {
             let mut frames = 0;
             loop {
-                let next = async {
-                    loop {
-                        match timeout(PING_INTERVAL, source.next()).await {
-                            Ok(next) => return next,
-                            Err(_) => silence.notify_one(),
-                        }
-                    }
-                };
-                let input = match timeout(IDLE_TIME, next).await {
-                    Ok(Some(Ok(Message::Binary(frame)))) => Input::Frame(frame),
+                let input = match keepalive.listen(source.next()).await.flatten() {
+                    Some(Ok(Message::Binary(frame))) => Input::Frame(frame),
                     // A text message is not an ALSP frame. It is passed on as an empty one, which
                     // the endpoint refuses.
-                    Ok(Some(Ok(Message::Text(_)))) => Input::Frame(Default::default()),
-                    Ok(Some(Ok(Message::Ping(_) | Message::Pong(_)))) => continue,
-                    Ok(Some(Err(error))) if is_oversized(&error) => {
+                    Some(Ok(Message::Text(_))) => Input::Frame(Default::default()),
+                    Some(Ok(Message::Ping(_))) => continue,
+                    Some(Ok(Message::Pong(payload))) => {
+                        keepalive.note_pong(&payload);
+                        continue;
+                    }
+                    Some(Err(error)) if is_oversized(&error) => {
                         deliver(Input::Oversized).await;
                         return tokio::time::sleep(IDLE_TIME).await;
                     }
                     _ => return,
                 };
-                deliver(input).await;
+                keepalive.note_traffic();
+                keepalive.while_busy(deliver(input)).await;
                 frames += 1;
                 // What follows the handshake may be large, and is read once the endpoint has judged it.
                 if let Some(read_limit) =
                     self.read_limit.as_ref().filter(|_| frames == HANDSHAKE_FRAMES)
                 {
-                    read_limit.until_lifted().await;
+                    keepalive.while_busy(read_limit.until_lifted()).await;
                 }
             }
         };
         let mut patience = LINGER_TIME;
         let write = async {
-            let (mut unreported, mut is_trusted) = (0, self.read_limit.is_none());
+            let (mut unreported, mut is_trusted) = (0, is_dialler);
             loop {
                 let next = tokio::select! {
                     biased;
-                    () = silence.notified() => Err(()),
+                    payload = keepalive.next_ping() => Err(payload),
                     next = outputs.recv() => Ok(next),
                 };
                 let message = match next {
-                    Ok(Some(Output::Frame(frame))) => Message::Binary(frame),
+                    Ok(Some(Output::Frame(frame))) => {
+                        keepalive.note_sent(frame.len());
+                        Message::Binary(frame)
+                    }
                     // The frame before this may only have been buffered.
                     Ok(Some(Output::Trusted)) => {
                         lift();
                         is_trusted = true;
                         if outputs.is_empty()
-                            && !matches!(timeout(IDLE_TIME, sink.flush()).await, Ok(Ok(())))
+                            && !matches!(
+                                self.activity.while_writing(sink.flush()).await,
+                                Ok(Ok(()))
+                            )
                         {
                             return;
                         }
@@ -197,14 +137,14 @@ impl Socket {
                         }
                         return drop(timeout(LINGER_TIME, sink.flush()).await);
                     }
-                    Err(()) => Message::Ping(Default::default()),
+                    Err(payload) => Message::Ping(payload),
                 };
-                unreported += message.len();
+                unreported += if message.is_binary() { message.len() } else { 0 };
                 let more = !outputs.is_empty();
                 let send = async {
                     if more { sink.feed(message).await } else { sink.send(message).await }
                 };
-                if !matches!(timeout(IDLE_TIME, send).await, Ok(Ok(()))) {
+                if !matches!(self.activity.while_writing(send).await, Ok(Ok(()))) {
                     return;
                 }
                 if unreported >= REPORT_LEN {

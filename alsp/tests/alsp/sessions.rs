@@ -119,6 +119,52 @@ fn clocks_may_differ_by_a_minute_and_no_more() {
 }
 
 #[test]
+fn a_dialler_follows_only_the_clock_of_a_verified_listener_that_answers_this_session() {
+    let dial = |pair: &mut Pair, binding, verified| {
+        pair.id.0 += 1;
+        pair.feed(1, Input::Accepted { binding });
+        pair.feed(0, Input::Dialled { binding, verified, thorough: false });
+    };
+    let late_pair = |follows: bool| {
+        let mut pair = Pair::new([true; 2]);
+        pair.sides[0].rules.now -= Duration::from_secs(600);
+        if follows {
+            pair.sides[0].endpoint.follow_listeners_clock();
+        }
+        pair
+    };
+    let has_learnt = |pair: &Pair| {
+        let mut events = pair.sides[0].events.iter();
+        events.any(|it| matches!(it, Event::Closed(Closed::ClockDiffers(-600), _)))
+    };
+    for (follows, binding, verified, learns) in [
+        (true, None, true, true),
+        (false, None, true, false),
+        (true, None, false, false),
+        (true, Some([7; 32]), true, false),
+    ] {
+        let mut pair = late_pair(follows);
+        for _ in 0..2 {
+            dial(&mut pair, binding, verified);
+            pair.pump();
+        }
+        let is_open = pair.sides[0].endpoint.peer(pair.id).is_some();
+        assert_eq!((has_learnt(&pair), is_open), (learns, learns));
+    }
+
+    let (mut earlier, mut pair) = (late_pair(true), late_pair(true));
+    for _ in 0..2 {
+        dial(&mut earlier, None, true);
+    }
+    let request = earlier.take(0).pop().unwrap();
+    earlier.feed(1, Input::Frame(request));
+    dial(&mut pair, None, true);
+    pair.feed(0, Input::Frame(earlier.take(1).pop().unwrap()));
+    pair.pump();
+    assert!(!has_learnt(&pair));
+}
+
+#[test]
 fn a_proof_that_expires_on_its_way_closes_the_log_on_both_sides() {
     let mut pair = Pair::new([true; 2]);
     pair.sides[0].write(payloads("mine", 100));

@@ -6,6 +6,7 @@ use std::time::Duration;
 use ampoule_alsp::ws::{Acceptor, Credentials, Error, Socket, Trust};
 use ampoule_alsp::{Input, Output};
 use futures_util::{SinkExt, StreamExt};
+use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc::unbounded_channel;
 use tokio::time::Instant;
@@ -149,4 +150,61 @@ async fn a_silent_peer_is_pinged_and_dropped_after_a_minute() {
         .await;
     assert_eq!(*lost.lock().unwrap(), Some(60));
     assert!(silent.next().await.unwrap().unwrap().is_ping());
+}
+
+/// After how many seconds `socket` gives its peer up, if it is given `frames` a second after its start.
+async fn seconds_until_lost(socket: Socket, frames: &[usize]) -> u64 {
+    let (start, (outputs, pending), lost) = (Instant::now(), unbounded_channel(), Mutex::new(0));
+    let send = async {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        frames.iter().for_each(|len| outputs.send(Output::Frame(vec![0; *len].into())).unwrap());
+    };
+    let note = |input| {
+        if matches!(input, Input::Lost) {
+            *lost.lock().unwrap() = start.elapsed().as_secs();
+        }
+        async {}
+    };
+    tokio::join!(send, socket.run(pending, note));
+    lost.into_inner().unwrap()
+}
+
+#[tokio::test]
+async fn a_dialler_gives_a_frozen_link_twelve_seconds_and_the_time_for_what_it_has_sent() {
+    for (frames, seconds) in [(&[][..], 20 + 12), (&[100], 1 + 12), (&[30_000], 1 + 15 + 8)] {
+        let credentials = Credentials::self_signed().unwrap();
+        let (dialled, _frozen) = connect(&credentials, Trust::Bound).await.unwrap();
+        tokio::time::pause();
+        assert_eq!(seconds_until_lost(dialled, frames).await, seconds);
+        tokio::time::resume();
+    }
+}
+
+#[tokio::test]
+async fn a_message_that_drips_in_keeps_the_connection_for_ten_minutes_and_no_longer() {
+    let (mut slow, accepted) = connect_bare().await;
+    slow.get_mut().set_nodelay(true).unwrap();
+    tokio::time::pause();
+    let drip = async {
+        // The head of a masked binary message of 125 bytes.
+        slow.get_mut().write_all(&[0x82, 0xfd, 0, 0, 0, 0]).await.unwrap();
+        for _ in 0..59 {
+            tokio::time::sleep(Duration::from_secs(10)).await;
+            slow.get_mut().write_all(&[0]).await.unwrap();
+        }
+    };
+    assert_eq!(tokio::join!(drip, seconds_until_lost(accepted, &[])).1, 600);
+}
+
+#[tokio::test]
+async fn a_listener_that_is_too_busy_to_read_is_not_taken_for_gone() {
+    let credentials = Credentials::self_signed().unwrap();
+    let (dialled, accepted) = connect(&credentials, Trust::Bound).await.unwrap();
+    let (_silent, nothing) = unbounded_channel();
+    tokio::time::pause();
+    tokio::select! {
+        seconds = seconds_until_lost(dialled, &[100]) => panic!("lost after {seconds} s"),
+        () = accepted.run(nothing, |_| std::future::pending()) => panic!("the listener has ended"),
+        () = tokio::time::sleep(Duration::from_secs(120)) => {}
+    }
 }

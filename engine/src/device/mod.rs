@@ -113,7 +113,12 @@ impl Device {
         self.with_dialler(|dialler, cx| dialler.stay_connected(cx.now));
     }
 
-    /// Stops that, and closes the connection to the relay. The request is finished once that has ended.
+    /// Replaces its connections, which may have died unnoticed, and ends any pause before the next attempt.
+    pub fn network_changed(&mut self) {
+        self.with_dialler(|dialler, cx| dialler.change_network(cx));
+    }
+
+    /// Stops staying connected, and closes the connection to the relay. The request is finished once that has ended.
     pub fn disconnect(&mut self) -> RequestId {
         self.with_dialler(|dialler, cx| dialler.disconnect(cx))
     }
@@ -167,7 +172,8 @@ impl Device {
         };
         let mut local = Local::new(state.identity(), key, &state.profile.node_id);
         (local.kid, local.bootstrap) = (kid, state.directory.logs().next());
-        let endpoint = Endpoint::new(local);
+        let mut endpoint = Endpoint::new(local);
+        endpoint.follow_listeners_clock();
         let (schedule, (peers, dialler, has_work)) =
             (Schedule::new(home.now()), Default::default());
         Self { home, endpoint, state, kit, peers, dialler, schedule, has_work, last_typed: None }

@@ -19,7 +19,7 @@ use reconnect::{Phase, Reconnect};
 use sync::PendingSync;
 pub use sync::SyncRequest;
 
-use crate::{Error, Report, Result, Route};
+use crate::{Error, ErrorKind, Report, Result, Route};
 
 /// The engine gives ids from here upward to the connections that it asks for. The shell gives lower ids to all others.
 const FIRST_CONNECTION: u64 = 1 << 63;
@@ -161,6 +161,17 @@ impl Dialler {
         }
     }
 
+    /// Takes the news that the device is on another network, where its sockets are of no use. Each sync goes on over a
+    /// new one, and a pause ends.
+    pub(crate) fn change_network(&mut self, cx: &mut DialContext<'_>) {
+        let is_outdated = |it: &mut Outbound| !matches!(it.stage, Stage::Closing(_));
+        for mut outbound in self.connections.extract_if(.., is_outdated).collect::<Vec<_>>() {
+            outbound.syncs.values_mut().for_each(|sync| sync.end_attempt(outbound.traffic));
+            self.start_over(cx, outbound);
+        }
+        self.reconnect.iter_mut().for_each(|reconnect| reconnect.start_over(cx.now));
+    }
+
     /// Notes an input, and returns whether to pass it to the sessions. Inputs from a dial that was given
     /// up are dropped.
     pub(crate) fn admit(
@@ -191,6 +202,7 @@ impl Dialler {
         dials.remove(&id);
         if let Err(error) = race.note_failure(error) {
             let mut outbound = self.connections.remove(index);
+            self.note_uplink_end(cx, &outbound, error.kind() != ErrorKind::Unreachable);
             self.fail_syncs(cx, &mut outbound, &error);
         }
     }
@@ -323,6 +335,7 @@ impl Dialler {
     ) {
         let Some(index) = self.index_of(id) else { return };
         let (mut outbound, error) = (self.connections.remove(index), Error::from(why.clone()));
+        self.note_uplink_end(cx, &outbound, *why != Closed::Lost);
         self.wind_up(cx, &mut outbound, Some(why), &error);
         let addresses = cx.route.map_or(0, |route| route.endpoints().len());
         for (request, mut sync) in outbound.syncs {
@@ -340,6 +353,12 @@ impl Dialler {
             } else {
                 self.finish(cx, request, Err(error.clone()));
             }
+        }
+    }
+
+    fn note_uplink_end(&mut self, cx: &DialContext<'_>, outbound: &Outbound, has_answered: bool) {
+        if let Some(reconnect) = self.reconnect.as_mut().filter(|_| outbound.is_uplink()) {
+            reconnect.note_end(cx.now, has_answered);
         }
     }
 

@@ -41,6 +41,7 @@ mod values;
 use std::io::Write;
 use std::process::ExitCode;
 
+use ampoule::Proxy;
 use args::{Cli, Command};
 use clap::{CommandFactory, FromArgMatches};
 use output::{Failure, Outcome, Output};
@@ -81,6 +82,11 @@ fn main() -> ExitCode {
 }
 
 async fn run(cx: &mut Context, command: Command) -> Outcome {
+    match cx.options.proxy.as_deref() {
+        None | Some("") => {}
+        Some("none") => Proxy::none().install(),
+        Some(url) => Proxy::at(url)?.install(),
+    }
     match command {
         Command::Demo { lines, encoding } => {
             demo::run(&mut cx.out, lines.as_deref(), encoding).await

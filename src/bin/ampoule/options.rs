@@ -16,6 +16,9 @@ pub struct Options {
     /// Do not sync before and after the command
     #[arg(long, global = true)]
     pub offline: bool,
+    /// Connect through this http:// or socks5:// proxy, or `none` [default: $HTTPS_PROXY, else $ALL_PROXY]
+    #[arg(long, global = true, value_name = "URL", env = "AMPOULE_PROXY", hide_env_values = true)]
+    pub proxy: Option<String>,
     /// Read the kit's passphrase from this file [default: $AMPOULE_PASSPHRASE, else a prompt]
     #[arg(long, global = true, value_name = "FILE")]
     pub passphrase_file: Option<PathBuf>,

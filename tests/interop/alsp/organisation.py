@@ -23,11 +23,15 @@ class Organisation:
         self.binary = str(Path(os.environ["AMPOULE"]).resolve())
         self.folder = folder
         self.clients: list[Client] = []
+        # How far the clock of each of these homes is off, as `faketime` takes it.
+        self.clock_offsets: dict[str, str] = {}
         self.processes = ExitStack()
 
     def spawn(self, home: str, *args: str, stderr: int = subprocess.PIPE) -> subprocess.Popen[str]:
+        offset = self.clock_offsets.get(home)
+        clock = ["faketime", "-m", "--exclude-monotonic", "-f", offset] if offset else []
         process = subprocess.Popen(
-            [self.binary, "--home", home, *args],
+            [*clock, self.binary, "--home", home, *args],
             cwd=self.folder,
             env={**os.environ, "AMPOULE_PASSPHRASE": "x"},
             text=True,

@@ -1,5 +1,7 @@
 //! Dialling, failover, staying connected, and how often a device needs the time.
 
+use std::sync::atomic::Ordering;
+
 use ampoule::engine::{Engine, SyncRequest};
 use ampoule::{ErrorKind, Role};
 
@@ -86,14 +88,15 @@ fn a_device_that_stays_connected_backs_off_while_the_relay_is_down_and_then_retu
     let mut world = world();
     world.network.outages = [(A, Outage::Refuses), (B, Outage::Refuses)].into();
     world.stay_connected(0);
-    while world.phones[0].uplink.dials.len() < 2 * 12 {
+    while world.phones[0].uplink.dials.len() < 2 * 250 {
         world.sleep_for(0);
     }
     let attempts: Vec<_> = dials(&mut world).into_iter().step_by(2).map(|(at, _)| at).collect();
     for (failures, [before, after]) in attempts.array_windows().enumerate() {
-        let longest = (1000 << failures).min(300_000);
+        let longest = (1000 << failures.min(9)).min(300_000).min((before / 30).max(8000));
         assert!((longest / 2..=longest + 1).contains(&(after - before)), "{attempts:?}");
     }
+    assert!(attempts[249] - attempts[248] >= 150_000);
     assert!(!world.phones[0].uplink.is_online);
 
     world.network.outages.clear();
@@ -104,6 +107,62 @@ fn a_device_that_stays_connected_backs_off_while_the_relay_is_down_and_then_retu
     assert!(!world.phones[0].uplink.is_online);
     world.run(302_000);
     assert!(world.phones[0].uplink.is_online);
+}
+
+#[test]
+fn a_device_is_back_within_15_seconds_of_an_outages_end() {
+    for outage in [Outage::Refuses, Outage::IsSilent, Outage::HangsUp] {
+        for seconds in (150..180).step_by(5) {
+            let mut world = world();
+            world.stay_connected(0);
+            world.settle();
+            world.network.outages = [(A, outage), (B, outage)].into();
+            world.cut(world.open_wires(Some(Host::Phone(0)))[0]);
+            world.run(seconds * 1000);
+            assert!(!world.phones[0].uplink.is_online);
+            world.network.outages.clear();
+            world.run(15_000);
+            assert!(world.phones[0].uplink.is_online, "{outage:?} for {seconds} s");
+        }
+    }
+}
+
+#[test]
+fn a_change_of_network_ends_a_pause_and_replaces_a_dial_or_a_connection() {
+    let change_network = |world: &mut World| {
+        dials(world);
+        world.phones[0].device.network_changed();
+        world.call(0, |_| Ok(())).unwrap();
+        world.settle();
+        assert!(world.phones[0].uplink.is_online);
+        assert_eq!((addresses(world).len(), world.open_wires(None).len()), (1, 1));
+    };
+    for (outage, millis) in [(Outage::Refuses, 3_600_000), (Outage::IsSilent, 1000)] {
+        let mut world = world();
+        world.network.outages = [(A, outage), (B, outage)].into();
+        world.stay_connected(0);
+        world.run(millis);
+        world.network.outages.clear();
+        change_network(&mut world);
+        change_network(&mut world);
+    }
+}
+
+#[test]
+fn a_wrong_clock_costs_one_more_connection_to_the_relay_and_is_not_excused_by_another_device() {
+    let mut team = Team::new(&[Role::Writer], |_| ());
+    let skew = team.world.phones[0].skew.clone();
+    for seconds in [90, -90, 14 * 3600, 0] {
+        skew.store(seconds * 1000, Ordering::Relaxed);
+        dials(&mut team.world);
+        team.queue(0, &[seconds.to_string()]);
+        assert!(team.world.sync(0) && team.world.sync(0));
+        assert_eq!((dials(&mut team.world).len(), team.status(0).outbox), (3, 0));
+        assert_eq!(team.world.sync_with(0, Host::Phone(1)), seconds == 0);
+    }
+    skew.store(-27 * 3_600_000, Ordering::Relaxed);
+    let error = team.world.request_sync(0, SyncRequest::default()).unwrap().unwrap_err();
+    assert!(error.to_string().contains("set them right"), "{error}");
 }
 
 #[test]

@@ -164,13 +164,13 @@ impl Host for DeviceTransaction<'_, '_> {
         Ok(None)
     }
 
-    fn claim(&mut self, challenge: &str) -> Poll<Option<String>> {
+    fn claim_at(&mut self, challenge: &str, time: SystemTime) -> Poll<Option<String>> {
         let Some(kit) = self.kit.filter(|_| self.state.profile.stage == Stage::Joining) else {
             // Without credentials the session ends, and the next transaction meets the same failure of storage.
             return Poll::Ready(self.directory().credentials().ok().flatten());
         };
         let profile = &self.state.profile;
-        let (newcomer, now) = ((self.state.identity(), &kit.key), self.tables.now.into());
+        let (newcomer, now) = ((self.state.identity(), &kit.key), time.into());
         match &kit.invite {
             None => Poll::Pending,
             Some(invite) => Poll::Ready(Some(directory::claim(

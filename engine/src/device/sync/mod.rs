@@ -281,6 +281,13 @@ impl<'a> Exchange<'a> {
             }
             Event::Reported(fault) => tracing::warn!("the peer reports: {fault}"),
             Event::Closed(why, traffic) => {
+                // A lead of a few seconds is learnt when a wrong clock has been set right.
+                if matches!(why, ampoule_alsp::Closed::ClockDiffers(lead) if lead.unsigned_abs() >= 30)
+                {
+                    tracing::warn!(
+                        "{why}; syncing goes on, but set it right, or your messages show wrong times"
+                    );
+                }
                 self.peers.remove(&id);
                 self.reports.push(Report::Closed(id, tx.directory().interpret(why)?, traffic));
             }
