@@ -95,8 +95,8 @@ pub use node::{
 };
 pub use progress::{Phase, Progress, Traffic};
 pub use relay::{BlobLocation, Database, Limits, Provider, Relay, RelayConfig, RelayHome, Tls};
-#[doc(hidden)]
 pub use shell::Proxy;
+#[doc(hidden)]
 pub use text::decode_text;
 pub use trust::{Directory, Endorsing, Signed, Stamp, Verifier};
 

@@ -73,7 +73,7 @@ impl Login {
         key: &PrivateKey,
         challenge: &str,
     ) -> Result<String> {
-        let provider = Discovered::fetch(Fetcher::OPEN, &issuer.url)
+        let provider = Discovered::fetch(Fetcher::PATIENT, &issuer.url)
             .await
             .map_err(|why| unreachable(why.reason))?;
         let claiming = Claim::begin(key, challenge, SystemTime::now().into());

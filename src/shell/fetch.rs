@@ -10,8 +10,7 @@ use reqwest::{Client, Method, RequestBuilder, StatusCode, Url, redirect};
 
 use crate::name;
 
-/// How long a request may take, and the longest answer. A key set has a few KB.
-const TIME: Duration = Duration::from_secs(5);
+/// The longest answer. A key set has a few KB.
 const MAX_LEN: usize = 1024 * 1024;
 
 /// An HTTP client that follows no redirect, and speaks plain HTTP only to this machine, except in `post`.
@@ -20,6 +19,8 @@ const MAX_LEN: usize = 1024 * 1024;
 pub(crate) struct Fetcher {
     /// Whether it keeps to public addresses, as it must for a URL that another member chose.
     pub(crate) guarded: bool,
+    /// How long a request may take.
+    pub(crate) time: Duration,
 }
 
 /// Why a fetch has failed.
@@ -38,7 +39,10 @@ impl<T: Into<String>> From<T> for FetchError {
 
 impl Fetcher {
     /// For URLs that the user or the operator chose.
-    pub(crate) const OPEN: Self = Self { guarded: false };
+    pub(crate) const OPEN: Self = Self { guarded: false, time: Duration::from_secs(5) };
+
+    /// The same for a login, which a person waits for on whatever network they have.
+    pub(crate) const PATIENT: Self = Self { time: Duration::from_secs(30), ..Self::OPEN };
 
     pub(crate) async fn json(self, url: &str) -> Result<Object, FetchError> {
         self.json_as(url, None).await
@@ -124,10 +128,15 @@ impl Fetcher {
             }
             Ok((response.status(), body))
         };
-        let outcome = tokio::time::timeout(TIME, exchange).await;
-        outcome.unwrap_or_else(|_| Err("it takes more than five seconds".into())).map_err(
-            |why: FetchError| FetchError { reason: failed(url.as_str(), why.reason), ..why },
-        )
+        let outcome = tokio::time::timeout(self.time, exchange).await;
+        outcome
+            .unwrap_or_else(|_| {
+                Err(format!("it takes more than {} seconds", self.time.as_secs()).into())
+            })
+            .map_err(|why: FetchError| FetchError {
+                reason: failed(url.as_str(), why.reason),
+                ..why
+            })
     }
 
     /// Builds the client for one request. A guarded fetcher connects only to the addresses that it has
@@ -138,7 +147,7 @@ impl Fetcher {
             builder = builder.no_proxy();
         } else {
             builder =
-                super::Proxy::installed().apply(builder).map_err(|_| "the proxy cannot be used")?;
+                super::Proxy::installed().apply(builder, url).map_err(|why| why.to_string())?;
         }
         if self.guarded {
             let found =

@@ -8,6 +8,7 @@ use std::{fmt, io};
 use hyper_util::client::legacy::connect::proxy::{SocksV5, Tunnel};
 use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 use hyper_util::rt::TokioIo;
+use reqwest::{ClientBuilder, Url};
 use tokio::net::TcpStream;
 use tower::{ServiceExt, service_fn};
 
@@ -70,7 +71,9 @@ impl Proxy {
     }
 
     pub(super) async fn connect(&self, host: &str, port: u16) -> io::Result<TcpStream> {
-        let Some(proxy) = self.choose(host)? else { return tcp::connect(host, port).await };
+        let Some(proxy) = self.url_for(host)?.as_deref().and_then(parse) else {
+            return tcp::connect(host, port).await;
+        };
         let opened = tokio::time::timeout(TUNNEL_TIME, tunnel(&proxy, target(host, port)?)).await;
         opened.unwrap_or_else(|_| Err(tcp::timed_out("it did not answer in time"))).map_err(|why| {
             // This part of its address has no password.
@@ -79,30 +82,36 @@ impl Proxy {
         })
     }
 
-    /// Has an HTTP client go the same way. It reads the environment by itself.
-    pub(super) fn apply(
-        &self,
-        client: reqwest::ClientBuilder,
-    ) -> reqwest::Result<reqwest::ClientBuilder> {
-        Ok(match &self.0 {
-            Choice::Environment => client,
-            Choice::Direct => client.no_proxy(),
-            // To that client, only `socks5h` means that the proxy resolves names.
-            Choice::At(url) => {
-                client.proxy(reqwest::Proxy::all(url.replacen("socks5://", "socks5h://", 1))?)
-            }
-        })
+    /// Has an HTTP client go the same way to `target`.
+    pub(super) fn apply(&self, client: ClientBuilder, target: &Url) -> io::Result<ClientBuilder> {
+        let has_own_variable =
+            target.scheme() == "http" && variable(&["HTTP_PROXY", "http_proxy"]).is_some();
+        if matches!(self.0, Choice::Environment) && has_own_variable {
+            return Ok(client);
+        }
+        let Some(url) =
+            self.url_for(target.host_str().unwrap_or_default().trim_matches(['[', ']']))?
+        else {
+            return Ok(client.no_proxy());
+        };
+        // To that client, only `socks5h` means that the proxy resolves names.
+        let proxy = reqwest::Proxy::all(url.replacen("socks5://", "socks5h://", 1));
+        Ok(client.proxy(proxy.map_err(|_| io::Error::other(FORM))?))
     }
 
-    fn choose(&self, host: &str) -> io::Result<Option<Intercept>> {
+    /// The proxy on the way to `host`, as a URL that [`parse`] takes.
+    fn url_for(&self, host: &str) -> io::Result<Option<String>> {
         match &self.0 {
             Choice::Direct => Ok(None),
-            Choice::At(url) => Ok(parse(url)),
+            Choice::At(url) => Ok(Some(url.clone())),
             Choice::Environment => {
                 let named = variable(&["HTTPS_PROXY", "https_proxy", "ALL_PROXY", "all_proxy"]);
-                let Some((name, url)) = named.filter(|_| !is_exempt(host)) else { return Ok(None) };
-                let unusable = || io::Error::other(format!("{name} cannot be used: {FORM}"));
-                parse(&url).ok_or_else(unusable).map(Some)
+                match named.filter(|_| !is_exempt(host)) {
+                    Some((name, url)) if parse(&url).is_none() => {
+                        Err(io::Error::other(format!("{name} cannot be used: {FORM}")))
+                    }
+                    named => Ok(named.map(|(_, url)| url)),
+                }
             }
         }
     }
@@ -134,8 +143,9 @@ fn is_exempt(host: &str) -> bool {
 fn parse(url: &str) -> Option<Intercept> {
     let proxy = Matcher::builder().all(url).build().intercept(&target("host", 443).ok()?)?;
     let authority = proxy.uri().authority()?;
-    // With a stray `@` or `/`, a part of the password would be taken for the host or the port.
-    let is_whole = !authority.host().is_empty()
+    // With a stray `@`, `/`, `?` or `#`, a part of the password would be taken for the host or the port.
+    let is_whole = !url.contains(['?', '#'])
+        && !authority.host().is_empty()
         && !authority.as_str().contains('@')
         && (authority.port_u16().is_some() || authority.as_str() == authority.host())
         && url.rsplit("://").next()?.split_once('/').is_none_or(|(_, path)| path.is_empty());

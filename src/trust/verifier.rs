@@ -45,7 +45,7 @@ impl Verifier {
     pub(super) async fn judge(&self, all: Vec<Attached>) -> Result<Vec<EndorsementInfo>> {
         let wants: BTreeSet<_> =
             all.iter().filter_map(|it| it.endorsement.wants()).filter(|_| !self.offline).collect();
-        let fetcher = Fetcher { guarded: !self.allow_private };
+        let fetcher = Fetcher { guarded: !self.allow_private, ..Fetcher::OPEN };
         let fetch = async |want: Want| {
             let json = match &want {
                 Want::Keys(issuer) => Discovered::keys(fetcher, issuer).await,

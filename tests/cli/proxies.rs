@@ -137,6 +137,8 @@ fn a_proxy_that_cannot_be_used_is_named_without_its_password_and_is_not_passed_b
         "socks4://localhost:1",
         "http://ana:hunter2/x@localhost:1",
         "http://ana:x@hunter2@localhost:1",
+        "http://ana:x@hunter2?x@localhost:1",
+        "http://localhost:1#hunter2@localhost:1",
         "http://localhost:port",
         "not a proxy",
     ] {

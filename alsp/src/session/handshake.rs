@@ -103,7 +103,12 @@ impl Session {
         }
         let stamp = Stamp::decode(&fields).map_err(violation)?;
         let now = self.wire_time(cx.host.now());
-        check_time(now, stamp.timestamp, time::TIGHT)?;
+        if let Err(fault) = check_time(now, stamp.timestamp, time::TIGHT) {
+            // Near the limit, the time on the way can have the listener accept, and this side refuse.
+            let is_first = self.phase == Phase::Start;
+            let learnt = is_first.then(|| self.follow_clock(cx, stamp.timestamp)).flatten();
+            return Err(learnt.map_or(fault.into(), Halt::Closed));
+        }
 
         let known = matches!(self.known_peer()?.standing, Standing::Member | Standing::Relay);
         match message {

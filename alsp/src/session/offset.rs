@@ -38,18 +38,18 @@ impl Session {
     ) -> Closed {
         let is_about_time = fault.code == Code::StaleTimestamp
             && frame.jws.header().text("nonce") == Some(self.nonce.as_str());
-        let theirs = Stamp::decode(fields).ok().and_then(|stamp| time::parse(stamp.timestamp));
-        let lead = theirs.filter(|_| is_about_time).map(|it| time::lead(cx.host.now(), it));
-        match lead.zip(self.clock_lead) {
-            // A small change would not have been refused, so another attempt would do no better.
-            Some((lead, known))
-                if lead.unsigned_abs() <= MAX_LEAD
-                    && lead.abs_diff(known) >= time::TIGHT.as_secs() / 2 =>
-            {
-                cx.shared.clock_lead = Some(lead);
-                Closed::ClockDiffers(lead)
-            }
-            _ => Closed::RefusedUnverified(fault.clone()),
-        }
+        let stamp = Stamp::decode(fields).ok().filter(|_| is_about_time);
+        let learnt = stamp.and_then(|stamp| self.follow_clock(cx, stamp.timestamp));
+        learnt.unwrap_or_else(|| Closed::RefusedUnverified(fault.clone()))
+    }
+
+    /// Takes the listener's time from its first answer. Returns how the session ends, if the next would do better.
+    pub(super) fn follow_clock(&self, cx: &mut Context<'_>, timestamp: &str) -> Option<Closed> {
+        let (lead, known) = (time::lead(cx.host.now(), time::parse(timestamp)?), self.clock_lead?);
+        let is_new = lead.abs_diff(known) >= time::TIGHT.as_secs() / 2;
+        (is_new && lead.unsigned_abs() <= MAX_LEAD).then(|| {
+            cx.shared.clock_lead = Some(lead);
+            Closed::ClockDiffers(lead)
+        })
     }
 }

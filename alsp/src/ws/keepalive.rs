@@ -84,7 +84,15 @@ impl Keepalive {
         sent.arrival = (sent.arrival.max(now) + time).min(now + MAX_QUEUE_TIME);
     }
 
-    pub(super) fn note_traffic(&self) {
+    /// Notes a frame from the peer. On a slow link the peer's pings wait behind its frames, so it is not left to ask.
+    pub(super) fn note_received(&self) {
+        self.note_traffic();
+        if self.activity.last_written().elapsed() >= PING_INTERVAL {
+            self.is_ping_due.notify_one();
+        }
+    }
+
+    fn note_traffic(&self) {
         let mut sent = self.sent();
         if sent.active_since.is_none() {
             sent.active_since = Some(Instant::now());

@@ -91,7 +91,7 @@ impl Socket {
                     }
                     _ => return,
                 };
-                keepalive.note_traffic();
+                keepalive.note_received();
                 keepalive.while_busy(deliver(input)).await;
                 frames += 1;
                 // What follows the handshake may be large, and is read once the endpoint has judged it.

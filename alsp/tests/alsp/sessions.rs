@@ -165,6 +165,20 @@ fn a_dialler_follows_only_the_clock_of_a_verified_listener_that_answers_this_ses
 }
 
 #[test]
+fn a_dialler_also_follows_a_listener_that_has_only_just_accepted_its_time() {
+    let mut pair = Pair::new([true; 2]);
+    pair.sides[0].endpoint.follow_listeners_clock();
+    pair.sides[0].rules.now += Duration::from_secs(60);
+    pair.id.0 += 1;
+    pair.feed(1, Input::Accepted { binding: None });
+    pair.feed(0, Input::Dialled { binding: None, verified: true, thorough: false });
+    pair.sides[0].rules.now += Duration::from_secs(2);
+    pair.pump();
+    let mut events = pair.sides[0].events.iter();
+    assert!(events.any(|it| matches!(it, Event::Closed(Closed::ClockDiffers(62), _))));
+}
+
+#[test]
 fn a_proof_that_expires_on_its_way_closes_the_log_on_both_sides() {
     let mut pair = Pair::new([true; 2]);
     pair.sides[0].write(payloads("mine", 100));

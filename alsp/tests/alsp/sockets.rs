@@ -208,3 +208,23 @@ async fn a_listener_that_is_too_busy_to_read_is_not_taken_for_gone() {
         () = tokio::time::sleep(Duration::from_secs(120)) => {}
     }
 }
+
+#[tokio::test]
+async fn a_side_that_only_receives_lets_the_sender_know_that_it_is_there() {
+    let (mut sender, accepted) = connect_bare().await;
+    let (outputs, pending) = unbounded_channel();
+    outputs.send(Output::Trusted).unwrap();
+    sender.get_mut().set_nodelay(true).unwrap();
+    tokio::time::pause();
+    let send = async {
+        for _ in 0..25 {
+            sender.send(Message::binary("more")).await.unwrap();
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+        tokio::time::timeout(Duration::from_secs(5), sender.next()).await
+    };
+    tokio::select! {
+        heard = send => assert!(heard.unwrap().unwrap().unwrap().is_ping()),
+        () = accepted.run(pending, |_| async {}) => panic!("the listener has ended"),
+    }
+}

@@ -19,7 +19,7 @@ use reconnect::{Phase, Reconnect};
 use sync::PendingSync;
 pub use sync::SyncRequest;
 
-use crate::{Error, ErrorKind, Report, Result, Route};
+use crate::{Error, Report, Result, Route};
 
 /// The engine gives ids from here upward to the connections that it asks for. The shell gives lower ids to all others.
 const FIRST_CONNECTION: u64 = 1 << 63;
@@ -202,7 +202,7 @@ impl Dialler {
         dials.remove(&id);
         if let Err(error) = race.note_failure(error) {
             let mut outbound = self.connections.remove(index);
-            self.note_uplink_end(cx, &outbound, error.kind() != ErrorKind::Unreachable);
+            self.note_uplink_end(cx, &outbound, false);
             self.fail_syncs(cx, &mut outbound, &error);
         }
     }

@@ -62,6 +62,10 @@ impl Reconnect {
     /// Notes that a connection has ended or could not be made, and whether the relay had a say in that.
     pub(super) fn note_end(&mut self, now: SystemTime, has_answered: bool) {
         let earlier = self.out_of_reach.filter(|_| !self.is_online());
+        if has_answered && earlier.is_some() {
+            // The outage is over. Its many attempts are not to lengthen the pauses for another kind of failure.
+            self.backoff = Backoff::default();
+        }
         self.out_of_reach = (!has_answered).then(|| earlier.unwrap_or(now));
     }
 

@@ -128,6 +128,21 @@ fn a_device_is_back_within_15_seconds_of_an_outages_end() {
 }
 
 #[test]
+fn the_attempts_during_an_outage_do_not_lengthen_the_pause_after_a_refusal() {
+    let mut world = world();
+    world.network.outages = [(A, Outage::Refuses), (B, Outage::Refuses)].into();
+    world.stay_connected(0);
+    world.run(150_000);
+    world.network.outages.clear();
+    world.phones[0].skew.store(2 * 86_400_000, Ordering::Relaxed);
+    dials(&mut world);
+    world.run(10_000);
+    let attempts = dials(&mut world);
+    assert!(attempts.len() > 1 && attempts[1].0 <= 1001, "{attempts:?}");
+    assert!(!world.phones[0].uplink.is_online);
+}
+
+#[test]
 fn a_change_of_network_ends_a_pause_and_replaces_a_dial_or_a_connection() {
     let change_network = |world: &mut World| {
         dials(world);
