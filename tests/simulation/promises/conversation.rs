@@ -109,12 +109,13 @@ impl Scenario {
             // A key past the horizon opens no root, and so no name.
             let is_unnamed = |it: &ampoule::Conversation| it.name == it.id.to_string();
             let (mut peers, is_late) = (BTreeSet::new(), self.has_a_horizon_passed());
-            let is_new_peer = |it: &ampoule::Conversation| {
+            let mut is_new_peer = |it: &ampoule::Conversation| {
                 !it.seated
                     || (is_late && is_unnamed(it))
                     || it.direct.as_ref().is_some_and(|peer| peers.insert(peer.clone()))
             };
-            assert!(others.all(is_new_peer), "{name} lists a direct conversation amiss");
+            let amiss = others.find(|it| !is_new_peer(it));
+            assert!(amiss.is_none(), "{name} lists a direct conversation amiss: {amiss:?}");
         }
     }
 }
