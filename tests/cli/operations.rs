@@ -47,13 +47,17 @@ fn a_certificate_is_accepted_by_its_pin_or_by_the_systems_roots_and_not_otherwis
     assert!(!syncs_with_roots(&site, "late"));
 }
 
+/// Restarts the relay with metrics, and returns the address that they are served on.
+pub fn serve_metrics(site: &mut Site) -> String {
+    site.start_relay_with(&["--metrics", "127.0.0.1:0"]);
+    let line = site.relay.as_ref().unwrap().line();
+    line.strip_prefix("metrics on http://").unwrap().strip_suffix("/metrics").unwrap().to_owned()
+}
+
 #[test]
 fn metrics_count_what_the_relay_does_and_name_nobody() {
     let mut site = Site::with_team(&["ana", "bo"]);
-    site.start_relay_with(&["--metrics", "127.0.0.1:0"]);
-    let line = site.relay.as_ref().unwrap().line();
-    let address =
-        line.strip_prefix("metrics on http://").unwrap().strip_suffix("/metrics").unwrap();
+    let address = &serve_metrics(&mut site);
     let value = |name: &str| {
         let (page, prefix) = (get(address, "/metrics"), format!("ampoule_{name} "));
         assert!(!page.contains("ana") && !page.contains("team"));

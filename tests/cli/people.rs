@@ -20,10 +20,7 @@ fn confirm(site: &Site, home: &str, identity: &str, owner: &str) {
 #[test]
 fn a_suspension_ends_sessions_and_a_resumption_loses_nothing() {
     let mut site = Site::with_team(&["ana", "bo"]);
-    site.start_relay_with(&["--metrics", "127.0.0.1:0"]);
-    let line = site.relay.as_ref().unwrap().line();
-    let address =
-        line.strip_prefix("metrics on http://").unwrap().strip_suffix("/metrics").unwrap();
+    let address = &crate::operations::serve_metrics(&mut site);
     let has_sessions = |count| {
         crate::operations::get(address, "/metrics")
             .contains(&format!("\nampoule_sessions {count}\n"))
