@@ -112,7 +112,8 @@ pub(super) async fn is_vacant(folder: &Folder) -> Result<bool> {
     }
 }
 
-/// If the home has the identity's earlier keys, has the relay accept the new ones, and only then gives those up.
+/// Replaces the keys of a home that has the identity's earlier ones. It gives them up only once the relay has
+/// accepted the new ones.
 async fn replace_keys(folder: &Folder, link: &Link, kit: &KitFile) -> Result<()> {
     let (Ok(platform), given) = (folder.existing(), link.clone()) else { return Ok(()) };
     let Some((earlier, is_ready)) = blocking(move || Device::earlier_key(platform, &given)).await?

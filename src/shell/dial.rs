@@ -31,7 +31,8 @@ pub(crate) async fn dial_relay(route: &Route) -> Result<Socket> {
     race(route, |url, certificate| async move { dial(&url, certificate).await }).await
 }
 
-/// Runs such a caller's `session` on `socket`. If all that comes of it is the relay's time, runs it once more on a new one.
+/// Runs `session` on a socket from [`dial_relay`]. If it ends because this device's clock is wrong, runs it once more on a
+/// new socket, now that the engine knows the relay's time.
 pub(crate) async fn in_relays_time<F: Future<Output = Result<(), Ending>>>(
     socket: Socket,
     route: &Route,

@@ -43,7 +43,8 @@ impl Session {
         learnt.unwrap_or_else(|| Closed::RefusedUnverified(fault.clone()))
     }
 
-    /// Takes the listener's time from its first answer. Returns how the session ends, if the next would do better.
+    /// Takes the listener's time from its first answer. Returns [`Closed::ClockDiffers`] if the offset has changed by enough
+    /// for a new session to be accepted, and is within [`MAX_LEAD`].
     pub(super) fn follow_clock(&self, cx: &mut Context<'_>, timestamp: &str) -> Option<Closed> {
         let (lead, known) = (time::lead(cx.host.now(), time::parse(timestamp)?), self.clock_lead?);
         let is_new = lead.abs_diff(known) >= time::TIGHT.as_secs() / 2;

@@ -17,7 +17,7 @@ use super::activity::{Activity, IDLE_TIME, MESSAGE_TIME};
 /// A side that has had no whole message for this long pings. That also tells the sender of a long one that it is heard.
 pub(super) const PING_INTERVAL: Duration = Duration::from_secs(20);
 
-/// A dialler that hears nothing for this long after traffic pings. A side that is too busy to read pings as often.
+/// How long after the last traffic a dialler sends a ping. A side that is too busy to read also pings at this interval.
 const PROBE_TIME: Duration = Duration::from_secs(4);
 
 /// How long a dialler waits for any byte, once that ping should have reached the peer.
@@ -43,7 +43,7 @@ struct Sent {
     len: u64,
     /// When they will all have arrived on the assumed link.
     arrival: Instant,
-    /// When traffic began that no pong has ended yet.
+    /// When the present burst of traffic began. A pong that confirms all sent bytes ends the burst.
     active_since: Option<Instant>,
 }
 
@@ -84,7 +84,8 @@ impl Keepalive {
         sent.arrival = (sent.arrival.max(now) + time).min(now + MAX_QUEUE_TIME);
     }
 
-    /// Notes a frame from the peer. On a slow link the peer's pings wait behind its frames, so it is not left to ask.
+    /// Notes a frame from the peer, and pings if this side has long been silent. Otherwise a peer whose own pings are
+    /// queued behind its frames would hear nothing, and hang up.
     pub(super) fn note_received(&self) {
         self.note_traffic();
         if self.activity.last_written().elapsed() >= PING_INTERVAL {

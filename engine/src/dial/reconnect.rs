@@ -15,7 +15,7 @@ const OUTAGE_PER_PAUSE: u32 = 30;
 #[derive(Debug)]
 pub(super) struct Reconnect {
     backoff: Backoff,
-    /// When the first of the present run of attempts failed that got no answer from the relay.
+    /// Since when no attempt has got an answer from the relay.
     out_of_reach: Option<SystemTime>,
     pub(super) phase: Phase,
 }
@@ -59,7 +59,7 @@ impl Reconnect {
         matches!(self.phase, Phase::Syncing(awaited) if awaited == sync)
     }
 
-    /// Notes that a connection has ended or could not be made, and whether the relay had a say in that.
+    /// Notes that a connection has ended or could not be made, and whether the relay answered, rather than the network failing.
     pub(super) fn note_end(&mut self, now: SystemTime, has_answered: bool) {
         let earlier = self.out_of_reach.filter(|_| !self.is_online());
         if has_answered && earlier.is_some() {
@@ -78,7 +78,7 @@ impl Reconnect {
         let mut pause = self.backoff.pause(closed, lasted, cx.rng);
         if let Some(since) = self.out_of_reach {
             let longest = SHORT_PAUSE.max(distance(cx.now, since) / OUTAGE_PER_PAUSE);
-            // Halving keeps the pauses of different devices apart.
+            // Halving, unlike a fixed cap, keeps the random spread that stops all devices from returning at once.
             while pause > longest {
                 pause /= 2;
             }
