@@ -1,16 +1,14 @@
 //! Checking and repairing a home, a device's or a relay's.
 
-use std::path::Path;
-
 use crate::engine::{Device, Platform, RelayEngine};
 use crate::relay::store;
 use crate::shell::{Folder, Salvaged, blocking};
-use crate::{Checked, ErrorKind, Remedy, Result};
+use crate::{Checked, ErrorKind, Home, Remedy, Result};
 
 /// Verifies each page of a home, and the home against a replay of its logs. It changes nothing.
 /// Others who use the home wait during the replay.
-pub async fn check(home: impl AsRef<Path>) -> Result<Checked> {
-    examine(home.as_ref(), false).await
+pub async fn check(home: impl Into<Home>) -> Result<Checked> {
+    examine(home.into(), false).await
 }
 
 /// Drops damaged entries and rebuilds all that is derived, and returns what was wrong. The next sync
@@ -18,12 +16,12 @@ pub async fn check(home: impl AsRef<Path>) -> Result<Checked> {
 ///
 /// If a page is damaged, the rest is salvaged into a new file, which takes as much room again. No other process may have
 /// the home open then.
-pub async fn repair(home: impl AsRef<Path>) -> Result<Checked> {
-    examine(home.as_ref(), true).await
+pub async fn repair(home: impl Into<Home>) -> Result<Checked> {
+    examine(home.into(), true).await
 }
 
-async fn examine(home: &Path, repair: bool) -> Result<Checked> {
-    let folder = Folder::at(home)?;
+async fn examine(home: Home, repair: bool) -> Result<Checked> {
+    let folder = home.folder().await?;
     if store::database(&folder)?.is_some() {
         return blocking(move || {
             RelayEngine::open(store::existing(&folder)?, false)?.check(repair)

@@ -8,7 +8,7 @@
 //! - Devices with the same facts have the same state and the same order of messages.
 //! - Once `send` returns, the message survives a crash. It is sealed only when a peer can take it.
 //! - A local call takes effect wholly or not at all. If it is refused, nothing has changed.
-//! - Any number of processes may use one home at the same time.
+//! - Any number of processes may use one home at the same time, unless it is [exclusive](Home::exclusive).
 //!
 //! ```
 //! use ampoule::{KitFile, Node, Page, Policy, Relay, RelayConfig, Role};
@@ -50,6 +50,7 @@
 
 mod check;
 mod drill;
+mod home;
 mod kit;
 mod login;
 mod node;
@@ -72,11 +73,12 @@ pub use ampoule_engine::{
     AscpInfo, Attachment, AttachmentDraft, BackupDrill, Binding, CacheSettings, CertificateInfo,
     ChangeKind, ChannelStatus, Checked, Collected, Content, Conversation, Delivery, DeviceInfo,
     Dialect, Draft, EndorsementInfo, Error, ErrorKind, EscrowStatus, Event, FactInfo, GroupChange,
-    GroupDetails, GroupInfo, GroupStatus, Identity, Imported, Invitation, Link, ListChange,
-    MAX_ATTACHMENT_LEN, MAX_FILE_LEN, MAX_TEXT_LEN, MAX_THUMBNAIL_LEN, Member, MemberId,
-    MemberProfile, Message, MessageRef, Moved, Notice, NoticeKind, Page, Person, PersonState,
-    Picture, Position, Post, ProfiledMember, Reaction, Receipt, Recovered, Remedy, Renewal, Result,
-    SearchHit, Status, TimelineItem, TimelineKey, Trust, Typing, Verdict,
+    GroupDetails, GroupInfo, GroupStatus, HomeKey, Identity, Imported, Invitation, Link,
+    ListChange, Logout, MAX_ATTACHMENT_LEN, MAX_FILE_LEN, MAX_TEXT_LEN, MAX_THUMBNAIL_LEN, Member,
+    MemberId, MemberProfile, Message, MessageRef, Moved, Notice, NoticeKind, Notification, Page,
+    Person, PersonState, Picture, Position, Post, ProfiledMember, PushSubscription, Reaction,
+    Receipt, Recovered, Remedy, Renewal, Result, SearchHit, Status, TimelineItem, TimelineKey,
+    Trust, Typing, Verdict,
 };
 #[cfg(feature = "at")]
 #[doc(inline)]
@@ -87,6 +89,7 @@ pub use ampoule_journal::{
 };
 pub use check::{check, repair};
 pub use drill::{Drill, GroupDrill, Loss, LossReason, LostMessage};
+pub use home::Home;
 pub use kit::KitShare;
 pub use login::{Login, LoginPrompt};
 pub use node::{
@@ -94,8 +97,12 @@ pub use node::{
     KitFile, Node, Posts, Recovery, Search, Timeline, Transfer, TransferKind, TypingNotices,
 };
 pub use progress::{Phase, Progress, Traffic};
-pub use relay::{BlobLocation, Database, Limits, Provider, Relay, RelayConfig, RelayHome, Tls};
+pub use relay::{
+    BlobLocation, Database, Limits, Provider, PushConfig, Relay, RelayConfig, RelayHome, Tls,
+};
 pub use shell::Proxy;
+#[doc(hidden)]
+pub use shell::files::{draft_in_home, make_subfolder, open_or_create};
 #[doc(hidden)]
 pub use text::decode_text;
 pub use trust::{Directory, Endorsing, Signed, Stamp, Verifier};

@@ -114,6 +114,17 @@ impl Endpoint {
         self.with(host, id, |session, cx| session.subscribe(cx, log))
     }
 
+    /// Has a dialler ask for many logs. The first call in a session uses a [summary](Local::sends_summaries) if the peer takes
+    /// one, and then pays only for the logs that have changed.
+    pub fn request_all(
+        &mut self,
+        host: &mut dyn Host,
+        id: ConnectionId,
+        logs: &[LogId],
+    ) -> Result<(), StoreError> {
+        self.with(host, id, |session, cx| session.subscribe_all(cx, logs))
+    }
+
     /// Tells the peer of logs that it may sync.
     pub fn offer(
         &mut self,
@@ -208,6 +219,15 @@ impl Endpoint {
 
     /// Drops the frames of a transaction that failed, and ends all sessions with `internal_error`.
     pub fn abort(&mut self, now: SystemTime) {
+        self.end_all(|session| session.last_words(now));
+    }
+
+    /// Ends all sessions without a word to the peers. It needs no storage.
+    pub fn hang_up(&mut self) {
+        self.end_all(|_| None);
+    }
+
+    fn end_all(&mut self, last_words: impl Fn(&Session) -> Option<Vec<u8>>) {
         let Shared { outputs, events, totals, clock_lead, .. } = std::mem::take(&mut self.shared);
         (self.shared.totals, self.shared.clock_lead) = (totals, clock_lead);
         self.shared
@@ -217,7 +237,7 @@ impl Endpoint {
             .events
             .extend(events.into_iter().filter(|(_, it)| matches!(it, Event::Closed(..))));
         for (id, session) in std::mem::take(&mut self.sessions) {
-            let last = session.last_words(now).map(|frame| Output::Frame(frame.into()));
+            let last = last_words(&session).map(|frame| Output::Frame(frame.into()));
             self.shared.outputs.extend(last.into_iter().chain([Output::Close]).map(|it| (id, it)));
             self.shared.totals.traffic += session.traffic();
             self.shared.events.push_back((id, Event::Closed(Closed::Locally, session.traffic())));
@@ -244,6 +264,11 @@ impl Endpoint {
     /// The session that learns of the difference ends with [`Closed::ClockDiffers`]. Only timestamps on the wire change.
     pub fn follow_listeners_clock(&mut self) {
         self.shared.clock_lead.get_or_insert(0);
+    }
+
+    /// By how many seconds this side's clock is ahead of the listener's that it follows.
+    pub fn clock_lead(&self) -> i64 {
+        self.shared.clock_lead.unwrap_or(0)
     }
 
     /// Who this side is.

@@ -15,6 +15,8 @@ pub struct Fault {
     pub reason: String,
     /// Its `suggested_action`, also for people. If the peer wrote it, it may hold anything.
     pub advice: Option<String>,
+    /// A word of the application's own for programs to match on, where the code does not say enough.
+    pub cause: Option<String>,
     /// The log it is about.
     pub log: Option<LogId>,
     /// Whether it ends the session.
@@ -125,7 +127,14 @@ impl Code {
     /// A fault that the session outlives.
     pub fn about(self, log: impl Into<Option<LogId>>, reason: impl Into<String>) -> Fault {
         let advice = self.advice().map(str::to_owned);
-        Fault { code: self, reason: reason.into(), advice, log: log.into(), disconnect: false }
+        Fault {
+            code: self,
+            reason: reason.into(),
+            advice,
+            cause: None,
+            log: log.into(),
+            disconnect: false,
+        }
     }
 
     fn advice(self) -> Option<&'static str> {

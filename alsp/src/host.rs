@@ -171,13 +171,29 @@ pub struct Local {
     /// Whether this side pushes new entries to the peer and asks the peer to do the same. If it is
     /// false, no extension is used either.
     pub push: bool,
+    /// Whether this side uses the extension `summary` when it dials. It must then call
+    /// [`request_all`](crate::Endpoint::request_all) in each session, since the peer's offers wait for that.
+    pub sends_summaries: bool,
+    /// Whether it does so when it listens. The logs that it [offers](crate::Endpoint::offer) at the start of a session must
+    /// then be open to the peer's session key.
+    pub takes_summaries: bool,
 }
 
 impl Local {
-    /// A side that pushes, has all extensions, and knows neither its certificate nor `@bootstrap`.
+    /// A side that pushes, has all extensions but `summary`, and knows neither its certificate nor `@bootstrap`.
     pub fn new(identity: impl Into<String>, key: PrivateKey, node_id: impl Into<String>) -> Self {
         let (identity, node_id) = (identity.into(), node_id.into());
-        Self { identity, key, kid: None, node_id, bootstrap: None, extensions: true, push: true }
+        Self {
+            identity,
+            key,
+            kid: None,
+            node_id,
+            bootstrap: None,
+            extensions: true,
+            push: true,
+            sends_summaries: false,
+            takes_summaries: false,
+        }
     }
 }
 

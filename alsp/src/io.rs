@@ -78,6 +78,8 @@ pub enum Event {
     Replied(String, Option<Vec<u8>>),
     /// The session is over.
     Closed(Closed, Traffic),
+    /// A summary has shown that these logs are level. They are open, and get no [`CaughtUp`](Self::CaughtUp) for that.
+    Unchanged(Vec<LogId>),
 }
 
 /// What a session has carried.

@@ -58,5 +58,5 @@ pub use intent::Intent;
 pub use io::{ConnectionId, Event, Input, Output, Totals, Traffic};
 pub use logs::{Bookmark, Logs, Mark, Source};
 #[doc(hidden)]
-pub use redb_logs::RedbLogs;
+pub use redb_logs::{RedbLogs, RedbSnapshot};
 pub use segment::{Packed, Segment};

@@ -117,6 +117,24 @@ pub struct Bookmark {
     pub(crate) compared: Option<u64>,
 }
 
+impl Bookmark {
+    /// For how many seconds a bookmark is believed. It rests on the peer's word alone.
+    const LIFETIME: u64 = 7 * 24 * 60 * 60;
+
+    pub(crate) fn is_fresh(&self, now: u64) -> bool {
+        self.compared.is_none_or(|at| at.abs_diff(now) < Self::LIFETIME)
+    }
+
+    /// Whether each side has all that the other has shown, given this side's `head`, and no comparison has been asked for.
+    pub(crate) fn is_level(&self, head: Mark) -> bool {
+        self.got > 0
+            && self.got == self.known.place
+            && self.gave == head.place
+            && !self.ahead
+            && self.compared != Some(0)
+    }
+}
+
 impl Mark {
     /// The mark after the entries with these keys, stored together.
     #[must_use]

@@ -17,6 +17,8 @@ pub(crate) mod extension {
     pub(crate) const RESUME: &str = "resume";
     pub(crate) const BARRIER: &str = "barrier";
     pub(crate) const CALL: &str = "call";
+    /// It is not among `ALL`, since the application has to play its part.
+    pub(crate) const SUMMARY: &str = "summary";
     pub(crate) const ALL: [&str; 6] = [DIGEST, OFFER, ACK, RESUME, BARRIER, CALL];
 }
 
@@ -32,6 +34,8 @@ pub(crate) enum Message<'a> {
     Error(Fault),
     Offer(Vec<LogId>),
     Compare(LogId, &'a [u8]),
+    Summary(&'a [u8]),
+    SummaryReply(&'a [u8]),
     Barrier(u64),
     BarrierReached(u64),
     Call(&'a str, &'a [u8]),
@@ -128,6 +132,8 @@ impl<'a> Message<'a> {
             "error" => Self::Error(decode_fault(fields)),
             "channel_offer" => Self::Offer(fields.required("channel_ids")?),
             "compare" => Self::Compare(fields.required("channel_id")?, fields.required("ranges")?),
+            "summary" => Self::Summary(fields.required("ranges")?),
+            "summary_reply" => Self::SummaryReply(fields.required("matches")?),
             "barrier" => Self::Barrier(fields.required("id")?),
             "barrier_reached" => Self::BarrierReached(fields.required("id")?),
             "call" => Self::Call(fields.required("method")?, fields.required("body")?),
@@ -141,6 +147,7 @@ impl<'a> Message<'a> {
         match self {
             Self::Offer(_) => Some(extension::OFFER),
             Self::Compare(..) => Some(extension::RESUME),
+            Self::Summary(_) | Self::SummaryReply(_) => Some(extension::SUMMARY),
             Self::Barrier(_) | Self::BarrierReached(_) => Some(extension::BARRIER),
             Self::Call(..) | Self::Reply(..) => Some(extension::CALL),
             _ => None,
@@ -193,11 +200,14 @@ impl<'a> Message<'a> {
             Self::Error(it) => {
                 (map.put("error_code", it.code.name()).put("reason", it.reason.as_str()))
                     .put_some("suggested_action", it.advice.as_deref())
+                    .put_some("cause", it.cause.as_deref())
                     .put_some("channel_id", it.log)
                     .put("disconnect", it.disconnect)
             }
             Self::Offer(logs) => map.put("channel_ids", logs),
             Self::Compare(log, ranges) => map.put("channel_id", log).put("ranges", ranges),
+            Self::Summary(ranges) => map.put("ranges", ranges),
+            Self::SummaryReply(matches) => map.put("matches", matches),
             Self::Barrier(id) | Self::BarrierReached(id) => map.put("id", id),
             Self::Call(method, body) => map.put("method", method).put("body", body),
             Self::Reply(method, body) => map.put("method", method).put_some("body", body),
@@ -216,6 +226,8 @@ impl<'a> Message<'a> {
             Self::Error(_) => "error",
             Self::Offer(_) => "channel_offer",
             Self::Compare(..) => "compare",
+            Self::Summary(_) => "summary",
+            Self::SummaryReply(_) => "summary_reply",
             Self::Barrier(_) => "barrier",
             Self::BarrierReached(_) => "barrier_reached",
             Self::Call(..) => "call",
@@ -291,6 +303,7 @@ fn decode_fault(fields: &Fields<'_>) -> Fault {
         code,
         reason: text("reason").unwrap_or_default(),
         advice: text("suggested_action"),
+        cause: text("cause"),
         log: fields.required("channel_id").ok(),
         disconnect: fields.required("disconnect") == Ok(true) || code == Code::ReAuthRequired,
     }

@@ -151,12 +151,18 @@ impl Keyring {
 
     /// Erases the replaced prekeys whose horizon has passed, and returns how many.
     pub fn erase_prekeys(&mut self, now: SystemTime) -> usize {
+        self.erase_prekeys_until(now, now)
+    }
+
+    /// The same, for a clock that may be ahead. Only a horizon that had passed by `sure` counts.
+    pub fn erase_prekeys_until(&mut self, now: SystemTime, sure: SystemTime) -> usize {
         let before = self.old_prekeys.len();
         for old in &mut self.old_prekeys {
             let replaced = Some(start_of_wait(old.replaced, seconds(now)));
             self.changed |= std::mem::replace(&mut old.replaced, replaced) != replaced;
         }
-        self.old_prekeys.retain(|old| !is_over(old.replaced, old.used.unwrap_or(0), seconds(now)));
+        self.old_prekeys
+            .retain(|old| !is_over(old.replaced, old.used.unwrap_or(0), seconds(now.min(sure))));
         self.changed |= self.old_prekeys.len() < before;
         before - self.old_prekeys.len()
     }

@@ -35,6 +35,8 @@ pub struct Conversation {
     pub last_channel: Option<ChannelId>,
     /// When its latest message was sent, or else when this device entered the group.
     pub last_at: SystemTime,
+    /// Whether this member has muted it.
+    pub muted: bool,
 }
 
 /// A group that waits for this member's consent.
@@ -67,6 +69,7 @@ impl From<Invitation> for Conversation {
             last_message: None,
             last_channel: None,
             last_at: received,
+            muted: false,
         }
     }
 }

@@ -24,6 +24,12 @@ const PENDING: &str = "ampoule::pending";
 /// On a device's certificate: its statement of what it can read.
 const SUPPORT: &str = "ampoule::support";
 
+/// On a device's certificate, by the device itself: that it has logged out. No certificate can withdraw itself.
+const LOGGED_OUT: &str = "ampoule::logged_out";
+
+/// The `cause` of a relay's refusal of a device that is out of the organisation for good.
+pub(super) const REMOVED: &str = "removed";
+
 /// On the root: where the relay is or is going to be, and its TLS key.
 const ADDRESS: &str = "ampoule::address";
 const ADDRESS_FORMAT: u8 = 1;
@@ -45,6 +51,8 @@ pub(super) struct ListedDevice {
     pub(super) card: DeviceCard,
     /// When its link expires, if that has not been used.
     pub(super) pending: Option<u64>,
+    /// Whether it has logged out, and waits to be removed.
+    pub(super) is_logged_out: bool,
 }
 
 impl<'a, 't> DirectoryView<'a, 't> {
@@ -63,11 +71,19 @@ impl<'a, 't> DirectoryView<'a, 't> {
             return Ok((Standing::Stranger, None));
         }
         Ok(match self.session_certificate(identity, key)? {
-            Some(certificate) if self.state(&certificate.identity)? == PersonState::Active => {
+            Some(certificate)
+                if self.state(&certificate.identity)? == PersonState::Active
+                    && !self.is_logged_out(&certificate)? =>
+            {
                 (Standing::Member, Some(certificate_kid(certificate.id)))
             }
             _ => (Standing::Stranger, None),
         })
+    }
+
+    /// Whether a device has logged out. An authority key cannot.
+    pub(super) fn is_logged_out(&self, device: &Certificate) -> Result<bool> {
+        Ok(device.id != device.identity.active && self.0.attribute(device, LOGGED_OUT)?.1.is_some())
     }
 
     pub(super) fn state(&self, identity: &Identity) -> Result<PersonState> {
@@ -139,7 +155,8 @@ impl<'a, 't> DirectoryView<'a, 't> {
                     Some(Value::Integer(expires)) => u64::try_from(*expires).ok(),
                     _ => None,
                 };
-                devices.push(ListedDevice { key, certificate, card, pending });
+                let is_logged_out = self.is_logged_out(&certificate)?;
+                devices.push(ListedDevice { key, certificate, card, pending, is_logged_out });
             }
         }
         Ok(devices)
@@ -204,6 +221,10 @@ pub(super) fn address_attribute(addresses: &Addresses) -> Result<Attribute> {
     card_attribute(ADDRESS, &(ADDRESS_FORMAT, addresses))
 }
 
+pub(super) fn logout_attribute() -> Attribute {
+    Attribute::assign(LOGGED_OUT, Value::Bool(true))
+}
+
 pub(super) fn support_attribute(device: &SigningKey) -> Attribute {
     Attribute::assign(SUPPORT, Value::Bytes(Support::sign(device).to_bytes()))
 }
@@ -242,10 +263,16 @@ pub fn private_key(key: &SigningKey) -> PrivateKey {
 /// The key to which ASCP channels' keys are wrapped for a device or a kit. It follows from the signing
 /// key, so it is in no file of its own.
 pub(super) fn agreement_key(key: &SigningKey) -> PrivateKey {
-    let mut seed = key.seed();
+    derived_p256_key(key.seed(), "ampoule 1 channel agreement key")
+}
+
+pub(super) fn derived_p256_key(
+    mut seed: ampoule_journal::Secret,
+    context: &'static str,
+) -> PrivateKey {
     // About one hash in 2^32 is not a scalar of P-256.
     loop {
-        seed = seed.derive("ampoule 1 channel agreement key");
+        seed = seed.derive(context);
         if let Ok(key) = PrivateKey::from_bytes(jose::Curve::P256, seed.expose()) {
             return key;
         }

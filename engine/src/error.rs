@@ -105,6 +105,12 @@ pub enum ErrorKind {
     MissingAttachment,
     /// The attachment's data is not what its message says.
     BadAttachment,
+    /// The home is locked, and no key was given.
+    Locked,
+    /// The key or passphrase is not the home's. Nothing has changed.
+    WrongKey,
+    /// Another process has held the home for too long. Nothing has changed.
+    Busy,
 }
 
 impl Error {
@@ -139,9 +145,28 @@ impl Error {
 impl Error {
     pub fn storage(cause: impl Into<Box<Source>>) -> Self {
         let cause = cause.into();
+        if let Some(own) = io_error(&*cause).and_then(|it| it.get_ref()?.downcast_ref::<Self>()) {
+            return own.clone();
+        }
         let error = ErrorKind::Storage.because(format!("the home's storage failed: {cause}"));
         if is_out_of_room(&*cause) { error.with_remedy(Remedy::FreeRoom) } else { error }
             .caused_by(cause)
+    }
+
+    /// A failure of one of the home's files.
+    pub fn in_home(path: &Path, cause: io::Error) -> Self {
+        let reason = format!("the home's storage failed: {}: {cause}", path.display());
+        let mut error = Self::storage(cause);
+        if error.kind() == ErrorKind::Storage && error.subject().is_none() {
+            (error.0.reason, error.0.subject) = (reason, Some(path.display().to_string()));
+        }
+        error
+    }
+
+    /// Wraps it for a layer that knows only I/O errors. [`storage`](Self::storage) takes it out again.
+    pub fn into_io(self) -> io::Error {
+        let cause = std::error::Error::source(&self).and_then(io_error);
+        io::Error::new(cause.map_or(io::ErrorKind::Other, io::Error::kind), self)
     }
 
     pub fn damaged(what: &str) -> Self {

@@ -102,6 +102,9 @@ pub enum Event {
         /// Its new one.
         successor: GroupId,
     },
+    /// This device has been removed, or its member has been removed or given new keys. It can still read what it has, and
+    /// sending fails. That may rest on the relay's word alone, so ask the user before you wipe the home.
+    DeviceRemoved,
 }
 
 /// A sign of trouble. If something needs doing, its text says what.
@@ -168,6 +171,8 @@ pub enum NoticeKind {
     Renewal,
     /// The group's log has grown so large that its admins should renew it.
     LargeLog,
+    /// The relay has dropped this device's push subscription.
+    PushEnded,
 }
 
 impl Notice {

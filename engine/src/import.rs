@@ -33,16 +33,22 @@ pub(crate) fn start(
 }
 
 /// Adds entries in their stored form to a log. Returns how many were new, and whether all were sound.
-pub(crate) fn merge_chunk(
+pub(crate) fn merge_chunk(host: &mut impl Host, log: LogId, stored: &[u8]) -> Result<(u64, bool)> {
+    merge_from(host, log, Source::HERE, stored)
+}
+
+/// The same, for entries that are not to go back to `source`.
+pub(crate) fn merge_from(
     host: &mut impl Host,
     log: LogId,
+    source: Source,
     mut stored: &[u8],
 ) -> Result<(u64, bool)> {
     let entries: Vec<_> = std::iter::from_fn(|| Entry::load(&mut stored)).collect();
     let (logs, latest) =
         (host.logs(), entries.iter().map(|entry| entry.lamport).max().unwrap_or(0));
     logs.raise_clock(latest.min(logs.clock().saturating_add(MAX_CLOCK_RISE)));
-    let places = logs.append(log, Source::HERE, &entries)?;
+    let places = logs.append(log, source, &entries)?;
     let new = places.iter().zip(&entries).filter_map(|(at, entry)| Some(((*at)?, &*entry.payload)));
     let new: Vec<_> = new.collect();
     if !new.is_empty() {

@@ -26,6 +26,8 @@ pub struct DeviceInfo {
     pub linked_by: Option<String>,
     /// Whether its link has not been used yet.
     pub pending: bool,
+    /// Whether it has logged out, and waits to be removed.
+    pub logged_out: bool,
 }
 
 /// A group that this device is or was in.

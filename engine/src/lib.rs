@@ -56,14 +56,17 @@ mod inquiry;
 mod invitation;
 pub mod link;
 mod list;
+pub mod lock;
 mod memory_disk;
 mod message;
 pub mod name;
 mod name_index;
+mod on_demand;
 mod person;
 mod position;
 mod preview;
 mod provider;
+mod push;
 mod relay;
 mod remedy;
 mod renewal;
@@ -91,8 +94,8 @@ pub use details::{GroupDetails, MemberProfile, Picture, ProfiledMember, Receipt}
 pub use device::TransparencyCheck;
 pub use device::{
     AscpChannels, Attachments, BatchReader, BlobFiles, CachedFile, Consent, Cursor, Details,
-    Device, DeviceTransaction, Devices, Directory, Groups, Inspector, Located, Membership,
-    MessagePath, Messages, PendingImport, PendingUpload, Recovery, Renewals, SearchCursor,
+    Device, DeviceTransaction, Devices, Directory, Groups, Inspector, Located, Logout, Membership,
+    MessagePath, Messages, PendingImport, PendingUpload, Push, Recovery, Renewals, SearchCursor,
     SearchHit, Settings, Sharing, Survey,
 };
 pub use dial::{AddressRace, Certificate, Dial, RequestId, SyncRequest};
@@ -110,6 +113,7 @@ pub use info::{
 };
 pub use link::{Link, Route};
 pub use list::{ListChange, ListItem, Snapshot};
+pub use lock::HomeKey;
 pub use memory_disk::MemoryDisk;
 pub use message::{
     Content, Delivery, MAX_FILE_LEN, MAX_TEXT_LEN, MemberId, Message, MessageRef, Page, Reaction,
@@ -118,12 +122,13 @@ pub use message::{
 pub use person::{Person, PersonState};
 pub use position::Position;
 pub use provider::{ClientOptions, Dialect};
+pub use push::{Notification, PushSubscription};
 use rand_core::CryptoRng;
 #[cfg(feature = "at")]
 pub use relay::PublishedDirectory;
 pub use relay::{
-    BackupDrill, Chore, Claimants, LoginProvider, ProviderAnswers, RelayEngine, RelayLimits,
-    RelayStats, move_store,
+    BackupDrill, Chore, Claimants, LoginProvider, ProviderAnswers, PushOutcome, RelayEngine,
+    RelayLimits, RelayStats, WakeUp, move_store,
 };
 pub use remedy::Remedy;
 pub use renewal::Renewal;
@@ -153,6 +158,21 @@ pub struct Platform<D = Box<dyn Disk>> {
 pub trait Disk: Send {
     /// Opens the database, and makes it if need be. It is called again after a failure.
     fn open_database(&mut self) -> Result<redb::Database, redb::DatabaseError>;
+
+    /// Opens the database for reading alone, if that spares waiting for another process that writes.
+    fn open_for_reading(&mut self) -> Option<redb::ReadOnlyDatabase> {
+        None
+    }
+
+    /// Whether another process is known to hold the write lock.
+    fn has_other_writer(&mut self) -> bool {
+        false
+    }
+
+    /// Whether each commit is to record which pages are free, so that opening after a crash need not read them all.
+    fn wants_quick_repair(&self) -> bool {
+        false
+    }
 
     /// The key file, if there is one.
     fn read_keys(&mut self) -> io::Result<Option<Zeroizing<Vec<u8>>>>;
@@ -193,6 +213,12 @@ pub trait Engine: Send + 'static {
     fn is_available(&self) -> bool {
         true
     }
+
+    /// Closes its connections and its database. Call nothing else until [`resume`](Self::resume), but to poll or to close.
+    fn suspend(&mut self) {}
+
+    /// Connects again as far as it was connected, and goes on with the syncs that were under way.
+    fn resume(&mut self) {}
 
     /// Does what should not wait for the next start.
     fn close(&mut self) -> Result<()> {

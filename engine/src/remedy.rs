@@ -100,6 +100,16 @@ pub enum Remedy {
     LearnAnnouncement,
     /// Look at the organisation's people.
     ListPeople,
+    /// Open the home with its key or passphrase.
+    GiveHomeKey,
+    /// Open the home without a key, and lock it.
+    LockHome,
+    /// Wipe the home without telling anyone, and remove this device from another.
+    WipeHome,
+    /// Get a new push subscription, and register it.
+    Subscribe,
+    /// Have this device fetch the whole directory.
+    FetchDirectory,
 }
 
 impl fmt::Display for Remedy {
@@ -152,6 +162,11 @@ impl fmt::Display for Remedy {
             Self::AllowLookAlike => "choose another, or allow the look-alike",
             Self::LearnAnnouncement => "if a new key has been announced, sync with it as a peer once",
             Self::ListPeople => "see the list of people",
+Self::GiveHomeKey => "give its key or passphrase",
+Self::LockHome => "lock it first",
+Self::Subscribe => "register a new one",
+Self::FetchDirectory => "fetch all of it",
+Self::WipeHome => "or wipe the home, and remove this device from another",
         })
     }
 }

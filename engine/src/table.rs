@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub(super) use super::store::Direction;
-use super::store::Rows;
+use super::store::{Rows, Visit};
 use crate::{Error, Result};
 
 /// How many bytes are staged before they are written, in the same transaction.
@@ -162,28 +162,40 @@ impl<'t> Table<'t> {
         direction: Direction,
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>,
     ) -> Result<()> {
-        if matches!(start, Bound::Included(start) | Bound::Excluded(start) if start >= end) {
-            return Ok(());
-        }
-        let (is_forward, mut more) = (direction == Direction::Forward, true);
-        let mut staged = self.staged.range::<[u8], _>((start, Bound::Excluded(end)));
-        let mut staged =
-            std::iter::from_fn(|| if is_forward { staged.next() } else { staged.next_back() })
-                .peekable();
-        self.rows.walk(start, end, direction, &mut |stored, value| {
-            let precedes = |key: &[u8]| key != stored && (key < stored) == is_forward;
-            while more && let Some((key, value)) = staged.next_if(|(key, _)| precedes(key)) {
-                more = visit(key, value)?;
-            }
-            let newer = staged.next_if(|(key, _)| *key == stored);
-            more = more && visit(stored, newer.map_or(value, |(_, value)| value))?;
-            Ok(more)
-        })?;
-        while more && let Some((key, value)) = staged.next() {
+        walk_over(&self.staged, (start, end, direction), &mut visit, |visit| {
+            self.rows.walk(start, end, direction, visit)
+        })
+    }
+}
+
+/// Walks a range of the rows that `walk_stored` visits, with the `staged` rows among them or in their place.
+pub(super) fn walk_over(
+    staged: &BTreeMap<Vec<u8>, Vec<u8>>,
+    (start, end, direction): (Bound<&[u8]>, &[u8], Direction),
+    visit: Visit<'_>,
+    walk_stored: impl FnOnce(Visit<'_>) -> Result<()>,
+) -> Result<()> {
+    if matches!(start, Bound::Included(start) | Bound::Excluded(start) if start >= end) {
+        return Ok(());
+    }
+    let (is_forward, mut more) = (direction == Direction::Forward, true);
+    let mut staged = staged.range::<[u8], _>((start, Bound::Excluded(end)));
+    let mut staged =
+        std::iter::from_fn(|| if is_forward { staged.next() } else { staged.next_back() })
+            .peekable();
+    walk_stored(&mut |stored, value| {
+        let precedes = |key: &[u8]| key != stored && (key < stored) == is_forward;
+        while more && let Some((key, value)) = staged.next_if(|(key, _)| precedes(key)) {
             more = visit(key, value)?;
         }
-        Ok(())
+        let newer = staged.next_if(|(key, _)| *key == stored);
+        more = more && visit(stored, newer.map_or(value, |(_, value)| value))?;
+        Ok(more)
+    })?;
+    while more && let Some((key, value)) = staged.next() {
+        more = visit(key, value)?;
     }
+    Ok(())
 }
 
 impl Shelf for &mut Table<'_> {
@@ -231,22 +243,26 @@ mod tests {
 
     use super::*;
     use crate::MemoryDisk;
-    use crate::store::{Embedded, Ending, Scope, Store};
+    use crate::store::{Embedded, Ending, Reach, Store};
 
     #[test]
     fn a_table_is_an_ordered_map_whatever_of_it_is_staged() {
         let mut store = Embedded::new(Box::new(MemoryDisk::default()));
-        let outcome = store.transact(&Scope::default(), &mut |transaction| {
-            let [rows, ..] = transaction.tables;
-            compare_with_a_model(Table::new(rows));
-            Ok(Ending::Discard)
-        });
-        outcome.unwrap();
+        let mut model = BTreeMap::new();
+        // What is changed in a snapshot is kept too, while nobody else writes.
+        for reach in [Reach::Logs, Reach::Snapshot, Reach::Logs] {
+            let outcome = store.transact(&reach.into(), &mut |transaction| {
+                let [rows, ..] = transaction.tables;
+                compare_with_a_model(Table::new(rows), &mut model);
+                Ok(Ending::Commit(BTreeMap::new()))
+            });
+            outcome.unwrap();
+        }
     }
 
-    fn compare_with_a_model(mut table: Table<'_>) {
-        let (rng, mut model) = (&mut StdRng::seed_from_u64(1), BTreeMap::new());
-        for step in 0..20_000u32 {
+    fn compare_with_a_model(mut table: Table<'_>, model: &mut BTreeMap<Vec<u8>, Vec<u8>>) {
+        let rng = &mut StdRng::seed_from_u64(model.len() as u64);
+        for step in 0..8_000u32 {
             let key = vec![rng.random_range(0..4), rng.random(), rng.random_range(0..4)];
             match rng.random_range(0..1000) {
                 0 => table.flush().unwrap(),
@@ -277,5 +293,6 @@ mod tests {
                 }
             }
         }
+        table.flush().unwrap();
     }
 }

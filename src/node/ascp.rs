@@ -35,13 +35,13 @@ impl Node {
 
     /// The ASCP channels that this member is or was in.
     pub async fn ascp_channels(&self) -> Result<Vec<AscpInfo>> {
-        self.command(|tx| tx.ascp().ascp_channels()).await
+        self.query(|tx| tx.ascp().ascp_channels()).await
     }
 
     /// The ASCP channel with this name or id.
     pub async fn ascp_channel(&self, name: &str) -> Result<AscpChannel> {
         let name = name.to_owned();
-        AscpChannel::new(self, self.command(move |tx| tx.ascp().find_ascp(&name)).await?)
+        AscpChannel::new(self, self.query(move |tx| tx.ascp().find_ascp(&name)).await?)
     }
 }
 
@@ -53,7 +53,7 @@ impl AscpChannel {
 
     /// Its owner, members and keyframes.
     pub async fn info(&self) -> Result<AscpInfo> {
-        self.command(|tx, log| tx.ascp().find_ascp(&log.to_string())).await
+        self.query(|tx, log| tx.ascp().find_ascp(&log.to_string())).await
     }
 
     /// Adds identities. They can read everything under the current keyframe, and with `history`
@@ -90,7 +90,7 @@ impl AscpChannel {
 
     /// Starts reading the channel, with the keys and the members that it has now.
     pub async fn posts(&self) -> Result<Posts> {
-        let cursor = self.command(|tx, log| tx.ascp().open_cursor(log)).await?;
+        let cursor = self.query(|tx, log| tx.ascp().open_cursor(log)).await?;
         Ok(Posts { node: self.node.clone(), cursor: Arc::new(Mutex::new(cursor)) })
     }
 
@@ -109,6 +109,14 @@ impl AscpChannel {
         let log = self.log;
         self.node.command(move |tx| work(tx, log)).await
     }
+
+    async fn query<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut DeviceTransaction<'_, '_>, LogId) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let log = self.log;
+        self.node.query(move |tx| work(tx, log)).await
+    }
 }
 
 impl Posts {
@@ -119,7 +127,7 @@ impl Posts {
             let cursor = self.cursor.clone();
             if ready.is_some() {
                 return Ok(ready);
-            } else if !self.node.command(move |tx| tx.ascp().read_on(&mut lock(&cursor))).await? {
+            } else if !self.node.query(move |tx| tx.ascp().read_on(&mut lock(&cursor))).await? {
                 return Ok(lock(&self.cursor).ready.pop_front());
             }
         }

@@ -48,8 +48,8 @@ impl Node {
             Ok((draft, chunks))
         });
         let ((mut draft, mut chunks), mut exported) = (logs.await?, Exported::default());
-        for group in self.command(|tx| Ok(tx.groups().journals())).await? {
-            for located in self.command(move |tx| tx.attachments().all_in(group.id)).await? {
+        for group in self.query(|tx| Ok(tx.groups().journals())).await? {
+            for located in self.query(move |tx| tx.attachments().all_in(group.id)).await? {
                 let (cache, blamed) = (transfers.cache.clone(), located.clone());
                 let written =
                     transfers.download((located, None), async move |client, located, _| {

@@ -6,7 +6,7 @@ use crate::{GroupDetails, MemberProfile, ProfiledMember, Receipt, Result};
 impl Group {
     /// Its title, description and picture, as its members share them. A late joiner has them too.
     pub async fn details(&self) -> Result<GroupDetails> {
-        self.command(|tx, id| tx.details().of_group(id)).await
+        self.query(|tx, id| tx.details().of_group(id)).await
     }
 
     /// Changes them, as admins and writers may, and returns the result. A blank text clears its field. If two members
@@ -20,7 +20,7 @@ impl Group {
 
     /// Its members, each with its display name and picture.
     pub async fn profiles(&self) -> Result<Vec<ProfiledMember>> {
-        self.command(|tx, id| tx.details().profiles(id)).await
+        self.query(|tx, id| tx.details().profiles(id)).await
     }
 }
 
@@ -29,7 +29,7 @@ impl Channel {
     pub async fn receipts(&self) -> Result<Vec<Receipt>> {
         let channel = self.id();
         self.group()
-            .command(move |tx, id| {
+            .query(move |tx, id| {
                 let (group, channel) = tx.messages().destination(id, channel);
                 tx.details().receipts(group, channel)
             })
@@ -40,7 +40,7 @@ impl Channel {
 impl Node {
     /// This member's display name and picture.
     pub async fn profile(&self) -> Result<MemberProfile> {
-        self.command(|tx| tx.settings().profile()).await
+        self.query(|tx| tx.settings().profile()).await
     }
 
     /// Changes them in all of this member's groups, and returns the result.

@@ -38,7 +38,7 @@ pub struct Events {
 impl Node {
     /// The events from now on. They come only while some process on this home is connected or syncs.
     pub async fn events(&self) -> Result<Events> {
-        Ok(self.events_after(self.command(|tx| tx.messages().latest_event()).await?))
+        Ok(self.events_after(self.query(|tx| tx.messages().latest_event()).await?))
     }
 
     /// The events past an earlier reader's [cursor](Events::cursor) on this home. With 0, all of the home's events. If
@@ -79,7 +79,7 @@ impl Events {
             let (mut cursor, messages) = (self.read, self.messages);
             let fetch = self
                 .node
-                .command(move |tx| Ok((tx.messages().events(&mut cursor, messages)?, cursor)));
+                .query(move |tx| Ok((tx.messages().events(&mut cursor, messages)?, cursor)));
             let (events, cursor) = fetch.await?;
             (self.fetched, self.read) = (events.into(), cursor);
         }

@@ -81,7 +81,7 @@ impl Group {
     /// The channel with this name or id.
     pub async fn channel(&self, name: &str) -> Result<Channel> {
         let name = name.to_owned();
-        Ok(self.handle(self.command(move |tx, id| tx.inspector().find_channel(id, &name)).await?))
+        Ok(self.handle(self.query(move |tx, id| tx.inspector().find_channel(id, &name)).await?))
     }
 
     /// Its channels: `general`, then the others by name.
@@ -110,6 +110,7 @@ impl Group {
         role: Role,
     ) -> Result<Vec<String>> {
         let identities: Vec<_> = identities.into_iter().map(Into::into).collect();
+        self.node.meet(&identities).await?;
         self.command(move |tx, id| tx.membership().add(id, &identities, role)).await
     }
 
@@ -131,7 +132,7 @@ impl Group {
     /// The groups that show as one conversation with this one, itself included. There are several after a renewal, and
     /// if both sides founded a direct conversation at once.
     pub async fn merged(&self) -> Result<Vec<GroupId>> {
-        self.command(|tx, id| Ok(tx.groups().merged_with(id))).await
+        self.query(|tx, id| Ok(tx.groups().merged_with(id))).await
     }
 
     /// Leaves the group, with all of this member's devices. History stays readable here. It fails while
@@ -169,12 +170,12 @@ impl Group {
 
     /// The reduced state.
     pub async fn status(&self) -> Result<GroupStatus> {
-        self.command(|tx, id| tx.inspector().status(id)).await
+        self.query(|tx, id| tx.inspector().status(id)).await
     }
 
     /// This device's messages that no peer has confirmed yet, oldest first.
     pub async fn outbox(&self) -> Result<Vec<MessageId>> {
-        self.command(|tx, id| tx.messages().outbox(id)).await
+        self.query(|tx, id| tx.messages().outbox(id)).await
     }
 
     /// Marks all that can be read now as read, in all its channels.
@@ -185,7 +186,7 @@ impl Group {
     /// The members who have a device that cannot show edits, deletions and reactions, or has not said yet that it can.
     /// While there are any, a message is sent as its bare text, without its time, what it answers or whom it mentions.
     pub async fn outdated_members(&self) -> Result<Vec<String>> {
-        self.command(|tx, id| tx.groups().outdated_members(id)).await
+        self.query(|tx, id| tx.groups().outdated_members(id)).await
     }
 
     /// The state as it was when the fact with this id, or start of an id, arrived here. It replays
@@ -204,7 +205,7 @@ impl Group {
 
     /// Up to `limit` of the facts past the [place](FactInfo::place) `after`. Only an empty page is the end.
     pub async fn journal(&self, after: u64, limit: usize) -> Result<Vec<FactInfo>> {
-        self.command(move |tx, id| tx.inspector().facts(id, after, limit)).await
+        self.query(move |tx, id| tx.inspector().facts(id, after, limit)).await
     }
 
     fn handle(&self, (id, name): (ChannelId, String)) -> Channel {
@@ -215,13 +216,14 @@ impl Group {
         &self,
         work: impl FnOnce(&mut DeviceTransaction<'_, '_>, GroupId) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let id = self.id;
-        self.node
-            .command(move |tx| {
-                let current = tx.groups().current(id);
-                work(tx, current)
-            })
-            .await
+        self.node.command(in_current(self.id, work)).await
+    }
+
+    pub(super) async fn query<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut DeviceTransaction<'_, '_>, GroupId) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.node.query(in_current(self.id, work)).await
     }
 }
 
@@ -244,7 +246,7 @@ impl Channel {
     /// The channels that show as this one, itself included, as [events](crate::Event::Message) name them.
     pub async fn merged(&self) -> Result<Vec<(GroupId, ChannelId)>> {
         let channel = self.id;
-        self.group.command(move |tx, id| Ok(tx.messages().threads(id, channel))).await
+        self.group.query(move |tx, id| Ok(tx.messages().threads(id, channel))).await
     }
 
     /// Puts a message in the outbox. It is sealed and sent as soon as a peer can take it.
@@ -318,7 +320,7 @@ impl Channel {
     /// How many of its messages are [unread](crate::Conversation::unread).
     pub async fn unread(&self) -> Result<u64> {
         let channel = self.id;
-        self.group.command(move |tx, id| tx.messages().unread(id, channel)).await
+        self.group.query(move |tx, id| tx.messages().unread(id, channel)).await
     }
 
     /// Marks all that can be read now as read. A message that comes later is unread, whatever place it takes.
@@ -330,13 +332,13 @@ impl Channel {
     /// The message with this name, readable or not, if this device knows of it.
     pub async fn message(&self, message: MessageRef) -> Result<Option<Message>> {
         let channel = self.id;
-        self.group.command(move |tx, id| tx.messages().message(id, channel, message)).await
+        self.group.query(move |tx, id| tx.messages().message(id, channel, message)).await
     }
 
     /// The one message that a user's text names: by its id, by the start of that, or as a [`MessageRef`].
     pub async fn find_message(&self, text: &str) -> Result<Message> {
         let (channel, text) = (self.id, text.to_owned());
-        self.group.command(move |tx, id| tx.messages().find_message(id, channel, &text)).await
+        self.group.query(move |tx, id| tx.messages().find_message(id, channel, &text)).await
     }
 
     /// Puts a file in the outbox, all or nothing. `data` must have exactly `size` bytes, at most
@@ -375,7 +377,7 @@ impl Channel {
     ) -> Result<W> {
         let (channel, message) = (self.id, message.clone());
         self.group
-            .command(move |tx, id| {
+            .query(move |tx, id| {
                 tx.messages().read_file(id, channel, &message, &mut Guest(&mut to)).map(|()| to)
             })
             .await
@@ -384,7 +386,7 @@ impl Channel {
     /// A page of history, with edits, deletions and reactions applied. This device's queued messages come last.
     pub async fn history(&self, page: Page) -> Result<Vec<Message>> {
         let channel = self.id;
-        self.group.command(move |tx, id| tx.messages().history(id, channel, &page)).await
+        self.group.query(move |tx, id| tx.messages().history(id, channel, &page)).await
     }
 
     /// Gives this channel a skip window of its own, or with `None` returns it to the policy's.
@@ -403,6 +405,7 @@ impl Node {
     /// Finds the direct conversation with an identity, or founds it. It works offline: if both sides found one at once,
     /// the two show as one. An invitation to one from that identity is accepted.
     pub async fn direct(&self, identity: &str) -> Result<Group> {
+        self.meet(&[identity]).await?;
         let identity = identity.to_owned();
         Ok(Group::new(self, self.command(move |tx| tx.membership().direct(&identity)).await?))
     }
@@ -410,5 +413,16 @@ impl Node {
     /// The channel that an [event](crate::Event::Message) names.
     pub async fn channel(&self, group: GroupId, channel: ChannelId) -> Result<Channel> {
         self.group(&group.to_string()).await?.channel(&channel.to_string()).await
+    }
+}
+
+/// Gives `work` the id of the journal that a group has now.
+fn in_current<T>(
+    group: GroupId,
+    work: impl FnOnce(&mut DeviceTransaction<'_, '_>, GroupId) -> Result<T>,
+) -> impl FnOnce(&mut DeviceTransaction<'_, '_>) -> Result<T> {
+    move |tx| {
+        let current = tx.groups().current(group);
+        work(tx, current)
     }
 }

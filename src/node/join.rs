@@ -2,20 +2,20 @@
 
 use std::convert::Infallible;
 use std::future::pending;
-use std::path::Path;
+
 use std::sync::OnceLock;
 use std::time::SystemTime;
 
 use ampoule_alsp::Closed;
 
-use super::{Home, KitFile, Node};
-use crate::engine::{Collector, Device, private_key};
+use super::{KitFile, Node, Place};
+use crate::engine::{Collector, Device, Platform, private_key};
 use crate::link::Sort;
 use crate::shell::{
     Connection, Driver, DriverOptions, Ending, Folder, Scratch, blocking, dial_relay,
     in_relays_time, system_rng,
 };
-use crate::{Error, ErrorKind, Link, Login, Remedy, Result, name};
+use crate::{Error, ErrorKind, Home, Link, Login, Remedy, Result, name};
 
 impl Node {
     /// Makes `home` a device, and syncs. It needs the relay.
@@ -26,24 +26,24 @@ impl Node {
     ///
     /// A link that [replaces an identity's keys](crate::RelayHome::invite_again) works like an invite. It also works in
     /// a closed home of that identity, which then keeps its history.
-    pub async fn join(home: impl AsRef<Path>, link: &Link, kit: Option<&KitFile>) -> Result<Self> {
+    pub async fn join(home: impl Into<Home>, link: &Link, kit: Option<&KitFile>) -> Result<Self> {
         Self::join_unsynced(home, link, kit).await?.first_sync().await
     }
 
     /// The same, but it leaves the first sync to the caller. An app that [connects](Self::connect) instead can show each
     /// conversation and its latest messages while older ones are still on their way.
     pub async fn join_unsynced(
-        home: impl AsRef<Path>,
+        home: impl Into<Home>,
         link: &Link,
         kit: Option<&KitFile>,
     ) -> Result<Self> {
-        Self::arrive(home.as_ref(), link, kit, None).await
+        Self::arrive(home.into(), link, kit, None).await
     }
 
     /// The same with a link that [is for logging in](Link::is_login). The new identity is `address`, for
     /// which the organisation's provider must vouch.
     pub async fn join_by_login(
-        home: impl AsRef<Path>,
+        home: impl Into<Home>,
         link: &Link,
         address: &str,
         kit: &KitFile,
@@ -58,16 +58,16 @@ impl Node {
             name::checked("an identity's", address.strip_prefix("mailto:").unwrap_or(address))?;
         let mut link = link.clone();
         link.identity = identity;
-        Self::arrive(home.as_ref(), &link, Some(kit), Some(login)).await?.first_sync().await
+        Self::arrive(home.into(), &link, Some(kit), Some(login)).await?.first_sync().await
     }
 
     async fn arrive(
-        home: &Path,
+        home: Home,
         link: &Link,
         kit: Option<&KitFile>,
         login: Option<&Login>,
     ) -> Result<Self> {
-        let folder = Folder::at(home)?;
+        let folder = home.folder().await?;
         if let (Sort::Replace, Some(kit)) = (link.sort, kit) {
             replace_keys(&folder, link, kit).await?;
         }
@@ -79,7 +79,7 @@ impl Node {
             }
             (Sort::Invite | Sort::Login | Sort::Replace, Some(kit)) => {
                 enrol(&folder, vacant, link, kit, login).await?;
-                Self::open(home).await?
+                Self::open_folder(folder).await?
             }
             (Sort::Invite | Sort::Login | Sort::Replace, None) => {
                 let error = ErrorKind::InvalidInput.because("an invite makes a new identity");
@@ -90,7 +90,7 @@ impl Node {
                 return Err(ErrorKind::BadLink.because(message).with_remedy(Remedy::StartMirror));
             }
             (Sort::Device, _) => {
-                Self::start(collect(folder.clone(), link).await?, Home::Shared(&folder)).await?
+                Self::start(collect(folder.clone(), link).await?, Place::Shared(&folder)).await?
             }
         })
     }
@@ -103,6 +103,18 @@ impl Node {
         self.disconnect().await;
         Ok(self)
     }
+}
+
+/// Makes a home, and has `make` put a device in it.
+pub(super) fn new_device(
+    folder: &Folder,
+    make: impl FnOnce(Platform) -> Result<Device>,
+) -> Result<Device> {
+    let mut device = make(folder.created()?)?;
+    if folder.is_on_demand {
+        device.command(|tx| tx.directory().set_on_demand(true))?;
+    }
+    Ok(device)
 }
 
 pub(super) async fn is_vacant(folder: &Folder) -> Result<bool> {
@@ -127,10 +139,13 @@ async fn replace_keys(folder: &Folder, link: &Link, kit: &KitFile) -> Result<()>
             .because("that kit has this home's present keys; name a new file for the new ones");
         return if is_ready { Err(error) } else { Ok(()) };
     }
-    let (platform, given, key) =
-        (Scratch::platform(&std::env::temp_dir())?, link.clone(), authority.clone());
+    let (platform, given, key) = (
+        Scratch::platform(&std::env::temp_dir(), folder.is_locked())?,
+        link.clone(),
+        authority.clone(),
+    );
     let scratch =
-        Node::start(blocking(move || Device::redeem(platform, &given, key)).await?, Home::Scratch)
+        Node::start(blocking(move || Device::redeem(platform, &given, key)).await?, Place::Scratch)
             .await?;
     match scratch.fetch(socket).await.and(scratch.close().await) {
         Err(error) if error.kind() == ErrorKind::BadLink => {
@@ -172,13 +187,15 @@ async fn enrol(
             kit.discard();
         }
     };
-    let device = blocking(move || Device::join(made.created()?, &given, authority)).await;
+    let device =
+        blocking(move || new_device(&made, |platform| Device::join(platform, &given, authority)))
+            .await;
     let device = device.inspect_err(|error| {
         if vacant && (error.is_of_home() || error.kind() == ErrorKind::File) {
             undo();
         }
     })?;
-    let node = Node::start(device, Home::Unfinished(folder)).await?;
+    let node = Node::start(device, Place::Unfinished(folder)).await?;
     let login_failure = OnceLock::new();
     let outcome = in_relays_time(socket, &link.route, |socket| async {
         let connection = Connection::start(node.0.driver.handle(), socket, false);
@@ -231,5 +248,6 @@ async fn collect(folder: Folder, link: &Link) -> Result<Device> {
     });
     collecting.await?;
     let (handover, link) = (driver.call(Collector::take).await?, link.clone());
-    blocking(move || Device::linked(folder.created()?, &link, handover)).await
+    blocking(move || new_device(&folder, |platform| Device::linked(platform, &link, handover)))
+        .await
 }

@@ -45,7 +45,7 @@ struct LiveList<T> {
 impl Node {
     /// The `limit` conversations with the latest activity, the latest first.
     pub async fn conversations(&self, limit: usize) -> Result<Vec<Conversation>> {
-        Ok(self.command(move |tx| tx.messages().conversations(limit)).await?.items)
+        Ok(self.query(move |tx| tx.messages().conversations(limit)).await?.items)
     }
 
     /// The same, as a list that tells of its changes, whichever process on the home makes them.
@@ -133,7 +133,7 @@ impl<T: ListItem + Send + 'static> LiveList<T> {
     ) -> Result<Vec<ListChange<T>>> {
         // If this future is dropped, the next one must not wait.
         self.due = Some(Instant::now());
-        let snapshot = self.node.command(read).await?;
+        let snapshot = self.node.query(read).await?;
         let changes = snapshot.changes_since(&self.items);
         self.due = snapshot.expires_in.and_then(|delay| Instant::now().checked_add(delay));
         self.items = snapshot.items;

@@ -9,9 +9,12 @@ mod group;
 mod guest;
 mod join;
 mod kit_file;
+mod lifecycle;
 mod lists;
 mod network;
 mod observer;
+mod on_demand;
+mod push;
 mod recovery;
 mod rehearsal;
 mod renewal;
@@ -23,8 +26,9 @@ mod sharing;
 mod transparency;
 mod typing;
 
-use std::path::Path;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub use ascp::{AscpChannel, Posts};
 use attachments::{Cache, Transfers};
@@ -44,7 +48,7 @@ use crate::engine::{Device, DeviceTransaction, Engine};
 use crate::shell::{Driver, DriverOptions, Folder, Serving, Task, blocking, spawn};
 use crate::trust::Author;
 use crate::{
-    DeviceInfo, Directory, EscrowStatus, GroupInfo, Identity, Link, Policy, Progress, Remedy,
+    DeviceInfo, Directory, EscrowStatus, GroupInfo, Home, Identity, Link, Policy, Progress, Remedy,
     Result,
 };
 
@@ -77,7 +81,9 @@ struct Inner {
     identity: Identity,
     device: String,
     online: watch::Receiver<bool>,
-    servers: Mutex<Vec<Serving>>,
+    /// It is also marked changed when the network changes.
+    is_suspended: watch::Sender<bool>,
+    servers: Mutex<Servers>,
     observer: observer::Observer,
     /// Its home, unless that is unfinished or a drill's.
     folder: Option<Folder>,
@@ -86,10 +92,15 @@ struct Inner {
     transferring: Task,
 }
 
+/// Each address on which a node serves. While the node is suspended, nothing listens there.
+type Servers = BTreeMap<SocketAddr, Option<Serving>>;
+
 /// The home that a node runs on.
-enum Home<'a> {
+enum Place<'a> {
     /// One on which other processes may work meanwhile.
     Shared(&'a Folder),
+    /// The same for a few seconds, in which its spare pages and its reserve are left alone.
+    Brief(&'a Folder),
     /// One that is joining or recovering.
     Unfinished(&'a Folder),
     /// A drill's, which has no folder.
@@ -104,10 +115,13 @@ impl std::fmt::Debug for Node {
 
 impl Node {
     /// Opens the home of a device that has [joined](Self::join). It does not connect.
-    pub async fn open(home: impl AsRef<Path>) -> Result<Self> {
-        let folder = Folder::at(home.as_ref())?;
+    pub async fn open(home: impl Into<Home>) -> Result<Self> {
+        Self::open_folder(home.into().folder().await?).await
+    }
+
+    async fn open_folder(folder: Folder) -> Result<Self> {
         let platform = folder.existing().map_err(|error| error.with_remedy(Remedy::Join))?;
-        Self::start(blocking(|| Device::open(platform)).await?, Home::Shared(&folder)).await
+        Self::start(blocking(|| Device::open(platform)).await?, Place::Shared(&folder)).await
     }
 
     /// This device's member.
@@ -122,6 +136,7 @@ impl Node {
 
     /// Looks an identity up in the directory. Its key is trusted on first use, and a change is an error.
     pub async fn look_up(&self, identity: &str) -> Result<Identity> {
+        self.meet(&[identity]).await?;
         let identity = identity.to_owned();
         self.command(move |tx| tx.settings().verify(&identity, None)).await
     }
@@ -129,6 +144,7 @@ impl Node {
     /// Confirms that an identity's key has the fingerprint that its owner gave, and trusts that key from
     /// now on, even if it differs from the one that was trusted before.
     pub async fn verify(&self, identity: &str, fingerprint: &str) -> Result<Identity> {
+        self.meet(&[identity]).await?;
         let (identity, fingerprint) = (identity.to_owned(), fingerprint.to_owned());
         self.command(move |tx| tx.settings().verify(&identity, Some(&fingerprint))).await
     }
@@ -140,7 +156,7 @@ impl Node {
 
     /// Whether the organisation takes keys in escrow, and what has become of this member's.
     pub async fn escrow(&self) -> Result<EscrowStatus> {
-        self.command(|tx| tx.directory().escrow()).await
+        self.query(|tx| tx.directory().escrow()).await
     }
 
     /// Publishes the kit's key, encrypted to the organisation's escrow key. Checks the escrow key's
@@ -177,18 +193,18 @@ impl Node {
 
     /// The groups that this device is or was in.
     pub async fn groups(&self) -> Result<Vec<GroupInfo>> {
-        self.command(|tx| Ok(tx.groups().list())).await
+        self.query(|tx| Ok(tx.groups().list())).await
     }
 
     /// The group with this name or id.
     pub async fn group(&self, name: &str) -> Result<Group> {
         let name = name.to_owned();
-        Ok(Group::new(self, self.command(move |tx| tx.groups().find_group(&name)).await?))
+        Ok(Group::new(self, self.query(move |tx| tx.groups().find_group(&name)).await?))
     }
 
     /// This member's devices.
     pub async fn devices(&self) -> Result<Vec<DeviceInfo>> {
-        self.command(|tx| tx.devices().list()).await
+        self.query(|tx| tx.devices().list()).await
     }
 
     /// Makes a link with which a further device [joins](Self::join). It works once this node has
@@ -246,36 +262,48 @@ impl Node {
     /// last clone does the same in the background. It does not wait for the outbox: to see that sent,
     /// [`sync`](Self::sync) first.
     pub async fn close(self) -> Result<()> {
-        self.0.servers.lock().unwrap_or_else(PoisonError::into_inner).clear();
+        self.servers().clear();
         self.0.transferring.abort();
         // Erasing comes first, since it may leave files in the cache that are to go. `stop` reports its failure.
-        if self.0.transfers.cache.exists() && self.0.driver.call(Engine::close).await.is_ok() {
+        let is_suspended = *self.0.is_suspended.borrow();
+        if !is_suspended
+            && self.0.transfers.cache.exists()
+            && self.0.driver.read(Engine::close).await.is_ok()
+        {
             let _ = self.0.transfers.trim(false).await;
         }
         self.0.driver.stop().await
     }
 
     /// Starts the engine's thread.
-    async fn start(device: Device, home: Home<'_>) -> Result<Self> {
+    async fn start(device: Device, home: Place<'_>) -> Result<Self> {
         let (observer, (sender, online)) = (observer::Observer::default(), watch::channel(false));
         let (announce, due) = watch::channel(());
         let (folder, cache) = match home {
-            Home::Shared(folder) => (Some(folder.clone()), folder.cache()),
-            Home::Unfinished(folder) => (None, folder.cache()),
-            Home::Scratch => (None, Default::default()),
+            Place::Shared(folder) | Place::Brief(folder) => (Some(folder.clone()), folder.cache()),
+            Place::Unfinished(folder) => (None, folder.cache()),
+            Place::Scratch => (None, Default::default()),
         };
-        folder.iter().for_each(Folder::keep_reserve);
-        let database = folder.as_ref().map(Folder::database);
+        let lasting = folder.clone().filter(|_| !matches!(home, Place::Brief(_)));
+        lasting.iter().for_each(Folder::keep_reserve);
+        let shared = folder.as_ref().filter(|folder| !folder.is_exclusive);
+        let (database, writers) = (shared.map(Folder::database), shared.map(Folder::writers));
         let forward = network::forward_reports(observer.clone(), sender, announce);
-        let spare = folder.clone().map(|folder| crate::shell::SpareKeeper::new(folder, false));
+        let spare = lasting.map(|folder| crate::shell::SpareKeeper::new(folder, false));
         let driver = Driver::start(
             device,
-            DriverOptions { database, observer: Some(Box::new(forward)), spare },
+            DriverOptions { database, observer: Some(Box::new(forward)), spare, writers },
         )?;
-        let transfers =
-            Transfers::new(driver.handle().clone(), Cache(cache), observer.clone(), due);
-        let names = driver.call(|device| {
-            device.command(|tx| Ok((tx.directory().whoami(), tx.devices().device_id())))
+        let (is_suspended, suspensions) = watch::channel(false);
+        let transfers = Transfers::new(
+            driver.handle().clone(),
+            Cache(cache),
+            observer.clone(),
+            due,
+            suspensions,
+        );
+        let names = driver.read(|device| {
+            device.query(|tx| Ok((tx.directory().whoami(), tx.devices().device_id())))
         });
         let (identity, device) = names.await?;
         Ok(Self(Arc::new(Inner {
@@ -286,6 +314,7 @@ impl Node {
             transfers,
             folder,
             online,
+            is_suspended,
             servers: Mutex::default(),
             observer,
         })))
@@ -296,5 +325,17 @@ impl Node {
         work: impl FnOnce(&mut DeviceTransaction<'_, '_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.0.driver.call(|device| device.command(work)).await
+    }
+
+    /// Like `command`, for work that reads.
+    pub(crate) async fn query<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut DeviceTransaction<'_, '_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.0.driver.read(|device| device.query(work)).await
+    }
+
+    fn servers(&self) -> MutexGuard<'_, Servers> {
+        self.0.servers.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

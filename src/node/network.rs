@@ -1,7 +1,6 @@
 //! A node's connections: to its relay, to other devices, and from them.
 
 use std::net::SocketAddr;
-use std::sync::PoisonError;
 
 use ampoule_alsp::ws::Acceptor;
 use tokio::sync::watch;
@@ -86,10 +85,11 @@ impl Node {
     }
 
     /// Tells the node that the device is on another network, or is back on one. It replaces its connections, which may have
-    /// died unnoticed, and if it [stays connected](Self::connect) it tries at once. Syncs that are under way go on. Any
+    /// died unnoticed, and if it [stays connected](Self::connect) it tries at once. Syncs and transfers go on. Any
     /// thread may call it.
     pub fn network_changed(&self) {
         self.0.driver.tell(Device::network_changed);
+        self.0.is_suspended.send_modify(|_| ());
     }
 
     /// Tells whether `connect` has the node online, now and whenever that changes.
@@ -135,7 +135,7 @@ impl Node {
         };
         let serving =
             listener.serve(admission, Some(self.0.driver.handle().clone()), |_| async { None });
-        self.0.servers.lock().unwrap_or_else(PoisonError::into_inner).push(serving);
+        self.servers().insert(address, Some(serving));
         Ok(address)
     }
 
@@ -158,7 +158,7 @@ impl Node {
     }
 
     pub(super) async fn route(&self) -> Result<Route> {
-        self.0.driver.call(|device| Ok(device.route().clone())).await
+        self.0.driver.read(|device| Ok(device.route().clone())).await
     }
 
     async fn sync_with_transfers(&self, request: SyncRequest, limit: u64) -> Result<Traffic> {
@@ -172,7 +172,7 @@ impl Node {
         }
     }
 
-    async fn sync_over(&self, request: SyncRequest) -> Result<Traffic> {
+    pub(super) async fn sync_over(&self, request: SyncRequest) -> Result<Traffic> {
         self.0.driver.request(|device| device.request_sync(request)).await.map(Traffic::of)
     }
 }

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use ampoule_alsp::Closed;
 use ampoule_alsp::ws::Socket;
 
-use super::join::is_vacant;
+use super::join::{is_vacant, new_device};
 use super::observer::Callback;
-use super::{Home, KitFile, Node};
+use super::{KitFile, Node, Place};
 use crate::engine::{Device, Route};
-use crate::shell::{Connection, Ending, Folder, blocking, dial_relay, in_relays_time};
-use crate::{Error, ErrorKind, Progress, Recovered, Remedy, Result};
+use crate::shell::{Connection, Ending, blocking, dial_relay, in_relays_time};
+use crate::{Error, ErrorKind, Home, Progress, Recovered, Remedy, Result};
 
 /// Where a [recovery](Node::recover) or a [drill](Node::drill) gets the journal, and how it goes about it.
 ///
@@ -112,8 +112,8 @@ impl Recovery {
 impl Node {
     /// Makes an empty home a new device of the kit's member, with its groups and their history. If it
     /// is interrupted, the same call goes on with it.
-    pub async fn recover(home: impl AsRef<Path>, recovery: &Recovery) -> Result<(Self, Recovered)> {
-        let folder = Folder::at(home.as_ref())?;
+    pub async fn recover(home: impl Into<Home>, recovery: &Recovery) -> Result<(Self, Recovered)> {
+        let folder = home.into().folder().await?;
         let (vacant, had_folder) = (is_vacant(&folder).await?, folder.exists());
         let (kit, authority) = recovery.kit.unlock().await?;
         let (route, retire, made) =
@@ -131,9 +131,11 @@ impl Node {
             },
         };
         let device = blocking(move || {
-            Device::recover(made.created()?, &kit.identity, &route, authority, retire)
+            new_device(&made, |platform| {
+                Device::recover(platform, &kit.identity, &route, authority, retire)
+            })
         });
-        let node = Self::start(device.await?, Home::Unfinished(&folder)).await?;
+        let node = Self::start(device.await?, Place::Unfinished(&folder)).await?;
         node.0.observer.set(recovery.observer.clone());
 
         let outcome = node.fetch_and_finish(recovery, socket).await;
@@ -153,7 +155,7 @@ impl Node {
             }
             error.with_remedy(Remedy::ResumeRecovery)
         })?;
-        Ok((Self::open(home).await?, recovered))
+        Ok((Self::open_folder(folder).await?, recovered))
     }
 
     /// Uses the kit to open the messages that this device holds and could not read: those from before it

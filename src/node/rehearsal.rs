@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use super::bundles::is_lasting;
-use super::{Home, Node, Recovery};
+use super::{Node, Place, Recovery};
 use crate::engine::{Device, MessagePath, Survey};
 use crate::shell::{Scratch, blocking};
 use crate::{
@@ -33,10 +33,13 @@ impl Node {
         let (kit, authority) = recovery.kit.unlock().await?;
         let (route, lent) = (recovery.route(kit.route), authority.clone());
         self.command(move |tx| tx.recovery().check_authority(&lent)).await?;
-        let platform = Scratch::platform(&std::env::temp_dir())?;
+        let platform = Scratch::platform(
+            &std::env::temp_dir(),
+            self.0.folder.as_ref().is_some_and(|it| it.is_locked()),
+        )?;
         let scratch =
             blocking(move || Device::rehearse(platform, &kit.identity, &route, authority));
-        let scratch = Self::start(scratch.await?, Home::Scratch).await?;
+        let scratch = Self::start(scratch.await?, Place::Scratch).await?;
         scratch.0.observer.set(recovery.observer.clone().or_else(|| self.0.observer.get()));
 
         let (source, damage) = match &recovery.bundle {

@@ -36,7 +36,7 @@ impl Group {
 
     /// The successors that have been proposed. Show the user their founders and members before approving one.
     pub async fn renewals(&self) -> Result<Vec<Renewal>> {
-        self.command(|tx, id| tx.renewals().proposed(id)).await
+        self.query(|tx, id| tx.renewals().proposed(id)).await
     }
 
     /// Approves a successor, which this member's devices then follow for good.

@@ -56,7 +56,7 @@ impl Search {
         while self.found.is_empty() && !self.cursor.is_done() {
             let mut cursor = self.cursor.clone();
             let step =
-                self.node.command(move |tx| Ok((tx.messages().search_on(&mut cursor)?, cursor)));
+                self.node.query(move |tx| Ok((tx.messages().search_on(&mut cursor)?, cursor)));
             let (found, cursor) = step.await?;
             (self.found, self.cursor) = (found.into(), cursor);
         }
@@ -69,7 +69,7 @@ impl Search {
         within: Option<(GroupId, Option<ChannelId>)>,
     ) -> Result<Self> {
         let text = text.to_owned();
-        let cursor = node.command(move |tx| tx.messages().search(&text, within)).await?;
+        let cursor = node.query(move |tx| tx.messages().search(&text, within)).await?;
         Ok(Self { node: node.clone(), cursor, found: VecDeque::new() })
     }
 }

@@ -6,7 +6,7 @@ use crate::{Invitation, Result};
 impl Node {
     /// Whether being added to a group needs this member's consent. At first it does not.
     pub async fn asks_before_joining(&self) -> Result<bool> {
-        self.command(|tx| tx.settings().asks_before_joining()).await
+        self.query(|tx| tx.settings().asks_before_joining()).await
     }
 
     /// Chooses that. Of a group that waits, only the invitation is fetched from the relay. Turning it off accepts
@@ -17,7 +17,7 @@ impl Node {
 
     /// The invitations that wait for an answer.
     pub async fn invitations(&self) -> Result<Vec<Invitation>> {
-        self.command(|tx| tx.consent().invitations()).await
+        self.query(|tx| tx.consent().invitations()).await
     }
 
     /// Accepts the invitation with this name or id. The group can be used after the next [`sync`](Self::sync).
@@ -35,6 +35,7 @@ impl Node {
     /// Blocks an identity: its invitations are ignored, and the direct conversation with it is hidden and not fetched.
     /// It is not told. What it writes in other groups is still shown. Returns its name as the directory has it.
     pub async fn block(&self, identity: &str) -> Result<String> {
+        self.meet(&[identity]).await?;
         let identity = identity.to_owned();
         self.command(move |tx| tx.settings().block(&identity)).await
     }
@@ -47,12 +48,12 @@ impl Node {
 
     /// The identities that this member has blocked.
     pub async fn blocked(&self) -> Result<Vec<String>> {
-        self.command(|tx| tx.settings().blocked()).await
+        self.query(|tx| tx.settings().blocked()).await
     }
 
     /// Whether marking a channel as read tells its members so. At first it does not.
     pub async fn sends_receipts(&self) -> Result<bool> {
-        self.command(|tx| tx.settings().sends_receipts()).await
+        self.query(|tx| tx.settings().sends_receipts()).await
     }
 
     /// Chooses that.

@@ -25,7 +25,7 @@ impl Node {
 impl Group {
     /// Whether whoever adds a member also lets it read earlier messages.
     pub async fn shares_history(&self) -> Result<bool> {
-        self.command(|tx, id| tx.sharing().shares_history(id)).await
+        self.query(|tx, id| tx.sharing().shares_history(id)).await
     }
 
     /// Turns that on or off, as an admin may. It takes effect at the next sync, and only messages that are sent after

@@ -8,7 +8,7 @@ impl Node {
     /// record and those of the people it adds, and compares commits with the members of its groups. Each
     /// finding is also a [notice](crate::NoticeKind::Transparency).
     pub async fn transparency(&self) -> Result<Transparency> {
-        self.command(|tx| tx.transparency().report()).await
+        self.query(|tx| tx.transparency().report()).await
     }
 
     /// Checks this member's record and those of `identities` at the relay now, and tells every group

@@ -53,6 +53,8 @@ pub struct RelayConfig {
     pub provider: Option<Provider>,
     /// What peers may use.
     pub limits: Limits,
+    /// How it wakes the devices that have subscribed.
+    pub push: super::PushConfig,
 }
 
 /// A relay's certificate. Invites pin its key, and devices also accept any that their system trusts.
@@ -112,6 +114,7 @@ impl RelayConfig {
             mirror,
             provider,
             limits,
+            push: super::PushConfig::default(),
         }
     }
 

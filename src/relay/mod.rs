@@ -9,6 +9,7 @@ mod monitor;
 mod provider;
 #[cfg(feature = "at")]
 mod publish;
+mod push;
 pub(crate) mod store;
 
 use std::net::SocketAddr;
@@ -20,6 +21,7 @@ pub use blobs::BlobLocation;
 pub use config::{Limits, RelayConfig, Tls};
 pub use home::RelayHome;
 pub use provider::Provider;
+pub use push::PushConfig;
 pub use store::Database;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -41,7 +43,7 @@ pub struct Relay {
     /// The directory's DID, and the host and the task that publish the directory.
     #[cfg(feature = "at")]
     publishing: Option<(String, ampoule_atsync::net::Host, Task)>,
-    /// The tasks that fetch a provider's keys, listen to the database, and delete and mirror attachments.
+    /// The tasks that fetch a provider's keys, listen to the database, delete and mirror attachments, and send pushes.
     tasks: Vec<Task>,
     /// Dropping it ends the transfers that are under way.
     transfers: DropGuard,
@@ -55,6 +57,7 @@ impl Relay {
     pub async fn start(home: impl AsRef<Path>, config: RelayConfig) -> Result<Self> {
         let folder = Folder::at(home.as_ref())?;
         config.limits.check()?;
+        config.push.check()?;
         let (urls, given) = (config.checked_urls()?, config.tls.read()?);
         let listener = Listener::bind(&config.listen).await?;
         let monitor = match &config.metrics {
@@ -129,7 +132,8 @@ impl Relay {
         let serving_claims = spawn(provider::serve_claims(handle(), driver.changed()));
         let listening = listening.map(|listen| spawn(listen(handle())));
         let chores = spawn(blobs::do_chores(handle(), store, driver.changed()));
-        let tasks = listening.into_iter().chain([serving_claims, chores]).collect();
+        let pushes = spawn(push::send_pushes(handle(), config.push, driver.changed()));
+        let tasks = listening.into_iter().chain([serving_claims, chores, pushes]).collect();
         Ok(Self {
             driver,
             serving,

@@ -1,11 +1,12 @@
-//! HTTP requests to other people's servers: OpenID providers, `did:web` hosts and time-stamp authorities.
+//! HTTP requests to other people's servers: OpenID providers, `did:web` hosts, time-stamp authorities and push services.
 
 use std::error::Error;
+use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use ampoule_jose::Object;
-use reqwest::header::{ACCEPT, CONTENT_TYPE};
+use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderMap};
 use reqwest::{Client, Method, RequestBuilder, StatusCode, Url, redirect};
 
 use crate::name;
@@ -94,6 +95,24 @@ impl Fetcher {
         }
     }
 
+    /// Posts bytes, and returns the head of the answer. Its error does not name the URL.
+    pub(crate) async fn deliver(
+        self,
+        url: Url,
+        headers: &[(&str, &str)],
+        body: Vec<u8>,
+    ) -> Result<(StatusCode, HeaderMap), FetchError> {
+        self.in_time(async {
+            let request = self.client(&url, look_up).await?.post(url).body(body);
+            let request = headers
+                .iter()
+                .fold(request, |request, (name, value)| request.header(*name, *value));
+            let response = request.send().await.map_err(|why| cause(&why.without_url()))?;
+            Ok((response.status(), response.headers().clone()))
+        })
+        .await
+    }
+
     /// Parses `url`, and accepts it only if it is HTTPS, or HTTP to this machine.
     pub(crate) fn secure(url: &str) -> Result<Url, String> {
         match Url::parse(url).map_err(|why| failed(url, why))? {
@@ -114,7 +133,7 @@ impl Fetcher {
         shape: impl FnOnce(RequestBuilder) -> RequestBuilder,
     ) -> Result<(StatusCode, Vec<u8>), FetchError> {
         let exchange = async {
-            let client = self.client(&url).await?;
+            let client = self.client(&url, look_up).await?;
             let mut response = shape(client.request(method, url.clone()))
                 .send()
                 .await
@@ -128,20 +147,31 @@ impl Fetcher {
             }
             Ok((response.status(), body))
         };
-        let outcome = tokio::time::timeout(self.time, exchange).await;
-        outcome
-            .unwrap_or_else(|_| {
-                Err(format!("it takes more than {} seconds", self.time.as_secs()).into())
-            })
-            .map_err(|why: FetchError| FetchError {
-                reason: failed(url.as_str(), why.reason),
-                ..why
-            })
+        self.in_time(exchange)
+            .await
+            .map_err(|why| FetchError { reason: failed(url.as_str(), why.reason), ..why })
+    }
+
+    async fn in_time<T>(
+        self,
+        work: impl Future<Output = Result<T, FetchError>>,
+    ) -> Result<T, FetchError> {
+        let outcome = tokio::time::timeout(self.time, work).await;
+        outcome.unwrap_or_else(|_| {
+            Err(format!("it takes more than {} seconds", self.time.as_secs()).into())
+        })
     }
 
     /// Builds the client for one request. A guarded fetcher connects only to the addresses that it has
     /// checked, so that a second DNS lookup cannot lead elsewhere.
-    async fn client(self, url: &Url) -> Result<Client, FetchError> {
+    async fn client<F>(
+        self,
+        url: &Url,
+        look_up: impl FnOnce(String, u16) -> F,
+    ) -> Result<Client, FetchError>
+    where
+        F: Future<Output = io::Result<Vec<SocketAddr>>>,
+    {
         let mut builder = Client::builder().redirect(redirect::Policy::none());
         if self.guarded || is_local(url) {
             builder = builder.no_proxy();
@@ -151,9 +181,8 @@ impl Fetcher {
         }
         if self.guarded {
             let found =
-                tokio::net::lookup_host((host(url), url.port_or_known_default().unwrap_or(0)))
-                    .await;
-            let addresses: Vec<SocketAddr> = found.map_err(|why| why.to_string())?.collect();
+                look_up(host(url).to_owned(), url.port_or_known_default().unwrap_or(0)).await;
+            let addresses = found.map_err(|why| why.to_string())?;
             if !addresses.iter().all(|address| is_public(address.ip())) {
                 return Err(FetchError {
                     reason: "its address is private".to_owned(),
@@ -164,6 +193,10 @@ impl Fetcher {
         }
         builder.build().map_err(|why| cause(&why).into())
     }
+}
+
+async fn look_up(host: String, port: u16) -> io::Result<Vec<SocketAddr>> {
+    Ok(tokio::net::lookup_host((host, port)).await?.collect())
 }
 
 fn host(url: &Url) -> &str {
@@ -210,6 +243,32 @@ fn failed(url: &str, why: impl ToString) -> String {
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_name_is_refused_if_any_of_its_addresses_is_private() {
+        let (fetcher, url) = (
+            Fetcher { guarded: true, ..Fetcher::OPEN },
+            Url::parse("https://push.example/a").unwrap(),
+        );
+        // Only a client is built, so nothing connects to these.
+        for (addresses, is_refused) in [
+            ("11.0.0.1", false),
+            ("127.0.0.1", true),
+            ("11.0.0.1 10.0.0.1", true),
+            ("::ffff:127.0.0.1", true),
+        ] {
+            let found =
+                addresses.split(' ').map(|it| SocketAddr::new(it.parse().unwrap(), 443)).collect();
+            let client = fetcher.client(&url, async |_, _| Ok(found)).await;
+            assert_eq!(
+                client.err().map(|it| it.is_private),
+                is_refused.then_some(true),
+                "{addresses}"
+            );
+        }
+    }
+
     #[test]
     fn only_addresses_that_the_whole_internet_reaches_are_public() {
         let is_public = |address: &&str| super::is_public(address.parse().unwrap());

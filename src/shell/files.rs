@@ -58,13 +58,105 @@ pub(crate) fn make_folder(path: &Path) -> io::Result<()> {
     builder.recursive(true).create(path).and_then(|()| sync_parent(path))
 }
 
-/// Options that open a file for writing, and make it a private one if need be.
-pub(crate) fn private() -> OpenOptions {
+/// Makes a private folder within a home, unless it is there.
+pub fn make_subfolder(path: &Path) -> io::Result<()> {
+    if path.is_dir() {
+        return Ok(());
+    }
+    make_folder(path)?;
+    #[cfg(unix)]
+    {
+        use rustix::fs::{Mode, OFlags};
+        let folder = rustix::fs::open(
+            path,
+            OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC,
+            Mode::empty(),
+        )?;
+        give_to_owner(&folder.into(), path);
+    }
+    Ok(())
+}
+
+/// Opens a file of a home for reading and writing, and makes it a private one if need be.
+pub fn open_or_create(path: &Path) -> io::Result<File> {
+    let open = || File::options().read(true).write(true).open(path);
+    match if_found(open())?.map_or_else(|| create_new(path), Ok) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => open(),
+        file => file,
+    }
+}
+
+/// Makes an empty private file in a home, in place of any of that name.
+pub(crate) fn create_anew(path: &Path) -> io::Result<File> {
+    match create_new(path) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+            if_found(std::fs::remove_file(path)).and_then(|_| create_new(path))
+        }
+        file => file,
+    }
+}
+
+/// A [`draft`] within a home.
+pub fn draft_in_home(path: &Path) -> io::Result<NamedTempFile> {
+    draft(path).inspect(|draft| give_to_owner(draft.as_file(), path))
+}
+
+fn create_new(path: &Path) -> io::Result<File> {
     let mut options = OpenOptions::new();
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    options.write(true).create(true).truncate(false);
     options
+        .read(true)
+        .write(true)
+        .create_new(true)
+        .open(path)
+        .inspect(|file| give_to_owner(file, path))
+}
+
+/// Gives a file that root has just made to the owner of its folder, who would otherwise be locked out. It must never be called
+/// for a file that was there before, which that owner may have linked to anything.
+fn give_to_owner(file: &File, path: &Path) {
+    #[cfg(unix)]
+    if rustix::process::geteuid().is_root()
+        && let Ok(folder) = parent(path).metadata()
+    {
+        use std::os::unix::fs::{MetadataExt, fchown};
+        // Some file systems have no owners, and lock nobody out.
+        let _ = fchown(file, Some(folder.uid()), Some(folder.gid()));
+    }
+    #[cfg(not(unix))]
+    let _ = (file, path);
+}
+
+/// Deletes a file if it is there, and [overwrites](overwrite_unlinked) it.
+pub(crate) fn shred(path: &Path) -> io::Result<()> {
+    let is_file = path.symlink_metadata().is_ok_and(|it| it.is_file());
+    let file = is_file.then(|| File::options().read(true).write(true).open(path).ok()).flatten();
+    if_found(std::fs::remove_file(path))?;
+    file.into_iter().for_each(overwrite_unlinked);
+    Ok(())
+}
+
+/// Writes zeros over a file that has no name left. Flash memory and some file systems keep the old blocks all the same.
+pub(crate) fn overwrite_unlinked(mut file: File) {
+    #[cfg(unix)]
+    if file.metadata().is_ok_and(|it| std::os::unix::fs::MetadataExt::nlink(&it) > 0) {
+        return;
+    }
+    let mut overwrite = || {
+        let (len, zeros) = (file.metadata()?.len(), vec![0; 256 * 1024]);
+        io::Seek::rewind(&mut file)?;
+        for start in (0..len).step_by(zeros.len()) {
+            file.write_all(&zeros[..zeros.len().min((len - start) as usize)])?;
+        }
+        file.sync_data()
+    };
+    let _ = overwrite();
+}
+
+/// Has an error of a home's file name that file.
+pub(crate) fn named<T>(path: &Path, result: io::Result<T>) -> io::Result<T> {
+    result.map_err(|why| crate::Error::in_home(path, why).into_io())
 }
 
 /// The room that a file takes on the disk, which is less than its length if it has holes.

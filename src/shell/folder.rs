@@ -1,18 +1,16 @@
-//! A home on the real disk.
+//! A home on the real disk: where its files are, and how it is made and wiped.
 
 use std::fs;
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use rand_core::{CryptoRng, UnwrapErr};
-use redb::{ConcurrencyMode, Database, DatabaseError};
-use zeroize::Zeroizing;
 
-use super::sparing_backend::SparingBackend;
+use super::writers::{DEFAULT_PATIENCE, Patience, Writers};
 use super::{StoreFile, files};
+use crate::engine::lock::Lock;
 use crate::engine::{Disk, Platform};
-use crate::{Error, ErrorKind, Remedy, Result};
+use crate::{Error, ErrorKind, HomeKey, Remedy, Result};
 
 const DATABASE: &str = "ampoule.redb";
 const KEYS: &str = "ampoule.keys";
@@ -24,20 +22,44 @@ const DAMAGED: &str = "ampoule.damaged";
 /// The folders of a device's cache of attachments, and by default of a relay's blobs.
 const CACHE: &str = "attachments";
 const BLOBS: &str = "blobs";
+/// The folder of what the command line remembers of AT repositories.
+const AT: &str = "at";
 
 /// Where the key file is written before it is renamed. The name is fixed, so that the next write
-/// overwrites any secrets that a crash has left there.
+/// replaces any secrets that a crash has left there.
 const NEW_KEYS: &str = "ampoule.keys.new";
 
-/// Enough for about half a million roots.
-const MAX_KEYS_LEN: u64 = 64 * 1024 * 1024;
+const NEW_SPARE: &str = "ampoule.spare.new";
+
+/// The two files under the next lock, until they take the place of the present ones.
+const NEXT_DATABASE: &str = "ampoule.redb.next";
+const NEXT_KEYS: &str = "ampoule.keys.next";
+
+const LOCK_FILE: &str = "ampoule.lock";
 
 /// The size of redb's cache. The operating system's page cache holds the rest of a large home.
-const CACHE_LEN: usize = 48 * 1024 * 1024;
+pub(super) const CACHE_LEN: usize = 48 * 1024 * 1024;
 
-#[derive(Clone, Debug)]
+/// Whether redb lets several processes have one file open here.
+pub(crate) const CAN_SHARE: bool = cfg!(any(target_os = "linux", target_vendor = "apple", windows));
+
+#[derive(Clone)]
 pub(crate) struct Folder {
     path: PathBuf,
+    /// The keys of its files, if it is locked.
+    pub(super) lock: Option<Lock>,
+    /// Whether opening it keeps all other processes out.
+    pub(crate) is_exclusive: bool,
+    /// Whether a device that is made here is to fetch the directory on demand.
+    pub(crate) is_on_demand: bool,
+    pub(crate) patience: Patience,
+    pub(crate) cache_len: usize,
+}
+
+impl std::fmt::Debug for Folder {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.path.fmt(f)
+    }
 }
 
 impl Folder {
@@ -47,12 +69,41 @@ impl Folder {
             ErrorKind::WrongHome.because(format!("{} {why}", path.display())).about(path.display())
         };
         if path.exists() && !path.is_dir() {
-            Err(wrong("is not a folder; give a folder as the home"))
-        } else if path.join(KEYS).exists() && !path.join(DATABASE).exists() {
-            Err(wrong("has lost its database").with_remedy(Remedy::Recover))
-        } else {
-            Ok(Self { path })
+            return Err(wrong("is not a folder; give a folder as the home"));
         }
+        let database = path.join(DATABASE);
+        if !database.try_exists().map_err(|why| Error::file("use", &path, why))?
+            && path.join(KEYS).exists()
+        {
+            return Err(wrong("has lost its database").with_remedy(Remedy::Recover));
+        }
+        let patience = Patience::new(DEFAULT_PATIENCE);
+        let folder = Self {
+            path,
+            lock: None,
+            is_exclusive: !CAN_SHARE,
+            is_on_demand: false,
+            patience,
+            cache_len: CACHE_LEN,
+        };
+        folder.finish_relock().map_err(|why| Error::in_home(&database, why))?;
+        Ok(folder)
+    }
+
+    /// Takes the key of a locked home, or that with which a new one is to be locked. A passphrase takes a while.
+    pub(crate) fn unlock(&mut self, key: &HomeKey) -> Result<()> {
+        self.lock = Some(match self.key_file()? {
+            Some(file) => Lock::open(key, &file)?,
+            None if fs::metadata(self.database()).is_ok_and(|it| it.len() > 0) => {
+                return Err(Error::lost_keys());
+            }
+            None => Lock::generate(key, &mut *system_rng())?,
+        });
+        Ok(())
+    }
+
+    pub(crate) fn is_locked(&self) -> bool {
+        self.lock.is_some()
     }
 
     /// Whether a device or a relay has been begun here.
@@ -73,8 +124,11 @@ impl Folder {
     pub(crate) fn created(&self) -> Result<Platform> {
         let database = self.path.join(DATABASE);
         self.make()?;
-        (files::private().open(&database).and_then(|_| files::sync_parent(&database)))
+        (files::open_or_create(&database).and_then(|_| files::sync_parent(&database)))
             .map_err(|why| Error::file("make a home in", &self.path, why))?;
+        if self.is_locked() && !self.keys().exists() {
+            self.clone().write_keys(&[]).map_err(Error::storage)?;
+        }
         self.existing()
     }
 
@@ -85,6 +139,44 @@ impl Folder {
 
     pub(crate) fn database(&self) -> PathBuf {
         self.path.join(DATABASE)
+    }
+
+    pub(super) fn keys(&self) -> PathBuf {
+        self.path.join(KEYS)
+    }
+
+    pub(super) fn new_keys(&self) -> PathBuf {
+        self.path.join(NEW_KEYS)
+    }
+
+    pub(super) fn next_keys(&self) -> PathBuf {
+        self.path.join(NEXT_KEYS)
+    }
+
+    pub(super) fn next_database(&self) -> PathBuf {
+        self.path.join(NEXT_DATABASE)
+    }
+
+    pub(super) fn new_spare(&self) -> PathBuf {
+        self.path.join(NEW_SPARE)
+    }
+
+    /// The files beside the database and the key file that may hold parts of them. None is needed.
+    pub(super) fn by_products(&self) -> Vec<PathBuf> {
+        let found =
+            fs::read_dir(&self.path).into_iter().flatten().flatten().map(|entry| entry.file_name());
+        let is_salvaged = |name: &str| name.starts_with("ampoule.") && name.ends_with(".salvaged");
+        let salvaged = found.filter(|name| name.to_str().is_some_and(is_salvaged));
+        [NEW_KEYS, SPARE, NEW_SPARE, DAMAGED]
+            .map(Into::into)
+            .into_iter()
+            .chain(salvaged)
+            .map(|name| self.path.join(name))
+            .collect()
+    }
+
+    pub(crate) fn writers(&self) -> Writers {
+        Writers::open(&self.path, &self.path.join(LOCK_FILE), self.patience.clone())
     }
 
     pub(super) fn reserve(&self) -> PathBuf {
@@ -121,78 +213,34 @@ impl Folder {
 
     /// Undoes [`created`](Self::created), as far as it can.
     pub(crate) fn discard(&self, with_folder: bool) {
-        for name in [NEW_KEYS, KEYS, SPARE, DATABASE] {
+        for name in [NEW_KEYS, KEYS, SPARE, DATABASE, LOCK_FILE] {
             let _ = fs::remove_file(self.path.join(name));
         }
         if with_folder {
             let _ = fs::remove_dir(&self.path);
         }
     }
-}
 
-impl Disk for Folder {
-    fn open_database(&mut self) -> Result<Database, DatabaseError> {
-        open_database(&self.path.join(DATABASE))
-    }
-
-    fn read_keys(&mut self) -> io::Result<Option<Zeroizing<Vec<u8>>>> {
-        match files::read_secret(&self.path.join(KEYS), MAX_KEYS_LEN) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            read => read.map(Some),
+    /// Deletes a device's files, and the folder if nothing else is in it. The secrets go first and the database last, so a
+    /// wipe that is cut short leaves no secret, and can be repeated.
+    pub(crate) fn wipe(&self) -> Result<()> {
+        let shred = |path: PathBuf| files::shred(&path).map_err(|why| Error::in_home(&path, why));
+        [self.keys(), self.next_database(), self.next_keys()]
+            .into_iter()
+            .chain(self.by_products())
+            .try_for_each(shred)?;
+        for folder in [self.cache(), self.path.join(AT)] {
+            files::if_found(fs::remove_dir_all(&folder))
+                .map_err(|why| Error::in_home(&folder, why))?;
         }
-    }
-
-    fn write_keys(&mut self, bytes: &[u8]) -> io::Result<()> {
-        if bytes.len() as u64 > MAX_KEYS_LEN {
-            return Err(io::ErrorKind::FileTooLarge.into());
-        }
-        let (new, keys) = (self.path.join(NEW_KEYS), self.path.join(KEYS));
-        let mut file = files::private().truncate(true).open(&new)?;
-        let written = file.write_all(bytes).and_then(|()| file.sync_all());
-        written
-            .and_then(|()| fs::rename(&new, &keys))
-            .inspect_err(|_| drop(fs::remove_file(&new)))?;
-        files::sync_parent(&keys)
-    }
-}
-
-/// A home that lasts as long as its engine. Its database has no name on the disk and its keys are only
-/// in memory, so not even a crash leaves anything behind.
-pub(crate) struct Scratch {
-    database: fs::File,
-    keys: Option<Zeroizing<Vec<u8>>>,
-}
-
-impl Scratch {
-    /// Makes one in `folder`.
-    pub(crate) fn platform(folder: &Path) -> Result<Platform> {
-        let database = tempfile::tempfile_in(folder)
-            .map_err(|why| Error::file("make a file in", folder, why))?;
-        Ok(system_platform(Box::new(Self { database, keys: None })))
-    }
-}
-
-impl Disk for Scratch {
-    fn open_database(&mut self) -> Result<Database, DatabaseError> {
-        let backend = redb::backends::FileBackend::new(self.database.try_clone()?);
-        redb::Builder::new().set_cache_size(CACHE_LEN).create_with_backend(backend)
-    }
-
-    fn read_keys(&mut self) -> io::Result<Option<Zeroizing<Vec<u8>>>> {
-        Ok(self.keys.clone())
-    }
-
-    fn write_keys(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.keys = Some(Zeroizing::new(bytes.to_vec()));
+        // Another process may have written the key file again, which it cannot do once the database has gone.
+        [DATABASE, NEW_KEYS, KEYS, SPARE, RESERVE, LOCK_FILE]
+            .into_iter()
+            .try_for_each(|name| shred(self.path.join(name)))?;
+        let _ = files::sync_parent(&self.database());
+        let _ = fs::remove_dir(&self.path);
         Ok(())
     }
-}
-
-pub(super) fn open_database(path: &Path) -> Result<Database, DatabaseError> {
-    let file = redb::backends::FileBackend::new(files::private().read(true).open(path)?);
-    (redb::Builder::new().set_cache_size(CACHE_LEN))
-        .set_concurrency_mode(ConcurrencyMode::MultiWriter)
-        .create_with_backend(SparingBackend::new(file))
 }
 
 pub(crate) fn system_platform<D>(disk: D) -> Platform<D> {

@@ -14,7 +14,7 @@ impl Folder {
     /// Takes the reserve, unless it is there or there is no room for it.
     pub(crate) fn keep_reserve(&self) {
         let path = self.reserve();
-        if !path.exists() && files::private().open(&path).and_then(fill).is_err() {
+        if !path.exists() && files::create_anew(&path).and_then(fill).is_err() {
             let _ = fs::remove_file(path);
         }
     }

@@ -7,9 +7,9 @@ use std::path::PathBuf;
 use redb::{Database, DatabaseError};
 use zeroize::Zeroizing;
 
-use super::folder::open_database;
+use super::relock::Exclusion;
 use super::{Folder, files, system_platform};
-use crate::engine::store::salvage::{self, Condition};
+use crate::engine::store::salvage::{self, Condition, DatabaseFile};
 use crate::engine::store::{Embedded, Ending, Scope, Store};
 use crate::engine::{Disk, Platform};
 use crate::{Error, ErrorKind, Result};
@@ -18,6 +18,7 @@ use crate::{Error, ErrorKind, Result};
 pub(crate) struct Salvaged {
     disk: SalvagedDisk,
     damaged: File,
+    _exclusion: Option<Exclusion>,
     /// What is lost and does not follow from the logs, for people.
     pub(crate) losses: Vec<String>,
 }
@@ -33,25 +34,30 @@ impl Salvaged {
     /// Salvages the home's database, if it has a damaged page. To `replace` it, no other process may have it open.
     pub(crate) fn if_damaged(folder: &Folder, replace: bool) -> Result<Option<Self>> {
         let path = folder.database();
-        let mut damaged = (File::options().read(true).write(replace).open(&path))
-            .map_err(|why| Error::file("open", &path, why))?;
-        if !is_damaged(folder, &mut damaged)? {
+        let damaged = File::options().read(true).write(replace).open(&path);
+        let cloned = damaged.and_then(|file| Ok((file.try_clone()?, file)));
+        let (reader, damaged) = cloned.map_err(|why| Error::file("open", &path, why))?;
+        let mut reader = folder.plain_database(reader);
+        if !is_damaged(folder, &mut reader)? {
             return Ok(None);
         }
-        let database = if replace {
-            lock_out_others(&damaged).map_err(|_| {
+        let (database, _exclusion) = if replace {
+            let in_use = || {
                 ErrorKind::NotYet
                     .because("the home is open in another process; stop that, and repair it again")
-            })?;
-            folder.salvaged()
+            };
+            (folder.salvaged(), Some(folder.try_to_exclude_others()?.ok_or_else(in_use)?))
         } else {
-            folder.salvaged().with_extension(format!("{:08x}.salvaged", rand::random::<u32>()))
+            (
+                folder.salvaged().with_extension(format!("{:08x}.salvaged", rand::random::<u32>())),
+                None,
+            )
         };
         let disk = SalvagedDisk { folder: folder.clone(), database };
-        let mut salvaged = Self { disk, damaged, losses: Vec::new() };
-        files::private().truncate(true).open(&salvaged.disk.database).map_err(Error::storage)?;
-        salvaged.losses =
-            salvage::salvage(&mut salvaged.damaged, &folder.read_spare(), &mut salvaged.disk)?;
+        let mut salvaged = Self { disk, damaged, _exclusion, losses: Vec::new() };
+        let path = &salvaged.disk.database;
+        files::create_anew(path).map_err(|why| Error::in_home(path, why))?;
+        salvaged.losses = salvage::salvage(&mut reader, &folder.read_spare(), &mut salvaged.disk)?;
         Ok(Some(salvaged))
     }
 
@@ -72,7 +78,7 @@ impl Salvaged {
             self.damaged.rewind()?;
             self.damaged.write_all(b"gone")
         };
-        replace().map_err(Error::storage)
+        replace().map_err(|why| Error::in_home(&database, why))
     }
 }
 
@@ -84,7 +90,7 @@ impl Drop for Salvaged {
 
 impl Disk for SalvagedDisk {
     fn open_database(&mut self) -> Result<Database, DatabaseError> {
-        open_database(&self.database)
+        self.folder.open_database_at(&self.database)
     }
 
     fn read_keys(&mut self) -> io::Result<Option<Zeroizing<Vec<u8>>>> {
@@ -97,7 +103,7 @@ impl Disk for SalvagedDisk {
 }
 
 /// redb is kept away from a damaged file where that can be done, since it might write over more of it.
-fn is_damaged(folder: &Folder, file: &mut File) -> Result<bool> {
+fn is_damaged(folder: &Folder, file: &mut dyn DatabaseFile) -> Result<bool> {
     let mut condition = salvage::verify(file)?;
     if condition == Condition::Unsettled {
         // While this transaction lasts, nobody commits.
@@ -111,12 +117,4 @@ fn is_damaged(folder: &Folder, file: &mut File) -> Result<bool> {
         }
     }
     Ok(condition == Condition::Damaged)
-}
-
-/// Locks the whole file. That fails while redb has it open anywhere, since redb then holds a lock on some of its bytes.
-fn lock_out_others(file: &File) -> io::Result<()> {
-    #[cfg(unix)]
-    return Ok(rustix::fs::fcntl_lock(file, rustix::fs::FlockOperation::NonBlockingLockExclusive)?);
-    #[cfg(not(unix))]
-    return Ok(file.try_lock()?);
 }

@@ -4,7 +4,9 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::time::{Duration, Instant};
 
+use super::disk::plaintext;
 use super::{Folder, files};
+use crate::engine::lock::{Lock, SECTOR_LEN};
 use crate::engine::store::salvage::{MAX_SPARE_LEN, renew_spare};
 use crate::{Error, Result};
 
@@ -12,7 +14,7 @@ use crate::{Error, Result};
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
-/// Renews the spare pages now and then while a home is open, and when it is dropped.
+/// Renews the spare pages now and then while a home is open, and before it is closed.
 pub(crate) struct SpareKeeper {
     folder: Folder,
     is_relay: bool,
@@ -38,16 +40,10 @@ impl SpareKeeper {
     }
 
     /// A failure, such as a full disk, leaves the earlier copies in place.
-    fn renew(&self) {
+    pub(super) fn renew(&self) {
         if let Err(error) = self.folder.renew_spare(self.is_relay) {
             tracing::debug!("the spare pages are not renewed: {error}");
         }
-    }
-}
-
-impl Drop for SpareKeeper {
-    fn drop(&mut self) {
-        self.renew();
     }
 }
 
@@ -55,27 +51,35 @@ impl Folder {
     /// As much as can be read of the spare pages.
     pub(super) fn read_spare(&self) -> Vec<u8> {
         let mut spare = Vec::new();
-        let _ = File::open(self.spare())
-            .and_then(|file| file.take(MAX_SPARE_LEN).read_to_end(&mut spare));
+        let _ = self.open_spare().take(MAX_SPARE_LEN).read_to_end(&mut spare);
         spare
     }
 
     /// The new file is not flushed to the disk: each of its pages is verified before it is used.
     pub(crate) fn renew_spare(&self, is_relay: bool) -> Result<()> {
-        let mut database = File::open(self.database()).map_err(Error::storage)?;
-        let old: Box<dyn Read> = match File::open(self.spare()) {
-            Ok(file) => Box::new(file),
-            Err(_) => Box::new(io::empty()),
-        };
-        let Some(spare) = renew_spare(&mut database, old, is_relay)? else {
+        let database =
+            File::open(self.database()).map_err(|why| Error::in_home(&self.database(), why))?;
+        let Some(mut spare) =
+            renew_spare(&mut self.plain_database(database), self.open_spare(), is_relay)?
+        else {
             return Ok(());
         };
+        if let Some(lock) = &self.lock {
+            spare.resize(spare.len().next_multiple_of(SECTOR_LEN), 0);
+            lock.spare().encrypt(0, &mut spare);
+        }
         // The name is fixed, so that crashes leave at most one such file. Two writers at once spoil only some copies.
-        let new = self.spare().with_extension("spare.new");
-        let written =
-            files::private().truncate(true).open(&new).and_then(|mut file| file.write_all(&spare));
+        let new = self.new_spare();
+        let written = files::create_anew(&new).and_then(|mut file| file.write_all(&spare));
         (written.and_then(|()| fs::rename(&new, self.spare())))
             .inspect_err(|_| drop(fs::remove_file(&new)))
-            .map_err(Error::storage)
+            .map_err(|why| Error::in_home(&self.spare(), why))
+    }
+
+    fn open_spare(&self) -> Box<dyn Read> {
+        match File::open(self.spare()) {
+            Ok(file) => plaintext(file, self.lock.as_ref().map(Lock::spare)),
+            Err(_) => Box::new(io::empty()),
+        }
     }
 }

@@ -4,7 +4,7 @@
 //! goes to the same few places in turn, and all but a block or two of it are already there.
 
 use std::collections::VecDeque;
-use std::ops::Bound;
+
 use std::sync::{Mutex, PoisonError};
 
 use redb::{BackendError, StorageBackend};
@@ -89,29 +89,7 @@ impl<B: StorageBackend> StorageBackend for SparingBackend<B> {
         self.inner.close()
     }
 
-    fn try_lock_range(&self, start: Bound<u64>, end: Bound<u64>) -> Result<bool> {
-        self.inner.try_lock_range(start, end)
-    }
-
-    fn try_lock_shared_range(&self, start: Bound<u64>, end: Bound<u64>) -> Result<bool> {
-        self.inner.try_lock_shared_range(start, end)
-    }
-
-    fn lock_range(&self, start: Bound<u64>, end: Bound<u64>) -> Result<()> {
-        self.inner.lock_range(start, end)
-    }
-
-    fn lock_shared_range(&self, start: Bound<u64>, end: Bound<u64>) -> Result<()> {
-        self.inner.lock_shared_range(start, end)
-    }
-
-    fn unlock_range(&self, start: Bound<u64>, end: Bound<u64>) -> Result<()> {
-        self.inner.unlock_range(start, end)
-    }
-
-    fn query_lock_range(&self, start: Bound<u64>, end: Bound<u64>) -> Result<bool> {
-        self.inner.query_lock_range(start, end)
-    }
+    crate::engine::delegate_locks!(inner);
 }
 
 #[cfg(test)]

@@ -55,7 +55,7 @@ impl StoreFile {
     /// Makes one with a new key, unless another process does so first.
     pub(crate) fn create(path: &Path, database: Option<&Database>) -> Result<Self> {
         let file = Self { key: StoreKey::generate(), database: database.cloned() };
-        match files::create(path, file.text().as_bytes()) {
+        match file.write(path, false) {
             Err(why) if why.kind() == io::ErrorKind::AlreadyExists => {
                 Ok(Self::read(path)?.unwrap_or(file))
             }
@@ -64,12 +64,13 @@ impl StoreFile {
     }
 
     pub(crate) fn replace(&self, path: &Path) -> Result<()> {
-        let write = || {
-            let mut draft = files::draft(path)?;
-            draft.write_all(self.text().as_bytes())?;
-            files::publish(draft, path, true)
-        };
-        write().map_err(|why| Error::file("write", path, why))
+        self.write(path, true).map_err(|why| Error::file("write", path, why))
+    }
+
+    fn write(&self, path: &Path, replace: bool) -> io::Result<()> {
+        let mut draft = files::draft_in_home(path)?;
+        draft.write_all(self.text().as_bytes())?;
+        files::publish(draft, path, replace)
     }
 
     fn text(&self) -> Zeroizing<String> {

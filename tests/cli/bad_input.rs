@@ -102,10 +102,10 @@ fn a_home_that_is_not_one_is_refused_and_left_alone() {
     assert!(!site.path("missing").exists());
 
     let mut keys = fs::read(site.path("ana/ampoule.keys")).unwrap();
-    keys["ampoule keys\n".len()] = 3;
+    keys["ampoule keys\n".len()] = 4;
     site.write("ana/ampoule.keys", &keys);
     let files = site.files("ana");
-    site.fails("ana", &["sync"], "format version 3");
+    site.fails("ana", &["sync"], "format version 4");
     assert!(site.files("ana") == files);
     site.write("ana/ampoule.keys", &keys[..5]);
     site.fails("ana", &["sync"], "damaged");

@@ -206,6 +206,14 @@ impl Site {
         self.start_relay();
     }
 
+    /// How many devices a new root of a group is wrapped to.
+    pub fn seats(&self, home: &str, group: &str) -> usize {
+        self.ok(home, &["group", "rekey", group]);
+        let summaries = self.column(home, &["journal", group], "summary");
+        let seats = summaries.iter().rev().find_map(|it| it.strip_prefix("to seats: "));
+        seats.and_then(|it| it.split(',').next()).unwrap().parse().unwrap()
+    }
+
     /// A command must exit 1 with nothing but one line of error, which has `cause` in it.
     #[track_caller]
     pub fn fails(&self, home: &str, args: &[&str], cause: &str) {

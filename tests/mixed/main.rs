@@ -323,3 +323,23 @@ fn an_old_relay_talks_to_a_new_device_that_was_recovered_from_a_bundle() {
     assert_eq!(site.json("new", &["send", "team", "hello"])["sent"], 1);
     site.fails("bo", &["sync"], "does not know this device");
 }
+
+#[test]
+fn a_device_on_demand_talks_and_another_logs_out_on_an_old_relay_which_sends_no_pushes() {
+    let mut fleet = Fleet::new(&["relay", "bo"]);
+    let link = fleet.site.invite("di");
+    fleet.site.ok("di", &["join", &link, "--kit", "di.kit", "--directory-on-demand"]);
+    fleet.site.ok("di", &["group", "create", "pair"]);
+    fleet.site.ok("di", &["group", "add", "pair", "bo"]);
+    fleet.site.ok("bo", &["group", "add", "team", "di"]);
+    fleet.talk(&["di", "bo"]);
+    fleet.assert_agreed(&["di", "bo"]);
+    fleet.site.fails("di", &["push", "key"], "sends no pushes");
+
+    fleet.link("di", "laptop");
+    fleet.site.ok("laptop", &["logout"]);
+    fleet.site.ok("di", &["sync"]);
+    fleet.say("bo");
+    assert_eq!(fleet.site.lines("di", &["device", "list"]).len(), 1);
+    fleet.assert_agreed(&["di", "bo"]);
+}

@@ -22,7 +22,11 @@ use crate::rogue::Rogue;
 use crate::watch::{Past, Watch};
 
 pub const MINUTE: u64 = 60;
-pub const DAY: u64 = 24 * 60 * MINUTE;
+pub const HOUR: u64 = 60 * MINUTE;
+pub const DAY: u64 = 24 * HOUR;
+
+/// The time between two readings of a clock in a wait.
+const READING: u64 = 45 * MINUTE;
 
 pub const START_MILLIS: i64 = 1_800_000_000_000;
 
@@ -115,6 +119,11 @@ impl World {
 
     /// A new identity with its first device.
     pub fn join(&mut self, member: &str) -> usize {
+        self.join_with(member, false)
+    }
+
+    /// The same, with the choice whether it fetches the directory on demand.
+    pub fn join_with(&mut self, member: &str, is_on_demand: bool) -> usize {
         let (link, authority) = (
             self.relay.invite(member, Relay::INVITE_LIFETIME).unwrap(),
             SigningKey::generate(&mut self.rng),
@@ -122,6 +131,10 @@ impl World {
         self.authorities.insert(member.to_owned(), authority.clone());
         let phone =
             self.add_phone(member, |platform| Device::join(platform, &link, authority).unwrap());
+        if is_on_demand {
+            self.command(phone, |tx| tx.directory().set_on_demand(true)).unwrap();
+        }
+
         assert!(self.sync(phone));
         self.reboot(phone);
         phone
@@ -377,8 +390,22 @@ impl World {
         assert!((0..MAX_STEPS).any(|_| !self.step()), "the network never comes to rest");
     }
 
-    /// Lets time pass. Each machine is woken if it has asked for that.
+    /// Lets time pass, with the devices switched on. They read their clocks often enough not to take it for a jump.
     pub fn wait(&mut self, seconds: u64) {
+        // A jump counts a day later, so one reading stands for all those of a long wait.
+        let steps = match seconds > DAY + HOUR {
+            true => vec![seconds - DAY],
+            false => vec![READING; (seconds.saturating_sub(1) / READING) as usize],
+        };
+        for step in &steps {
+            self.millis.fetch_add(1000 * *step as i64, Ordering::Relaxed);
+            (0..self.phones.len()).for_each(|phone| drop(self.call(phone, Device::close)));
+        }
+        self.skip(seconds - steps.iter().sum::<u64>());
+    }
+
+    /// Moves every clock on at once. Each machine is woken if it has asked for that.
+    pub fn skip(&mut self, seconds: u64) {
         self.millis.fetch_add(1000 * seconds as i64, Ordering::Relaxed);
         for host in (0..self.phones.len()).map(Host::Phone).chain([Host::Relay]) {
             self.wake(host);

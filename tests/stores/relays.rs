@@ -4,6 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use crate::cluster::{Cluster, free_port};
+use crate::push_service::PushService;
 use crate::site::{Running, Site, eventually};
 
 /// Relays in the homes `relay`, `relay1` and so on.
@@ -52,7 +53,9 @@ impl Fleet {
     fn start_with(&mut self, number: usize, flags: &[&str]) {
         let [listen, metrics] =
             <[_; 2]>::from(self.ports[number]).map(|port| format!("127.0.0.1:{port}"));
-        let args = [&["relay", "--listen", &listen, "--metrics", &metrics], flags].concat();
+        let args =
+            [&["relay", "--listen", &listen, "--metrics", &metrics, "--push-allow-private"], flags]
+                .concat();
         let relay = self.site.spawn(&home(number), &args);
         assert_eq!(relay.address(), listen);
         self.relays[number] = Some(relay);
@@ -116,6 +119,24 @@ fn groups_and_messages_are_pushed_across_relays_even_if_no_notification_arrives(
             [0, 1].iter().all(|relay| fleet.page(*relay, "/metrics").contains("ampoule_groups 2"))
         );
     }
+}
+
+#[test]
+fn a_device_is_woken_once_whichever_relays_take_the_messages_and_not_while_it_is_at_another() {
+    let (fleet, service) = (Fleet::with_team(&["ana", "bo", "cy"]), PushService::start());
+    let site = &fleet.site;
+    service.register(site, "bo");
+    let keys = ["ana", "bo"].map(|home| site.ok(home, &["push", "key"]));
+    assert_eq!(keys[0], keys[1]);
+    site.ok("ana", &["send", "team", "one"]);
+    site.ok("cy", &["send", "team", "two"]);
+    service.expect("bo");
+    service.expect_none(4);
+
+    let _bo = fleet.stay("bo", 1);
+    site.ok("ana", &["send", "team", "three"]);
+    eventually(|| fleet.has_read("bo", "team", "three"));
+    service.expect_none(12);
 }
 
 #[test]

@@ -84,10 +84,33 @@ impl Session {
         cx: &mut Context<'_>,
         log: LogId,
     ) -> Result<&mut Channel, Fault> {
+        self.touch(log);
+        self.untouched_channel(cx, log)
+    }
+
+    /// Opens `log` both ways with nothing to exchange, the peer having this side's up to `place`. The session key stands for a
+    /// proof. As for any open log, the host is asked about access before each entry is sent or stored.
+    pub(super) fn open_level(
+        &mut self,
+        cx: &mut Context<'_>,
+        log: LogId,
+        place: u64,
+    ) -> Result<&mut Channel, Fault> {
+        let (key, now) = (self.known_peer()?.key.clone(), cx.host.now());
+        let channel = self.untouched_channel(cx, log)?;
+        (channel.granted, channel.key, channel.asked) = (true, Some(key), Some(now));
+        (channel.cursor, channel.told, channel.confirmed) = (Some(place), place, place);
+        Ok(channel)
+    }
+
+    fn untouched_channel(
+        &mut self,
+        cx: &mut Context<'_>,
+        log: LogId,
+    ) -> Result<&mut Channel, Fault> {
         if self.channels.len() >= MAX_CHANNELS && !self.channels.contains_key(&log) {
             return Err(Code::LimitExceeded.fatal("too many channels in one session"));
         }
-        self.touch(log);
         Ok(self.channels.entry(log).or_insert_with(|| {
             cx.shared.readers.entry(log).or_default().insert(cx.id);
             Channel::new(Source::derive(&[self.nonce.as_bytes()]))

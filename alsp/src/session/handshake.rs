@@ -263,9 +263,10 @@ impl Session {
             self.greet(cx, None)?;
         }
         (self.limit, self.push) = (limit, hello.push && self.local.push);
-        let agreed =
-            |name: &&str| self.local.extensions && self.push && hello.extensions.contains(name);
-        self.extensions = extension::ALL.into_iter().filter(agreed).collect();
+        self.extensions = self
+            .own_extensions()
+            .filter(|name| self.push && hello.extensions.contains(name))
+            .collect();
         self.peer.iter_mut().for_each(|peer| peer.bootstrap = hello.bootstrap);
         Ok(Poll::Ready(()))
     }
@@ -311,7 +312,7 @@ impl Session {
             identity_cert: Some(&self.key_package(cx)),
             recipient_key: Some(&self.peer_thumbprint.to_string()),
             bootstrap: local.bootstrap,
-            extensions: extension::ALL.into_iter().filter(|_| local.extensions).collect(),
+            extensions: self.own_extensions().collect(),
             tls_binding: if let Side::Listener { binding: Some(own) } = &side {
                 Some(own)
             } else {
@@ -321,6 +322,17 @@ impl Session {
         self.send(cx, Message::Hello(hello));
         self.phase = Phase::Greeted;
         Ok(())
+    }
+
+    fn own_extensions(&self) -> impl Iterator<Item = &'static str> {
+        let has_summaries = match self.side {
+            Side::Dialler { .. } => self.local.sends_summaries,
+            Side::Listener { .. } => self.local.takes_summaries,
+        };
+        extension::ALL
+            .into_iter()
+            .chain(has_summaries.then_some(extension::SUMMARY))
+            .filter(|_| self.local.extensions)
     }
 
     fn key_package(&self, cx: &Context<'_>) -> String {

@@ -9,6 +9,7 @@ mod outgoing;
 mod proof;
 mod request;
 mod resume;
+mod summary;
 mod timers;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -31,6 +32,7 @@ use channel::Channel;
 use handshake::Phase;
 pub(crate) use handshake::is_bundle;
 use health::Health;
+use summary::Summary;
 
 /// How long a handshake may take, and how long if a person has to log in for it.
 const HANDSHAKE_TIME: Duration = Duration::from_secs(20);
@@ -84,6 +86,7 @@ pub(crate) struct Session {
     channels: BTreeMap<LogId, Channel>,
     /// Logs that are to be asked for once the peer has read what is on its way.
     wanted: VecDeque<LogId>,
+    summary: Summary,
     /// Channels that may have something to send.
     ready: BTreeSet<LogId>,
     /// The log that was served last. The next turn starts after it.
@@ -136,6 +139,7 @@ impl Session {
             extensions: Vec::new(),
             channels: BTreeMap::new(),
             wanted: VecDeque::new(),
+            summary: Summary::default(),
             ready: BTreeSet::new(),
             served_last: None,
             busy: BTreeSet::new(),
@@ -166,6 +170,7 @@ impl Session {
     pub(crate) fn is_settled(&self) -> bool {
         self.phase == Phase::Open
             && self.wanted.is_empty()
+            && !self.summary.is_waiting()
             && self.busy.is_empty()
             && self.barrier_reached == self.barrier_sent
     }
@@ -212,6 +217,8 @@ impl Session {
             }
             Message::Entries(header) => return self.take_entries(cx, header, frame.entries),
             Message::Compare(log, ranges) => return self.take_turn(cx, log, ranges),
+            Message::Summary(ranges) => return self.take_summary(cx, ranges),
+            Message::SummaryReply(matches) => return self.take_summary_reply(cx, matches),
             Message::Clock if frame.entries.len > 0 => {
                 return Err(bad(crate::pack::Malformed("channel_id")).into());
             }
@@ -235,6 +242,9 @@ impl Session {
     }
 
     pub(crate) fn offer(&mut self, cx: &mut Context<'_>, logs: &[LogId]) -> Result<(), Halt> {
+        if self.hold_offer(logs) {
+            return Ok(());
+        }
         for logs in
             logs.chunks(OFFER_LEN).filter(|_| self.uses(extension::OFFER)).collect::<Vec<_>>()
         {

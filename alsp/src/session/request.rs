@@ -28,7 +28,7 @@ const MAX_PREREQUISITES: usize = 256;
 
 impl Session {
     pub(crate) fn subscribe(&mut self, cx: &mut Context<'_>, log: LogId) -> Result<(), Halt> {
-        if self.peer().is_none() || self.has_asked(log) {
+        if self.peer().is_none() || self.has_asked(log) || self.summary.awaits(log) {
             return Ok(());
         } else if self.channels.len() + self.wanted.len() >= MAX_CHANNELS {
             tracing::warn!(%log, "a session has room for no further log");

@@ -10,9 +10,6 @@ use crate::{Bookmark, Fault, LogId, Mark, Source, time};
 /// A log with no more entries than this is exchanged whole, which is cheaper than comparing it.
 const SMALL_LOG: u64 = 16;
 
-/// For how many seconds a bookmark is believed. It rests on the peer's word alone.
-const BOOKMARK_LIFETIME: u64 = 7 * 24 * 60 * 60;
-
 /// The most bytes in one turn of a comparison.
 const TURN_LEN: usize = 256 * 1024;
 
@@ -33,8 +30,7 @@ impl Session {
         let bookmark = logs.bookmark(self.peer_thumbprint, log)?.unwrap_or_default();
         // A comparison that was cut short leaves `got` or `gave` at 0, and must be made again.
         let whole = bookmark.got.min(bookmark.gave) > 0 || logs.head(log)?.place <= SMALL_LOG;
-        let fresh = !bookmark.ahead
-            && bookmark.compared.is_none_or(|at| at.abs_diff(now) < BOOKMARK_LIFETIME);
+        let fresh = !bookmark.ahead && bookmark.is_fresh(now);
         self.keep_bookmark(cx, log, bookmark)?;
         Ok((whole && fresh && !thorough).then_some((bookmark.known, bookmark.got)))
     }
@@ -46,7 +42,11 @@ impl Session {
         request: Request<'_>,
     ) -> Result<(), Halt> {
         let (log, now, logs) = (request.log, time::seconds(cx.host.now()), cx.host.logs());
-        let mut comparison = Comparison::new(log, self.comparison_key(), logs.head(log)?.place);
+        let mut comparison = Comparison::new(
+            log,
+            self.session_key("ampoule 1 comparison key"),
+            logs.head(log)?.place,
+        );
         let bookmark = match self.side {
             Side::Dialler { .. } => logs.bookmark(self.peer_thumbprint, log)?.unwrap_or_default(),
             Side::Listener { .. } => Bookmark::default(),
@@ -93,7 +93,7 @@ impl Session {
         log: LogId,
         bookmark: Bookmark,
     ) -> Result<(), Fault> {
-        let source = Source::derive(&[&self.peer_thumbprint.0, &bookmark.round.to_be_bytes()]);
+        let source = self.source_of(bookmark);
         let channel = self.channel(cx, log)?;
         (channel.source, channel.round) = (source, Some(bookmark.round));
         Ok(())
@@ -149,9 +149,15 @@ impl Session {
         Ok(())
     }
 
-    fn comparison_key(&self) -> [u8; 32] {
+    /// The source under which the peer's entries are stored in this round of a bookmark.
+    pub(super) fn source_of(&self, bookmark: Bookmark) -> Source {
+        Source::derive(&[&self.peer_thumbprint.0, &bookmark.round.to_be_bytes()])
+    }
+
+    /// A key that both sides have, and that is new in each session.
+    pub(super) fn session_key(&self, context: &str) -> [u8; 32] {
         let mut nonces = [self.nonce.as_str(), self.peer_nonce.as_deref().unwrap_or_default()];
         nonces.sort_unstable();
-        blake3::derive_key("ampoule 1 comparison key", nonces.concat().as_bytes())
+        blake3::derive_key(context, nonces.concat().as_bytes())
     }
 }

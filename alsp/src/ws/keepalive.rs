@@ -15,7 +15,10 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::activity::{Activity, IDLE_TIME, MESSAGE_TIME};
 
 /// A side that has had no whole message for this long pings. That also tells the sender of a long one that it is heard.
-pub(super) const PING_INTERVAL: Duration = Duration::from_secs(20);
+pub(super) const PING_INTERVAL: Duration = Duration::from_secs(25);
+
+/// A dialler waits this much longer. On an idle connection it then only answers, and wakes once for each ping.
+const DIALLERS_DELAY: Duration = Duration::from_secs(7);
 
 /// How long after the last traffic a dialler sends a ping. A side that is too busy to read also pings at this interval.
 const PROBE_TIME: Duration = Duration::from_secs(4);
@@ -56,11 +59,13 @@ impl Keepalive {
 
     /// Waits for the peer's `next` message. `None` if the peer is gone.
     pub(super) async fn listen<T>(&self, next: impl Future<Output = T>) -> Option<T> {
+        let interval =
+            PING_INTERVAL + if self.expects_answers { DIALLERS_DELAY } else { Duration::ZERO };
         tokio::select! {
             biased;
             next = self.activity.while_reading(IDLE_TIME, MESSAGE_TIME, next) => next.ok(),
             () = self.until_unanswered(), if self.expects_answers => None,
-            never = self.pinging(PING_INTERVAL, std::future::pending()) => never,
+            never = self.pinging(interval, std::future::pending()) => never,
         }
     }
 

@@ -60,7 +60,7 @@ impl Participant {
         Ok(())
     }
 
-    fn seats_to_move_from(&self) -> impl Iterator<Item = &Seat> {
+    pub(super) fn seats_to_move_from(&self) -> impl Iterator<Item = &Seat> {
         let roster = self.reducer.roster();
         let shared = self.local.cloned.difference(&self.local.abandoned);
         shared

@@ -29,13 +29,22 @@ impl Participant {
     ///
     /// Call it only when all deliveries so far are committed, and not in the middle of a catch-up.
     pub fn erase<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<usize, Error> {
+        self.erase_until(env, env.now)
+    }
+
+    /// Like [`erase`](Self::erase), for a clock that may be ahead. Only a horizon that had passed by `sure` counts.
+    pub fn erase_until<S: Store>(
+        &mut self,
+        env: &mut Env<'_, S>,
+        sure: SystemTime,
+    ) -> Result<usize, Error> {
         let (group, now, horizon) = (self.group(), env.seconds(), self.reducer.policy().horizon);
         let Some(mut held) = env.keys.group(group).cloned() else { return Ok(0) };
         let (before, mut changed) = (held.roots.len() + held.keys.len(), false);
         let mut keep = |fate: Fate, superseded: &mut Option<u64>| {
             let since = Some(start_of_wait(*superseded, now)).filter(|_| fate != Fate::Current);
             changed |= std::mem::replace(superseded, since) != since;
-            fate != Fate::Spent && !is_over(since, horizon, now)
+            fate != Fate::Spent && !is_over(since, horizon, now.min(seconds(sure)))
         };
         let mut awaited = None;
         let (revoked_roots, revoked_keys) = self.revoked_void_roots(env.store, &held)?;

@@ -1,9 +1,11 @@
 //! What a device owes the group once it has caught up.
 
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
 use ampoule_journal::Store;
 
 use super::{Env, Participant};
-use crate::Error;
+use crate::{Error, Keyring};
 
 impl Participant {
     /// [Mends](Self::mend), acknowledges the top root with a fresh agreement key, queues what is
@@ -23,6 +25,26 @@ impl Participant {
     /// this replaces only a key that an admin has declared compromised.
     pub fn mend<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<(), Error> {
         self.write_owed_facts(env, false)
+    }
+
+    /// When [`upkeep`](Self::upkeep) may next have something to do, unless a fact comes first. A time in the past means now.
+    pub fn next_upkeep(&self, keys: &Keyring) -> Option<SystemTime> {
+        let is_owed = self.needs_upkeep
+            || self.has_deferred_ack
+            || !self.local.leaving.is_empty()
+            || self.seats_to_move_from().next().is_some()
+            || self.awaits_returns();
+        let second = if is_owed { Some(0) } else { self.idle_root_expiry(keys) };
+        UNIX_EPOCH.checked_add(Duration::from_secs(second?))
+    }
+
+    /// The second from which the top root may have to be replaced because its messages expire.
+    fn idle_root_expiry(&self, keys: &Keyring) -> Option<u64> {
+        let policy = self.reducer.policy();
+        let held = keys
+            .root(self.group(), self.reducer.top_root()?)
+            .filter(|_| self.reducer.carried() > 0)?;
+        Some(held.first_seen.saturating_add(policy.keep_messages?.max(policy.rekey_every)))
     }
 
     fn write_owed_facts<S: Store>(

@@ -80,8 +80,11 @@ impl Device {
             secrets.keyring.change_member(&link.identity, authority, tables.rng);
             secrets.deposits.clear();
             let node_id = std::mem::take(&mut profile.node_id);
-            *profile =
-                Profile { node_id, ..Profile::new(tables, &link.route, Stage::Joining, None) };
+            *profile = Profile {
+                node_id,
+                is_on_demand: profile.is_on_demand,
+                ..Profile::new(tables, &link.route, Stage::Joining, None)
+            };
             profile.save(tables)?;
             tx.directory().unpin_own_name()?;
             tx.devices().forget_devices()?;
@@ -199,7 +202,18 @@ impl Profile {
         let (route, node_id) = (route.clone(), new_node_id(tables.rng));
         let (retiring, (introduction, removed, put_off)) =
             (stage == Stage::Recovering { retire: true }, Default::default());
-        Self { route, node_id, stage, certificate, introduction, retiring, removed, put_off }
+        Self {
+            route,
+            node_id,
+            stage,
+            certificate,
+            introduction,
+            retiring,
+            removed,
+            put_off,
+            is_removed: false,
+            is_on_demand: false,
+        }
     }
 }
 

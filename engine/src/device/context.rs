@@ -45,6 +45,8 @@ pub(crate) struct Changes {
     pub(crate) transfers: bool,
     /// Whether the root has suspended, resumed, removed or replaced anyone.
     pub(crate) rulings: bool,
+    /// Whether a relay has said that its directory has grown.
+    pub(crate) has_directory_grown: bool,
     /// Who has been heard typing.
     pub(crate) typing: Vec<crate::Typing>,
 }
@@ -66,6 +68,12 @@ pub(crate) struct Profile {
     pub(crate) removed: Vec<(PublicKey, Vec<PublicKey>)>,
     /// Since when catch-ups have been putting erasure off.
     pub(crate) put_off: Option<u64>,
+    /// Whether this device is out of the organisation, by the relay's last word or by the directory.
+    #[serde(default)]
+    pub(crate) is_removed: bool,
+    /// Whether it fetches of the directory only the people that it meets.
+    #[serde(default)]
+    pub(crate) is_on_demand: bool,
 }
 
 /// How far a home is on its way to being a device.
@@ -128,6 +136,11 @@ impl<'t> Context<'_, 't> {
         }
         let message = format!("the kit's key is not that of {}; give their kit", self.identity());
         Err(ErrorKind::BadKit.because(message))
+    }
+
+    /// Fails on a device that has been removed, since nobody would get what it writes.
+    pub(crate) fn check_not_removed(&self) -> Result<()> {
+        if self.profile.is_removed { Err(super::directory::removed()) } else { Ok(()) }
     }
 
     pub(crate) fn save_profile(&mut self) -> Result<()> {

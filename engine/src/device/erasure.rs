@@ -1,6 +1,6 @@
 //! Erasing the secrets and the stored text that are due.
 
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use crate::device::context::Stage;
 use crate::device::groups::Groups;
@@ -40,7 +40,7 @@ impl<'a, 't> Erasure<'a, 't> {
         Self { groups }
     }
 
-    /// Erases secrets and the keys of expired content. With `thorough` it spares none.
+    /// Erases secrets and the keys of expired content. With `thorough` it spares none, and believes the clock.
     /// Nothing may have been opened in this transaction.
     pub(crate) fn erase_due(&mut self, thorough: bool) -> Result<Collected> {
         self.groups.attachments().shred_uploads()?;
@@ -50,21 +50,30 @@ impl<'a, 't> Erasure<'a, 't> {
         if self.groups.cx.profile.stage != Stage::Ready {
             return Ok(collected);
         }
+        let sure = self.groups.confirm_time(if thorough { now } else { 0 })?;
+        let sure_time = UNIX_EPOCH + Duration::from_secs(sure);
         // The limit on deferring erasure counts from the first deferral. Otherwise a peer could put erasure off for
         // good with one catch-up after another.
         let put_off = self.groups.cx.profile.put_off;
         let may_defer = put_off.is_none_or(|since| now.abs_diff(since) < MAX_DEFERRAL);
         let mut deferred = false;
-        for (log, record) in self.groups.state.records.clone() {
+        let keyring = &self.groups.cx.secrets.keyring;
+        let concerned = self.groups.state.records.iter().filter(|(_, it)| {
+            it.may_expire()
+                || it.is_catching_up(now)
+                || it.id.is_some_and(|group| keyring.has_spare(group, it.top))
+        });
+        for (log, record) in concerned.map(|(log, it)| (*log, it.clone())).collect::<Vec<_>>() {
             let Some(group) = record.id else { continue };
             if may_defer && record.is_catching_up(now) {
                 deferred = true;
             } else if self.groups.cx.secrets.keyring.has_spare(group, record.top) {
                 collected.secrets_erased +=
-                    self.groups.with_participant(group, |it, env| it.erase(env))? as u64;
+                    self.groups.with_participant(group, |it, env| it.erase_until(env, sure_time))?
+                        as u64;
             }
-            self.groups.shred_expired(log, thorough)?;
-            if record.keep.is_some() {
+            self.groups.shred_expired(log, sure, thorough)?;
+            if record.keep.is_some() && sure == now {
                 self.groups.attachments().expire_uploads(group, expiry_cutoff(record.keep, now))?;
                 self.groups.with_participant(group, |participant, env| {
                     participant.expire_failed(env)?;
@@ -74,25 +83,31 @@ impl<'a, 't> Erasure<'a, 't> {
                 self.groups.renewals().drop_if_expired(group)?;
             }
         }
-        self.erase_deleted(may_defer)?;
+        self.erase_deleted(sure, may_defer)?;
         let deposits = &mut self.groups.cx.secrets.deposits;
         self.groups.cx.changes.secrets |=
-            deposits.extract_if(.., |deposit| deposit.expires <= now).count() > 0;
+            deposits.extract_if(.., |deposit| deposit.expires <= sure).count() > 0;
         if deferred != put_off.is_some() {
             self.groups.cx.profile.put_off = deferred.then_some(now);
             self.groups.cx.save_profile()?;
         }
         if !deferred {
-            collected.secrets_erased +=
-                self.groups.cx.secrets.keyring.erase_prekeys(self.groups.cx.tables.now) as u64;
+            collected.secrets_erased += self
+                .groups
+                .cx
+                .secrets
+                .keyring
+                .erase_prekeys_until(self.groups.cx.tables.now, sure_time)
+                as u64;
         }
         Ok(collected)
     }
 
-    /// Erases the text of deleted messages. With `may_defer`, not in a group that is catching up.
-    fn erase_deleted(&mut self, may_defer: bool) -> Result<()> {
+    /// Erases the text of deleted messages that was due by the second `sure`. With `may_defer`, not in a group that is
+    /// catching up.
+    fn erase_deleted(&mut self, sure: u64, may_defer: bool) -> Result<()> {
         let (now, mut last) = (self.groups.cx.seconds(), None);
-        while let Some(next) = Scheduled::next(&self.groups.cx.tables.history, last.as_ref(), now)?
+        while let Some(next) = Scheduled::next(&self.groups.cx.tables.history, last.as_ref(), sure)?
         {
             self.groups.cx.changes.transfers = true;
             let (scheduled, state) = (last.insert(next), &*self.groups.state);
@@ -110,7 +125,7 @@ impl<'a, 't> Erasure<'a, 't> {
                     &mut cx.tables.history,
                     participant.reducer().roster(),
                     shredder,
-                    now,
+                    sure,
                 )?;
             }
         }

@@ -5,6 +5,7 @@ mod ascp;
 mod attachments;
 mod changes;
 mod check;
+mod clock;
 mod consent;
 mod context;
 mod details;
@@ -15,6 +16,7 @@ mod groups;
 mod inspect;
 mod membership;
 mod messages;
+mod push;
 mod recovery;
 mod renewal;
 mod replay;
@@ -39,13 +41,14 @@ pub use attachments::{Attachments, CachedFile, Located, MessagePath, PendingUplo
 pub use consent::Consent;
 use context::{KitKeys, Stage};
 pub use details::Details;
-pub use devices::Devices;
+pub use devices::{Devices, Logout};
 pub use directory::Directory;
 pub(super) use directory::{fingerprint, key_changed};
 pub use groups::Groups;
 pub use inspect::Inspector;
 pub use membership::Membership;
 pub use messages::{Messages, SearchCursor, SearchHit};
+pub use push::Push;
 pub use recovery::{Recovery, Survey};
 pub use renewal::Renewals;
 use schedule::{Activity, MAX_DEFERRAL, Schedule};
@@ -63,6 +66,7 @@ use super::home::{Home, HomeKind};
 use super::{Engine, Platform, Report};
 use crate::dial::{DialContext, Dialler};
 use crate::link::Route;
+use crate::store::Reach;
 use crate::timer::Timer;
 use crate::{Error, ErrorKind, Remedy, RequestId, Result, SyncRequest};
 
@@ -85,7 +89,7 @@ impl Device {
     /// Opens the home of a device that has joined.
     pub fn open(platform: Platform) -> Result<Self> {
         let mut home = Home::new(platform, HomeKind::Device)?;
-        let state = home.transact(State::load)?;
+        let state = home.transact_in(&Reach::Snapshot.into(), State::load)?;
         let unfinished = match state.profile.stage {
             Stage::Ready => return Self::new(home, state, None).upgraded(),
             Stage::Joining => Remedy::ResumeJoin,
@@ -101,6 +105,23 @@ impl Device {
         work: impl FnOnce(&mut DeviceTransaction<'_, '_>) -> Result<T>,
     ) -> Result<T> {
         self.transact(false, |tx, _| work(tx))
+    }
+
+    /// Runs `work` on a snapshot, and so waits for no writer. It may change no log, and what else it changes may be dropped.
+    pub fn query<T>(
+        &mut self,
+        work: impl FnOnce(&mut DeviceTransaction<'_, '_>) -> Result<T>,
+    ) -> Result<T> {
+        let Self { home, state, kit, peers, has_work, .. } = self;
+        let (value, reports) = home.transact_in(&Reach::Snapshot.into(), |tables| {
+            *has_work |= tables.is_stale() && !peers.is_empty();
+            let mut tx = DeviceTransaction::begin(tables, state, kit.as_ref())?;
+            Ok((work(&mut tx)?, tx.finish()?))
+        })?;
+        self.with_dialler(|dialler, cx| {
+            reports.into_iter().for_each(|it| dialler.forward_report(cx, it))
+        });
+        Ok(value)
     }
 
     /// Asks for a full exchange, for which it dials, tries again and fails over as needed.
@@ -172,6 +193,7 @@ impl Device {
         };
         let mut local = Local::new(state.identity(), key, &state.profile.node_id);
         (local.kid, local.bootstrap) = (kid, state.directory.logs().next());
+        local.sends_summaries = true;
         let mut endpoint = Endpoint::new(local);
         endpoint.follow_listeners_clock();
         let (schedule, (peers, dialler, has_work)) =
@@ -191,16 +213,17 @@ impl Device {
         let mut exchange = Exchange::new(endpoint, peers);
         let result = home.transact(|tables| {
             let mut tx = DeviceTransaction::begin(tables, state, kit.as_ref())?;
+            tx.pass_news_to_sessions();
             let value = work(&mut tx, &mut exchange)?;
             involves_sessions = true;
             exchange.settle(&mut tx)?;
             group_syncs.retain(|(_, id, group)| exchange.is_done_for(&mut tx, *id, group));
-            Ok((value, exchange.next_timeout(&mut tx), tx.finish()?))
+            Ok((value, (exchange.next_timeout(&mut tx), exchange.has_upkeep(&tx)), tx.finish()?))
         });
         let ((reports, has_work, caught_up), now) = (exchange.finish(), self.home.now());
         match result {
-            Ok((value, timeout, news)) => {
-                self.has_work = has_work;
+            Ok((value, (timeout, has_upkeep), news)) => {
+                (self.has_work, self.schedule.has_upkeep) = (has_work, has_upkeep);
                 self.schedule.has_caught_up |= caught_up;
                 self.schedule.sessions = timeout.map(|timeout| Timer::new(now, timeout));
                 let reports = reports.into_iter().chain(news);
@@ -216,6 +239,7 @@ impl Device {
                 if involves_sessions {
                     self.endpoint.abort(now);
                     self.peers.clear();
+                    self.state.groups.followed.clear();
                     (self.has_work, self.schedule.sessions) = (false, None);
                     self.with_dialler(|dialler, cx| dialler.abort(cx, &error));
                 }
@@ -237,7 +261,9 @@ impl Device {
     /// Erases what is due, in a transaction of its own, so that all that was opened is durable first.
     fn erase_due(&mut self) -> Result<()> {
         self.schedule.note_erasure(self.home.now());
-        self.transact(true, |tx, _| tx.erasure().erase_due(false).map(drop))
+        let erase = |tx: &mut DeviceTransaction<'_, '_>| tx.erasure().erase_due(false).map(drop);
+        // A snapshot will do unless a log has to go. If another process is writing, that one erases in its turn.
+        self.query(erase).or_else(|_| self.transact(true, |tx, _| erase(tx)))
     }
 
     fn activity(&self) -> Activity {
@@ -255,6 +281,9 @@ impl Engine for Device {
     fn handle(&mut self, mut inputs: Vec<(ConnectionId, Input)>) -> Result<()> {
         let cx = &mut self.home.dial_context(Some(&self.state.profile.route));
         inputs.retain(|(id, input)| self.dialler.admit(cx, *id, input));
+        if inputs.is_empty() && self.peers.is_empty() && !self.has_work {
+            return self.query(|_| Ok(()));
+        }
         let announced = self.dialler.announced_uplink(&self.state.profile.route);
         let has_moved = self.transact(true, |tx, exchange| {
             inputs.into_iter().try_for_each(|(id, input)| exchange.handle(tx, id, input))?;
@@ -312,6 +341,20 @@ impl Engine for Device {
 
     fn has_work(&self) -> bool {
         self.has_work
+    }
+
+    fn suspend(&mut self) {
+        self.endpoint.hang_up();
+        self.peers.clear();
+        self.state.groups.followed.clear();
+        // The sessions' ends are taken in after the resumption.
+        (self.has_work, self.schedule.sessions) = (true, None);
+        self.with_dialler(Dialler::suspend);
+        self.home.release();
+    }
+
+    fn resume(&mut self) {
+        self.with_dialler(|dialler, _| dialler.resume());
     }
 
     fn close(&mut self) -> Result<()> {

@@ -21,6 +21,8 @@ pub(super) struct Schedule {
     erasure_deadline: Interval,
     /// The earliest of the sessions' own timeouts, as of the last transaction.
     pub(super) sessions: Option<Timer>,
+    /// Whether upkeep is worth a wake-up of its own. Otherwise it shares that of erasure.
+    pub(super) has_upkeep: bool,
     /// Whether a catch-up has ended since erasure was last considered.
     pub(super) has_caught_up: bool,
 }
@@ -39,12 +41,22 @@ impl Schedule {
         let [throttle, upkeep, erasure, erasure_deadline] =
             [1, UPKEEP_INTERVAL, ERASURE_INTERVAL, MAX_DEFERRAL]
                 .map(|period| Interval::starting(now, period));
-        Self { throttle, upkeep, erasure, erasure_deadline, sessions: None, has_caught_up: false }
+        Self {
+            throttle,
+            upkeep,
+            erasure,
+            erasure_deadline,
+            sessions: None,
+            has_upkeep: false,
+            has_caught_up: false,
+        }
     }
 
     /// How long until anything is due.
     pub(super) fn remaining(&self, now: SystemTime, activity: Activity) -> Duration {
-        let upkeep = (activity != Activity::Offline).then(|| self.upkeep.remaining(now));
+        let upkeep = (activity == Activity::Busy
+            || (activity == Activity::Idle && self.has_upkeep))
+            .then(|| self.upkeep.remaining(now));
         let others = upkeep.into_iter().chain(self.sessions.map(|timer| timer.remaining(now)));
         let first = others.fold(self.until_erasure(now, activity), Duration::min);
         first.max(self.throttle.remaining(now))

@@ -27,6 +27,8 @@ pub(crate) struct State {
     pub(crate) changes: Changes,
     /// The text of each lasting trouble that has been reported since the home was opened.
     pub(crate) reported: BTreeSet<String>,
+    /// Whether another process has committed since the sessions last looked at the logs.
+    pub(crate) has_news_for_sessions: bool,
 }
 
 impl State {
@@ -62,6 +64,7 @@ impl State {
             channels: ChannelsState::load(&tables.meta)?,
             changes: Changes::default(),
             reported: BTreeSet::new(),
+            has_news_for_sessions: true,
             profile,
             secrets,
         })

@@ -6,7 +6,7 @@
 //! Recovery ── Devices ─┬─ AscpChannels ──────────┬─ Directory ── Context
 //!                      └─ Groups ────────────────┘
 //! Membership, Messages, Inspector, Erasure, Replay, TransparencyCheck ── Groups
-//! Details, Settings, Consent, Renewals ── Groups
+//! Details, Settings, Consent, Renewals, Push ── Groups
 //! Sharing ── Attachments ── Messages
 //! ```
 
@@ -105,6 +105,11 @@ impl<'a, 't> DeviceTransaction<'a, 't> {
         Consent::new(self.groups())
     }
 
+    /// The push subscription, and notifications.
+    pub fn push(&mut self) -> super::Push<'_, 't> {
+        super::Push::new(self.groups())
+    }
+
     /// Moving groups to new journals.
     pub fn renewals(&mut self) -> Renewals<'_, 't> {
         Renewals::new(self.groups())
@@ -138,15 +143,21 @@ impl<'a, 't> DeviceTransaction<'a, 't> {
     ) -> Result<Self> {
         state.changes = Changes::default();
         if tables.is_stale() {
-            *state =
-                State { reported: std::mem::take(&mut state.reported), ..State::load(tables)? };
-            state.changes =
-                Changes { logs: state.logs().collect(), access: true, ..Changes::default() };
+            let stale = std::mem::replace(state, State::load(tables)?);
+            (state.reported, state.groups.followed) = (stale.reported, stale.groups.followed);
         }
         if let Some(kit) = kit {
             state.secrets.keyring.lend_recovery_key(Some(kit.recovery.clone()));
         }
         Ok(Self { tables, state, kit })
+    }
+
+    /// Has the sessions look at every log and peer again, if another process has committed.
+    pub(crate) fn pass_news_to_sessions(&mut self) {
+        if std::mem::take(&mut self.state.has_news_for_sessions) {
+            (self.state.changes.logs, self.state.changes.access) =
+                (self.state.logs().collect(), true);
+        }
     }
 
     /// Stores the secrets, which must be durable before the commit that publishes them. Returns
@@ -176,7 +187,7 @@ impl<'a, 't> DeviceTransaction<'a, 't> {
     }
 
     fn split(&mut self) -> (Groups<'_, 't>, &mut ChannelsState) {
-        let State { profile, secrets, key, directory, groups, channels, changes, reported } =
+        let State { profile, secrets, key, directory, groups, channels, changes, reported, .. } =
             self.state;
         let cx = Context {
             tables: self.tables,

@@ -70,6 +70,8 @@ pub(crate) struct Dialler {
     preferred: usize,
     /// How many ids have been given to connections and requests.
     names: u64,
+    /// While this is set, nothing is dialled.
+    is_suspended: bool,
     to_close: VecDeque<ConnectionId>,
     reports: VecDeque<Report>,
 }
@@ -172,6 +174,16 @@ impl Dialler {
         self.reconnect.iter_mut().for_each(|reconnect| reconnect.start_over(cx.now));
     }
 
+    /// Closes all connections. Their syncs go on after [`resume`](Self::resume).
+    pub(crate) fn suspend(&mut self, cx: &mut DialContext<'_>) {
+        self.is_suspended = true;
+        self.change_network(cx);
+    }
+
+    pub(crate) fn resume(&mut self) {
+        self.is_suspended = false;
+    }
+
     /// Notes an input, and returns whether to pass it to the sessions. Inputs from a dial that was given
     /// up are dropped.
     pub(crate) fn admit(
@@ -230,7 +242,11 @@ impl Dialler {
     /// Starts the syncs and dials that are due. Returns the connections on which the engine is to begin a
     /// sync. A connection is listed once for each such sync.
     pub(crate) fn advance(&mut self, cx: &mut DialContext<'_>) -> Vec<ConnectionId> {
-        if self.reconnect.as_ref().and_then(|it| it.poll_timeout(cx.now)) == Some(Duration::ZERO) {
+        if self.is_suspended {
+            return Vec::new();
+        } else if self.reconnect.as_ref().and_then(|it| it.poll_timeout(cx.now))
+            == Some(Duration::ZERO)
+        {
             let id = self.new_request();
             self.reconnect.iter_mut().for_each(|it| it.phase = Phase::Syncing(id));
             self.assign(cx, id, PendingSync::new(SyncRequest::default()));

@@ -35,6 +35,7 @@ pub(crate) enum StoredEvent {
     Forgotten(GroupId),
     /// With the successor.
     Renewed(GroupId, GroupId),
+    DeviceRemoved,
 }
 
 impl StoredEvent {
@@ -60,7 +61,11 @@ impl StoredEvent {
             | Self::Renewed(_, group)
             | Self::Group(group) => Some(*group),
             Self::Notice(notice) => notice.group,
-            Self::DeviceLinked(_) | Self::Settings | Self::Void(_) | Self::Forgotten(_) => None,
+            Self::DeviceLinked(_)
+            | Self::DeviceRemoved
+            | Self::Settings
+            | Self::Void(_)
+            | Self::Forgotten(_) => None,
         }
     }
 }

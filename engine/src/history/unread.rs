@@ -147,7 +147,21 @@ impl<'a, 't> UnreadCounter<'a, 't> {
     }
 
     /// The channel's activity, once the messages received before `cutoff` are out of its count.
-    pub(crate) fn activity(&mut self, cutoff: u64) -> Result<Activity> {
+    pub(crate) fn activity(&mut self, cutoff: u64, sure_cutoff: u64) -> Result<Activity> {
+        let mut activity = self.drop_expired(sure_cutoff)?;
+        // What only seems to have expired, after a jump of the clock, is left out and stays in the tallies.
+        if activity.oldest.is_some_and(|oldest| oldest < cutoff) {
+            (activity.unread, activity.oldest) = (0, None);
+            for (block, _) in self.tallies()? {
+                let tally = self.count(block, cutoff)?;
+                (activity.unread, activity.oldest) =
+                    (activity.unread + tally.count, earlier(activity.oldest, tally.oldest));
+            }
+        }
+        Ok(activity)
+    }
+
+    fn drop_expired(&mut self, cutoff: u64) -> Result<Activity> {
         let mut activity = Activity::load(self.table, self.channel)?;
         let has_expired = |oldest: Option<u64>| oldest.is_some_and(|oldest| oldest < cutoff);
         if has_expired(activity.oldest) {

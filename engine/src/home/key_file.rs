@@ -6,11 +6,16 @@ use zeroize::Zeroizing;
 
 use super::Tables;
 
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Remedy, Result};
 
 /// The key file is this, the version, the kind of home, the secrets as MessagePack, and a checksum.
 const KEYS_MAGIC: &[u8] = b"ampoule keys\n";
 const CHECKSUM_LEN: usize = 16;
+
+/// The version of a device's key file that is [encrypted](crate::lock).
+const LOCKED: u8 = 3;
+
+const OF_DEVICE: &str = "this is a device's home; give the relay's home instead";
 
 /// Whose home it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,6 +55,11 @@ impl HomeKind {
         }
     }
 
+    /// What the key file of a locked home starts with.
+    pub(crate) fn locked_heading() -> Vec<u8> {
+        [KEYS_MAGIC, &[LOCKED, Self::Device as u8]].concat()
+    }
+
     /// The secrets in a key file, if it is sound and of this sort of home.
     pub(crate) fn secrets_in(self, file: &[u8]) -> Result<&[u8]> {
         let damaged = Error::lost_keys;
@@ -57,7 +67,14 @@ impl HomeKind {
         let rest = file.strip_prefix(KEYS_MAGIC).ok_or_else(damaged)?;
         let (&[version, kind], rest) = rest.split_first_chunk().ok_or_else(damaged)?;
         let owner = if kind == Self::Relay as u8 { Self::Relay } else { Self::Device };
-        if version > owner.version() {
+        if (owner, version) == (Self::Device, LOCKED) {
+            return match self {
+                Self::Device => Err(ErrorKind::Locked
+                    .because("the home is locked")
+                    .with_remedy(Remedy::GiveHomeKey)),
+                Self::Relay => wrong(OF_DEVICE),
+            };
+        } else if version > owner.version() {
             return Err(Error::newer("home", version));
         }
         let (secrets, checksum) = rest.split_last_chunk::<CHECKSUM_LEN>().ok_or_else(damaged)?;
@@ -65,7 +82,7 @@ impl HomeKind {
             _ if !blake3::hash(secrets).as_bytes().starts_with(checksum) => Err(damaged()),
             _ if kind == self as u8 => Ok(secrets),
             Self::Device => wrong("this is a relay's home; give a device's home instead"),
-            Self::Relay => wrong("this is a device's home; give the relay's home instead"),
+            Self::Relay => wrong(OF_DEVICE),
         }
     }
 }

@@ -111,6 +111,13 @@ impl Home {
         value.ok_or_else(|| Error::storage("it has skipped a transaction"))
     }
 
+    /// Closes its database until the next transaction.
+    pub(crate) fn release(&mut self) {
+        if let Backing::Own(store) = &mut self.platform.disk {
+            store.release();
+        }
+    }
+
     pub(crate) fn compact(&mut self) -> Result<()> {
         if let Backing::Own(store) = &mut self.platform.disk { store.compact() } else { Ok(()) }
     }

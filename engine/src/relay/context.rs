@@ -50,6 +50,14 @@ pub(super) struct Changes {
     /// Whether there may be [`UNPUBLISHED`] rows.
     pub(super) unpublished: bool,
     pub(super) typing: Vec<super::conversations::TypingNotice>,
+    /// The devices that have asked what has changed in the directory.
+    pub(super) followers: Vec<PublicKey>,
+    /// The seats from which messages have come.
+    pub(super) messages: BTreeSet<(LogId, ampoule_journal::SeatId)>,
+    /// The devices that have confirmed that they have all that they were sent.
+    pub(super) received: Vec<PublicKey>,
+    /// The devices whose push subscriptions have changed, once for each change.
+    pub(super) subscribers: Vec<PublicKey>,
     /// Whether the shell has new [chores](super::Chore).
     pub(super) has_chores: bool,
     /// The access tokens of claims that wait for the provider's `userinfo_endpoint`.

@@ -86,6 +86,10 @@ impl<'t> Groups<'_, 't> {
     /// Takes a log's new entries.
     pub(super) fn receive(&mut self, log: LogId, payloads: &[(u64, &[u8])]) -> Result<()> {
         if self.group(log)?.is_some() {
+            let facts = payloads.iter().filter_map(|(_, payload)| Fact::decode(payload).ok());
+            self.cx.changes.messages.extend(
+                facts.filter(|fact| fact.kind == Kind::MESSAGE).map(|fact| (log, fact.seat)),
+            );
             return self.reduce(log, payloads);
         }
         // Only another relay can send a log's first fact after others.

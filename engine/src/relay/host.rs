@@ -11,11 +11,11 @@ use rand_core::CryptoRng;
 use super::context::REFERENCES;
 use super::state::State;
 use super::transaction::RelayTransaction;
-use crate::Result;
 use crate::channel_access::is_channel;
 use crate::directory::{self, jose_key, seat_key};
 use crate::handover::{COLLECT, DEPOSIT};
 use crate::invitation::{INVITATION, OWN_GROUPS};
+use crate::{Result, on_demand, push};
 
 const NO_LOGINS: &str =
     "the relay takes no logins, and the token's issuer is not its own; ask for an invite";
@@ -204,6 +204,15 @@ impl Host for RelayTransaction<'_, '_> {
             crate::typing::TYPING => self.groups().take_typing(peer, body).map(|()| None)?,
             crate::blob::DELETE => self.blobs().delete(peer, body)?,
             crate::blob::CHANGES => self.blobs().changes(peer, body)?,
+            on_demand::CHANGES => self.directory_changes(peer, body)?,
+            on_demand::ENTRIES => self.directory_entries(peer, body)?,
+            on_demand::PUBLISH => self.publish_entries(peer, body)?,
+            push::STATE => self.subscriptions().state(peer)?,
+            push::REGISTER => self.subscriptions().register(peer, body)?,
+            push::RECEIVED => {
+                self.state.changes.received.extend(seat_key(&peer.key));
+                None
+            }
             DEPOSIT => self.deposits().take_deposit(peer, body)?,
             COLLECT => self
                 .deposits()

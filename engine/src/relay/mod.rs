@@ -15,9 +15,11 @@ mod logins;
 mod mirrors;
 mod moving;
 mod news;
+mod on_demand;
 mod people;
 #[cfg(feature = "at")]
 mod publication;
+mod push;
 mod quota;
 mod readmission;
 mod renewals;
@@ -40,6 +42,7 @@ pub use logins::{Claimants, LoginProvider, ProviderAnswers};
 pub use moving::move_store;
 #[cfg(feature = "at")]
 pub use publication::PublishedDirectory;
+pub use push::{PushOutcome, WakeUp};
 use quota::Quotas;
 pub use quota::RelayLimits;
 pub use restore::BackupDrill;
@@ -64,6 +67,17 @@ const SICK_TIME: u64 = 30;
 
 /// The most logs that one transaction locks in a shared store. Other relays wait for those meanwhile.
 const MAX_LOCKS: usize = 64;
+
+/// The calls that store nothing, and so take no lock.
+const QUERIES: [&str; 7] = [
+    PROVE,
+    crate::blob::CHANGES,
+    crate::preview::PREVIEW,
+    crate::on_demand::CHANGES,
+    crate::on_demand::ENTRIES,
+    crate::push::STATE,
+    crate::push::RECEIVED,
+];
 
 /// A relay's state machine.
 pub struct RelayEngine {
@@ -266,6 +280,7 @@ impl RelayEngine {
             Err(error) if error.kind() == crate::ErrorKind::WrongHome => {
                 HomeKind::Relay.secrets_in(&file).map(|_| true)
             }
+            Err(error) if error.kind() == crate::ErrorKind::Locked => Ok(false),
             secrets => secrets.map(|_| false),
         }
     }
@@ -297,6 +312,7 @@ impl RelayEngine {
         let mut local = Local::new(&profile.identity, key, &profile.node_id);
         local.kid = identity.map(|identity| certificate_kid(identity.active));
         local.bootstrap = profile.directory.first().copied();
+        local.takes_summaries = true;
         let (sessions, quotas) =
             (Sessions::new(Endpoint::new(local)), Quotas::new(RelayLimits::default()));
         Ok(Self {
@@ -387,7 +403,7 @@ impl RelayEngine {
     /// Adds to `scope` what handling `input` may change.
     fn extend_scope(&self, scope: &mut Scope, input: &Input) {
         let Input::Frame(frame) = input else { return };
-        match Intent::of(frame, &[PROVE, crate::blob::CHANGES, crate::preview::PREVIEW]) {
+        match Intent::of(frame, &QUERIES) {
             None => {}
             Some(Intent::Append(log)) if !self.state.profile.directory.contains(&log) => {
                 scope.logs.insert(log);
@@ -441,6 +457,7 @@ impl Engine for RelayEngine {
         if self.ticks.fire(now) {
             self.serve(Scope::default(), |tx, sessions| Ok(sessions.endpoint.tick(tx)?))?;
             self.tick_blobs()?;
+            self.tick_pushes()?;
         }
         Ok(())
     }

@@ -7,6 +7,7 @@ use ampoule_alsp::{Code, Fault, LogId, Peer, Standing};
 use ampoule_ascp::{Body, Envelope, Time, fold, parse};
 
 use super::transaction::RelayTransaction;
+use crate::directory::REMOVED;
 use crate::{PersonState, Result};
 
 /// An identity, its latest keys and eight links take ten.
@@ -32,19 +33,25 @@ impl RelayTransaction<'_, '_> {
             return Ok(Ok(()));
         }
         // Only an identity's own keys are told of its state.
-        let mut state = PersonState::Active;
-        if let Some(identity) = view.0.find(&peer.identity)?
-            && view.0.history(&identity)?.iter().any(|certificate| certificate.key == peer.key)
-        {
-            state = view.state(&identity)?;
-        }
-        Ok(Err(Code::InvalidAuth.fatal(match state {
+        let identity = view.0.find(&peer.identity)?;
+        let history =
+            identity.as_ref().map(|it| view.0.history(it)).transpose()?.unwrap_or_default();
+        let own = history.iter().find(|certificate| certificate.key == peer.key);
+        let state = own.map_or(Ok(PersonState::Active), |own| view.state(&own.identity))?;
+        let mut fault = Code::InvalidAuth.fatal(match state {
             PersonState::Suspended => "its member is suspended; ask the operator",
             PersonState::Removed => "its member has been removed from the organisation; ask the operator",
             PersonState::Active => {
                 "this device has been removed; link or recover a new one, or ask the operator for new keys if a thief did it"
             }
-        })))
+        });
+        let is_out = match own {
+            Some(own) => own.ended.is_some() || view.is_logged_out(own)?,
+            // The certificates of keys that have been replaced are not in the history.
+            None => identity.is_some_and(|identity| identity.rebound),
+        };
+        fault.cause = is_out.then(|| REMOVED.to_owned());
+        Ok(Err(fault))
     }
 
     /// Looks at an entry of the directory that comes from elsewhere. If the root signed it and this relay has the root's

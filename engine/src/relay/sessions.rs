@@ -9,6 +9,7 @@ use ampoule_ascp::fold;
 use ampoule_journal::PublicKey;
 
 use super::context::REFERENCES;
+use super::push::Waker;
 use super::transaction::RelayTransaction;
 use crate::channel_access::is_channel;
 use crate::directory::seat_key;
@@ -35,6 +36,10 @@ pub(super) struct Sessions {
     upstream: BTreeSet<ConnectionId>,
     downstream: BTreeSet<ConnectionId>,
     typing: TypingRates,
+    /// The devices that fetch the directory on demand, and how long it was when they were last told.
+    followers: (BTreeSet<PublicKey>, u64),
+    pub(super) waker: Waker,
+
     /// The profile's `reviews` when all sessions were last judged.
     reviews: u64,
 }
@@ -63,6 +68,8 @@ impl Sessions {
             upstream,
             downstream,
             typing: TypingRates::default(),
+            followers: Default::default(),
+            waker: Waker::default(),
             reviews: 0,
         }
     }
@@ -106,11 +113,13 @@ impl Sessions {
     pub(super) fn settle(&mut self, tx: &mut RelayTransaction<'_, '_>) -> Result<()> {
         self.follow_up(tx)?;
         self.pass_typing_on(tx)?;
+        self.tell_followers(tx)?;
         tx.groups().unload_groups();
         self.take_events(tx)?;
         tx.state.changes.logs.iter().for_each(|log| self.endpoint.touch(*log));
         self.endpoint.transmit(tx)?;
         self.take_events(tx)?;
+        self.waker.take_changes(tx)?;
         self.access_tokens.append(&mut tx.state.changes.access_tokens);
         if tx.has_organisation {
             take(&mut self.arrived).iter().try_for_each(|peer| tx.deposits().end_deposit(peer))?;
@@ -132,15 +141,30 @@ impl Sessions {
             }
             let manifest = tx.groups().group(notice.log)?.map(|(group, _)| group.manifest.clone());
             for key in manifest.into_iter().flatten().filter(|key| *key != notice.sender) {
-                for (_, id) in
-                    self.by_key.range((key, ConnectionId(0))..=(key, ConnectionId(u64::MAX)))
-                {
+                for id in connections_of(&self.by_key, key) {
                     if self.endpoint.has_asked(*id, notice.log)
                         && has_room(self.typing.received.entry(*id).or_default())
                     {
                         self.endpoint.call(tx, *id, crate::typing::TYPING, &notice.body)?;
                     }
                 }
+            }
+        }
+        Ok(())
+    }
+
+    /// Tells the devices that fetch the directory on demand when it has grown.
+    fn tell_followers(&mut self, tx: &mut RelayTransaction<'_, '_>) -> Result<()> {
+        let (followers, told) = &mut self.followers;
+        followers.extend(take(&mut tx.state.changes.followers));
+        if followers.is_empty() {
+            return Ok(());
+        }
+        tx.index_directory()?;
+        let len = tx.indexed()?.place;
+        if std::mem::replace(told, len) != len {
+            for id in followers.iter().flat_map(|key| connections_of(&self.by_key, *key)) {
+                self.endpoint.call(tx, *id, crate::on_demand::CHANGES, &[])?;
             }
         }
         Ok(())
@@ -163,8 +187,7 @@ impl Sessions {
             }
         }
         for (key, log) in take(&mut tx.state.changes.admitted) {
-            for (_, id) in self.by_key.range((key, ConnectionId(0))..=(key, ConnectionId(u64::MAX)))
-            {
+            for id in connections_of(&self.by_key, key) {
                 if !self.endpoint.has_asked(*id, log) {
                     self.endpoint.offer(tx, *id, &[log])?;
                 }
@@ -206,7 +229,9 @@ impl Sessions {
 
     pub(super) fn abort(&mut self, now: SystemTime) {
         self.endpoint.abort(now);
-        (self.by_key, self.keys, self.upstream, self.downstream) = Default::default();
+        self.keys.values().for_each(|key| self.waker.note_departure(*key));
+        (self.by_key, self.keys, self.upstream, self.downstream, self.followers) =
+            Default::default();
     }
 
     fn is_relay(&self, id: ConnectionId) -> bool {
@@ -240,7 +265,13 @@ impl Sessions {
                     tx.blobs().follow(&answer)?
                 }
                 Event::Closed(why, traffic) => {
-                    self.keys.remove(&id).map(|key| self.by_key.remove(&(key, id)));
+                    if let Some(key) = self.keys.remove(&id) {
+                        self.by_key.remove(&(key, id));
+                        if connections_of(&self.by_key, key).next().is_none() {
+                            self.followers.0.remove(&key);
+                            self.waker.note_departure(key);
+                        }
+                    }
                     self.upstream.remove(&id);
                     self.downstream.remove(&id);
                     let (received, sent) = (traffic.entries_received, traffic.entries_sent);
@@ -272,17 +303,19 @@ impl Sessions {
         let Some(key) = seat_key(&peer.key) else { return Ok(()) };
         self.by_key.insert((key, id));
         self.keys.insert(id, key);
+        self.waker.note_arrival(key, crate::millis(tx.tables.now));
         self.offer_logs(tx, id)
     }
 
     fn offer_logs(&mut self, tx: &mut RelayTransaction<'_, '_>, id: ConnectionId) -> Result<()> {
-        let logs = match self.keys.get(&id) {
+        let mut logs = match self.keys.get(&id) {
             Some(key) => Vec::from_iter(BTreeSet::from_iter(
                 [tx.groups().logs_of(*key)?, tx.groups().kept_logs(*key)?].concat(),
             )),
             None if self.downstream.contains(&id) => tx.groups().all_logs()?,
             None => Vec::new(),
         };
+        logs.retain(|log| !self.endpoint.has_asked(id, *log));
         Ok(self.endpoint.offer(tx, id, &logs)?)
     }
 
@@ -316,4 +349,11 @@ impl Sessions {
         }
         Ok(())
     }
+}
+
+fn connections_of(
+    by_key: &BTreeSet<(PublicKey, ConnectionId)>,
+    key: PublicKey,
+) -> impl Iterator<Item = &ConnectionId> {
+    by_key.range((key, ConnectionId(0))..=(key, ConnectionId(u64::MAX))).map(|(_, id)| id)
 }

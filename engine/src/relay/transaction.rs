@@ -7,6 +7,7 @@ use super::directory::Directory;
 use super::groups::Groups;
 #[cfg(feature = "at")]
 use super::publication::Publisher;
+use super::push::Subscriptions;
 use super::quota::{Limiter, Quotas};
 use super::state::State;
 use super::tickets::Enrolment;
@@ -36,8 +37,9 @@ impl<'a, 't> RelayTransaction<'a, 't> {
         Ok(Self { tables, state, quotas, has_organisation, provider_answers: None })
     }
 
-    /// Brings the published repository up to the directory. Call it before the commit.
+    /// Brings the published repository and the index up to the directory. Call it before the commit.
     pub(super) fn publish(&mut self) -> Result<()> {
+        self.index_directory()?;
         #[cfg(feature = "at")]
         self.publisher().publish()?;
         Ok(())
@@ -57,6 +59,10 @@ impl<'a, 't> RelayTransaction<'a, 't> {
 
     pub(super) fn enrolment(&mut self) -> Enrolment<'_, 't> {
         Enrolment { directory: self.directory() }
+    }
+
+    pub(super) fn subscriptions(&mut self) -> Subscriptions<'_, 't> {
+        Subscriptions { cx: self.cx() }
     }
 
     pub(super) fn deposits(&mut self) -> Deposits<'_, 't> {

@@ -1,6 +1,7 @@
 //! What an engine needs of its storage, be that a home's own files or a database that relays share.
 
 mod embedded;
+mod overlay;
 pub mod salvage;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -45,7 +46,8 @@ pub enum Reach {
     Organisation,
     /// All there is. It locks the whole store, and has no time limit.
     Everything,
-    /// Nothing. It takes no lock, and has no time limit.
+    /// Nothing. It takes no lock, and has no time limit. An [`Embedded`] store still lets rows and secrets be changed, and
+    /// keeps that if it can without waiting. Otherwise the next transaction's news is unknown.
     Snapshot,
 }
 
@@ -161,4 +163,19 @@ impl Scope {
 impl News {
     /// That nothing has happened.
     pub const NONE: Self = Self::Known { organisation: false, logs: BTreeMap::new() };
+}
+
+/// Implements the methods for locks of redb's `StorageBackend` by those of a field.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! delegate_locks {
+    ($inner:ident) => {
+        $crate::delegate_locks!($inner: try_lock_range -> bool, try_lock_shared_range -> bool, query_lock_range -> bool);
+        $crate::delegate_locks!($inner: lock_range -> (), lock_shared_range -> (), unlock_range -> ());
+    };
+    ($inner:ident: $($method:ident -> $value:ty),*) => {$(
+        fn $method(&self, start: ::std::ops::Bound<u64>, end: ::std::ops::Bound<u64>) -> ::std::result::Result<$value, ::redb::BackendError> {
+            self.$inner.$method(start, end)
+        }
+    )*};
 }

@@ -61,6 +61,11 @@ fn advice(remedy: Remedy, subject: &str) -> String {
         Remedy::ForceRenewal => "have them upgrade and sync, or give `--force`",
         Remedy::AllowLookAlike => "choose another, or give `--allow-look-alike`",
         Remedy::ListPeople => "see `people list`",
+        Remedy::GiveHomeKey => "set AMPOULE_HOME_PASSPHRASE, or give `--home-passphrase-file`",
+        Remedy::Subscribe => "run `push register` with a new one",
+        Remedy::FetchDirectory => "run `sync --whole-directory`",
+        Remedy::LockHome => "run `home lock` first",
+        Remedy::WipeHome => "`logout --force` wipes the home all the same",
         Remedy::ReplaceKeys => {
             return format!("the operator's `invite {subject} --replace` gives the name new keys");
         }

@@ -87,6 +87,15 @@ pub enum Command {
     /// Link, list and remove your devices
     #[command(subcommand)]
     Device(DeviceCommand),
+    /// Lock or unlock this home, or change its passphrase
+    #[command(subcommand)]
+    Home(crate::home::HomeCommand),
+    /// Take this device out of its groups and the relay, and wipe its home
+    Logout {
+        /// Only wipe the home: tell nobody, and drop what has not been sent
+        #[arg(long)]
+        force: bool,
+    },
     /// Show your identity and fingerprint
     Whoami,
     /// Show another identity's fingerprint, or confirm it
@@ -175,6 +184,19 @@ pub enum Command {
         /// Their identity
         identity: String,
     },
+    /// Keep a conversation from waking your devices
+    Mute {
+        /// The group's name or id
+        group: String,
+    },
+    /// End that
+    Unmute {
+        /// The group's name or id
+        group: String,
+    },
+    /// Have the relay wake this device by Web Push, and show what it was woken for
+    #[command(subcommand)]
+    Push(crate::push::PushCommand),
     /// Mark the messages that are here as read
     MarkRead {
         /// GROUP for all its channels, or GROUP/CHANNEL
@@ -203,6 +225,9 @@ pub enum Command {
         /// Compare every log in full, to find what the peer has lost or withheld
         #[arg(long)]
         full: bool,
+        /// Fetch the whole directory, and keep it from now on
+        #[arg(long, conflicts_with = "peer")]
+        whole_directory: bool,
     },
     /// Show a group's reduced state
     Status {
@@ -244,6 +269,8 @@ pub enum Command {
         /// Cut the old devices off without a sync, which voids all they did after the bundle was made
         #[arg(long, requires = "from", conflicts_with = "keep_devices")]
         cut_now: bool,
+        #[command(flatten)]
+        new_home: crate::home::NewHomeArgs,
     },
     /// Rehearse a recovery, and compare it with this home; exit 1 if anything would be lost
     #[command(after_help = examples::DRILL)]

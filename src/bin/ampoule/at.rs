@@ -1,6 +1,6 @@
 //! `at`: AT repositories and their streams.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
@@ -125,12 +125,8 @@ pub async fn run(cx: &mut Context, command: AtCommand) -> Outcome {
 
 /// A file in the home's folder `at`, named for what it is about.
 pub fn state_file(cx: &Context, sort: &str, about: &str, extension: &str) -> Outcome<PathBuf> {
-    let (folder, mut builder) = (cx.home()?.join("at"), fs::DirBuilder::new());
-    #[cfg(unix)]
-    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-    builder
-        .recursive(true)
-        .create(&folder)
+    let folder = cx.home()?.join("at");
+    ampoule::make_subfolder(&folder)
         .map_err(|why| Failure::file("make the folder", &folder, why))?;
     Ok(folder.join(format!(
         "{sort}-{:.16}.{extension}",
@@ -212,6 +208,7 @@ async fn relay(cx: &mut Context, mut args: RelayArgs) -> Outcome {
 }
 
 fn store(path: &Path) -> Outcome<Store> {
+    ampoule::open_or_create(path).map_err(|why| Failure::file("open", path, why))?;
     Store::open(path).map_err(|why| {
         Failure::file(
             "open",

@@ -306,8 +306,7 @@ impl Auditor<'_> {
             commit: hex::encode(self.last.as_ref().map_or(&[][..], Commit::as_bytes)),
         };
         let write = || -> io::Result<()> {
-            let mut draft =
-                tempfile::NamedTempFile::new_in(self.file.parent().unwrap_or(&self.file))?;
+            let mut draft = ampoule::draft_in_home(&self.file)?;
             writeln!(draft, "{}", json!(memory))?;
             draft.as_file().sync_all()?;
             Ok(draft.persist(&self.file).map(drop)?)

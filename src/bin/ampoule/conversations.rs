@@ -27,12 +27,22 @@ pub async fn list(cx: &mut Context) -> Outcome {
     cx.synced(async |session, out| {
         for conversation in session.node.conversations(usize::MAX).await? {
             let Conversation {
-                id, name, title, direct, invited_by, seated, unread, last_at, ..
+                id,
+                name,
+                title,
+                direct,
+                invited_by,
+                seated,
+                unread,
+                last_at,
+                muted,
+                ..
             } = &conversation;
             let (id, last_at) = (id.to_string(), values::time(*last_at));
             let count = if *unread > 0 { format!(" ({unread} unread)") } else { String::new() };
             let state = match invited_by {
                 Some(by) => format!(" (invited by {by})"),
+                None if *seated && *muted => " (muted)".to_owned(),
                 None if *seated => String::new(),
                 None => " (no longer a member)".to_owned(),
             };
@@ -41,7 +51,7 @@ pub async fn list(cx: &mut Context) -> Outcome {
                 json!({
                     "group": name, "id": id, "title": title, "direct": direct.is_some(),
                     "invited": invited_by.is_some(), "invited_by": invited_by, "seated": seated,
-                    "unread": unread, "last_at": last_at,
+                    "unread": unread, "last_at": last_at, "muted": muted,
                 }),
                 format!(
                     "{last_at} {}{state}{count}{}",

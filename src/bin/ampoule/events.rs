@@ -95,6 +95,7 @@ fn show(out: &mut Output, cursor: u64, event: &Event) -> Outcome {
         Event::DeviceLinked { device, .. } => {
             ("device-linked", json!({"device": device}), device.clone())
         }
+        Event::DeviceRemoved => ("device-removed", json!({}), String::new()),
         Event::SettingsChanged => ("settings-changed", json!({}), String::new()),
         Event::Notice(notice) => (
             if notice.kind == ampoule::NoticeKind::Removed { "removed" } else { "notice" },

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, IsTerminal, Read, Write};
 use std::path::Path;
 
-use ampoule::{KitFile, Login, LoginPrompt, MAX_FILE_LEN, MAX_TEXT_LEN};
+use ampoule::{HomeKey, KitFile, Login, LoginPrompt, MAX_FILE_LEN, MAX_TEXT_LEN};
 use encoding_rs::Encoding;
 use zeroize::Zeroizing;
 
@@ -106,13 +106,45 @@ pub fn stream(path: &Path) -> Outcome<(u64, Box<dyn Read + Send>)> {
     }
 }
 
-/// Where a passphrase comes from: the name of an environment variable, the name of a flag, and the text of a prompt.
-pub struct Source(&'static str, &'static str, &'static str);
+/// Where a passphrase comes from.
+pub struct Source {
+    /// What it is for.
+    of: &'static str,
+    variable: &'static str,
+    flag: &'static str,
+    prompt: &'static str,
+}
 
-const PASSPHRASE: Source =
-    Source("AMPOULE_PASSPHRASE", "--passphrase-file", "Passphrase of the kit");
-pub const NEW_PASSPHRASE: Source =
-    Source("AMPOULE_NEW_PASSPHRASE", "--new-passphrase-file", "New passphrase");
+const PASSPHRASE: Source = Source {
+    of: "kit",
+    variable: "AMPOULE_PASSPHRASE",
+    flag: "--passphrase-file",
+    prompt: "Passphrase of the kit",
+};
+pub const NEW_PASSPHRASE: Source = Source {
+    of: "kit",
+    variable: "AMPOULE_NEW_PASSPHRASE",
+    flag: "--new-passphrase-file",
+    prompt: "New passphrase",
+};
+const HOME_PASSPHRASE: Source = Source {
+    of: "home",
+    variable: "AMPOULE_HOME_PASSPHRASE",
+    flag: "--home-passphrase-file",
+    prompt: "Passphrase of the home",
+};
+pub const NEW_HOME_PASSPHRASE: Source = Source {
+    of: "home",
+    variable: "AMPOULE_NEW_HOME_PASSPHRASE",
+    flag: "--new-home-passphrase-file",
+    prompt: "New passphrase",
+};
+
+/// The key of a locked home. The passphrase of a `new` lock is asked for twice.
+pub fn home_key(options: &Options, new: bool) -> Outcome<HomeKey> {
+    let passphrase = passphrase(options.home_passphrase_file.as_deref(), HOME_PASSPHRASE, new)?;
+    Ok(HomeKey::passphrase(&Zeroizing::new(passphrase))?)
+}
 
 /// A kit and its passphrase. The passphrase of a `new` one is asked for twice.
 pub fn kit(options: &Options, path: &Path, new: bool) -> Outcome<KitFile> {
@@ -125,11 +157,11 @@ pub fn passphrase_of_kit(options: &Options, new: bool) -> Outcome<String> {
 
 pub fn passphrase(
     file: Option<&Path>,
-    Source(variable, flag, prompt): Source,
+    Source { of, variable, flag, prompt }: Source,
     twice: bool,
 ) -> Outcome<String> {
     let missing =
-        || Failure::new(format!("the kit needs a passphrase; set {variable} or give `{flag}`"));
+        || Failure::new(format!("the {of} needs a passphrase; set {variable} or give `{flag}`"));
     let ask = |prompt| rpassword::prompt_password(format!("{prompt}: ")).map_err(|_| missing());
     match (file, std::env::var_os(variable).filter(|it| !it.is_empty())) {
         (Some(file), _) => text(file, MAX_PASSPHRASE_LEN),

@@ -19,12 +19,14 @@ mod events;
 mod examples;
 mod groups;
 mod help;
+mod home;
 mod input;
 mod kit;
 mod message_lines;
 mod options;
 mod output;
 mod people;
+mod push;
 mod reading;
 mod recovery;
 mod relay;
@@ -63,6 +65,7 @@ fn main() -> ExitCode {
                 out: Output::new(options.json),
                 target: args::target_of(&matches),
                 options,
+                device_home: None,
             };
             let outcome = runtime.block_on(run(&mut context, command));
             // Sockets that are still saying goodbye need not hold the exit up.
@@ -105,6 +108,11 @@ async fn run(cx: &mut Context, command: Command) -> Outcome {
         Command::Relays { urls } => setup::relays(cx, urls).await,
         Command::Join(args) => setup::join(cx, args).await,
         Command::Device(command) => setup::device(cx, command).await,
+        Command::Home(command) => home::run(cx, command).await,
+        Command::Logout { force } => home::logout(cx, force).await,
+        Command::Push(command) => push::run(cx, command).await,
+        Command::Mute { group } => push::mute(cx, &group, true).await,
+        Command::Unmute { group } => push::mute(cx, &group, false).await,
         Command::Whoami => setup::whoami(cx).await,
         Command::Verify { identity, fingerprint } => {
             setup::verify(cx, &identity, &fingerprint).await
@@ -134,15 +142,17 @@ async fn run(cx: &mut Context, command: Command) -> Outcome {
             conversations::search(cx, &text, within.as_deref()).await
         }
         Command::Events(args) => events::run(cx, args).await,
-        Command::Sync { peer, full } => upkeep::sync(cx, peer.as_deref(), full).await,
+        Command::Sync { peer, full, whole_directory } => {
+            upkeep::sync(cx, peer.as_deref(), full, whole_directory).await
+        }
         Command::Status { group, at } => groups::status(cx, &group, at.as_deref()).await,
         Command::Journal { group, device } => groups::journal(cx, &group, device.as_deref()).await,
         Command::Export { file, with_attachments } => {
             upkeep::export(cx, &file, with_attachments).await
         }
         Command::Import { file } => upkeep::import(cx, &file).await,
-        Command::Recover { source, keep_devices, cut_now } => {
-            recovery::recover(cx, source, keep_devices, cut_now).await
+        Command::Recover { source, keep_devices, cut_now, new_home } => {
+            recovery::recover(cx, source, keep_devices, cut_now, new_home).await
         }
         Command::Drill { source, report, current_groups } => {
             recovery::drill(cx, source, report, current_groups).await

@@ -22,4 +22,13 @@ pub struct Options {
     /// Read the kit's passphrase from this file [default: $AMPOULE_PASSPHRASE, else a prompt]
     #[arg(long, global = true, value_name = "FILE")]
     pub passphrase_file: Option<PathBuf>,
+    /// Read a locked home's passphrase from this file [default: $AMPOULE_HOME_PASSPHRASE, else a prompt]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub home_passphrase_file: Option<PathBuf>,
+    /// Keep all other processes out of a device's home while the command runs
+    #[arg(long, global = true)]
+    pub exclusive: bool,
+    /// How long to wait for another process that holds a device's home
+    #[arg(long, global = true, value_name = "D", default_value = "30s", value_parser = crate::values::seconds)]
+    pub patience: u64,
 }

@@ -32,11 +32,12 @@ pub async fn recover(
     source: SourceArgs,
     keep_devices: bool,
     cut_now: bool,
+    new_home: crate::home::NewHomeArgs,
 ) -> Outcome {
     let has_bundle = source.from.is_some();
     let recovery = recovery(cx, source)?.keep_devices(keep_devices).cut_now(cut_now);
     let (node, recovered) =
-        Node::recover(cx.home()?, &recovery).await.map_err(|why| match why.kind() {
+        Node::recover(new_home.apply(cx)?, &recovery).await.map_err(|why| match why.kind() {
             ErrorKind::Unreachable if !has_bundle => Failure::new(format!(
                 "{}; `--from BUNDLE` needs no relay",
                 crate::advice::explain(&why)
@@ -115,7 +116,7 @@ pub async fn backfill(cx: &mut Context, kit: &Path) -> Outcome {
 }
 
 pub async fn check(cx: &mut Context, repair: bool, peer: Option<&str>) -> Outcome {
-    let home = cx.home()?;
+    let home = cx.device_home()?;
     let mut checked =
         if repair { ampoule::repair(&home).await } else { ampoule::check(&home).await }?;
     let found = std::mem::take(&mut checked.problems);
@@ -148,8 +149,8 @@ pub async fn check(cx: &mut Context, repair: bool, peer: Option<&str>) -> Outcom
 
 /// Syncs, to fetch the entries that a repair has dropped. In a relay's home it does nothing: a relay has
 /// nobody to ask, and its devices notice what it lacks when they next connect.
-async fn refetch(cx: &Context, peer: Option<&str>) -> Outcome {
-    let node = match Node::open(cx.home()?).await {
+async fn refetch(cx: &mut Context, peer: Option<&str>) -> Outcome {
+    let node = match Node::open(cx.device_home()?).await {
         Err(error) if error.kind() == ErrorKind::WrongHome => return Ok(()),
         node => node?,
     };

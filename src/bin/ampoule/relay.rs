@@ -49,6 +49,12 @@ pub struct RelayArgs {
     /// Make this home a mirror, with a link from `mirror invite`; `-` is standard input
     #[arg(long, value_name = "LINK")]
     mirror: Option<String>,
+    /// A mailto: or https: URL at which push services can reach you [default: the relay's address]
+    #[arg(long, value_name = "URL")]
+    push_contact: Option<String>,
+    /// Also send pushes to private addresses; every member can then have the relay post to your network
+    #[arg(long)]
+    push_allow_private: bool,
     /// Let people join by logging in at this OpenID provider
     #[arg(long, value_name = "URL", requires_all = ["oidc_audience", "oidc_domain"])]
     oidc_issuer: Option<String>,
@@ -198,6 +204,8 @@ impl RelayArgs {
         let mut config = RelayConfig::new(self.listen);
         (config.public_urls, config.metrics, config.publish) =
             (self.public_url, self.metrics, self.publish);
+        (config.push.contact, config.push.allow_private) =
+            (self.push_contact, self.push_allow_private);
         config.store =
             self.store.filter(|it| !it.is_empty()).as_deref().map_or(Ok(None), database)?;
         config.blobs = self.blobs.as_deref().map(str::parse).transpose()?;

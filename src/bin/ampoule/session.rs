@@ -1,18 +1,24 @@
 //! What surrounds a command on a device: opening the home, syncing before and after, and notices.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
-use ampoule::{Channel, ErrorKind, Event, Events, Group, Node, NoticeKind};
+use ampoule::{Channel, ErrorKind, Event, Events, Group, Home, Node, NoticeKind};
 
 use crate::advice::{explain, explain_notice};
 use crate::options::Options;
 use crate::output::{Failure, Outcome, Output, warn};
+
+/// How long a command that can do without a sync waits for another process to let it make one.
+const SYNC_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Context {
     pub options: Options,
     pub out: Output,
     /// The GROUP or GROUP/CHANNEL that the command is about, if it is about one.
     pub target: Option<String>,
+    /// The home with its key, once that has been asked for.
+    pub device_home: Option<Home>,
 }
 
 /// An open home.
@@ -42,13 +48,33 @@ impl Context {
             .ok_or_else(|| Failure::new("this user has no data folder; give `--home`"))
     }
 
+    /// The home of a device, with its passphrase if it is locked.
+    pub fn device_home(&mut self) -> Outcome<Home> {
+        if let Some(home) = &self.device_home {
+            return Ok(home.clone());
+        }
+        let mut home =
+            Home::at(self.home()?).exclusive(self.options.exclusive).patience(self.patience());
+        if home.is_locked()? {
+            home = home.key(crate::input::home_key(&self.options, false)?);
+        }
+        Ok(self.device_home.insert(home).clone())
+    }
+
+    fn patience(&self) -> Duration {
+        Duration::from_secs(self.options.patience)
+    }
+
     /// Runs `work` on the device, after a sync.
     pub async fn synced(
         &mut self,
         work: impl AsyncFnOnce(&mut Session, &mut Output) -> Outcome,
     ) -> Outcome {
+        let patience = self.patience();
         self.local(async |session, out| {
+            session.node.set_patience(patience.min(SYNC_PATIENCE));
             session.sync_if_room().await?;
+            session.node.set_patience(patience);
             session
                 .shut_out
                 .iter()
@@ -88,7 +114,7 @@ impl Context {
         &mut self,
         work: impl AsyncFnOnce(&mut Session, &mut Output) -> Outcome,
     ) -> Outcome {
-        let node = Node::open(self.home()?).await?;
+        let node = Node::open(self.device_home()?).await?;
         node.on_progress(crate::bar::update);
         let notices = node.events().await?.without_messages();
         let group =

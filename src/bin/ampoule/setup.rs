@@ -23,6 +23,8 @@ pub struct JoinArgs {
     /// Log in with a code, in a browser on any machine
     #[arg(long, requires = "identity")]
     pub device_code: bool,
+    #[command(flatten)]
+    new_home: crate::home::NewHomeArgs,
 }
 
 #[derive(Subcommand)]
@@ -94,12 +96,12 @@ pub async fn join(cx: &mut Context, args: JoinArgs) -> Outcome {
     let needless_kit = kit.is_some() && !link.is_invite();
     let path = kit.filter(|_| link.is_invite());
     let kit = path.as_deref().map(|path| input::kit(&cx.options, path, true)).transpose()?;
+    let home = args.new_home.apply(cx)?;
     let node = match args.identity.as_ref().zip(kit.as_ref()) {
         Some((address, kit)) => {
-            Node::join_by_login(cx.home()?, &link, address, kit, &input::login(args.device_code))
-                .await?
+            Node::join_by_login(home, &link, address, kit, &input::login(args.device_code)).await?
         }
-        None => Node::join(cx.home()?, &link, kit.as_ref()).await?,
+        None => Node::join(home, &link, kit.as_ref()).await?,
     };
     show_arrival(&node).await?;
     escrow::describe(&node.escrow().await?).into_iter().for_each(warn);
@@ -178,11 +180,12 @@ pub async fn device(cx: &mut Context, command: DeviceCommand) -> Outcome {
             let linker = device.linked_by.as_deref();
             let state = match (device.current, device.pending) {
                 (true, _) => ", this device",
+_ if device.logged_out => ", logged out",
                 (false, true) => ", link not used yet",
                 (false, false) => "",
             };
             out.result(
-                json!({"device": device.id, "current": device.current, "linked_by": linker, "pending": device.pending}),
+                json!({"device": device.id, "current": device.current, "linked_by": linker, "pending": device.pending, "logged_out": device.logged_out}),
                 format_args!("{}  linked by {}{state}", device.id, linker.unwrap_or("the kit")),
             )
         }),

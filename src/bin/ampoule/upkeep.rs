@@ -10,11 +10,19 @@ use crate::output::{Failure, Outcome, Output, warn};
 use crate::session::Context;
 use crate::values::count;
 
-pub async fn sync(cx: &mut Context, peer: Option<&str>, full: bool) -> Outcome {
+pub async fn sync(
+    cx: &mut Context,
+    peer: Option<&str>,
+    full: bool,
+    whole_directory: bool,
+) -> Outcome {
     if cx.options.offline && peer.is_none() {
         return Err(Failure::new("`sync` needs the network; leave out `--offline`"));
     }
     cx.local(async |session, out| {
+        if whole_directory {
+            session.node.fetch_whole_directory().await?;
+        }
         let traffic = match peer {
             _ if full => session.node.sync_in_full(peer).await?,
             Some(url) => session.node.sync_with(url).await?,

@@ -19,11 +19,14 @@ impl BlobFiles for Cache {
     type Draft = NamedTempFile;
 
     fn draft(&self) -> Result<NamedTempFile> {
-        self.make().and_then(|()| files::draft(&self.0.join("draft"))).map_err(Error::storage)
+        let draft = files::make_subfolder(&self.0)
+            .and_then(|()| files::draft_in_home(&self.0.join("draft")));
+        draft.map_err(|why| Error::in_home(&self.0, why))
     }
 
     fn keep(&self, draft: NamedTempFile, blob: &Blob) -> Result<()> {
-        files::publish(draft, &self.0.join(blob.name()), true).map_err(Error::storage)
+        files::publish(draft, &self.path(blob), true)
+            .map_err(|why| Error::in_home(&self.path(blob), why))
     }
 }
 
@@ -36,7 +39,7 @@ impl Cache {
     pub(in crate::node) fn open(&self, blob: Blob) -> Result<LocalCopy<File>> {
         // With no room even for an empty file, the system's temporary folder may still serve a read.
         let file = self.file(&blob).or_else(|why| tempfile::tempfile().map_err(|_| why));
-        LocalCopy::open(blob, file.map_err(Error::storage)?)
+        LocalCopy::open(blob, file.map_err(|why| Error::in_home(&self.path(&blob), why))?)
     }
 
     /// Writes a piece. After the last part the file is durable.
@@ -47,15 +50,16 @@ impl Cache {
             file.write_all(bytes)?;
             if piece + 1 == blob.parts() {
                 file.sync_all()?;
-                files::sync_parent(&self.0.join(blob.name()))?;
+                files::sync_parent(&self.path(blob))?;
             }
             io::Result::Ok(())
         };
-        write().map_err(Error::storage)
+        write().map_err(|why| Error::in_home(&self.path(blob), why))
     }
 
     pub(in crate::node) fn list(&self) -> Result<Vec<CachedFile>> {
-        let entries = files::if_found(fs::read_dir(&self.0)).map_err(Error::storage)?;
+        let entries =
+            files::if_found(fs::read_dir(&self.0)).map_err(|why| Error::in_home(&self.0, why))?;
         // Another process may delete a file meanwhile.
         let describe = |entry: fs::DirEntry| {
             let metadata = entry.metadata().ok().filter(fs::Metadata::is_file)?;
@@ -70,15 +74,16 @@ impl Cache {
     }
 
     pub(super) fn delete(&self, file: &CachedFile) -> Result<()> {
-        files::if_found(fs::remove_file(self.0.join(&file.name))).map(drop).map_err(Error::storage)
+        let path = self.0.join(&file.name);
+        files::if_found(fs::remove_file(&path)).map(drop).map_err(|why| Error::in_home(&path, why))
     }
 
     fn file(&self, blob: &Blob) -> io::Result<File> {
-        self.make()?;
-        files::private().read(true).open(self.0.join(blob.name()))
+        files::make_subfolder(&self.0)?;
+        files::open_or_create(&self.path(blob))
     }
 
-    fn make(&self) -> io::Result<()> {
-        if self.exists() { Ok(()) } else { files::make_folder(&self.0) }
+    fn path(&self, blob: &Blob) -> PathBuf {
+        self.0.join(blob.name())
     }
 }

@@ -183,7 +183,7 @@ impl Channel {
 
     async fn locate(&self, message: MessageRef) -> Result<Located> {
         let path = MessagePath { group: self.group().id(), channel: self.id(), message };
-        self.transfers().command(move |tx| tx.attachments().locate(path)).await
+        self.transfers().query(move |tx| tx.attachments().locate(path)).await
     }
 
     fn transfers(&self) -> &Transfers {
@@ -199,7 +199,7 @@ impl Node {
 
     /// What this device keeps and fetches of attachments.
     pub async fn cache_settings(&self) -> Result<CacheSettings> {
-        self.command(|tx| tx.attachments().cache_settings()).await
+        self.query(|tx| tx.attachments().cache_settings()).await
     }
 
     /// Changes that, and returns the result. The home remembers it.

@@ -17,7 +17,7 @@ use crate::engine::{
 };
 use crate::node::guest;
 use crate::node::observer::Observer;
-use crate::shell::{EngineHandle, Remote, blocking};
+use crate::shell::{EngineHandle, Remote, Transport, blocking};
 use crate::{Error, ErrorKind, Phase, Result};
 
 /// How many transfers a connected node makes at a time by itself.
@@ -37,6 +37,7 @@ pub(in crate::node) struct Transfers {
     listener: Arc<RwLock<Option<Listener>>>,
     /// It is marked changed at each of the engine's `TransfersDue`.
     due: watch::Receiver<()>,
+    is_suspended: watch::Receiver<bool>,
 }
 
 enum Job {
@@ -51,8 +52,9 @@ impl Transfers {
         cache: Cache,
         observer: Observer,
         due: watch::Receiver<()>,
+        is_suspended: watch::Receiver<bool>,
     ) -> Self {
-        Self { engine, cache, observer, listener: Arc::default(), due }
+        Self { engine, cache, observer, listener: Arc::default(), due, is_suspended }
     }
 
     pub(super) fn listen(&self, listener: Listener) {
@@ -127,30 +129,28 @@ impl Transfers {
         if !cache.exists() {
             return Ok(());
         }
-        self.command(move |tx| {
-            if forced || tx.attachments().is_trim_due() {
-                tx.attachments().trim(cache.list()?, |file| cache.delete(file))?;
-            }
-            Ok(())
-        })
-        .await
+        if forced || self.query(|tx| Ok(tx.attachments().is_trim_due())).await? {
+            self.command(move |tx| tx.attachments().trim(cache.list()?, |file| cache.delete(file)))
+                .await?;
+        }
+        Ok(())
     }
 
     /// Runs `work` with the attachment's copy protected from trimming, and names the message in its error.
     pub(in crate::node) async fn download<T: Send + 'static>(
         &self,
         (located, remote): (Located, Option<Remote>),
-        work: impl AsyncFnOnce(&mut Client<Remote>, &Located, &CancellationToken) -> Result<T>
+        work: impl AsyncFnOnce(&mut Client<Transport>, &Located, &CancellationToken) -> Result<T>
         + Send
         + 'static,
     ) -> Result<T> {
         let (begun, lent, ended) = (located.clone(), located.clone(), located.clone());
-        // On a full disk these notes fail, and reading has to work all the same.
-        let _ = self.command(move |tx| tx.attachments().begin_download(&begun)).await;
+        // Reading has to work on a full disk and while another process writes, so these notes may be dropped.
+        let _ = self.query(move |tx| tx.attachments().begin_download(&begun)).await;
         let outcome =
             self.run(remote, async move |client, token| work(client, &lent, token).await).await;
         let failure = outcome.as_ref().err().map(Error::kind);
-        let _ = self.command(move |tx| tx.attachments().finish_download(&ended, failure)).await;
+        let _ = self.query(move |tx| tx.attachments().finish_download(&ended, failure)).await;
         let _ = self.trim(false).await;
         outcome.map_err(|error| located.blame(error))
     }
@@ -169,13 +169,15 @@ impl Transfers {
     pub(in crate::node) async fn run<T: Send + 'static>(
         &self,
         remote: Option<Remote>,
-        work: impl AsyncFnOnce(&mut Client<Remote>, &CancellationToken) -> Result<T> + Send + 'static,
+        work: impl AsyncFnOnce(&mut Client<Transport>, &CancellationToken) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let means = self.engine.call(|device| {
-            Ok((device.route().clone(), device.command(|tx| Ok(tx.attachments().transfer_key()))?))
+        let means = self.engine.read(|device| {
+            Ok((device.route().clone(), device.query(|tx| Ok(tx.attachments().transfer_key()))?))
         });
         let (route, key) = means.await?;
-        let mut client = Client::new(remote.unwrap_or(Remote::Relay(route)), key);
+        let (remote, is_suspended) =
+            (remote.unwrap_or(Remote::Relay(route)), self.is_suspended.clone());
+        let mut client = Client::new(Transport { remote, is_suspended }, key);
         let (runtime, token) = (Handle::current(), CancellationToken::new());
         let _cancel_on_drop = token.clone().drop_guard();
         let finished = blocking(move || {
@@ -271,7 +273,7 @@ impl Transfers {
         let mut due = self.due.clone();
         due.mark_unchanged();
         while self
-            .command(move |tx| Ok(tx.attachments().uploads()?.iter().any(|it| it.blob == blob)))
+            .query(move |tx| Ok(tx.attachments().uploads()?.iter().any(|it| it.blob == blob)))
             .await?
         {
             due.changed().await.map_err(|_| cancelled())?;
@@ -284,6 +286,13 @@ impl Transfers {
         work: impl FnOnce(&mut DeviceTransaction<'_, '_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.engine.call(|device| device.command(work)).await
+    }
+
+    pub(in crate::node) async fn query<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut DeviceTransaction<'_, '_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.engine.read(|device| device.query(work)).await
     }
 }
 

@@ -20,7 +20,7 @@ impl BlobFolder {
     pub(super) async fn probe(&self) -> Result<()> {
         let path = self.0.clone();
         on_thread(path, |path| {
-            files::make_folder(path).and_then(|()| tempfile::tempfile_in(path)).map(drop)
+            files::make_subfolder(path).and_then(|()| tempfile::tempfile_in(path)).map(drop)
         })
         .await
     }
@@ -46,10 +46,10 @@ impl BlobStore for BlobFolder {
     async fn put(&self, blob: Blob, piece: u32, bytes: Bytes) -> Result<()> {
         on_thread(self.of(blob), move |folder| {
             if !folder.is_dir() {
-                folder.parent().into_iter().chain([folder]).try_for_each(files::make_folder)?;
+                folder.parent().into_iter().chain([folder]).try_for_each(files::make_subfolder)?;
             }
             let path = folder.join(piece.to_string());
-            let mut draft = files::draft(&path)?;
+            let mut draft = files::draft_in_home(&path)?;
             draft.write_all(&bytes)?;
             draft.as_file().sync_data()?;
             draft.persist(&path)?;

@@ -1,6 +1,7 @@
 //! Handles on the thread that runs an engine. Its work is disk and cryptography, and would stall tokio.
 
 mod connection;
+mod waiting;
 mod worker;
 
 use std::path::PathBuf;
@@ -48,6 +49,8 @@ pub(crate) struct DriverOptions {
     pub(crate) observer: Option<Box<dyn FnMut(Report) + Send>>,
     /// What keeps the spare pages of the home, unless that has no database of its own.
     pub(crate) spare: Option<super::SpareKeeper>,
+    /// Tells whether another process writes to the home. Reads are served while the engine waits for that one.
+    pub(crate) writers: Option<super::Writers>,
 }
 
 /// A handle through which connections reach the engine. It does not keep the engine's thread alive.
@@ -58,8 +61,15 @@ pub(crate) struct EngineHandle<E> {
     available: Arc<AtomicBool>,
 }
 
+type Task<E> = Box<dyn FnOnce(&mut E) + Send>;
+
 enum Job<E> {
-    Call(Box<dyn FnOnce(&mut E) + Send>),
+    Call(Task<E>),
+    /// A call that needs no write lock.
+    Read(Task<E>),
+    /// The answer has the sockets that are closing.
+    Suspend(oneshot::Sender<Vec<watch::Receiver<()>>>),
+    Resume,
     Request(Box<dyn FnOnce(&mut E) -> RequestId + Send>, Requester),
     /// Someone has stopped waiting for a request.
     Abandoned,
@@ -98,9 +108,9 @@ impl<E: Engine> Driver<E> {
             available: Arc::new(AtomicBool::new(true)),
         };
         let (heard, typing) = broadcast::channel(TYPING_BACKLOG);
-        let worker = Worker::new(engine, handle.clone(), (announce, heard), options);
+        let worker = Worker::new(engine, (handle.clone(), queue), (announce, heard), options);
         let thread = std::thread::Builder::new().name("ampoule".to_owned());
-        thread.spawn(move || worker.run(queue)).map_err(Error::storage)?;
+        thread.spawn(move || worker.run()).map_err(Error::storage)?;
         Ok(Self { handle, changed, typing })
     }
 
@@ -110,6 +120,26 @@ impl<E: Engine> Driver<E> {
         work: impl FnOnce(&mut E) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.handle.call(work).await
+    }
+
+    /// The same for work that needs no write lock, and so need not wait for another process.
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut E) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.handle.read(work).await
+    }
+
+    /// Has the engine let go of its sockets and locks. All further jobs wait for [`resume`](Self::resume).
+    pub(crate) async fn suspend(&self) -> Result<()> {
+        let (reply, answer) = oneshot::channel();
+        self.handle.send(Job::Suspend(reply));
+        await_parting(answer.await.map_err(|_| stopped())?).await;
+        Ok(())
+    }
+
+    pub(crate) fn resume(&self) {
+        self.handle.send(Job::Resume);
     }
 
     /// Runs `work` on the engine's thread, without waiting for it.
@@ -173,8 +203,24 @@ impl<E: Engine> EngineHandle<E> {
         &self,
         work: impl FnOnce(&mut E) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        self.run(Job::Call, work).await
+    }
+
+    /// As [`Driver::read`].
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut E) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.run(Job::Read, work).await
+    }
+
+    async fn run<T: Send + 'static>(
+        &self,
+        job: fn(Task<E>) -> Job<E>,
+        work: impl FnOnce(&mut E) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let (reply, answer) = oneshot::channel();
-        self.send(Job::Call(Box::new(move |engine| drop(reply.send(work(engine))))));
+        self.send(job(Box::new(move |engine| drop(reply.send(work(engine))))));
         answer.await.map_err(|_| stopped())?
     }
 

@@ -3,7 +3,8 @@
 //! Whatever has arrived from all connections while one transaction ran goes into the next, so the
 //! cost of a commit is shared as the load grows.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::Duration;
@@ -13,12 +14,12 @@ use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, broadcast, oneshot, watch};
 
 use super::connection::{Ending, Port, Progress};
-use super::{DriverOptions, EngineHandle, Job, Requester};
+use super::{DriverOptions, EngineHandle, Job, Requester, Task};
 use crate::Result;
 use crate::engine::{Dial, Engine, Report, RequestId};
-use crate::shell::SpareKeeper;
 use crate::shell::dial::dial;
 use crate::shell::file_watch::FileWatch;
+use crate::shell::{SpareKeeper, Writers};
 
 /// How many bytes of frames one transaction takes.
 const BATCH_LEN: usize = 4 * 1024 * 1024;
@@ -27,7 +28,13 @@ const BATCH_LEN: usize = 4 * 1024 * 1024;
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) struct Worker<E> {
-    engine: E,
+    pub(super) engine: E,
+    pub(super) queue: Receiver<Job<E>>,
+    /// Jobs that were put off. They come before those in the queue.
+    pub(super) deferred: VecDeque<Job<E>>,
+    /// Whether it has been told to stop while it was suspended.
+    pub(super) is_stopping: bool,
+    pub(super) writers: Option<Arc<Writers>>,
     handle: EngineHandle<E>,
     runtime: Handle,
     ports: BTreeMap<ConnectionId, Port>,
@@ -42,8 +49,7 @@ pub(super) struct Worker<E> {
     batch: Batch,
     /// Whether the last attempt failed, so that a lasting fault is logged once.
     is_failing: bool,
-    /// It comes after the engine, so that it is dropped once the home is closed.
-    spare: Option<SpareKeeper>,
+    pub(super) spare: Option<SpareKeeper>,
 }
 
 /// What the next transaction takes.
@@ -62,15 +68,19 @@ struct GoneOnDrop<E>(EngineHandle<E>, ConnectionId);
 impl<E: Engine> Worker<E> {
     pub(super) fn new(
         engine: E,
-        handle: EngineHandle<E>,
+        (handle, queue): (EngineHandle<E>, Receiver<Job<E>>),
         (changed, typing): (watch::Sender<()>, broadcast::Sender<crate::Typing>),
-        DriverOptions { database, observer, spare }: DriverOptions,
+        DriverOptions { database, observer, spare, writers }: DriverOptions,
     ) -> Self {
         let waker = handle.clone();
         let wake = move || waker.send(Job::Wake(None));
         let watch = database.as_deref().and_then(|path| FileWatch::start(path, Box::new(wake)));
         Self {
             engine,
+            queue,
+            deferred: VecDeque::new(),
+            is_stopping: false,
+            writers: writers.map(Arc::new),
             handle,
             runtime: Handle::current(),
             ports: BTreeMap::new(),
@@ -86,10 +96,11 @@ impl<E: Engine> Worker<E> {
         }
     }
 
-    pub(super) fn run(mut self, queue: Receiver<Job<E>>) {
+    pub(super) fn run(mut self) {
         loop {
             let timeout = self.engine.poll_timeout();
-            if timeout.is_zero() {
+            if timeout.is_zero() && !self.is_stopping {
+                self.await_turn_if_connected();
                 let result = self.engine.handle_timeout();
                 self.dispatch(result);
             }
@@ -100,7 +111,8 @@ impl<E: Engine> Worker<E> {
                 self.spare.iter_mut().for_each(SpareKeeper::renew_if_due);
             }
             let longest = if self.polls() { POLL_INTERVAL } else { Duration::MAX };
-            match queue.recv_timeout(if is_busy { Duration::ZERO } else { timeout.min(longest) }) {
+            let wait = if is_busy { Duration::ZERO } else { timeout.min(longest) };
+            match self.deferred.pop_front().map_or_else(|| self.queue.recv_timeout(wait), Ok) {
                 Ok(Job::Open(id, input, port)) => {
                     self.ports.insert(id, port);
                     self.add_input(id, input, None);
@@ -113,7 +125,16 @@ impl<E: Engine> Worker<E> {
                 Ok(Job::DialFailed(id, error)) => {
                     self.call(|worker| worker.engine.handle_failed_dial(id, error));
                 }
-                Ok(Job::Call(call)) => self.call(|worker| call(&mut worker.engine)),
+                Ok(Job::Call(call)) => self.call(|worker| {
+                    worker.await_turn();
+                    call(&mut worker.engine);
+                }),
+                Ok(Job::Read(read)) if self.writers.as_ref().is_some_and(|it| it.is_taken()) => {
+                    self.read(read)
+                }
+                Ok(Job::Read(read)) => self.call(|worker| read(&mut worker.engine)),
+                Ok(Job::Suspend(reply)) => self.suspend(reply),
+                Ok(Job::Resume) => {}
                 Ok(Job::Request(ask, requester)) => self.call(|worker| {
                     worker.requesters.insert(ask(&mut worker.engine), requester);
                 }),
@@ -126,7 +147,9 @@ impl<E: Engine> Worker<E> {
                     self.handle_inputs();
                     let closed = self.engine.close();
                     self.observe(Report::Disconnected);
-                    drop((queue, self));
+                    let spare = self.spare.take();
+                    drop(self);
+                    spare.iter().for_each(SpareKeeper::renew);
                     return drop(reply.send(closed));
                 }
                 Err(RecvTimeoutError::Timeout) => {
@@ -160,6 +183,23 @@ impl<E: Engine> Worker<E> {
         self.dispatch(Ok(()));
     }
 
+    pub(super) fn read(&mut self, read: Task<E>) {
+        read(&mut self.engine);
+        self.dispatch(Ok(()));
+    }
+
+    /// An engine without connections takes in others' commits, and erases, without the write lock.
+    fn await_turn_if_connected(&mut self) {
+        if !self.ports.is_empty() || !self.batch.inputs.is_empty() {
+            self.await_turn();
+        }
+    }
+
+    /// Drops all connections, and returns their sockets.
+    pub(super) fn close_ports(&mut self) -> Vec<watch::Receiver<()>> {
+        std::mem::take(&mut self.ports).into_values().map(|port| port.socket).collect()
+    }
+
     fn handle_inputs(&mut self) {
         if !self.batch.inputs.is_empty() {
             self.handle_batch();
@@ -167,6 +207,7 @@ impl<E: Engine> Worker<E> {
     }
 
     fn handle_batch(&mut self) {
+        self.await_turn_if_connected();
         let Batch { inputs, permits, wakers, .. } = std::mem::take(&mut self.batch);
         let result = self.engine.handle(inputs);
         drop((permits, wakers));
@@ -174,7 +215,7 @@ impl<E: Engine> Worker<E> {
     }
 
     /// Carries out the engine's outputs and reports after a call. If the call has failed, closes all connections.
-    fn dispatch(&mut self, result: Result<()>) {
+    pub(super) fn dispatch(&mut self, result: Result<()>) {
         self.handle.available.store(self.engine.is_available(), Ordering::Relaxed);
         while let Some((id, output)) = self.engine.poll_output() {
             self.ports.get(&id).map(|port| port.outputs.send(output));
@@ -249,7 +290,7 @@ impl<E: Engine> Worker<E> {
         });
     }
 
-    fn observe(&mut self, report: Report) {
+    pub(super) fn observe(&mut self, report: Report) {
         if let Some(observer) = &mut self.observer {
             let _inside = self.runtime.enter();
             observer(report);

@@ -32,3 +32,15 @@ def test_a_clock_that_is_days_off_is_refused_and_named(org):
     _, error = process.communicate()
     assert process.returncode == 1
     assert "set them right" in error
+
+
+@pytest.mark.parametrize(("command", "left"), [("whoami", ["today"]), ("gc", [])])
+def test_a_clock_a_year_ahead_hides_messages_and_only_gc_erases_them(org, command, left):
+    org.device("ana")
+    org.run("ana", "group", "create", "team", "--keep-messages", "30d")
+    org.run("ana", "send", "team", "today")
+    org.clock_offsets["ana"] = "+365d"
+    org.run("ana", "--offline", command)
+    assert org.texts("ana", "team") == []
+    del org.clock_offsets["ana"]
+    assert org.texts("ana", "team") == left

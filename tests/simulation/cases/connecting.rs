@@ -193,7 +193,7 @@ fn disconnecting_ends_the_attempts_and_fails_the_syncs_that_wait() {
 }
 
 #[test]
-fn an_idle_device_needs_the_time_once_a_minute_and_seven_times_while_connected() {
+fn an_idle_device_needs_the_time_once_a_minute_also_while_connected() {
     let mut world = world();
     let wakeups_in_ten_minutes = |world: &mut World| {
         let (end, mut count) = (world.now() + 600_000, 0);
@@ -208,7 +208,7 @@ fn an_idle_device_needs_the_time_once_a_minute_and_seven_times_while_connected()
     assert_eq!(wakeups_in_ten_minutes(&mut world), 10);
     world.stay_connected(0);
     wakeups_in_ten_minutes(&mut world);
-    assert!((60..=71).contains(&wakeups_in_ten_minutes(&mut world)));
+    assert!((10..=11).contains(&wakeups_in_ten_minutes(&mut world)));
     assert!(world.phones[0].uplink.is_online);
 }
 

@@ -172,6 +172,8 @@ fn a_block_keeps_a_member_from_being_added_back_and_does_not_hold_up_other_invit
             });
             changed.unwrap();
         }
+        // The tablet finds both the block and the new grant at the relay.
+        assert!(team.world.sync(phones[0]));
         team.converge();
         assert_eq!(team.texts(phones[1]), read);
         assert_eq!(team.invitations(phones[1]), []);

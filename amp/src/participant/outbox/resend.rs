@@ -27,6 +27,11 @@ pub(super) struct PendingResend {
 }
 
 impl Participant {
+    /// Whether messages are kept for a device that may come back.
+    pub(in crate::participant) fn awaits_returns(&self) -> bool {
+        !self.local.outbox.resends.is_empty()
+    }
+
     /// The devices that `root` is wrapped to. There are none if a repair has lost it.
     pub(super) fn devices_of(
         &mut self,

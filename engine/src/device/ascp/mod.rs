@@ -71,6 +71,7 @@ impl ChannelsState {
 impl AscpChannels<'_, '_> {
     /// The ASCP channels that this member is or was in, oldest first.
     pub fn ascp_channels(&mut self) -> Result<Vec<AscpInfo>> {
+        self.directory.check_whole("ASCP channels")?;
         self.review_channels()?;
         let mut all = Vec::new();
         for log in self.state.logs().collect::<Vec<_>>() {
@@ -83,6 +84,7 @@ impl AscpChannels<'_, '_> {
 
     /// The ASCP channel with this id or name. An id comes first, since anyone can choose a name.
     pub fn find_ascp(&mut self, name: &str) -> Result<AscpInfo> {
+        self.directory.check_whole("ASCP channels")?;
         self.review_channels()?;
         let (records, wanted) = (&self.state.records, fold(without_sign(name)));
         let named =
@@ -140,6 +142,10 @@ impl AscpChannels<'_, '_> {
 
     /// Brings the records in line with what has changed in the directory.
     fn review_channels(&mut self) -> Result<()> {
+        // With part of the directory, a channel would seem to have lost members.
+        if self.directory.is_on_demand() {
+            return Ok(());
+        }
         let changed = self.directory.cx.tables.meta.list::<()>(CHANGED)?.into_iter();
         let changed = changed
             .map(|(id, ())| Ok(Uuid::from_bytes(take(&mut &id[..])?)))

@@ -19,6 +19,7 @@ const CHANGES_PER_ENTRY: usize = 32;
 impl AscpChannels<'_, '_> {
     /// Declares an ASCP channel, with its first keyframe.
     pub fn create_ascp(&mut self, name: &str, encrypted: bool) -> Result<AscpInfo> {
+        self.directory.check_whole("ASCP channels")?;
         let name = name::checked("a channel's", without_sign(name))?;
         if ["bootstrap", "references"].contains(&fold(&name).as_str()) {
             return Err(ErrorKind::InvalidInput

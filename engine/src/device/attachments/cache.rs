@@ -121,10 +121,15 @@ impl Attachments<'_, '_> {
         let mut entries = self.groups.cx.tables.meta.list::<Entry>(ENTRY)?;
         entries.sort_by_key(|(_, entry)| Reverse(entry.used));
         let (mut room, now) = (self.cache_settings()?.capacity, millis(self.groups.cx.tables.now));
+        // After a jump of the clock, a message that is hidden may come back.
+        let has_jumped = self.groups.confirmed_time()? < self.groups.cx.seconds();
         for (name, entry) in entries {
             let file = files.remove(&name[..]);
-            let is_shown =
-                entry.path.map(|path| self.find(path)).transpose()?.map(|it| it.is_some());
+            let is_shown = entry
+                .path
+                .map(|path| self.find(path))
+                .transpose()?
+                .map(|it| it.is_some() || has_jumped);
             let is_recent = now.abs_diff(entry.used) < GRACE.as_millis() as u64;
             let stays = match (entry.purpose, is_shown) {
                 (Use::Uploading, _) => true,

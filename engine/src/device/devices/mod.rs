@@ -1,10 +1,12 @@
 //! A member's several devices: linking, listing and removing them, in the directory and in groups.
 
+mod leaving;
 mod linking;
 mod rollback;
 
 use ampoule_ascp::Signer;
 use ampoule_journal::{GroupId, PublicKey, SigningKey};
+pub use leaving::Logout;
 
 use crate::device::ascp::{AscpChannels, ChannelsState};
 use crate::device::directory::{device_id, is_beneath};
@@ -19,6 +21,9 @@ use crate::{DeviceInfo, ErrorKind, Notice, NoticeKind, Remedy, Result};
 const KNOWN_DEVICES: &[u8] = b"~d";
 /// Those that the kit had added by then, in use or not.
 const KNOWN_OF_KIT: &[u8] = b"~e";
+
+/// The devices beneath this one, and how many it had removed, when the groups were last given their upkeep for that.
+const SEATED_DEVICES: &[u8] = b"~S";
 
 /// Links and removes this member's devices: in the directory, in groups and in ASCP channels.
 pub struct Devices<'a, 't> {
@@ -40,6 +45,7 @@ impl<'t> Devices<'_, 't> {
             current: listed.key == own,
             linked_by: listed.card.path().iter().rev().nth(1).copied().map(device_id),
             pending: listed.pending.is_some(),
+            logged_out: listed.is_logged_out,
         };
         Ok(self.groups.directory().own_devices()?.iter().map(info).collect())
     }
@@ -142,7 +148,8 @@ impl<'t> Devices<'_, 't> {
     pub(crate) fn seat_devices(&mut self, group: GroupId) -> Result<()> {
         let (own, removed) = (self.groups.cx.device(), self.groups.cx.profile.removed.clone());
         let beneath = self.groups.directory().devices_beneath(own)?;
-        let cards: Vec<_> = beneath.into_iter().map(|device| device.card).collect();
+        let cards: Vec<_> =
+            beneath.into_iter().filter(|it| !it.is_logged_out).map(|it| it.card).collect();
         if cards.is_empty() && removed.is_empty() {
             return Ok(());
         }
@@ -178,6 +185,24 @@ impl<'t> Devices<'_, 't> {
             let notice = Notice::new(NoticeKind::StraySeat, Some(group), &text).about(&id);
             self.groups.cx.notify_once(notice.with_remedy(Remedy::RemoveDeviceWithKit))?;
         }
+        Ok(())
+    }
+
+    /// Has every group get its upkeep if [`seat_devices`](Self::seat_devices) would now do something else.
+    pub(crate) fn review_seats(&mut self) -> Result<()> {
+        let (own, removed) = (self.groups.cx.device(), self.groups.cx.profile.removed.len());
+        let beneath: Vec<_> =
+            self.groups.directory().devices_beneath(own)?.iter().map(|it| it.key).collect();
+        let before: (Vec<PublicKey>, usize) =
+            self.groups.cx.tables.meta.load(SEATED_DEVICES)?.unwrap_or_default();
+        if (&beneath, removed) == (&before.0, before.1) {
+            return Ok(());
+        }
+        self.groups.cx.tables.meta.save(SEATED_DEVICES, &(beneath, removed))?;
+        let logs: Vec<_> = self.groups.state.records.keys().copied().collect();
+        logs.into_iter()
+            .try_for_each(|log| self.groups.record(log, |record| record.upkeep_at = 0))?;
+        self.groups.state.due.upkeep = true;
         Ok(())
     }
 

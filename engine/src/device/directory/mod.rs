@@ -4,6 +4,7 @@ mod credentials;
 mod own;
 mod pins;
 mod trust;
+mod wanted;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,7 +13,7 @@ use ampoule_alsp::LogId;
 use ampoule_ascp::{Certificate, Draft, Filed, Finding, Organisation, Signer, Time, fold};
 use ampoule_jose::{PrivateKey, Thumbprint};
 use ampoule_journal::{PublicKey, SigningKey};
-pub(crate) use own::{device_id, is_beneath, unknown_device};
+pub(crate) use own::{device_id, is_beneath, removed, unknown_device};
 
 use crate::channel_access::AccessCache;
 use crate::device::context::Context;
@@ -51,6 +52,10 @@ impl DirectoryState {
         Ok(Self { organisation, own_devices, access_cache, access_keys })
     }
 
+    pub(crate) fn references(&self) -> Option<LogId> {
+        self.organisation.as_ref()?.references
+    }
+
     /// `@bootstrap` and `@references`, as far as they are known.
     pub(crate) fn logs(&self) -> impl Iterator<Item = LogId> + use<> {
         let known = self.organisation.as_ref().map(|it| [Some(it.bootstrap), it.references]);
@@ -81,8 +86,7 @@ impl<'t> Directory<'_, 't> {
         after: Option<Time>,
         write: impl FnOnce(&mut Draft<'_>) -> T,
     ) -> Result<(T, String)> {
-        let log = self.state.organisation.as_ref().and_then(|organisation| organisation.references);
-        let log = log.ok_or_else(unsynced)?;
+        let log = self.state.references().ok_or_else(unsynced)?;
         let (now, latest) = (self.cx.tables.now, self.view().0.latest(signer.certificate)?);
         let after = after.max(latest.map(|latest| latest.min((now + MAX_LEAD).into())));
         let mut draft = Draft::new(signer, Time::from(now).after(after), self.cx.tables.rng);

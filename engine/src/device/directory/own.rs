@@ -81,10 +81,7 @@ impl Directory<'_, '_> {
         let own = self.cx.device();
         match self.own_devices()? {
             [] => Err(unsynced()),
-            devices => devices.iter().find(|device| device.key == own).cloned().ok_or_else(|| {
-                ErrorKind::UnknownDevice
-                    .because("this device has been removed; link or recover a new one")
-            }),
+            devices => devices.iter().find(|device| device.key == own).cloned().ok_or_else(removed),
         }
     }
 
@@ -93,6 +90,10 @@ impl Directory<'_, '_> {
         let found = self.own_devices()?.iter().find(|device| device_id(device.key) == wanted);
         found.cloned().ok_or_else(|| unknown_device(id))
     }
+}
+
+pub(crate) fn removed() -> Error {
+    ErrorKind::UnknownDevice.because("this device has been removed; link or recover a new one")
 }
 
 pub(crate) fn unknown_device(id: &str) -> Error {

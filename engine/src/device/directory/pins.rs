@@ -132,7 +132,8 @@ impl Directory<'_, '_> {
         let directory = self.view();
         let identity = directory.active(name)?.identity;
         let card = directory.member(&identity)?.ok_or_else(|| unfinished(name))?;
-        let devices = directory.devices(&identity, card.authority)?.into_iter().take(MAX_DEVICES);
+        let devices = directory.devices(&identity, card.authority)?.into_iter();
+        let devices = devices.filter(|device| !device.is_logged_out).take(MAX_DEVICES);
         Ok((card, devices.map(|device| device.card).collect()))
     }
 

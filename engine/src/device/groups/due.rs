@@ -17,6 +17,10 @@ pub(crate) struct Due {
     pub(crate) blob_deletions: bool,
     /// The cache of attachments may have files to drop. This alone is not due when a home is opened.
     pub(crate) trim: bool,
+    /// Groups whose logs have not changed may need their upkeep.
+    pub(crate) upkeep: bool,
+    /// The relay may have to be told which conversations are muted.
+    pub(crate) push: bool,
     /// Since when read marks and receipts are being gathered.
     gathering: Option<u64>,
 }
@@ -30,6 +34,8 @@ impl Due {
             invitations: true,
             blob_deletions: true,
             trim: false,
+            upkeep: true,
+            push: true,
             gathering: None,
         }
     }

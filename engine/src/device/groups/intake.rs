@@ -18,6 +18,7 @@ impl Groups<'_, '_> {
     /// Reduces entries that have come from elsewhere, and returns the sightings among them.
     pub(crate) fn receive(&mut self, log: LogId, mut entries: &Entries<'_>) -> Result<Sightings> {
         let (now, mut sightings) = (self.cx.seconds(), Vec::new());
+        self.group_of(log).map_or(Ok(()), |group| self.note_catch_up(group))?;
         self.record(log, |record| record.catching_up = record.catching_up.or(Some(now)))?;
         if let Some(group) = self.group_of(log) {
             // Whether a grant is an invitation depends on whether the entries before it have left this device a seat.

@@ -48,6 +48,8 @@ pub(crate) struct GroupsState {
     pub(crate) fetches_attachments: bool,
     /// The logs whose entries that are being reduced include a `SHARING` fact. Their messages' keys are kept meanwhile.
     pub(crate) expects_sharing: std::collections::BTreeSet<LogId>,
+    /// The logs with which an open connection to a relay has caught up.
+    pub(crate) followed: std::collections::BTreeSet<LogId>,
     /// Whether all live seats of a group read envelopes, and the revision of the roster for which that was found.
     envelope_support: BTreeMap<LogId, (usize, bool)>,
 }
@@ -68,6 +70,7 @@ impl GroupsState {
             due: Due::all(),
             mode: Mode::Live,
             expects_sharing: Default::default(),
+            followed: Default::default(),
             fetches_attachments: super::attachments::fetches_attachments(meta)?,
             envelope_support: BTreeMap::new(),
         })
@@ -195,6 +198,7 @@ impl<'t> Groups<'_, 't> {
         group: GroupId,
         work: impl FnOnce(&mut Participant, &mut Env<'_, Journal<'_, 't>>) -> Result<T, amp::Error>,
     ) -> Result<T> {
+        self.note_catch_up(group)?;
         let (value, notices, failures) = self.with_participant(group, |participant, env| {
             let value = work(participant, env)?;
             participant.save(env.store)?;
@@ -207,6 +211,30 @@ impl<'t> Groups<'_, 't> {
         self.refresh_record(group)?;
         notices.into_iter().try_for_each(|notice| self.report(group, notice))?;
         Ok(value)
+    }
+
+    /// Tells a group that is about to change if it has all that the relay has. That spares a timer for the idle ones.
+    fn note_catch_up(&mut self, group: GroupId) -> Result<()> {
+        let log = log_of(group);
+        if self.state.followed.contains(&log)
+            && self.state.records.get(&log).is_some_and(|it| it.catching_up.is_none())
+        {
+            self.with_participant(group, |participant, env| {
+                participant.note_catch_up(env.now);
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Has a device that fetches the directory on demand fetch a group's members.
+    fn meet_members(&mut self, group: GroupId) -> Result<()> {
+        if self.cx.profile.is_on_demand {
+            let grants = self.view(group)?.0.reducer().roster().active_grants();
+            let names: Vec<_> = grants.map(|grant| grant.identity.clone()).collect();
+            self.directory().want(&names)?;
+        }
+        Ok(())
     }
 
     /// The same for what a device does by itself. A group that makes it impossible is reported, and

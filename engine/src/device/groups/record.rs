@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
 use ampoule_alsp::LogId;
+use ampoule_amp::Participant;
 use ampoule_journal::{FactId, GroupId};
 use ampoule_reduce::RootRank;
 use serde::{Deserialize, Serialize};
 
 use super::retention::Shortening;
 use super::{Groups, direct, unknown};
+use crate::device::context::Context;
 use crate::device::is_own_group;
 use crate::history::Shredder;
 use crate::history::news::StoredEvent;
@@ -98,6 +100,9 @@ pub(crate) struct GroupRecord {
     /// Its place among the journals of one conversation.
     #[serde(default)]
     pub(crate) renewal: crate::device::renewal::Lineage,
+    /// The second from which it needs upkeep although its log has not changed. Until then a sync does not load it.
+    #[serde(default)]
+    pub(crate) upkeep_at: u64,
 }
 
 impl GroupRecord {
@@ -109,6 +114,20 @@ impl GroupRecord {
     /// Whether a catch-up is under way that is young enough to be waited for.
     pub(crate) fn is_catching_up(&self, now: u64) -> bool {
         self.catching_up.is_some_and(|since| now.abs_diff(since) < crate::device::MAX_DEFERRAL)
+    }
+
+    /// Whether its log may be opened by a summary. That spares a request, and with it the facts that a request offers.
+    pub(crate) fn may_rest(&self) -> bool {
+        self.seated
+            && self.outbox == 0
+            && !self.is_seat_unknown
+            && !self.is_unexamined
+            && self.catching_up.is_none()
+    }
+
+    /// Whether it has a limit on keeping messages, or lately had one.
+    pub(crate) fn may_expire(&self) -> bool {
+        self.keep.is_some() || !self.shortenings.is_empty()
     }
 
     /// Whether the entry at `place` may be reduced.
@@ -136,6 +155,13 @@ impl GroupRecord {
 }
 
 impl Groups<'_, '_> {
+    /// Notes that a group has had its upkeep with a relay's log.
+    pub(crate) fn note_upkeep(&mut self, group: GroupId) -> Result<()> {
+        let log = log_of(group);
+        let next = self.state.participants.get(&log).map_or(0, |it| next_upkeep(it, &self.cx));
+        self.record(log, |record| record.upkeep_at = next)
+    }
+
     /// Changes the record of a log, which is made if need be.
     pub(crate) fn record(
         &mut self,
@@ -194,6 +220,7 @@ impl Groups<'_, '_> {
             top: reducer.top_root().filter(|_| seated),
             dormant: before.dormant && !seated,
             outbox: participant.outbox_len(),
+            upkeep_at: before.upkeep_at.min(next_upkeep(participant, &self.cx)),
             keep: heir.map_or(reducer.policy().keep_messages, |heir| heir.keep),
             outline: Some((
                 reducer.roster().revision(),
@@ -240,9 +267,14 @@ impl Groups<'_, '_> {
         let previous_keep = Some(before.keep).filter(|it| before.was_seated && *it != after.keep);
         self.cx.changes.access |= before.dormant != after.dormant;
         self.cx.changes.transfers |= before.seated && !seated;
+        self.state.due.push |= has_arrived;
         self.state.due.names |= after.stated_name != before.stated_name;
         self.state.due.settings |= after.is_own_group && after.outline != before.outline;
+        let has_new_members = after.was_seated && (has_arrived || after.outline != before.outline);
         self.record(log, |record| *record = after)?;
+        if has_new_members {
+            self.meet_members(group)?;
+        }
         if has_arrived {
             self.renewals().note_arrival(group)?;
         }
@@ -266,4 +298,8 @@ impl Groups<'_, '_> {
         }
         if changed { self.cx.publish(StoredEvent::Group(group)) } else { Ok(()) }
     }
+}
+
+fn next_upkeep(participant: &Participant, cx: &Context<'_, '_>) -> u64 {
+    participant.next_upkeep(&cx.secrets.keyring).map_or(u64::MAX, crate::seconds)
 }

@@ -58,19 +58,25 @@ impl Groups<'_, '_> {
         self.cx.notify(NoticeKind::RetentionShortened, Some(group), text)
     }
 
-    /// Erases the keys of expired text. With `even_reprieved`, also of the text from before a shortening.
-    pub(crate) fn shred_expired(&mut self, log: LogId, even_reprieved: bool) -> Result<()> {
+    /// Erases the keys of the text that had expired by the second `sure`. With `even_reprieved`, also of the text from before
+    /// a shortening.
+    pub(crate) fn shred_expired(
+        &mut self,
+        log: LogId,
+        sure: u64,
+        even_reprieved: bool,
+    ) -> Result<()> {
         let now = self.cx.seconds();
         let held = self.state.records.get(&log).zip(self.cx.secrets.shredders.get_mut(&log));
         let Some((record, shredder)) = held else { return Ok(()) };
-        let (cutoff, mut kept) = (expiry_cutoff(record.keep, now), record.kept);
+        let (cutoff, mut kept) = (expiry_cutoff(record.keep, sure), record.kept);
         let mut shortenings = record.shortenings.clone();
         // A date from a clock that was ahead would spare all that arrives until then.
         shortenings.iter_mut().for_each(|it| it.at = it.at.min(now));
-        shortenings.retain(|it| now - it.at < REPRIEVE);
+        shortenings.retain(|it| sure.saturating_sub(it.at) < REPRIEVE);
         if let Some((first, last)) = kept.filter(|(first, _)| *first < cutoff) {
             let reprieved = shortenings.iter().filter(|_| !even_reprieved);
-            let reprieved = reprieved.map(|it| expiry_cutoff(it.previous, now)..it.at + 1);
+            let reprieved = reprieved.map(|it| expiry_cutoff(it.previous, sure)..it.at + 1);
             // Erase no key past the last second that has content. Otherwise a clock that is ahead would erase the keys of
             // future seconds, and all content that arrives later would be stored under a future date.
             for seconds in gaps(cutoff.min(last.saturating_add(1)), reprieved.collect()) {

@@ -169,6 +169,7 @@ impl<'t> Messages<'_, 't> {
             last_message,
             last_channel,
             last_at,
+            muted: self.groups.settings().is_muted(id)?,
         })
     }
 
@@ -193,8 +194,10 @@ impl<'t> Messages<'_, 't> {
     }
 
     fn activity(&mut self, group: GroupId, channel: ChannelId) -> Result<Activity> {
-        let cutoff = expiry_cutoff(self.keep(group), self.groups.cx.seconds());
-        self.unread_counter(group, channel)?.activity(cutoff)
+        let (keep, now) = (self.keep(group), self.groups.cx.seconds());
+        let sure = if keep.is_some() { self.groups.confirmed_time()? } else { now };
+        self.unread_counter(group, channel)?
+            .activity(expiry_cutoff(keep, now), expiry_cutoff(keep, sure))
     }
 
     fn unread_counter(

@@ -73,6 +73,7 @@ impl Messages<'_, '_> {
                 }
                 StoredEvent::Invited(group, by) => Some(Event::Invited { group, by }),
                 StoredEvent::DeviceLinked(device) => Some(Event::DeviceLinked { device }),
+                StoredEvent::DeviceRemoved => Some(Event::DeviceRemoved),
                 StoredEvent::Void(_) => None,
                 StoredEvent::Forgotten(group) => Some(Event::GroupForgotten { group }),
                 StoredEvent::Renewed(group, successor) => {

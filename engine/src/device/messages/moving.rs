@@ -58,7 +58,7 @@ impl Messages<'_, '_> {
             self.groups.update_group(group, |it, env| {
                 it.cancel(env, channel, |id| moving.contains(&id))
             })?;
-            self.note_queued(to, &Vec::from_iter(moving), true)?;
+            self.announce_queued(to, &Vec::from_iter(moving), true)?;
         }
         Ok(())
     }

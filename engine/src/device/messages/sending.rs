@@ -150,8 +150,19 @@ impl Messages<'_, '_> {
         )
     }
 
-    /// Announces messages that have entered the outbox. Posts also move their conversation to the top.
+    /// Announces what the user has just put in the outbox. On a removed device it fails, which takes that back.
     pub(crate) fn note_queued(
+        &mut self,
+        thread: (GroupId, ChannelId),
+        ids: &[MessageId],
+        are_posts: bool,
+    ) -> Result<()> {
+        self.groups.cx.check_not_removed()?;
+        self.announce_queued(thread, ids, are_posts)
+    }
+
+    /// Announces messages that have entered the outbox. Posts also move their conversation to the top.
+    pub(super) fn announce_queued(
         &mut self,
         (group, channel): (GroupId, ChannelId),
         ids: &[MessageId],

@@ -4,7 +4,7 @@ use ampoule_ascp::fold;
 use ampoule_journal::{FactId, GroupId};
 use serde::{Deserialize, Serialize};
 
-use super::{ANSWER, ASK, BLOCK, FINGERPRINT, PROFILE, RECEIPTS, Setting, Settings, key};
+use super::{ANSWER, ASK, BLOCK, FINGERPRINT, MUTE, PROFILE, RECEIPTS, Setting, Settings, key};
 use crate::details::clear_if_blank;
 use crate::table::encode;
 use crate::{ErrorKind, Identity, MemberId, MemberProfile, Result};
@@ -64,6 +64,29 @@ impl Settings<'_, '_> {
             return self.groups.directory().view().active(identity).map(|_| false);
         }
         self.set(block_key(identity), &None::<String>).map(|()| true)
+    }
+
+    /// Whether a conversation is muted.
+    pub fn is_muted(&self, group: GroupId) -> Result<bool> {
+        let (muted, current) = (self.muted()?, self.groups.current(group));
+        let merged = if muted.is_empty() { Vec::new() } else { self.groups.merged_with(current) };
+        Ok(muted.into_iter().any(|it| merged.contains(&self.groups.current(it))))
+    }
+
+    /// Mutes a conversation, or ends that. Its messages then wake none of this member's devices, and make no notifications.
+    pub fn set_muted(&mut self, group: GroupId, is_muted: bool) -> Result<()> {
+        if is_muted {
+            return self.set(key(MUTE, group.as_bytes()), &Some(group));
+        }
+        let merged = self.groups.merged_with(group);
+        let mut muted = self.muted()?;
+        muted.retain(|it| merged.contains(&self.groups.current(*it)));
+        muted.into_iter().try_for_each(|it| self.set(key(MUTE, it.as_bytes()), &None::<GroupId>))
+    }
+
+    /// The groups that were muted. Each may have been renewed since.
+    pub(crate) fn muted(&self) -> Result<Vec<GroupId>> {
+        Ok(self.values::<Option<GroupId>>(MUTE)?.into_iter().flatten().collect())
     }
 
     /// This member's profile.
@@ -151,6 +174,7 @@ impl Settings<'_, '_> {
     }
 
     pub(super) fn apply_choice(&mut self, sort: u8) -> Result<()> {
+        self.groups.state.due.push = true;
         if sort == PROFILE {
             for group in self.groups.list().into_iter().filter(|group| group.seated) {
                 self.groups

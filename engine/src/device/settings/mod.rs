@@ -1,4 +1,4 @@
-//! What a member's devices agree on: read marks, blocks, answers to invitations, verified fingerprints, names of groups,
+//! What a member's devices agree on: read marks, blocks, mutes, answers to invitations, verified fingerprints, names of groups,
 //! its profile and its choices.
 //!
 //! The settings are a map in which the highest version of each key wins. Each device has the whole map, and
@@ -39,6 +39,7 @@ const MAX_VERSION_LEAD: u64 = 1 << 62;
 const ASK: u8 = b'a';
 const BLOCK: u8 = b'b';
 const FINGERPRINT: u8 = b'f';
+const MUTE: u8 = b'm';
 const NAME: u8 = b'n';
 const PROFILE: u8 = b'p';
 const RECEIPTS: u8 = b'r';
@@ -144,7 +145,7 @@ impl<'a, 't> Settings<'a, 't> {
     /// so it needs no read marks.
     pub(crate) fn for_link(&self, mut room: usize) -> Result<Vec<Setting>> {
         let mut settings = Vec::new();
-        for sort in [ASK, BLOCK, FINGERPRINT, NAME, PROFILE, RECEIPTS] {
+        for sort in [ASK, BLOCK, FINGERPRINT, MUTE, NAME, PROFILE, RECEIPTS] {
             for (rest, Row { version, value, .. }) in self.rows(&[sort])? {
                 let setting = Setting { key: key(sort, &rest).into(), version, value };
                 if let Some(left) = room.checked_sub(setting.max_len()) {

@@ -70,7 +70,10 @@ impl Exchange<'_> {
             *other != log
                 && (self.endpoint.awaited(id, *other) >= BACKLOG || record.outbox >= BACKLOG)
         };
-        state.directory.logs().chain([log]).all(|log| self.endpoint.is_level(id, log))
+        self.peers
+            .get(&id)
+            .is_some_and(|it| it.has_directory(tx, |log| self.endpoint.is_level(id, log)))
+            && self.endpoint.is_level(id, log)
             && state.groups.records.get(&log).is_some_and(|record| record.outbox == 0)
             && state.groups.records.iter().any(has_backlog)
     }

@@ -161,6 +161,8 @@ impl Host for DeviceTransaction<'_, '_> {
         if method == crate::typing::TYPING && peer.standing == Standing::Relay {
             self.groups().hear_typing(body)?;
         }
+        self.state.changes.has_directory_grown |=
+            method == crate::on_demand::CHANGES && peer.standing == Standing::Relay;
         Ok(None)
     }
 
@@ -260,13 +262,15 @@ impl DeviceTransaction<'_, '_> {
                     participant.upkeep(env)
                 }
             })?;
-            if self.state.groups.records.get(&log_of(group)).is_some_and(|it| it.is_own_group) {
-                return Ok(());
+            if !self.state.groups.records.get(&log_of(group)).is_some_and(|it| it.is_own_group) {
+                self.devices().seat_devices(group)?;
+                self.renewals().report_large_log(group)?;
+                if supplier != Supplier::Bundle {
+                    self.groups().announce_support(group)?;
+                }
             }
-            self.devices().seat_devices(group)?;
-            self.renewals().report_large_log(group)?;
-            if supplier != Supplier::Bundle {
-                self.groups().announce_support(group)?;
+            if supplier == Supplier::Relay {
+                self.groups().note_upkeep(group)?;
             }
         }
         Ok(())

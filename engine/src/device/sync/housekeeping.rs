@@ -25,12 +25,16 @@ impl Exchange<'_> {
             idle.filter_map(|id| Some(self.endpoint.peer(*id)?.standing)).collect();
         if standings.iter().any(|it| matches!(it, Standing::Relay | Standing::Member)) {
             tx.review_arrivals()?;
+            if std::mem::take(&mut tx.state.groups.due.upkeep) {
+                self.do_due_upkeep(tx)?;
+            }
             let relay = self
                 .peers
                 .keys()
                 .find(|id| self.is_own_relay(**id) && self.endpoint.is_settled(**id));
             if let Some(&relay) = relay {
                 tx.groups().review_people(|log| self.endpoint.is_caught_up(relay, log))?;
+                tx.devices().complete_logouts()?;
                 // Only now is it known whether a refused log has a successor.
                 let mut refused =
                     self.peers.get(&relay).into_iter().flat_map(|peer_state| &peer_state.refused);
@@ -59,6 +63,9 @@ impl DeviceTransaction<'_, '_> {
         if std::mem::take(&mut self.state.groups.due.devices) {
             self.state.groups.due.settings = true;
             self.devices().report_new_devices()?;
+            self.devices().review_seats()?;
+            let is_removed = self.devices().is_removed();
+            self.devices().note_removal(is_removed)?;
         }
         Ok(())
     }

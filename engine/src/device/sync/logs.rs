@@ -1,6 +1,6 @@
 //! Which logs a device asks each peer for, or offers it.
 
-use ampoule_alsp::{ConnectionId, Standing};
+use ampoule_alsp::{ConnectionId, LogId, Standing};
 
 use super::Exchange;
 use crate::Result;
@@ -34,6 +34,10 @@ impl Exchange<'_> {
             logs.append(&mut peer_state.offered);
         }
         let is_relay = peer_state.dialled && peer.standing == Standing::Relay;
+        if peer_state.people.replaces_log(tx, is_relay || peer_state.homeward) {
+            logs.retain(|log| tx.state.directory.references() != Some(*log));
+        }
+        let is_known = peer.standing != Standing::Provisional;
         for log in std::mem::take(&mut logs) {
             if tx.groups().is_dropped(log)? {
                 continue;
@@ -50,7 +54,18 @@ impl Exchange<'_> {
         }
         peer_state.announced.extend(&logs);
         if peer_state.dialled {
-            logs.into_iter().try_for_each(|log| self.endpoint.request(tx, id, log))?;
+            // The group of this member's own devices goes before the others, since a block in it decides what they let in.
+            let records = &tx.state.groups.records;
+            logs.sort_by_key(|log| records.get(log).map(|it| !it.is_own_group));
+            let may_rest = |log: &LogId| {
+                is_known && records.get(log).is_some_and(|it| it.may_rest() && !it.is_own_group)
+            };
+            let (resting, others): (Vec<_>, Vec<_>) = logs.into_iter().partition(may_rest);
+
+            others.into_iter().try_for_each(|log| self.endpoint.request(tx, id, log))?;
+            if is_known {
+                self.endpoint.request_all(tx, id, &resting)?;
+            }
         } else {
             logs.retain(|log| !tx.directory().is_directory(*log));
             self.endpoint.offer(tx, id, &logs)?;
@@ -78,7 +93,7 @@ impl Exchange<'_> {
     /// Returns whether it has given the sessions more to do.
     pub(super) fn ask_for_channels(&mut self, tx: &mut DeviceTransaction<'_, '_>) -> Result<bool> {
         let mut asked = false;
-        let certified = tx.state.profile.certificate.is_some();
+        let certified = tx.state.profile.certificate.is_some() && !tx.state.profile.is_on_demand;
         for (id, peer_state) in
             self.peers.iter_mut().filter(|(_, it)| certified && !it.has_channels)
         {

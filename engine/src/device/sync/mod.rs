@@ -4,17 +4,20 @@ mod backlog;
 mod host;
 mod housekeeping;
 mod logs;
+mod on_demand;
 mod outbox;
+mod push;
 mod rounds;
 mod screening;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use ampoule_alsp::{ConnectionId, Endpoint, Event, Input, LogId, Standing};
+use ampoule_alsp::{Closed, ConnectionId, Endpoint, Event, Input, LogId, Standing};
 
 use crate::channel_access::{ChannelAccess, is_channel};
 use crate::device::DeviceTransaction;
+use crate::directory::REMOVED;
 use crate::handover::DEPOSIT;
 use crate::invitation::{INVITATION, OWN_GROUPS};
 use crate::{Report, Result};
@@ -44,6 +47,8 @@ pub(crate) struct PeerState {
     /// Offers that wait until the peer is known.
     offered: Vec<LogId>,
     screening: screening::Screening,
+    people: on_demand::People,
+    push: push::Registering,
     /// The logs of which a preview has been asked for.
     previewed: BTreeSet<LogId>,
     /// The logs that the relay refuses although this device has a seat in them.
@@ -78,6 +83,11 @@ pub(crate) struct Exchange<'a> {
 }
 
 impl PeerState {
+    /// Whether each of the directory's logs passes `test`, or has been fetched on demand as far as it is wanted.
+    fn has_directory(&self, tx: &DeviceTransaction<'_, '_>, test: impl Fn(LogId) -> bool) -> bool {
+        tx.state.directory.logs().all(|log| test(log) || self.people.has_fetched(log))
+    }
+
     pub(crate) fn ask_for_sync(&mut self) -> u64 {
         self.wanted += 1;
         self.wanted
@@ -145,15 +155,20 @@ impl<'a> Exchange<'a> {
         is_upkeep_due: bool,
     ) -> Result<()> {
         self.endpoint.tick(tx)?;
-        let due = |log: &LogId| is_upkeep_due && self.endpoint.has_taker(*log);
-        for log in tx.state.groups.participants.keys().copied().filter(due).collect::<Vec<_>>() {
-            self.do_upkeep(tx, log)?;
+        if is_upkeep_due {
+            self.do_due_upkeep(tx)?;
         }
         for id in self.endpoint.connections().into_iter().filter(|_| is_upkeep_due) {
             self.compare_incomplete_logs(tx, id)?;
             self.ask_for_refused_logs(tx, id)?;
         }
         Ok(())
+    }
+
+    /// Whether upkeep has something to try again soon. Otherwise it can wait until the device wakes anyway.
+    pub(crate) fn has_upkeep(&self, tx: &DeviceTransaction<'_, '_>) -> bool {
+        self.peers.values().any(|peer_state| !peer_state.refused.is_empty())
+            || self.due_for_upkeep(tx).next().is_some()
     }
 
     /// How long until [`tick`](Self::tick) has something to do other than upkeep.
@@ -181,6 +196,7 @@ impl<'a> Exchange<'a> {
             self.reconsider_peers(tx)?;
             self.flush(tx, &mut flushed)?;
             for id in self.endpoint.connections() {
+                self.fetch_people(tx, id)?;
                 self.start_due_work(tx, id)?;
                 self.ask_for_previews(tx, id)?;
             }
@@ -193,6 +209,7 @@ impl<'a> Exchange<'a> {
             } else if !self.ask_for_channels(tx)?
                 && !self.screen_offers(tx)?
                 && !self.keep_house(tx)?
+                && !self.keep_registered(tx)?
                 && !self.inquire(tx)?
                 && !self.conclude(tx)?
             {
@@ -212,6 +229,12 @@ impl<'a> Exchange<'a> {
         match event {
             Event::Challenged(challenge) => self.reports.push(Report::Challenged(id, challenge)),
             Event::Established => {
+                if relay {
+                    let time = tx.cx().seconds().saturating_add_signed(-self.endpoint.clock_lead());
+                    tx.groups().confirm_time(time)?;
+                    tx.devices().note_removal(false)?;
+                    tx.state.groups.due.push = true;
+                }
                 tx.groups().restart_offers()?;
                 self.announce(tx, id)?;
             }
@@ -224,24 +247,15 @@ impl<'a> Exchange<'a> {
                 }
                 self.announce(tx, id)?;
             }
-            Event::CaughtUp(log) => {
-                tx.consent().examine(log)?;
-                self.do_upkeep(tx, log)?;
-                if let Some((group, peer_state)) =
-                    tx.groups().group_of(log).zip(self.peers.get_mut(&id))
-                    && peer_state.resealed.insert(log)
-                {
-                    tx.groups()
-                        .update_group(group, |participant, env| participant.reseal_stale(env))?;
-                }
-                self.confirm(tx, id, log)?;
-            }
+            Event::CaughtUp(log) => self.take_catch_up(tx, id, log)?,
+            Event::Unchanged(logs) => self.take_unchanged(tx, id, logs)?,
             Event::Stored(log, place) => {
                 self.peers.get_mut(&id).map(|peer_state| peer_state.stored.insert(log, place));
                 self.confirm(tx, id, log)?;
             }
             Event::Denied(log) if tx.state.groups.records.contains_key(&log) => {
                 let mut is_refused = false;
+                tx.state.groups.followed.remove(&log);
                 tx.groups().record(log, |record| {
                     is_refused = relay && record.seated;
 
@@ -279,16 +293,36 @@ impl<'a> Exchange<'a> {
             Event::Replied(method, Some(body)) if method == crate::preview::PREVIEW => {
                 self.take_preview(tx, id, &body)?
             }
+            Event::Replied(method, body) if crate::on_demand::CALLS.contains(&&*method) => {
+                self.take_people_reply(tx, id, body)?
+            }
+            Event::Replied(method, body) if relay && method == crate::push::STATE => {
+                self.take_push_state(tx, id, body)?
+            }
             Event::Reported(fault) => tracing::warn!("the peer reports: {fault}"),
             Event::Closed(why, traffic) => {
                 // A lead of a few seconds is learnt when a wrong clock has been set right.
-                if matches!(why, ampoule_alsp::Closed::ClockDiffers(lead) if lead.unsigned_abs() >= 30)
-                {
+                if matches!(why, Closed::ClockDiffers(lead) if lead.unsigned_abs() >= 30) {
                     tracing::warn!(
                         "{why}; syncing goes on, but set it right, or your messages show wrong times"
                     );
                 }
-                self.peers.remove(&id);
+                let is_relay = |id: &ConnectionId| {
+                    self.endpoint.peer(*id).is_some_and(|it| it.standing == Standing::Relay)
+                };
+                let relays: Vec<_> =
+                    self.endpoint.connections().into_iter().filter(is_relay).collect();
+                tx.state
+                    .groups
+                    .followed
+                    .retain(|log| relays.iter().any(|id| self.endpoint.is_caught_up(*id, *log)));
+                let is_homeward =
+                    self.peers.remove(&id).is_some_and(|peer_state| peer_state.homeward);
+                if is_homeward
+                    && matches!(&why, Closed::Refused(fault) if fault.cause.as_deref() == Some(REMOVED))
+                {
+                    tx.devices().note_removal(true)?;
+                }
                 self.reports.push(Report::Closed(id, tx.directory().interpret(why)?, traffic));
             }
             _ => {}

@@ -34,6 +34,75 @@ impl Exchange<'_> {
         Ok(())
     }
 
+    /// Gives their upkeep to the groups that need it by now, and whose logs a peer would take.
+    pub(super) fn do_due_upkeep(&mut self, tx: &mut DeviceTransaction<'_, '_>) -> Result<()> {
+        let due: Vec<_> = self.due_for_upkeep(tx).collect();
+        due.into_iter().try_for_each(|log| self.do_upkeep(tx, log))
+    }
+
+    pub(super) fn due_for_upkeep(
+        &self,
+        tx: &DeviceTransaction<'_, '_>,
+    ) -> impl Iterator<Item = LogId> {
+        let (now, records) = (crate::seconds(tx.tables.now), tx.state.groups.records.iter());
+        records
+            .filter(move |(log, it)| {
+                it.upkeep_at <= now && it.id.is_some() && self.endpoint.has_taker(**log)
+            })
+            .map(|(log, _)| *log)
+    }
+
+    /// Acts on a log of which this device has all that the peer has.
+    pub(super) fn take_catch_up(
+        &mut self,
+        tx: &mut DeviceTransaction<'_, '_>,
+        id: ConnectionId,
+        log: LogId,
+    ) -> Result<()> {
+        tx.consent().examine(log)?;
+        self.do_upkeep(tx, log)?;
+        if let Some((group, peer_state)) = tx.groups().group_of(log).zip(self.peers.get_mut(&id))
+            && peer_state.resealed.insert(log)
+        {
+            tx.groups().update_group(group, |participant, env| participant.reseal_stale(env))?;
+        }
+        self.note_followed(tx, id, log);
+        self.confirm(tx, id, log)
+    }
+
+    /// The same for logs that a summary has shown level. A group is loaded only if it has something to do.
+    pub(super) fn take_unchanged(
+        &mut self,
+        tx: &mut DeviceTransaction<'_, '_>,
+        id: ConnectionId,
+        logs: Vec<LogId>,
+    ) -> Result<()> {
+        let now = tx.cx().seconds();
+        for log in logs {
+            if tx
+                .state
+                .groups
+                .records
+                .get(&log)
+                .is_some_and(|it| it.may_rest() && it.upkeep_at > now)
+            {
+                self.peers.get_mut(&id).map(|peer_state| peer_state.resealed.insert(log));
+                self.note_followed(tx, id, log);
+            } else {
+                self.take_catch_up(tx, id, log)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn note_followed(&self, tx: &mut DeviceTransaction<'_, '_>, id: ConnectionId, log: LogId) {
+        if self.endpoint.peer(id).is_some_and(|peer| peer.standing == Standing::Relay)
+            && self.endpoint.is_caught_up(id, log)
+        {
+            tx.state.groups.followed.insert(log);
+        }
+    }
+
     /// Seals what a peer can take now, having merged what that peer has.
     pub(super) fn flush(
         &mut self,

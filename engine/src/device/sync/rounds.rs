@@ -36,7 +36,7 @@ impl Exchange<'_> {
                 }
             }
         }
-        if ready && tx.state.directory.logs().all(|log| self.endpoint.is_caught_up(id, log)) {
+        if ready && peer_state.has_directory(tx, |log| self.endpoint.is_caught_up(id, log)) {
             let prekey = tx.directory().renew_prekey();
             if peer_state.card_checked.replace(prekey) != Some(prekey) {
                 tx.directory().publish_card()?;
@@ -58,8 +58,12 @@ impl Exchange<'_> {
     pub(super) fn inquire(&mut self, tx: &mut DeviceTransaction<'_, '_>) -> Result<bool> {
         let relay = self.peers.keys().copied().rfind(|id| self.is_own_relay(*id));
         match relay.and_then(|id| Some((id, self.peers.get_mut(&id)?))) {
-            Some((id, peer_state)) if !self.has_work => {
-                peer_state.inquiry.ask(tx, self.endpoint, id)
+            Some((id, peer_state))
+                if !self.has_work
+                    && peer_state.has_directory(tx, |log| self.endpoint.is_level(id, log)) =>
+            {
+                let fetched = peer_state.people.relays_len();
+                peer_state.inquiry.ask(tx, self.endpoint, id, fetched)
             }
             _ => Ok(false),
         }

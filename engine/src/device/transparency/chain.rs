@@ -10,6 +10,9 @@ use crate::{DiscrepancyKind, Result};
 /// A revision's text to its commit.
 const COMMIT: &[u8] = b"h";
 
+const TWO_HISTORIES: &str = "has shown this device two histories of its directory";
+const ROLLED_BACK: &str = "has rolled its directory back, as a restored backup also does";
+
 /// How far an answer's commits carry the chain.
 pub(super) enum Joined {
     /// To the relay's head.
@@ -88,7 +91,7 @@ impl TransparencyCheck<'_, '_> {
                     let evidence = [other.as_bytes(), commit.as_bytes()].map(<[u8]>::to_vec).into();
                     self.report_discrepancy(
                         DiscrepancyKind::TwoHistories,
-                        "has shown this device two histories of its directory",
+                        TWO_HISTORIES,
                         evidence,
                     )?;
                     self.drop_commits_after(before)?;
@@ -101,14 +104,41 @@ impl TransparencyCheck<'_, '_> {
             return Ok(Joined::UpTo(last.rev()));
         } else if let Some(newest) = self.last_commit()?.filter(|_| held.is_some()) {
             let evidence = [newest.as_bytes(), head.as_bytes()].map(<[u8]>::to_vec).into();
-            self.report_discrepancy(
-                DiscrepancyKind::Rollback,
-                "has rolled its directory back, as a restored backup also does",
-                evidence,
-            )?;
+            self.report_discrepancy(DiscrepancyKind::Rollback, ROLLED_BACK, evidence)?;
             self.drop_commits_after(before)?;
         }
         Ok(Joined::Whole)
+    }
+
+    /// Starts the chain at the relay's head. A device that fetches the directory on demand needs no earlier commit.
+    pub(super) fn start_chain(&mut self, head: &Commit) -> Result<Joined> {
+        self.groups.cx.tables.meta.put(row(head.rev()), head.as_bytes()).map(|()| Joined::Whole)
+    }
+
+    /// Whether the chain starts later than the repository does.
+    pub(super) fn is_chain_partial(&self) -> Result<bool> {
+        Ok(self.commit_past(Direction::Forward, None)?.is_some_and(|first| first.prev().is_some()))
+    }
+
+    /// Reports that the relay's commits do not follow those of a partial chain, and drops that. Returns false, and does
+    /// neither, if the root has not signed what would show it.
+    pub(super) fn abandon_chain(
+        &mut self,
+        blocks: &[ByteBuf],
+        head: &Commit,
+        key: &PublicKey,
+    ) -> Result<bool> {
+        let next = blocks.first().map_or(Some(head.clone()), |block| signed(block, key));
+        let Some((last, next)) = self.last_commit()?.zip(next) else { return Ok(false) };
+        let evidence = [last.as_bytes(), next.as_bytes()].map(<[u8]>::to_vec).into();
+        if next.prev() == Some(last.cid()) || (blocks.is_empty() && next.rev() > last.rev()) {
+            return Ok(false);
+        } else if next.rev() < last.rev() {
+            self.report_discrepancy(DiscrepancyKind::Rollback, ROLLED_BACK, evidence)?;
+        } else {
+            self.report_discrepancy(DiscrepancyKind::TwoHistories, TWO_HISTORIES, evidence)?;
+        }
+        self.drop_commits_after(None).map(|()| true)
     }
 
     fn drop_commits_after(&mut self, rev: Option<Tid>) -> Result<()> {
@@ -119,4 +149,9 @@ impl TransparencyCheck<'_, '_> {
 
 fn row(rev: Tid) -> Vec<u8> {
     [COMMIT, rev.to_string().as_bytes()].concat()
+}
+
+/// A revision that no commit follows. A question with it gets the head and the proofs alone.
+pub(super) fn past_all() -> Option<Tid> {
+    "bzzzzzzzzzzzz".parse().ok()
 }

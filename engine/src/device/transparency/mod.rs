@@ -76,22 +76,22 @@ pub(super) struct Inquiry {
 }
 
 impl Inquiry {
-    /// Judges the last answer and asks again if there is reason to, once both have the same directory. Returns
-    /// whether it has given the session more to do.
+    /// Judges the last answer and asks again if there is reason to. Call it once both have the same directory, or with the length
+    /// of the relay's if this device fetches it on demand. Returns whether it has given the session more to do.
     pub(crate) fn ask(
         &mut self,
         tx: &mut DeviceTransaction<'_, '_>,
         endpoint: &mut Endpoint,
         id: ConnectionId,
+        relays_len: Option<u64>,
     ) -> Result<bool> {
-        let (now, is_level) =
-            (tx.cx().seconds(), tx.state.directory.logs().all(|log| endpoint.is_level(id, log)));
+        let now = tx.cx().seconds();
         let is_ready = tx.state.profile.stage == Stage::Ready && tx.kit.is_none();
-        if !is_ready || !is_level || !endpoint.is_settled(id) || now < self.paused_until {
+        if !is_ready || !endpoint.is_settled(id) || now < self.paused_until {
             return Ok(false);
         }
         let lengths = tx.state.directory.logs().map(|log| Ok(tx.tables.logs.head(log)?.place));
-        let len = lengths.sum::<Result<u64>>()?;
+        let len = relays_len.map_or_else(|| lengths.sum::<Result<u64>>(), Ok)?;
         // The barrier after the question has been reached, so all that the answer rests on is here.
         if let Some(asked) = self.asked.take() {
             return self.conclude(tx, &asked, len).map(|()| true);
@@ -106,8 +106,9 @@ impl Inquiry {
         if agenda.names.is_empty() && agenda.sightings.is_empty() {
             return Ok(false);
         }
+        let last = tx.transparency().last_commit()?.map(|head| head.rev());
         let since =
-            self.retraced.unwrap_or(tx.transparency().last_commit()?.map(|head| head.rev()));
+            self.retraced.unwrap_or(last.or(chain::past_all().filter(|_| relays_len.is_some())));
         let question =
             Question { since, names: agenda.names.into_keys().take(MAX_NAMES).collect() };
         endpoint.call(tx, id, PROVE, &encode(&question)?)?;
@@ -172,7 +173,13 @@ impl Inquiry {
             return Ok(false);
         };
         let was_retracing = self.retraced.take().is_some();
-        match tx.transparency().join_commits(question.since, &answer.commits, &head, &key)? {
+        let joined = match question.since == chain::past_all() {
+            true => tx.transparency().start_chain(&head)?,
+            false => {
+                tx.transparency().join_commits(question.since, &answer.commits, &head, &key)?
+            }
+        };
+        match joined {
             Joined::Whole => self.pages = 0,
             Joined::UpTo(rev) => {
                 self.retraced = was_retracing.then_some(Some(rev));
@@ -180,6 +187,9 @@ impl Inquiry {
                 // Limit the pages that a relay can make this device read. Each commit needs at least one entry of the
                 // directory, and a retrace reads all commits again.
                 return Ok(self.pages <= 4 + 4 * directory_len / MAX_COMMITS as u64);
+            }
+            Joined::Not if tx.transparency().is_chain_partial()? => {
+                return tx.transparency().abandon_chain(&answer.commits, &head, &key);
             }
             Joined::Not => {
                 self.retraced = Some(None);

@@ -94,6 +94,8 @@ impl TransparencyCheck<'_, '_> {
         ) {
             (Some(same), ..) if same == *commit => return Ok(true),
             (Some(other), ..) => vec![other],
+            // It is from before the start of a partial chain. Members with a longer one can judge it.
+            (None, None, Some(first)) if first.prev().is_some() => return Ok(true),
             // The later names the earlier, which leaves no room between them.
             (None, before, Some(after)) => before.into_iter().chain([after]).collect(),
             (None, Some(last), None) if last.prev() == commit.prev() => vec![last],

@@ -30,7 +30,7 @@ pub async fn run(cx: &mut Context, target: Option<String>) -> Outcome {
             "`chat` needs a terminal; scripts use `send` and `read --follow`",
         ));
     }
-    let node = Node::open(cx.home()?).await?;
+    let node = Node::open(cx.device_home()?).await?;
     let outcome = converse(&node, target, !cx.options.offline).await;
     outcome.and(node.close().await.map_err(Into::into))
 }
