@@ -104,7 +104,7 @@ impl Plan {
                 let Crowd { senders, .. } =
                     Crowd::new(self.group + 1, Policy::default(), LEN).unwrap();
                 for (number, member) in (first..).zip(senders) {
-                    let link = site.invite(&format!("d{number}")).await.to_string();
+                    let link = site.invite(&site.fresh_name()).await.to_string();
                     let body = base64url::decode(link.rsplit('/').next().unwrap()).unwrap();
                     let mut invite: Invite =
                         rmp_serde::from_slice(&body[..body.len() - 4]).unwrap();

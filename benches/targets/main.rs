@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! cargo bench --bench targets              all, in about 16 minutes; it also draws target/tmp/performance.svg
-//! cargo bench --bench targets -- home      one part: ratchet, removal, storm, resync, home, latency, attachments, disk, load, stores, at or scale
+//! cargo bench --bench targets -- home      one part: ratchet, removal, storm, resync, home, latency, attachments, disk, phone, load, stores, at or scale
 //! cargo test --bench targets               all, once and small
 //! ```
 
@@ -21,6 +21,7 @@ mod homes;
 mod load;
 mod memory;
 mod peers;
+mod phone;
 mod resync;
 mod scale;
 mod site;
@@ -59,6 +60,9 @@ impl Run {
 }
 
 fn main() {
+    if let Ok(home) = std::env::var(phone::PUSHED_HOME) {
+        return phone::take_push(&home);
+    }
     let (flags, wanted): (Vec<_>, Vec<_>) =
         std::env::args().skip(1).partition(|arg| arg.starts_with('-'));
     let is_full = flags.iter().any(|flag| flag == "--bench");
@@ -68,7 +72,7 @@ fn main() {
         floors: Floors::measure(),
         table: Table::default(),
     };
-    let parts: [(&str, Part); 12] = [
+    let parts: [(&str, Part); 13] = [
         ("ratchet", memory::ratchet),
         ("removal", memory::removal),
         ("storm", storm::run),
@@ -77,6 +81,7 @@ fn main() {
         ("latency", homes::latency),
         ("attachments", attachments::run),
         ("disk", disk::run),
+        ("phone", phone::run),
         ("load", load::run),
         ("stores", stores::run),
         ("at", at::run),

@@ -5,6 +5,7 @@ use std::io::{BufRead, BufReader, BufWriter, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use ampoule::{KitFile, Link, Node, RelayHome};
@@ -20,6 +21,7 @@ pub struct Site {
     pub urls: Vec<String>,
     folder: TempDir,
     cluster: Option<Cluster>,
+    names: AtomicUsize,
 }
 
 /// What a command took.
@@ -41,9 +43,19 @@ impl Site {
 
     fn start(cluster: Option<Cluster>, count: usize) -> Self {
         let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-        let mut site = Self { relays: Vec::new(), urls: Vec::new(), folder, cluster };
+        let mut site = Self {
+            relays: Vec::new(),
+            urls: Vec::new(),
+            folder,
+            cluster,
+            names: AtomicUsize::new(0),
+        };
         for _ in 0..count {
-            let mut relay = command(&site.folder, "relay", &["relay", "--listen", "127.0.0.1:0"]);
+            let mut relay = command(
+                &site.folder,
+                "relay",
+                &["relay", "--listen", "127.0.0.1:0", "--push-allow-private"],
+            );
             relay.envs(site.cluster.as_ref().map(|cluster| ("AMPOULE_STORE", cluster.url())));
             site.relays.push(relay.stdout(Stdio::piped()).spawn().unwrap());
             let output = site.relays.last_mut().and_then(|relay| relay.stdout.as_mut()).unwrap();
@@ -65,16 +77,26 @@ impl Site {
             .unwrap()
     }
 
+    /// A name that has not been given out before.
+    pub fn fresh_name(&self) -> String {
+        format!("d{}", self.names.fetch_add(1, Ordering::Relaxed))
+    }
+
     /// Its kit is `NAME.kit`.
     pub async fn join(&self, name: &str) -> Node {
         let kit = KitFile::new(self.path(&format!("{name}.kit")), PASSPHRASE);
         Node::join(self.path(name), &self.invite(name).await, Some(&kit)).await.unwrap()
     }
 
+    /// Starts the real command, and drops its output.
+    pub fn spawn(&self, home: &str, args: &[&str]) -> Child {
+        command(&self.folder, home, args).stdout(Stdio::null()).spawn().unwrap()
+    }
+
     /// Runs the real command. Its memory is the last peak that Linux showed before it ended.
     pub fn run(&self, home: &str, args: &[&str]) -> Cost {
         let start = Instant::now();
-        let mut child = command(&self.folder, home, args).stdout(Stdio::null()).spawn().unwrap();
+        let mut child = self.spawn(home, args);
         let id = child.id();
         std::thread::scope(|scope| {
             let peaks = std::iter::from_fn(move || {
