@@ -96,7 +96,7 @@ impl Home {
     /// Deletes a device's keys, history and attachments, and tells nobody. It needs no key. Unless the device has been
     /// removed, [log out](crate::Node::log_out) instead.
     pub async fn wipe(&self) -> Result<()> {
-        let mut folder = Folder::at(&self.path)?;
+        let mut folder = Folder::remains_at(&self.path)?;
         blocking(move || check_device(&mut folder).and_then(|()| folder.wipe())).await
     }
 
@@ -142,7 +142,10 @@ impl From<&Home> for Home {
 
 fn check_device(folder: &mut Folder) -> Result<()> {
     let is_relay = folder.store_file().exists() || {
-        folder.existing().map_err(|error| error.with_remedy(Remedy::Join))?;
+        if folder.key_file()?.is_none() {
+            folder.existing().map_err(|error| error.with_remedy(Remedy::Join))?;
+        }
+
         RelayEngine::is_home(folder)?
     };
     if is_relay {

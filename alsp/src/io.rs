@@ -88,6 +88,8 @@ pub enum Event {
 pub struct Traffic {
     /// Entries that were new here.
     pub entries_received: u64,
+    /// Entries that arrived, new or not.
+    pub entries_taken: u64,
     /// Entries sent.
     pub entries_sent: u64,
     /// Bytes of frames received.
@@ -117,6 +119,7 @@ pub struct Totals {
 impl std::ops::AddAssign for Traffic {
     fn add_assign(&mut self, other: Self) {
         self.entries_received += other.entries_received;
+        self.entries_taken += other.entries_taken;
         self.entries_sent += other.entries_sent;
         self.bytes_received += other.bytes_received;
         self.bytes_sent += other.bytes_sent;

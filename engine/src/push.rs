@@ -15,7 +15,7 @@ pub(crate) const STATE: &str = "ampoule.push-state.1";
 /// Takes a [`Registration`], or nil to delete the device's.
 pub(crate) const REGISTER: &str = "ampoule.push-register.1";
 
-/// Says that the device has stored all that the relay has sent it.
+/// Takes the number of entries that the device has been sent in this session, and says that it has stored them.
 pub(crate) const RECEIVED: &str = "ampoule.push-received.1";
 
 const MAX_ENDPOINT_LEN: usize = 2048;

@@ -41,12 +41,13 @@ impl Node {
 
     /// Sends what is queued, takes this device out of the organisation, closes the node and wipes its home.
     ///
-    /// It needs the relay. If it fails, nothing is wiped, and it can be called again. [`Home::wipe`](crate::Home::wipe)
+    /// It needs the relay. If it fails, nothing is wiped. Call it again, since the device may be unable to send by then. [`Home::wipe`](crate::Home::wipe)
     /// works without the relay.
     pub async fn log_out(&self) -> Result<Logout> {
         self.sync_unless_removed().await?;
         let logout = self.command(|tx| tx.devices().log_out()).await?;
         self.sync_unless_removed().await?;
+        self.command(|tx| tx.devices().check_logout_taken()).await?;
         // Erasing is of no use now, and so neither is its failure.
         let _ = self.clone().close().await;
         let folder = self.0.folder.clone();

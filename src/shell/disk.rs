@@ -102,7 +102,7 @@ impl Folder {
     }
 
     /// Fails if another process has locked or unlocked the home, or changed its key.
-    fn check_lock(&self) -> Result<()> {
+    pub(super) fn check_lock(&self) -> Result<()> {
         match (self.key_file()?, &self.lock) {
             (Some(file), Some(lock)) => lock.open_keys(&file).map(drop),
             (Some(file), None) if Lock::is_on(&file) => {

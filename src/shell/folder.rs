@@ -64,30 +64,35 @@ impl std::fmt::Debug for Folder {
 
 impl Folder {
     pub(crate) fn at(path: &Path) -> Result<Self> {
-        let path = std::path::absolute(path).map_err(|why| Error::file("use", path, why))?;
-        let wrong = |why| {
-            ErrorKind::WrongHome.because(format!("{} {why}", path.display())).about(path.display())
-        };
-        if path.exists() && !path.is_dir() {
-            return Err(wrong("is not a folder; give a folder as the home"));
-        }
-        let database = path.join(DATABASE);
-        if !database.try_exists().map_err(|why| Error::file("use", &path, why))?
-            && path.join(KEYS).exists()
+        let folder = Self::remains_at(path)?;
+        if !folder.database().try_exists().map_err(|why| Error::file("use", &folder.path, why))?
+            && folder.keys().exists()
         {
-            return Err(wrong("has lost its database").with_remedy(Remedy::Recover));
+            let (path, error) = (folder.path.display(), ErrorKind::WrongHome);
+            return Err(error
+                .because(format!("{path} has lost its database"))
+                .about(path)
+                .with_remedy(Remedy::Recover));
         }
-        let patience = Patience::new(DEFAULT_PATIENCE);
-        let folder = Self {
+        folder.finish_relock().map_err(|why| Error::in_home(&folder.database(), why))?;
+        Ok(folder)
+    }
+
+    /// The same, whatever files it has lost.
+    pub(crate) fn remains_at(path: &Path) -> Result<Self> {
+        let path = std::path::absolute(path).map_err(|why| Error::file("use", path, why))?;
+        if path.exists() && !path.is_dir() {
+            let message = format!("{} is not a folder; give a folder as the home", path.display());
+            return Err(ErrorKind::WrongHome.because(message).about(path.display()));
+        }
+        Ok(Self {
             path,
             lock: None,
             is_exclusive: !CAN_SHARE,
             is_on_demand: false,
-            patience,
+            patience: Patience::new(DEFAULT_PATIENCE),
             cache_len: CACHE_LEN,
-        };
-        folder.finish_relock().map_err(|why| Error::in_home(&database, why))?;
-        Ok(folder)
+        })
     }
 
     /// Takes the key of a locked home, or that with which a new one is to be locked. A passphrase takes a while.

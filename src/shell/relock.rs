@@ -30,6 +30,7 @@ impl Folder {
     /// Puts the home under `lock`, or under none. It waits until no other process has the home open.
     pub(crate) fn relock(&mut self, lock: Option<&Lock>) -> Result<()> {
         let _exclusion = self.exclude_others()?;
+        self.check_lock()?;
         self.replace_files(lock).map_err(Error::storage).inspect_err(|_| self.abandon_relock())
     }
 

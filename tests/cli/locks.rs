@@ -153,6 +153,20 @@ fn a_change_of_the_lock_that_is_cut_short_leaves_one_whole_home() {
 }
 
 #[test]
+fn two_commands_that_lock_a_home_at_once_encrypt_it_once() {
+    let mut site = Site::with_team(&["ana", "bo"]);
+    site.ok("ana", &["send", "team", "hello"]);
+    with_passphrase(&mut site, "correct horse");
+    std::thread::scope(|scope| {
+        let commands = [(); 2].map(|()| site.command("ana", &["home", "lock"]));
+        commands.into_iter().for_each(|mut it| drop(scope.spawn(move || it.output().unwrap())));
+    });
+    assert_eq!(site.texts("ana", "team"), ["hello"]);
+    site.variables.clear();
+    site.fails("ana", &["whoami"], "needs a passphrase");
+}
+
+#[test]
 fn a_damaged_page_of_a_locked_home_is_repaired() {
     let mut site = Site::with_team(&["ana", "bo"]);
     site.ok("ana", &["send", "team", "still here"]);

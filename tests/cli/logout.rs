@@ -62,6 +62,9 @@ fn without_the_relay_a_logout_wipes_nothing_unless_it_is_forced() {
     site.ok("ana", &["whoami"]);
     site.ok("ana", &["logout", "--force"]);
     assert_eq!(site.tree("ana"), [site.path("ana/notes.txt")]);
+    std::fs::remove_file(site.path("bo/ampoule.redb")).unwrap();
+    site.ok("bo", &["logout", "--force"]);
+    assert!(!site.path("bo").exists());
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -144,6 +144,7 @@ impl Session {
             .get(&log)
             .map_or(Source::derive(&[self.nonce.as_bytes()]), |it| it.source);
         let places = cx.host.logs().append(log, source, entries)?;
+        self.traffic.entries_taken += entries.len() as u64;
         let new =
             || places.iter().zip(entries).filter_map(|(place, entry)| Some(((*place)?, entry)));
         if let Some(latest) = new().map(|(_, entry)| entry.lamport).max() {

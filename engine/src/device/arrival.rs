@@ -212,6 +212,7 @@ impl Profile {
             removed,
             put_off,
             is_removed: false,
+            is_logged_out: false,
             is_on_demand: false,
         }
     }

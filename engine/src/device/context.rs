@@ -74,6 +74,9 @@ pub(crate) struct Profile {
     /// Whether it fetches of the directory only the people that it meets.
     #[serde(default)]
     pub(crate) is_on_demand: bool,
+    /// Whether it has written its logout, which its next sync publishes.
+    #[serde(default)]
+    pub(crate) is_logged_out: bool,
 }
 
 /// How far a home is on its way to being a device.
@@ -138,9 +141,16 @@ impl<'t> Context<'_, 't> {
         Err(ErrorKind::BadKit.because(message))
     }
 
-    /// Fails on a device that has been removed, since nobody would get what it writes.
+    /// Fails on a device that has been removed or has logged out, since nobody would get what it writes.
     pub(crate) fn check_not_removed(&self) -> Result<()> {
-        if self.profile.is_removed { Err(super::directory::removed()) } else { Ok(()) }
+        if self.profile.is_removed {
+            Err(super::directory::removed())
+        } else if self.profile.is_logged_out {
+            Err(ErrorKind::UnknownDevice
+                .because("this device is logging out; log out again to finish that"))
+        } else {
+            Ok(())
+        }
     }
 
     pub(crate) fn save_profile(&mut self) -> Result<()> {

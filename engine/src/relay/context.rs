@@ -54,8 +54,8 @@ pub(super) struct Changes {
     pub(super) followers: Vec<PublicKey>,
     /// The seats from which messages have come.
     pub(super) messages: BTreeSet<(LogId, ampoule_journal::SeatId)>,
-    /// The devices that have confirmed that they have all that they were sent.
-    pub(super) received: Vec<PublicKey>,
+    /// The devices that have confirmed what they were sent, each with the number of those entries.
+    pub(super) received: Vec<(PublicKey, u64)>,
     /// The devices whose push subscriptions have changed, once for each change.
     pub(super) subscribers: Vec<PublicKey>,
     /// Whether the shell has new [chores](super::Chore).

@@ -210,7 +210,10 @@ impl Host for RelayTransaction<'_, '_> {
             push::STATE => self.subscriptions().state(peer)?,
             push::REGISTER => self.subscriptions().register(peer, body)?,
             push::RECEIVED => {
-                self.state.changes.received.extend(seat_key(&peer.key));
+                self.state
+                    .changes
+                    .received
+                    .extend(seat_key(&peer.key).zip(crate::table::decode(body).ok()));
                 None
             }
             DEPOSIT => self.deposits().take_deposit(peer, body)?,

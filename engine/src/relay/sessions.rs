@@ -119,6 +119,11 @@ impl Sessions {
         tx.state.changes.logs.iter().for_each(|log| self.endpoint.touch(*log));
         self.endpoint.transmit(tx)?;
         self.take_events(tx)?;
+        // A confirmation does not cover what was sent while it was on its way.
+        tx.state.changes.received.retain(|(key, count)| {
+            connections_of(&self.by_key, *key)
+                .any(|id| self.endpoint.traffic(*id).is_some_and(|it| it.entries_sent == *count))
+        });
         self.waker.take_changes(tx)?;
         self.access_tokens.append(&mut tx.state.changes.access_tokens);
         if tx.has_organisation {

@@ -73,6 +73,8 @@ fn a_message_past_the_horizon_or_an_admins_compromise_says_that_it_expired() {
             team.world.import(0, &in_the_post, 100).unwrap();
             assert_eq!(team.statuses(0), [Status::Read]);
             team.world.restore(0, copy);
+            // The copy finds that the clock has jumped, and believes that a day later.
+            team.world.wait(MINUTE + 1);
             team.world.wait(DAY + 1);
         }
         team.world.import(0, &in_the_post, 100).unwrap();

@@ -1,6 +1,6 @@
 //! A device logs out, and the one above it takes its seats away.
 
-use ampoule::{Event, NoticeKind};
+use ampoule::{ChannelId, Draft, ErrorKind, Event, NoticeKind};
 
 use crate::team::Team;
 use crate::world::Host;
@@ -49,6 +49,34 @@ fn a_first_device_that_logs_out_leaves_a_notice_that_names_the_kit() {
     team.say(laptop, "still here");
     assert!(team.world.sync(0));
     assert_eq!(team.texts(0), ["still here"]);
+}
+
+#[test]
+fn removing_a_device_that_has_logged_out_removes_those_that_it_linked() {
+    for has_kit in [false, true] {
+        let mut team = Team::writers(1);
+        let stolen = team.link(1);
+        let thiefs = team.link(stolen);
+        let id = team.log_out(stolen).device;
+        team.converge();
+        let kit = has_kit.then(|| team.world.authorities["m1"].clone());
+        team.world.command(1, |tx| tx.devices().remove_device(&id, &[], kit.as_ref())).unwrap();
+        team.converge();
+        assert!(!team.has_seat(thiefs) && !team.world.sync(thiefs));
+    }
+}
+
+#[test]
+fn a_device_whose_logout_is_not_yet_published_takes_no_message() {
+    let mut team = Team::writers(1);
+    let (laptop, group) = (team.link(1), team.group);
+    team.world.command(laptop, |tx| tx.devices().log_out()).unwrap();
+    team.world.crash(Host::Phone(laptop));
+    let draft = Draft::new("too late".to_owned());
+    let sent = team
+        .world
+        .command(laptop, |tx| tx.messages().post(group, ChannelId::general(group), draft));
+    assert_eq!(sent.unwrap_err().kind(), ErrorKind::UnknownDevice);
 }
 
 #[test]

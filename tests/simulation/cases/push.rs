@@ -85,6 +85,24 @@ fn a_connected_device_is_woken_only_if_it_does_not_take_the_message() {
 }
 
 #[test]
+fn a_device_that_freezes_at_any_step_of_its_session_either_has_both_messages_or_is_woken() {
+    for steps in (0..60).step_by(3) {
+        let mut team = team();
+        team.world.stay_connected(0);
+        team.world.run(3000);
+        team.say(0, "one");
+        let wire = team.world.dial(Host::Phone(1), Host::Relay);
+        (0..steps).for_each(|_| _ = team.world.step());
+        team.queue(0, &["two".to_owned()]);
+        (0..4).for_each(|_| _ = team.world.step());
+        team.world.stall(wire);
+        team.world.settle();
+        let has_both = team.texts(1).len() == 2;
+        assert!(has_both || team.push_count(15) > 0, "after {steps} steps");
+    }
+}
+
+#[test]
 fn a_busy_service_gets_the_time_that_it_asks_for_and_a_failing_one_ever_more() {
     let mut team = team();
     team.say(0, "hello");

@@ -128,6 +128,7 @@ impl Scenario {
             "{member} recovers from {}, retiring: {retire}",
             self.world.name(source)
         ));
+        self.model.removers.extend(retire.then(|| member.to_owned()));
         let phone = self.world.recover(member, Some(&bundle), retire);
         let number = |payload: &Vec<u8>| self.world.watched().number_of(payload).unwrap();
         let entries: Vec<_> = bundle.payloads(self.group).iter().map(number).collect();

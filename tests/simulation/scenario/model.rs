@@ -20,6 +20,8 @@ pub struct Model {
     pub lost_keyrings: BTreeMap<usize, Vec<Keyring>>,
     /// The messages that were forged in the name of an honest device.
     pub forged: Vec<MessageId>,
+    /// The members that have asked for a device of theirs to be removed, by name or by a recovery.
+    pub removers: BTreeSet<String>,
 }
 
 /// A message for which `send` has returned.

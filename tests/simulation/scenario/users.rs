@@ -38,6 +38,11 @@ impl Scenario {
             }
             // The world has checked that the disk did fail.
             Err(error) if error.is_of_home() => {}
+            // A removed device hears that from the relay before it has the cut.
+            Err(error) if error.kind() == ampoule::ErrorKind::UnknownDevice => {
+                let is_removed = self.model.removers.contains(&self.world.phones[phone].member);
+                assert!(is_removed || seats.is_empty(), "promise 3: {name} cannot send: {error}");
+            }
             Err(error) => assert!(seats.is_empty(), "promise 3: {name} cannot send: {error}"),
         }
     }
@@ -88,6 +93,7 @@ impl Scenario {
         let fact = entry.filter(|_| as_of && !seats.is_empty()).and_then(|entry| {
             Some(Fact::decode(&self.world.watched().entries[entry]).ok()?.id(group).to_string())
         });
+        self.model.removers.insert(self.world.phones[phone].member.clone());
         let outcome = match fact {
             Some(fact) => self.attempt(linker, &format!("{deed} as of {fact:.12}"), |tx| {
                 tx.devices().remove_device_as_of(&id, &[], None, &fact).map(drop)

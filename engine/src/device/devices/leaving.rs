@@ -3,7 +3,7 @@
 //! A device can neither withdraw its own certificate nor cut its own seats. So it says in the directory that it has logged
 //! out. Relays refuse it from then on, and the nearest device above it removes it in the usual way.
 
-use ampoule_journal::PublicKey;
+use ampoule_journal::{PublicKey, SigningKey};
 
 use super::Devices;
 use crate::device::context::Stage;
@@ -14,6 +14,9 @@ use crate::{ErrorKind, Notice, NoticeKind, Remedy, Result};
 
 /// The key of each device whose logout the user has been asked to complete with the kit.
 const REPORTED: &[u8] = b"~O";
+
+/// The key of each device whose logout this one has completed.
+const COMPLETED: &[u8] = b"~Q";
 
 /// What is left to do after a device has logged out.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,9 +46,20 @@ impl Devices<'_, '_> {
             self.groups.directory().write_as_device(after, |draft| {
                 draft.annotate(own.certificate.id, vec![logout_attribute()])
             })?;
+            self.groups.cx.profile.is_logged_out = true;
+            self.groups.cx.save_profile()?;
         }
         let completed_by = remover_of(&own, self.groups.directory().own_devices()?).map(device_id);
         Ok(Logout { device, needs_kit: completed_by.is_none(), completed_by })
+    }
+
+    /// Fails if the relay has refused what this device wrote in the directory, which may be its logout.
+    pub fn check_logout_taken(&mut self) -> Result<()> {
+        if self.groups.directory().state.is_refused && !self.is_removed() {
+            let error = ErrorKind::Refused.because("the relay takes no more from this member today, and so not the logout; try again later");
+            return Err(error.with_remedy(Remedy::WipeHome));
+        }
+        Ok(())
     }
 
     /// Whether this device is known to be out of the organisation.
@@ -68,6 +82,11 @@ impl Devices<'_, '_> {
                     let listed = self.groups.directory().devices_beneath(gone.key)?;
                     let kept: Vec<_> = listed.iter().map(|it| device_id(it.key)).collect();
                     self.remove_device(&id, &kept, None)?;
+                    self.groups
+                        .cx
+                        .tables
+                        .meta
+                        .put([COMPLETED, gone.key.as_bytes()].concat(), [])?;
                 }
                 Some(_) => {}
                 None => {
@@ -85,6 +104,27 @@ impl Devices<'_, '_> {
             }
         }
         Ok(())
+    }
+
+    /// If `gone` has logged out, removes the devices that stayed then, but for those in `keep`. Otherwise a thief could keep a
+    /// device that it has linked, by logging the stolen one out. Returns whether it has logged out.
+    pub(super) fn remove_heirs(
+        &mut self,
+        (gone, heirs): (PublicKey, &[PublicKey]),
+        keep: &[String],
+        authority: Option<&SigningKey>,
+    ) -> Result<bool> {
+        if self.groups.cx.tables.meta.get(&[COMPLETED, gone.as_bytes()].concat())?.is_none() {
+            return Ok(false);
+        }
+        let kept = keep.iter().map(|id| Ok(self.groups.directory().find_device(id)?.key));
+        let kept = kept.collect::<Result<Vec<_>>>()?;
+        for heir in heirs.iter().filter(|heir| !kept.contains(heir)) {
+            if self.groups.directory().own_devices()?.iter().any(|it| it.key == *heir) {
+                self.remove_device(&device_id(*heir), keep, authority)?;
+            }
+        }
+        Ok(true)
     }
 
     /// Takes the relay's word on whether this device is removed. The directory's word, if it has one, counts for more.

@@ -65,9 +65,11 @@ impl<'t> Devices<'_, 't> {
             .removed
             .iter()
             .find(|(key, _)| device_id(*key) == id.trim().to_lowercase());
-        if let Some(((key, kept), authority)) = removed.cloned().zip(authority) {
-            self.groups.cx.check_authority(authority)?;
-            return self.unseat(key, &kept, Some(authority));
+        if let Some((key, kept)) = removed.cloned() {
+            authority.iter().try_for_each(|it| self.groups.cx.check_authority(it))?;
+            if self.remove_heirs((key, &kept), keep, authority)? || authority.is_some() {
+                return self.unseat(key, &kept, authority);
+            }
         }
         let (device, kept) = self.withdraw_device(id, keep, authority)?;
         self.unseat(device, &kept, authority)

@@ -37,6 +37,8 @@ pub(crate) struct DirectoryState {
     pub(crate) access_cache: AccessCache,
     /// The current access key of each ASCP channel, if this device holds it, until the directory changes.
     pub(crate) access_keys: BTreeMap<LogId, Option<PrivateKey>>,
+    /// Whether the relay has refused this device's entries in the latest session, as it does beyond a quota.
+    pub(crate) is_refused: bool,
 }
 
 /// A device's copy of the directory, for one transaction.
@@ -49,7 +51,7 @@ impl DirectoryState {
     pub(crate) fn load(tables: &mut Tables<'_>, root: Thumbprint) -> Result<Self> {
         let organisation = DirectoryView::new(&mut tables.directory, root).0.organisation()?;
         let (own_devices, access_cache, access_keys) = Default::default();
-        Ok(Self { organisation, own_devices, access_cache, access_keys })
+        Ok(Self { organisation, own_devices, access_cache, access_keys, is_refused: false })
     }
 
     pub(crate) fn references(&self) -> Option<LogId> {

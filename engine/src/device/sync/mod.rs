@@ -233,7 +233,7 @@ impl<'a> Exchange<'a> {
                     let time = tx.cx().seconds().saturating_add_signed(-self.endpoint.clock_lead());
                     tx.groups().confirm_time(time)?;
                     tx.devices().note_removal(false)?;
-                    tx.state.groups.due.push = true;
+                    (tx.state.groups.due.push, tx.state.directory.is_refused) = (true, false);
                 }
                 tx.groups().restart_offers()?;
                 self.announce(tx, id)?;
@@ -299,7 +299,13 @@ impl<'a> Exchange<'a> {
             Event::Replied(method, body) if relay && method == crate::push::STATE => {
                 self.take_push_state(tx, id, body)?
             }
-            Event::Reported(fault) => tracing::warn!("the peer reports: {fault}"),
+            Event::Reported(fault) => {
+                tx.state.directory.is_refused |= relay
+                    && fault.code == ampoule_alsp::Code::LimitExceeded
+                    && fault.log.is_some()
+                    && fault.log == tx.state.directory.references();
+                tracing::warn!("the peer reports: {fault}");
+            }
             Event::Closed(why, traffic) => {
                 // A lead of a few seconds is learnt when a wrong clock has been set right.
                 if matches!(why, Closed::ClockDiffers(lead) if lead.unsigned_abs() >= 30) {

@@ -140,7 +140,12 @@ impl Exchange<'_> {
         match (people.asked.take(), body.as_deref()) {
             (None, _) => {}
             (Some(Call::Publish(last)), Some(_)) => bookmark.gave = bookmark.gave.max(last),
-            (Some(Call::Publish(_)), None) => people.is_refused = true,
+            (Some(Call::Publish(_)), None) => {
+                tracing::warn!(
+                    "the relay does not take this device's changes to the directory; a later sync tries again"
+                );
+                (people.is_refused, tx.state.directory.is_refused) = (true, true);
+            }
             (Some(Call::Changes), Some(body)) if let Ok(changes) = decode::<Changes>(body) => {
                 if bookmark.known.is_some() && !changes.is_continued {
                     bookmark = Bookmark {

@@ -18,7 +18,7 @@ pub(super) struct Registering {
     /// Once the relay has answered: the digest of the registration that it has, if it has one.
     held: Option<Option<u64>>,
     /// How many entries had come when the relay was last told that all are stored.
-    confirmed: u64,
+    confirmed: Option<u64>,
 }
 
 impl Exchange<'_> {
@@ -35,11 +35,9 @@ impl Exchange<'_> {
             return Ok(false);
         };
         let (push, received) =
-            (&mut peer_state.push, self.endpoint.traffic(id).unwrap_or_default().entries_received);
-        if push.held.flatten().is_some()
-            && std::mem::replace(&mut push.confirmed, received) != received
-        {
-            self.endpoint.call(tx, id, RECEIVED, &[])?;
+            (&mut peer_state.push, self.endpoint.traffic(id).unwrap_or_default().entries_taken);
+        if push.held.flatten().is_some() && push.confirmed.replace(received) != Some(received) {
+            self.endpoint.call(tx, id, RECEIVED, &encode(&received)?)?;
             self.endpoint.barrier(tx, id)?;
             return Ok(true);
         }

@@ -1,7 +1,7 @@
 //! Deciding whom to wake, and when.
 //!
 //! The relay that stores a message owes a push to each subscribed device of the group's other members. The debt ends if the
-//! device connects, or confirms on its connection that it has stored what it was sent. A connection alone ends nothing,
+//! device confirms on a connection that it has stored all that it was sent. A connection alone ends nothing,
 //! since a phone that is frozen keeps its socket open.
 //!
 //! Debts are kept in memory. What relays on one database must agree on is in a row for each device, which they change under the
@@ -28,7 +28,7 @@ const GRACE: u64 = 10_000;
 /// How long it takes other relays to say that a device is connected to them.
 const NEWS_TIME: u64 = 2_000;
 
-/// The least time between two pushes to a device: if it has connected since the first, and if not.
+/// The least time between two pushes to a device: if it has synced since the first, and if not.
 const SHORT_PAUSE: u64 = 2_000;
 const LONG_PAUSE: u64 = 60_000;
 
@@ -80,10 +80,10 @@ struct Record {
 
 impl Waker {
     pub(in crate::relay) fn note_arrival(&mut self, device: PublicKey, now: u64) {
-        self.connected.insert(device, now);
-        self.debts.remove(&device);
+        let heard = *self.connected.entry(device).or_default();
+        self.debts.entry(device).and_modify(|debt| (debt.first, debt.due) = (now, now + GRACE));
         if self.subscribers.contains_key(&device) {
-            self.untold.insert(device, (now, true));
+            self.untold.insert(device, (heard, true));
         }
     }
 
@@ -110,10 +110,10 @@ impl Waker {
         if tx.has_organisation || !messages.is_empty() || !received.is_empty() {
             self.refresh(&tx.subscriptions(), changed)?;
         }
-        for device in received {
-            if self.connected.contains_key(&device) {
-                self.note_arrival(device, now);
-            }
+        for (device, _) in received {
+            self.debts.remove(&device);
+            self.connected.insert(device, now);
+            self.note_arrival(device, now);
         }
         let mut groups = tx.groups();
         for (log, seat) in messages.into_iter().filter(|_| !self.subscribers.is_empty()) {
