@@ -1,4 +1,6 @@
 //! Fails each write, sync and rename of a story in turn, on a device and on the relay.
+//!
+//! All of them take minutes, so without `AMPOULE_EVERY_STEP` it is every fifth.
 
 use ampoule::engine::Device;
 use ampoule::{Batching, ChannelId, ErrorKind, Role};
@@ -9,6 +11,10 @@ use crate::world::{DAY, Host};
 
 fn tolerate<T>(outcome: ampoule::Result<T>) -> bool {
     outcome.inspect_err(|error| assert_eq!(error.kind(), ErrorKind::Storage, "{error}")).is_ok()
+}
+
+fn steps() -> impl Iterator<Item = u64> {
+    (0..).step_by(if std::env::var_os("AMPOULE_EVERY_STEP").is_some() { 1 } else { 5 })
 }
 
 fn disk_of(team: &Team, host: Host) -> VirtualDisk {
@@ -51,7 +57,7 @@ fn story(team: &mut Team) -> Vec<String> {
 }
 
 fn fail_each_step(host: Host, survives_failures: bool) {
-    for step in 0.. {
+    for step in steps() {
         let mut team = Team::new(&[Role::Writer, Role::Writer], small_window);
         disk_of(&team, host).files().fuse = Some(step);
         team.world.survives_failures = survives_failures;
@@ -102,7 +108,7 @@ fn a_relay_whose_disk_fills_at_any_step_works_again_once_there_is_room() {
 }
 
 fn fail_each_step_of_an_attachment_and_a_compaction(host: Host, survives_failures: bool) {
-    for step in 0.. {
+    for step in steps() {
         let mut team = Team::writers(1);
         team.say(0, "kept");
         disk_of(&team, host).files().fuse = Some(step);
@@ -134,7 +140,6 @@ fn an_attachment_and_a_compaction_survive_a_power_cut_at_any_step() {
 }
 
 #[test]
-#[ignore = "it takes most of a minute; .ci/release runs it"]
 fn an_attachment_and_a_compaction_survive_a_disk_that_fills_at_any_step() {
     fail_each_step_of_an_attachment_and_a_compaction(Host::Phone(0), true);
 }
