@@ -14,6 +14,12 @@ pub trait Logs {
     /// The end of a log. An unknown log is empty.
     fn head(&self, log: LogId) -> Result<Mark, StoreError>;
 
+    /// The place of a log's [`head`](Self::head). A dialler asks that of all its logs in each session, so a store may want to
+    /// keep these places side by side.
+    fn last_place(&mut self, log: LogId) -> Result<u64, StoreError> {
+        Ok(self.head(log)?.place)
+    }
+
     /// Whether `mark` was once the [`head`](Self::head) of this log.
     fn holds(&self, log: LogId, mark: Mark) -> Result<bool, StoreError>;
 
@@ -126,10 +132,10 @@ impl Bookmark {
     }
 
     /// Whether each side has all that the other has shown, given this side's `head`, and no comparison has been asked for.
-    pub(crate) fn is_level(&self, head: Mark) -> bool {
+    pub(crate) fn is_level(&self, last_place: u64) -> bool {
         self.got > 0
             && self.got == self.known.place
-            && self.gave == head.place
+            && self.gave == last_place
             && !self.ahead
             && self.compared != Some(0)
     }

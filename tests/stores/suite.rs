@@ -44,6 +44,7 @@ macro_rules! on_both {
 on_both!(
     logs_keep_each_entry_once_in_order_of_arrival_and_of_keys,
     a_log_holds_the_marks_that_it_has_had_and_no_others,
+    the_last_place_follows_appends_duplicates_and_a_removal,
     rows_are_an_ordered_map_across_transactions,
     what_is_discarded_or_fails_leaves_nothing,
     the_counter_the_bookmarks_and_the_secrets_outlast_a_handle,
@@ -108,6 +109,20 @@ fn a_log_holds_the_marks_that_it_has_had_and_no_others(open: Open<'_>) {
         assert!(marks.iter().copied().all(holds) && holds(Mark::default()));
         assert!(!holds(foreign) && !holds(Mark { place: u64::MAX, ..marks[2] }));
     });
+}
+
+fn the_last_place_follows_appends_duplicates_and_a_removal(open: Open<'_>) {
+    let last_place = || commit(&mut *open(), &of(LOG), |it| it.logs.last_place(LOG).unwrap());
+    assert_eq!(last_place(), 0);
+    for (lamport, place) in [(1, 1), (2, 2), (1, 2)] {
+        let entries = [entry(lamport, vec![7])];
+        commit(&mut *open(), &of(LOG), |it| it.logs.append(LOG, Source(1), &entries).unwrap());
+        assert_eq!(last_place(), place);
+    }
+    commit(&mut *open(), &Scope { reach: Reach::Organisation, ..of(LOG) }, |it| {
+        it.logs.remove(LOG).unwrap()
+    });
+    assert_eq!(last_place(), 0);
 }
 
 fn rows_are_an_ordered_map_across_transactions(open: Open<'_>) {

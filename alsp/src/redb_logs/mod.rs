@@ -15,6 +15,9 @@ use tables::{
 
 use crate::{Archive, Bookmark, Entry, EntryKey, LogId, Logs, Mark, Segment, Source, StoreError};
 
+/// With a log's id, the key of its last place in [`STATE`].
+const LAST_PLACE: &[u8] = b"place";
+
 /// [`Logs`] in the tables `alsp.*` of one write transaction.
 pub struct RedbLogs<'t> {
     tables: Tables<Table<'t, SegmentKey, Bytes>, Table<'t, IndexKey, u64>, Table<'t, Bytes, Bytes>>,
@@ -69,6 +72,16 @@ impl<'t> RedbLogs<'t> {
         }
         Ok(risen)
     }
+
+    fn noted_place(&self, log: LogId) -> Result<Option<u64>, StoreError> {
+        let row = self.tables.state.get([LAST_PLACE, log.as_bytes()].concat().as_slice())?;
+        Ok(row.and_then(|row| row.value().try_into().ok()).map(u64::from_be_bytes))
+    }
+
+    fn note_place(&mut self, log: LogId, place: u64) -> Result<(), StoreError> {
+        let key = [LAST_PLACE, log.as_bytes()].concat();
+        Ok(self.tables.state.insert(key.as_slice(), place.to_be_bytes().as_slice()).map(drop)?)
+    }
 }
 
 impl Archive for RedbLogs<'_> {
@@ -93,6 +106,16 @@ impl Archive for RedbLogs<'_> {
 impl Logs for RedbLogs<'_> {
     fn head(&self, log: LogId) -> Result<Mark, StoreError> {
         self.tables.head(log)
+    }
+
+    /// The end of each log is on a page of its own, so from the first call on its place has a row too.
+    fn last_place(&mut self, log: LogId) -> Result<u64, StoreError> {
+        if let Some(place) = self.noted_place(log)? {
+            return Ok(place);
+        }
+        let place = self.head(log)?.place;
+        self.changed = true;
+        self.note_place(log, place).map(|()| place)
     }
 
     fn holds(&self, log: LogId, mark: Mark) -> Result<bool, StoreError> {
@@ -148,6 +171,11 @@ impl Logs for RedbLogs<'_> {
             Ok(self.tables.segments.insert(&segment_key(log, place), bytes).map(drop)?)
         };
         let packed = Segment::pack(head, source, entries, is_held, put)?;
+        if let Some(place) = packed.places.iter().flatten().max()
+            && self.noted_place(log)?.is_some()
+        {
+            self.note_place(log, *place)?;
+        }
         let mut rows =
             packed.keys.into_iter().map(|(key, place)| (index_key(log, key), place)).peekable();
         while let Some((row, place)) = rows.next_if(|(row, _)| Some(*row) < last) {

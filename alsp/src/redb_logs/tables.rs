@@ -15,7 +15,7 @@ pub(super) const SEGMENTS: TableDefinition<SegmentKey, Bytes> =
     TableDefinition::new("alsp.segments");
 /// `log ‖ Lamport time ‖ hash` to the place.
 pub(super) const KEYS: TableDefinition<IndexKey, u64> = TableDefinition::new("alsp.keys");
-/// The Lamport counter, and a bookmark for each `peer ‖ log`.
+/// The Lamport counter, a bookmark for each `peer ‖ log`, and the last place of each log that is summarised.
 pub(super) const STATE: TableDefinition<Bytes, Bytes> = TableDefinition::new("alsp.state");
 
 pub(super) const CLOCK: &[u8] = b"clock";

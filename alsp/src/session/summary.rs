@@ -61,7 +61,7 @@ impl Session {
             let (store, may_resume) =
                 (cx.host.logs(), self.uses(extension::RESUME) && !thorough && !self.has_asked(log));
             match store.bookmark(self.peer_thumbprint, log)? {
-                Some(bookmark) if may_resume && bookmark.is_level(store.head(log)?) => {
+                Some(bookmark) if may_resume && bookmark.is_level(store.last_place(log)?) => {
                     level.push((log, bookmark))
                 }
                 _ => self.subscribe(cx, log)?,
@@ -154,7 +154,7 @@ impl Session {
                 let channel = self.open_level(cx, log, bookmark.gave)?;
                 (channel.source, channel.round) = (source, Some(bookmark.round));
                 // It may have grown here since the summary was sent.
-                if cx.host.logs().head(log)?.place > bookmark.gave {
+                if cx.host.logs().last_place(log)? > bookmark.gave {
                     self.touch(log);
                 }
                 unchanged.push(log);

@@ -46,7 +46,9 @@ def test_a_push_is_signed_by_the_relay_and_decrypts_to_nothing_about_the_message
             assert shown["message"]["text"] == text
 
     [(headers, body), (_, other)] = service.requests
-    first, second = (http_ece.decrypt(it, private_key=key, auth_secret=auth) for it in (body, other))
+    first, second = (
+        http_ece.decrypt(it, private_key=key, auth_secret=auth) for it in (body, other)
+    )
     assert first == second
     assert body[:16] != other[:16]
     assert headers["Content-Encoding"] == "aes128gcm"
