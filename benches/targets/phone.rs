@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use ampoule::{Home, HomeKey, Node, Policy, PushSubscription, RelayHome, Role};
+use ampoule::{Home, HomeKey, Node, Policy, PushSubscription, Role};
 use ampoule_jose::{Curve, PrivateKey, base64url};
 
 use crate::Run;
@@ -25,8 +25,7 @@ const KEYCHAIN: [u8; 32] = [7; 32];
 struct Meter(Arc<AtomicU64>);
 
 pub fn run(run: &mut Run) {
-    let site = Site::new();
-    let meter = Meter::before(&site);
+    let (site, meter) = Meter::with_site();
     block_on(async {
         let ana = quiet_sync(run, &site, &meter).await;
         idle(run, &site);
@@ -121,10 +120,9 @@ async fn push(run: &mut Run, site: &Site, meter: &Meter, ana: Node) {
 }
 
 fn join(run: &mut Run) {
-    let site = Site::new();
+    let (site, meter) = Meter::with_site();
     let crowd = Plan { devices: run.size(500, 10), group: 10, messages: 0, is_eager: true };
     (0..run.size(20, 1)).for_each(|_| _ = crowd.carry_out(&site));
-    let meter = Meter::before(&site);
     let [whole, on_demand] =
         [("ana", &[][..]), ("bo", &["--directory-on-demand"])].map(|(name, flags)| {
             let (link, kit) = (block_on(site.invite(name)).to_string(), format!("{name}.kit"));
@@ -139,15 +137,10 @@ fn join(run: &mut Run) {
 }
 
 impl Meter {
-    /// Later invites lead through it.
-    fn before(site: &Site) -> Self {
-        let (listener, count) =
-            (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<AtomicU64>::default());
-        let (url, relay) = (
-            format!("wss://{}", listener.local_addr().unwrap()),
-            site.urls[0].replace("wss://", ""),
-        );
-        block_on(RelayHome::at(site.path("relay")).unwrap().announce(&[url], None)).unwrap();
+    fn with_site() -> (Site, Self) {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let site = Site::behind(&format!("wss://{}", listener.local_addr().unwrap()));
+        let (relay, count) = (site.urls[0].replace("wss://", ""), Arc::<AtomicU64>::default());
         let meter = Self(count.clone());
         std::thread::spawn(move || {
             for device in listener.incoming().flatten() {
@@ -159,12 +152,14 @@ impl Meter {
                 }
             }
         });
-        meter
+        (site, meter)
     }
 
     fn kilobytes<T>(&self, work: impl FnOnce() -> T) -> (T, f64) {
         let before = self.0.load(Ordering::Relaxed);
-        (work(), (self.0.load(Ordering::Relaxed) - before) as f64 / 1000.0)
+        let (value, bytes) = (work(), self.0.load(Ordering::Relaxed) - before);
+        assert!(bytes > 0, "the device has gone round the proxy");
+        (value, bytes as f64 / 1000.0)
     }
 }
 

@@ -33,15 +33,20 @@ pub struct Cost {
 impl Site {
     /// With one relay on redb.
     pub fn new() -> Self {
-        Self::start(None, 1)
+        Self::start(None, 1, &[])
     }
 
     /// With relays on one PostgreSQL.
     pub fn shared(relays: usize) -> Self {
-        Self::start(Some(Cluster::new()), relays)
+        Self::start(Some(Cluster::new()), relays, &[])
     }
 
-    fn start(cluster: Option<Cluster>, count: usize) -> Self {
+    /// With one relay on redb, which devices reach at this address.
+    pub fn behind(url: &str) -> Self {
+        Self::start(None, 1, &["--public-url", url])
+    }
+
+    fn start(cluster: Option<Cluster>, count: usize, flags: &[&str]) -> Self {
         let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
         let mut site = Self {
             relays: Vec::new(),
@@ -56,7 +61,9 @@ impl Site {
                 "relay",
                 &["relay", "--listen", "127.0.0.1:0", "--push-allow-private"],
             );
-            relay.envs(site.cluster.as_ref().map(|cluster| ("AMPOULE_STORE", cluster.url())));
+            relay
+                .args(flags)
+                .envs(site.cluster.as_ref().map(|cluster| ("AMPOULE_STORE", cluster.url())));
             site.relays.push(relay.stdout(Stdio::piped()).spawn().unwrap());
             let output = site.relays.last_mut().and_then(|relay| relay.stdout.as_mut()).unwrap();
             let ready = BufReader::new(output).lines().next().unwrap().unwrap();
