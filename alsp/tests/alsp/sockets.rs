@@ -171,7 +171,7 @@ async fn seconds_until_lost(socket: Socket, frames: &[usize]) -> u64 {
 
 #[tokio::test]
 async fn a_dialler_gives_a_frozen_link_twelve_seconds_and_the_time_for_what_it_has_sent() {
-    for (frames, seconds) in [(&[][..], 20 + 12), (&[100], 1 + 12), (&[30_000], 1 + 15 + 8)] {
+    for (frames, seconds) in [(&[][..], 32 + 12), (&[100], 1 + 12), (&[30_000], 1 + 15 + 8)] {
         let credentials = Credentials::self_signed().unwrap();
         let (dialled, _frozen) = connect(&credentials, Trust::Bound).await.unwrap();
         tokio::time::pause();
@@ -217,7 +217,7 @@ async fn a_side_that_only_receives_lets_the_sender_know_that_it_is_there() {
     sender.get_mut().set_nodelay(true).unwrap();
     tokio::time::pause();
     let send = async {
-        for _ in 0..25 {
+        for _ in 0..30 {
             sender.send(Message::binary("more")).await.unwrap();
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
