@@ -96,7 +96,7 @@ pub(crate) fn create_anew(path: &Path) -> io::Result<File> {
     }
 }
 
-/// A [`draft`] within a home.
+/// A `draft` within a home.
 pub fn draft_in_home(path: &Path) -> io::Result<NamedTempFile> {
     draft(path).inspect(|draft| give_to_owner(draft.as_file(), path))
 }

@@ -12,7 +12,6 @@ mod cluster;
 mod fixtures;
 mod formats;
 mod operations;
-#[expect(dead_code, reason = "the command line's tests use the rest")]
 #[path = "../cli/push_service.rs"]
 mod push_service;
 mod relays;

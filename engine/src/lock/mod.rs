@@ -8,7 +8,7 @@
 //!
 //! The method and the salt turn a [`HomeKey`] into the master key, from which the key of each file is derived. The key
 //! check tells a wrong key, and the checksum a damaged header. The database and its spare pages are encrypted
-//! [sector by sector](sectors).
+//! sector by sector.
 
 mod sectors;
 
