@@ -76,9 +76,9 @@ pub use ampoule_engine::{
     GroupDetails, GroupInfo, GroupStatus, HomeKey, Identity, Imported, Invitation, Link,
     ListChange, Logout, MAX_ATTACHMENT_LEN, MAX_FILE_LEN, MAX_TEXT_LEN, MAX_THUMBNAIL_LEN, Member,
     MemberId, MemberProfile, Message, MessageRef, Moved, Notice, NoticeKind, Notification, Page,
-    Person, PersonState, Picture, Position, Post, ProfiledMember, PushSubscription, Reaction,
-    Receipt, Recovered, Remedy, Renewal, Result, SearchHit, Status, TimelineItem, TimelineKey,
-    Trust, Typing, Verdict,
+    Person, PersonState, Picture, Position, Post, PostQuantum, ProfiledMember, PushSubscription,
+    Reaction, Receipt, Recovered, Remedy, Renewal, Result, SearchHit, Status, TimelineItem,
+    TimelineKey, Trust, Typing, Verdict,
 };
 #[cfg(feature = "at")]
 #[doc(inline)]

@@ -14,7 +14,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let attachment = Attachment::new(pointer.clone(), "a.png", "image/png", Some(vec![6])).unwrap();
     let actions = [
         Action::Post { body: Body::attachment(attachment, "look").unwrap(), reply_to: None },
-        Action::ShareHistory { pointer, with: vec![NAME.sender] },
+        Action::ShareHistory { pointer, with: vec![NAME.sender], is_post_quantum: true },
         Action::Post { body: Body::text("héllo").unwrap(), reply_to: Some(NAME) },
         Action::Edit { target: NAME, body: poll.mentioning([NAME.sender]).unwrap() },
         Action::Delete { target: NAME },

@@ -64,7 +64,7 @@ pub trait Host {
         Ok(None)
     }
 
-    /// The places of the entries that the [`opening`](Self::opening) entry depends on, which are
+    /// The places of the entries that the [`opening`](Self::opening) entry depends on or should not be seen without, which are
     /// offered after it. Only the last 256 are offered, in the order given.
     fn prerequisites(&mut self, _log: LogId) -> Result<Vec<u64>, StoreError> {
         Ok(Vec::new())

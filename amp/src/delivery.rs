@@ -32,6 +32,8 @@ pub struct Delivery<'a> {
     /// Its plaintext, if it opened. A void message has one too, because the removal that voided it
     /// may itself become void later. Show it only if [`status`](Self::status) is [`Status::Read`].
     pub plaintext: Option<&'a [u8]>,
+    /// Whether its root is post-quantum.
+    pub is_post_quantum: bool,
     /// What has opened it, and the epoch of its root.
     pub(crate) opener: Option<(Opener<'a>, Epoch)>,
 }

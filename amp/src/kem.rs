@@ -40,7 +40,7 @@ impl Kem for FastKem {
         Portable::decap(key, sender, encapsulated).map(|secret| SharedSecret(secret.0))
     }
 
-    /// RFC 9180 §4.1, in the base mode only.
+    /// RFC 9180 §4.1, without authentication of the sender.
     fn encap_with_rng(
         recipient: &Self::PublicKey,
         sender: Option<(&Self::PrivateKey, &Self::PublicKey)>,

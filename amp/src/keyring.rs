@@ -11,7 +11,8 @@ use ampoule_reduce::RootRank;
 use rand_core::CryptoRng;
 use serde::{Deserialize, Serialize};
 
-use crate::RootSecret;
+use crate::xwing::XWingSecret;
+use crate::{RootSecret, XWingCard};
 
 /// The longest that a replaced prekey is kept, in seconds: the default horizon. One prekey serves
 /// all groups, so a single group with a longer horizon must not delay its erasure.
@@ -32,6 +33,8 @@ pub struct Keyring {
     #[serde(skip)]
     recovery: Option<AgreementSecret>,
     #[serde(skip)]
+    xwing_recovery: Option<XWingSecret>,
+    #[serde(skip)]
     changed: bool,
 }
 
@@ -45,10 +48,15 @@ struct Prekey {
     replaced: Option<u64>,
 }
 
+/// An agreement key.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct KeyPair {
     pub(crate) public: AgreementKey,
     secret: AgreementSecret,
+    /// The X-Wing key that goes with it. A seat's agreement keys share one for a month, which is erased with the last
+    /// of them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) xwing: Option<XWingSecret>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -81,6 +89,12 @@ pub(crate) struct HeldKey {
     /// The lowest root that is wrapped to it.
     pub(crate) opens: Option<RootRank>,
     pub(crate) superseded: Option<u64>,
+    /// When its X-Wing key was first passed from one agreement key to the next. None while that is new.
+    #[serde(default)]
+    pub(crate) xwing_since: Option<u64>,
+    /// The highest root by which an admin had declared a compromise when that X-Wing key was made.
+    #[serde(default)]
+    pub(crate) xwing_after: Option<RootRank>,
 }
 
 impl Keyring {
@@ -98,8 +112,39 @@ impl Keyring {
         device: SigningKey,
         rng: &mut dyn CryptoRng,
     ) -> Self {
-        let (prekey, old_prekeys, groups) = (Prekey::generate(rng), Vec::new(), BTreeMap::new());
-        Self { member, lineage, device, prekey, old_prekeys, groups, recovery: None, changed: true }
+        let prekey = Prekey::new(KeyPair::classical(rng));
+        let (old_prekeys, groups, recovery, xwing_recovery) = Default::default();
+        Self {
+            member,
+            lineage,
+            device,
+            prekey,
+            old_prekeys,
+            groups,
+            recovery,
+            xwing_recovery,
+            changed: true,
+        }
+    }
+
+    /// Gives this device X-Wing keys from now on. It publishes one in each of its groups at the next
+    /// [`upkeep`](crate::Participant::upkeep) after a [`load`](crate::Participant::load).
+    ///
+    /// A store that a release without this call has written must be [replayed](crate::Participant::replay) first.
+    pub fn enable_post_quantum(&mut self, rng: &mut dyn CryptoRng) {
+        if !self.is_post_quantum() {
+            (self.prekey.key.xwing, self.changed) = (Some(XWingSecret::generate(rng)), true);
+        }
+    }
+
+    /// Whether this device has X-Wing keys.
+    pub fn is_post_quantum(&self) -> bool {
+        self.prekey.key.xwing.is_some()
+    }
+
+    /// What goes with [`card`](Self::card), if this device has X-Wing keys.
+    pub fn xwing_card(&self) -> Option<XWingCard> {
+        self.xwing_card_of(&self.prekey.key)
     }
 
     /// Becomes the first device of a new authority key. It keeps its keys of groups until they are erased in the usual way.
@@ -109,8 +154,11 @@ impl Keyring {
         authority: &SigningKey,
         rng: &mut dyn CryptoRng,
     ) {
-        let groups = std::mem::take(&mut self.groups);
+        let (groups, is_post_quantum) = (std::mem::take(&mut self.groups), self.is_post_quantum());
         *self = Self { groups, ..Self::first_device(identity, authority, rng) };
+        if is_post_quantum {
+            self.enable_post_quantum(rng);
+        }
     }
 
     /// The member whose device this is.
@@ -143,7 +191,7 @@ impl Keyring {
     /// horizon. Call it when the new [`card`](Self::card) can be published.
     pub fn renew_prekey(&mut self, now: SystemTime, rng: &mut dyn CryptoRng) {
         if self.prekey.used.is_some() {
-            let old = std::mem::replace(&mut self.prekey, Prekey::generate(rng));
+            let old = self.replace_prekey(rng);
             self.old_prekeys.push(Prekey { replaced: Some(seconds(now)), ..old });
             self.changed = true;
         }
@@ -191,6 +239,12 @@ impl Keyring {
         self.recovery = key;
     }
 
+    /// The same for both keys of the kit that holds `authority`, as post-quantum roots need.
+    pub fn lend_kit(&mut self, authority: Option<&SigningKey>) {
+        self.recovery = authority.map(AgreementSecret::recovery);
+        self.xwing_recovery = authority.map(XWingSecret::of_kit);
+    }
+
     /// Whether it must be stored again.
     pub fn has_changed(&self) -> bool {
         self.changed
@@ -210,6 +264,33 @@ impl Keyring {
     /// The private agreement keys with which this device can unwrap roots of `group`.
     pub fn agreement_secrets(&self, group: GroupId) -> impl Iterator<Item = &AgreementSecret> {
         self.pairs(group).map(|pair| &pair.secret)
+    }
+
+    /// The private X-Wing keys with which this device can unwrap group secrets of `group`.
+    #[doc(hidden)]
+    pub fn xwing_secrets(&self, group: GroupId) -> impl Iterator<Item = &Secret> {
+        self.xwing_keys(group).map(|key| &key.seed)
+    }
+
+    /// The ids of the X-Wing keys that go with its prekeys, the latest first.
+    #[doc(hidden)]
+    pub fn xwing_prekey_ids(&self) -> impl Iterator<Item = [u8; 32]> {
+        let prekeys = self.old_prekeys.iter().chain([&self.prekey]).rev();
+        prekeys.filter_map(|prekey| Some(prekey.key.xwing.as_ref()?.id.0))
+    }
+
+    pub(crate) fn xwing_keys(&self, group: GroupId) -> impl Iterator<Item = &XWingSecret> {
+        self.pairs(group).filter_map(|pair| pair.xwing.as_ref()).chain(&self.xwing_recovery)
+    }
+
+    pub(crate) fn xwing_card_of(&self, key: &KeyPair) -> Option<XWingCard> {
+        Some(XWingCard::sign(&self.device, key.public, key.xwing.as_ref()?))
+    }
+
+    /// A new agreement key, with a new X-Wing key if this device has those.
+    pub(crate) fn generate_key(&self, rng: &mut dyn CryptoRng) -> KeyPair {
+        let key = KeyPair::classical(rng);
+        KeyPair { xwing: self.is_post_quantum().then(|| XWingSecret::generate(rng)), ..key }
     }
 
     pub(crate) fn card_with(&self, key: AgreementKey) -> DeviceCard {
@@ -280,11 +361,18 @@ impl Keyring {
         let is_revoked =
             |prekey: &Prekey| prekey.opens.get(&group).is_some_and(|lowest| *lowest < root);
         if is_revoked(&self.prekey) {
-            self.old_prekeys.push(std::mem::replace(&mut self.prekey, Prekey::generate(rng)));
+            let old = self.replace_prekey(rng);
+            self.old_prekeys.push(old);
         }
         let erased = self.old_prekeys.extract_if(.., |prekey| is_revoked(prekey)).count();
         self.changed |= erased > 0;
         erased
+    }
+
+    /// Returns the old one.
+    fn replace_prekey(&mut self, rng: &mut dyn CryptoRng) -> Prekey {
+        let new = Prekey::new(self.generate_key(rng));
+        std::mem::replace(&mut self.prekey, new)
     }
 
     fn pairs(&self, group: GroupId) -> impl Iterator<Item = &KeyPair> {
@@ -295,21 +383,30 @@ impl Keyring {
 }
 
 impl Prekey {
-    fn generate(rng: &mut dyn CryptoRng) -> Self {
-        Self { key: KeyPair::generate(rng), used: None, opens: BTreeMap::new(), replaced: None }
+    fn new(key: KeyPair) -> Self {
+        Self { key, used: None, opens: BTreeMap::new(), replaced: None }
     }
 }
 
 impl KeyPair {
-    pub(crate) fn generate(rng: &mut dyn CryptoRng) -> Self {
+    pub(crate) fn classical(rng: &mut dyn CryptoRng) -> Self {
         let secret = AgreementSecret::generate(rng);
-        Self { public: secret.public(), secret }
+        Self { public: secret.public(), secret, xwing: None }
     }
 }
 
 impl HeldKey {
     pub(crate) fn new(key: KeyPair, seat: SeatId, seq: Option<u64>) -> Self {
-        Self { key, seat, seq, above: None, opens: None, superseded: None }
+        Self {
+            key,
+            seat,
+            seq,
+            above: None,
+            opens: None,
+            superseded: None,
+            xwing_since: None,
+            xwing_after: None,
+        }
     }
 }
 

@@ -11,6 +11,9 @@
 //! - Every nonce is drawn afresh, so neither concurrent senders nor a restored copy repeat one.
 //! - Every message in an authentic fact is delivered with a [`Status`], readable or not.
 //!
+//! A group is post-quantum once all its devices have called [`Keyring::enable_post_quantum`], and it has the
+//! [`XWingCard`]s of their members' kits.
+//!
 //! The caller has two duties. After any call, if [`Keyring::has_changed`], it stores the keyring
 //! *before* it commits the store or transmits a fact. And it calls [`Participant::erase`] only when
 //! all earlier deliveries are committed.
@@ -51,6 +54,8 @@ mod names;
 mod participant;
 mod schedule;
 mod wrap;
+mod xwing;
+mod xwing_card;
 
 #[doc(hidden)]
 /// The traits of the random sources that callers pass in.
@@ -61,6 +66,9 @@ pub use delivery::{Delivery, Notice, Rejection, SharedKey, Status};
 pub use error::Error;
 pub use keyring::Keyring;
 pub use names::{GENERAL, MAX_NAME_LEN, peek_name};
-pub use participant::{Batching, Env, Founding, Outgoing, Participant, Run};
+#[doc(hidden)]
+pub use participant::has_secret_wrap;
+pub use participant::{Batching, Env, Founding, Outgoing, Participant, Protection, Run};
 #[doc(hidden)]
 pub use schedule::{BaseKey, RootSecret};
+pub use xwing_card::XWingCard;

@@ -116,15 +116,20 @@ impl Names {
 }
 
 /// The name of a group, for a device that has fetched only its first fact, one root, and that root's wrap to this device.
-/// `founded` has reduced that first fact, which holds the `commitment`.
+/// `founded` has reduced that first fact, which holds the `commitment`. A post-quantum root also takes
+/// `secret_wraps`, the body of the fact that wraps its group secret to this device.
 pub fn peek_name(
     keys: &crate::Keyring,
     (founded, commitment): (&Reducer, Commitment),
     root: &ampoule_journal::Root,
     wrap: &ampoule_journal::Wrap,
+    secret_wraps: Option<&[u8]>,
 ) -> Option<String> {
+    let group_secret =
+        secret_wraps.and_then(|body| crate::participant::peek_secret(keys, founded.group(), body));
+    let binding = crate::wrap::Binding::new(root.commitment, group_secret.as_ref());
     let mut own = keys.agreement_secrets(founded.group());
-    let secret = own.find_map(|key| crate::wrap::open(wrap, &root.commitment, key))?;
+    let secret = own.find_map(|key| crate::wrap::open(wrap, &binding, key))?;
     let (mut names, rank) = (None, RootRank { epoch: root.epoch, id: founded.group().genesis() });
     Names::learn(&mut names, (founded, commitment), (rank, &secret), &root.names)?;
     names.map(|names| names.group)

@@ -53,11 +53,8 @@ impl RootSecret {
         self.expand("ampoule 1 wrap seed", &[key.as_bytes()])
     }
 
-    /// HKDF-SHA-256 with the label as salt.
     fn expand(&self, label: &str, info: &[&[u8]]) -> Secret {
-        let hkdf = Hkdf::<Sha256>::new(Some(label.as_bytes()), self.0.expose());
-        // HKDF fails only for more than 8,160 bytes of output.
-        Secret::filled(|key| hkdf.expand_multi_info(info, key).unwrap_or_default())
+        expand(&self.0, label, info)
     }
 }
 
@@ -108,6 +105,13 @@ impl BaseKey {
         let key = self.message_key(sealed.generation, seat);
         open((self.suite, &key), &self.scope, (checkpoint, seat), sealed, plaintext)
     }
+}
+
+/// HKDF-SHA-256 with the label as salt.
+pub(crate) fn expand(secret: &Secret, label: &str, info: &[&[u8]]) -> Secret {
+    let hkdf = Hkdf::<Sha256>::new(Some(label.as_bytes()), secret.expose());
+    // HKDF fails only for more than 8,160 bytes of output.
+    Secret::filled(|key| hkdf.expand_multi_info(info, key).unwrap_or_default())
 }
 
 pub(crate) fn scope(group: GroupId, channel: ChannelId, at: Epoch) -> [u8; 72] {

@@ -2,6 +2,8 @@
 //!
 //! The ephemeral key is derived from the secret being wrapped. So whoever has opened one wrap can
 //! recompute all the others, and a sender can tell that every recipient will be able to read.
+//!
+//! A post-quantum root is wrapped in HPKE's PSK mode, under a key that comes from its [`GroupSecret`].
 
 use std::convert::Infallible;
 
@@ -10,7 +12,7 @@ use hpke::aead::ChaCha20Poly1305;
 use hpke::kdf::HkdfSha256;
 #[cfg(not(feature = "aws-lc"))]
 use hpke::kem::X25519HkdfSha256 as Kem;
-use hpke::{Deserializable, OpModeR, OpModeS, Serializable};
+use hpke::{Deserializable, OpModeR, OpModeS, PskBundle, Serializable};
 use rand_core::{TryCryptoRng, TryRng};
 use rayon::prelude::*;
 use zeroize::Zeroizing;
@@ -18,19 +20,32 @@ use zeroize::Zeroizing;
 use crate::RootSecret;
 #[cfg(feature = "aws-lc")]
 use crate::kem::FastKem as Kem;
+use crate::xwing::GroupSecret;
 
 const INFO: &[u8] = b"ampoule 1 root wrap";
 
 /// From this many wraps on, about 2 ms of work, they are shared out among the cores.
 const MIN_PARALLEL: usize = 64;
 
+/// What a root's wraps are bound to: its commitment and, if it is post-quantum, a pre-shared key with its id.
+pub(crate) struct Binding {
+    commitment: Commitment,
+    psk: Option<(Secret, Commitment)>,
+}
+
+impl Binding {
+    pub(crate) fn new(commitment: Commitment, secret: Option<&GroupSecret>) -> Self {
+        Self { commitment, psk: secret.map(|secret| (secret.psk(), secret.commitment)) }
+    }
+}
+
 /// A wrap for each key. None if one is a key that reduction refuses.
 pub(crate) fn seal_all(
     root: &RootSecret,
-    commitment: &Commitment,
+    binding: &Binding,
     keys: &[AgreementKey],
 ) -> Option<Vec<Wrap>> {
-    let seal = |key| seal::<Kem>(root, commitment, key);
+    let seal = |key| seal::<Kem>(root, binding, key);
     if keys.len() < MIN_PARALLEL {
         keys.iter().map(seal).collect()
     } else {
@@ -38,47 +53,56 @@ pub(crate) fn seal_all(
     }
 }
 
-fn seal<Kem: hpke::Kem>(
-    root: &RootSecret,
-    commitment: &Commitment,
-    key: &AgreementKey,
-) -> Option<Wrap> {
-    let recipient = Deserializable::from_bytes(key.as_bytes()).ok()?;
-    let seed = &mut Seed(blake3::Hasher::new_keyed(root.wrap_seed(key).expose()).finalize_xof());
+fn seal<Kem: hpke::Kem>(root: &RootSecret, binding: &Binding, key: &AgreementKey) -> Option<Wrap> {
+    let mode = match &binding.psk {
+        Some((psk, id)) => OpModeS::Psk(PskBundle::new(psk.expose(), id.as_bytes()).ok()?),
+        None => OpModeS::Base,
+    };
     let (encapsulated, sealed) =
         hpke::single_shot_seal_with_rng::<ChaCha20Poly1305, HkdfSha256, Kem>(
-            &OpModeS::Base,
-            &recipient,
+            &mode,
+            &Deserializable::from_bytes(key.as_bytes()).ok()?,
             INFO,
             root.0.expose(),
-            commitment.as_bytes(),
-            seed,
+            binding.commitment.as_bytes(),
+            &mut Seed::new(&root.wrap_seed(key)),
         )
         .ok()?;
     Some(Wrap::from_bytes([encapsulated.to_bytes().as_slice(), &sealed].concat().try_into().ok()?))
 }
 
-pub(crate) fn open(
-    wrap: &Wrap,
-    commitment: &Commitment,
-    key: &AgreementSecret,
-) -> Option<RootSecret> {
+pub(crate) fn open(wrap: &Wrap, binding: &Binding, key: &AgreementSecret) -> Option<RootSecret> {
+    let mode = match &binding.psk {
+        Some((psk, id)) => OpModeR::Psk(PskBundle::new(psk.expose(), id.as_bytes()).ok()?),
+        None => OpModeR::Base,
+    };
     let (encapsulated, sealed) = wrap.as_bytes().split_at(32);
     let secret = hpke::single_shot_open::<ChaCha20Poly1305, HkdfSha256, Kem>(
-        &OpModeR::Base,
+        &mode,
         &Deserializable::from_bytes(key.expose()).ok()?,
         &Deserializable::from_bytes(encapsulated).ok()?,
         INFO,
         sealed,
-        commitment.as_bytes(),
+        binding.commitment.as_bytes(),
     );
-    let secret = Zeroizing::new(secret.ok()?);
-    let secret: &[u8; 32] = secret.as_slice().try_into().ok()?;
-    Some(RootSecret(Secret::filled(|bytes| *bytes = *secret)))
+    to_secret(secret.ok()?).map(RootSecret)
 }
 
-/// Hands HPKE a derived `ikmE` where it expects a random one.
-struct Seed(blake3::OutputReader);
+/// Moves what HPKE has opened into a secret.
+pub(crate) fn to_secret(opened: Vec<u8>) -> Option<Secret> {
+    let opened = Zeroizing::new(opened);
+    let secret: &[u8; 32] = opened.as_slice().try_into().ok()?;
+    Some(Secret::filled(|bytes| *bytes = *secret))
+}
+
+/// Hands HPKE derived bytes where it expects random ones.
+pub(crate) struct Seed(blake3::OutputReader);
+
+impl Seed {
+    pub(crate) fn new(seed: &Secret) -> Self {
+        Self(blake3::Hasher::new_keyed(seed.expose()).finalize_xof())
+    }
+}
 
 impl TryRng for Seed {
     type Error = Infallible;
@@ -118,8 +142,11 @@ mod tests {
         let (root, commitment) =
             (RootSecret(Secret::generate(rng)), Commitment::from_bytes([1; 32]));
         let keys: Vec<_> = (0..200).map(|_| AgreementKey::from_bytes(rng.random())).collect();
-        let portable = |key| seal::<hpke::kem::X25519HkdfSha256>(&root, &commitment, key).unwrap();
-        assert_eq!(seal_all(&root, &commitment, &keys), Some(keys.iter().map(portable).collect()));
-        assert_eq!(seal_all(&root, &commitment, &[AgreementKey::from_bytes([0; 32])]), None);
+        for secret in [None, Some(GroupSecret::generate(ampoule_journal::GroupId::UNBORN, rng))] {
+            let binding = Binding::new(commitment, secret.as_ref());
+            let portable = |key| seal::<hpke::kem::X25519HkdfSha256>(&root, &binding, key).unwrap();
+            assert_eq!(seal_all(&root, &binding, &keys), Some(keys.iter().map(portable).collect()));
+            assert_eq!(seal_all(&root, &binding, &[AgreementKey::from_bytes([0; 32])]), None);
+        }
     }
 }

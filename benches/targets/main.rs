@@ -18,8 +18,10 @@ mod cluster;
 mod disk;
 mod floors;
 mod homes;
+mod large;
 mod load;
 mod memory;
+mod overlay;
 mod peers;
 mod phone;
 mod resync;
@@ -72,10 +74,11 @@ fn main() {
         floors: Floors::measure(),
         table: Table::default(),
     };
-    let parts: [(&str, Part); 13] = [
+    let parts: [(&str, Part); 14] = [
         ("ratchet", memory::ratchet),
         ("removal", memory::removal),
         ("storm", storm::run),
+        ("large", large::run),
         ("resync", resync::run),
         ("home", homes::history),
         ("latency", homes::latency),

@@ -99,7 +99,7 @@ pub fn removal(run: &mut Run) {
         own[0],
         ("mls-rs", peer[0]),
         Some(wraps),
-        Within(3.0),
+        Within(1.2),
     );
     table.compare(
         (10, "read that"),

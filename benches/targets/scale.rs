@@ -66,9 +66,10 @@ fn members(count: usize) -> [f64; 4] {
 fn removals(count: usize) -> f64 {
     let (mut crowd, mut times) = (crowd(11), Vec::new());
     for number in 0..count {
-        let (_, passing) = keyring(&format!("p{number}"));
+        let (cards, passing) = keyring(&format!("p{number}"));
         let time = timed(|| {
             crowd.senders[0].act(|it, env| {
+                it.state_xwing_cards(env, &cards)?;
                 it.add(env, &[(passing.member().clone(), vec![passing.card()])], Role::Writer)?;
                 it.remove(env, passing.member().authority)
                     .and_then(|()| it.rekey(env, Cause::Routine))

@@ -2,30 +2,31 @@
 //!
 //! Each device is a real participant, 50 to 450 ms from a relay that puts all facts in one order. It acts on the
 //! relay's log as that was one delay ago, and its facts arrive one delay later. So that 1,500 of them fit in memory, a
-//! device keeps only its keys and local notes, and starts from a copy of the relay's store whenever it acts.
+//! device keeps only its keys and local notes, and starts from the relay's store whenever it acts.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
-use ampoule_amp::{Batching, Env, Keyring, Outgoing, Participant};
-use ampoule_journal::{ChannelId, Fact, FactSet, GroupId, Kind, NoteKey, Policy, Role, Store};
-use ampoule_reduce::Reducer;
+use ampoule_amp::{Batching, Env, Keyring, Outgoing, Participant, XWingCard};
+use ampoule_journal::{ChannelId, Fact, FactSet, GroupId, Kind, Policy, Role, Store};
+
 use rand::rngs::{StdRng, SysRng};
 use rand::{RngExt, SeedableRng};
 use rand_core::UnwrapErr;
 use rayon::prelude::*;
 
 use crate::Run;
-use crate::workload::{Result, keyring, place};
+use crate::overlay::{LOCAL, Overlay};
+use crate::workload::{Member, Result, keyring};
 
 const DAY: u64 = 24 * 60 * 60 * 1000;
 const MESSAGES: u64 = 60;
-const LOCAL: NoteKey = NoteKey(Participant::LOCAL_NOTES[0], [0; 32]);
 
 type Entries = Vec<Vec<u8>>;
 
 struct Device {
     keys: Keyring,
+    xwing_cards: Vec<XWingCard>,
     local: Option<Vec<u8>>,
     /// In milliseconds, as all times here.
     delay: u64,
@@ -45,8 +46,8 @@ enum Event {
 struct Network {
     group: GroupId,
     devices: Vec<Device>,
-    reducer: Reducer,
-    store: FactSet,
+    /// It has no seat, and keeps the indexes that a participant needs.
+    relay: Member,
     /// By the relay's time and then the order of planning, each with its device.
     events: BTreeMap<(u64, usize), (usize, Event)>,
     planned: usize,
@@ -85,26 +86,33 @@ fn roots_written(size: usize) -> Result<usize> {
 impl Network {
     /// A group of `size` devices, with two more outside it.
     fn found(size: usize, rng: &mut StdRng) -> Result<Self> {
-        let device = |number| Device {
-            keys: keyring(&format!("m{number}")).1,
-            local: None,
-            delay: rng.random_range(50..=450),
-            in_flight: Vec::new(),
+        let device = |number| {
+            let (xwing_cards, keys) = keyring(&format!("m{number}"));
+            Device {
+                keys,
+                xwing_cards,
+                local: None,
+                delay: rng.random_range(50..=450),
+                in_flight: Vec::new(),
+            }
         };
         let mut devices: Vec<_> = (0..size + 2).map(device).collect();
         let cards: Vec<_> = devices[1..size].iter().map(Device::cards).collect();
+        let xwing_cards: Vec<_> =
+            devices[..size].iter().flat_map(|it| it.xwing_cards.clone()).collect();
         let founding = Participant::found(&devices[0].keys, "g", Policy::default(), &[], rng)?;
         let (group, mut store) = (founding.group(), FactSet::new());
         devices[0].with_env(&mut store, 0, |env| {
             let mut founder = founding.start(env)?;
+            founder.state_xwing_cards(env, &xwing_cards)?;
             founder.add(env, &cards, Role::Writer)?;
             founder.save(env.store)
         })?;
         devices[0].local = store.note(LOCAL)?;
         devices[0].in_flight = store.after(Default::default()).map(<[u8]>::to_vec).collect();
         let arrival = Event::Arrive(devices[0].in_flight.len());
-        let (reducer, (store, events, planned)) = (Reducer::new(group), Default::default());
-        let mut network = Self { group, devices, reducer, store, events, planned };
+        let relay = Member::new(keyring("relay").1, group, [].into())?;
+        let mut network = Self { group, devices, relay, events: BTreeMap::new(), planned: 0 };
         network.plan(1000, 0, arrival);
         Ok(network)
     }
@@ -124,19 +132,28 @@ impl Network {
                     self.arrive(now, device, count)?;
                     continue;
                 }
-                Event::Add(newcomer) => (self.group, Some(self.devices[newcomer].cards())),
+                Event::Add(newcomer) => (
+                    self.group,
+                    Some((
+                        self.devices[newcomer].cards(),
+                        self.devices[newcomer].xwing_cards.clone(),
+                    )),
+                ),
                 Event::Send | Event::CatchUp => (self.group, None),
             };
-            self.reducer.save(&mut self.store)?;
-            let count = self.devices[device].act(group, &self.store, now, &[], |it, env| {
-                if let Some(cards) = newcomer {
-                    it.add(env, &[cards], Role::Writer)?;
-                } else if matches!(event, Event::Send) {
-                    let message = Outgoing { id: it.draw_ids(1, env.rng)[0], plaintext: b"hello" };
-                    it.seal(env, ChannelId::general(group), &[message], Batching::Together)?;
-                }
-                Ok(())
-            })?;
+            self.relay.participant.save(&mut self.relay.facts)?;
+            let count =
+                self.devices[device].act(group, &self.relay.facts, now, &[], |it, env| {
+                    if let Some((cards, xwing_cards)) = newcomer {
+                        it.state_xwing_cards(env, &xwing_cards)?;
+                        it.add(env, &[cards], Role::Writer)?;
+                    } else if matches!(event, Event::Send) {
+                        let message =
+                            Outgoing { id: it.draw_ids(1, env.rng)[0], plaintext: b"hello" };
+                        it.seal(env, ChannelId::general(group), &[message], Batching::Together)?;
+                    }
+                    Ok(())
+                })?;
             self.upload(now, device, count);
         }
         Ok(())
@@ -149,8 +166,8 @@ impl Network {
         let rest = entries.split_off(start);
         self.merge(&entries)?;
         if rest.iter().any(|entry| kind(entry) == Kind::ROOT) {
-            self.reducer.save(&mut self.store)?;
-            let Self { group, devices, store, .. } = self;
+            self.relay.participant.save(&mut self.relay.facts)?;
+            let Self { group, devices, relay: Member { facts: store, .. }, .. } = self;
             let others = devices.par_iter_mut().enumerate().filter(|(number, _)| *number != author);
             let answers: Result<Vec<_>> = others
                 .map(|(number, it)| Ok((number, it.act(*group, store, now, &rest, |_, _| Ok(()))?)))
@@ -168,13 +185,13 @@ impl Network {
     }
 
     fn merge(&mut self, entries: &[Vec<u8>]) -> Result {
-        let placed = place(&mut self.store, entries);
-        assert!(self.reducer.merge(&mut self.store, &placed)?.refused.is_empty());
+        self.relay.receive(entries)?;
+        assert_eq!(self.relay.participant.take_notices(), []);
         Ok(())
     }
 
     fn count(&self, wanted: Kind) -> usize {
-        self.store.after(Default::default()).filter(|entry| kind(entry) == wanted).count()
+        self.relay.facts.after(Default::default()).filter(|entry| kind(entry) == wanted).count()
     }
 }
 
@@ -186,31 +203,29 @@ impl Device {
         relay: &FactSet,
         now: u64,
         new: &[Vec<u8>],
-        work: impl FnOnce(&mut Participant, &mut Env<'_, FactSet>) -> Result,
+        work: impl FnOnce(&mut Participant, &mut Env<'_, Overlay<'_>>) -> Result,
     ) -> Result<usize> {
-        let (mut store, own) = (relay.clone(), self.in_flight.clone());
-        self.local.iter().try_for_each(|local| store.put_note(LOCAL, local))?;
-        let head = self.with_env(&mut store, now, |env| {
+        let (mut store, own) = (Overlay::new(relay, self.local.take()), self.in_flight.clone());
+        self.with_env(&mut store, now, |env| {
             let mut participant = Participant::load(env, group)?;
-            let own = place(env.store, &own);
+            let (own, new) = (env.store.place(&own), env.store.place(new));
             participant.replay(env, &own)?;
-            let (new, head) = (place(env.store, new), env.store.head());
             participant.receive(env, &new)?;
             participant.note_catch_up(env.now);
             participant.upkeep(env)?;
             work(&mut participant, env)?;
-            participant.save(env.store).map(|()| head)
+            participant.save(env.store)
         })?;
         self.local = store.note(LOCAL)?;
-        self.in_flight.extend(store.after(head).map(<[u8]>::to_vec));
+        self.in_flight.extend(store.added(own.len() + new.len()));
         Ok(self.in_flight.len() - own.len())
     }
 
-    fn with_env<T>(
+    fn with_env<S, T>(
         &mut self,
-        store: &mut FactSet,
+        store: &mut S,
         now: u64,
-        work: impl FnOnce(&mut Env<'_, FactSet>) -> T,
+        work: impl FnOnce(&mut Env<'_, S>) -> T,
     ) -> T {
         let now = SystemTime::UNIX_EPOCH + Duration::from_millis(now);
         let (keys, rng) = (&mut self.keys, &mut UnwrapErr(SysRng));

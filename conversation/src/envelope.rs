@@ -21,6 +21,7 @@ const POINTER: u64 = 9;
 const FILE_NAME: u64 = 10;
 const FILE_TYPE: u64 = 11;
 const THUMBNAIL: u64 = 12;
+const POST_QUANTUM: u64 = 13;
 
 const RENDER: u64 = 1;
 const REACTION: u64 = 2;
@@ -45,6 +46,7 @@ const HISTORY: u64 = 3;
 /// | 9 | an attachment's key, the hash of its ciphertext, and its size in 8 bytes. The content is its caption | `ExternalPart` |
 /// | 10, 11 | its name and its media type | its `filename` and `contentType` |
 /// | 12 | its thumbnail | another part |
+/// | 13 | 1 if shared history has keys of post-quantum messages | an extension |
 ///
 /// A reader skips unknown keys, and a whole envelope whose disposition it does not know.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -94,6 +96,8 @@ pub enum Action {
         pointer: Pointer,
         /// The members' authority keys, at most [`MAX_MENTIONS`], which are field 7.
         with: Vec<PublicKey>,
+        /// Whether they may be of post-quantum messages. This one must then not be sealed under a classical root.
+        is_post_quantum: bool,
     },
 }
 
@@ -127,13 +131,14 @@ impl Envelope {
             Action::React { target, emoji, is_retracted } => {
                 (REACTION, None, Some(*target), None, Some((emoji, *is_retracted)))
             }
-            Action::ShareHistory { pointer, with } => {
+            Action::ShareHistory { pointer, with, is_post_quantum } => {
                 let with: Vec<u8> = with.iter().flat_map(|key| *key.as_bytes()).collect();
                 return fields::write(&[
                     (DISPOSITION, Some(Value::Integer(HISTORY))),
                     (SENT_AT, Some(Value::Integer(self.sent_at.0))),
                     (MENTIONS, Some(Value::Bytes(&with))),
                     (POINTER, Some(Value::Bytes(&pointer.to_bytes()))),
+                    (POST_QUANTUM, is_post_quantum.then_some(Value::Integer(1))),
                 ]);
             }
         };
@@ -185,6 +190,7 @@ impl Envelope {
             HISTORY => Action::ShareHistory {
                 pointer: Pointer::from_bytes(required(fields.bytes(POINTER))?)?,
                 with: read_mentions(&fields)?,
+                is_post_quantum: fields.integer(POST_QUANTUM)? == Some(1),
             },
             _ => return Ok(None),
         };

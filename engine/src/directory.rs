@@ -1,11 +1,12 @@
 //! The directory in Ampoule's terms: members, their devices, and who may open a session.
 
 use ampoule_alsp::{Peer, Standing};
+use ampoule_amp::XWingCard;
 use ampoule_ascp::{
     Attribute, Certificate, Claim, Directory, Identity, Time, Token, Value, certificate_kid, fold,
     kid_certificate,
 };
-use ampoule_jose::{self as jose, PrivateKey, Thumbprint};
+use ampoule_jose::{self as jose, PrivateKey, Thumbprint, base64url};
 use ampoule_journal::{DeviceCard, MemberCard, PublicKey, SigningKey};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -23,6 +24,8 @@ const DEVICE: &str = "ampoule::device";
 const PENDING: &str = "ampoule::pending";
 /// On a device's certificate: its statement of what it can read.
 const SUPPORT: &str = "ampoule::support";
+/// On a device's certificate: the X-Wing card that goes with its prekey. On an active certificate: that of the kit.
+const XWING: &str = "ampoule::xwing";
 
 /// On a device's certificate, by the device itself: that it has logged out. No certificate can withdraw itself.
 const LOGGED_OUT: &str = "ampoule::logged_out";
@@ -183,6 +186,12 @@ impl<'a, 't> DirectoryView<'a, 't> {
             .collect()
     }
 
+    /// The X-Wing card on a certificate, if it has a sound one.
+    pub(super) fn xwing_card(&self, of: &Certificate) -> Result<Option<XWingCard>> {
+        let (values, _) = self.0.attribute(of, XWING)?;
+        Ok(values.first().and_then(|it| XWingCard::from_bytes(&base64url::decode(it.text()?)?)))
+    }
+
     /// The date of the last change to a device's card, which the next one must follow.
     pub(super) fn card_date(&self, device: &Certificate) -> Result<Option<ampoule_ascp::Time>> {
         Ok(self.0.attribute(device, DEVICE)?.1)
@@ -215,6 +224,11 @@ pub(super) fn member_attributes(card: &MemberCard) -> Result<Vec<Attribute>> {
 pub(super) fn device_attributes(card: &DeviceCard, pending: Option<u64>) -> Result<Vec<Attribute>> {
     let pending = pending.map_or("".into(), |expires| Value::Integer(expires as i64));
     Ok(vec![card_attribute(DEVICE, card)?, Attribute::assign(PENDING, pending)])
+}
+
+/// It is in base64url, since the directory writes bytes in hex.
+pub(super) fn xwing_attribute(card: &XWingCard) -> Attribute {
+    Attribute::assign(XWING, Value::Text(base64url::encode(card.to_bytes())))
 }
 
 pub(super) fn address_attribute(addresses: &Addresses) -> Result<Attribute> {

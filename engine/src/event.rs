@@ -173,6 +173,8 @@ pub enum NoticeKind {
     LargeLog,
     /// The relay has dropped this device's push subscription.
     PushEnded,
+    /// A group has stopped being post-quantum or requiring that, or has a seat or kit that it cannot seal for.
+    PostQuantum,
 }
 
 impl Notice {

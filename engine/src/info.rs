@@ -61,6 +61,22 @@ pub struct GroupStatus {
     pub outbox: u64,
     /// The members whose facts show that other facts are missing on this device.
     pub missing: Vec<String>,
+    /// Whether it is post-quantum, and who holds it back.
+    pub post_quantum: PostQuantum,
+}
+
+/// Whether what is sealed in a group stays secret from a quantum computer, and who holds that back.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PostQuantum {
+    /// Whether new messages are sealed under post-quantum roots.
+    pub is_active: bool,
+    /// Whether an admin has required that. The devices and kits below then cannot read.
+    pub is_required: bool,
+    /// The members who have a device without a post-quantum key. It gets one when it is upgraded, and syncs.
+    pub classical_devices: Vec<String>,
+    /// The members whose kits have none, if the group is recoverable. `Node::upgrade_kit` publishes it.
+    pub classical_kits: Vec<String>,
 }
 
 /// A member of a group.

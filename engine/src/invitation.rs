@@ -1,6 +1,7 @@
 //! What a relay tells a device of a group before its member has agreed to join: the few facts that say who added it.
 
 use ampoule_alsp::{LogId, Logs};
+use ampoule_amp::has_secret_wrap;
 use ampoule_journal::{Body, Fact, Kind, PublicKey, SeatId, Store};
 use ampoule_reduce::Reducer;
 use serde::{Deserialize, Serialize};
@@ -9,16 +10,18 @@ use serde_bytes::ByteBuf;
 use crate::Result;
 use crate::index::{Journal, log_of};
 
-/// Takes a log's id, and gives its [`Excerpt`].
+/// Takes a log's id and then the ids of the caller's X-Wing prekeys, and gives the log's [`Excerpt`].
 pub(crate) const INVITATION: &str = "ampoule.invitation.1";
 /// Takes a list of logs, and gives those of them that are groups of the caller's own devices.
 pub(crate) const OWN_GROUPS: &str = "ampoule.own-groups.1";
 /// The most logs in one such list.
 pub(crate) const MAX_LOGS_PER_CALL: usize = 256;
 /// How many bytes of the log after a grant are searched for the root that names the group: so many, and so many more
-/// for each seat, whose grant and wrap may lie between.
+/// for each seat, whose grant and wraps may lie between.
 const SEARCH_LEN: usize = 64 * 1024;
-const SEARCH_LEN_PER_SEAT: usize = 1024;
+const SEARCH_LEN_PER_SEAT: usize = 4096;
+/// The most ids of X-Wing keys in a call.
+pub(crate) const MAX_XWING_IDS: usize = 16;
 
 /// The facts that show a device how it came by its seat.
 #[derive(Serialize, Deserialize)]
@@ -29,8 +32,18 @@ pub(crate) struct Excerpt {
     pub(crate) origin: ByteBuf,
     /// The identity, the authority key and the signing key of that fact's author.
     pub(crate) author: (String, PublicKey, PublicKey),
-    /// The next root of that author, and the fact with its wrap to the seat. They give the group's name.
-    pub(crate) root: Option<(ByteBuf, ByteBuf)>,
+    /// The next root of that author, which gives the group's name.
+    pub(crate) root: Option<NamingRoot>,
+}
+
+/// The facts from which a device learns a group's name.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct NamingRoot {
+    pub(crate) root: ByteBuf,
+    /// The one with the root's wrap to the device's seat.
+    pub(crate) wraps: ByteBuf,
+    /// The one that wraps the group secret to the device, if the root is post-quantum.
+    pub(crate) secret: Option<ByteBuf>,
 }
 
 impl Excerpt {
@@ -38,7 +51,7 @@ impl Excerpt {
     pub(crate) fn select(
         reducer: &Reducer,
         store: &Journal<'_, '_>,
-        device: PublicKey,
+        (device, xwing_ids): (PublicKey, &[[u8; 32]]),
     ) -> Result<Option<Self>> {
         let (roster, group, mut seats) = (reducer.roster(), reducer.group(), Vec::new());
         for seat in roster.live_seats().filter(|seat| seat.key == device) {
@@ -59,7 +72,7 @@ impl Excerpt {
             author: (identity.unwrap_or_default(), author.member, author.key),
             root: if is_grant {
                 let max_len = SEARCH_LEN + SEARCH_LEN_PER_SEAT * roster.live_seats().count();
-                next_root(&*store.logs, (log, place.0), max_len, author.id, seat.id)?
+                next_root(&*store.logs, (log, place.0), max_len, author.id, (seat.id, xwing_ids))?
             } else {
                 None
             },
@@ -72,9 +85,9 @@ fn next_root(
     (log, after): (LogId, u64),
     max_len: usize,
     author: SeatId,
-    seat: SeatId,
-) -> Result<Option<(ByteBuf, ByteBuf)>> {
-    let (mut root, mut wraps, mut searched) = (None, None, 0);
+    (seat, xwing_ids): (SeatId, &[[u8; 32]]),
+) -> Result<Option<NamingRoot>> {
+    let (mut root, mut wraps, mut secret, mut searched) = (None, None, None, 0);
     logs.scan(log, after, None, &mut |_, entry| {
         match Fact::decode(&entry.payload).ok().filter(|fact| fact.seat == author) {
             Some(fact) if fact.kind == Kind::ROOT => root = Some(entry.payload.to_vec().into()),
@@ -83,10 +96,13 @@ fn next_root(
                     wraps = Some(entry.payload.to_vec().into());
                 }
             }
+            Some(fact) if fact.kind == Kind::GROUP_SECRET && has_secret_wrap(fact.body, xwing_ids) => {
+                secret = Some(entry.payload.to_vec().into());
+            }
             _ => {}
         }
         searched += entry.payload.len();
         root.is_none() && searched < max_len
     })?;
-    Ok(root.zip(wraps))
+    Ok(root.zip(wraps).map(|(root, wraps)| NamingRoot { root, wraps, secret }))
 }

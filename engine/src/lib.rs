@@ -109,7 +109,7 @@ pub use histogram::FactHistogram;
 pub use home::Backing;
 pub use info::{
     AscpInfo, ChannelStatus, Checked, Collected, DeviceInfo, FactInfo, GroupInfo, GroupStatus,
-    Identity, Imported, Member, Moved, Post, Recovered,
+    Identity, Imported, Member, Moved, Post, PostQuantum, Recovered,
 };
 pub use link::{Link, Route};
 pub use list::{ListChange, ListItem, Snapshot};

@@ -14,6 +14,8 @@ use crate::{ClientOptions, Error, ErrorKind, Result};
 
 const SCHEME: &str = "ampoule://";
 const VERSION: u32 = 1;
+/// That of a device link whose keys include an X-Wing key. It has the same layout, and keeps the first release out.
+pub(crate) const POST_QUANTUM_VERSION: u32 = 2;
 const CHECKSUM_LEN: usize = 4;
 
 /// Twice the longest link that is ever made.
@@ -30,6 +32,7 @@ pub struct Link {
     #[doc(hidden)]
     pub route: Route,
     pub(crate) secret: Secret,
+    pub(crate) version: u32,
     /// Who vouches in place of the secret, if this is a link for logging in.
     #[doc(hidden)]
     pub provider: Option<Issuer>,
@@ -95,7 +98,14 @@ impl Link {
     }
 
     pub(crate) fn new(sort: Sort, identity: String, route: Route, rng: &mut dyn CryptoRng) -> Self {
-        Self { sort, identity, route, secret: Secret::generate(rng), provider: None }
+        Self {
+            sort,
+            identity,
+            route,
+            secret: Secret::generate(rng),
+            version: VERSION,
+            provider: None,
+        }
     }
 
     /// The key by which its holder is known to the relay.
@@ -169,7 +179,7 @@ impl fmt::Display for Link {
         let mut body = Zeroizing::new(body.map_err(|_| fmt::Error)?);
         let checksum = checksum(self.sort, &body);
         body.extend(checksum);
-        write!(f, "{SCHEME}{}/{VERSION}/{}", self.sort.name(), base64url::encode(&*body))
+        write!(f, "{SCHEME}{}/{}/{}", self.sort.name(), self.version, base64url::encode(&*body))
     }
 }
 
@@ -189,11 +199,12 @@ impl FromStr for Link {
         let (named, sorts) =
             (parts.next(), [Sort::Device, Sort::Invite, Sort::Mirror, Sort::Login, Sort::Replace]);
         let sort = sorts.into_iter().find(|sort| named == Some(sort.name()));
-        match parts.next().and_then(|version| version.parse().ok()) {
-            Some(VERSION) => {}
-            Some(version) if version > VERSION => return Err(Error::newer("link", version)),
+        let latest = if sort == Some(Sort::Device) { POST_QUANTUM_VERSION } else { VERSION };
+        let version = match parts.next().and_then(|version| version.parse().ok()) {
+            Some(version) if version > latest => return Err(Error::newer("link", version)),
+            Some(version @ VERSION..) => version,
             _ => return Err(damaged()),
-        }
+        };
         let mut read = || {
             let (sort, bytes) = (sort?, Zeroizing::new(base64url::decode(parts.next()?)?));
             let (body, sum) = bytes.split_last_chunk()?;
@@ -201,11 +212,18 @@ impl FromStr for Link {
             if sort == Sort::Login {
                 let (provider, route) = rmp_serde::from_slice(body).ok()?;
                 let (identity, secret) = (String::new(), Secret::filled(|_| ()));
-                return Some(Self { sort, identity, route, secret, provider: Some(provider) });
+                return Some(Self {
+                    sort,
+                    identity,
+                    route,
+                    secret,
+                    version,
+                    provider: Some(provider),
+                });
             }
             let (identity, route, secret) = rmp_serde::from_slice::<(String, _, _)>(body).ok()?;
             let identity = crate::name::checked("an identity's", &identity).ok()?;
-            Some(Self { sort, identity, route, secret, provider: None })
+            Some(Self { sort, identity, route, secret, version, provider: None })
         };
         read().ok_or_else(damaged)
     }

@@ -92,6 +92,12 @@ pub struct Message {
     pub deleted_by: Option<String>,
     /// How far it has come, if it is this member's own.
     pub delivery: Option<Delivery>,
+    /// Whether it has been sealed, and only under post-quantum roots.
+    #[serde(default)]
+    pub post_quantum: bool,
+    /// Whether it was sealed under a classical root although the group requires post-quantum ones. Show a mark beside it.
+    #[serde(default)]
+    pub lacks_required_protection: bool,
 }
 
 /// One emoji under a message.

@@ -110,6 +110,8 @@ pub enum Remedy {
     Subscribe,
     /// Have this device fetch the whole directory.
     FetchDirectory,
+    /// Have the members who lack post-quantum keys upgrade their devices, sync them, and upgrade their kits.
+    UpgradeToPostQuantum,
 }
 
 impl fmt::Display for Remedy {
@@ -162,11 +164,12 @@ impl fmt::Display for Remedy {
             Self::AllowLookAlike => "choose another, or allow the look-alike",
             Self::LearnAnnouncement => "if a new key has been announced, sync with it as a peer once",
             Self::ListPeople => "see the list of people",
-Self::GiveHomeKey => "give its key or passphrase",
-Self::LockHome => "lock it first",
-Self::Subscribe => "register a new one",
-Self::FetchDirectory => "fetch all of it",
-Self::WipeHome => "or wipe the home, and remove this device from another",
+            Self::GiveHomeKey => "give its key or passphrase",
+            Self::LockHome => "lock it first",
+            Self::Subscribe => "register a new one",
+            Self::FetchDirectory => "fetch all of it",
+            Self::UpgradeToPostQuantum => "have them upgrade their devices and their kit",
+            Self::WipeHome => "or wipe the home, and remove this device from another",
         })
     }
 }

@@ -24,6 +24,8 @@ pub struct Renewal {
     pub left_out: Vec<String>,
     /// The members who have approved it.
     pub approvals: Vec<String>,
+    /// Whether it is post-quantum, and requires that.
+    pub post_quantum: crate::PostQuantum,
 }
 
 /// The body of a `RENEWAL` fact.

@@ -14,6 +14,7 @@ mod lists;
 mod network;
 mod observer;
 mod on_demand;
+mod post_quantum;
 mod push;
 mod recovery;
 mod rehearsal;

@@ -57,7 +57,8 @@ async fn a_sync_costs_what_has_changed_however_many_groups_there_are() {
     ana.group("g9").await.unwrap().remove(["bo"]).await.unwrap();
     ana.sync().await.unwrap();
     let changed = bytes(sync_afresh(&site, "bo").await);
-    assert!(changed < alone + 16_000, "{alone} and {changed} bytes");
+    // Most of it is the removal with all that it rests on, which includes X-Wing keys and wraps.
+    assert!(changed < alone + 36_000, "{alone} and {changed} bytes");
     assert_eq!(site.texts("bo", "g7"), ["one of fifty"]);
     site.fails("bo", &["send", "g9", "still here?"], "ask an admin");
 

@@ -36,6 +36,7 @@ mod networks;
 mod operations;
 mod own_devices;
 mod people;
+mod post_quantum;
 mod processes;
 mod proxies;
 mod push;

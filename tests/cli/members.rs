@@ -156,6 +156,7 @@ fn policy_and_rekeys_reach_everyone() {
     let expected = json!({
         "skip_window": 16, "horizon": 43_200, "rekey_every": 90, "keep_messages": 1_209_600,
         "flow_budget": 65_536, "suite": "chacha20", "recoverable": false, "share_history": false,
+        "post_quantum": true, "post_quantum_mode": "preferred",
     });
     assert!(set == expected && site.json("bo", &["group", "policy", "team"]) == expected);
     site.fails("bo", &["group", "policy", "team", "--horizon", "1d"], "only an admin");

@@ -226,7 +226,7 @@ fn bench_times_every_step_and_draws_them() {
     );
     assert_eq!(outcome["size"], 20_000);
     assert_eq!(outcome["version"], env!("CARGO_PKG_VERSION"));
-    assert_eq!((steps.len(), page.matches("<svg").count()), (12, 2));
+    assert_eq!((steps.len(), page.matches("<svg").count()), (14, 2));
     for step in steps {
         assert!(step["seconds"].as_f64().unwrap() > 0.0);
         assert_eq!(page.matches(step["step"].as_str().unwrap()).count(), 2, "{step}");

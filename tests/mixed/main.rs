@@ -173,6 +173,8 @@ fn the_first_release_recovers_what_was_sealed_among_new_devices_and_shows_it_onc
         ["rejected", "read"]
     );
     fleet.upgrade("bo's next");
+    // The first release could not open the post-quantum root while it had the kit.
+    fleet.site.ok("bo's next", &["backfill", "--kit", "bo.kit"]);
     fleet.assert_agreed(&["ana", "bo's next", "cy"]);
 }
 
@@ -342,4 +344,82 @@ fn a_device_on_demand_talks_and_another_logs_out_on_an_old_relay_which_sends_no_
     fleet.say("bo");
     assert_eq!(fleet.site.lines("di", &["device", "list"]).len(), 1);
     fleet.assert_agreed(&["di", "bo"]);
+}
+
+#[test]
+fn an_old_group_talks_its_way_up_to_post_quantum_and_drills_across_that() {
+    let mut fleet = Fleet::new(&TEAM);
+    let lacking = |site: &Site| {
+        let status = site.json("ana", &["status", "team"]);
+        json!([status["post_quantum"], status["classical_devices"], status["classical_kits"]])
+    };
+    fleet.say("bo");
+    fleet.upgrade("ana");
+    fleet.say("ana");
+    assert_eq!(lacking(&fleet.site), json!([false, ["bo", "cy"], TEAM]));
+    fleet.site.fails(
+        "ana",
+        &["group", "policy", "team", "--post-quantum", "required"],
+        "of ana, bo, cy has no",
+    );
+    for home in ["bo", "cy"] {
+        fleet.upgrade(home);
+        fleet.say(home);
+    }
+    for home in ["ana", "bo"] {
+        assert_eq!(
+            fleet.site.json(home, &["kit", "upgrade", "--kit", &format!("{home}.kit")])["upgraded"],
+            true
+        );
+    }
+    assert!(fleet.site.ok("ana", &["status", "team"]).contains("cy has to run `kit upgrade`"));
+    fleet.site.ok("cy", &["kit", "upgrade", "--kit", "cy.kit"]);
+    assert_eq!(lacking(&fleet.site), json!([true, [], []]));
+    fleet.say("bo");
+    fleet.assert_agreed(&TEAM);
+    let lines = fleet.site.lines("cy", &["read", "team"]);
+    assert_eq!(
+        Vec::from_iter(lines.iter().map(|it| it["post_quantum"] == true)),
+        [false, false, false, false, true]
+    );
+    fleet.site.ok("cy", &["drill", "--kit", "cy.kit"]);
+    fleet.site.ok("cy's next", &["recover", "--kit", "cy.kit"]);
+    fleet.assert_agreed(&["ana", "cy's next"]);
+}
+
+#[test]
+fn an_old_device_talks_a_group_down_unless_that_requires_post_quantum_keys() {
+    let mut fleet = Fleet::new(&["di", "ana's tablet"]);
+    let link = fleet.site.column("ana", &["device", "link"], "link").remove(0);
+    fleet.site.fails("ana's tablet", &["join", &link], "version 2");
+    fleet.site.join("di");
+    fleet.site.ok("ana", &["group", "policy", "team", "--post-quantum", "required"]);
+    fleet.site.fails("bo", &["group", "add", "team", "di"], "a device of di has none");
+    fleet.site.ok("ana", &["group", "policy", "team", "--post-quantum", "preferred"]);
+    fleet.site.ok("cy", &["sync"]);
+    let warning = "team is no longer post-quantum: a device of di, which bo added";
+    assert!(fleet.site.warnings("bo", &["group", "add", "team", "di"]).contains(warning));
+    assert!(fleet.site.warnings("cy", &["sync"]).contains(warning));
+    fleet.talk(&["cy", "di"]);
+    fleet.assert_agreed(&["ana", "cy", "di"]);
+}
+
+#[test]
+fn an_old_device_that_a_kit_seats_where_post_quantum_keys_are_required_cannot_read_and_is_marked() {
+    let fleet = Fleet::new(&["bo's next"]);
+    let site = &fleet.site;
+    site.ok("ana", &["group", "policy", "team", "--post-quantum", "required"]);
+    site.ok("bo's next", &["recover", "--kit", "bo.kit"]);
+    assert!(
+        site.warnings("ana", &["send", "team", "secret"])
+            .contains("seals nothing for these: a device of bo")
+    );
+    let id = site.column("ana", &["group", "list"], "id").remove(0);
+    site.ok("bo's next", &["send", &id, "classical"]);
+    site.ok("cy", &["send", "team", "secret too"]);
+    assert_eq!(site.texts("bo's next", &id), ["classical"]);
+    assert_eq!(
+        site.ok("ana", &["read", "team"]).trim(),
+        "ana: secret\nbo (not post-quantum): classical\ncy: secret too"
+    );
 }

@@ -15,6 +15,10 @@ const LARGE_GROUP: usize = 64;
 /// What a wrap to a seat and one to its member's recovery key take in a root.
 const ROOT_LEN_PER_MEMBER: usize = 151 + 117;
 
+/// What a wrap of the group secret takes, and an X-Wing key or card.
+const SECRET_WRAP_LEN: usize = 1200;
+const XWING_KEY_LEN: usize = 1344;
+
 /// More than any acknowledgement or fact with one short message takes, and most other facts.
 const SMALL_FACT_LEN: usize = 330;
 /// What its envelope and padding add to a short message.
@@ -31,6 +35,8 @@ struct Crowd {
     sent: usize,
     /// The devices that have sent since then.
     senders: BTreeSet<usize>,
+    /// How many X-Wing keys the last change has brought. The next root wraps its secret to them.
+    unwrapped: usize,
 }
 
 /// What a change has added to the log.
@@ -40,9 +46,12 @@ struct Cost {
     acknowledgements: usize,
     sightings: usize,
     messages: usize,
+    /// The bytes of `group-secret` facts, counted in wraps, and those of facts with X-Wing keys, counted in keys.
+    secret_wraps: usize,
+    xwing_keys: usize,
     /// How many devices have sent messages.
     senders: usize,
-    /// Facts of all kinds, and their bytes.
+    /// Facts of all other kinds than those of X-Wing, and their bytes.
     facts: usize,
     bytes: usize,
 }
@@ -69,6 +78,7 @@ impl Crowd {
             counted: 0,
             sent: 0,
             senders: BTreeSet::new(),
+            unwrapped: size,
         };
         crowd.next_day();
         crowd
@@ -107,17 +117,43 @@ impl Crowd {
         let log = self.team.world.log_of(0, self.team.group);
         let new = &log[std::mem::replace(&mut self.counted, log.len())..];
         let count = |kind| new.iter().filter(|it| Fact::decode(it).unwrap().kind == kind).count();
-        let (facts, bytes) = (new.len(), new.iter().map(Vec::len).sum());
+        let of = |kinds: &[Kind]| {
+            let found: Vec<_> =
+                new.iter().filter(|it| kinds.contains(&Fact::decode(it).unwrap().kind)).collect();
+            (found.len(), found.iter().map(|it| it.len()).sum::<usize>())
+        };
+        let (secrets, keys) =
+            (of(&[Kind::GROUP_SECRET]), of(&[Kind::XWING_CARDS, Kind::XWING_KEY]));
+        let (secret_wraps, xwing_keys) =
+            (secrets.1.div_ceil(SECRET_WRAP_LEN), keys.1.div_ceil(XWING_KEY_LEN));
+        let facts = new.len() - secrets.0 - keys.0;
+        let bytes = new.iter().map(Vec::len).sum::<usize>() - secrets.1 - keys.1;
         let [roots, acknowledgements, sightings, messages] =
             [Kind::ROOT, Kind::ACK, Kind::SIGHTING, Kind::MESSAGE].map(count);
         let senders = std::mem::take(&mut self.senders).len();
-        Cost { roots, acknowledgements, sightings, messages, senders, facts, bytes }
+        Cost {
+            roots,
+            acknowledgements,
+            sightings,
+            messages,
+            secret_wraps,
+            xwing_keys,
+            senders,
+            facts,
+            bytes,
+        }
     }
 
     /// A change may cost `roots` roots, `rounds` acknowledgements from each device, a sighting of the published
-    /// directory from each sender, and `others` small facts.
+    /// directory from each sender, `others` small facts, and `keys` X-Wing keys. In a large group a root brings no new
+    /// group secret unless every seat may replace its key, and otherwise only wraps to keys that are new.
     #[track_caller]
-    fn assert_within(&self, change: &str, cost: &Cost, [roots, rounds, others]: [usize; 3]) {
+    fn assert_within(
+        &mut self,
+        change: &str,
+        cost: &Cost,
+        [roots, rounds, others, keys]: [usize; 4],
+    ) {
         println!("{change} among {} devices: {cost:?}", self.size);
         let seats = self.size + 2;
         // Each root brings its facts of wraps, and a checkpoint from each of a few senders that race.
@@ -127,6 +163,11 @@ impl Crowd {
             + cost.sightings * SIGHTING_LEN
             + roots * seats * ROOT_LEN_PER_MEMBER;
         assert!(cost.roots <= roots && cost.acknowledgements <= rounds * seats + 4, "{cost:?}");
+        let has_new_secrets = self.size <= LARGE_GROUP || keys >= self.size;
+        let wraps =
+            if has_new_secrets { roots * (2 * seats + 2) } else { self.unwrapped + roots * 3 };
+        assert!(cost.secret_wraps <= wraps && cost.xwing_keys <= keys, "{cost:?}");
+        self.unwrapped = cost.xwing_keys;
         assert!(cost.sightings <= cost.senders, "{cost:?}");
         let is_within = cost.facts - cost.acknowledgements - cost.sightings <= rest;
         assert!(is_within && cost.bytes <= bytes, "{cost:?}: {rest}, {bytes}");
@@ -145,7 +186,7 @@ impl Crowd {
 fn changes_stay_within_their_budgets(size: usize) {
     let mut crowd = Crowd::new(size, 1);
     let cost = crowd.add_two_and_chat([0, 0]);
-    crowd.assert_within("two additions and 60 messages", &cost, [4, 2, 60 + 8]);
+    crowd.assert_within("two additions and 60 messages", &cost, [4, 2, 60 + 8, 7]);
     crowd.assert_all_read_all(size);
 
     // The devices of a large group have acknowledged today already.
@@ -154,17 +195,22 @@ fn changes_stay_within_their_budgets(size: usize) {
     crowd.team.remove(0, &format!("m{staying}"));
     crowd.chat(10, staying);
     let cost = crowd.cost();
-    crowd.assert_within("a removal and 10 messages", &cost, [3, 3 * rounds, 10 + 4]);
+    crowd.assert_within("a removal and 10 messages", &cost, [3, 3 * rounds, 10 + 4, 0]);
 
     crowd.team.world.command(0, |tx| tx.membership().rekey(crowd.team.group, true)).unwrap();
     let cost = crowd.cost();
-    crowd.assert_within("a compromise", &cost, [1, 1, 20]);
+    crowd.assert_within("a compromise", &cost, [1, 1, 20, size + 2]);
     assert_eq!(cost.acknowledgements, size + 1);
 
+    // The first sender after a compromise wraps a new group secret to the new X-Wing keys.
     crowd.next_day();
+    crowd.chat(1, staying);
+    let cost = crowd.cost();
+    crowd.assert_within("a message after that", &cost, [1, 1, 1 + 4, size]);
+
     crowd.chat(10, staying);
     let cost = crowd.cost();
-    crowd.assert_within("10 messages", &cost, [0, 0, 10 + 4]);
+    crowd.assert_within("10 messages", &cost, [0, 0, 10 + 4, 0]);
     crowd.assert_all_read_all(staying);
 }
 
@@ -185,7 +231,7 @@ fn additions_by_two_admins_start_no_storm_of_roots() {
     for seed in 2..5 {
         let mut crowd = Crowd::new(30, seed);
         let cost = crowd.add_two_and_chat([0, 1]);
-        crowd.assert_within("two admins' additions and 60 messages", &cost, [4, 4, 60 + 8]);
+        crowd.assert_within("two admins' additions and 60 messages", &cost, [4, 4, 60 + 8, 7]);
         crowd.assert_all_read_all(30);
     }
 }

@@ -8,8 +8,8 @@ use ampoule_journal::*;
 use ampoule_reduce::{Anchor, Reducer, RootInfo};
 use hpke::aead::ChaCha20Poly1305;
 use hpke::kdf::HkdfSha256;
-use hpke::kem::X25519HkdfSha256;
-use hpke::{Deserializable, OpModeR};
+use hpke::kem::{X25519HkdfSha256, XWing};
+use hpke::{Deserializable, Kem, OpModeR, PskBundle, Serializable};
 
 pub struct Ledger {
     pub reducer: Reducer,
@@ -78,9 +78,16 @@ impl Ledger {
         let keys = keyrings.iter().flat_map(|keyring| keyring.agreement_secrets(group));
         let keys: BTreeSet<_> = keys.map(|key| *key.expose()).collect();
         let keys: BTreeMap<_, _> = keys.into_iter().map(|key| (public_of(&key), key)).collect();
+        let xwing =
+            XWingKeys::new(keyrings.iter().flat_map(|keyring| keyring.xwing_secrets(group)));
         for (id, root) in &self.roots {
-            for wraps in root.wraps.iter().filter(|_| !secrets.contains_key(id)).collect::<Vec<_>>()
+            if secrets.contains_key(id)
+                || !root.recipients.iter().any(|to| keys.contains_key(to.key.as_bytes()))
             {
+                continue;
+            }
+            let psk = self.secret_of(*id).and_then(|commitment| xwing.psk(&self.facts, commitment));
+            for wraps in &root.wraps {
                 let Some(Body::Wraps(wraps)) = self.reducer.body(&self.facts, *wraps).unwrap()
                 else {
                     continue;
@@ -88,12 +95,34 @@ impl Ledger {
                 for SeatWrap { seat, wrap, .. } in &wraps.seats {
                     let key = keys.get(root.recipient(*seat).unwrap().key.as_bytes());
                     secrets.extend(
-                        key.and_then(|key| unwrap(wrap, &root.commitment, key)).map(|it| (*id, it)),
+                        key.and_then(|key| unwrap(wrap, &root.commitment, key, psk.as_ref()))
+                            .map(|it| (*id, it)),
                     );
                 }
             }
         }
         secrets
+    }
+
+    /// The commitment to the group secret of a root, if it is post-quantum.
+    pub fn secret_of(&self, root: FactId) -> Option<[u8; 32]> {
+        let entry =
+            |id| self.facts.entry(self.reducer.place(&self.facts, id).unwrap().unwrap()).unwrap();
+        let before = entry(Fact::decode(&entry(*self.roots[&root].wraps.last()?)).unwrap().prev?);
+        let before = Fact::decode(&before).ok().filter(|fact| fact.kind == Kind::GROUP_SECRET)?;
+        before.body.strip_prefix(&[1])?.first_chunk().copied()
+    }
+
+    /// The sealings that whoever has every X25519 key opens, with the X-Wing keys in `keyrings`.
+    pub fn open_to_a_quantum_computer(&self, keyrings: &[Keyring]) -> Vec<&Sealing> {
+        let group = self.reducer.group();
+        let xwing =
+            XWingKeys::new(keyrings.iter().flat_map(|keyring| keyring.xwing_secrets(group)));
+        let opens = |root: &&FactId| {
+            self.secret_of(**root).is_none_or(|it| xwing.psk(&self.facts, it).is_some())
+        };
+        let open: BTreeSet<_> = self.roots.keys().filter(opens).collect();
+        self.sealings.iter().filter(|it| open.contains(&it.anchor.root.id)).collect()
     }
 
     pub fn base_key(
@@ -119,15 +148,60 @@ impl Ledger {
     }
 }
 
+/// A root's pre-shared key, and its id.
+type Psk = ([u8; 32], [u8; 32]);
+
+/// Private X-Wing keys, by their ids.
+struct XWingKeys(BTreeMap<[u8; 32], <XWing as Kem>::PrivateKey>);
+
+impl XWingKeys {
+    fn new<'a>(seeds: impl Iterator<Item = &'a Secret>) -> Self {
+        let seeds: BTreeSet<_> = seeds.map(Secret::expose).collect();
+        let id = |key: &_| {
+            blake3::derive_key("ampoule 1 x-wing key id", &XWing::sk_to_pk(key).to_bytes())
+        };
+        let keys = seeds.into_iter().map(|seed| Deserializable::from_bytes(seed).unwrap());
+        Self(keys.map(|key| (id(&key), key)).collect())
+    }
+
+    /// What follows from the group secret with this commitment, if any wrap of it in the log opens.
+    fn psk(&self, log: &FactSet, commitment: [u8; 32]) -> Option<Psk> {
+        let facts = log.after(Place(0)).filter_map(|entry| Fact::decode(entry).ok());
+        let bodies = facts
+            .filter(|fact| fact.kind == Kind::GROUP_SECRET)
+            .filter_map(|fact| fact.body.get(1..)?.strip_prefix(&commitment));
+        let secret = bodies.flat_map(|wraps| wraps.chunks_exact(32 + 1168)).find_map(|entry| {
+            hpke::single_shot_open::<ChaCha20Poly1305, HkdfSha256, XWing>(
+                &OpModeR::Base,
+                self.0.get(&entry[..32])?,
+                &Deserializable::from_bytes(&entry[32..][..1120]).unwrap(),
+                b"ampoule 1 group secret wrap",
+                &entry[32 + 1120..],
+                &commitment,
+            )
+            .ok()
+        })?;
+        let mut psk = [0; 32];
+        hkdf::Hkdf::<sha2::Sha256>::new(Some(b"ampoule 1 root psk"), &secret)
+            .expand(&[], &mut psk)
+            .unwrap();
+        Some((psk, commitment))
+    }
+}
+
 fn public_of(key: &[u8; 32]) -> [u8; 32] {
-    use hpke::{Kem, Serializable};
     X25519HkdfSha256::sk_to_pk(&Deserializable::from_bytes(key).unwrap()).to_bytes().into()
 }
 
-fn unwrap(wrap: &Wrap, commitment: &Commitment, key: &[u8; 32]) -> Option<RootSecret> {
+fn unwrap(
+    wrap: &Wrap,
+    commitment: &Commitment,
+    key: &[u8; 32],
+    psk: Option<&Psk>,
+) -> Option<RootSecret> {
     let (encapsulated, sealed) = wrap.as_bytes().split_at(32);
     let secret = hpke::single_shot_open::<ChaCha20Poly1305, HkdfSha256, X25519HkdfSha256>(
-        &OpModeR::Base,
+        &psk.map_or(OpModeR::Base, |(psk, id)| OpModeR::Psk(PskBundle::new(psk, id).unwrap())),
         &Deserializable::from_bytes(key).unwrap(),
         &Deserializable::from_bytes(encapsulated).ok()?,
         b"ampoule 1 root wrap",

@@ -34,10 +34,11 @@ pub enum Trick {
     RootThatDoesNotOpen,
     FalseVotes,
     Usurp,
+    SecretThatDoesNotOpen,
 }
 
 impl Trick {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 12] = [
         Self::Garbage,
         Self::Equivocate,
         Self::Backdate,
@@ -49,6 +50,7 @@ impl Trick {
         Self::RootThatDoesNotOpen,
         Self::FalseVotes,
         Self::Usurp,
+        Self::SecretThatDoesNotOpen,
     ];
 }
 
@@ -121,6 +123,22 @@ impl Mallory {
                 self.bad_root(Some(u64::MAX));
             }
             Trick::RootThatDoesNotOpen => self.bad_root(None),
+            Trick::SecretThatDoesNotOpen => {
+                let sizes = [
+                    (Kind::XWING_CARDS, 1344),
+                    (Kind::XWING_KEY, 1216),
+                    (Kind::POST_QUANTUM, 8),
+                    (Kind::GROUP_SECRET, 32 + 1200),
+                ];
+                for (kind, len) in sizes {
+                    let prefers = (kind == Kind::POST_QUANTUM).then_some(0);
+                    self.write(Body::Unknown(
+                        kind,
+                        [1].into_iter().chain(vec![0xff; len]).chain(prefers).collect(),
+                    ));
+                }
+                self.bad_root(None);
+            }
             Trick::FalseVotes => {
                 let commit = self.ledger.reducer.channel(at.channel)?.commit();
                 let bump = Proposal {

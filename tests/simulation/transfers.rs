@@ -50,7 +50,7 @@ struct SlowPieces(Pieces, Rc<Link>);
 pub struct Pieces(pub Rc<RefCell<BTreeMap<(Blob, u32), Bytes>>>);
 
 #[derive(Clone, Default)]
-struct Cache(Rc<RefCell<BTreeMap<Blob, Vec<u8>>>>);
+pub struct Cache(Rc<RefCell<BTreeMap<Blob, Vec<u8>>>>);
 
 type Queue = Rc<RefCell<VecDeque<Bytes>>>;
 
@@ -143,7 +143,7 @@ impl World {
         pieces.0.borrow().keys().map(|(blob, _)| blob).collect::<BTreeSet<_>>().len()
     }
 
-    fn cache(&mut self, phone: usize) -> Cache {
+    pub fn cache(&mut self, phone: usize) -> Cache {
         self.blob_files.caches.entry(phone).or_default().clone()
     }
 

@@ -124,6 +124,34 @@ impl World {
 
     /// The same, with the choice whether it fetches the directory on demand.
     pub fn join_with(&mut self, member: &str, is_on_demand: bool) -> usize {
+        self.join_as(
+            member,
+            |tx| if is_on_demand { tx.directory().set_on_demand(true) } else { Ok(()) },
+        )
+    }
+
+    /// A new identity whose device and kit have no X-Wing keys, like those of the first release.
+    pub fn join_classical(&mut self, member: &str) -> usize {
+        self.join_as(member, |tx| tx.groups().set_classical(true))
+    }
+
+    /// Lets a device make X-Wing keys from its next sync on.
+    pub fn upgrade(&mut self, phone: usize) {
+        if self.command(phone, |tx| tx.groups().set_classical(false)).is_ok() {
+            self.reboot(phone);
+        }
+    }
+
+    pub fn upgrade_kit(&mut self, phone: usize) -> Result<bool> {
+        let authority = self.authorities[&self.phones[phone].member].clone();
+        self.command(phone, |tx| tx.recovery().upgrade_kit(&authority))
+    }
+
+    fn join_as(
+        &mut self,
+        member: &str,
+        prepare: impl FnOnce(&mut DeviceTransaction<'_, '_>) -> Result<()>,
+    ) -> usize {
         let (link, authority) = (
             self.relay.invite(member, Relay::INVITE_LIFETIME).unwrap(),
             SigningKey::generate(&mut self.rng),
@@ -131,9 +159,7 @@ impl World {
         self.authorities.insert(member.to_owned(), authority.clone());
         let phone =
             self.add_phone(member, |platform| Device::join(platform, &link, authority).unwrap());
-        if is_on_demand {
-            self.command(phone, |tx| tx.directory().set_on_demand(true)).unwrap();
-        }
+        self.command(phone, prepare).unwrap();
 
         assert!(self.sync(phone));
         self.reboot(phone);

@@ -143,8 +143,10 @@ impl Session {
         }
         let mut access = cx.host.access(log, &peer, key.as_ref())?;
         let offered = opening.iter().take(1 + MAX_PREREQUISITES).map(Entry::from_wire);
+        // Entries that come after the one that gives access are taken too, so that other peers get them together.
+        let offering = key.as_ref().filter(|_| matches!(access, Access::Denied | Access::Only(_)));
         for (number, entry) in offered.map_while(Result::ok).enumerate() {
-            let (Access::Denied | Access::Only(_), Some(key)) = (&access, &key) else { break };
+            let Some(key) = offering else { break };
             self.charge(cx, if number == 0 { 0 } else { WORK_PER_SIGNATURE })?;
             if cx.host.may_open(log, &peer, key, &entry.payload)? {
                 if !self.store(cx, log, &[entry])? {

@@ -177,3 +177,29 @@ fn pin(certificate: &CertificateDer<'_>) -> Result<Pin, rustls::Error> {
 fn unusable(why: impl ToString) -> Error {
     Error::Credentials(why.to_string())
 }
+
+#[cfg(test)]
+mod tests {
+    use rustls::NamedGroup;
+    use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn our_dialler_and_our_listener_agree_on_a_post_quantum_key_exchange() {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let server =
+            TlsAcceptor::from(Arc::new(Credentials::self_signed().unwrap().config().unwrap()));
+        let client = TlsConnector::from(Arc::new(Verifier::config(Trust::Bound).unwrap().1));
+        let tcp = tokio::net::TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let accept = server.accept(listener.accept().await.unwrap().0);
+        let (dialled, accepted) =
+            tokio::join!(client.connect("localhost".try_into().unwrap(), tcp), accept);
+        let (dialled, accepted) = (dialled.unwrap(), accepted.unwrap());
+        let groups = [
+            dialled.get_ref().1.negotiated_key_exchange_group(),
+            accepted.get_ref().1.negotiated_key_exchange_group(),
+        ];
+        assert_eq!(groups.map(|group| group.unwrap().name()), [NamedGroup::X25519MLKEM768; 2]);
+    }
+}

@@ -4,7 +4,7 @@ use ampoule_journal::{Ack, Body, Role, SeatId, Store};
 use ampoule_reduce::RootRank;
 
 use super::{Env, Participant};
-use crate::keyring::{HeldKey, KeyPair};
+use crate::keyring::HeldKey;
 use crate::{Error, Keyring};
 
 const DAY: u64 = 24 * 60 * 60;
@@ -16,15 +16,16 @@ const ACKS_PER_MINUTE: u64 = 12;
 /// because a reader can cause them. Those of `Urgency::Immediate` are exempt.
 const MINOR_ACKS_PER_DAY: u64 = 32;
 
-/// Above this many live seats, a routine acknowledgement waits until a day after the last one.
-const LARGE_GROUP: usize = 64;
+/// Above this many live seats, a routine acknowledgement waits until a day after the last one, and roots share a
+/// group secret.
+pub(super) const LARGE_GROUP: usize = 64;
 
 /// How soon an acknowledgement is needed.
 #[derive(Clone, Copy, PartialEq)]
 enum Urgency {
     /// It only lets secrets be erased sooner.
     Routine,
-    /// Without it, senders would replace the top root.
+    /// Without it, senders would replace the top root, or could not make it post-quantum.
     Prompt,
     /// The seat's key is compromised, or its secret is not on this device.
     Immediate,
@@ -75,7 +76,8 @@ impl Participant {
     /// A seat answers a new top root that it can open. Without one it repeats its last answer, in order to:
     ///
     /// - replace a key that a root has been wrapped to, or whose secret this device lacks;
-    /// - tell senders not to rely on a replaced key that the top root is wrapped to.
+    /// - tell senders not to rely on a replaced key that the top root is wrapped to;
+    /// - publish an X-Wing key that it lacks, or replace one that is a month old.
     fn owed_ack<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
@@ -99,6 +101,9 @@ impl Participant {
                 owed.urgency = Urgency::Prompt;
             }
         }
+        if self.lacks_xwing_key(env, seat)? {
+            owed.urgency = Urgency::Prompt;
+        }
         let (used, key) = (self.lowest_opened(env.keys, seat), self.reducer.agreement_key(seat));
         let revoking = self.reducer.revoking_root();
         if self.is_revoked(used)
@@ -107,12 +112,14 @@ impl Participant {
         {
             owed.urgency = Urgency::Immediate;
         }
-        let is_owed =
-            owed.root != acknowledged || used.is_some() || owed.urgency != Urgency::Routine;
+        let is_owed = owed.root != acknowledged
+            || used.is_some()
+            || owed.urgency != Urgency::Routine
+            || self.xwing_expiry(env.keys, seat).is_some_and(|at| at <= env.seconds());
         Ok(is_owed.then_some(owed))
     }
 
-    fn write_ack<S: Store>(
+    pub(super) fn write_ack<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
         seat: SeatId,
@@ -124,10 +131,10 @@ impl Participant {
             let next = self.root_info(env.store, next.id)?;
             self.check_for_older_keys(&previous, &next);
         }
-        let (key, tip) = (KeyPair::generate(env.rng), self.reducer.message_tip(seat));
-        let ack = Ack { root: root.map(|root| root.id), key: key.public, tip };
-        let seq = self.write(env, seat, Body::Ack(ack))?.seq;
-        let held = HeldKey { above: root, ..HeldKey::new(key, seat, Some(seq)) };
+        let (next, tip) = (self.next_key(env, seat)?, self.reducer.message_tip(seat));
+        let ack = Ack { root: root.map(|root| root.id), key: next.key.public, tip };
+        let held =
+            HeldKey { seq: Some(self.write(env, seat, Body::Ack(ack))?.seq), above: root, ..next };
         env.keys.group_mut(self.group()).keys.push(held);
         self.local.last_ack = Some(env.seconds());
         Ok(())

@@ -32,8 +32,8 @@ impl Participant {
         self.fitting_root(env, self.seat_as(Role::Reader)?)
     }
 
-    /// The top root, if this device holds it and every seat that it is wrapped to is still live. It writes nothing,
-    /// so it suits what is not worth a new root.
+    /// The top root, if this device holds it, every seat that it is wrapped to is still live, and it is post-quantum if
+    /// the group is. It writes nothing, so it suits what is not worth a new root.
     pub fn private_root<S: Store>(&mut self, env: &Env<'_, S>) -> Result<Option<RootRank>, Error> {
         let top = self.reducer.top_root();
         let Some(top) = top.filter(|top| env.keys.root_secret(self.group(), *top).is_some()) else {
@@ -43,7 +43,9 @@ impl Participant {
         let is_private = roster.is_live(root.author)
             && root.recipients.iter().all(|to| roster.is_live(to.seat))
             && root.recovery.iter().all(|key| roster.active_grants().any(|it| it.recovery == *key));
-        Ok(is_private.then_some(top))
+        let is_strong =
+            self.is_post_quantum(env.store, top.id)? || self.recipients(env, None)?.xwing.is_none();
+        Ok((is_private && is_strong).then_some(top))
     }
 
     /// Encrypts for the recipients of `root`, with a random nonce. It opens only with the same `context`.

@@ -9,7 +9,7 @@ use ampoule_reduce::{Roster, Seat};
 
 use super::{Env, Participant};
 use crate::Error;
-use crate::keyring::{HeldKey, KeyPair, is_over, start_of_wait};
+use crate::keyring::{HeldKey, is_over, start_of_wait};
 
 impl Participant {
     /// Whether this device is still to take a fresh seat in place of one that a copy of it has used. It has
@@ -25,7 +25,8 @@ impl Participant {
     ) -> Result<(), Error> {
         let shared = self.seats_to_move_from().map(|seat| (seat.id, seat.era));
         for (old, era) in shared.collect::<Vec<_>>() {
-            let key = KeyPair::generate(env.rng);
+            let key = env.keys.generate_key(env.rng);
+            self.write_cards(env, old, env.keys.xwing_card_of(&key).as_slice())?;
             let link = DeviceLink { device: env.keys.card_with(key.public), era };
             let origin = self.write(env, old, Body::Link(link))?.id;
             let fresh = SeatId::new(origin, &env.keys.device().public());

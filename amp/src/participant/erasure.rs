@@ -69,6 +69,7 @@ impl Participant {
         if changed || erased > 0 {
             *env.keys.group_mut(group) = held;
             self.base_keys.clear();
+            self.secrets = Default::default();
         }
         let revoking = self.reducer.revoking_root();
         Ok(erased + revoking.map_or(0, |root| env.keys.revoke_prekeys(group, root, env.rng)))

@@ -10,7 +10,7 @@ use rand_core::CryptoRng;
 use super::{Env, Participant};
 use crate::keyring::{HeldKey, KeyPair};
 use crate::names::Names;
-use crate::{Error, Keyring};
+use crate::{Error, Keyring, XWingCard};
 
 /// The most removals that a grant names. Effective ones come first.
 const MAX_FOLLOWED: usize = 256;
@@ -21,12 +21,27 @@ pub struct Founding {
     genesis: Vec<u8>,
     names: Names,
     key: KeyPair,
+    cards: Vec<XWingCard>,
+    requires_post_quantum: bool,
 }
 
 impl Founding {
     /// The id that the group will have.
     pub fn group(&self) -> GroupId {
         self.group
+    }
+
+    /// Adds the cards of the founder's kit and other devices, without which the first root is classical.
+    #[must_use]
+    pub fn with_xwing_cards(mut self, cards: impl IntoIterator<Item = XWingCard>) -> Self {
+        self.cards.extend(cards);
+        self
+    }
+
+    /// Has the group [require post-quantum roots](Participant::require_post_quantum) from its first root on.
+    #[must_use]
+    pub fn requiring_post_quantum(self, requires_post_quantum: bool) -> Self {
+        Self { requires_post_quantum, ..self }
     }
 
     /// Writes the first fact and the first root to the group's store, which must be empty.
@@ -41,7 +56,12 @@ impl Founding {
             return Err(Error::Invalid(*reason));
         }
         participant.absorb(env, changes)?;
-        participant.rekey(env, Cause::Routine)?;
+        participant.write_cards(env, seat, &self.cards)?;
+        if self.requires_post_quantum {
+            participant.require_post_quantum(env, true)?;
+        } else {
+            participant.rekey(env, Cause::Routine)?;
+        }
         Ok(participant)
     }
 }
@@ -55,12 +75,20 @@ impl Participant {
         other_devices: &[DeviceCard],
         rng: &mut dyn CryptoRng,
     ) -> Result<Founding, Error> {
-        let (names, key) = (Names::new(name, rng)?, KeyPair::generate(rng));
+        let (names, key) = (Names::new(name, rng)?, keys.generate_key(rng));
+        let cards = Vec::from_iter(keys.xwing_card_of(&key));
         let devices = [&[keys.card_with(key.public)], other_devices].concat();
         let (member, name) = (keys.member().clone(), names.commitment());
         let body = Body::Genesis(Genesis { member, devices, policy, name });
         let signed = body.sign(GroupId::UNBORN, SeatId::NOBODY, None, keys.device())?;
-        Ok(Founding { group: GroupId::of(signed.tip.id), genesis: signed.bytes, names, key })
+        Ok(Founding {
+            group: GroupId::of(signed.tip.id),
+            genesis: signed.bytes,
+            names,
+            key,
+            cards,
+            requires_post_quantum: false,
+        })
     }
 
     /// Adds members with their devices, and writes the root that lets them read from here on. A member that is in
@@ -73,6 +101,7 @@ impl Participant {
         role: Role,
     ) -> Result<(), Error> {
         let seat = self.seat_as(Role::Admin)?;
+        self.restate_requirement(env, seat)?;
         for (member, devices) in members.iter().cloned() {
             self.write(env, seat, Body::Grant(self.grant(member, devices, role)))?;
         }
@@ -86,17 +115,7 @@ impl Participant {
         env: &mut Env<'_, S>,
         device: &DeviceCard,
     ) -> Result<bool, Error> {
-        let (roster, path) = (self.reducer.roster(), device.path());
-        let lacks = |own: &&Seat| {
-            let mut fellows = roster.seats().filter(|seat| seat.grant == own.grant);
-            path.starts_with(&own.path)
-                && !fellows.any(|seat| {
-                    let between = seat.path.len() > own.path.len() && path.starts_with(&seat.path);
-                    seat.path == path || (between && !roster.is_uncut(seat.id))
-                })
-        };
-        let linkers: Vec<_> =
-            self.live_seats().filter(lacks).map(|own| (own.id, own.era)).collect();
+        let linkers = self.linkers(device);
         for &(seat, era) in &linkers {
             self.write(env, seat, Body::Link(DeviceLink { device: device.clone(), era }))?;
         }
@@ -104,6 +123,11 @@ impl Participant {
             self.rekey(env, Cause::Routine)?;
         }
         Ok(!linkers.is_empty())
+    }
+
+    /// Whether [`link`](Self::link) would give that device a seat.
+    pub fn would_link(&self, device: &DeviceCard) -> bool {
+        !self.linkers(device).is_empty()
     }
 
     /// Takes this member, with all its devices, out of the group. What it wrote stands.
@@ -124,6 +148,20 @@ impl Participant {
     ) -> Result<(), Error> {
         let (seat, after) = (self.seat_as(Role::Admin)?, self.reducer.policy_fact());
         self.write(env, seat, Body::Policy(PolicyChange { after, policy })).map(drop)
+    }
+
+    /// This device's seats under whose grants `device` has no seat yet, each with its era.
+    fn linkers(&self, device: &DeviceCard) -> Vec<(SeatId, u64)> {
+        let (roster, path) = (self.reducer.roster(), device.path());
+        let lacks = |own: &&Seat| {
+            let mut fellows = roster.seats().filter(|seat| seat.grant == own.grant);
+            path.starts_with(&own.path)
+                && !fellows.any(|seat| {
+                    let between = seat.path.len() > own.path.len() && path.starts_with(&seat.path);
+                    seat.path == path || (between && !roster.is_uncut(seat.id))
+                })
+        };
+        self.live_seats().filter(lacks).map(|own| (own.id, own.era)).collect()
     }
 
     pub(super) fn grant(

@@ -9,6 +9,7 @@ mod grace;
 mod guard;
 mod membership;
 mod outbox;
+mod post_quantum;
 mod receive;
 mod recovery;
 mod removals;
@@ -30,6 +31,8 @@ use rand_core::CryptoRng;
 use serde::{Deserialize, Serialize};
 
 pub use membership::Founding;
+pub(crate) use post_quantum::peek_secret;
+pub use post_quantum::{Protection, has_secret_wrap};
 pub use send::{Batching, Outgoing, Run};
 
 use crate::keyring::seconds;
@@ -69,6 +72,8 @@ pub struct Participant {
     fitting: Option<(RootRank, Option<RootRank>)>,
     /// The base key of each checkpoint lately used, or why there is none.
     base_keys: BTreeMap<FactId, Result<BaseKey, Status>>,
+    xwing: post_quantum::KeyIndex,
+    secrets: post_quantum::SecretCache,
     needs_upkeep: bool,
     has_deferred_ack: bool,
     notices: Vec<Notice>,
@@ -108,6 +113,11 @@ struct Local {
     /// The abandoned seats that stay live for the other copy, and since when.
     #[serde(default)]
     leaving: BTreeMap<SeatId, u64>,
+    #[serde(default)]
+    secret: post_quantum::SecretRecord,
+    /// Whether it has seen post-quantum roots required, and no admin lift that.
+    #[serde(default)]
+    keeps_requirement: bool,
 }
 
 /// It leaves out the names, and the key that they are hashed under.
@@ -131,6 +141,8 @@ impl Participant {
             seats: Vec::new(),
             fitting: None,
             base_keys: BTreeMap::new(),
+            xwing: Default::default(),
+            secrets: Default::default(),
             needs_upkeep: true,
             has_deferred_ack: false,
             notices: Vec::new(),

@@ -50,8 +50,10 @@ impl Participant {
         let changes = self.reducer.merge(env.store, entries)?;
         let local = &mut self.local;
         let kept = (take(&mut local.alarm), take(&mut local.flow), take(&mut local.reissue));
+        let post_quantum = (local.secret, local.keeps_requirement);
         self.absorb(env, changes)?;
         (self.local.alarm, self.local.flow, self.local.reissue) = kept;
+        (self.local.secret, self.local.keeps_requirement) = post_quantum;
         self.notices.clear();
         self.displaced.clear();
         Ok(())
@@ -139,6 +141,7 @@ impl Participant {
         if !is_of_a_channel && !change.kind.is_apps() {
             self.fitting = None;
         }
+        self.index_post_quantum(env.store, change)?;
         if !matches!(change.kind, Kind::GENESIS | Kind::ROOT | Kind::CHANNEL) {
             return Ok(());
         }
@@ -190,8 +193,10 @@ impl Participant {
 
         let anchor = change.anchor.as_deref();
         let valid = anchor.filter(|_| matches!(verdict, Verdict::Effective | Verdict::Void));
+        let mut is_post_quantum = false;
         if let Some(anchor) = valid {
             self.derive_base_key(env, anchor)?;
+            is_post_quantum = self.is_post_quantum(env.store, anchor.root.id)?;
         }
         let key = valid.and_then(|anchor| self.base_keys.get(&anchor.id));
         let opener = key
@@ -228,6 +233,7 @@ impl Participant {
                 was,
                 opened,
                 plaintext,
+                is_post_quantum,
                 opener,
             })?;
         }

@@ -5,8 +5,8 @@ use ampoule_journal::{
 };
 
 use super::{Env, Participant};
-use crate::Error;
-use crate::keyring::{HeldKey, KeyPair};
+use crate::keyring::HeldKey;
+use crate::{Error, XWingCard};
 
 impl Participant {
     /// Gives this device a seat under each of the member's grants where it has none, and writes a
@@ -32,11 +32,15 @@ impl Participant {
             // recoveries that a stale bundle does not show.
             let era = self.latest_era(seat);
             let era = if retire { era.saturating_add(1).max(env.seconds()) } else { era };
-            let key = KeyPair::generate(env.rng);
+            let key = env.keys.generate_key(env.rng);
             let link = Body::Link(DeviceLink { device: env.keys.card_with(key.public), era });
             let origin = self.write_as(env, seat, link, Some(authority))?.id;
             let fresh = SeatId::new(origin, &env.keys.device().public());
+            // The authority's seat cannot write cards, so here they follow the link.
+            let cards =
+                env.keys.xwing_card_of(&key).map(|own| vec![own, XWingCard::of_kit(authority)]);
             env.keys.group_mut(self.group()).keys.push(HeldKey::new(key, fresh, None));
+            self.write_cards(env, fresh, &cards.unwrap_or_default())?;
             linked = true;
         }
         if linked {

@@ -35,6 +35,7 @@ impl Participant {
         if !higher.iter().all(|grant| self.would_cut(seat, grant)) {
             return Err(Error::Outranked);
         }
+        self.restate_requirement(env, seat)?;
         self.write(env, seat, Body::Grant(self.grant(member, devices, role)))?;
         higher.into_iter().try_for_each(|grant| self.write_removal(env, seat, grant))?;
         self.rekey(env, Cause::Routine)

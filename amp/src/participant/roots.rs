@@ -9,9 +9,11 @@ use ampoule_journal::{
 };
 use ampoule_reduce::{MAX_RECIPIENTS, Recipient, RootInfo, RootRank, Seat};
 
+use super::post_quantum::Recipients;
 use super::{Env, Participant};
 use crate::keyring::HeldRoot;
-use crate::{Error, Notice, RootSecret, wrap};
+use crate::wrap::{self, Binding};
+use crate::{Error, Notice, RootSecret};
 
 /// A root carries this many windows of messages before it is replaced, unless `MESSAGES_PER_SEAT` allows more.
 const WINDOWS_PER_ROOT: u64 = 4;
@@ -74,8 +76,12 @@ impl Participant {
         let chosen = |seat: &Seat| seat.id == author || devices.contains(&seat.key);
         if let Some(last) = last {
             let root = self.root_info(env.store, last.id)?;
-            let seats = self.reducer.roster().live_seats().filter(|seat| chosen(seat));
-            if root.recipients.iter().map(|to| to.seat).eq(seats.map(|seat| seat.id)) {
+            if root
+                .recipients
+                .iter()
+                .map(|to| to.seat)
+                .eq(self.recipients(env, Some(&chosen))?.seats)
+            {
                 return Ok(last);
             }
         }
@@ -108,6 +114,7 @@ impl Participant {
     ) -> Result<(), Error> {
         let (group, root) = (self.group(), self.root_info(env.store, id)?);
         self.note_root(root.rank, None, env.seconds());
+        self.index_root(env, &root)?;
         let own = self.seats.iter().filter_map(|seat| root.recipient(*seat)).map(|to| to.key);
         let recovery = Some(env.keys.member().recovery).filter(|key| root.recovery.contains(key));
         let keys: Vec<_> =
@@ -118,14 +125,14 @@ impl Participant {
         if keys.is_empty() || env.keys.root_secret(group, root.rank).is_some() {
             return Ok(());
         }
-        let secret = self.wraps(env.store, &root, |key| keys.contains(key))?.iter().find_map(
-            |(key, _, sealed)| {
-                let key = env.keys.secret_of(group, key).filter(|_| keys.contains(key))?;
-                wrap::open(sealed, &root.commitment, key).filter(|secret| {
-                    secret.commitment(group, root.author, root.parent) == root.commitment
-                })
-            },
-        );
+        let (binding, wraps) =
+            (self.binding(env, &root)?, self.wraps(env.store, &root, |key| keys.contains(key))?);
+        let secret = wraps.iter().find_map(|(key, _, sealed)| {
+            let key = env.keys.secret_of(group, key).filter(|_| keys.contains(key))?;
+            wrap::open(sealed, binding.as_ref()?, key).filter(|secret| {
+                secret.commitment(group, root.author, root.parent) == root.commitment
+            })
+        });
         if secret.is_none() && self.reducer.roster().is_uncut(root.author) {
             self.notify(Notice::BadRoot(id));
         }
@@ -165,13 +172,15 @@ impl Participant {
         if self.fitting == Some((top, floor)) {
             return Ok(true);
         }
-        let roster = self.reducer.roster();
-        let fits = roster.is_live(root.author)
+        let wanted = self.recipients(env, None)?;
+        let fits = self.reducer.roster().is_live(root.author)
             && root.suite == policy.suite
-            && root.recipients.iter().map(|to| to.seat).eq(roster.live_seats().map(|seat| seat.id))
-            && root.recovery.iter().eq(&self.recovery_keys())
+            && root.recipients.iter().map(|to| to.seat).eq(wanted.seats)
+            && root.recovery.iter().eq(&wanted.recovery)
+            && self.is_post_quantum(env.store, top.id)? == wanted.xwing.is_some()
+            && !self.has_revoked_secret(env.store, top.id)?
             && self.has_usable_keys(env.store, &root, floor)?
-            && self.opens_for_all(env.store, &root, secret)?;
+            && self.opens_for_all(env, &root, secret)?;
         self.fitting = fits.then_some((top, floor));
         Ok(fits)
     }
@@ -199,29 +208,49 @@ impl Participant {
     }
 
     /// Whether the wraps of `root` are correct. Once per root, it recomputes all but those to seats that have acknowledged
-    /// the root. Otherwise a member could write a bad wrap for a victim, and everyone else would send what the victim
+    /// the root, and all those of its group secret. Otherwise a member could write a bad wrap for a victim, and everyone else would send what the victim
     /// cannot read.
-    fn opens_for_all(
+    fn opens_for_all<S: Store>(
         &mut self,
-        store: &impl Store,
+        env: &Env<'_, S>,
         root: &RootInfo,
         secret: &RootSecret,
     ) -> Result<bool, Error> {
         if let Some((_, sound)) = self.local.checked.filter(|(rank, _)| *rank == root.rank) {
             return Ok(sound);
         }
-        let mut wraps = self.wraps(store, root, |_| true)?;
+        let Some(binding) = self.binding(env, root)? else { return Ok(false) };
+        let is_secret_sound = match self.group_secret(env, root.rank.id)? {
+            Some(secret) => self.secret_opens_for_all(env.store, root, &secret)?,
+            None => Some(true),
+        };
+        let Some(is_secret_sound) = is_secret_sound else { return Ok(false) };
+        let mut wraps = self.wraps(env.store, root, |_| true)?;
         wraps.retain(|(_, seat, _)| {
             !seat.is_some_and(|seat| self.has_acknowledged(seat, root.rank))
         });
         let (keys, given): (Vec<_>, _) =
             wraps.into_iter().map(|(key, _, wrap)| (key, wrap)).unzip();
-        let sound = wrap::seal_all(secret, &root.commitment, &keys) == Some(given);
+        let sound = is_secret_sound && wrap::seal_all(secret, &binding, &keys) == Some(given);
         if !sound {
             self.notify(Notice::BadRoot(root.rank.id));
         }
         self.local.checked = Some((root.rank, sound));
         Ok(sound)
+    }
+
+    /// None if `root` is post-quantum, and this device cannot unwrap its group secret.
+    fn binding<S: Store>(
+        &mut self,
+        env: &Env<'_, S>,
+        root: &RootInfo,
+    ) -> Result<Option<Binding>, Error> {
+        if !self.is_post_quantum(env.store, root.rank.id)? {
+            return Ok(Some(Binding::new(root.commitment, None)));
+        }
+        Ok(self
+            .group_secret(env, root.rank.id)?
+            .map(|secret| Binding::new(root.commitment, Some(&secret))))
     }
 
     fn write_root<S: Store>(
@@ -242,6 +271,17 @@ impl Participant {
         cause: Cause,
         chosen: Option<&dyn Fn(&Seat) -> bool>,
     ) -> Result<RootRank, Error> {
+        // An author is always a recipient.
+        if env.keys.is_post_quantum()
+            && self.published_key(env.store, author)?.is_none()
+            && self.requires_post_quantum(env.store)?
+        {
+            self.write_ack(
+                env,
+                author,
+                self.reducer.acknowledged(author).and_then(|ack| ack.root),
+            )?;
+        }
         let (group, top) = (self.group(), self.reducer.top_root());
         let roster = self.reducer.roster();
         if roster.live_seats().count().max(roster.active_grants().count()) > MAX_RECIPIENTS {
@@ -253,17 +293,14 @@ impl Participant {
         let secret = RootSecret(Secret::generate(env.rng));
         let commitment = secret.commitment(group, author, parent);
 
-        let seats = || roster.live_seats().filter(|seat| chosen.is_none_or(|chosen| chosen(seat)));
-        let mut recovery = self.recovery_keys();
-        if chosen.is_some() {
-            let theirs = seats().filter_map(|seat| Some(roster.grant(seat.grant)?.recovery));
-            recovery = &recovery & &theirs.collect();
-        }
-        let seats = seats().map(|seat| Some((seat.id, self.reducer.agreement_key(seat.id)?)));
+        let Recipients { seats, recovery, xwing } = self.recipients(env, chosen)?;
+        let prepared = xwing.map(|keys| self.prepare_secret(env, cause, keys)).transpose()?;
+        let binding = Binding::new(commitment, prepared.as_ref().map(|it| &it.secret));
+        let seats = seats.into_iter().map(|seat| Some((seat, self.reducer.agreement_key(seat)?)));
         let seats = seats.collect::<Option<Vec<_>>>().ok_or(Error::NoSeat)?;
         let keys: Vec<_> = seats.iter().map(|(_, (public, _))| *public).chain(recovery).collect();
         let sealed =
-            wrap::seal_all(&secret, &commitment, &keys).ok_or(Error::Invalid(Reason::BadKey))?;
+            wrap::seal_all(&secret, &binding, &keys).ok_or(Error::Invalid(Reason::BadKey))?;
         let mut facts = vec![Wraps::default(); keys.len().div_ceil(WRAPS_PER_FACT)];
         for (at, (key, wrap)) in keys.into_iter().zip(sealed).enumerate() {
             let fact = &mut facts[at / WRAPS_PER_FACT];
@@ -273,6 +310,7 @@ impl Participant {
             }
         }
         let wraps = facts.len().try_into().map_err(|_| Error::Invalid(Reason::OutOfRange))?;
+        prepared.map_or(Ok(()), |prepared| self.write_secret(env, author, prepared))?;
         for fact in facts {
             self.write(env, author, Body::Wraps(fact))?;
         }
@@ -291,17 +329,13 @@ impl Participant {
         let run = self.local.outbox.own_run;
         self.absorb(env, changes)?;
         self.local.outbox.own_run = run;
+        self.trust_own_secret(env.store, rank.id)?;
         self.note_root(rank, top.filter(|_| cause == Cause::Routine), env.seconds());
         Ok(rank)
     }
 
     fn has_acknowledged(&self, seat: SeatId, root: RootRank) -> bool {
         self.reducer.acknowledged(seat).is_some_and(|ack| ack.root == Some(root))
-    }
-
-    fn recovery_keys(&self) -> BTreeSet<AgreementKey> {
-        let recoverable = self.reducer.policy().recoverable;
-        self.reducer.roster().active_grants().filter(|_| recoverable).map(|g| g.recovery).collect()
     }
 
     /// Reads a root's wraps back from the log, each with its key and, unless it is for recovery,

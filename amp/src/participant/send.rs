@@ -201,6 +201,7 @@ impl Participant {
         self.absorb(env, changes)?;
 
         let member = env.keys.member().authority;
+        let is_post_quantum = self.is_post_quantum(env.store, anchor.root.id)?;
         let key = self.base_keys.get(&anchor.id).and_then(|key| key.as_ref().ok());
         let opener = key.map(|key| (crate::delivery::Opener::Derived(key), anchor.root.epoch));
         for (generation, message) in numbered() {
@@ -213,6 +214,7 @@ impl Participant {
                 was: None,
                 opened: Status::Read,
                 plaintext: Some(message.plaintext),
+                is_post_quantum,
                 opener,
             })?;
         }

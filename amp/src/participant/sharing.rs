@@ -32,6 +32,7 @@ impl Participant {
             return Ok(());
         };
         let suite = self.root_info(env.store, anchor.root.id)?.suite;
+        let is_post_quantum = self.is_post_quantum(env.store, anchor.root.id)?;
         let scope = schedule::scope(self.group(), anchor.channel, anchor.chan_epoch);
         let keys: BTreeMap<_, _> = keys.iter().map(|key| (key.generation, key)).collect();
         let mut plaintext = Zeroizing::new(Vec::new());
@@ -59,6 +60,7 @@ impl Participant {
                     was: Some(Verdict::Effective),
                     opened: Status::Read,
                     plaintext: Some(&plaintext),
+                    is_post_quantum,
                     opener: Some((Opener::Shared(shared), anchor.root.epoch)),
                 })?;
             }

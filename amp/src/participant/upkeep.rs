@@ -34,8 +34,13 @@ impl Participant {
             || !self.local.leaving.is_empty()
             || self.seats_to_move_from().next().is_some()
             || self.awaits_returns();
-        let second = if is_owed { Some(0) } else { self.idle_root_expiry(keys) };
+        let expiries = self.idle_root_expiry(keys).into_iter().chain(self.next_xwing_expiry(keys));
+        let second = if is_owed { Some(0) } else { expiries.min() };
         UNIX_EPOCH.checked_add(Duration::from_secs(second?))
+    }
+
+    fn next_xwing_expiry(&self, keys: &Keyring) -> Option<u64> {
+        self.live_seats().filter_map(|seat| self.xwing_expiry(keys, seat.id)).min()
     }
 
     /// The second from which the top root may have to be replaced because its messages expire.
@@ -58,11 +63,13 @@ impl Participant {
         self.resolve_resends(env, has_peer)?;
         if self.needs_upkeep {
             self.answer_leaves(env)?;
+            self.reissue_requirement(env)?;
             while let Some(removal) = self.local.reissue.pop() {
                 self.reissue(env, removal)?;
             }
         }
-        if self.needs_upkeep || self.has_deferred_ack {
+        let has_old_key = self.next_xwing_expiry(env.keys).is_some_and(|at| at <= env.seconds());
+        if self.needs_upkeep || self.has_deferred_ack || has_old_key {
             self.has_deferred_ack = self.acknowledge(env, has_peer)?;
         }
         if self.needs_upkeep {

@@ -3,5 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "test support")]
 
 mod device;
+mod post_quantum;
+mod quantum_attacker;
 mod ratchet;
 mod vectors;

@@ -15,15 +15,7 @@ fn story() -> Vec<Device> {
     let mut policy = Policy::default();
     policy.skip_window = Window::new(16);
     let mut devices = Device::group(3, policy.clone());
-    let exchange = |devices: &mut [Device]| {
-        for _ in 0..2 {
-            let log: Vec<_> = devices.iter().flat_map(Device::log).collect();
-            for device in devices.iter_mut() {
-                device.receive(&log);
-                device.act(|participant, env| participant.upkeep(env)).unwrap();
-            }
-        }
-    };
+    let exchange = Device::exchange;
     devices[0].send(
         &["one", "two", "three", "four", "five", "six", "seven", "eight"],
         Batching::Together,
@@ -56,8 +48,33 @@ fn story() -> Vec<Device> {
     devices
 }
 
-fn vectors() -> Value {
-    let founder = &story()[0];
+/// A group that is post-quantum, steps down for a classical member, and then leaves that one out.
+fn post_quantum_story() -> Vec<Device> {
+    let mut devices = Device::post_quantum_group(1, 2, Policy::default());
+    devices[1].send(&["post-quantum"], Batching::OneByOne);
+    Device::exchange(&mut devices);
+    devices[0].add(&[crate::device::keyring(2)]);
+    devices[0].send(&["stepped down"], Batching::OneByOne);
+    devices[0].act(|participant, env| participant.require_post_quantum(env, true)).unwrap();
+    devices[0].send(&["required"], Batching::OneByOne);
+    devices
+}
+
+fn post_quantum_vectors() -> Value {
+    let founder = &mut post_quantum_story()[0];
+    let (mut vectors, group) = (vectors(founder), founder.participant.group());
+    let roots: Vec<_> = founder.keys.roots(group).map(|(rank, _)| rank.id).collect();
+    let roots = roots
+        .into_iter()
+        .filter(|id| founder.participant.is_post_quantum(&founder.facts, *id).unwrap());
+    vectors["post_quantum_roots"] = roots.map(|id| id.to_string()).collect();
+    vectors["xwing_secrets"] =
+        founder.keys.xwing_secrets(group).map(|it| hex::encode(it.expose())).collect();
+    vectors["names"] = json!(["team", "general"]);
+    vectors
+}
+
+fn vectors(founder: &Device) -> Value {
     let (group, log) = (founder.participant.group(), founder.log());
     let reduced = ampoule_reduce::reference::reduce(group, log.iter().map(Vec::as_slice));
     let facts = log.iter().map(|bytes| {
@@ -95,22 +112,28 @@ fn vectors() -> Value {
     })
 }
 
-fn committed() -> Value {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/vectors.json");
+/// Asserts that a file in `docs` has these vectors, and returns how many kinds of fact they have.
+fn assert_committed(name: &str, vectors: &Value) -> usize {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs").join(name);
     if std::env::var_os("AMPOULE_WRITE_VECTORS").is_some() {
-        std::fs::write(&path, format!("{:#}\n", vectors())).unwrap();
+        std::fs::write(&path, format!("{vectors:#}\n")).unwrap();
     }
-    serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap()
-}
-
-#[test]
-fn the_same_story_gives_the_committed_vectors_byte_for_byte() {
-    let committed = committed();
+    let committed: Value = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
     assert!(
-        vectors() == committed,
+        *vectors == committed,
         "a format has changed, or the order in which randomness is drawn"
     );
     let kinds =
         committed["facts"].as_array().unwrap().iter().map(|fact| fact["kind"].as_str().unwrap());
-    assert_eq!(kinds.collect::<std::collections::BTreeSet<_>>().len(), 15);
+    kinds.collect::<std::collections::BTreeSet<_>>().len()
+}
+
+#[test]
+fn the_same_story_gives_the_committed_vectors_byte_for_byte() {
+    assert_eq!(assert_committed("vectors.json", &vectors(&story()[0])), 15);
+}
+
+#[test]
+fn the_post_quantum_story_gives_its_vectors_too() {
+    assert_eq!(assert_committed("vectors-post-quantum.json", &post_quantum_vectors()), 11);
 }

@@ -74,7 +74,7 @@ fn each_action_has_the_documented_fields() {
             attachment_fields,
         ),
         (
-            Action::ShareHistory { pointer, with: vec![member(1)] },
+            Action::ShareHistory { pointer, with: vec![member(1)], is_post_quantum: true },
             3,
             vec![(7, bin([1; 32])), pointer_field],
         ),

@@ -6,7 +6,7 @@
 
 use ampoule_amp::Keyring;
 use ampoule_ascp::fold;
-use ampoule_journal::{AgreementSecret, SigningKey};
+use ampoule_journal::SigningKey;
 use uuid::Uuid;
 
 use crate::device::Device;
@@ -187,8 +187,7 @@ impl Device {
 
 impl KitKeys {
     fn new(authority: SigningKey) -> Self {
-        let (key, recovery) = (private_key(&authority), AgreementSecret::recovery(&authority));
-        Self { authority, key, recovery, invite: None, rehearsal: false }
+        Self { key: private_key(&authority), authority, invite: None, rehearsal: false }
     }
 }
 
@@ -214,6 +213,7 @@ impl Profile {
             is_removed: false,
             is_logged_out: false,
             is_on_demand: false,
+            is_classical: false,
         }
     }
 }

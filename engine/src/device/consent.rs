@@ -18,7 +18,7 @@ use super::settings::Answer;
 use crate::directory::jose_key;
 use crate::history::news::StoredEvent;
 use crate::index::{Journal, founded_by, log_of};
-use crate::invitation::Excerpt;
+use crate::invitation::{Excerpt, NamingRoot};
 use crate::{ErrorKind, Invitation, MemberId, Result, name};
 
 /// A log to its [`StoredInvitation`].
@@ -188,8 +188,9 @@ impl<'a, 't> Consent<'a, 't> {
             let control: Vec<_> = control.map(|&(place, entry)| (Place(place), entry)).collect();
             Ok(reducer.merge(&mut aside(groups, log), &control).map(drop)?)
         })?;
+        let ids: Vec<_> = self.groups.cx.secrets.keyring.xwing_prekey_ids().collect();
         let (device, mut store) = (self.groups.cx.device(), aside(&mut self.groups, log));
-        let excerpt = Excerpt::select(&reducer, &store, device)?;
+        let excerpt = Excerpt::select(&reducer, &store, (device, &ids))?;
         store.clear()?;
         excerpt.map_or(Ok(()), |excerpt| self.take(&excerpt).map(drop))?;
         self.groups.record(log, |it| it.dormant |= it.held_from.is_some())
@@ -284,7 +285,7 @@ impl<'a, 't> Consent<'a, 't> {
     }
 
     fn name_in(&self, excerpt: &Excerpt, founded: &Reducer, grant: FactId) -> Option<String> {
-        let (body, (root, wraps)) =
+        let (body, NamingRoot { root, wraps, secret }) =
             (|entry| Body::decode(&Fact::decode(entry).ok()?).ok(), excerpt.root.as_ref()?);
         let (Body::Genesis(genesis), Body::Root(root), Body::Wraps(wraps)) =
             (body(&excerpt.genesis)?, body(root)?, body(wraps)?)
@@ -298,6 +299,7 @@ impl<'a, 't> Consent<'a, 't> {
             (founded, genesis.name),
             &root,
             wrap,
+            secret.as_ref().and_then(|entry| Some(Fact::decode(entry).ok()?.body)),
         )
     }
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use ampoule_alsp::LogId;
 use ampoule_amp::Keyring;
 use ampoule_jose::PrivateKey;
-use ampoule_journal::{AgreementSecret, GroupId, PublicKey, SigningKey};
+use ampoule_journal::{GroupId, PublicKey, SigningKey};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -77,6 +77,9 @@ pub(crate) struct Profile {
     /// Whether it has written its logout, which its next sync publishes.
     #[serde(default)]
     pub(crate) is_logged_out: bool,
+    /// Whether it makes no X-Wing keys. Only a simulation sets that.
+    #[serde(default)]
+    pub(crate) is_classical: bool,
 }
 
 /// How far a home is on its way to being a device.
@@ -106,7 +109,7 @@ pub(crate) struct Secrets {
 pub(crate) struct KitKeys {
     pub(crate) authority: SigningKey,
     pub(crate) key: PrivateKey,
-    pub(crate) recovery: AgreementSecret,
+
     /// The key of the invite, which vouches for the identity unless a provider does.
     pub(crate) invite: Option<PrivateKey>,
     /// Whether this is a drill, which tells the relay nothing.

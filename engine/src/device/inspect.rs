@@ -33,13 +33,18 @@ impl<'a, 't> Inspector<'a, 't> {
     /// A group's reduced state.
     pub fn status(&mut self, group: GroupId) -> Result<GroupStatus> {
         let state = self.groups.view(group)?.0.reducer().state();
+        let protection = self.groups.protection(group)?;
         Ok(GroupStatus {
             missing: self.groups.incomplete_members(group)?,
-            ..self.describe_state(state)?
+            ..self.describe_state(state, &protection)?
         })
     }
 
-    pub(crate) fn describe_state(&mut self, state: GroupState) -> Result<GroupStatus> {
+    pub(crate) fn describe_state(
+        &mut self,
+        state: GroupState,
+        protection: &ampoule_amp::Protection,
+    ) -> Result<GroupStatus> {
         let (group, participant) = (state.group, self.groups.view(state.group)?.0);
         let queued = participant.outbox_len();
         let channels = state.channels.iter().map(|(id, channel)| ChannelStatus {
@@ -70,6 +75,7 @@ impl<'a, 't> Inspector<'a, 't> {
             channels,
             outbox,
             missing: Vec::new(),
+            post_quantum: self.groups.describe_protection(group, protection)?,
         })
     }
 
@@ -252,6 +258,15 @@ fn summary(participant: &Participant, fact: &Fact<'_>) -> Option<String> {
         Body::Vote(vote) => format!("for bump {:.12}", vote.proposal),
         Body::Commit(commit) => {
             format!("bump {:.12}, on {} votes", commit.proposal, commit.votes.len())
+        }
+        Body::Unknown(Kind::XWING_CARDS, _) => "passes on post-quantum keys".to_owned(),
+        Body::Unknown(Kind::XWING_KEY, _) => "publishes a post-quantum key".to_owned(),
+        Body::Unknown(Kind::GROUP_SECRET, _) => "makes the next root post-quantum".to_owned(),
+        Body::Unknown(Kind::POST_QUANTUM, body) => {
+            format!(
+                "{} post-quantum keys",
+                if body.ends_with(&[1]) { "requires" } else { "prefers" }
+            )
         }
         Body::Unknown(Kind::RENEWAL, body) => match Statement::from_body(&body)? {
             Statement::Proposal(successor) => format!("proposes the successor {successor:.12}"),

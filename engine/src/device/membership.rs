@@ -27,7 +27,7 @@ impl<'a, 't> Membership<'a, 't> {
     pub fn create_group(&mut self, name: &str, policy: Policy) -> Result<GroupInfo> {
         let (name, policy) = (name::checked("a group's", name)?, checked(policy)?);
         self.groups.settle_names()?;
-        let group = self.found_with_all_devices(&name, policy)?;
+        let group = self.found_with_all_devices(&name, (policy, false))?;
         self.groups.name_founded(group, &name)?;
         self.groups.group_info(group)
     }
@@ -49,7 +49,8 @@ impl<'a, 't> Membership<'a, 't> {
             Some(group) => group,
             None => {
                 self.groups.directory().look_up_to_seat(identity)?;
-                let group = self.found_with_all_devices(direct::MARK, Policy::default())?;
+                let group =
+                    self.found_with_all_devices(direct::MARK, (Policy::default(), false))?;
                 self.add(group, &[card.identity], Role::Admin).map(|_| group)?
             }
         };
@@ -71,11 +72,10 @@ impl<'a, 't> Membership<'a, 't> {
             return Err(ErrorKind::NotPermitted
                 .because("you cannot lower your own role; ask a more senior admin"));
         }
-        let (card, devices) = self.groups.directory().look_up(identity)?;
-        let name = card.identity.clone();
-        self.groups.update_group(group, |participant, env| {
-            participant.lower(env, (card, devices), role)
-        })?;
+        let cards = self.groups.directory().look_up(identity)?;
+        let name = cards.0.identity.clone();
+        self.groups.introduce(group, std::slice::from_ref(&cards))?;
+        self.groups.update_group(group, |participant, env| participant.lower(env, cards, role))?;
         self.groups.copy_support(group, &[name]).map(|()| true)
     }
 
@@ -109,6 +109,7 @@ impl<'a, 't> Membership<'a, 't> {
         }
         let names: Vec<_> = added.iter().map(|(card, _)| card.identity.clone()).collect();
         if !added.is_empty() {
+            self.groups.check_post_quantum(group, &added)?;
             added.iter().try_for_each(|(card, _)| self.remove_earlier_keys(group, card))?;
             let roster = self.groups.view(group)?.0.reducer().roster();
             let members = added.iter().map(|(card, _)| card.authority);
@@ -116,6 +117,7 @@ impl<'a, 't> Membership<'a, 't> {
                 .filter(|member| roster.active_grants().all(|it| it.member != *member))
                 .collect();
             self.groups.sharing().owe_keys(group, newcomers)?;
+            self.groups.introduce(group, &added)?;
             self.groups
                 .update_group(group, |participant, env| participant.add(env, &added, role))?;
             self.groups.copy_support(group, &names)?;
@@ -236,12 +238,16 @@ impl<'a, 't> Membership<'a, 't> {
     pub(crate) fn found(
         &mut self,
         name: &str,
-        policy: Policy,
+        (policy, requires_post_quantum): (Policy, bool),
         others: &[DeviceCard],
     ) -> Result<GroupId> {
+        let member = self.groups.cx.secrets.keyring.member().clone();
+        let cards = self.groups.directory().xwing_cards(&member, others)?;
         let keyring = &self.groups.cx.secrets.keyring;
         let founding =
-            Participant::found(keyring, name, policy, others, self.groups.cx.tables.rng)?;
+            Participant::found(keyring, name, policy, others, self.groups.cx.tables.rng)?
+                .with_xwing_cards(cards)
+                .requiring_post_quantum(requires_post_quantum);
         let group = founding.group();
         self.groups.record(log_of(group), |record| record.id = Some(group))?;
         self.groups.update_group(group, |participant, env| {
@@ -276,7 +282,11 @@ impl<'a, 't> Membership<'a, 't> {
         Ok(())
     }
 
-    pub(crate) fn found_with_all_devices(&mut self, name: &str, policy: Policy) -> Result<GroupId> {
+    pub(crate) fn found_with_all_devices(
+        &mut self,
+        name: &str,
+        policy: (Policy, bool),
+    ) -> Result<GroupId> {
         let (identity, own) = (self.groups.cx.identity().to_owned(), self.groups.cx.device());
         let mut others = match self.groups.directory().look_up(&identity) {
             Err(error) if error.kind() == ErrorKind::UnknownIdentity => Vec::new(),

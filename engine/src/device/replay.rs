@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use ampoule_journal::{AgreementSecret, ChannelId, Fact, GroupId, Kind, Place};
-use ampoule_reduce::Reducer;
+use ampoule_amp::{Env, Keyring, Participant};
+use ampoule_journal::{ChannelId, Fact, GroupId, Kind, Place, SigningKey};
 
 use crate::device::groups::Groups;
 use crate::device::inspect::only_match;
@@ -12,7 +12,7 @@ use crate::device::{Device, DeviceTransaction};
 use crate::history::{Inbox, Mode, Partition};
 
 use crate::index::{Journal, log_of};
-use crate::{GroupStatus, Messages, Result};
+use crate::{Error, GroupStatus, Messages, Result};
 
 /// The number under which a journal is reduced aside. No group has it.
 pub(super) const ASIDE: u32 = 0;
@@ -26,18 +26,37 @@ impl Device {
             let mut tx = DeviceTransaction::begin(tables, state, kit.as_ref())?;
             let (log, last) =
                 (log_of(group), only_match(&tx.inspector().places_of_facts(group, fact)?, fact)?);
-            let mut reducer = Reducer::new(group);
+            // This participant has no seat, and so opens nothing.
+            let rng = &mut *tx.tables.rng;
+            let mut keys = Keyring::first_device("", &SigningKey::generate(rng), rng);
+            let mut onlooker = None;
             tx.groups().each_page(log, |groups, page| {
-                let (logs, index) = (&mut *groups.cx.tables.logs, &mut groups.cx.tables.index);
                 let entries = page.iter().take_while(|(place, _)| *place <= last);
                 let entries: Vec<_> = entries.map(|&(place, fact)| (Place(place), fact)).collect();
-                reducer.merge(
-                    &mut Journal { logs, index, log, number: Some(ASIDE), node_id: "" },
-                    &entries,
-                )?;
-                Ok(())
+                let tables = &mut *groups.cx.tables;
+                let (logs, index) = (&mut *tables.logs, &mut tables.index);
+                let store = &mut Journal { logs, index, log, number: Some(ASIDE), node_id: "" };
+                let env = &mut Env {
+                    store,
+                    keys: &mut keys,
+                    rng: tables.rng,
+                    now: tables.now,
+                    inbox: &mut |_| Ok(()),
+                };
+                let participant =
+                    onlooker.take().map_or_else(|| Participant::load(env, group), Ok)?;
+                Ok(onlooker.insert(participant).replay(env, &entries)?)
             })?;
-            tx.inspector().describe_state(reducer.state())
+            let mut onlooker = onlooker.ok_or_else(|| Error::damaged("a group's log"))?;
+            let (logs, index) = (&mut *tx.tables.logs, &mut tx.tables.index);
+            let protection = onlooker.protection(&Journal {
+                logs,
+                index,
+                log,
+                number: Some(ASIDE),
+                node_id: "",
+            })?;
+            tx.inspector().describe_state(onlooker.reducer().state(), &protection)
         })
     }
 }
@@ -76,7 +95,7 @@ impl<'a, 't> Replay<'a, 't> {
     pub(crate) fn rebuild(
         &mut self,
         group: GroupId,
-        recovery: Option<AgreementSecret>,
+        recovery: Option<&SigningKey>,
     ) -> Result<Rebuilt> {
         let log = log_of(group);
         let channels = self.channels(group);
@@ -113,7 +132,7 @@ impl<'a, 't> Replay<'a, 't> {
         // Roots that are unwrapped on the way go to a copy of the keyring, so that none is held again.
         let keyring = self.groups.cx.secrets.keyring.clone();
         self.groups.state.mode = if recovery.is_some() { Mode::Backfill } else { Mode::Replay };
-        self.groups.cx.secrets.keyring.lend_recovery_key(recovery);
+        self.groups.cx.secrets.keyring.lend_kit(recovery);
         self.groups.state.participants.remove(&log);
         let notes = self.groups.journal(group).local_notes()?;
         let lost_unsent = self

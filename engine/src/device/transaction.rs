@@ -147,7 +147,7 @@ impl<'a, 't> DeviceTransaction<'a, 't> {
             (state.reported, state.groups.followed) = (stale.reported, stale.groups.followed);
         }
         if let Some(kit) = kit {
-            state.secrets.keyring.lend_recovery_key(Some(kit.recovery.clone()));
+            state.secrets.keyring.lend_kit(Some(&kit.authority));
         }
         Ok(Self { tables, state, kit })
     }

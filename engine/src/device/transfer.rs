@@ -31,6 +31,8 @@ impl Device {
         for group in self.command(|tx| tx.renewals().review().map(|()| tx.groups().journals()))? {
             // Upkeep can queue messages, and sealing can write a root that is to be answered.
             let upkeep = |tx: &mut DeviceTransaction<'_, '_>| {
+                tx.directory().enable_post_quantum();
+                tx.groups().introduce_kit(group.id)?;
                 tx.groups().try_update_group(group.id, |it, env| it.upkeep(env))?;
                 tx.groups().announce_support(group.id)
             };

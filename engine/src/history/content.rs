@@ -120,6 +120,17 @@ pub(crate) fn to_bare(plaintext: &[u8]) -> Option<Vec<u8>> {
     }
 }
 
+/// What to seal under a classical root in place of a plaintext that shares the keys of post-quantum messages: the same
+/// for nobody, and without the key to them.
+pub(crate) fn to_classical(plaintext: &[u8]) -> Option<Vec<u8>> {
+    let mut envelope = envelope_in(plaintext)?;
+    let Action::ShareHistory { pointer, with, is_post_quantum: true } = &mut envelope.action else {
+        return None;
+    };
+    (pointer.key, *with) = (ampoule_journal::Secret::filled(|_| ()), Vec::new());
+    Some([&[ENVELOPE], &envelope.encode()[..]].concat())
+}
+
 /// Whether a plaintext is a whole and well-formed post, and so changes no other message.
 pub(super) fn is_post(plaintext: &[u8]) -> bool {
     match plaintext {

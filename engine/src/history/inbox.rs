@@ -336,7 +336,8 @@ impl<'a, 't> Inbox<'a, 't> {
             self.seal(sort_key, received)?;
         }
         let void = delivery.verdict == Verdict::Void;
-        Ok(Summary { opened: delivery.opened, void, stray: false, received, piece })
+        let (opened, post_quantum) = (delivery.opened, delivery.is_post_quantum);
+        Ok(Summary { opened, void, stray: false, received, piece, post_quantum })
     }
 
     /// Encrypts `boxed` in place.

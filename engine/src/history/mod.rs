@@ -74,6 +74,9 @@ struct Summary {
     received: u64,
     /// Its index, how many pieces the message has, and its own length.
     piece: Option<(u32, u32, u32)>,
+    /// Whether its root is post-quantum. Without that a row is as the first release wrote it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    post_quantum: bool,
 }
 
 /// What the copies and pieces of one message add up to.
@@ -86,6 +89,8 @@ struct Resolved {
     sources: Vec<SortKey>,
     /// The length of all its pieces, if it is in pieces.
     len: Option<usize>,
+    /// Whether all its copies and pieces are under post-quantum roots.
+    post_quantum: bool,
 }
 
 impl Partition {
@@ -212,6 +217,7 @@ impl Resolved {
             received: summary.received,
             sources: vec![sort_key],
             len: None,
+            post_quantum: summary.post_quantum,
         }
     }
 
@@ -235,6 +241,7 @@ impl Resolved {
         let placed = counting().find(|(_, summary)| !summary.stray);
         let Some((sort_key, lowest)) = placed.or(copies.first()) else { return Ok(None) };
         let mut resolved = Self::single(*sort_key, lowest);
+        resolved.post_quantum = copies.iter().all(|(_, summary)| summary.post_quantum);
         let Some((first, summary)) = opened().next() else {
             // A copy that was sealed for this device says more than one that was not.
             let mut statuses = counting().map(|(_, summary)| summary.opened);

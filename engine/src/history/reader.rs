@@ -30,6 +30,7 @@ pub(crate) struct Stored {
     pub(crate) received: u64,
     /// Whether it counts and was read here, although its content may have expired or been erased since.
     pub(crate) was_read: bool,
+    pub(crate) post_quantum: bool,
 }
 
 impl Stored {
@@ -217,7 +218,7 @@ impl<'a, 't> Reader<'a, 't> {
     }
 
     fn open(&mut self, partition: Partition, resolved: Resolved, row: &Row<'_>) -> Result<Stored> {
-        let Resolved { sort_key, status, received, sources, len } = resolved;
+        let Resolved { sort_key, status, received, sources, len, post_quantum } = resolved;
         let was_read = status == Some(amp::Status::Read);
         let found = |(status, reason), plaintext| Stored {
             sort_key,
@@ -226,6 +227,7 @@ impl<'a, 't> Reader<'a, 't> {
             plaintext,
             received,
             was_read,
+            post_quantum,
         };
         let expired = |reason: &str| Ok(found((Status::Expired, Some(reason.to_owned())), None));
         if !was_read {

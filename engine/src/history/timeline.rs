@@ -47,6 +47,7 @@ pub(crate) struct Found {
     pub(crate) is_edited: bool,
     pub(crate) reactions: Vec<conversation::Reaction>,
     pub(crate) deleted_by: Option<MemberId>,
+    pub(crate) post_quantum: bool,
 }
 
 /// What the announcement of a stored message means for the timeline.
@@ -277,6 +278,7 @@ impl Found {
             is_edited: false,
             reactions: Vec::new(),
             deleted_by: None,
+            post_quantum: stored.post_quantum,
         }
     }
 

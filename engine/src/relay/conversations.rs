@@ -7,7 +7,7 @@ use super::groups::Groups;
 use crate::Result;
 use crate::device::is_own_group;
 use crate::directory::seat_key;
-use crate::invitation::{Excerpt, MAX_LOGS_PER_CALL};
+use crate::invitation::{Excerpt, MAX_LOGS_PER_CALL, MAX_XWING_IDS};
 use crate::table::{encode, take};
 use crate::typing::MAX_TYPING_LEN;
 
@@ -22,7 +22,10 @@ impl Groups<'_, '_> {
     pub(super) fn excerpt(&mut self, peer: &Peer, mut body: &[u8]) -> Result<Option<Vec<u8>>> {
         let (Ok(log), Some(key)) = (take(&mut body), seat_key(&peer.key)) else { return Ok(None) };
         let Some((group, store)) = self.group(LogId::from_bytes(log))? else { return Ok(None) };
-        Excerpt::select(&group.reducer, &store, key)?.map(|excerpt| encode(&excerpt)).transpose()
+        let ids = body.as_chunks().0;
+        Excerpt::select(&group.reducer, &store, (key, ids.get(..MAX_XWING_IDS).unwrap_or(ids)))?
+            .map(|excerpt| encode(&excerpt))
+            .transpose()
     }
 
     pub(super) fn preview(&mut self, peer: &Peer, mut body: &[u8]) -> Result<Option<Vec<u8>>> {

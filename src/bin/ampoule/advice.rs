@@ -64,6 +64,9 @@ fn advice(remedy: Remedy, subject: &str) -> String {
         Remedy::GiveHomeKey => "set AMPOULE_HOME_PASSPHRASE, or give `--home-passphrase-file`",
         Remedy::Subscribe => "run `push register` with a new one",
         Remedy::FetchDirectory => "run `sync --whole-directory`",
+        Remedy::UpgradeToPostQuantum => {
+            "have them upgrade each device, sync it, and run `kit upgrade`"
+        }
         Remedy::LockHome => "run `home lock` first",
         Remedy::WipeHome => "`logout --force` wipes the home all the same",
         Remedy::ReplaceKeys => {

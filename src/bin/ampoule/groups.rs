@@ -2,10 +2,11 @@
 
 use std::collections::HashSet;
 
-use ampoule::{FactInfo, Policy, Role, Suite, Window, printable};
-use clap::{ArgAction, Args, Subcommand};
+use ampoule::{FactInfo, Policy, PostQuantum, Role, Suite, Window, printable};
+use clap::{ArgAction, Args, Subcommand, ValueEnum};
 use serde_json::{Value, json};
 
+use crate::advice::explain;
 use crate::output::{Failure, Outcome, Output};
 use crate::session::{Context, Session};
 use crate::values::{self, Limit};
@@ -126,6 +127,15 @@ pub struct PolicyArgs {
     /// Whether new members get the messages sent from now on [at first: false]
     #[arg(long, value_name = "BOOL", action = ArgAction::Set)]
     pub share_history: Option<bool>,
+    /// Whether a member without post-quantum keys steps the group down, or is refused [at first: preferred]
+    #[arg(long, value_name = "MODE")]
+    pub post_quantum: Option<PostQuantumMode>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum PostQuantumMode {
+    Preferred,
+    Required,
 }
 
 #[derive(Subcommand)]
@@ -174,9 +184,17 @@ pub async fn group(cx: &mut Context, command: GroupCommand) -> Outcome {
             }
             GroupCommand::Create { name, policy: flags } => {
                 let (mut policy, shares) = (Policy::default(), flags.share_history);
+                let is_required = flags.post_quantum == Some(PostQuantumMode::Required);
                 flags.apply(&mut policy);
                 let group = session.node.create_group(&name, policy).await?;
                 group.set_shares_history(shares.unwrap_or(false)).await?;
+                if is_required && let Err(error) = group.set_requires_post_quantum(true).await {
+                    session.publish().await;
+                    let (name, why) = (group.name(), explain(&error));
+                    return Err(Failure::new(format!(
+                        "{name} is created, but only prefers post-quantum keys: {why}"
+                    )));
+                }
                 let json = json!({"group": group.name(), "id": group.id().to_string()});
                 (json, format!("Created {}.", group.name()))
             }
@@ -211,11 +229,14 @@ pub async fn group(cx: &mut Context, command: GroupCommand) -> Outcome {
             GroupCommand::Policy { group, policy: flags } => {
                 let group = session.node.group(&group).await?;
                 let shares = flags.share_history;
+                if let Some(mode) = flags.post_quantum {
+                    group.set_requires_post_quantum(mode == PostQuantumMode::Required).await?;
+                }
                 let policy = group.change_policy(move |policy| flags.apply(policy)).await?;
                 if let Some(shares) = shares {
                     group.set_shares_history(shares).await?;
                 }
-                describe(&policy, group.shares_history().await?)
+                describe(&policy, group.shares_history().await?, &group.post_quantum().await?)
             }
             GroupCommand::Rekey { group, compromised } => {
                 let group = session.node.group(&group).await?;
@@ -283,6 +304,7 @@ pub async fn status(cx: &mut Context, group: &str, at: Option<&str>) -> Outcome 
                 status.missing.join("\n  ")
             );
         }
+        text += &describe_post_quantum(&status.post_quantum);
         text += "\nchannels";
         for channel in &status.channels {
             let pending = if channel.pending_bump.is_some() { " (bump pending)" } else { "" };
@@ -313,6 +335,9 @@ pub async fn status(cx: &mut Context, group: &str, at: Option<&str>) -> Outcome 
             "members": members,
             "channels": channels,
             "missing": status.missing,
+            "post_quantum": status.post_quantum.is_active,
+            "classical_devices": status.post_quantum.classical_devices,
+            "classical_kits": status.post_quantum.classical_kits,
         });
         out.result(json, text)
     })
@@ -341,6 +366,21 @@ pub async fn journal(cx: &mut Context, group: &str, device: Option<&str>) -> Out
         }
     })
     .await
+}
+
+/// Further lines for people, each after a line break.
+pub fn describe_post_quantum(it: &PostQuantum) -> String {
+    let answer = match (it.is_active, it.is_required) {
+        (_, true) => "yes, required",
+        (true, _) => "yes",
+        _ => "no",
+    };
+    let devices = it
+        .classical_devices
+        .iter()
+        .map(|name| format!("\n  {name} has a device to upgrade and sync"));
+    let kits = it.classical_kits.iter().map(|name| format!("\n  {name} has to run `kit upgrade`"));
+    format!("\npost-quantum   {answer}{}", devices.chain(kits).collect::<String>())
 }
 
 fn print_fact(out: &mut Output, fact: &FactInfo) -> Outcome {
@@ -389,7 +429,8 @@ impl PolicyArgs {
 }
 
 /// In JSON, durations are seconds, and no limit is null.
-fn describe(policy: &Policy, shares_history: bool) -> (Value, String) {
+fn describe(policy: &Policy, shares_history: bool, post_quantum: &PostQuantum) -> (Value, String) {
+    let mode = if post_quantum.is_required { "required" } else { "preferred" };
     let (window, suite) = (policy.window().get(), values::suite_name(policy.suite));
     let json = json!({
         "skip_window": window,
@@ -400,6 +441,8 @@ fn describe(policy: &Policy, shares_history: bool) -> (Value, String) {
         "suite": suite,
         "recoverable": policy.recoverable,
         "share_history": shares_history,
+        "post_quantum": post_quantum.is_active,
+        "post_quantum_mode": mode,
     });
     let rows = [
         ("skip-window", window.to_string()),
@@ -413,6 +456,7 @@ fn describe(policy: &Policy, shares_history: bool) -> (Value, String) {
         ("suite", suite.to_owned()),
         ("recoverable", policy.recoverable.to_string()),
         ("share-history", shares_history.to_string()),
+        ("post-quantum", mode.to_owned()),
     ];
     (json, rows.map(|(name, value)| format!("{name:14} {value}")).join("\n"))
 }

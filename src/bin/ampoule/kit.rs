@@ -1,4 +1,4 @@
-//! `kit`: another passphrase, and shares for guardians.
+//! `kit`: another passphrase, shares for guardians, and its post-quantum key.
 
 use std::path::{Path, PathBuf};
 
@@ -48,6 +48,12 @@ pub enum KitCommand {
         #[arg(long, value_name = "FILE")]
         to: PathBuf,
     },
+    /// Publish the post-quantum key of a kit from the first release; the file stays as it is
+    Upgrade {
+        /// The recovery kit
+        #[arg(long, value_name = "FILE")]
+        kit: PathBuf,
+    },
 }
 
 pub async fn run(cx: &mut Context, command: KitCommand) -> Outcome {
@@ -74,6 +80,22 @@ pub async fn run(cx: &mut Context, command: KitCommand) -> Outcome {
                 to.display()
             );
             cx.out.result(json!({"shares": files, "needed": needed}), text)
+        }
+        KitCommand::Upgrade { kit } => {
+            let kit = input::kit(&cx.options, &kit, false)?;
+            cx.writing(async |session, out| {
+                let upgraded = session.node.upgrade_kit(&kit).await?;
+                session.publish().await;
+                if session.node.escrow().await?.deposited {
+                    warn("your keys are escrowed under classical cryptography, so your history is not post-quantum; the operator's `invite --replace` gives you new keys");
+                }
+                let text = match upgraded {
+                    true => "Published the kit's post-quantum key.",
+                    false => "Nothing to do: the kit's post-quantum key is published.",
+                };
+                out.result(json!({"upgraded": upgraded}), text)
+            })
+            .await
         }
         KitCommand::Combine { shares, to } => {
             let shares = shares.iter().map(KitShare::read).collect::<Result<Vec<_>, _>>()?;

@@ -22,6 +22,7 @@ pub struct Line<'a> {
     sent_at: String,
     reply_to: Option<String>,
     edited: bool,
+    post_quantum: bool,
     reactions: Vec<ReactionLine<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     bytes: Option<String>,
@@ -91,6 +92,7 @@ impl<'a> Line<'a> {
             sent_at: values::time(message.sent_at),
             reply_to: message.reply_to.map(|answered| answered.id.to_string()),
             edited: message.edited,
+            post_quantum: message.post_quantum,
             reactions: message
                 .reactions
                 .iter()

@@ -131,5 +131,5 @@ fn describe(renewal: &Renewal) -> String {
     if !renewal.left_out.is_empty() {
         text += &format!("\nLeft out: {}.", printable(&renewal.left_out.join(", ")));
     }
-    text
+    text + &crate::groups::describe_post_quantum(&renewal.post_quantum)
 }

@@ -62,14 +62,17 @@ pub fn time(time: std::time::SystemTime) -> String {
     format!("{:.0}", jiff::Timestamp::try_from(time).unwrap_or(jiff::Timestamp::MAX))
 }
 
-/// What is shown beside a message's sender: that it is a reply, that it is edited, and its reactions.
+/// What is shown beside a message's sender: that it is a reply, is edited or is not post-quantum, and its reactions.
 pub fn remarks(message: &ampoule::Message) -> impl Iterator<Item = String> {
     // A reaction is a member's text, and must not close the brackets that it stands in.
     let emoji = |text| ampoule::printable(text).replace(['(', ')'], "|");
     let reactions =
         message.reactions.iter().map(move |it| format!("{} {}", emoji(&it.emoji), it.by.len()));
     let reply = message.reply_to.map(|answered| format!("answers {:.12}", answered.id));
-    reply.into_iter().chain(message.edited.then(|| "edited".to_owned())).chain(reactions)
+    let marks =
+        [(message.lacks_required_protection, "not post-quantum"), (message.edited, "edited")];
+    let marks = marks.into_iter().filter(|(is_due, _)| *is_due).map(|(_, mark)| mark.to_owned());
+    reply.into_iter().chain(marks).chain(reactions)
 }
 
 pub fn suite_name(suite: Suite) -> &'static str {

@@ -279,9 +279,9 @@ READERS: dict[int, Reader[object]] = {
 
 
 def read_body(kind: int, data: bytes) -> object:
-    """Return the body, or None if the kind is unknown or the bytes do not fit it."""
+    """Return the body: its bytes if the kind is unknown, or None if they do not fit the kind."""
     if kind not in READERS:
-        return None
+        return data
     try:
         body = decode(data, READERS[kind])
     except Malformed:

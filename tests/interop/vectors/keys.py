@@ -27,6 +27,15 @@ class Names:
     channels: tuple[str, ...]
 
 
+@dataclass(frozen=True)
+class Psk:
+    key: bytes
+    id: bytes
+
+
+BASE_MODE = Psk(b"", b"")
+
+
 def public_key(private: bytes) -> bytes:
     return X25519PrivateKey.from_private_bytes(private).public_key().public_bytes_raw()
 
@@ -35,17 +44,21 @@ def recovery_secret(authority_seed: bytes) -> bytes:
     return derive("ampoule 1 recovery key", authority_seed)
 
 
-def wrap(secret: bytes, recipient: bytes, commitment: bytes) -> bytes:
+def wrap(secret: bytes, recipient: bytes, commitment: bytes, psk: Psk = BASE_MODE) -> bytes:
     ephemeral = HPKE.kem.derive_key_pair(keyed(hkdf(secret, "ampoule 1 wrap seed", recipient), b""))
     key = HPKE.kem.deserialize_public_key(recipient)
-    enc, context = HPKE.create_sender_context(key, WRAP_INFO, eks=ephemeral)
+    enc, context = HPKE.create_sender_context(
+        key, WRAP_INFO, psk=psk.key, psk_id=psk.id, eks=ephemeral
+    )
     return enc + context.seal(secret, commitment)
 
 
-def unwrap(private: bytes, wrapped: bytes, commitment: bytes) -> bytes | None:
+def unwrap(private: bytes, wrapped: bytes, commitment: bytes, psk: Psk) -> bytes | None:
     key = HPKE.kem.deserialize_private_key(private)
     try:
-        context = HPKE.create_recipient_context(wrapped[:32], key, WRAP_INFO)
+        context = HPKE.create_recipient_context(
+            wrapped[:32], key, WRAP_INFO, psk=psk.key, psk_id=psk.id
+        )
         return context.open(wrapped[32:], commitment)
     except (OpenError, ValueError):
         return None
@@ -71,12 +84,14 @@ def root_commitment(journal: Journal, root: bytes, secret: bytes) -> bytes:
     return hkdf(secret, "ampoule 1 root commitment", info)
 
 
-def open_root(journal: Journal, root: bytes, privates: Iterable[bytes]) -> bytes | None:
+def open_root(
+    journal: Journal, root: bytes, privates: Iterable[bytes], psk: Psk = BASE_MODE
+) -> bytes | None:
     """Return the root's secret, if one of the private keys opens a wrap of it."""
     commitment = journal.body(root, Root).commitment
     held = {public_key(private): private for private in privates}
     for recipient, wrapped in root_wraps(journal, root):
-        secret = unwrap(held[recipient], wrapped, commitment) if recipient in held else None
+        secret = unwrap(held[recipient], wrapped, commitment, psk) if recipient in held else None
         if secret is not None and root_commitment(journal, root, secret) == commitment:
             return secret
     return None

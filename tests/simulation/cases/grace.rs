@@ -7,6 +7,8 @@ use crate::world::{DAY, Host, MINUTE};
 /// is away. Device 2 was caught up just before, and hears of it all `later` seconds after.
 fn cross(team: &mut Team, compromised: bool, later: u64) {
     team.world.wait(120 * MINUTE);
+    // A sync that finds a log unchanged does not load its group, and so notes no catch-up.
+    team.world.command(2, |tx| tx.membership().create_channel(team.group, "side")).unwrap();
     assert!(team.world.sync(2));
     team.rekey(0, false);
     assert!(team.world.sync(1));

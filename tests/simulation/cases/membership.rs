@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use ampoule::{ErrorKind, NoticeKind, Role, Status};
 use ampoule_amp::Keyring;
 use ampoule_journal::{
-    Body, Generation, Grant, Leave, MessagesBuilder, Removal, SigningKey, Target,
+    Body, Fact, Generation, Grant, Kind, Leave, MessagesBuilder, Removal, SigningKey, Target,
 };
 
 use crate::ledger::Ledger;
@@ -28,14 +28,19 @@ fn two_admins_add_and_remove_at_once_and_all_agree_in_every_order() {
 
     // Every interleaving of the two admins' facts, forwards and backwards, on copies of one device.
     let (group, base) = (team.group, team.world.export(0).unwrap());
-    let [left, right] =
+    // The facts that reduction ignores for X-Wing travel with the next one.
+    let is_reduced = |entry: &Vec<u8>| {
+        ![Kind::XWING_CARDS, Kind::GROUP_SECRET].contains(&Fact::decode(entry).unwrap().kind)
+    };
+    let logs =
         [1, 2].map(|admin| team.world.log_of(admin, group).split_off(base.payloads(group).len()));
+    let [left, right] = logs.each_ref().map(|log| Vec::from_iter(log.split_inclusive(is_reduced)));
     let (pristine, total, mut hashes) =
         (team.world.phones[0].disk.copy(), left.len() + right.len(), BTreeSet::new());
     for mask in (0u32..1 << total).filter(|mask| mask.count_ones() as usize == left.len()) {
         let (mut left, mut right) = (left.iter(), right.iter());
         let pick = |bit| if mask >> bit & 1 == 1 { left.next() } else { right.next() };
-        let forwards: Vec<_> = (0..total).filter_map(pick).cloned().collect();
+        let forwards: Vec<_> = (0..total).filter_map(pick).copied().flatten().cloned().collect();
         for order in [forwards.iter().rev().cloned().collect(), forwards] {
             team.world.restore(0, pristine.copy());
             team.world.import(0, &base.with_only(group, order), 1).unwrap();

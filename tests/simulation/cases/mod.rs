@@ -17,6 +17,7 @@ mod lists;
 mod logout;
 mod membership;
 mod on_demand;
+mod post_quantum;
 mod push;
 mod recovery;
 mod relay;

@@ -21,7 +21,7 @@ impl Team {
     }
 
     /// Has `by` propose, and the founder approve with the kit. Only the two have heard of it.
-    fn hand_over(&mut self, by: usize) -> GroupId {
+    pub(super) fn hand_over(&mut self, by: usize) -> GroupId {
         let successor = self.propose(by);
         assert!(self.world.sync(by) && self.world.sync(0));
         self.approve(0, successor, Some("m0"));

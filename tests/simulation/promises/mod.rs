@@ -80,6 +80,7 @@ impl Scenario {
         outcome.check_copies_have_seats();
         outcome.check_delivery(&mut self.obligations);
         outcome.check_audiences();
+        outcome.check_post_quantum(&self.model.sent[last_round..]);
         outcome.check_cuts();
         outcome.check_unread();
         self.check_details(&speakers);

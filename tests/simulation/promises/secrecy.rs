@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ampoule_journal::{AgreementSecret, MessageId, PublicKey, SeatId};
+use ampoule_journal::{AgreementSecret, Fact, Kind, MessageId, PublicKey, SeatId};
+use ampoule_reduce::Seat;
 use rand::RngExt;
 
 use super::{Outcome, all_keyrings};
 use crate::ledger::{Ledger, Sealing};
-use crate::scenario::{OUTSIDER, SECRET, Scenario};
+use crate::scenario::{OUTSIDER, SECRET, Scenario, Sent};
 use crate::world::DAY;
 
 impl Outcome<'_> {
@@ -74,6 +75,62 @@ impl Outcome<'_> {
                 sealing.id
             );
         }
+    }
+
+    /// Where all have always had X-Wing keys, no honest sealing is classical. Elsewhere, those of the last round are
+    /// post-quantum if each device and kit in the group has such a key by then.
+    pub(super) fn check_post_quantum(&self, last_round: &[Sent]) {
+        let (roster, log) = (self.ledger.reducer.roster(), self.world.entries_on(0));
+        let facts = || log.iter().filter_map(|entry| Fact::decode(entry).ok());
+        let cards = facts()
+            .filter(|it| it.kind == Kind::XWING_CARDS)
+            .flat_map(|it| it.body.get(1..).unwrap_or_default().chunks_exact(1344));
+        let kits: BTreeSet<_> = cards.map(|card| &card[1216..1248]).collect();
+        let is_upgraded = |seat: &Seat| {
+            let mut phones =
+                self.remaining.iter().filter(|phone| self.world.owns(**phone, seat.id));
+            kits.contains(&seat.member.as_bytes()[..])
+                && phones.next().is_some()
+// A seat that copies have shared gets no key until it is given up.
+&& roster.live_seats().filter(|it| (it.key, it.grant) == (seat.key, seat.grant)).count() == 1
+                && self
+                    .world
+                    .phones
+                    .iter()
+                    .filter(|it| it.key == seat.key)
+                    .all(|it| it.disk.keyring().is_post_quantum())
+        };
+        let sent = match self.model.is_mixed {
+            false => &self.model.sent,
+            true if roster.live_seats().all(is_upgraded)
+                && roster.active_grants().all(|it| kits.contains(&it.member.as_bytes()[..])) =>
+            {
+                last_round
+            }
+            true => return,
+        };
+        for sealing in self.everything.open_to_a_quantum_computer(&[]) {
+            let sent = sent
+                .iter()
+                .find(|sent| sent.id == sealing.id)
+                .filter(|_| !self.lacked_a_recoverys_card(sealing));
+            assert_eq!(sent.map(Sent::label), None, "this is sealed under a classical root");
+        }
+    }
+
+    /// Whether the sender had a link by a kit without the card that goes with it, which is in another chain.
+    fn lacked_a_recoverys_card(&self, sealing: &Sealing) -> bool {
+        let watch = self.world.watched();
+        let log = watch.origins[self.entry_at(&self.everything, sealing.place)].after.iter();
+        let facts: Vec<_> =
+            log.filter_map(|entry| Fact::decode(&watch.entries[*entry]).ok()).collect();
+        let roster = self.everything.reducer.roster();
+        self.audience(&self.everything, sealing).live.iter().any(|seat| {
+            roster.author_of(roster.seat(*seat).unwrap().origin).is_some_and(|by| by.is_authority())
+                && !facts
+                    .iter()
+                    .any(|it| (it.seat, it.seq) == (*seat, 0) && it.kind == Kind::XWING_CARDS)
+        })
     }
 
     /// Nothing counts that a seat wrote after a standing removal of it was written, however it is dated.
@@ -160,6 +217,34 @@ impl Scenario {
         }
         self.world.wait(14 * DAY + 1);
         remaining.iter().for_each(|phone| self.assert_files_open_nothing(&ledger, *phone));
+        if is_compromise || self.world.rng.random_bool(0.1) {
+            self.check_xwing_keys_are_erased(&ledger, remaining, is_compromise);
+        }
+    }
+
+    /// A compromise has the X-Wing keys replaced at once, and otherwise a month does. A horizon later the old ones are gone.
+    fn check_xwing_keys_are_erased(
+        &mut self,
+        ledger: &Ledger,
+        remaining: &[usize],
+        is_compromise: bool,
+    ) {
+        if !is_compromise {
+            self.world.wait(16 * DAY);
+            self.heal();
+            self.world.wait(14 * DAY + 1);
+        }
+        let classical = ledger.open_to_a_quantum_computer(&[]).len();
+        for &phone in remaining {
+            let opened =
+                ledger.open_to_a_quantum_computer(&[self.world.phones[phone].disk.keyring()]);
+            assert_eq!(
+                opened.len(),
+                classical,
+                "promise 6: the X-Wing keys of {}",
+                self.world.name(phone)
+            );
+        }
     }
 
     fn assert_files_open_nothing(&self, ledger: &Ledger, phone: usize) {

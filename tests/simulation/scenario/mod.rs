@@ -82,6 +82,8 @@ enum Event {
     SetRole,
     Receipts,
     Direct,
+    Upgrade,
+    Require,
 }
 
 impl Scenario {
@@ -168,7 +170,17 @@ impl Scenario {
 
     fn found(&mut self) {
         let members = &MEMBERS[..[3, 3, 4, 5][self.below(4)]];
-        let phones: Vec<_> = members.iter().map(|member| self.world.join(member)).collect();
+        self.model.is_mixed = self.below(5) < 2;
+        self.enabled.push(if self.model.is_mixed {
+            (Event::Upgrade, 12)
+        } else {
+            (Event::Require, 1)
+        });
+        let join = |member: &&str| match self.model.is_mixed && self.below(3) == 0 {
+            true => self.world.join_classical(member),
+            false => self.world.join(member),
+        };
+        let phones: Vec<_> = members.iter().map(join).collect();
         let mut policy = Policy::default();
         policy.skip_window = Window::new(16);
         self.world.sync(0);
@@ -308,6 +320,20 @@ impl Scenario {
             Event::SetRole if member != MEMBERS[MALLORY] => self.set_role(admin, member, role),
             Event::Receipts => self.choose_receipts(phone),
             Event::Direct => self.write_directly(phone, member),
+            Event::Upgrade if self.world.phones[phone].disk.keyring().is_post_quantum() => {
+                self.world.note(format_args!("{} upgrades its kit", self.world.name(phone)));
+                let _ = self.world.upgrade_kit(phone);
+            }
+            Event::Upgrade => {
+                self.world.note(format_args!("{} is upgraded", self.world.name(phone)));
+                self.world.upgrade(phone);
+            }
+            Event::Require => {
+                let is_required = self.below(3) > 0;
+                self.act(admin, &format!("requires post-quantum roots: {is_required}"), |tx| {
+                    tx.groups().require_post_quantum(group, is_required)
+                });
+            }
             Event::SetRole => {}
             Event::Leave | Event::Link | Event::Restore | Event::Duplicate | Event::Recover => {}
         }

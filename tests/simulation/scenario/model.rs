@@ -22,6 +22,8 @@ pub struct Model {
     pub forged: Vec<MessageId>,
     /// The members that have asked for a device of theirs to be removed, by name or by a recovery.
     pub removers: BTreeSet<String>,
+    /// Whether some members may have joined without X-Wing keys.
+    pub is_mixed: bool,
 }
 
 /// A message for which `send` has returned.

@@ -134,14 +134,17 @@ impl Details<'_, '_> {
         Ok(())
     }
 
-    /// The live seats that `root` is not wrapped to.
+    /// The live seats that `root` is not wrapped to, and that a new root would be.
     fn left_out_of(&mut self, group: GroupId, root: RootRank) -> Result<Vec<SeatId>> {
         self.groups.with_participant(group, |participant, env| {
             let root = participant.root(env.store, root.id)?;
-            let recipients: BTreeSet<_> =
+            let mut served: BTreeSet<_> =
                 root.iter().flat_map(|it| &it.recipients).map(|to| to.seat).collect();
+            if participant.requires_post_quantum(env.store)? {
+                served.extend(participant.protection(env.store)?.classical_seats);
+            }
             let live = participant.reducer().roster().live_seats().map(|seat| seat.id);
-            Ok(live.filter(|seat| !recipients.contains(seat)).collect())
+            Ok(live.filter(|seat| !served.contains(seat)).collect())
         })
     }
 

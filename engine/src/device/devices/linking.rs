@@ -10,7 +10,7 @@ use crate::device::groups::Groups;
 use crate::device::{BlobFiles, LinkedHistory};
 use crate::directory::{device_attributes, private_key};
 use crate::handover::{Deposit, LIFETIME, ROOM_FOR_SETTINGS};
-use crate::link::Sort;
+use crate::link::{POST_QUANTUM_VERSION, Sort};
 use crate::{ErrorKind, Handover, Link, Remedy, Result};
 
 impl<'t> Devices<'_, 't> {
@@ -51,10 +51,13 @@ impl<'t> Devices<'_, 't> {
             }
             None => (own.certificate, self.groups.cx.key.clone()),
         };
+        // The first release cannot take X-Wing keys. It may use the link if that costs no group its protection.
+        let is_post_quantum =
+            self.groups.cx.secrets.keyring.is_post_quantum() && !self.groups.are_all_held_back()?;
         let cx = &mut self.groups.cx;
         let (expires, identity, linker) =
             (cx.seconds() + LIFETIME, cx.identity().to_owned(), &cx.secrets.keyring);
-        let keyring = match authority {
+        let mut keyring = match authority {
             Some(authority) => Keyring::first_device(&identity, authority, cx.tables.rng),
             None => {
                 let key = SigningKey::generate(cx.tables.rng);
@@ -66,7 +69,11 @@ impl<'t> Devices<'_, 't> {
                 )
             }
         };
-        let link = Link::new(Sort::Device, identity, cx.profile.route.clone(), cx.tables.rng);
+        let mut link = Link::new(Sort::Device, identity, cx.profile.route.clone(), cx.tables.rng);
+        if is_post_quantum {
+            keyring.enable_post_quantum(cx.tables.rng);
+            link.version = POST_QUANTUM_VERSION;
+        }
 
         let (card, device) = (keyring.card(), private_key(keyring.device()).public());
         let attributes = device_attributes(&card, Some(expires))?;
@@ -77,10 +84,10 @@ impl<'t> Devices<'_, 't> {
             draft.annotate(certificate, attributes);
             certificate
         })?;
-        self.groups.directory().declare_agreement_key(
+        self.groups.directory().declare_agreement_keys(
             issuer.identity.id,
             certificate,
-            keyring.device(),
+            &keyring,
         )?;
         let own_key = self.groups.cx.secrets.keyring.device().clone();
         self.ascp().pass_channels_on(&own_key)?;
@@ -95,10 +102,8 @@ impl<'t> Devices<'_, 't> {
         });
         self.groups.cx.changes.secrets = true;
         for group in self.groups.journals() {
-            if let Some(authority) = authority {
-                self.groups.try_update_group(group.id, |it, env| {
-                    it.link_with_authority(env, authority, &card)
-                })?;
+            if authority.is_some() {
+                self.seat(group.id, &card, authority)?;
             }
             self.seat_devices(group.id)?;
         }

@@ -5,7 +5,7 @@ mod linking;
 mod rollback;
 
 use ampoule_ascp::Signer;
-use ampoule_journal::{GroupId, PublicKey, SigningKey};
+use ampoule_journal::{DeviceCard, GroupId, PublicKey, SigningKey};
 pub use leaving::Logout;
 
 use crate::device::ascp::{AscpChannels, ChannelsState};
@@ -155,16 +155,17 @@ impl<'t> Devices<'_, 't> {
         if cards.is_empty() && removed.is_empty() {
             return Ok(());
         }
-        self.groups.try_update_group(group, |participant, env| {
+        let unseated = self.groups.try_update_group(group, |participant, env| {
             for (device, kept) in &removed {
                 participant.remove_device(env, *device, kept)?;
             }
             // The root that names the group is still on its way. One that is written now could not pass the name on.
-            if participant.name().is_none() && env.keys.roots(group).next().is_none() {
-                return Ok(());
-            }
-            cards.iter().try_for_each(|card| participant.link(env, card).map(drop))
+            let has_root = participant.name().is_some() || env.keys.roots(group).next().is_some();
+            Ok(Vec::from_iter(
+                cards.into_iter().filter(|card| has_root && participant.would_link(card)),
+            ))
         })?;
+        unseated.iter().try_for_each(|card| self.seat(group, card, None))?;
         // The devices that a recovery has retired are about to be cut off.
         if self.groups.state.records.get(&log_of(group)).is_some_and(|record| record.cut_due) {
             return Ok(());
@@ -188,6 +189,34 @@ impl<'t> Devices<'_, 't> {
             self.groups.cx.notify_once(notice.with_remedy(Remedy::RemoveDeviceWithKit))?;
         }
         Ok(())
+    }
+
+    /// Gives one of this member's devices its seats in a group, beneath this device or beneath the kit's `authority`. One
+    /// without an X-Wing key gets none where that is required.
+    fn seat(
+        &mut self,
+        group: GroupId,
+        device: &DeviceCard,
+        authority: Option<&SigningKey>,
+    ) -> Result<()> {
+        let member = self.groups.cx.secrets.keyring.member().clone();
+        let mut cards =
+            self.groups.directory().xwing_cards(&member, std::slice::from_ref(device))?;
+        cards.retain(|card| card.is_of_device(device));
+        self.groups.try_update_group(group, |participant, env| {
+            if cards.is_empty()
+                && env.keys.is_post_quantum()
+                && participant.requires_post_quantum(env.store)?
+            {
+                return Ok(());
+            } else if participant.seat().is_some() {
+                participant.state_xwing_cards(env, &cards)?;
+            }
+            match authority {
+                Some(authority) => participant.link_with_authority(env, authority, device),
+                None => participant.link(env, device).map(drop),
+            }
+        })
     }
 
     /// Has every group get its upkeep if [`seat_devices`](Self::seat_devices) would now do something else.

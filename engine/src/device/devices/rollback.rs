@@ -109,6 +109,7 @@ impl Devices<'_, '_> {
                 }
             }
             if !members.is_empty() {
+                self.groups.introduce(group, &members)?;
                 self.groups.update_group(group, |participant, env| {
                     participant.add(env, &members, of_role[0].role)
                 })?;

@@ -5,6 +5,7 @@ mod own;
 mod pins;
 mod trust;
 mod wanted;
+mod xwing;
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -1,35 +1,41 @@
 //! This member's devices as the directory lists them, and what this device writes there of itself.
 
+use ampoule_amp::Keyring;
 use ampoule_ascp::{Draft, Purpose, Signer, Time};
-use ampoule_journal::{AgreementKey, PublicKey, SigningKey};
+use ampoule_journal::{AgreementKey, PublicKey};
 use uuid::Uuid;
 
 use super::Directory;
 use crate::device::directory::unsynced;
 use crate::directory::{
-    ListedDevice, agreement_key, device_attributes, private_key, support_attribute,
+    ListedDevice, agreement_key, device_attributes, private_key, support_attribute, xwing_attribute,
 };
 use crate::support;
 use crate::{Error, ErrorKind, Remedy, Result, name};
 
 impl Directory<'_, '_> {
-    /// Has a device declare the certificate to which ASCP channels' keys are wrapped for it.
-    pub(crate) fn declare_agreement_key(
+    /// Has a new device declare the certificate to which ASCP channels' keys are wrapped for it, and publish its X-Wing card.
+    /// That card is too large for the entry that declares the device, which it may have to show in a handshake.
+    pub(crate) fn declare_agreement_keys(
         &mut self,
         identity: Uuid,
         certificate: Uuid,
-        device: &SigningKey,
+        keyring: &Keyring,
     ) -> Result<()> {
-        let signer = Signer { identity, certificate, key: &private_key(device) };
-        let key = agreement_key(device).public();
+        let signer = Signer { identity, certificate, key: &private_key(keyring.device()) };
+        let key = agreement_key(keyring.device()).public();
         self.write_directory(signer, None, |draft| {
-            draft.certify("device agreement", &key, &[Purpose::KeyAgreement])
+            draft.certify("device agreement", &key, &[Purpose::KeyAgreement]);
+            if let Some(card) = keyring.xwing_card() {
+                draft.annotate(certificate, vec![xwing_attribute(&card)]);
+            }
         })
         .map(drop)
     }
 
     /// Replaces the prekey if a group has used it, and returns the present one.
     pub(crate) fn renew_prekey(&mut self) -> AgreementKey {
+        self.enable_post_quantum();
         self.cx.secrets.keyring.renew_prekey(self.cx.tables.now, self.cx.tables.rng);
         self.cx.secrets.keyring.prekey()
     }
@@ -40,9 +46,12 @@ impl Directory<'_, '_> {
         let card = self.cx.secrets.keyring.card();
         let is_stated =
             self.view().support(&own.certificate)?.is_some_and(|it| it.level >= support::CURRENT);
-        if own.card != card || own.pending.is_some() || !is_stated {
+        let xwing = self.cx.secrets.keyring.xwing_card();
+        let lacks_xwing = xwing.is_some() && self.view().xwing_card(&own.certificate)? != xwing;
+        if own.card != card || own.pending.is_some() || !is_stated || lacks_xwing {
             let after = self.view().card_date(&own.certificate)?;
             let mut attributes = device_attributes(&card, None)?;
+            attributes.extend(xwing.as_ref().map(xwing_attribute));
             attributes
                 .extend((!is_stated).then(|| support_attribute(self.cx.secrets.keyring.device())));
             self.write_as_device(after, |draft| draft.annotate(own.certificate.id, attributes))?;

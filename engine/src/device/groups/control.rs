@@ -54,6 +54,7 @@ impl Groups<'_, '_> {
                 ChangeLog::new(self.reborrow()).add(group, fact, next)?;
             }
         }
+        self.follow_protection(group, facts)?;
         let has = |kinds: &[Kind]| facts.iter().any(|(.., kind)| kinds.contains(kind));
         if has(&[Kind::REMOVAL]) {
             Details::new(self.reborrow()).reconsider(group)?;
@@ -66,6 +67,7 @@ impl Groups<'_, '_> {
             Kind::LEAVE,
             Kind::CHANNEL,
             Kind::POLICY,
+            Kind::POST_QUANTUM,
         ]) {
             self.note_renewal_change(group)?;
         }

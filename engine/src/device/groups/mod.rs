@@ -9,6 +9,7 @@ mod intake;
 mod naming;
 mod offers;
 mod people;
+mod post_quantum;
 mod record;
 pub(crate) mod retention;
 mod support;

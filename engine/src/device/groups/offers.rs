@@ -4,13 +4,14 @@
 //! the requests for the log, a window at a time, until the relay knows the seat.
 
 use ampoule_alsp::LogId;
+use ampoule_journal::{ChainKind, Fact, GroupId, Kind, Store};
 use serde::{Deserialize, Serialize};
 
 use super::Groups;
 use crate::Result;
 
-/// As many facts as a request takes, and as many bytes as are sure to fit.
-const MAX_FACTS: usize = 256;
+/// As many facts as a request takes besides a card, and as many bytes as are sure to fit.
+const MAX_FACTS: usize = 255;
 const MAX_LEN: usize = 512 * 1024;
 
 /// How far the facts have been offered.
@@ -23,9 +24,24 @@ pub(crate) struct Offer {
 }
 
 impl Groups<'_, '_> {
-    /// The places of the facts to offer with the next request. There are none until the relay has refused one.
+    /// The place of the fact that made this device's seat. If the seat's X-Wing card comes after that fact, the two are
+    /// offered together, and so only once the relay has refused a request.
+    pub(crate) fn offered_opening(&mut self, log: LogId) -> Result<Option<u64>> {
+        let Some(group) = self.group_of(log) else { return Ok(None) };
+        if !self.is_seat_unknown(log) && self.trailing_card(group)?.is_some() {
+            return Ok(None);
+        }
+        let (participant, store) = self.view(group)?;
+        let Some(origin) = participant.seat().map(|seat| seat.origin) else { return Ok(None) };
+        Ok(participant.reducer().place(&store, origin)?.map(|place| place.0))
+    }
+
+    /// The places of the further facts to offer with the next request. There are none until the relay has refused one.
     pub(crate) fn offered_prerequisites(&mut self, log: LogId) -> Result<Vec<u64>> {
-        Ok(self.window(log)?.0)
+        let (mut places, group) =
+            (self.window(log)?.0, self.group_of(log).filter(|_| self.is_seat_unknown(log)));
+        places.extend(group.map(|group| self.trailing_card(group)).transpose()?.flatten());
+        Ok(places)
     }
 
     /// Notes that the relay has refused a log in which this device has a seat. Returns whether there is more to offer.
@@ -49,6 +65,25 @@ impl Groups<'_, '_> {
         let logs: Vec<_> = exhausted.map(|(log, _)| *log).collect();
         logs.into_iter()
             .try_for_each(|log| self.record(log, |record| record.offer = Offer::default()))
+    }
+
+    /// Where the X-Wing card of a recovered seat lies. Whoever saw the seat without it would step the group down.
+    fn trailing_card(&mut self, group: GroupId) -> Result<Option<u64>> {
+        let (participant, store) = self.view(group)?;
+        let roster = participant.reducer().roster();
+        let seat = participant
+            .seat()
+            .filter(|it| roster.author_of(it.origin).is_some_and(|by| by.is_authority()));
+        let first =
+            seat.map(|seat| store.link_at(seat.id, ChainKind::Control, 0)).transpose()?.flatten();
+        let Some(place) = first.map(|link| link.place) else { return Ok(None) };
+        Ok(Fact::decode(&store.entry(place)?)
+            .is_ok_and(|it| it.kind == Kind::XWING_CARDS)
+            .then_some(place.0))
+    }
+
+    fn is_seat_unknown(&self, log: LogId) -> bool {
+        self.state.records.get(&log).is_some_and(|record| record.is_seat_unknown)
     }
 
     /// The present window, and whether it is the last.

@@ -103,6 +103,8 @@ pub(crate) struct GroupRecord {
     /// The second from which it needs upkeep although its log has not changed. Until then a sync does not load it.
     #[serde(default)]
     pub(crate) upkeep_at: u64,
+    #[serde(default)]
+    pub(super) protection: super::post_quantum::LastProtection,
 }
 
 impl GroupRecord {

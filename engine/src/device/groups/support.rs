@@ -44,7 +44,12 @@ impl Groups<'_, '_> {
 
     /// How to seal the outbox for the devices that have a seat now.
     pub(crate) fn conversion(&mut self, group: GroupId) -> Result<Conversion> {
-        Ok(if self.all_read_envelopes(group)? { |_| None } else { content::to_bare })
+        Ok(match (self.all_read_envelopes(group)?, self.was_post_quantum(group)) {
+            (true, true) => |_| None,
+            (true, false) => content::to_classical,
+            (false, true) => content::to_bare,
+            (false, false) => |it| content::to_bare(it).or_else(|| content::to_classical(it)),
+        })
     }
 
     /// States what this device supports, unless the group knows.

@@ -229,6 +229,9 @@ impl<'a, 't> Messages<'a, 't> {
         found: Vec<Found>,
     ) -> Result<Vec<Message>> {
         let mut senders = BTreeMap::<SeatId, (String, MemberId)>::new();
+        let (participant, store) = self.groups.view(group)?;
+        let is_required =
+            found.iter().any(|it| !it.post_quantum) && participant.requires_post_quantum(&store)?;
         let mut messages = Vec::with_capacity(found.len());
         for found in found {
             let sent_at = SystemTime::UNIX_EPOCH + Duration::from_millis(found.time_shown().0);
@@ -243,6 +246,7 @@ impl<'a, 't> Messages<'a, 't> {
                 is_edited,
                 reactions,
                 deleted_by,
+                post_quantum,
                 ..
             } = found;
             let (seat, id) = (sort_key.seat(), sort_key.id());
@@ -279,6 +283,8 @@ impl<'a, 't> Messages<'a, 't> {
                 reactions: reactions.collect::<Result<_>>()?,
                 deleted_by,
                 delivery: None,
+                post_quantum,
+                lacks_required_protection: is_required && status == Status::Read && !post_quantum,
             });
         }
         self.fill_in_deliveries(group, &mut messages)?;

@@ -51,7 +51,15 @@ impl Messages<'_, '_> {
                 .then(|| "this device lost its seat before the message was sent".to_owned());
             let (sort_key, plaintext) =
                 (SortKey::naming(seat, id), content::decode(start, len).ok());
-            unsent.push(Stored { sort_key, status, reason, plaintext, received, was_read: false });
+            unsent.push(Stored {
+                sort_key,
+                status,
+                reason,
+                plaintext,
+                received,
+                was_read: false,
+                post_quantum: false,
+            });
         }
         for (id, plaintext, reason) in uploads {
             let status = if reason.is_some() { Status::Failed } else { Status::Queued };
@@ -59,7 +67,15 @@ impl Messages<'_, '_> {
                 SortKey::naming(seat, id),
                 content::decode(plaintext.to_vec(), plaintext.len()).ok(),
             );
-            unsent.push(Stored { sort_key, status, reason, plaintext, received, was_read: false });
+            unsent.push(Stored {
+                sort_key,
+                status,
+                reason,
+                plaintext,
+                received,
+                was_read: false,
+                post_quantum: false,
+            });
         }
         // An id starts with a running count. A message whose upload has ended is out of that order in the outbox.
         unsent.sort_by_key(|stored| stored.sort_key.id());

@@ -3,8 +3,9 @@
 mod compare;
 
 use ampoule_alsp::LogId;
+
 use ampoule_ascp::{Purpose, Signer};
-use ampoule_journal::{AgreementSecret, SigningKey};
+use ampoule_journal::SigningKey;
 pub use compare::Survey;
 
 use crate::device::ascp::{AscpChannels, ChannelsState};
@@ -30,11 +31,23 @@ impl<'t> Recovery<'_, 't> {
         self.groups.cx.check_authority(authority)?;
         let before = self.count_readable()?;
         for group in self.groups.journals() {
-            Replay::new(self.groups.reborrow())
-                .rebuild(group.id, Some(AgreementSecret::recovery(authority)))?;
+            Replay::new(self.groups.reborrow()).rebuild(group.id, Some(authority))?;
         }
         self.ascp().pass_channels_on(authority)?;
         Ok(self.count_readable()?.saturating_sub(before))
+    }
+
+    /// Publishes the post-quantum key of a kit that the first release has made: in the directory, and in this device's
+    /// groups. Returns false if the directory had it.
+    pub fn upgrade_kit(&mut self, authority: &SigningKey) -> Result<bool> {
+        self.groups.cx.check_authority(authority)?;
+        self.groups.directory().enable_post_quantum();
+        let is_new = self.groups.directory().publish_kit_card(authority)?;
+        let seated = self.groups.state.records.values().filter(|record| record.seated);
+        for group in seated.filter_map(|record| record.id).collect::<Vec<_>>() {
+            self.groups.introduce_kit(group)?;
+        }
+        Ok(is_new)
     }
 
     /// Ends a recovery. If that has had no relay, it takes its seats now. The old devices are then cut
@@ -117,6 +130,7 @@ impl<'t> Recovery<'_, 't> {
         let members = if old.is_empty() { Vec::new() } else { self.ascp().owned_members()? };
         let latest = old.iter().map(|certificate| certificate.declared).max();
 
+        self.groups.directory().enable_post_quantum();
         let (keyring, key) = (&self.groups.cx.secrets.keyring, self.groups.cx.key.public());
         let member = member_attributes(keyring.member())?;
         let mut device = device_attributes(&keyring.card(), None)?;
@@ -137,8 +151,15 @@ impl<'t> Recovery<'_, 't> {
             (Some(certificate), Some(entry));
         let retired = old.iter().filter_map(|certificate| seat_key(&certificate.key));
         self.groups.cx.profile.removed.extend(retired.map(|key| (key, Vec::new())));
-        let device = self.groups.cx.secrets.keyring.device().clone();
-        self.groups.directory().declare_agreement_key(active.identity.id, certificate, &device)?;
+        let keyring = self.groups.cx.secrets.keyring.clone();
+        self.groups.directory().declare_agreement_keys(
+            active.identity.id,
+            certificate,
+            &keyring,
+        )?;
+        if keyring.is_post_quantum() {
+            self.groups.directory().publish_kit_card(&kit.authority)?;
+        }
         self.ascp().confirm_members(&members)?;
         self.ascp().pass_channels_on(&kit.authority)?;
 

@@ -222,6 +222,7 @@ impl Renewals<'_, '_> {
             self.groups.settings().share_name(current, &shared)?;
         }
         self.groups.note_renewal_change(current)?;
+        self.groups.compare_with_predecessor(group, current)?;
         self.groups.cx.publish(StoredEvent::Renewed(group, successor))?;
         self.groups.cx.publish(StoredEvent::Group(current))?;
         let founder =

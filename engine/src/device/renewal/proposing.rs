@@ -41,8 +41,9 @@ impl Renewals<'_, '_> {
             return Err(ErrorKind::NotYet.because(message).with_remedy(Remedy::ForceRenewal));
         }
 
+        let is_required = self.groups.protection(group)?.is_required;
         let successor = Membership::new(self.groups.reborrow())
-            .found_with_all_devices(&name, policy.clone())?;
+            .found_with_all_devices(&name, (policy.clone(), is_required))?;
         self.state(successor, &Statement::Succession(group))?;
         let others =
             state.members.iter().filter(|it| it.member != own).map(|it| (it.member, it.role));
@@ -120,6 +121,7 @@ impl Renewals<'_, '_> {
                 cards.extend(self.cards(group, *member)?);
             }
             if !cards.is_empty() {
+                self.groups.introduce(successor, &cards)?;
                 self.groups.update_group(successor, |participant, env| {
                     participant.add(env, &cards, role)
                 })?;
@@ -172,7 +174,8 @@ impl Renewals<'_, '_> {
         proposer: MemberId,
         successor: GroupId,
     ) -> Result<Renewal> {
-        let members = Inspector::new(self.groups.reborrow()).status(successor)?.members;
+        let crate::GroupStatus { members, post_quantum, .. } =
+            Inspector::new(self.groups.reborrow()).status(successor)?;
         let mut present = self.groups.ranked_members(group)?;
         members.iter().for_each(|member| drop(present.remove(&member.id)));
         let mut approvers: Vec<_> = self
@@ -187,6 +190,7 @@ impl Renewals<'_, '_> {
             successor,
             proposer: label(proposer)?,
             members,
+            post_quantum,
             left_out: present.into_keys().map(&mut label).collect::<Result<_>>()?,
             approvals: approvers.into_iter().map(label).collect::<Result<_>>()?,
         })

@@ -34,6 +34,9 @@ impl Renewals<'_, '_> {
             self.state(successor, &Statement::Followed)?;
         }
         let is_racing = may_write && self.is_racing(group, successor)?;
+        if is_racing {
+            self.groups.inherit_requirement(group, successor)?;
+        }
         match is_racing {
             true => self.repeat_changes(group, successor)?,
             false if self.groups.current(group) == successor => {

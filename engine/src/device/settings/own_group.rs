@@ -14,6 +14,7 @@ use crate::device::details::{Detail, Details};
 use crate::device::membership::Membership;
 use crate::support::ENVELOPES;
 use crate::{MemberId, Picture, Result};
+use crate::{Notice, NoticeKind, Remedy};
 
 /// The group that [`UNSENT`] refers to.
 const CURRENT: &[u8] = b"~g";
@@ -96,10 +97,17 @@ impl Settings<'_, '_> {
         }
         let mut policy = Policy::default();
         policy.flow_budget = Some(0);
-        Membership::new(self.groups.reborrow()).found(NAME, policy, &others)
+        Membership::new(self.groups.reborrow()).found(NAME, (policy, false), &others)
     }
 
     fn switch_to(&mut self, group: GroupId) -> Result<()> {
+        if self.current_group()?.is_some_and(|it| self.groups.was_post_quantum(it))
+            && !self.groups.was_post_quantum(group)
+        {
+            let text = "your settings no longer pass between your devices under post-quantum keys, since a device or the kit has none";
+            let notice = Notice::new(NoticeKind::PostQuantum, None, text);
+            self.groups.cx.add_notice(notice.with_remedy(Remedy::UpgradeToPostQuantum))?;
+        }
         for (key, row) in self.rows(&[])? {
             let (meta, unsent) = (&mut self.groups.cx.tables.meta, [UNSENT, &key].concat());
             if row.held_by == Some(group) {

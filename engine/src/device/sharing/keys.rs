@@ -3,8 +3,8 @@
 use std::io::Write;
 
 use ampoule_amp::SharedKey;
-use ampoule_conversation::{Action, Envelope, MAX_MENTIONS};
-use ampoule_journal::{ChannelId, Fact, GroupId, Kind, Role, SeatId, Tip};
+use ampoule_conversation::{Action, Envelope};
+use ampoule_journal::{Body, ChannelId, Fact, GroupId, Kind, Role, SeatId, Tip};
 use ampoule_reduce::MessageOrder;
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +19,9 @@ use crate::{MemberId, MessagePath, Result, Status};
 
 /// In `meta`, a log to its group and the members whom this device has added and still owes the keys.
 const OWED: &[u8] = b"~H";
+
+/// The most members that one message shares history with. It then fits in one fact, as withholding it at a sealing needs.
+const MEMBERS_PER_SHARE: usize = 512;
 
 /// About what one key takes in a batch, if it has a fact to itself.
 const KEY_LEN: usize = 160;
@@ -69,12 +72,14 @@ impl Sharing<'_, '_> {
             let is_admin =
                 self.groups.view(group)?.0.seat().is_some_and(|seat| seat.role == Role::Admin);
             let Some(since) = self.shared_since(group).filter(|_| is_admin) else { continue };
-            for with in members.chunks(MAX_MENTIONS).map(<[_]>::to_vec) {
+            let is_post_quantum = self.groups.protection(group)?.is_post_quantum();
+            for with in members.chunks(MEMBERS_PER_SHARE).map(<[_]>::to_vec) {
                 let owner = self.groups.cx.member();
                 let name = |pointer: &_| Blob::new(log_of(group), owner, pointer);
-                let (blob, pointer) =
-                    self.write_blob(files, name, |this, out| this.write_keys(group, since, out))?;
-                let action = Action::ShareHistory { pointer, with };
+                let (blob, pointer) = self.write_blob(files, name, |this, out| {
+                    this.write_keys(group, (since, is_post_quantum), out)
+                })?;
+                let action = Action::ShareHistory { pointer, with, is_post_quantum };
                 match self.groups.attachments().hold(
                     (group, ChannelId::general(group)),
                     blob,
@@ -105,7 +110,7 @@ impl Sharing<'_, '_> {
             });
             match stored.and_then(|stored| stored.plaintext) {
                 Some(Plaintext::Envelope(Envelope {
-                    action: Action::ShareHistory { pointer, with },
+                    action: Action::ShareHistory { pointer, with, .. },
                     ..
                 })) if with.contains(&own) => {
                     let blob = Blob::new(log, path.message.sender, &pointer);
@@ -148,14 +153,20 @@ impl Sharing<'_, '_> {
     fn write_keys(
         &mut self,
         group: GroupId,
-        since: u64,
+        (since, is_post_quantum): (u64, bool),
         out: &mut BatchWriter<'_, impl Write>,
     ) -> Result<()> {
         let (mut batch, mut count) = (Vec::new(), 0);
+
         self.groups.each_page(log_of(group), |groups, page| {
             let facts = page.iter().filter_map(|(_, entry)| Fact::decode(entry).ok());
             for fact in facts.filter(|fact| fact.kind == Kind::MESSAGE) {
-                let keys = Sharing::new(groups.reborrow()).keys_of(group, since, &fact)?;
+                let mut sharing = Sharing::new(groups.reborrow());
+                // Under a classical root, the keys would give away what was sealed under post-quantum ones.
+                if !is_post_quantum && sharing.is_post_quantum(group, &fact)? {
+                    continue;
+                }
+                let keys = sharing.keys_of(group, since, &fact)?;
                 count += keys.as_ref().map_or(0, |it| it.keys.len());
                 batch.extend(keys);
                 if count * KEY_LEN >= BATCH_LEN {
@@ -166,6 +177,19 @@ impl Sharing<'_, '_> {
             Ok(())
         })?;
         out.write(&Batch::Keys(batch))
+    }
+
+    /// Whether a fact of messages is under a post-quantum root.
+    fn is_post_quantum(&mut self, group: GroupId, fact: &Fact<'_>) -> Result<bool> {
+        let Ok(messages) = ampoule_journal::Messages::decode(fact.body) else { return Ok(false) };
+        self.groups.with_participant(group, |participant, env| {
+            match participant.reducer().body(env.store, messages.checkpoint)? {
+                Some(Body::Checkpoint(checkpoint)) => {
+                    participant.is_post_quantum(env.store, checkpoint.root)
+                }
+                _ => Ok(false),
+            }
+        })
     }
 
     fn keys_of(&mut self, group: GroupId, since: u64, fact: &Fact<'_>) -> Result<Option<FactKeys>> {

@@ -139,12 +139,7 @@ impl Host for DeviceTransaction<'_, '_> {
 
     /// The fact that made this device's seat, which the relay may not have yet.
     fn opening(&mut self, log: LogId) -> Result<Option<u64>, StoreError> {
-        let Some(group) = self.groups().group_of(log) else { return Ok(None) };
-        let mut groups = self.groups();
-        let (participant, store) = groups.view(group)?;
-        let Some(origin) = participant.seat().map(|seat| seat.origin) else { return Ok(None) };
-        let made = participant.reducer().place(&store, origin).map_err(crate::Error::from)?;
-        Ok(made.map(|place| place.0))
+        Ok(self.groups().offered_opening(log)?)
     }
 
     /// The relay may also lack facts that the seat rests on, whose author can no longer deliver them.
@@ -252,6 +247,10 @@ impl DeviceTransaction<'_, '_> {
             }
         })?;
         if self.state.profile.stage == Stage::Ready {
+            if supplier != Supplier::Bundle {
+                self.directory().enable_post_quantum();
+                self.groups().introduce_kit(group)?;
+            }
             self.groups().try_update_group(group, |participant, env| {
                 if supplier == Supplier::Relay {
                     participant.note_catch_up(env.now);

@@ -15,7 +15,7 @@ use ampoule_alsp::{ConnectionId, LogId};
 use super::Exchange;
 use crate::Result;
 use crate::device::DeviceTransaction;
-use crate::invitation::{Excerpt, INVITATION, MAX_LOGS_PER_CALL, OWN_GROUPS};
+use crate::invitation::{Excerpt, INVITATION, MAX_LOGS_PER_CALL, MAX_XWING_IDS, OWN_GROUPS};
 use crate::table::encode;
 
 /// How many excerpts are asked for at a time.
@@ -55,7 +55,9 @@ impl Exchange<'_> {
             } else if tx.settings().screens_invitations()? {
                 for log in std::iter::from_fn(|| of_others.pop_first()).take(EXCERPTS_PER_ROUND) {
                     asked_about.insert(log);
-                    self.endpoint.call(tx, id, INVITATION, log.as_bytes())?;
+                    let keys = tx.state.secrets.keyring.xwing_prekey_ids().take(MAX_XWING_IDS);
+                    let body: Vec<_> = log.into_bytes().into_iter().chain(keys.flatten()).collect();
+                    self.endpoint.call(tx, id, INVITATION, &body)?;
                 }
                 self.endpoint.barrier(tx, id)?;
             } else {

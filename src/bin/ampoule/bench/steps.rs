@@ -32,6 +32,7 @@ pub fn in_memory(setup: &Setup, barrier: &Barrier) -> Result<Vec<Timing>> {
     let (count, watch) =
         (setup.messages, &mut Stopwatch { barrier, timings: Vec::new(), failure: None });
     let mut crowd = Crowd::new(setup.members, setup.policy.clone(), setup.size);
+    let joining = crowd.as_ref().map_or(0, |crowd| crowd.log.len());
     let mut reader = crowd
         .as_mut()
         .ok()
@@ -69,7 +70,7 @@ pub fn in_memory(setup: &Setup, barrier: &Barrier) -> Result<Vec<Timing>> {
     {
         step(name, "message", count, &mut |crowd, _| {
             let (mut log, mut reader): (Vec<_>, _) = (crowd.log.iter().collect(), crowd.reader()?);
-            let (joining, backlog) = log.split_at_mut(setup.members + 1);
+            let (joining, backlog) = log.split_at_mut(joining);
             reader.receive(joining)?;
             if shuffled {
                 backlog.shuffle(&mut UnwrapErr(rand::rngs::SysRng));
@@ -80,7 +81,7 @@ pub fn in_memory(setup: &Setup, barrier: &Barrier) -> Result<Vec<Timing>> {
     }
     step("reduce the journal", "message", count, &mut |crowd, reader| {
         let (mut replica, (joining, backlog)) =
-            (Replica::new(crowd.group), crowd.log.split_at(setup.members + 1));
+            (Replica::new(crowd.group), crowd.log.split_at(joining));
         replica.merge(joining)?;
         let time = timed(|| replica.merge(backlog))?;
         let agrees = replica.reducer.state().hash() == reader.participant.reducer().state().hash();
@@ -98,6 +99,15 @@ pub fn in_memory(setup: &Setup, barrier: &Barrier) -> Result<Vec<Timing>> {
     }
     step("write a root", "root", 1, &mut |crowd, _| {
         crowd.turn(0, |sender| timed(|| sender.act(|it, env| it.rekey(env, Cause::Routine))))
+    });
+    step("wrap a new post-quantum secret", "root", 1, &mut |crowd, _| new_secret(crowd));
+    step("open a root under such a secret", "root", 1, &mut |crowd, reader| {
+        reader.receive(&crowd.log)?;
+        let (start, roots) = (crowd.log.len(), reader.keys.roots(crowd.group).count());
+        new_secret(crowd)?;
+        let time = timed(|| reader.receive(&crowd.log[start..]))?;
+        let has_opened = reader.keys.roots(crowd.group).count() == roots + 1;
+        if has_opened { Ok(time) } else { Err(StoreError::new("a root did not open").into()) }
     });
     step("an emergency bump, to its commit", "bump", 1, &mut |crowd, _| bump(crowd));
     crowd?;
@@ -142,6 +152,11 @@ fn prepare(crowd: &mut Crowd, count: usize) -> Result<Member> {
     crowd.converse(count)?;
     let mut reader = crowd.reader()?;
     reader.receive(&crowd.log).map(|()| reader)
+}
+
+/// Times a `compromised` root, which has a new group secret in a group of any size.
+fn new_secret(crowd: &mut Crowd) -> Result<Duration> {
+    crowd.turn(0, |sender| timed(|| sender.act(|it, env| it.rekey(env, Cause::Compromised))))
 }
 
 /// Times one bump: a root and a proposal are written, and each sender reads them, acknowledges and votes.

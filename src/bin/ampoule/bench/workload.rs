@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use ampoule_amp::{Batching, Delivery, Env, Error, Keyring, Outgoing, Participant};
+use ampoule_amp::{Batching, Delivery, Env, Error, Keyring, Outgoing, Participant, XWingCard};
 use ampoule_journal::{ChannelId, FactSet, GroupId, Place, Policy, Role, SigningKey, StoreError};
 use ampoule_reduce::Reducer;
 use rand::rngs::SysRng;
@@ -97,10 +97,10 @@ impl Member {
 }
 
 impl Crowd {
-    /// A group of at least two members, whose messages have `len` bytes.
+    /// A post-quantum group of at least two members, whose messages have `len` bytes.
     pub fn new(members: usize, policy: Policy, len: usize) -> Result<Self> {
-        let mut keys: Vec<_> =
-            (0..members).map(|number| keyring(&format!("m{number}")).1).collect();
+        let (xwing_cards, mut keys): (Vec<_>, Vec<_>) =
+            (0..members).map(|number| keyring(&format!("m{number}"))).unzip();
         let founding = Participant::found(&keys[0], "bench", policy, &[], &mut UnwrapErr(SysRng))?;
         let cards: Vec<_> =
             keys[1..].iter().map(|it| (it.member().clone(), vec![it.card()])).collect();
@@ -115,6 +115,7 @@ impl Crowd {
         crowd.turn(0, |founder| {
             founder.act(|participant, env| {
                 *participant = founding.start(env)?;
+                participant.state_xwing_cards(env, &xwing_cards.concat())?;
                 participant.add(env, &cards, Role::Writer)
             })
         })?;
@@ -187,12 +188,13 @@ impl Replica {
     }
 }
 
-/// A new member's authority key, and its first device.
-pub fn keyring(name: &str) -> (SigningKey, Keyring) {
+/// The X-Wing cards of a new member's kit and first device, and that device.
+pub fn keyring(name: &str) -> (Vec<XWingCard>, Keyring) {
     let rng = &mut UnwrapErr(SysRng);
     let authority = SigningKey::generate(rng);
-    let keyring = Keyring::first_device(name, &authority, rng);
-    (authority, keyring)
+    let mut keyring = Keyring::first_device(name, &authority, rng);
+    keyring.enable_post_quantum(rng);
+    ([XWingCard::of_kit(&authority)].into_iter().chain(keyring.xwing_card()).collect(), keyring)
 }
 
 pub fn timed(work: impl FnOnce() -> Result) -> Result<Duration> {

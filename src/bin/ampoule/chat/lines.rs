@@ -61,8 +61,11 @@ fn of_message(message: &Message, time: &str, chat: &Chat, width: usize) -> Vec<L
         (_, status) => format!(" ({status})"),
     };
     let edited = if message.edited { " (edited)" } else { "" };
-    let mut lines =
-        wrap(&format!("{time} {}{status}{edited}: {}", message.sender, body(message)), width);
+    let classical = if message.lacks_required_protection { " (not post-quantum)" } else { "" };
+    let mut lines = wrap(
+        &format!("{time} {}{status}{classical}{edited}: {}", message.sender, body(message)),
+        width,
+    );
     let mut notes = Vec::new();
     if let Some(answered) = message.reply_to {
         let mut messages = chat.items().iter().filter_map(TimelineItem::message);
