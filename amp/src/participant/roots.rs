@@ -161,11 +161,7 @@ impl Participant {
         else {
             return Ok(false);
         };
-        let per_seat = MESSAGES_PER_SEAT * root.recipients.len() as u64;
-        let capacity = per_seat.max(WINDOWS_PER_ROOT * u64::from(policy.window().get()));
-        if self.reducer.carried() >= capacity
-            || first_seen.abs_diff(env.seconds()) >= policy.rekey_every
-        {
+        if self.is_used_up(&root) || first_seen.abs_diff(env.seconds()) >= policy.rekey_every {
             return Ok(false);
         }
         let floor = self.grace_floor(env.seconds());
@@ -183,6 +179,13 @@ impl Participant {
             && self.opens_for_all(env, &root, secret)?;
         self.fitting = fits.then_some((top, floor));
         Ok(fits)
+    }
+
+    /// Whether the top root has carried as many messages as it may.
+    pub(super) fn is_used_up(&self, top: &RootInfo) -> bool {
+        let window = u64::from(self.reducer.policy().window().get());
+        self.reducer.carried()
+            >= (MESSAGES_PER_SEAT * top.recipients.len() as u64).max(WINDOWS_PER_ROOT * window)
     }
 
     /// Whether each recipient has acknowledged `root`, or still has the key that it is wrapped to.

@@ -154,6 +154,30 @@ fn a_large_group_keeps_its_secret_for_a_month_or_until_a_compromise() {
 }
 
 #[test]
+fn a_small_group_keeps_its_secret_only_for_roots_that_are_used_up_within_an_hour() {
+    let mut policy = Policy::default();
+    policy.skip_window = ampoule_journal::Window::new(16);
+    let mut devices = Device::post_quantum_group(2, 3, policy);
+    Device::exchange(&mut devices);
+    rekey(&mut devices, Cause::Routine);
+    // How many roots and secrets it takes to send as many messages as use one root up, after `change`.
+    let mut burst = |change: fn(&mut Device)| {
+        let before = (devices[0].context_epoch(), secrets(&devices[0]));
+        change(&mut devices[0]);
+        devices[0].send(&["text"; 64], Batching::OneByOne);
+        Device::exchange(&mut devices);
+        (devices[0].context_epoch() - before.0, secrets(&devices[0]) - before.1)
+    };
+    assert_eq!([burst(|_| ()), burst(|_| ())], [(0, 0), (1, 0)]);
+    assert_eq!(burst(|it| it.now += Duration::from_secs(60 * 60)), (1, 1));
+    assert_eq!(
+        burst(|it| it.act(|it, env| it.remove(env, authority(2).public())).unwrap()),
+        (1, 1)
+    );
+    assert_eq!(read(&devices[1]).len(), 4 * 64);
+}
+
+#[test]
 fn a_wrong_wrap_of_the_group_secret_makes_the_root_unfit_and_the_group_goes_on() {
     for (writers, wrong) in (0..6).map(|wrong| (2, wrong)).chain([(LARGE, 7)]) {
         let mut devices = Device::post_quantum_group(writers, 3, Policy::default());

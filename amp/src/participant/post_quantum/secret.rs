@@ -31,6 +31,9 @@ const MAX_FACTS: usize = 4096;
 /// one more for each month.
 const MAX_WRAPS_PER_SEAT: usize = 8;
 
+/// How long a small group keeps a secret across roots that a stream of messages uses up, in seconds.
+const BURST: u64 = 60 * 60;
+
 /// How many facts' wraps are recomputed at a time.
 const FACTS_PER_CHECK: usize = 32;
 
@@ -231,9 +234,10 @@ impl Participant {
         Ok(())
     }
 
-    /// The top root's secret, if the group is large and that secret is sound and less than a month old. `keys` is then left
-    /// with those that it is not wrapped to yet.
+    /// The top root's secret, if that is sound and may be kept. `keys` is then left with those that it is not wrapped to yet.
     ///
+    /// A large group keeps it for a month. A small one keeps it for an hour, if the root is used up and the keys are the
+    /// same: a new secret would open with just those keys, and wrapping it takes as long as sealing the root's messages.
     /// That of a `compromised` root is not kept, since it is wrapped to the keys from before the compromise.
     fn keep_secret<S: Store>(
         &mut self,
@@ -241,19 +245,26 @@ impl Participant {
         keys: &mut BTreeSet<XWingId>,
     ) -> Result<Option<GroupSecret>, Error> {
         let is_large = self.reducer.roster().live_seats().nth(LARGE_GROUP).is_some();
-        let top = self.reducer.top_root().filter(|_| is_large);
-        let note =
-            top.map(|top| env.store.load::<RootNote>(root_note(top.id))).transpose()?.flatten();
+        let Some(top) = self.reducer.top_root() else { return Ok(None) };
+        let top = self.root_info(env.store, top.id)?;
+        if !is_large && !self.is_used_up(&top) {
+            return Ok(None);
+        }
+        let note = env.store.load::<RootNote>(root_note(top.rank.id))?;
         let (Some(note), Some((commitment, since))) = (note, self.local.secret.seen) else {
             return Ok(None);
         };
         if note.commitment != commitment
-            || since.abs_diff(env.seconds()) >= MONTH
+            || since.abs_diff(env.seconds()) >= if is_large { MONTH } else { BURST }
             || self.reducer.revoking_root() >= Some(note.origin)
         {
             return Ok(None);
         }
-        let lacking = &*keys - &note.keys(env.store)?;
+        let covered = note.keys(env.store)?;
+        if !is_large && covered != *keys {
+            return Ok(None);
+        }
+        let lacking = &*keys - &covered;
         let has_room = note.wraps + lacking.len() <= self.most_wraps()
             && note.facts + lacking.len() / WRAPS_PER_FACT < MAX_FACTS;
         let Some(secret) = self.unwrap_secret(env, &note)?.filter(|_| has_room) else {
