@@ -76,7 +76,7 @@ fn each_action_has_the_documented_fields() {
         (
             Action::ShareHistory { pointer, with: vec![member(1)], is_post_quantum: true },
             3,
-            vec![(7, bin([1; 32])), pointer_field],
+            vec![(7, bin([1; 32])), pointer_field, (13, 1.into())],
         ),
         (Action::Post { body: poll, reply_to: Some(name(7, 0)) }, 1, poll_fields),
         (post(""), 1, vec![(5, bin(""))]),
