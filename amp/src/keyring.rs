@@ -369,7 +369,7 @@ impl Keyring {
         erased
     }
 
-    /// Returns the old one.
+    /// Makes a new prekey, and returns the old one.
     fn replace_prekey(&mut self, rng: &mut dyn CryptoRng) -> Prekey {
         let new = Prekey::new(self.generate_key(rng));
         std::mem::replace(&mut self.prekey, new)

@@ -115,7 +115,7 @@ struct Local {
     leaving: BTreeMap<SeatId, u64>,
     #[serde(default)]
     secret: post_quantum::SecretRecord,
-    /// Whether it has seen post-quantum roots required, and no admin lift that.
+    /// Whether this device has seen `required` hold, and has seen no admin state `preferred` since.
     #[serde(default)]
     keeps_requirement: bool,
 }

@@ -274,7 +274,7 @@ impl Participant {
         cause: Cause,
         chosen: Option<&dyn Fn(&Seat) -> bool>,
     ) -> Result<RootRank, Error> {
-        // An author is always a recipient.
+        // The root would leave out a seat without an X-Wing key, and its author must be a recipient. So publish one first.
         if env.keys.is_post_quantum()
             && self.published_key(env.store, author)?.is_none()
             && self.requires_post_quantum(env.store)?

@@ -61,8 +61,8 @@ impl Participant {
         })
     }
 
-    /// Whether one of this device's seats needs a new X-Wing key soon: the journal has none that is held here, or that is
-    /// from before a compromise.
+    /// Whether one of this device's seats needs a new X-Wing key soon: this device does not hold the one that the journal
+    /// has for it, or that one is from before a compromise.
     pub(in crate::participant) fn lacks_xwing_key<S: Store>(
         &mut self,
         env: &Env<'_, S>,

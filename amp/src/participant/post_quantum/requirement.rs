@@ -32,15 +32,16 @@ impl Participant {
         Ok(self.local.keeps_requirement || self.requirement(store, |_| true)?.is_required)
     }
 
-    /// Has this device keep to a requirement that the group has taken over from elsewhere, unless an admin has said
-    /// anything of it here.
+    /// Has this device treat post-quantum roots as required, as in the successor of a group that required them. It does
+    /// nothing if an admin has stated `required` or `preferred` in this journal.
     pub fn assume_requirement(&mut self, store: &impl Store) -> Result<(), Error> {
         self.local.keeps_requirement |= store.note(STATEMENTS)?.is_none();
         (self.fitting, self.needs_upkeep) = (None, true);
         Ok(())
     }
 
-    /// Sets that, as an admin may. A root follows, so that whoever has a later root also has the statement.
+    /// Requires post-quantum roots, or goes back to preferring them, as an admin may. A root follows, so that whoever has
+    /// that root or one built on it also has the statement.
     pub fn require_post_quantum<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
