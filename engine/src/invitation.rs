@@ -24,7 +24,7 @@ const SEARCH_LEN_PER_SEAT: usize = 4096;
 pub(crate) const MAX_XWING_IDS: usize = 16;
 
 /// The facts that show a device how it came by its seat.
-#[derive(Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Excerpt {
     pub(crate) log: LogId,
     pub(crate) genesis: ByteBuf,
@@ -37,7 +37,7 @@ pub(crate) struct Excerpt {
 }
 
 /// The facts from which a device learns a group's name.
-#[derive(Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct NamingRoot {
     pub(crate) root: ByteBuf,
     /// The one with the root's wrap to the device's seat.

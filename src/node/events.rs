@@ -77,9 +77,8 @@ impl Events {
     pub async fn try_next(&mut self) -> Result<Option<Event>> {
         if self.fetched.is_empty() {
             let (mut cursor, messages) = (self.read, self.messages);
-            let fetch = self
-                .node
-                .query(move |tx| Ok((tx.messages().events(&mut cursor, messages)?, cursor)));
+            let fetch = (self.node.0.driver)
+                .read(move |device| Ok((device.events(&mut cursor, messages)?, cursor)));
             let (events, cursor) = fetch.await?;
             (self.fetched, self.read) = (events.into(), cursor);
         }

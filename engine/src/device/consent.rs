@@ -34,8 +34,6 @@ struct StoredInvitation {
     group: GroupId,
     grant: FactId,
     by: Inviter,
-    /// How the inviter is shown.
-    label: String,
     /// The group's name, if its root opened.
     name: Option<String>,
     received: u64,
@@ -61,7 +59,7 @@ impl<'a, 't> Consent<'a, 't> {
         let mut waiting = Vec::new();
         for stored in self.stored()? {
             if self.decide_on(&stored)? == Decision::Ask {
-                waiting.push(stored.to_public());
+                waiting.push(self.describe(&stored)?);
             }
         }
         Ok(waiting)
@@ -72,7 +70,7 @@ impl<'a, 't> Consent<'a, 't> {
     pub fn answer(&mut self, name: &str, is_accepted: bool) -> Result<Invitation> {
         let (wanted, mut found) = (fold(name), Vec::new());
         for stored in self.stored()? {
-            let is_named = fold(&stored.to_public().name) == wanted;
+            let is_named = fold(&stored.shown_name()) == wanted;
             let is_waiting = self.decide_on(&stored)? == Decision::Ask;
             if stored.group.to_string() == wanted {
                 found = vec![(true, stored)];
@@ -86,8 +84,10 @@ impl<'a, 't> Consent<'a, 't> {
         }
         let name = name::printable(name);
         let [(_, stored)] = &found[..] else {
-            let described: Vec<_> =
-                found.iter().map(|(_, it)| format!("{}, from {}", it.group, it.label)).collect();
+            let mut described = Vec::new();
+            for (_, stored) in &found {
+                described.push(format!("{}, from {}", stored.group, self.describe(stored)?.by));
+            }
             return Err(match &described[..] {
                 [] => ErrorKind::UnknownGroup
                     .because(format!("there is no invitation to `{name}` here")),
@@ -101,7 +101,7 @@ impl<'a, 't> Consent<'a, 't> {
         self.groups
             .settings()
             .set_answer(stored.group, Answer { grant: stored.grant, is_accepted })?;
-        self.review().map(|()| stored.to_public())
+        self.review().and_then(|()| self.describe(stored))
     }
 
     /// Accepts the invitations to a direct conversation that `identity` has sent.
@@ -262,11 +262,11 @@ impl<'a, 't> Consent<'a, 't> {
             Ok(Body::Grant(it)) if is_signed && it.member.authority == own => {}
             _ => return Ok(false),
         }
+        self.groups.directory().want(std::slice::from_ref(identity))?;
         let stored = StoredInvitation {
             group,
             grant,
             by: (identity.clone(), *member),
-            label: self.groups.directory().label(identity, *member)?,
             name: self.name_in(excerpt, &founded, grant),
             received: self.groups.cx.seconds(),
         };
@@ -278,7 +278,7 @@ impl<'a, 't> Consent<'a, 't> {
         } else if known.as_ref().is_none_or(|known| known.name.is_none() && stored.name.is_some()) {
             self.groups.cx.tables.meta.save(&row, &stored)?;
             if decision == Decision::Ask {
-                self.groups.cx.publish(StoredEvent::Invited(group, stored.label))?;
+                self.groups.cx.publish(StoredEvent::Invited(group, identity.clone(), *member))?;
             }
         }
         Ok(true)
@@ -359,6 +359,16 @@ impl<'a, 't> Consent<'a, 't> {
         })
     }
 
+    fn describe(&mut self, it: &StoredInvitation) -> Result<Invitation> {
+        Ok(Invitation {
+            group: it.group,
+            name: it.shown_name(),
+            by: self.groups.directory().label(&it.by.0, it.by.1)?,
+            direct: it.is_direct(),
+            received: SystemTime::UNIX_EPOCH + Duration::from_secs(it.received),
+        })
+    }
+
     fn stored(&self) -> Result<Vec<StoredInvitation>> {
         Ok(self.groups.cx.tables.meta.list(INVITATION)?.into_iter().map(|(_, it)| it).collect())
     }
@@ -369,15 +379,12 @@ impl StoredInvitation {
         self.name.as_deref() == Some(direct::MARK)
     }
 
-    fn to_public(&self) -> Invitation {
-        let (group, direct) = (self.group, self.is_direct());
-        let name = match &self.name {
-            _ if direct => format!("dm-{group:.8}"),
+    fn shown_name(&self) -> String {
+        match &self.name {
+            _ if self.is_direct() => format!("dm-{:.8}", self.group),
             Some(name) => name::sanitised(name),
-            None => group.to_string(),
-        };
-        let received = SystemTime::UNIX_EPOCH + Duration::from_secs(self.received);
-        Invitation { group, name, by: self.label.clone(), direct, received }
+            None => self.group.to_string(),
+        }
     }
 }
 

@@ -68,7 +68,7 @@ use crate::dial::{DialContext, Dialler};
 use crate::link::Route;
 use crate::store::Reach;
 use crate::timer::Timer;
-use crate::{Error, ErrorKind, Remedy, RequestId, Result, SyncRequest};
+use crate::{Error, ErrorKind, Event, Remedy, RequestId, Result, SyncRequest};
 
 /// A device's state machine.
 pub struct Device {
@@ -81,6 +81,8 @@ pub struct Device {
     dialler: Dialler,
     schedule: Schedule,
     has_work: bool,
+    /// Whether events were [held back](Self::events) when reports were last polled.
+    held_events: bool,
     /// The channel of the last typing notice, and the second in which that was sent.
     last_typed: Option<(ampoule_journal::ChannelId, u64)>,
 }
@@ -122,6 +124,17 @@ impl Device {
             reports.into_iter().for_each(|it| dialler.forward_report(cx, it))
         });
         Ok(value)
+    }
+
+    /// Some of the [events](Messages::events) past `cursor`.
+    ///
+    /// There are none for the moment in which a device fetches people on demand, since an event would show their names as
+    /// unconfirmed. A [`Report::Changed`] follows the relay's answer, or the end of the connection.
+    pub fn events(&mut self, cursor: &mut u64, messages: bool) -> Result<Vec<(u64, Event)>> {
+        if self.awaits_people() {
+            return Ok(Vec::new());
+        }
+        self.query(|tx| tx.messages().events(cursor, messages))
     }
 
     /// Asks for a full exchange, for which it dials, tries again and fails over as needed.
@@ -172,6 +185,10 @@ impl Device {
         Ok(())
     }
 
+    fn awaits_people(&self) -> bool {
+        self.peers.values().any(PeerState::awaits_people)
+    }
+
     /// Migrates a home that the first release has written.
     fn upgraded(mut self) -> Result<Self> {
         if self
@@ -198,7 +215,18 @@ impl Device {
         endpoint.follow_listeners_clock();
         let (schedule, (peers, dialler, has_work)) =
             (Schedule::new(home.now()), Default::default());
-        Self { home, endpoint, state, kit, peers, dialler, schedule, has_work, last_typed: None }
+        Self {
+            home,
+            endpoint,
+            state,
+            kit,
+            peers,
+            dialler,
+            schedule,
+            has_work,
+            held_events: false,
+            last_typed: None,
+        }
     }
 
     /// One transaction: `work`, and then all that follows from it for the sessions. If `work` leaves
@@ -366,6 +394,10 @@ impl Engine for Device {
     }
 
     fn poll_report(&mut self) -> Option<Report> {
+        let holds_events = self.awaits_people();
+        if std::mem::replace(&mut self.held_events, holds_events) && !holds_events {
+            return Some(Report::Changed);
+        }
         self.dialler.poll_report()
     }
 }

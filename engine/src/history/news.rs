@@ -27,7 +27,8 @@ pub(crate) enum StoredEvent {
     Receipt(GroupId, ChannelId),
     /// With the second before which messages have expired.
     Expired(GroupId, u64),
-    Invited(GroupId, String),
+    /// With the inviter's identity and key.
+    Invited(GroupId, String, crate::MemberId),
     DeviceLinked(String),
     Settings,
     /// It stands for this many events about a group that has been forgotten, so that the others keep their numbers.
@@ -57,7 +58,7 @@ impl StoredEvent {
             | Self::Outbox(group, ..)
             | Self::Receipt(group, _)
             | Self::Expired(group, _)
-            | Self::Invited(group, _)
+            | Self::Invited(group, ..)
             | Self::Renewed(_, group)
             | Self::Group(group) => Some(*group),
             Self::Notice(notice) => notice.group,

@@ -1,6 +1,6 @@
 //! Devices that fetch only the people whom they meet.
 
-use ampoule::{Policy, Role};
+use ampoule::{Event, Policy, Role};
 
 use crate::team::Team;
 use crate::world::{Host, World};
@@ -73,4 +73,44 @@ fn it_gives_back_the_entries_that_a_restored_relay_has_lost() {
     team.say(laptop, "known again");
     team.converge();
     assert_eq!(team.texts(0), ["known again"]);
+}
+
+#[test]
+fn an_invitation_from_a_stranger_names_it_and_brings_no_log_whoever_is_blocked() {
+    let mut team = team();
+    team.world.command(2, |tx| tx.directory().want(&["x1".to_owned()])).unwrap();
+    team.converge();
+    team.world.command(2, |tx| tx.settings().set_ask_before_joining(true)).unwrap();
+    team.world.command(2, |tx| tx.settings().block("x1")).unwrap();
+    team.meet_and_add(0, "m2");
+    let invitations = team.world.command(2, |tx| tx.consent().invitations()).unwrap();
+    assert_eq!(Vec::from_iter(invitations.iter().map(|it| &it.by)), ["m0"]);
+    assert!(team.world.log_of(2, team.group).is_empty());
+    assert_eq!(team.strangers(2), ["m1", "x0"]);
+}
+
+#[test]
+fn a_newcomers_first_message_is_announced_under_its_plain_name() {
+    let mut team = team();
+    let mut cursor = team.world.command(1, |tx| tx.messages().latest_event()).unwrap();
+    team.world.crash(Host::Phone(1));
+    team.world.command(0, |tx| tx.directory().want(&["x0".to_owned()])).unwrap();
+    assert!(team.world.sync(0));
+    team.add(0, "x0", Role::Writer);
+    assert!(team.world.sync(0) && team.world.sync(3));
+    team.say(3, "hello");
+    assert!(team.world.sync(3));
+    assert_eq!(team.strangers(1), ["m2", "x0", "x1"]);
+
+    // The grant and the message come together, and events are read after every step.
+    team.world.call(1, |device| Ok(device.request_sync(Default::default()))).unwrap();
+    let mut senders = Vec::new();
+    while team.world.step() {
+        for (_, event) in team.world.call(1, |device| device.events(&mut cursor, true)).unwrap() {
+            if let Event::Message { message, .. } = event {
+                senders.push(message.sender);
+            }
+        }
+    }
+    assert_eq!(senders, ["x0"]);
 }

@@ -71,7 +71,10 @@ impl Messages<'_, '_> {
                     let before = std::time::UNIX_EPOCH + std::time::Duration::from_secs(second);
                     Some(Event::Expired { group, before })
                 }
-                StoredEvent::Invited(group, by) => Some(Event::Invited { group, by }),
+                StoredEvent::Invited(group, identity, member) => Some(Event::Invited {
+                    group,
+                    by: self.groups.directory().label(&identity, member)?,
+                }),
                 StoredEvent::DeviceLinked(device) => Some(Event::DeviceLinked { device }),
                 StoredEvent::DeviceRemoved => Some(Event::DeviceRemoved),
                 StoredEvent::Void(_) => None,

@@ -15,7 +15,7 @@ use std::collections::BTreeSet;
 use ampoule_alsp::{ConnectionId, LogId, Mark, Source, Standing};
 use serde::{Deserialize, Serialize};
 
-use super::Exchange;
+use super::{Exchange, PeerState};
 use crate::Result;
 use crate::device::DeviceTransaction;
 use crate::on_demand::{CHANGES, Changes, ENTRIES, Entries, MAX_NAMES, PAGE_LEN, PUBLISH, Wanted};
@@ -39,6 +39,8 @@ pub(super) struct People {
     head: Option<Mark>,
     /// `@references`, while there is nothing left to do.
     fetched: Option<LogId>,
+    /// Whether people whom the device has met are still to come on this connection.
+    are_awaited: bool,
     is_refused: bool,
     is_unsupported: bool,
 }
@@ -78,6 +80,13 @@ impl People {
     }
 }
 
+impl PeerState {
+    /// Whether the relay on this connection is about to say who some people are.
+    pub(crate) fn awaits_people(&self) -> bool {
+        self.people.are_awaited
+    }
+}
+
 impl Exchange<'_> {
     /// Takes the next step, unless a call is out.
     pub(super) fn fetch_people(
@@ -94,7 +103,10 @@ impl Exchange<'_> {
             return Ok(());
         };
         let people = &mut peer_state.people;
-        if people.asked.is_some() || !people.replaces_log(tx, peer_state.dialled) {
+        let is_fetching = people.replaces_log(tx, peer_state.dialled);
+        let names = if is_fetching { tx.directory().wanted()? } else { Vec::new() };
+        people.are_awaited = !names.is_empty();
+        if people.asked.is_some() || !is_fetching {
             return Ok(());
         }
         let mut bookmark: Bookmark = tx.tables.meta.load(&row)?.unwrap_or_default();
@@ -102,7 +114,6 @@ impl Exchange<'_> {
             bookmark.known = people.head;
             tx.tables.meta.save(&row, &bookmark)?;
         }
-        let names = tx.directory().wanted()?;
         let (method, body, call) = if let Some(wanted) = people.queue.pop() {
             (ENTRIES, encode(&wanted)?, Call::Entries(wanted))
         } else if !std::mem::replace(&mut people.is_current, true) {
@@ -165,6 +176,8 @@ impl Exchange<'_> {
                     Some(after) => people.queue.push(Wanted { after, ..wanted }),
                     None => {
                         tx.directory().note_fetched(&wanted.names)?;
+                        // An invitation from a stranger may have been taken for one from someone who is blocked.
+                        tx.state.groups.due.invitations = true;
                         #[cfg(feature = "at")]
                         tx.transparency().doubt_records(&wanted.names)?;
                     }

@@ -7,7 +7,7 @@
 //! 2. If its member asks before joining, or has blocked or declined anything, it fetches an excerpt of each other log.
 //! 3. It fetches the logs that it may join. From a relay of the first release, which has no excerpts, it fetches all.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem::take;
 
 use ampoule_alsp::{ConnectionId, LogId};
@@ -27,6 +27,8 @@ pub(super) struct Screening {
     pub(super) offered: BTreeSet<LogId>,
     of_others: BTreeSet<LogId>,
     asked_about: BTreeSet<LogId>,
+    /// Their excerpts. They wait until the session is idle, by when a directory on demand has their authors.
+    excerpts: BTreeMap<LogId, Excerpt>,
 }
 
 impl Exchange<'_> {
@@ -34,7 +36,7 @@ impl Exchange<'_> {
     pub(super) fn screen_offers(&mut self, tx: &mut DeviceTransaction<'_, '_>) -> Result<bool> {
         let (mut has_acted, mut wanted) = (false, Vec::new());
         for (&id, peer_state) in self.peers.iter_mut() {
-            let Screening { offered, of_others, asked_about } = &mut peer_state.screening;
+            let Screening { offered, of_others, asked_about, excerpts } = &mut peer_state.screening;
             if offered.len() + of_others.len() + asked_about.len() == 0
                 || !self.endpoint.is_settled(id)
             {
@@ -42,6 +44,11 @@ impl Exchange<'_> {
             }
             has_acted = true;
             if !asked_about.is_empty() {
+                for (log, excerpt) in take(excerpts) {
+                    if tx.consent().take_excerpt(&excerpt)? {
+                        asked_about.remove(&log);
+                    }
+                }
                 wanted.extend(take(asked_about).into_iter().map(|log| (id, log)));
             } else if !offered.is_empty() {
                 let logs = Vec::from_iter(take(offered));
@@ -84,9 +91,10 @@ impl Exchange<'_> {
             return logs.into_iter().try_for_each(|log| self.ask_for(tx, id, log));
         } else if let Ok(excerpt) = rmp_serde::from_slice::<Excerpt>(body)
             && screening.asked_about.contains(&excerpt.log)
-            && tx.consent().take_excerpt(&excerpt)?
+            && !screening.excerpts.contains_key(&excerpt.log)
         {
-            screening.asked_about.remove(&excerpt.log);
+            tx.directory().want(std::slice::from_ref(&excerpt.author.0))?;
+            screening.excerpts.insert(excerpt.log, excerpt);
         }
         Ok(())
     }
