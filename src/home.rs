@@ -25,6 +25,7 @@ pub struct Home {
     key: Option<HomeKey>,
     is_exclusive: bool,
     is_on_demand: bool,
+    pub(crate) asks_before_joining: bool,
     patience: Duration,
 }
 
@@ -36,6 +37,7 @@ impl Home {
             key: None,
             is_exclusive: false,
             is_on_demand: false,
+            asks_before_joining: false,
             patience: DEFAULT_PATIENCE,
         }
     }
@@ -61,6 +63,13 @@ impl Home {
     #[must_use]
     pub fn directory_on_demand(self, is_on_demand: bool) -> Self {
         Self { is_on_demand, ..self }
+    }
+
+    /// Whether a new identity that joins in this home starts by [asking](crate::Node::set_ask_before_joining) before it enters
+    /// a group. That holds from its first sync. A linked or recovered device keeps to what its member has chosen.
+    #[must_use]
+    pub fn ask_before_joining(self, asks: bool) -> Self {
+        Self { asks_before_joining: asks, ..self }
     }
 
     /// How long a call waits for another process that holds the home, before it fails with

@@ -1,10 +1,12 @@
 //! Handles on a group and on one of its channels.
 
 use std::io::{Read, Write};
+use std::path::Path;
 
 use super::Node;
 use super::guest::{self, Guest};
 use crate::engine::DeviceTransaction;
+use crate::shell::files;
 use crate::{
     Batching, ChannelId, Content, Draft, Error, FactInfo, GroupId, GroupInfo, GroupStatus, Message,
     MessageId, MessageRef, Page, Policy, Result, Role, Window,
@@ -381,6 +383,11 @@ impl Channel {
                 tx.messages().read_file(id, channel, &message, &mut Guest(&mut to)).map(|()| to)
             })
             .await
+    }
+
+    /// The same into a new private file, which appears whole or not at all. Nothing is overwritten.
+    pub async fn save_file(&self, message: &Message, path: impl AsRef<Path>) -> Result<()> {
+        files::create_with(path.as_ref().to_owned(), |draft| self.read_file(message, draft)).await
     }
 
     /// A page of history, with edits, deletions and reactions applied. This device's queued messages come last.

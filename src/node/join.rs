@@ -17,6 +17,14 @@ use crate::shell::{
 };
 use crate::{Error, ErrorKind, Home, Link, Login, Remedy, Result, name};
 
+/// How a new identity starts in its home.
+struct Enrolment {
+    /// Whether the home is empty, so that no earlier join is being resumed.
+    vacant: bool,
+    /// Whether to turn on asking before joining a group.
+    asks: bool,
+}
+
 impl Node {
     /// Makes `home` a device, and syncs. It needs the relay.
     ///
@@ -78,7 +86,9 @@ impl Node {
                 return Err(error.with_remedy(Remedy::GiveIdentity));
             }
             (Sort::Invite | Sort::Login | Sort::Replace, Some(kit)) => {
-                enrol(&folder, vacant, link, kit, login).await?;
+                // A home that takes new keys has its member's choices already.
+                let asks = home.asks_before_joining && (vacant || link.sort != Sort::Replace);
+                enrol(&folder, Enrolment { vacant, asks }, link, kit, login).await?;
                 Self::open_folder(folder).await?
             }
             (Sort::Invite | Sort::Login | Sort::Replace, None) => {
@@ -164,7 +174,7 @@ async fn replace_keys(folder: &Folder, link: &Link, kit: &KitFile) -> Result<()>
 
 async fn enrol(
     folder: &Folder,
-    vacant: bool,
+    Enrolment { vacant, asks }: Enrolment,
     link: &Link,
     kit: &KitFile,
     login: Option<&Login>,
@@ -187,10 +197,14 @@ async fn enrol(
             kit.discard();
         }
     };
-    let device =
-        blocking(move || new_device(&made, |platform| Device::join(platform, &given, authority)))
-            .await;
-    let device = device.inspect_err(|error| {
+    let device = blocking(move || {
+        let mut device = new_device(&made, |platform| Device::join(platform, &given, authority))?;
+        if asks {
+            device.command(|tx| tx.settings().set_ask_before_joining(true))?;
+        }
+        Ok(device)
+    });
+    let device = device.await.inspect_err(|error| {
         if vacant && (error.is_of_home() || error.kind() == ErrorKind::File) {
             undo();
         }

@@ -276,6 +276,12 @@ impl Node {
         self.0.driver.stop().await
     }
 
+    /// Waits until the node has been [closed](Self::close), by any of its clones.
+    pub async fn closed(&self) {
+        let mut changed = self.0.driver.changed();
+        while changed.changed().await.is_ok() {}
+    }
+
     /// Starts the engine's thread.
     async fn start(device: Device, home: Place<'_>) -> Result<Self> {
         let (observer, (sender, online)) = (observer::Observer::default(), watch::channel(false));

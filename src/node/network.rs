@@ -30,8 +30,7 @@ impl Connectivity {
     /// Waits until the node goes online or offline, and returns whether it is online. Dropping the future
     /// loses nothing.
     ///
-    /// Once the node is gone, this waits for ever. To notice that, also wait for [events](Node::events),
-    /// which fail then.
+    /// Once the node is gone, this waits for ever. To notice that, also wait for [`Node::closed`].
     pub async fn changed(&mut self) -> bool {
         if self.0.changed().await.is_err() {
             std::future::pending::<()>().await;

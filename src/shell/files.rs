@@ -2,7 +2,7 @@
 
 use std::fs::{DirBuilder, File, OpenOptions};
 use std::io::{self, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 use zeroize::Zeroizing;
@@ -34,6 +34,20 @@ pub(crate) fn publish(draft: NamedTempFile, path: &Path, replace: bool) -> io::R
     draft.as_file().sync_all()?;
     if replace { draft.persist(path) } else { draft.persist_noclobber(path) }?;
     sync_parent(path)
+}
+
+/// Has `fill` write a new private file, which appears whole or not at all. One of that name is an error.
+pub(crate) async fn create_with<F: Future<Output = crate::Result<NamedTempFile>>>(
+    path: PathBuf,
+    fill: impl FnOnce(NamedTempFile) -> F,
+) -> crate::Result<()> {
+    let failed = |path: &Path, why| crate::Error::file("write", path, why);
+    if path.symlink_metadata().is_ok() {
+        let why = format!("{} is there already; name a new file", path.display());
+        return Err(crate::ErrorKind::AlreadyExists.because(why).about(path.display()));
+    }
+    let filled = fill(draft(&path).map_err(|why| failed(&path, why))?).await?;
+    super::blocking(move || publish(filled, &path, false).map_err(|why| failed(&path, why))).await
 }
 
 /// Writes a new private file. One of that name is an error.

@@ -206,3 +206,29 @@ fn a_sync_that_is_given_up_on_one_runtime_does_not_hold_up_the_next_on_another()
     let patience = std::time::Duration::from_secs(60);
     other.block_on(async { tokio::time::timeout(patience, node.sync()).await }).unwrap().unwrap();
 }
+
+#[tokio::test]
+async fn a_home_can_start_by_asking_and_an_attachment_is_saved_over_nothing() {
+    let site = Site::with_team(&["ana"]);
+    let home = ampoule::Home::at(site.path("bo")).ask_before_joining(true);
+    let (link, kit) = (site.invite("bo").parse().unwrap(), KitFile::new(site.path("kit"), "long"));
+    let bo = Node::join_unsynced(home, &link, Some(&kit)).await.unwrap();
+    site.ok("ana", &["group", "add", "team", "bo"]);
+    site.write("plan", "the plan");
+    site.ok("ana", &["send", "team", "--attach", "plan"]);
+    bo.sync().await.unwrap();
+    assert_eq!(bo.groups().await.unwrap(), []);
+
+    bo.accept("team").await.unwrap();
+    bo.sync().await.unwrap();
+    let channel = bo.group("team").await.unwrap().general();
+    let message = channel.history(Page::last(1)).await.unwrap()[0].reference();
+    channel.save_attachment(message, site.path("copy")).await.unwrap();
+    assert_eq!(std::fs::read(site.path("copy")).unwrap(), b"the plan");
+    let refused = channel.save_attachment(message, site.path("kit")).await.unwrap_err();
+    assert_eq!(refused.kind(), ErrorKind::AlreadyExists);
+
+    assert!(bo.closed().now_or_never().is_none());
+    let (closed, ()) = tokio::join!(bo.clone().close(), bo.closed());
+    closed.unwrap();
+}

@@ -5,6 +5,7 @@ mod transfers;
 
 use std::io::{self, Read, Write};
 use std::ops::{Bound, Range, RangeBounds};
+use std::path::Path;
 use std::sync::Arc;
 
 pub(super) use cache::Cache;
@@ -15,7 +16,7 @@ use super::guest::{self, Guest};
 use super::{Channel, Node};
 use crate::engine::blob::Sealer;
 use crate::engine::{BlobFiles, Located, MessagePath};
-use crate::shell::{Remote, blocking, write_behind};
+use crate::shell::{Remote, blocking, files, write_behind};
 use crate::{AttachmentDraft, CacheSettings, ChannelId, GroupId, MessageRef, Result};
 
 /// How far the transfer of one attachment has come.
@@ -174,6 +175,16 @@ impl Channel {
             },
         );
         read.await
+    }
+
+    /// The same into a new private file, which appears whole or not at all. Nothing is overwritten.
+    pub async fn save_attachment(
+        &self,
+        download: impl Into<Download>,
+        path: impl AsRef<Path>,
+    ) -> Result<()> {
+        let (download, path) = (download.into(), path.as_ref().to_owned());
+        files::create_with(path, |draft| self.read_attachment(download, draft)).await
     }
 
     /// Fetches a message's attachment into the cache, so that it can be read offline while it fits there.
