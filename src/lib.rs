@@ -49,7 +49,6 @@
 //! | `cli` | the `ampoule` command. It turns on `at` | yes |
 
 mod check;
-mod drill;
 mod home;
 mod kit;
 mod login;
@@ -66,6 +65,8 @@ mod trust;
 pub use ampoule_amp::Batching;
 #[doc(hidden)]
 pub use ampoule_engine as engine;
+#[doc(inline)]
+pub use ampoule_engine::drill::{Drill, GroupDrill, Loss, LossReason, LostMessage};
 #[doc(inline)]
 pub use ampoule_engine::name::printable;
 #[doc(inline)]
@@ -88,7 +89,6 @@ pub use ampoule_journal::{
     ChannelId, FactId, GroupId, MessageId, Policy, Role, SeatId, Suite, Window,
 };
 pub use check::{check, repair};
-pub use drill::{Drill, GroupDrill, Loss, LossReason, LostMessage};
 pub use home::Home;
 pub use kit::KitShare;
 pub use login::{Login, LoginPrompt};

@@ -3,12 +3,11 @@
 use std::fmt;
 use std::str::FromStr;
 
-use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
 use p256::ecdsa::signature::Signer;
 use rand_core::CryptoRng;
-use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
+use crate::curves::{K256Public, K256Secret, verify_p256};
 use crate::{Did, Error, Result};
 
 const MALFORMED: Error = Error::Malformed("a key");
@@ -33,12 +32,12 @@ pub struct SigningKey(Box<Private>);
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Public {
     P256(p256::ecdsa::VerifyingKey),
-    Secp256k1(secp256k1::PublicKey),
+    Secp256k1(K256Public),
 }
 
 enum Private {
     P256(p256::ecdsa::SigningKey),
-    Secp256k1(secp256k1::SecretKey),
+    Secp256k1(K256Secret),
 }
 
 impl Curve {
@@ -56,7 +55,7 @@ impl PublicKey {
     pub fn from_bytes(curve: Curve, point: &[u8]) -> Result<Self> {
         let key = match curve {
             Curve::P256 => p256::ecdsa::VerifyingKey::from_sec1_bytes(point).ok().map(Public::P256),
-            Curve::Secp256k1 => secp256k1::PublicKey::from_slice(point).ok().map(Public::Secp256k1),
+            Curve::Secp256k1 => K256Public::parse(point).map(Public::Secp256k1),
         };
         key.map(Self).ok_or(MALFORMED)
     }
@@ -72,18 +71,9 @@ impl PublicKey {
             Public::P256(key) => {
                 let parsed = p256::ecdsa::Signature::from_slice(signature);
                 let parsed = parsed.map_err(|_| Error::WrongSignature)?;
-                // AWS-LC takes a third of the time.
-                let key =
-                    UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, key.to_sec1_point(false));
-                (parsed.normalize_s() != parsed, key.verify(message, signature).is_ok())
+                (parsed.normalize_s() != parsed, verify_p256(key, message, &parsed))
             }
-            Public::Secp256k1(key) => {
-                let parsed = secp256k1::ecdsa::Signature::from_compact(signature);
-                let parsed = parsed.map_err(|_| Error::WrongSignature)?;
-                let mut low = parsed;
-                low.normalize_s();
-                (low != parsed, low.verify(digest(message), key).is_ok())
-            }
+            Public::Secp256k1(key) => key.check(message, signature).ok_or(Error::WrongSignature)?,
         };
         match (is_valid, is_high) {
             (false, _) => Err(Error::WrongSignature),
@@ -115,7 +105,7 @@ impl fmt::Display for PublicKey {
             Public::P256(key) => {
                 [&Curve::P256.prefix(), key.to_sec1_point(true).as_bytes()].concat()
             }
-            Public::Secp256k1(key) => [&Curve::Secp256k1.prefix()[..], &key.serialize()].concat(),
+            Public::Secp256k1(key) => [&Curve::Secp256k1.prefix()[..], &key.compressed()].concat(),
         };
         write!(f, "did:key:z{}", bs58::encode(bytes).into_string())
     }
@@ -138,9 +128,7 @@ impl SigningKey {
         let scalar: &[u8; 32] = scalar.try_into().map_err(|_| MALFORMED)?;
         let key = match curve {
             Curve::P256 => p256::ecdsa::SigningKey::from_slice(scalar).ok().map(Private::P256),
-            Curve::Secp256k1 => {
-                secp256k1::SecretKey::from_secret_bytes(*scalar).ok().map(Private::Secp256k1)
-            }
+            Curve::Secp256k1 => K256Secret::parse(scalar).map(Private::Secp256k1),
         };
         key.map(|key| Self(Box::new(key))).ok_or(MALFORMED)
     }
@@ -149,7 +137,7 @@ impl SigningKey {
     pub fn expose(&self) -> Zeroizing<[u8; 32]> {
         Zeroizing::new(match &*self.0 {
             Private::P256(key) => key.to_bytes().into(),
-            Private::Secp256k1(key) => key.to_secret_bytes(),
+            Private::Secp256k1(key) => key.expose(),
         })
     }
 
@@ -157,9 +145,7 @@ impl SigningKey {
     pub fn public(&self) -> PublicKey {
         PublicKey(match &*self.0 {
             Private::P256(key) => Public::P256(*key.verifying_key()),
-            Private::Secp256k1(key) => {
-                Public::Secp256k1(secp256k1::PublicKey::from_secret_key(key))
-            }
+            Private::Secp256k1(key) => Public::Secp256k1(key.public()),
         })
     }
 
@@ -169,17 +155,7 @@ impl SigningKey {
             Private::P256(key) => {
                 Signer::<p256::ecdsa::Signature>::sign(key, message).normalize_s().to_bytes().into()
             }
-            Private::Secp256k1(key) => {
-                secp256k1::ecdsa::sign(digest(message), key).serialize_compact()
-            }
-        }
-    }
-}
-
-impl Drop for Private {
-    fn drop(&mut self) {
-        if let Self::Secp256k1(key) = self {
-            key.non_secure_erase();
+            Private::Secp256k1(key) => key.sign(message),
         }
     }
 }
@@ -200,8 +176,4 @@ impl fmt::Debug for SigningKey {
 pub(crate) fn base58(text: &str) -> Result<Vec<u8>> {
     let digits = text.strip_prefix('z').filter(|digits| digits.len() <= 100).ok_or(MALFORMED)?;
     bs58::decode(digits).into_vec().map_err(|_| MALFORMED)
-}
-
-fn digest(message: &[u8]) -> secp256k1::Message {
-    secp256k1::Message::from_digest(Sha256::digest(message).into())
 }

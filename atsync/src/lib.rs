@@ -32,6 +32,7 @@ mod car;
 mod cbor;
 mod cid;
 mod commit;
+mod curves;
 mod diff;
 mod error;
 mod export;

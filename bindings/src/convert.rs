@@ -131,7 +131,7 @@ ids! {
     /// A message's id. It is unique only together with its sender.
     MessageId is "a message's id",
     /// The name by which a message is answered, edited, deleted or reacted to.
-    MessageRef is "a message's reference",
+    MessageRef is "a message's `reference`",
     /// A place in a channel. Its text has no meaning to an app, and does not sort.
     Position is "a position",
     /// The id of a fact in a group's journal.

@@ -19,7 +19,7 @@ pub struct ErrorDetails {
 
 macro_rules! errors {
     ($($(#[$meta:meta])* $kind:ident,)*) => {
-        /// A failure.
+        /// A failure, of one of many kinds. It has a text for people, what it is about, and the calls to try next.
         #[derive(Clone, Debug, uniffi::Error)]
         pub enum AmpouleError {
             $($(#[$meta])* $kind {

@@ -264,7 +264,7 @@ impl Group {
         mirrored(self.0.rekey().await)
     }
 
-    /// Replaces it, and if this member is an admin has every device erase the older ones. This does not lock a stolen device
+    /// Replaces the group's secret, and if this member is an admin has every device erase the older ones. This does not lock a stolen device
     /// out: only removing that device does.
     pub async fn report_compromise(&self) -> Result<()> {
         mirrored(self.0.report_compromise().await)

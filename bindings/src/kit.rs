@@ -49,7 +49,7 @@ impl Kit {
         mirrored(self.0.to_bytes().await)
     }
 
-    /// Writes those to a new private file. Nothing is overwritten.
+    /// Writes the kit to a new private file. Nothing is overwritten.
     pub async fn save_as(&self, path: FilePath) -> Result<()> {
         mirrored(self.0.save_as(path.0).await)
     }

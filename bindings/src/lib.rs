@@ -29,7 +29,7 @@ mod node;
 mod progress;
 mod push;
 mod recovery;
-#[cfg(feature = "relay")]
+#[cfg(feature = "python")]
 mod relay;
 mod remedy;
 mod renewal;
@@ -38,5 +38,7 @@ mod settings;
 mod stream;
 mod timeline;
 mod trust;
+#[cfg(feature = "python")]
+mod waker;
 
 uniffi::setup_scaffolding!("ampoule");

@@ -87,7 +87,7 @@ impl Node {
         mirrored(self.inner.relays().await)
     }
 
-    /// Replaces those, from the next connection on. They are tried in this order, and there may be at most 8.
+    /// Replaces the relay's addresses, from the next connection on. They are tried in this order, and there may be at most 8.
     pub async fn set_relays(&self, urls: Vec<String>) -> Result<()> {
         mirrored(self.inner.set_relays(urls).await)
     }

@@ -91,7 +91,7 @@ impl Node {
         mirrored(self.inner.has_directory_on_demand().await)
     }
 
-    /// Ends that: it fetches the whole directory now, and keeps it.
+    /// Fetches the whole directory now, and keeps it from then on.
     pub async fn fetch_whole_directory(&self) -> Result<()> {
         mirrored(self.inner.fetch_whole_directory().await)
     }

@@ -42,6 +42,7 @@ mod dial;
 mod directory;
 mod directory_writer;
 mod draft;
+pub mod drill;
 mod error;
 mod event;
 mod handover;
@@ -54,6 +55,7 @@ mod info;
 #[cfg(feature = "at")]
 mod inquiry;
 mod invitation;
+pub mod kit;
 pub mod link;
 mod list;
 pub mod lock;
@@ -96,7 +98,7 @@ pub use device::{
     AscpChannels, Attachments, BatchReader, BlobFiles, CachedFile, Consent, Cursor, Details,
     Device, DeviceTransaction, Devices, Directory, Groups, Inspector, Located, Logout, Membership,
     MessagePath, Messages, PendingImport, PendingUpload, Push, Recovery, Renewals, SearchCursor,
-    SearchHit, Settings, Sharing, Survey,
+    SearchHit, Settings, Sharing, Survey, TransferJob,
 };
 pub use dial::{AddressRace, Certificate, Dial, RequestId, SyncRequest};
 pub use directory::private_key;

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 use vsss_rs::Gf256;
 use zeroize::Zeroizing;
 
-use super::armour::{self, Flaw};
-use super::{checked, with_checksum};
+use crate::engine::kit::armour::{self, Flaw};
+use crate::engine::kit::{checked, with_checksum};
 use crate::link::Route;
 use crate::{Error, ErrorKind, Result, printable};
 

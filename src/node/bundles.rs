@@ -61,7 +61,7 @@ impl Node {
                             })
                             .await
                         {
-                            Err(error) if !is_lasting(&error) => Err(error),
+                            Err(error) if !crate::engine::blob::is_lasting(&error) => Err(error),
                             outcome => Ok((writer.suspend()?, draft, outcome)),
                         }
                     });
@@ -102,12 +102,6 @@ impl Node {
         };
         self.0.driver.call(import).await
     }
-}
-
-/// Whether trying again would not get the attachment either.
-pub(super) fn is_lasting(error: &Error) -> bool {
-    use ErrorKind::{BadAttachment, MissingAttachment, NotPermitted, Refused};
-    matches!(error.kind(), BadAttachment | MissingAttachment | NotPermitted | Refused)
 }
 
 fn draft(path: &Path) -> Result<NamedTempFile> {

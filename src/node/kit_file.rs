@@ -161,14 +161,7 @@ impl KitFile {
     /// The key of a kit that must be for the identity and the organisation that `link` names.
     pub(super) async fn unlock_for(&self, link: &Link) -> Result<SigningKey> {
         let (kit, authority) = self.unlock().await?;
-        if fold(&kit.identity) == fold(link.identity())
-            && kit.route.is_of_same_organisation(&link.route)
-        {
-            return Ok(authority);
-        }
-        Err(ErrorKind::BadKit.because(
-            "this was begun with another kit, or the kit is for another link; give the right one",
-        ))
+        kit.check_is_for(link).map(|()| authority)
     }
 
     /// Deletes a kit that was just written, when the identity could not be created.

@@ -175,10 +175,7 @@ impl Node {
             outcome
         });
         outcome.await.map_err(|ending| match ending {
-            Ending::Closed(Closed::Unknown) => ErrorKind::BadKit.because(
-                "the relay does not know the kit's key; give the kit of a join that has finished, and a bundle too if the \
-                 relay was restored, or ask the operator, who may have suspended you or replaced your keys",
-            ),
+            Ending::Closed(Closed::Unknown) => crate::kit::Kit::unknown_to_relay(),
             ending => Error::from(ending),
         })
     }

@@ -26,12 +26,7 @@ impl Group {
     /// Proposes a successor and approves it with the founder's kit, so that every device follows.
     pub async fn renew(&self, kit: &KitFile, force: bool) -> Result<Renewal> {
         let (_, authority) = kit.unlock().await?;
-        self.command(move |tx, id| {
-            tx.renewals().check_founder(id, &authority)?;
-            let renewal = tx.renewals().propose(id, force)?;
-            tx.renewals().approve(id, renewal.successor, Some(&authority)).map(|()| renewal)
-        })
-        .await
+        self.command(move |tx, id| tx.renewals().renew(id, &authority, force)).await
     }
 
     /// The successors that have been proposed. Show the user their founders and members before approving one.

@@ -55,6 +55,12 @@ pub struct RelayConfig {
     pub limits: Limits,
     /// How it wakes the devices that have subscribed.
     pub push: super::PushConfig,
+    /// The origins whose pages may connect, such as `https://chat.example.org`. By default, any. It keeps no device out
+    /// that is not a page.
+    pub allowed_origins: Vec<String>,
+    /// Whether to also take connections without TLS from loopback, for trying a page out where no browser trusts the
+    /// certificate. By default it does not.
+    pub plain_loopback: bool,
 }
 
 /// A relay's certificate. Invites pin its key, and devices also accept any that their system trusts.
@@ -115,7 +121,25 @@ impl RelayConfig {
             provider,
             limits,
             push: super::PushConfig::default(),
+            allowed_origins: Vec::new(),
+            plain_loopback: false,
         }
+    }
+
+    /// The allowed origins, as browsers write them.
+    pub(super) fn checked_origins(&self) -> Result<Vec<String>> {
+        let check = |text: &String| {
+            let origin =
+                reqwest::Url::parse(text).ok().map(|url| (url.origin().ascii_serialization(), url));
+            let origin = origin.filter(|(origin, url)| url.as_str() == format!("{origin}/"));
+            origin.map(|(origin, _)| origin).ok_or_else(|| {
+                let shown = crate::printable(text);
+                let why =
+                    format!("`{shown}` is not an origin; write it as https://chat.example.org");
+                ErrorKind::InvalidInput.because(why).about(text)
+            })
+        };
+        self.allowed_origins.iter().map(check).collect()
     }
 
     /// The addresses for invites.

@@ -59,6 +59,7 @@ impl Relay {
         config.limits.check()?;
         config.push.check()?;
         let (urls, given) = (config.checked_urls()?, config.tls.read()?);
+        let origins = config.checked_origins()?;
         let listener = Listener::bind(&config.listen).await?;
         let monitor = match &config.metrics {
             Some(address) => Some(Listener::bind(address).await?),
@@ -116,7 +117,10 @@ impl Relay {
             _ => config.limits.connections_per_address,
         };
         let (acceptor, other_protocol) = (
-            acceptor.with_protocol(blob::PROTOCOL),
+            acceptor
+                .with_protocol(blob::PROTOCOL)
+                .with_origins(origins)
+                .with_plain_loopback(config.plain_loopback),
             Some(blobs::serve_transfers(handle(), store.clone(), closing.clone())),
         );
         let admission = Admission { acceptor, total, per_address, other_protocol };

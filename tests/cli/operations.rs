@@ -236,3 +236,35 @@ fn bench_times_every_step_and_draws_them() {
     site.fails("nowhere", &["bench", "--report", "absent/page"], "a folder that exists");
     site.fails("nowhere", &["bench", "--threads", "60000"], "ask for no more");
 }
+
+#[test]
+fn pages_connect_from_allowed_origins_and_without_tls_only_if_that_is_asked_for() {
+    let status = |site: &Site, origin: &str| {
+        let mut socket = std::net::TcpStream::connect(&site.address).unwrap();
+        let request = format!(
+            "GET / HTTP/1.1\r\nHost: relay\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n{origin}\
+             Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n"
+        );
+        socket.write_all(request.as_bytes()).unwrap();
+        let mut line = [0; 12];
+        socket.read_exact(&mut line).ok()?;
+        line.strip_prefix(b"HTTP/1.1 ").map(|code| String::from_utf8_lossy(code).into_owned())
+    };
+    let mut site = Site::new(&["ana"]);
+    assert_eq!(status(&site, ""), None);
+
+    site.start_relay_with(&["--plain-loopback", "--allow-origin", "https://Chat.example.org:443/"]);
+    for (origin, expected) in [
+        ("Origin: https://chat.example.org\r\n", "101"),
+        ("", "101"),
+        ("Origin: https://chat.example.org.example.com\r\n", "403"),
+        ("Origin: null\r\n", "403"),
+    ] {
+        assert_eq!(status(&site, origin).as_deref(), Some(expected), "{origin}");
+    }
+    site.ok("ana", &["sync"]);
+    for origin in ["chat.example.org", "https://chat.example.org/app", "*"] {
+        let start = ["relay", "--listen", "127.0.0.1:0", "--allow-origin", origin];
+        site.fails("other", &start, "is not an origin");
+    }
+}

@@ -10,7 +10,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::machine::TryParse;
 use tokio_tungstenite::tungstenite::handshake::server::{Request, create_response, write_response};
-use tokio_tungstenite::tungstenite::http::header::SEC_WEBSOCKET_PROTOCOL;
+use tokio_tungstenite::tungstenite::http::header::{ORIGIN, SEC_WEBSOCKET_PROTOCOL};
 use tokio_tungstenite::tungstenite::http::{HeaderValue, StatusCode, Uri};
 use tokio_tungstenite::tungstenite::protocol::Role;
 
@@ -24,6 +24,9 @@ const ACCEPT_TIME: Duration = Duration::from_secs(10);
 const MAX_REQUEST_LEN: usize = 16 * 1024;
 const MAX_HEADERS: usize = 124;
 
+/// The first byte of a TLS connection.
+const TLS_HANDSHAKE: u8 = 22;
+
 /// A later draft's name for the protocol. It is echoed if a client offers it.
 const SUB_PROTOCOL: &str = "ascp.alsp.v1";
 
@@ -32,6 +35,9 @@ const SUB_PROTOCOL: &str = "ascp.alsp.v1";
 pub struct Acceptor {
     tls: Option<TlsAcceptor>,
     other_protocol: Option<&'static str>,
+    /// If there are any, the only origins whose pages may connect.
+    origins: Arc<[String]>,
+    takes_plain_loopback: bool,
 }
 
 /// The answer to a `GET`, `HEAD` or `OPTIONS` that is not an upgrade.
@@ -48,18 +54,36 @@ pub struct Page {
 impl Acceptor {
     /// Speaks TLS 1.3.
     pub fn new(credentials: &Credentials) -> Result<Self, Error> {
-        Ok(Self { tls: Some(Arc::new(credentials.config()?).into()), other_protocol: None })
+        Ok(Self { tls: Some(Arc::new(credentials.config()?).into()), ..Self::cleartext() })
     }
 
     /// Speaks no TLS, for use behind a proxy that does.
     pub fn cleartext() -> Self {
-        Self { tls: None, other_protocol: None }
+        Self {
+            tls: None,
+            other_protocol: None,
+            origins: Arc::default(),
+            takes_plain_loopback: false,
+        }
     }
 
     /// Also agrees to this WebSocket subprotocol. [`Socket::into_messages`] tells such a connection from ALSP's.
     #[must_use]
     pub fn with_protocol(self, protocol: &'static str) -> Self {
         Self { other_protocol: Some(protocol), ..self }
+    }
+
+    /// Answers an upgrade with status 403 if its `Origin` is none of these. One without that header is no page's, and is
+    /// taken. With no origins, all are.
+    #[must_use]
+    pub fn with_origins(self, origins: Vec<String>) -> Self {
+        Self { origins: origins.into(), ..self }
+    }
+
+    /// Whether to also take connections without TLS, if they come from loopback.
+    #[must_use]
+    pub fn with_plain_loopback(self, takes_plain_loopback: bool) -> Self {
+        Self { takes_plain_loopback, ..self }
     }
 
     /// Upgrades a connection, on any path. Any other request is answered with what `page` gives for
@@ -89,14 +113,16 @@ impl Acceptor {
         page: impl FnOnce(String) -> F,
     ) -> Result<Option<Socket>, Error> {
         tcp.set_nodelay(true)?;
+        let is_plain = self.takes_plain_loopback && is_plain_loopback(&tcp).await?;
         let (tcp, activity) = Activity::watch(tcp);
-        let (binding, mut stream): (_, Box<dyn Stream>) = match &self.tls {
-            Some(acceptor) => {
-                let tls = acceptor.accept(tcp).await?;
-                (tls::binding(tls.get_ref().1), Box::new(tls))
-            }
-            None => (None, Box::new(tcp)),
-        };
+        let (binding, mut stream): (_, Box<dyn Stream>) =
+            match self.tls.as_ref().filter(|_| !is_plain) {
+                Some(acceptor) => {
+                    let tls = acceptor.accept(tcp).await?;
+                    (tls::binding(tls.get_ref().1), Box::new(tls))
+                }
+                None => (None, Box::new(tcp)),
+            };
         let mut bytes = Vec::with_capacity(1024);
         let (method, target) = loop {
             if bytes.len() >= MAX_REQUEST_LEN || stream.read_buf(&mut bytes).await? == 0 {
@@ -108,10 +134,12 @@ impl Acceptor {
         };
         let upgrade = Request::try_parse(&bytes).ok().flatten();
         let upgrade = upgrade.and_then(|(len, it)| Some((len, create_response(&it).ok()?, it)));
+        let is_foreign = upgrade.as_ref().is_some_and(|(_, _, request)| !self.allows(request));
         let (len, mut response, request) = match upgrade {
-            Some(upgrade) if is_available => upgrade,
+            Some(upgrade) if is_available && !is_foreign => upgrade,
             _ => {
                 let page = match &*method {
+                    _ if is_foreign => Some(Page::text(403, "It does not allow that origin.\n")),
                     _ if upgrade.is_some() => Some(Page::text(503, "Its storage is down.\n")),
                     // HAProxy's health check asks with `OPTIONS` unless it is told otherwise.
                     "GET" | "HEAD" | "OPTIONS" => page(target).await,
@@ -156,6 +184,11 @@ impl Acceptor {
             is_other_protocol,
         }))
     }
+
+    fn allows(&self, request: &Request) -> bool {
+        let is_listed = |origin: &HeaderValue| self.origins.iter().any(|it| it == origin);
+        self.origins.is_empty() || request.headers().get_all(ORIGIN).iter().all(is_listed)
+    }
 }
 
 impl Page {
@@ -169,6 +202,14 @@ impl Page {
         let headers = format!("Content-Type: {}\r\nConnection: close", self.content_type);
         format!("HTTP/1.1 {status}\r\n{headers}\r\nContent-Length: {}\r\n\r\n", self.body.len())
     }
+}
+
+/// Whether a connection comes from loopback, and does not start with TLS.
+async fn is_plain_loopback(tcp: &TcpStream) -> std::io::Result<bool> {
+    let mut first = [0];
+    Ok(tcp.peer_addr()?.ip().to_canonical().is_loopback()
+        && tcp.peek(&mut first).await? == 1
+        && first != [TLS_HANDSHAKE])
 }
 
 /// The method of a request in HTTP/1.0 or 1.1, and its path and query, once all its headers are in `bytes`.

@@ -6,13 +6,13 @@ ctypes lets go of the GIL for the length of each call, and waiting happens on th
 from __future__ import annotations
 
 import asyncio
-import atexit
 import contextlib
 import ctypes
 import itertools
 import os
 import struct
 import sys
+import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Generic, Protocol, TypeAlias, TypeVar
@@ -196,10 +196,12 @@ class Function(_Signature[T]):
         return self._lift(self._call(*self._lower(arguments), status), status)
 
 
-_WAKER = ctypes.CFUNCTYPE(None, ctypes.c_uint64, ctypes.c_int8)
+_WAKER: int = _bind("uniffi_ampoule_ffi_fn_func_internal_waker", _HANDLE, _STATUS)(_Status())
+_next_woken = _bind("uniffi_ampoule_ffi_fn_func_internal_next_woken", _HANDLE, _STATUS)
 
-# For each poll that Rust has not answered yet: who waits, and how to cancel its future.
-_polls: dict[int, tuple[asyncio.Future[int], Callable[[], None]]] = {}
+# Who waits for each poll that Rust has not answered yet.
+_polls: dict[int, asyncio.Future[int]] = {}
+_starting = threading.Lock()
 _poll_numbers = itertools.count()
 
 
@@ -216,20 +218,19 @@ class AsyncFunction(_Signature[T]):
         super().__init__(parameters, read, passing)
         name = f"{_PREFIX}_rust_future_{{}}_{_PASSING[passing][1]}".format
         self._start = _bind(symbol, _HANDLE, *self._parameter_types)
-        self._poll = _bind(name("poll"), None, _HANDLE, _WAKER, ctypes.c_uint64)
+        self._poll = _bind(name("poll"), None, _HANDLE, ctypes.c_void_p, ctypes.c_uint64)
         self._complete = _bind(name("complete"), self._result_type, _HANDLE, _STATUS)
-        self._cancel = _bind(name("cancel"), None, _HANDLE)
         self._free = _bind(name("free"), None, _HANDLE)
 
     async def __call__(self, *arguments: object) -> T:
         loop = asyncio.get_running_loop()
         future = self._start(*self._lower(arguments))
-        _Process.has_threads = True
+        _start_waking()
         try:
             while True:
                 number, woken = next(_poll_numbers), loop.create_future()
-                _polls[number] = woken, lambda: self._cancel(future)
-                self._poll(future, _waker, number)
+                _polls[number] = woken
+                self._poll(future, _WAKER, number)
                 if await woken == _READY:
                     status = _Status()
                     return self._lift(self._complete(future, status), status)
@@ -237,15 +238,21 @@ class AsyncFunction(_Signature[T]):
             self._free(future)
 
 
-def _wake(number: int, outcome: int) -> None:
-    """Rust calls this once for each poll, on any thread."""
-    woken, _ = _polls.pop(number)
-    # The loop may have been closed, and then nobody waits.
-    with contextlib.suppress(RuntimeError):
-        woken.get_loop().call_soon_threadsafe(_resolve, woken, outcome)
+def _start_waking() -> None:
+    with _starting:
+        if not _Process.has_threads:
+            threading.Thread(target=_wake_tasks, name="ampoule", daemon=True).start()
+            _Process.has_threads = True
 
 
-_waker = _WAKER(_wake)
+def _wake_tasks() -> None:
+    """Passes Rust's answer to each poll on to the event loop that waits for it."""
+    while True:
+        number, outcome = divmod(_next_woken(_Status()), 2)
+        woken = _polls.pop(number)
+        # The loop may have been closed, and then nobody waits.
+        with contextlib.suppress(RuntimeError):
+            woken.get_loop().call_soon_threadsafe(_resolve, woken, outcome)
 
 
 def _resolve(woken: asyncio.Future[int], outcome: int) -> None:
@@ -267,14 +274,6 @@ def _consume(buffer: _Buffer) -> bytes:
     content = ctypes.string_at(buffer.data, buffer.len) if buffer.len else b""
     _free_buffer(buffer, _Status())
     return content
-
-
-@atexit.register
-def _cancel_all() -> None:
-    """A Rust thread that called `_wake` while the interpreter ends would abort the process."""
-    if not _Process.has_lost_threads:
-        for _, cancel in list(_polls.values()):
-            cancel()
 
 
 def _note_fork() -> None:

@@ -74,7 +74,7 @@ async def remind(node: Node, db: sqlite3.Connection) -> None:
 
 
 async def main(folder: Path, invite: str = "") -> None:
-    if invite:
+    if invite and not (folder / "reminders.sqlite").exists():
         kit = Kit(folder / "bot.kit", os.environ["AMPOULE_PASSPHRASE"])
         await (await Node.join(folder / "home", invite, kit=kit)).close()
     async with Node.open(folder / "home") as node, asyncio.TaskGroup() as tasks:

@@ -143,7 +143,7 @@ async def test_bad_arguments_are_refused_and_not_repeated(team):
         (ValueError, "lone surrogate", channel.send(secret + "\ud800")),
         (OverflowError, "too big", channel.history(a.LastPage(2**31))),
         (a.InvalidInputError, "cannot be -1", channel.history(a.LastPage(-1))),
-        (a.InvalidInputError, "not a message's reference", channel.react(secret, "👍")),
+        (a.InvalidInputError, "not a message's `reference`", channel.react(secret, "👍")),
         (a.InvalidInputError, "a time", group.set_policy(a.Policy(horizon=timedelta(-1)))),
         (a.InvalidInputError, "skip window", group.set_policy(a.Policy(skip_window=1))),
         (a.InvalidInputError, "", channel.send(secret * 200_000)),
@@ -179,6 +179,18 @@ async def test_a_process_ends_cleanly_in_the_middle_of_a_wait(site, team):
         print(started.wait())
     """
     assert await run_python(source, site.folder / "bo") == "True\n"
+
+
+async def test_a_process_ends_cleanly_right_after_its_last_call(site, team):
+    source = """if True:
+        import asyncio, sys, ampoule
+        async def main():
+            async with ampoule.Node.open(sys.argv[1]) as node:
+                print(node.identity.name)
+        asyncio.run(main())
+    """
+    for _ in range(10):
+        assert await run_python(source, site.folder / "bo") == "bo\n"
 
 
 async def test_a_fork_gets_an_error_where_it_would_hang(site, team):

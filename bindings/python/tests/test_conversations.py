@@ -23,8 +23,11 @@ async def test_a_new_app_has_the_defaults_of_a_phone(site):
         ("chores", "ana"),
     }
 
+    await bo.disconnect()
     await bo.accept("party")
     await bo.decline("chores")
+    with pytest.raises(a.UnknownGroupError, match="has not arrived yet; sync"):
+        await bo.group("party")
     await bo.sync()
     assert [it.name for it in await bo.groups()] == ["party"]
     assert (await bo.block("ana"), await bo.blocked()) == ("ana", ["ana"])

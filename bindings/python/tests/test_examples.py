@@ -3,6 +3,7 @@
 import asyncio
 import os
 import re
+import signal
 import sys
 from pathlib import Path
 
@@ -43,12 +44,21 @@ async def test_the_pages_relay_and_echo_bot_answer_its_person(tmp_path):
         running.append(await asyncio.create_subprocess_exec(sys.executable, *arguments, **options))
         return running[-1].stdout
 
+    async def interrupt():
+        running[-1].send_signal(signal.SIGINT)
+        await running[-1].communicate()
+        assert running.pop().returncode == 0
+
     try:
-        invites = await start("relay.py", "bot", "ana")
-        bots, anas = [(await invites.readline()).split()[1] for _ in range(2)]
-        assert await (await start("echo.py", bots)).readline() == b"ready\n"
-        assert await run(sys.executable, "ask.py", "Hi", anas, cwd=tmp_path) == "You said: Hi\n"
-        assert await run(sys.executable, "ask.py", "More", cwd=tmp_path) == "You said: More\n"
+        invites = await start("relay.py", "echo", "ana")
+        echos, anas = [(await invites.readline()).split()[1] for _ in range(2)]
+        for text in ["Hi", "Again"]:
+            assert await (await start("echo.py", echos)).readline() == b"ready\n"
+            answer = await run(sys.executable, "ask.py", "echo", text, anas, cwd=tmp_path)
+            assert answer == f"You said: {text}\n"
+            await interrupt()
+        await interrupt()
+        assert await (await start("relay.py", "echo")).readline() == b"echo has joined\n"
     finally:
         for process in running:
             process.kill()

@@ -175,6 +175,12 @@ impl Manifest {
     }
 }
 
+/// Whether trying again would not get the attachment either.
+pub fn is_lasting(error: &crate::Error) -> bool {
+    use ErrorKind::{BadAttachment, MissingAttachment, NotPermitted, Refused};
+    matches!(error.kind(), BadAttachment | MissingAttachment | NotPermitted | Refused)
+}
+
 /// An empty blob has one empty part.
 fn parts_in(size: u64) -> u32 {
     size.div_ceil(PART_LEN).max(1) as u32

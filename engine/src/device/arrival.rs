@@ -112,7 +112,7 @@ impl Device {
         Self::arrive(platform, (identity, route), stage, KitKeys::new(authority))
     }
 
-    /// Starts a recovery that only reads from the relay. Disconnect before finishing it.
+    /// Starts a recovery that only reads from the relay. It can be finished only while it has no connection, and makes none afterwards.
     pub fn rehearse(
         platform: Platform,
         identity: &str,
@@ -219,5 +219,7 @@ impl Profile {
 }
 
 fn occupied() -> Error {
-    ErrorKind::AlreadyExists.because("this home is a device already; give an empty home")
+    ErrorKind::AlreadyExists.because(
+        "this home is a device already; open it in place of joining, or give an empty home",
+    )
 }

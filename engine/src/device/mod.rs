@@ -37,7 +37,7 @@ use std::time::Duration;
 use ampoule_alsp::{ConnectionId, Endpoint, Input, Local, Output};
 use ampoule_ascp::certificate_kid;
 pub use ascp::{AscpChannels, Cursor};
-pub use attachments::{Attachments, CachedFile, Located, MessagePath, PendingUpload};
+pub use attachments::{Attachments, CachedFile, Located, MessagePath, PendingUpload, TransferJob};
 pub use consent::Consent;
 use context::{KitKeys, Stage};
 pub use details::Details;

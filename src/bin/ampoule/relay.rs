@@ -40,6 +40,12 @@ pub struct RelayArgs {
     /// Speak no TLS, since a proxy at the public URL ends it
     #[arg(long, requires = "public_url")]
     behind_proxy: bool,
+    /// Let only pages of this origin connect, such as https://chat.example.org; it may be given again [default: any]
+    #[arg(long, value_name = "URL", value_delimiter = ',')]
+    allow_origin: Vec<String>,
+    /// Also take connections without TLS from loopback, to try a page out
+    #[arg(long)]
+    plain_loopback: bool,
     /// Serve /metrics and /health over plain HTTP here, such as 127.0.0.1:9400
     #[arg(long, value_name = "ADDR")]
     metrics: Option<String>,
@@ -204,6 +210,7 @@ impl RelayArgs {
         let mut config = RelayConfig::new(self.listen);
         (config.public_urls, config.metrics, config.publish) =
             (self.public_url, self.metrics, self.publish);
+        (config.allowed_origins, config.plain_loopback) = (self.allow_origin, self.plain_loopback);
         (config.push.contact, config.push.allow_private) =
             (self.push_contact, self.push_allow_private);
         config.store =

@@ -14,6 +14,7 @@ use super::{Transfer, TransferKind};
 use crate::engine::blob::{Blob, Client};
 use crate::engine::{
     BatchReader, Device, DeviceTransaction, Located, MessagePath, PendingImport, PendingUpload,
+    TransferJob,
 };
 use crate::node::guest;
 use crate::node::observer::Observer;
@@ -38,12 +39,6 @@ pub(in crate::node) struct Transfers {
     /// It is marked changed at each of the engine's `TransfersDue`.
     due: watch::Receiver<()>,
     is_suspended: watch::Receiver<bool>,
-}
-
-enum Job {
-    Upload(PendingUpload),
-    Download(Located),
-    Import(PendingImport),
 }
 
 impl Transfers {
@@ -74,8 +69,8 @@ impl Transfers {
                 return Ok((owes_relay, None));
             }
             for job in jobs {
-                let is_upload = matches!(job, Job::Upload(_));
-                owes_relay |= !matches!(job, Job::Download(_));
+                let is_upload = matches!(job, TransferJob::Upload(_));
+                owes_relay |= !matches!(job, TransferJob::Download(_));
                 match self.clone().carry_out(job).await {
                     Err(error) if is_upload => return Ok((true, Some(error))),
                     Err(error) if error.kind() == ErrorKind::Unreachable => {
@@ -209,25 +204,16 @@ impl Transfers {
         }
     }
 
-    async fn jobs(&self) -> Result<Vec<Job>> {
+    async fn jobs(&self) -> Result<Vec<TransferJob>> {
         let cache = self.cache.clone();
-        self.command(move |tx| {
-            tx.sharing().prepare_shares(&cache)?;
-            let uploads = tx.attachments().uploads()?.into_iter().map(Job::Upload);
-            let imports = tx.sharing().imports()?.into_iter().map(Job::Import);
-            Ok(uploads
-                .chain(imports)
-                .chain(tx.attachments().downloads()?.into_iter().map(Job::Download))
-                .collect())
-        })
-        .await
+        self.command(move |tx| tx.due_transfers(&cache)).await
     }
 
-    async fn carry_out(self, job: Job) -> Result<()> {
+    async fn carry_out(self, job: TransferJob) -> Result<()> {
         match job {
-            Job::Upload(upload) => self.upload(upload).await,
-            Job::Download(located) => self.fetch(located).await,
-            Job::Import(import) => self.import(import).await,
+            TransferJob::Upload(upload) => self.upload(upload).await,
+            TransferJob::Download(located) => self.fetch(located).await,
+            TransferJob::Import(import) => self.import(import).await,
         }
     }
 
@@ -293,20 +279,6 @@ impl Transfers {
         work: impl FnOnce(&mut DeviceTransaction<'_, '_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.engine.read(|device| device.query(work)).await
-    }
-}
-
-impl Job {
-    fn is_history(&self) -> bool {
-        matches!(self, Self::Import(_) | Self::Upload(PendingUpload { is_temporary: true, .. }))
-    }
-
-    fn blob(&self) -> Blob {
-        match self {
-            Self::Upload(PendingUpload { blob, .. })
-            | Self::Download(Located { blob, .. })
-            | Self::Import(PendingImport { blob, .. }) => *blob,
-        }
     }
 }
 

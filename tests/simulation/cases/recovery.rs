@@ -158,3 +158,31 @@ fn a_drill_does_not_miss_a_late_message_that_a_recovery_counts_as_expired() {
         team.world.command(recovered, |tx| tx.recovery().counterparts(group, channel, &shown));
     assert_eq!(found.unwrap(), [Some(shown[0].clone())]);
 }
+
+#[test]
+fn a_rehearsal_that_is_finished_online_or_connects_afterwards_removes_nobody() {
+    let mut team = Team::writers(1);
+    let (route, authority) =
+        (team.world.phones[0].device.route().clone(), team.world.authorities["m1"].clone());
+    let scratch = team.world.add_phone("m1", |it| {
+        ampoule::engine::Device::rehearse(it, "m1", &route, authority).unwrap()
+    });
+    team.world.dial(Host::Phone(scratch), Host::Relay);
+    team.world.settle();
+    let finish =
+        |team: &mut Team| team.world.command(scratch, |tx| tx.recovery().finish_recovery(false));
+    assert_eq!(finish(&mut team).unwrap_err().kind(), ampoule::ErrorKind::NotPermitted);
+
+    finish(&mut team).unwrap();
+    let dialled = ampoule_alsp::Input::Dialled { binding: None, verified: true, thorough: false };
+    let connect = |device: &mut ampoule::engine::Device| {
+        ampoule::engine::Engine::handle(
+            device,
+            vec![(ampoule_alsp::ConnectionId(u64::MAX >> 2), dialled)],
+        )
+    };
+    assert!(team.world.call(scratch, connect).is_err());
+    team.say(1, "still here");
+    assert!(team.world.sync(1) && team.world.sync(0));
+    assert_eq!(team.texts(0), ["still here"]);
+}

@@ -19,7 +19,7 @@ pub fn declare(source: &mut Source, interface: &ComponentInterface) -> Result<()
     for type_ in interface.iter_local_types() {
         match type_ {
             Type::Record { name, .. } if name == ERROR_DETAILS => {}
-            Type::Float64 => {}
+            Type::Float64 | Type::UInt64 => {}
             _ => codecs.declare(source, type_)?,
         }
     }

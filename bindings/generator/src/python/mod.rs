@@ -42,7 +42,10 @@ pub fn module(interface: &ComponentInterface) -> Result<String> {
     for object in interface.object_definitions() {
         calls.declare_class(&mut source, object)?;
     }
-    for function in interface.function_definitions() {
+    // `_ffi.py` binds the internal ones itself.
+    for function in
+        interface.function_definitions().iter().filter(|it| !it.name().starts_with("internal_"))
+    {
         calls.declare_function(&mut source, function)?;
     }
     codecs::declare(&mut source, interface)?;

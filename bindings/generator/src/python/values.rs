@@ -94,7 +94,7 @@ fn declare_variants(source: &mut Source, enum_: &Enum) -> Result<()> {
         source.export(class);
         source.line("@dataclasses.dataclass(slots=True)");
         source.block(format!("class {class}({})", enum_.name()), |source| {
-            source.docstring(variant.docstring());
+            source.docstring(Some(&with_attributes(variant.docstring(), variant.fields())));
             declare_fields(source, variant.fields())
         })?;
     }
@@ -107,10 +107,27 @@ fn declare_record(source: &mut Source, calls: &mut Calls, record: &Record) -> Re
     source.export(record.name());
     source.line(format!("@dataclasses.dataclass(slots=True{repr})"));
     source.block(format!("class {}", record.name()), |source| {
-        source.docstring(record.docstring());
+        source.docstring(Some(&with_attributes(record.docstring(), record.fields())));
         declare_fields(source, record.fields())?;
         display.map_or(Ok(()), |method| calls.declare_repr(source, &record.as_type(), &method))
     })
+}
+
+/// A class's docstring with those of its fields, which `help` would not show otherwise.
+fn with_attributes(docstring: Option<&str>, fields: &[Field]) -> String {
+    let line = |field: &Field| {
+        format!(
+            "\n    {}: {}",
+            field.name(),
+            field.docstring().unwrap_or_default().replace('\n', " ")
+        )
+    };
+    let heading = if fields.is_empty() { "" } else { "\n\nAttributes:" };
+    format!(
+        "{}{heading}{}",
+        docstring.unwrap_or_default(),
+        fields.iter().map(line).collect::<String>()
+    )
 }
 
 /// A field with a default belongs to a record that goes to Rust, and so takes each form that is accepted.

@@ -12,6 +12,7 @@
 mod bundles;
 mod cache;
 mod deletions;
+mod jobs;
 mod uploads;
 
 use ampoule_journal::{ChannelId, GroupId, Secret};
@@ -20,6 +21,7 @@ pub(crate) use bundles::KeepPiece;
 pub use cache::CachedFile;
 pub(super) use cache::Use;
 pub(super) use cache::fetches_attachments;
+pub use jobs::TransferJob;
 use serde::{Deserialize, Serialize};
 pub use uploads::PendingUpload;
 

@@ -56,8 +56,13 @@ impl Groups<'_, '_> {
         if !candidates.is_empty() {
             return Err(self.ambiguous(&name, candidates)?);
         }
-        let message = format!("there is no group `{name}` here");
-        Err(ErrorKind::UnknownGroup.because(message).about(name).with_remedy(Remedy::ListGroups))
+        let is_one_due = self.state.records.values().any(|it| it.has_consent && it.id.is_none());
+        let (note, remedy) = match is_one_due {
+            true => (", and an accepted one has not arrived yet", Remedy::Sync),
+            false => ("", Remedy::ListGroups),
+        };
+        let message = format!("there is no group `{name}` here{note}");
+        Err(ErrorKind::UnknownGroup.because(message).about(name).with_remedy(remedy))
     }
 
     /// Settles the names of the groups that have arrived, by the rules above.

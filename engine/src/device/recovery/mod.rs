@@ -194,3 +194,10 @@ impl<'t> Recovery<'_, 't> {
         AscpChannels { directory: self.groups.directory(), state: self.channels }
     }
 }
+
+impl super::DeviceTransaction<'_, '_> {
+    pub(crate) fn is_finished_rehearsal(&mut self) -> bool {
+        let cx = self.cx();
+        cx.kit.is_some_and(|kit| kit.rehearsal) && cx.profile.stage == Stage::Ready
+    }
+}

@@ -81,6 +81,18 @@ impl Renewals<'_, '_> {
         Ok(renewals)
     }
 
+    /// Proposes a successor and approves it with the founder's `authority`.
+    pub fn renew(
+        &mut self,
+        group: GroupId,
+        authority: &SigningKey,
+        force: bool,
+    ) -> Result<Renewal> {
+        self.check_founder(group, authority)?;
+        let renewal = self.propose(group, force)?;
+        self.approve(group, renewal.successor, Some(authority)).map(|()| renewal)
+    }
+
     /// Approves a successor, which this member's devices then follow. With the founder's `authority`, all devices do.
     pub fn approve(
         &mut self,

@@ -188,6 +188,10 @@ impl<'a> Exchange<'a> {
 
     /// Does all that follows from what has happened in this transaction.
     pub(crate) fn settle(&mut self, tx: &mut DeviceTransaction<'_, '_>) -> Result<()> {
+        // Finishing a rehearsal removes the member's real devices, so nothing of it may leave from then on.
+        if tx.is_finished_rehearsal() && !self.endpoint.connections().is_empty() {
+            return Err(crate::ErrorKind::NotPermitted.because("a rehearsal is finished offline"));
+        }
         let mut flushed = BTreeSet::new();
         loop {
             while let Some((id, event)) = self.endpoint.poll_event() {

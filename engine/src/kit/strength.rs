@@ -20,7 +20,8 @@ const COMMON: [&str; 10] = [
     "7890",
 ];
 
-pub(crate) fn is_weak(passphrase: &str) -> bool {
+/// Whether a passphrase is so short, common or repetitive that whoever finds the kit can guess it.
+pub fn is_weak(passphrase: &str) -> bool {
     let lower = zeroize::Zeroizing::new(passphrase.trim().to_lowercase());
     let rest = COMMON.iter().fold(lower, |rest, word| rest.replace(word, "*").into());
     // A digit is worth about two thirds of a letter, and a character of Chinese or Japanese at least two.

@@ -3,16 +3,18 @@
 use zeroize::Zeroizing;
 
 /// What stands between a block's two markers.
-pub(super) struct Block {
+pub struct Block {
     /// The number in its first marker.
-    pub(super) version: u32,
+    pub version: u32,
     /// Without spaces, and without the dashes at either end. En and em dashes are as they were found.
-    pub(super) body: Zeroizing<String>,
+    pub body: Zeroizing<String>,
 }
 
 /// Why a text gives no block.
-pub(super) enum Flaw {
+pub enum Flaw {
+    /// It has no first marker.
     Absent,
+    /// That marker is malformed.
     Damaged,
 }
 
@@ -20,7 +22,7 @@ pub(super) const EN_DASH: char = '\u{2013}';
 pub(super) const EM_DASH: char = '\u{2014}';
 
 /// The last block between `-----BEGIN AMPOULE label n-----` and `-----END AMPOULE label-----`.
-pub(super) fn find(text: &str, label: &str) -> Result<Block, Flaw> {
+pub fn find(text: &str, label: &str) -> Result<Block, Flaw> {
     let text = significant(text);
     let upper = Zeroizing::new(text.to_ascii_uppercase());
     let (begin, end) = (format!("BEGINAMPOULE{label}"), format!("ENDAMPOULE{label}"));
@@ -35,7 +37,8 @@ pub(super) fn find(text: &str, label: &str) -> Result<Block, Flaw> {
     })
 }
 
-pub(super) fn is_dash(c: char) -> bool {
+/// Whether it is a hyphen, or what a word processor makes of some.
+pub fn is_dash(c: char) -> bool {
     matches!(c, '-' | EN_DASH | EM_DASH)
 }
 

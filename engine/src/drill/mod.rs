@@ -1,12 +1,15 @@
-//! The outcome of a recovery drill.
+//! A recovery drill's outcome, and the comparison that gives it.
 
+mod comparison;
 mod report;
 
 use std::fmt;
 use std::time::{Duration, SystemTime};
 
-use crate::engine::FactHistogram;
-use crate::{GroupId, MessageId};
+use ampoule_journal::{GroupId, MessageId};
+pub use comparison::{DrillDevice, Rehearsal};
+
+use crate::FactHistogram;
 
 /// How many ids of lost messages are kept for each reason.
 const MAX_EXAMPLES: usize = 5;

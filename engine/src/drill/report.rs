@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use super::{Drill, GroupDrill};
-use crate::engine::FactHistogram;
+use crate::FactHistogram;
 
 const STYLE: &str = include_str!("report.css");
 
