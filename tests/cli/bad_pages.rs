@@ -167,27 +167,48 @@ fn a_relay_is_mended_whichever_page_it_loses() {
     assert!(in_use > 10, "{in_use}");
 }
 
-#[test]
-fn text_whose_key_is_gone_is_counted_and_a_backfill_brings_it_back() {
+/// Zeroes the pages that `is_lost` picks, given the id of a message whose key is erased. Returns whether the repair's count of
+/// lost texts was exact.
+fn lose_text(is_lost: impl Fn(&[u8], &[u8]) -> bool) -> bool {
     let site = small_site();
     site.ok("ana", &["group", "rekey", "team", "--compromised"]);
     ["bo", "ana", "bo"].iter().for_each(|home| drop(site.ok(home, &["gc"])));
     let texts = site.texts("bo", "team");
-    // The key of a message's row starts with `m`, and has the message's id from its 58th byte on.
     let id = hex::decode(&site.column("bo", &["read", "team"], "id")[20]).unwrap();
-    let has_row =
-        |page: &[u8]| page.windows(57 + 16).any(|key| key[0] == b'm' && key.ends_with(&id));
     copy_home(&site, "bo", "hurt");
     fs::remove_file(site.path("hurt/ampoule.spare")).unwrap();
     let database = site.path("hurt/ampoule.redb");
     let bytes = fs::read(&database).unwrap();
-    let pages = bytes.chunks(PAGE_LEN).enumerate().filter(|(_, page)| has_row(page));
+    let pages = bytes.chunks(PAGE_LEN).enumerate().filter(|(_, page)| is_lost(page, &id));
     pages.for_each(|(page, _)| zero_page(&database, page));
     let problems = repair(&site);
     let lost = history(&site, "hurt").iter().filter(|it| it["status"] == "expired").count();
-    assert!(lost > 0 && problems.contains(&format!("opens again: {lost}\"")), "{lost} {problems}");
+    let said = problems.split_once("opens again: ").unwrap().1.split_once('"').unwrap().0;
+    let is_exact = !problems.contains("log entries have to come from a peer again");
+    if is_exact {
+        assert_eq!(said, lost.to_string());
+    } else {
+        let least = said.strip_prefix("at least ").unwrap().parse().unwrap();
+        assert!((1..=lost).contains(&least), "{lost} {problems}");
+    }
     site.ok("hurt", &["backfill", "--kit", "bo.kit"]);
     assert_eq!(site.texts("hurt", "team"), texts);
+    is_exact
+}
+
+#[test]
+fn text_whose_key_is_gone_is_counted_and_a_backfill_brings_it_back() {
+    // The key of a message's row starts with `m`, and has the message's id from its 58th byte on. Once in 256 times its entry in
+    // the log looks so too.
+    let lose_row = || {
+        lose_text(|page, id| page.windows(57 + 16).any(|key| key[0] == b'm' && key.ends_with(id)))
+    };
+    assert!((0..4).any(|_| lose_row()));
+}
+
+#[test]
+fn lost_text_is_counted_as_a_lower_bound_while_entries_of_the_log_are_missing_too() {
+    assert!(!lose_text(|page, id| page.windows(16).any(|it| it == id)));
 }
 
 #[test]

@@ -89,7 +89,9 @@ fn check_group(
         ));
     }
     if let lost @ 1.. = rebuilt.lost_texts {
-        problems.push(format!("messages of {name} whose text is lost, and which only a backfill with the kit opens again: {lost}"));
+        // Those whose entries are gone as well cannot be counted before a peer has sent them again.
+        let bound = if has_lost_entries { "at least " } else { "" };
+        problems.push(format!("messages of {name} whose text is lost, and which only a backfill with the kit opens again: {bound}{lost}"));
     }
     if has_lost_entries {
         tx.groups().update_group(group, |participant, env| participant.reseal_all(env.store))?;
