@@ -150,13 +150,13 @@ for (const [what, storageTypes] of [
     const ana = await team(site);
     await ana.say("remember this");
     await expect(ana.page.getByRole("img", { name: "Sent", exact: true })).toBeVisible();
-    await ana.page.goto("about:blank");
+    // The files are still open, as when a user clears the site's data.
     const devtools = await ana.page.context().newCDPSession(ana.page);
     await devtools.send("Storage.clearDataForOrigin", {
       origin: new URL(site.url).origin,
       storageTypes,
     });
-    await ana.page.goto(site.url);
+    await ana.page.reload();
     await expect(ana.page.getByRole("heading")).toHaveText(
       "The browser deleted this device’s data",
     );

@@ -16,18 +16,21 @@ const NAMES = ["database", "keys-0", "keys-1", "attachments", "scratch"];
 /** A worker that has gone may hold its files for a moment longer than its lock. */
 const PATIENCE = 10_000;
 const PAUSE = 50;
+const UUID_LEN = 36;
 
 export class Files {
-  readonly #folder: string;
+  readonly #prefix: string;
   readonly #handles: SyncHandle[] = [];
 
   constructor(home: string) {
-    this.#folder = `ampoule-${home}`;
+    this.#prefix = `ampoule-${home}-`;
   }
 
   async openFiles(): Promise<void> {
     const root = await navigator.storage.getDirectory();
-    const folder = await root.getDirectoryHandle(this.#folder, { create: true });
+    // If a site's data is cleared while a file is open, Chromium goes on holding that path. So no name is used twice.
+    const name = (await this.#folderIn(root)) ?? this.#prefix + crypto.randomUUID();
+    const folder = await root.getDirectoryHandle(name, { create: true });
     for (const name of NAMES.slice(this.#handles.length)) {
       const file = await folder.getFileHandle(name, { create: true });
       const opener = file as unknown as { createSyncAccessHandle(): Promise<SyncHandle> };
@@ -40,8 +43,10 @@ export class Files {
       handle.close();
     }
     const root = await navigator.storage.getDirectory();
-    await root.getDirectoryHandle(this.#folder, { create: true });
-    await onceReleased(() => root.removeEntry(this.#folder, { recursive: true }));
+    const name = await this.#folderIn(root);
+    if (name !== undefined) {
+      await onceReleased(() => root.removeEntry(name, { recursive: true }));
+    }
   }
 
   size(file: number): number {
@@ -62,6 +67,15 @@ export class Files {
 
   flush(file: number): void {
     this.#handle(file).flush();
+  }
+
+  async #folderIn(root: FileSystemDirectoryHandle): Promise<string | undefined> {
+    for await (const name of root.keys()) {
+      if (name.slice(0, -UUID_LEN) === this.#prefix) {
+        return name;
+      }
+    }
+    return undefined;
   }
 
   #handle(file: number): SyncHandle {
