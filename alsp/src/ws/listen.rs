@@ -73,8 +73,8 @@ impl Acceptor {
         Self { other_protocol: Some(protocol), ..self }
     }
 
-    /// Answers an upgrade with status 403 if its `Origin` is none of these. One without that header is no page's, and is
-    /// taken. With no origins, all are.
+    /// Answers an upgrade with status 403 if its `Origin` is none of these. Browsers always send that header, so an
+    /// upgrade without it comes from another program, and is accepted. An empty list allows every origin.
     #[must_use]
     pub fn with_origins(self, origins: Vec<String>) -> Self {
         Self { origins: origins.into(), ..self }

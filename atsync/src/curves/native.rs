@@ -23,7 +23,7 @@ impl K256Public {
         self.0.serialize()
     }
 
-    /// Whether a signature's `s` is high, and whether it holds but for that. `None` if it is malformed.
+    /// Whether a signature's `s` is high, and whether the signature is valid once `s` is made low. `None` if it is malformed.
     pub(crate) fn check(&self, message: &[u8], signature: &[u8]) -> Option<(bool, bool)> {
         let parsed = secp256k1::ecdsa::Signature::from_compact(signature).ok()?;
         let mut low = parsed;

@@ -1,4 +1,4 @@
-//! The same on RustCrypto's crates.
+//! secp256k1, and checking P-256, on RustCrypto's crates, which need no C and so build for WebAssembly.
 
 use k256::ecdsa::signature::{Signer, Verifier};
 use k256::ecdsa::{Signature, SigningKey, VerifyingKey};
@@ -26,7 +26,7 @@ impl K256Public {
         std::array::from_fn(|at| point.as_bytes()[at])
     }
 
-    /// Whether a signature's `s` is high, and whether it holds but for that. `None` if it is malformed.
+    /// Whether a signature's `s` is high, and whether the signature is valid once `s` is made low. `None` if it is malformed.
     pub(crate) fn check(&self, message: &[u8], signature: &[u8]) -> Option<(bool, bool)> {
         let parsed = Signature::from_slice(signature).ok()?;
         let low = parsed.normalize_s();

@@ -175,7 +175,7 @@ impl Manifest {
     }
 }
 
-/// Whether trying again would not get the attachment either.
+/// Whether a transfer that failed with this error would fail again, and so is not worth retrying.
 pub fn is_lasting(error: &crate::Error) -> bool {
     use ErrorKind::{BadAttachment, MissingAttachment, NotPermitted, Refused};
     matches!(error.kind(), BadAttachment | MissingAttachment | NotPermitted | Refused)

@@ -56,8 +56,9 @@ impl Groups<'_, '_> {
         if !candidates.is_empty() {
             return Err(self.ambiguous(&name, candidates)?);
         }
-        let is_one_due = self.state.records.values().any(|it| it.has_consent && it.id.is_none());
-        let (note, remedy) = match is_one_due {
+        let awaits_a_group =
+            self.state.records.values().any(|it| it.has_consent && it.id.is_none());
+        let (note, remedy) = match awaits_a_group {
             true => (", and an accepted one has not arrived yet", Remedy::Sync),
             false => ("", Remedy::ListGroups),
         };
