@@ -3,6 +3,8 @@
 
 checkout=$(realpath "$(dirname "${BASH_SOURCE[0]}")/..")
 target=$(realpath -m "${CARGO_TARGET_DIR:-$checkout/target}")
+# These builds start from nothing, so the state for incremental ones would only take time, and more disk than all else.
+export CARGO_INCREMENTAL=0
 export PATH="$target/venv/bin:$PATH:/usr/sbin:$target/tools/bin:$target/seaweedfs/bin"
 
 step() {
