@@ -107,7 +107,7 @@ fn catch_up(c: &mut Criterion) {
     group.bench_function(format!("{messages} singly sent by 10 senders"), |b| {
         let read = |reader: &mut workload::Member| {
             reader.receive(&crowd.log).unwrap();
-            assert_eq!(reader.opened, messages);
+            assert_eq!(reader.opened.len(), messages);
         };
         b.iter_batched_ref(|| crowd.reader().unwrap(), read, BatchSize::PerIteration);
     });

@@ -9,7 +9,7 @@ use crate::error::Halt;
 use crate::session::{Context, Session, Side};
 use crate::{
     Closed, ConnectionId, Event, Fault, Host, Input, Local, LogId, Output, Peer, StoreError,
-    Totals, Traffic,
+    Totals, Traffic, UnsignedFrame, VerifiedFrame,
 };
 
 /// How many bytes may be on their way to one peer before entries are held back. It covers the
@@ -54,6 +54,7 @@ pub(crate) struct Shared {
     pub(crate) totals: Totals,
     /// How many seconds this side's clock is ahead of its listener's, if it follows that.
     pub(crate) clock_lead: Option<i64>,
+    pub(crate) offloads_signatures: bool,
 }
 
 impl Endpoint {
@@ -80,7 +81,11 @@ impl Endpoint {
             }
             Input::Accepted { binding } => Side::Listener { binding },
             Input::Frame(frame) => {
-                return self.with(host, id, |session, cx| session.receive(cx, &frame));
+                return self.with(host, id, |session, cx| session.receive(cx, &frame, None));
+            }
+            Input::Verified(VerifiedFrame { bytes, signer }) => {
+                return self
+                    .with(host, id, |session, cx| session.receive(cx, &bytes, Some(&signer)));
             }
             Input::Oversized => {
                 return self.with(host, id, |_, _| Err(Session::oversized().into()));
@@ -223,13 +228,15 @@ impl Endpoint {
     }
 
     /// Ends all sessions without a word to the peers. It needs no storage.
+    #[doc(hidden)]
     pub fn hang_up(&mut self) {
         self.end_all(|_| None);
     }
 
-    fn end_all(&mut self, last_words: impl Fn(&Session) -> Option<Vec<u8>>) {
-        let Shared { outputs, events, totals, clock_lead, .. } = std::mem::take(&mut self.shared);
-        (self.shared.totals, self.shared.clock_lead) = (totals, clock_lead);
+    fn end_all(&mut self, last_words: impl Fn(&Session) -> Option<UnsignedFrame>) {
+        let Shared { outputs, events, totals, clock_lead, offloads_signatures, .. } =
+            std::mem::take(&mut self.shared);
+        self.shared = Shared { totals, clock_lead, offloads_signatures, ..Shared::default() };
         self.shared
             .outputs
             .extend(outputs.into_iter().filter(|(_, it)| matches!(it, Output::Close)));
@@ -237,7 +244,7 @@ impl Endpoint {
             .events
             .extend(events.into_iter().filter(|(_, it)| matches!(it, Event::Closed(..))));
         for (id, session) in std::mem::take(&mut self.sessions) {
-            let last = last_words(&session).map(|frame| Output::Frame(frame.into()));
+            let last = last_words(&session).map(|frame| Output::Frame(frame.sign()));
             self.shared.outputs.extend(last.into_iter().chain([Output::Close]).map(|it| (id, it)));
             self.shared.totals.traffic += session.traffic();
             self.shared.events.push_back((id, Event::Closed(Closed::Locally, session.traffic())));
@@ -258,6 +265,12 @@ impl Endpoint {
     /// listener. At first it is 128.
     pub fn limit_sessions(&mut self, most: usize) {
         self.max_sessions = most;
+    }
+
+    /// Leaves the signatures of frames to the transport, which can work on all cores. From now on the outputs include
+    /// [`Output::Unsigned`] and [`Output::Verify`], which `ws::Socket` carries out.
+    pub fn offload_signatures(&mut self) {
+        self.shared.offloads_signatures = true;
     }
 
     /// Has this side follow the clock of a listener whose certificate it requires, if its own is off by up to 26 hours.
@@ -325,6 +338,7 @@ impl Endpoint {
     }
 
     /// How many entries of `log` this peer has yet to send, by its own word.
+    #[doc(hidden)]
     pub fn awaited(&self, id: ConnectionId, log: LogId) -> u64 {
         self.sessions.get(&id).map_or(0, |session| session.awaited(log))
     }

@@ -1,10 +1,12 @@
 //! The outermost layer: one MessagePack map around a signed message and its entries.
 
+use std::sync::Arc;
+
 use ampoule_jose::{Jws, Object};
 use rmp::encode::ByteBuf;
 
 use crate::pack::{Array, Fields, Map};
-use crate::{Code, Fault, Local};
+use crate::{Code, Fault, Local, UnsignedFrame};
 
 /// The longest frame that we take, and announce as `max_alsp_length`.
 pub const MAX_FRAME_LEN: usize = 2 * 1024 * 1024;
@@ -56,23 +58,23 @@ impl<'a> Frame<'a> {
     }
 
     pub(crate) fn encode(
-        local: &Local,
+        local: &Arc<Local>,
         nonce: &str,
         authenticating: bool,
         message: &[u8],
         entries: Array<'_>,
-    ) -> Vec<u8> {
+    ) -> UnsignedFrame {
         let typ = if authenticating { AUTHENTICATING } else { ORDINARY };
         let mut header = Object::new().with("typ", typ).with("nonce", nonce);
         if let Some(kid) = &local.kid {
             header = header.with("kid", kid.as_str());
         }
-        let jws = Jws::sign(header, message, &local.key);
+        let jws = Jws::draft(header, message, local.key.public().curve());
         let mut out = ByteBuf::with_capacity(64 + jws.len() + entries.items.len());
-        (Map::new(&mut out).put("alsp_version", VERSION))
-            .put("alsp_msg", jws.as_str())
-            .put_some("alsp_payload", Some(entries).filter(|entries| entries.len > 0));
-        out.into_vec()
+        let mut map = Map::new(&mut out);
+        let end = map.put("alsp_version", VERSION).put("alsp_msg", jws.as_str()).position();
+        map.put_some("alsp_payload", Some(entries).filter(|entries| entries.len > 0));
+        UnsignedFrame { bytes: out.into_vec(), jws: end - jws.len()..end, local: local.clone() }
     }
 }
 

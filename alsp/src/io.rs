@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use crate::{Closed, Code, Fault, LogId};
+use crate::frame::{Frame, MAX_FRAME_OVERHEAD};
+use crate::message::{Entries, Message};
+use crate::pack::Fields;
+use crate::{Closed, Code, Fault, FrameVerifier, LogId, UnsignedFrame, VerifiedFrame};
 
 /// The caller's name for a connection. It is never used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -34,6 +37,8 @@ pub enum Input {
     },
     /// A binary WebSocket message arrived.
     Frame(Bytes),
+    /// The same, and a [`FrameVerifier`] has checked its signature.
+    Verified(VerifiedFrame),
     /// A message of more than [`MAX_FRAME_LEN`](crate::MAX_FRAME_LEN) began to arrive.
     Oversized,
     /// This many bytes of frames have left. They may be reported late, by up to 32 KiB.
@@ -42,12 +47,46 @@ pub enum Input {
     Lost,
 }
 
+impl Input {
+    /// The message that has arrived, if this is one.
+    pub fn frame(&self) -> Option<&Bytes> {
+        match self {
+            Self::Frame(bytes) | Self::Verified(VerifiedFrame { bytes, .. }) => Some(bytes),
+            _ => None,
+        }
+    }
+
+    /// Whether it is a frame that only says what the peer has stored, so that nothing but an [`Event::Stored`] waits for
+    /// it. This is read before any check.
+    #[doc(hidden)]
+    pub fn is_acknowledgement(&self) -> bool {
+        let short = self.frame().filter(|bytes| bytes.len() <= MAX_FRAME_OVERHEAD);
+        let Some(frame) = short.and_then(|bytes| Frame::decode(bytes).ok()) else { return false };
+        let fields =
+            Fields::read(frame.jws.unverified_payload()).filter(|_| frame.entries.len == 0);
+        matches!(
+            fields.as_ref().map(Message::decode),
+            Some(Ok(Message::Entries(Entries {
+                stored: Some(_),
+                more: None,
+                wants_ack: false,
+                closed: false,
+                ..
+            })))
+        )
+    }
+}
+
 /// What the caller must do to a connection, in order, once it has committed its storage.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Output {
     /// Send this as one binary WebSocket message.
     Frame(Bytes),
+    /// Sign this, and then send it so. It comes only [if it is asked for](crate::Endpoint::offload_signatures).
+    Unsigned(UnsignedFrame),
+    /// Pass the peer's further frames through this. It too comes only then.
+    Verify(FrameVerifier),
     /// The peer has authenticated, so the transport may now read as much as it sends.
     Trusted,
     /// Close it.

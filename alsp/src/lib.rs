@@ -37,6 +37,7 @@ mod intent;
 mod io;
 mod logs;
 mod message;
+mod offload;
 mod pack;
 mod redb_logs;
 mod segment;
@@ -57,6 +58,7 @@ pub use host::{Access, Host, Local, Peer, Standing};
 pub use intent::Intent;
 pub use io::{ConnectionId, Event, Input, Output, Totals, Traffic};
 pub use logs::{Bookmark, Logs, Mark, Source};
+pub use offload::{FrameVerifier, UnsignedFrame, VerifiedFrame};
 #[doc(hidden)]
 pub use redb_logs::{RedbLogs, RedbSnapshot};
 pub use segment::{Packed, Segment};

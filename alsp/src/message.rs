@@ -17,9 +17,10 @@ pub(crate) mod extension {
     pub(crate) const RESUME: &str = "resume";
     pub(crate) const BARRIER: &str = "barrier";
     pub(crate) const CALL: &str = "call";
+    pub(crate) const QUIET_CLOCK: &str = "quiet_clock";
     /// It is not among `ALL`, since the application has to play its part.
     pub(crate) const SUMMARY: &str = "summary";
-    pub(crate) const ALL: [&str; 6] = [DIGEST, OFFER, ACK, RESUME, BARRIER, CALL];
+    pub(crate) const ALL: [&str; 7] = [DIGEST, OFFER, ACK, RESUME, BARRIER, CALL, QUIET_CLOCK];
 }
 
 #[derive(Debug)]

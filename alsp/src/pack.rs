@@ -94,6 +94,11 @@ impl<'a> Map<'a> {
         self
     }
 
+    /// The length of the buffer so far.
+    pub(crate) fn position(&self) -> usize {
+        self.out.as_vec().len()
+    }
+
     pub(crate) fn put_some<'f>(&mut self, name: &str, value: Option<impl Field<'f>>) -> &mut Self {
         if let Some(value) = value {
             self.put(name, value);

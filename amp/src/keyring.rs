@@ -148,6 +148,7 @@ impl Keyring {
     }
 
     /// Becomes the first device of a new authority key. It keeps its keys of groups until they are erased in the usual way.
+    #[doc(hidden)]
     pub fn change_member(
         &mut self,
         identity: &str,
@@ -203,6 +204,7 @@ impl Keyring {
     }
 
     /// The same, for a clock that may be ahead. Only a horizon that had passed by `sure` counts.
+    #[doc(hidden)]
     pub fn erase_prekeys_until(&mut self, now: SystemTime, sure: SystemTime) -> usize {
         let before = self.old_prekeys.len();
         for old in &mut self.old_prekeys {
@@ -240,6 +242,7 @@ impl Keyring {
     }
 
     /// The same for both keys of the kit that holds `authority`, as post-quantum roots need.
+    #[doc(hidden)]
     pub fn lend_kit(&mut self, authority: Option<&SigningKey>) {
         self.recovery = authority.map(AgreementSecret::recovery);
         self.xwing_recovery = authority.map(XWingSecret::of_kit);

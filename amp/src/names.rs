@@ -118,6 +118,7 @@ impl Names {
 /// The name of a group, for a device that has fetched only its first fact, one root, and that root's wrap to this device.
 /// `founded` has reduced that first fact, which holds the `commitment`. A post-quantum root also takes
 /// `secret_wraps`, the body of the fact that wraps its group secret to this device.
+#[doc(hidden)]
 pub fn peek_name(
     keys: &crate::Keyring,
     (founded, commitment): (&Reducer, Commitment),

@@ -115,6 +115,7 @@ impl<'a> Envelope<'a> {
     }
 
     /// Whether its sequence declares `id`. The signature is not checked.
+    #[doc(hidden)]
     pub fn declares(&self, id: Uuid) -> bool {
         let text = String::from_utf8_lossy(self.unverified_sequence());
         let is_wanted =

@@ -10,11 +10,13 @@ use ampoule_journal::{
 };
 use aws_lc_rs::agreement::{self, PrivateKey, UnparsedPublicKey, X25519};
 
-use crate::LEN;
 use crate::chart::time;
 
+/// The bytes of a message in its envelope.
+const PADDED_LEN: usize = 288;
+
 /// The bytes of a singly sent fact that its id hashes.
-const FACT_LEN: usize = 420;
+const FACT_LEN: usize = 452;
 
 pub struct Floors {
     pub hash: f64,
@@ -50,7 +52,7 @@ impl Floors {
         Self {
             hash: each(10_000, || blake3::keyed_hash(&[1; 32], black_box(&[0; FACT_LEN]))),
             cipher: each(10_000, || {
-                key.seal(fact, SeatId::NOBODY, message, &[5; 12], &mut [0; LEN]).unwrap()
+                key.seal(fact, SeatId::NOBODY, message, &[5; 12], &mut [0; PADDED_LEN]).unwrap()
             }),
             sign: each(500, || signer.sign("floor", &[&[0; 32]])),
             verify: each(200, || assert!(public.verifies("floor", &[&[0; 32]], &signature))),

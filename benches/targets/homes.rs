@@ -14,12 +14,14 @@ const SENDERS: usize = 10;
 /// How many messages a sender writes before the next one's turn.
 const TURN: usize = 200;
 
-/// Syncing a backlog, and the time and memory of commands in a large home.
+/// Syncing a backlog.
+pub fn backlog(run: &mut Run) {
+    block_on(catch_up(run));
+}
+
+/// The time and memory of commands in a large home.
 pub fn history(run: &mut Run) {
-    block_on(async {
-        catch_up(run).await;
-        million(run).await;
-    });
+    block_on(million(run));
 }
 
 /// From `send` to the event. On the way are three commits, and the signatures of the fact and of two frames.
@@ -51,7 +53,7 @@ pub fn latency(run: &mut Run) {
         median,
         ("its commits and signatures", sum),
         None,
-        Within(3.0),
+        Within(2.5),
     );
 }
 
@@ -70,9 +72,10 @@ async fn catch_up(run: &mut Run) {
         sender.disconnect().await;
     }
     drop(senders);
-    let mut best = f64::MAX;
+    let (mut best, mut durable) = (f64::MAX, f64::MAX);
     for reader in &names[SENDERS..] {
         run.peers.exchange(run.size(20_480, 128));
+        durable = durable.min(run.peers.durable(run.size(20_480, 128)));
         best = best.min(site.run(reader, &["sync"]).seconds / count as f64);
         compare(&site, reader, count).await;
     }
@@ -82,8 +85,10 @@ async fn catch_up(run: &mut Run) {
         best,
         run.peers.fastest()[1],
         Some(floor),
-        Faster(3.0),
+        Faster(4.0),
     );
+    let against = ("mls-rs on SQLite", durable);
+    run.table.compare((4, "the same against a peer that stores"), best, against, None, Faster(4.0));
 }
 
 async fn million(run: &mut Run) {

@@ -1,55 +1,22 @@
-//! Many devices that send at a time, such as 1,000 that each send once a second.
-//!
-//! A device here is a real ALSP endpoint and a real participant on a real socket. It keeps its log in
-//! memory and fetches no directory, so that a thousand of them leave the relay some of the machine.
+//! Many devices that send at a time, such as 10,000 that each send every ten seconds.
 
 use std::sync::Arc;
-use std::task::Poll;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use ampoule::{Batching, Policy};
-use ampoule_alsp::ws::{Pin, Socket, Trust};
-use ampoule_alsp::{
-    Access, ConnectionId, Endpoint, Event, Host, Local, LogId, Logs, Peer, RedbLogs, Standing,
-    StoreError,
-};
-use ampoule_ascp::{Claim, Token};
-use ampoule_jose::{PrivateKey, PublicKey, Thumbprint, base64url};
-use ampoule_journal::{Place, Secret};
-use rand::rngs::SysRng;
-use rand_core::{CryptoRng, UnwrapErr};
-use tokio::sync::mpsc::unbounded_channel;
-use tokio::sync::watch;
-use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
+use ampoule::{Batching, Link, Policy};
+use tokio::sync::{Semaphore, watch};
+use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::site::{Site, block_on, cpu_time, peak_memory};
-use crate::workload::{Crowd, Member};
+use crate::load_device::{Connected, Device};
+use crate::site::{Site, Store, block_on, cpu_time, peak_memory};
+use crate::workload::{self, Crowd, Member};
 use crate::{LEN, Run};
-
-const ID: ConnectionId = ConnectionId(0);
-const SECOND: Duration = Duration::from_secs(1);
 
 /// How long after the last send a message counts as lost.
 const PATIENCE: Duration = Duration::from_secs(120);
 
-/// The body of an invite link.
-type Invite = (String, (Vec<String>, Option<Pin>, Thumbprint), Secret);
-
-struct Device<'t> {
-    logs: RedbLogs<'t>,
-    rng: UnwrapErr<SysRng>,
-    member: Member,
-    key: PrivateKey,
-    invite: Invite,
-}
-
-/// What devices wait for together.
-#[derive(Clone, Copy, Default)]
-struct Stage {
-    ready: usize,
-    start: Option<Instant>,
-    done: usize,
-}
+/// How many groups are joining at a time.
+const JOINING: usize = 20;
 
 /// Who sends how much.
 #[derive(Clone, Copy)]
@@ -58,8 +25,8 @@ pub struct Plan {
     /// How many of them are in each group.
     pub group: usize,
     pub messages: usize,
-    /// Whether each message follows as soon as the last is acknowledged, and not a second after it.
-    pub is_eager: bool,
+    /// The time from one of a device's messages to its next. Without one, each follows the acknowledgement of the last.
+    pub period: Option<Duration>,
 }
 
 /// What came of a plan, from the first send on.
@@ -70,237 +37,182 @@ pub struct Outcome {
     pub seconds: f64,
     /// The relays' own CPU time, without the database's.
     pub busy: f64,
+    /// The first relay's peak, in MiB.
+    pub memory: f64,
+    /// The milliseconds from a send to its arrival on each other device of the group, in ascending order.
+    pub delays: Vec<u64>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Joining,
+    Sending { start: Instant },
+    Over,
+}
+
+/// What all devices share.
+struct Course {
+    plan: Plan,
+    stage: watch::Sender<Stage>,
+    /// Each device adds a permit once it has read and sent all.
+    done: Semaphore,
 }
 
 pub fn run(run: &mut Run) {
     let plan = Plan {
-        devices: run.size(1_000, 20),
+        devices: run.size(10_000, 20),
         group: 10,
-        messages: run.size(60, 2),
-        is_eager: false,
+        messages: run.size(6, 2),
+        period: Some(Duration::from_secs(run.size(10, 1) as u64)),
     };
-    for (store, site) in [("redb", Site::new as fn() -> Site), ("PostgreSQL", || Site::shared(1))] {
-        let site = site();
-        let Outcome { lost, seconds, busy, .. } = plan.carry_out(&site);
+    // Each device is a socket in this process, and another in the relay's.
+    let files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
+    let most = rustix::process::Rlimit { current: files.maximum, ..files };
+    rustix::process::setrlimit(rustix::process::Resource::Nofile, most).unwrap();
+    for (store, kind) in [("redb", Store::Redb), ("PostgreSQL", Store::Postgres { relays: 1 })] {
+        let Outcome { lost, seconds, busy, memory, delays, .. } = plan.carry_out(kind);
         assert!(run.is_full || lost == 0);
-        let (late, share) = ((seconds - plan.messages as f64).max(0.0), 100.0 * busy / seconds);
+        let share = 100.0 * busy / seconds;
         let work = format!(
-            "{store}: 1,000 devices send for a minute; all is read {late:.1} s after it, and the relay takes {share:.0}% of a core"
+            "{store}: 10,000 devices send for a minute, and the relay takes {share:.0}% of a core"
         );
         run.table.limit((12, &work), lost as f64, 0.0, "lost");
-        let memory = peak_memory(site.relays[0].id()).unwrap();
-        run.table.limit((12, &format!("{store}: the relay's peak memory")), memory, 512.0, "MiB");
+        let [median, most] = [50, 99].map(|percent| delays[delays.len() * percent / 100]);
+        let work = format!("{store}: 99% of the deliveries, where the median is {median} ms");
+        run.table.limit((12, &work), most as f64, 250.0, "ms");
+        run.table.limit((12, &format!("{store}: the relay's peak memory")), memory, 1024.0, "MiB");
     }
 }
 
 impl Plan {
     /// Devices take the site's relays in turn, so a group's are spread over all.
-    pub fn carry_out(self, site: &Site) -> Outcome {
+    pub fn carry_out(self, store: Store) -> Outcome {
+        let (site, links) = Site::inviting(store, self.devices, &[]);
+        self.carry_out_at(&site, &links)
+    }
+
+    /// The same at a site that has given out one of `links` for each device.
+    pub fn carry_out_at(self, site: &Site, links: &[Link]) -> Outcome {
         let busy = || site.relays.iter().map(|relay| cpu_time(relay.id())).sum::<f64>();
+        let (stage, done) = (watch::Sender::new(Stage::Joining), Semaphore::new(0));
+        let course = Arc::new(Course { plan: self, stage, done });
         block_on(async {
-            let (stage, mut devices) = (Arc::new(watch::Sender::new(Stage::default())), Vec::new());
-            let mut watched = stage.subscribe();
-            for first in (0..self.devices).step_by(self.group) {
-                let Crowd { senders, .. } =
-                    Crowd::new(self.group + 1, Policy::default(), LEN).unwrap();
-                for (number, member) in (first..).zip(senders) {
-                    let link = site.invite(&site.fresh_name()).await.to_string();
-                    let body = base64url::decode(link.rsplit('/').next().unwrap()).unwrap();
-                    let mut invite: Invite =
-                        rmp_serde::from_slice(&body[..body.len() - 4]).unwrap();
-                    invite.1.0 = vec![site.urls[number % site.urls.len()].clone()];
-                    let phase = SECOND * (number * 7 % self.devices) as u32 / self.devices as u32;
-                    let phase = if self.is_eager { Duration::ZERO } else { phase };
-                    devices.push(tokio::spawn(live(member, invite, (self, phase), stage.clone())));
-                    timeout(10 * SECOND, watched.wait_for(|it| it.ready > number))
-                        .await
-                        .unwrap()
-                        .unwrap();
-                }
-            }
+            let devices = self.join_all(site, links, &course).await;
             let (start, before) = (Instant::now(), busy());
-            stage.send_modify(|it| it.start = Some(start));
-            let _ = timeout(self.patience(), watched.wait_for(|it| it.done == self.devices)).await;
-            let (seconds, lost) =
-                (start.elapsed().as_secs_f64(), self.devices * self.group * self.messages);
-            let mut outcome = Outcome { lost, entries: 0, seconds, busy: busy() - before };
+            course.stage.send_replace(Stage::Sending { start });
+            let longest = self.period.unwrap_or_default() * self.messages as u32 + PATIENCE;
+            let _ = timeout(longest, course.done.acquire_many(self.devices as u32)).await;
+            let (seconds, busy) = (start.elapsed().as_secs_f64(), busy() - before);
+            course.stage.send_replace(Stage::Over);
+            let (mut entries, mut delays) = (0, Vec::new());
             for device in devices {
-                let (opened, written) = device.await.unwrap();
-                (outcome.lost, outcome.entries) =
-                    (outcome.lost - opened, outcome.entries + written);
+                let device = device.await.unwrap();
+                entries += device.written;
+                delays.extend(device.open_all());
             }
-            outcome
+            delays.sort_unstable();
+            let lost = self.devices * self.expected() - delays.len();
+            let memory = peak_memory(site.relays[0].id()).unwrap();
+            Outcome { lost, entries, seconds, busy, memory, delays }
         })
     }
 
-    fn patience(self) -> Duration {
-        SECOND * if self.is_eager { 0 } else { self.messages as u32 } + PATIENCE
-    }
-}
-
-/// Joins and sends. When all devices are done, returns how many messages it has read and how many
-/// entries it has written since the start.
-async fn live(
-    member: Member,
-    invite: Invite,
-    (plan, phase): (Plan, Duration),
-    stage: Arc<watch::Sender<Stage>>,
-) -> (usize, u64) {
-    let database =
-        redb::Builder::new().create_with_backend(redb::backends::InMemoryBackend::new()).unwrap();
-    let transaction = database.begin_write().unwrap();
-    let (name, (urls, pin, _), _) = &invite;
-    let socket = Socket::dial(&urls[0].parse().unwrap(), Trust::Verified(*pin)).await.unwrap();
-    let key = PrivateKey::ed25519(member.keys.device().seed().expose());
-    let mut endpoint = Endpoint::new(Local::new(name, key.clone(), name));
-    let device = &mut Device {
-        logs: RedbLogs::open(&transaction).unwrap(),
-        rng: UnwrapErr(SysRng),
-        member,
-        key,
-        invite,
-    };
-    let ((outputs, pending), (deliver, mut inputs)) = (unbounded_channel(), unbounded_channel());
-    deliver.send(socket.dialled(false)).unwrap();
-    tokio::spawn(socket.run(pending, move |input| {
-        let _ = deliver.send(input);
-        std::future::ready(())
-    }));
-    device.log_after(Place(0));
-
-    let (log, mut watched, mut ticks) =
-        (device.log(), stage.subscribe(), None::<tokio::time::Interval>);
-    let (mut ready, mut sent, mut written, mut done) = (false, 0, 0, false);
-    loop {
-        let (started, mut is_due) = (ticks.is_some(), false);
-        let tick = async {
-            if let Some(ticks) = &mut ticks {
-                ticks.tick().await
-            } else {
-                std::future::pending().await
-            }
-        };
-        tokio::select! {
-            Some(input) = inputs.recv() => endpoint.handle(device, ID, input).unwrap(),
-            Ok(start) = async { watched.wait_for(|it| it.start.is_some()).await.map(|it| it.start) }, if !started => {
-                ticks.insert(interval_at(start.unwrap() + phase, SECOND)).set_missed_tick_behavior(MissedTickBehavior::Burst);
-            }
-            _ = tick => {
-                let Stage { start, done, .. } = *stage.borrow();
-                if done == plan.devices || start.unwrap().elapsed() > plan.patience() {
-                    return (device.member.opened, written);
+    async fn join_all(
+        self,
+        site: &Site,
+        links: &[Link],
+        course: &Arc<Course>,
+    ) -> Vec<tokio::task::JoinHandle<Device>> {
+        let (mut devices, mut joining) = (Vec::new(), tokio::task::JoinSet::new());
+        for (first, links) in (0..).step_by(self.group).zip(links.chunks(self.group)) {
+            let senders = self.settled_group();
+            let members: Vec<_> = (first..).zip(senders).zip(links.to_vec()).collect();
+            let (urls, course) = (site.urls.clone(), course.clone());
+            // The first brings the log, without which the relay would give the others no seat.
+            joining.spawn(async move {
+                let mut devices = Vec::new();
+                for ((number, member), link) in members {
+                    let url = &urls[number % urls.len()];
+                    let mut device = Connected::dial(member, (&link, url), number == first).await;
+                    while !device.is_level() {
+                        let input = device.inputs.recv().await.unwrap();
+                        device.handle(input);
+                    }
+                    device.device.put_off_opening();
+                    devices.push(tokio::spawn(live(device, number, course.clone())));
                 }
-                is_due = !plan.is_eager || sent == 0;
+                devices
+            });
+            if joining.len() == JOINING {
+                devices.extend(joining.join_next().await.unwrap().unwrap());
             }
         }
-        while let Ok(input) = inputs.try_recv() {
-            endpoint.handle(device, ID, input).unwrap();
+        devices.extend(joining.join_all().await.into_iter().flatten());
+        devices
+    }
+
+    /// The members of a group who have each checked its root, acknowledged it and sent once. That is their own work, and
+    /// would take the cores that the relay needs.
+    fn settled_group(self) -> Vec<Member> {
+        let mut crowd = Crowd::new(self.group + 1, Policy::default(), LEN).unwrap();
+        let steps: [fn(&mut Member) -> workload::Result; 3] = [
+            |member| {
+                member.act(|it, env| {
+                    it.note_catch_up(env.now);
+                    Ok(())
+                })
+            },
+            |member| {
+                member
+                    .act(|it, env| it.upkeep(env))
+                    .and_then(|()| member.seal(1, Batching::Together))
+            },
+            |_| Ok(()),
+        ];
+        for step in if self.messages == 0 { &[][..] } else { &steps } {
+            (0..self.group).for_each(|member| crowd.turn(member, step).unwrap());
         }
-        while let Some((_, event)) = endpoint.poll_event() {
-            match event {
-                Event::Established => endpoint.request(device, ID, log).unwrap(),
-                Event::Closed(..) | Event::Denied(_) => panic!("{event:?}"),
-                _ => {}
-            }
-        }
-        endpoint.transmit(device).unwrap();
-        if sent < plan.messages
-            && (is_due || (plan.is_eager && sent > 0 && endpoint.is_level(ID, log)))
-        {
-            let before = device.member.facts.head();
-            device.member.act(|it, env| it.upkeep(env)).unwrap();
-            device.member.seal(1, Batching::Together).unwrap();
-            (sent, written) = (sent + 1, written + device.log_after(before));
-            endpoint.touch(log);
-            endpoint.transmit(device).unwrap();
-        }
-        std::iter::from_fn(|| endpoint.poll_output())
-            .for_each(|(_, output)| outputs.send(output).unwrap());
-        if !ready && endpoint.is_level(ID, log) {
-            ready = true;
-            stage.send_modify(|it| it.ready += 1);
-        } else if !done
-            && device.member.opened == plan.messages * plan.group
-            && endpoint.is_level(ID, log)
-        {
-            done = true;
-            stage.send_modify(|it| it.done += 1);
-        }
+        crowd.senders.iter_mut().for_each(|member| member.opened.clear());
+        crowd.senders
+    }
+
+    /// How many messages a device gets from the others.
+    fn expected(self) -> usize {
+        (self.group - 1) * self.messages
     }
 }
 
-impl Device<'_> {
-    fn log(&self) -> LogId {
-        uuid::Builder::from_custom_bytes(
-            *self.member.participant.group().as_bytes().first_chunk().unwrap(),
-        )
-        .into_uuid()
-    }
-
-    /// Returns how many entries that makes.
-    fn log_after(&mut self, place: Place) -> u64 {
-        let facts = self.member.entries_after(place);
-        facts
-            .iter()
-            .for_each(|fact| _ = self.logs.write(self.log(), &self.invite.0, fact).unwrap());
-        facts.len() as u64
-    }
-}
-
-impl Host for Device<'_> {
-    fn logs(&mut self) -> &mut dyn Logs {
-        &mut self.logs
-    }
-
-    fn now(&self) -> SystemTime {
-        SystemTime::now()
-    }
-
-    fn rng(&mut self) -> &mut dyn CryptoRng {
-        &mut self.rng
-    }
-
-    fn recognise(
-        &mut self,
-        _: &str,
-        _: &PublicKey,
-    ) -> Result<(Standing, Option<String>), StoreError> {
-        Ok((Standing::Relay, None))
-    }
-
-    fn resolve(&mut self, _: &str) -> Result<Option<(String, PublicKey)>, StoreError> {
-        Ok(None)
-    }
-
-    fn access(&mut self, _: LogId, _: &Peer, _: Option<&PublicKey>) -> Result<Access, StoreError> {
-        Ok(Access::Full)
-    }
-
-    fn stored(&mut self, _: LogId, payloads: &[(u64, &[u8])]) -> Result<(), StoreError> {
-        self.member
-            .receive(&payloads.iter().map(|(_, fact)| fact).collect::<Vec<_>>())
-            .map_err(StoreError::new)
-    }
-
-    fn access_key(&mut self, _: LogId) -> Result<Option<PrivateKey>, StoreError> {
-        Ok(Some(self.key.clone()))
-    }
-
-    fn opening(&mut self, log: LogId) -> Result<Option<u64>, StoreError> {
-        Ok((self.logs.head(log)?.place > 0).then_some(1))
-    }
-
-    fn claim(&mut self, challenge: &str) -> Poll<Option<String>> {
-        let ((subject, (.., root), secret), now) = (&self.invite, SystemTime::now().into());
-        let (token, claiming) = (
-            Token { issuer: "urn:ampoule:invite", audience: &root.to_string(), subject },
-            Claim::begin(&self.key, challenge, now),
-        );
-        let token = token.sign(
-            claiming.nonce(),
-            &PrivateKey::ed25519(secret.derive("ampoule 1 link key").expose()),
-            now,
-        );
-        Poll::Ready(Some(claiming.finish(&token, now)))
+/// Takes what comes, and sends when it is due, until all is over.
+async fn live(mut connected: Connected, number: usize, course: Arc<Course>) -> Device {
+    let (plan, mut stage) = (course.plan, course.stage.subscribe());
+    // Steps of a large prime spread the devices of one group over the period.
+    let phase = plan.period.unwrap_or_default() * (number * 7919 % plan.devices) as u32
+        / plan.devices as u32;
+    let (mut start, mut sent, mut is_done) = (None, 0, false);
+    stage.mark_changed();
+    loop {
+        let is_due = sent < plan.messages && (plan.period.is_some() || connected.is_level());
+        let due = start
+            .filter(|_| is_due)
+            .map(|start: Instant| start + phase + plan.period.unwrap_or_default() * sent as u32);
+        tokio::select! {
+            Some(input) = connected.inputs.recv() => connected.handle(input),
+            _ = stage.changed() => match *stage.borrow() {
+                Stage::Joining => {}
+                Stage::Sending { start: at } => {
+                    start = Some(at);
+                }
+                Stage::Over => return connected.device,
+            },
+            () = async { sleep_until(due.unwrap()).await }, if due.is_some() => {
+                connected.send();
+                sent += 1;
+            }
+        }
+        let has_all = sent == plan.messages && connected.device.arrived() == plan.expected();
+        if !is_done && has_all && connected.is_level() {
+            is_done = true;
+            course.done.add_permits(1);
+        }
     }
 }

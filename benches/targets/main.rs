@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! cargo bench --bench targets              all, in about 25 minutes; it also draws target/tmp/performance.svg
-//! cargo bench --bench targets -- home      one part: ratchet, removal, storm, resync, home, latency, attachments, disk, phone, load, stores, at or scale
+//! cargo bench --bench targets -- home      one part: ratchet, removal, storm, large, resync, sync, home, latency, attachments, disk, phone, load, stores, at, scale or growth
 //! cargo test --bench targets               all, once and small
 //! ```
 
@@ -17,10 +17,13 @@ mod chart;
 mod cluster;
 mod disk;
 mod floors;
+mod growth;
 mod homes;
 mod large;
 mod load;
+mod load_device;
 mod memory;
+mod memory_log;
 mod overlay;
 mod peers;
 mod phone;
@@ -74,12 +77,13 @@ fn main() {
         floors: Floors::measure(),
         table: Table::default(),
     };
-    let parts: [(&str, Part); 14] = [
+    let parts: [(&str, Part); 16] = [
         ("ratchet", memory::ratchet),
         ("removal", memory::removal),
         ("storm", storm::run),
         ("large", large::run),
         ("resync", resync::run),
+        ("sync", homes::backlog),
         ("home", homes::history),
         ("latency", homes::latency),
         ("attachments", attachments::run),
@@ -89,6 +93,7 @@ fn main() {
         ("stores", stores::run),
         ("at", at::run),
         ("scale", scale::run),
+        ("growth", growth::run),
     ];
     for (name, part) in parts {
         if wanted.is_empty() || wanted.iter().any(|it| it == name) {

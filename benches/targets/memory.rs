@@ -1,9 +1,14 @@
 //! The targets that are measured in memory. Rounds alternate with the peers', and the best counts.
 
+use std::time::SystemTime;
+
 use ampoule_journal::{Cause, Fact, Kind, Policy};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
 
 use crate::table::Goal::{Faster, Within};
-use crate::workload::{Crowd, Replica, timed};
+use crate::workload::{Crowd, Replica, Text, timed};
 use crate::{LEN, Run};
 
 /// Ten senders and a reader.
@@ -19,6 +24,9 @@ pub fn ratchet(run: &mut Run) {
     let (backlog, count) = (run.size(100_000, 2_000), run.size(20_480, 128));
     let mut talked = crowd(MEMBERS);
     talked.converse(backlog).unwrap();
+    let (mut disordered, mut shuffled) = (talked.log.clone(), f64::MAX);
+    disordered.shuffle(&mut StdRng::seed_from_u64(1));
+    let padded = Text::new(LEN).unwrap().write(SystemTime::now()).len() as f64;
     let one_thread = rayon::ThreadPoolBuilder::new().num_threads(1).build().unwrap();
     let (mut catch_up, mut times, mut added) = (f64::MAX, [[f64::MAX; 2]; 2], [0.0; 2]);
     for _ in 0..run.rounds() {
@@ -27,6 +35,12 @@ pub fn ratchet(run: &mut Run) {
             let mut reader = talked.reader().unwrap();
             catch_up = catch_up
                 .min(timed(|| reader.receive(&talked.log)).unwrap().as_secs_f64() / backlog as f64);
+            reader.expect(backlog).unwrap();
+            let mut reader = talked.reader().unwrap();
+            shuffled = shuffled.min(
+                timed(|| reader.receive_shuffled(&disordered)).unwrap().as_secs_f64()
+                    / backlog as f64,
+            );
             reader.expect(backlog).unwrap();
             for (way, batch) in [64, 1].into_iter().enumerate() {
                 let mut crowd = crowd(MEMBERS);
@@ -39,7 +53,7 @@ pub fn ratchet(run: &mut Run) {
                     .log
                     .iter()
                     .filter(|entry| Fact::decode(entry).unwrap().kind == Kind::MESSAGE);
-                added[way] = facts.map(Vec::len).sum::<usize>() as f64 / count as f64 - LEN as f64;
+                added[way] = facts.map(Vec::len).sum::<usize>() as f64 / count as f64 - padded;
             }
         });
     }
@@ -52,9 +66,10 @@ pub fn ratchet(run: &mut Run) {
         catch_up,
         open,
         Some(least),
-        Faster(15.0),
+        Faster(20.0),
     );
-    let share = floors.hash * (LEN as f64 + added[0]) / (LEN as f64 + added[1])
+    table.compare((1, "the same, shuffled"), shuffled, open, Some(least), Faster(5.0));
+    let share = floors.hash * (padded + added[0]) / (padded + added[1])
         + floors.cipher
         + floors.sign / 64.0;
     table.compare((2, "seal, 64 at a time"), batched, seal, Some(share), Faster(8.0));
@@ -70,7 +85,7 @@ pub fn ratchet(run: &mut Run) {
         live_open,
         open,
         Some(least + floors.verify),
-        Faster(1.0),
+        Faster(1.05),
     );
     table.compare(
         (5, "reduce one more fact after a million"),

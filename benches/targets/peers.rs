@@ -44,8 +44,14 @@ impl Peers {
         self.ask("removal", members).remove(0).1.try_into().unwrap()
     }
 
+    /// The time that mls-rs takes to open a message of a backlog, and to store it in SQLite.
+    pub fn durable(&self, count: usize) -> f64 {
+        self.ask("durable", count)[0].1[0]
+    }
+
     fn ask(&self, work: &str, count: usize) -> Vec<(String, Vec<f64>)> {
         ask(Command::new(self.program.get_or_init(|| build("peers", self.optimised)))
+            .current_dir(env!("CARGO_TARGET_TMPDIR"))
             .args([work, &count.to_string()]))
     }
 }

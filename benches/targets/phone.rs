@@ -13,7 +13,7 @@ use ampoule_jose::{Curve, PrivateKey, base64url};
 use crate::Run;
 use crate::homes::{general, send, team};
 use crate::load::Plan;
-use crate::site::{Site, block_on, peak_memory, text};
+use crate::site::{Site, Store, block_on, peak_memory, text};
 use crate::table::Goal::Within;
 
 /// With a home's path in this variable, the benchmark's program is the process that takes a push.
@@ -25,7 +25,7 @@ const KEYCHAIN: [u8; 32] = [7; 32];
 struct Meter(Arc<AtomicU64>);
 
 pub fn run(run: &mut Run) {
-    let (site, meter) = Meter::with_site();
+    let (site, _, meter) = Meter::with_site(0);
     block_on(async {
         let ana = quiet_sync(run, &site, &meter).await;
         idle(run, &site);
@@ -120,9 +120,9 @@ async fn push(run: &mut Run, site: &Site, meter: &Meter, ana: Node) {
 }
 
 fn join(run: &mut Run) {
-    let (site, meter) = Meter::with_site();
-    let crowd = Plan { devices: run.size(500, 10), group: 10, messages: 0, is_eager: true };
-    (0..run.size(20, 1)).for_each(|_| _ = crowd.carry_out(&site));
+    let crowd = Plan { devices: run.size(500, 10), group: 10, messages: 0, period: None };
+    let (site, links, meter) = Meter::with_site(run.size(10_000, 10));
+    links.chunks(crowd.devices).for_each(|links| _ = crowd.carry_out_at(&site, links));
     let [whole, on_demand] =
         [("ana", &[][..]), ("bo", &["--directory-on-demand"])].map(|(name, flags)| {
             let (link, kit) = (block_on(site.invite(name)).to_string(), format!("{name}.kit"));
@@ -137,9 +137,11 @@ fn join(run: &mut Run) {
 }
 
 impl Meter {
-    fn with_site() -> (Site, Self) {
+    /// Also returns so many invites.
+    fn with_site(invites: usize) -> (Site, Vec<ampoule::Link>, Self) {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let site = Site::behind(&format!("wss://{}", listener.local_addr().unwrap()));
+        let url = format!("wss://{}", listener.local_addr().unwrap());
+        let (site, links) = Site::inviting(Store::Redb, invites, &["--public-url", &url]);
         let (relay, count) = (site.urls[0].replace("wss://", ""), Arc::<AtomicU64>::default());
         let meter = Self(count.clone());
         std::thread::spawn(move || {
@@ -152,7 +154,7 @@ impl Meter {
                 }
             }
         });
-        (site, meter)
+        (site, links, meter)
     }
 
     fn kilobytes<T>(&self, work: impl FnOnce() -> T) -> (T, f64) {

@@ -1,25 +1,21 @@
-//! What one more of each thing costs at a usual size, and at ten times that. Devices stop at their limit.
+//! What a member and a removal cost in memory at a usual size, and at ten times that.
 
 use std::fmt::Write;
 use std::time::Instant;
 
-use ampoule::{Policy, Role};
+use ampoule::Role;
 use ampoule_journal::Cause;
 
 use crate::Run;
 use crate::chart::{digits, time};
 use crate::memory::{crowd, remove_one};
-use crate::site::{Site, block_on};
 use crate::workload::{keyring, timed};
 
 pub fn run(run: &mut Run) {
     let (usual, table) = (run.size(1_000, 20), &mut String::new());
     *table += "| of | usual | ten times | cost | at the usual size | at ten times | ratio |\n|---|---|---|---|---|---|---|\n";
     let mut row = |of: &str, sizes: [usize; 2], cost: &str, figures: [f64; 2]| {
-        let show = |it: f64| {
-            if cost.contains("memory") { format!("{} MiB", digits(it)) } else { time(it) }
-        };
-        let ([few, many], ratio) = (figures.map(show), digits(figures[1] / figures[0]));
+        let ([few, many], ratio) = (figures.map(time), digits(figures[1] / figures[0]));
         writeln!(
             table,
             "| {of} | {} | {} | {cost} | {few} | {many} | {ratio}× |",
@@ -42,14 +38,6 @@ pub fn run(run: &mut Run) {
     }
     let sizes = [usual / 10, usual];
     row("removals", sizes, "add and remove one more", sizes.map(removals));
-    for (of, sizes) in
-        [("devices", [2, 16]), ("channels", sizes), ("groups in a home", sizes), ("roots", sizes)]
-    {
-        let costs = sizes.map(|size| block_on(in_a_home(of, size, run.rounds())));
-        for (at, cost) in ["make one more", "`send`", "its memory"].into_iter().enumerate() {
-            row(of, sizes, cost, costs.map(|it| it[at]));
-        }
-    }
     run.table.appendix += table;
 }
 
@@ -81,31 +69,7 @@ fn removals(count: usize) -> f64 {
     last_tenth(&times)
 }
 
-/// The time to make one more, and the time and memory of the command `send`, with its syncs.
-async fn in_a_home(of: &str, count: usize, rounds: usize) -> [f64; 3] {
-    let site = Site::new();
-    let (ana, _) = (site.join("ana").await, site.join("bo").await);
-    ana.sync().await.unwrap();
-    let (team, mut times) =
-        (ana.create_group("team", Policy::default()).await.unwrap(), Vec::new());
-    team.add(["bo"], Role::Writer).await.unwrap();
-    for name in (1..count).map(|number| format!("n{number}")) {
-        let start = Instant::now();
-        match of {
-            "devices" => drop(ana.link_device().await.unwrap()),
-            "channels" => drop(team.create_channel(&name).await.unwrap()),
-            "roots" => team.rekey().await.unwrap(),
-            _ => drop(ana.create_group(&name, Policy::default()).await.unwrap()),
-        }
-        times.push(start.elapsed().as_secs_f64());
-    }
-    ana.sync().await.unwrap();
-    ana.close().await.unwrap();
-    let cost = site.best(rounds, "ana", &["send", "team", "hello"]);
-    [last_tenth(&times), cost.seconds, cost.mebibytes]
-}
-
-fn last_tenth(times: &[f64]) -> f64 {
+pub fn last_tenth(times: &[f64]) -> f64 {
     let last = &times[times.len() * 9 / 10..];
     last.iter().sum::<f64>() / last.len() as f64
 }

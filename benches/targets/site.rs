@@ -5,23 +5,29 @@ use std::io::{BufRead, BufReader, BufWriter, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use ampoule::{KitFile, Link, Node, RelayHome};
+use ampoule::{KitFile, Link, Node, Relay, RelayConfig, RelayHome};
 use tempfile::TempDir;
 
 use crate::LEN;
 use crate::cluster::Cluster;
 
-const PASSPHRASE: &str = "benchmark";
+pub const PASSPHRASE: &str = "benchmark";
 
 pub struct Site {
     pub relays: Vec<Child>,
     pub urls: Vec<String>,
     folder: TempDir,
     cluster: Option<Cluster>,
-    names: AtomicUsize,
+}
+
+#[derive(Clone, Copy)]
+pub enum Store {
+    /// With one relay.
+    Redb,
+    /// With relays that share it.
+    Postgres { relays: usize },
 }
 
 /// What a command took.
@@ -33,43 +39,53 @@ pub struct Cost {
 impl Site {
     /// With one relay on redb.
     pub fn new() -> Self {
-        Self::start(None, 1, &[])
+        Self::on(Store::Redb)
     }
 
-    /// With relays on one PostgreSQL.
-    pub fn shared(relays: usize) -> Self {
-        Self::start(Some(Cluster::new()), relays, &[])
+    pub fn on(store: Store) -> Self {
+        Self::vacant(store).start(store, &[])
     }
 
-    /// With one relay on redb, which devices reach at this address.
-    pub fn behind(url: &str) -> Self {
-        Self::start(None, 1, &["--public-url", url])
+    /// With so many invites, for the names `d0`, `d1` and so on. Their address is not that of the site's relays,
+    /// which get `flags`.
+    pub fn inviting(store: Store, count: usize, flags: &[&str]) -> (Self, Vec<Link>) {
+        let (site, mut config) = (Self::vacant(store), RelayConfig::new("127.0.0.1:0"));
+        config.store = site.cluster.as_ref().map(|cluster| cluster.url().parse().unwrap());
+        // Unlike a `RelayHome`, a relay does not open its home anew for each.
+        let links = block_on(async {
+            let (relay, mut links) =
+                (Relay::start(site.path("relay"), config).await.unwrap(), Vec::new());
+            for number in 0..count {
+                links.push(relay.invite(&format!("d{number}")).await.unwrap());
+            }
+            relay.close().await.map(|()| links).unwrap()
+        });
+        (site.start(store, &[&["--max-per-address", "16384"], flags].concat()), links)
     }
 
-    fn start(cluster: Option<Cluster>, count: usize, flags: &[&str]) -> Self {
+    fn vacant(store: Store) -> Self {
         let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-        let mut site = Self {
-            relays: Vec::new(),
-            urls: Vec::new(),
-            folder,
-            cluster,
-            names: AtomicUsize::new(0),
-        };
+        let cluster = matches!(store, Store::Postgres { .. }).then(Cluster::new);
+        Self { relays: Vec::new(), urls: Vec::new(), folder, cluster }
+    }
+
+    fn start(mut self, store: Store, flags: &[&str]) -> Self {
+        let count = if let Store::Postgres { relays } = store { relays } else { 1 };
         for _ in 0..count {
             let mut relay = command(
-                &site.folder,
+                &self.folder,
                 "relay",
                 &["relay", "--listen", "127.0.0.1:0", "--push-allow-private"],
             );
             relay
                 .args(flags)
-                .envs(site.cluster.as_ref().map(|cluster| ("AMPOULE_STORE", cluster.url())));
-            site.relays.push(relay.stdout(Stdio::piped()).spawn().unwrap());
-            let output = site.relays.last_mut().and_then(|relay| relay.stdout.as_mut()).unwrap();
+                .envs(self.cluster.as_ref().map(|cluster| ("AMPOULE_STORE", cluster.url())));
+            self.relays.push(relay.stdout(Stdio::piped()).spawn().unwrap());
+            let output = self.relays.last_mut().and_then(|relay| relay.stdout.as_mut()).unwrap();
             let ready = BufReader::new(output).lines().next().unwrap().unwrap();
-            site.urls.push(ready.strip_prefix("listening on ").unwrap().to_owned());
+            self.urls.push(ready.strip_prefix("listening on ").unwrap().to_owned());
         }
-        site
+        self
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -82,11 +98,6 @@ impl Site {
             .invite(name, Duration::from_secs(3600))
             .await
             .unwrap()
-    }
-
-    /// A name that has not been given out before.
-    pub fn fresh_name(&self) -> String {
-        format!("d{}", self.names.fetch_add(1, Ordering::Relaxed))
     }
 
     /// Its kit is `NAME.kit`.

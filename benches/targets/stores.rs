@@ -8,7 +8,7 @@ use ampoule::{Batching, Event, Policy, Role};
 use crate::Run;
 use crate::chart::{digits, time};
 use crate::load::Plan;
-use crate::site::{Site, block_on, text};
+use crate::site::{Site, Store, block_on, text};
 
 pub fn run(run: &mut Run) {
     let mut rows = [
@@ -19,19 +19,16 @@ pub fn run(run: &mut Run) {
         "from `send` to the event on a device at the last relay, median",
     ]
     .map(|work| format!("| {work} |"));
-    for site in [Site::new as fn() -> Site, || Site::shared(1), || Site::shared(3)] {
+    for store in [Store::Redb, Store::Postgres { relays: 1 }, Store::Postgres { relays: 3 }] {
         let [alone, together] = [1, 3].map(|group| {
-            let plan = Plan {
-                devices: run.size(60, 3),
-                group,
-                messages: run.size(300, 3),
-                is_eager: true,
-            };
-            let outcome = plan.carry_out(&site());
+            let plan =
+                Plan { devices: run.size(60, 3), group, messages: run.size(300, 3), period: None };
+            let outcome = plan.carry_out(store);
             assert_eq!(outcome.lost, 0);
             outcome
         });
-        let (upload, latency) = block_on(pair(&site(), run.size(50_000, 100), run.size(201, 3)));
+        let (upload, latency) =
+            block_on(pair(&Site::on(store), run.size(50_000, 100), run.size(201, 3)));
         let cells = [
             digits(alone.entries as f64 / alone.seconds),
             time(alone.busy / alone.entries as f64),

@@ -111,7 +111,7 @@ impl Network {
         devices[0].local = store.note(LOCAL)?;
         devices[0].in_flight = store.after(Default::default()).map(<[u8]>::to_vec).collect();
         let arrival = Event::Arrive(devices[0].in_flight.len());
-        let relay = Member::new(keyring("relay").1, group, [].into())?;
+        let relay = Member::new(keyring("relay").1, group, crate::workload::Text::new(0)?)?;
         let mut network = Self { group, devices, relay, events: BTreeMap::new(), planned: 0 };
         network.plan(1000, 0, arrival);
         Ok(network)

@@ -281,7 +281,10 @@ fn read_body(fields: &Fields<'_>) -> Result<Option<Body>, Error> {
             None => Body::text(required(fields.text(CONTENT))?)?,
         },
     };
-    body.mentioning(read_mentions(fields)?).map(Some)
+    match fields.bytes(MENTIONS)? {
+        Some(_) => body.mentioning(read_mentions(fields)?).map(Some),
+        None => Ok(Some(body)),
+    }
 }
 
 fn read_mentions(fields: &Fields<'_>) -> Result<Vec<PublicKey>, Error> {

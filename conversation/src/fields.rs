@@ -11,13 +11,17 @@ use crate::padding::padded_len;
 /// The most fields that an envelope may have, known or not.
 const MAX_FIELDS: u32 = 64;
 
+/// Keys from this one on are skipped.
+const KNOWN_KEYS: usize = 14;
+
 #[derive(Clone, Copy)]
 pub(crate) enum Value<'a> {
     Integer(u64),
     Bytes(&'a [u8]),
 }
 
-pub(crate) struct Fields<'a>(Vec<(u64, Value<'a>)>);
+/// The values of the keys that this release knows.
+pub(crate) struct Fields<'a>([Option<Value<'a>>; KNOWN_KEYS]);
 
 /// Writes the fields that have a value, which come in the order of their keys, and pads the result with zeros.
 pub(crate) fn write(fields: &[(u64, Option<Value<'_>>)]) -> Vec<u8> {
@@ -43,13 +47,16 @@ impl<'a> Fields<'a> {
     /// Reads the map at the start of `bytes`. What follows it is padding, and is not looked at.
     pub(crate) fn read(mut bytes: &'a [u8]) -> Result<Self, Error> {
         let count = decode::read_map_len(&mut bytes).ok().filter(|count| *count <= MAX_FIELDS);
-        let mut fields: Vec<(u64, Value<'a>)> = Vec::new();
+        let (mut fields, mut last) = ([None; KNOWN_KEYS], None::<u64>);
         for _ in 0..count.ok_or(Error::Malformed)? {
             let key = decode::read_int(&mut bytes).map_err(|_| Error::Malformed)?;
-            if fields.last().is_some_and(|(last, _)| *last >= key) {
+            if last.replace(key) >= Some(key) {
                 return Err(Error::Malformed);
             }
-            fields.push((key, read_value(&mut bytes).ok_or(Error::Malformed)?));
+            let value = read_value(&mut bytes).ok_or(Error::Malformed)?;
+            if key < KNOWN_KEYS as u64 {
+                fields[key as usize] = Some(value);
+            }
         }
         Ok(Self(fields))
     }
@@ -75,7 +82,7 @@ impl<'a> Fields<'a> {
     }
 
     fn get(&self, key: u64) -> Option<Value<'a>> {
-        self.0.iter().find(|(held, _)| *held == key).map(|(_, value)| *value)
+        self.0[key as usize]
     }
 }
 

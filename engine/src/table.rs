@@ -39,10 +39,8 @@ impl<'t> Table<'t> {
     }
 
     pub(super) fn put(&mut self, key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) -> Result<()> {
-        let (key, value) = (key.into(), value.into());
-        (self.changed, self.staged_len) = (true, self.staged_len + key.len() + value.len());
-        self.staged.insert(key, value);
-        if self.staged_len > MAX_STAGED_LEN { self.flush() } else { Ok(()) }
+        self.stage(key.into(), value.into());
+        self.flush_if_full()
     }
 
     /// Says that these rows are about to be read.
@@ -52,8 +50,10 @@ impl<'t> Table<'t> {
 
     /// Sets a row, and returns what it held.
     pub(super) fn replace(&mut self, key: &[u8], value: &[u8]) -> Result<Option<Vec<u8>>> {
-        let held = self.get(key)?;
-        self.put(key, value).map(|()| held)
+        let held = self
+            .stage(key.to_vec(), value.to_vec())
+            .map_or_else(|| self.rows.get(key), |it| Ok(Some(it)))?;
+        self.flush_if_full().map(|()| held)
     }
 
     pub(super) fn remove(&mut self, key: &[u8]) -> Result<()> {
@@ -154,6 +154,16 @@ impl<'t> Table<'t> {
             Ok(true)
         })?;
         Ok(hasher.finalize())
+    }
+
+    /// Returns what was staged under `key` before.
+    fn stage(&mut self, key: Vec<u8>, value: Vec<u8>) -> Option<Vec<u8>> {
+        (self.changed, self.staged_len) = (true, self.staged_len + key.len() + value.len());
+        self.staged.insert(key, value)
+    }
+
+    fn flush_if_full(&mut self) -> Result<()> {
+        if self.staged_len > MAX_STAGED_LEN { self.flush() } else { Ok(()) }
     }
 
     fn walk(

@@ -1,6 +1,6 @@
 //! Signatures in the compact serialisation (RFC 7515).
 
-use crate::{Error, Object, PrivateKey, PublicKey, base64url};
+use crate::{Curve, Error, Object, PrivateKey, PublicKey, base64url};
 
 /// A well-formed JWS whose signature has not been checked.
 #[derive(Clone)]
@@ -35,6 +35,25 @@ impl<'a> Jws<'a> {
         let signed = [base64url::encode(header.to_string()), base64url::encode(payload)].join(".");
         let signature = base64url::encode(sign(signed.as_bytes()));
         [signed, signature].join(".")
+    }
+
+    /// What [`sign`](Self::sign) would give with a key on `curve`, but with a signature of zeros. It is for a caller
+    /// that needs the length at once, and has the signature [filled in](Self::complete) later.
+    #[doc(hidden)]
+    pub fn draft(header: Object, payload: &[u8], curve: Curve) -> String {
+        Self::sign_with(header.with("alg", curve.algorithm()), payload, |_| {
+            vec![0; 2 * curve.width()]
+        })
+    }
+
+    /// Signs a [`draft`](Self::draft) in place. One that is not for the curve of `key` stays as it is.
+    #[doc(hidden)]
+    pub fn complete(draft: &mut [u8], key: &PrivateKey) {
+        let Some(dot) = draft.iter().rposition(|byte| *byte == b'.') else { return };
+        let signature = base64url::encode(key.sign(&draft[..dot]));
+        if draft.len() - dot - 1 == signature.len() {
+            draft[dot + 1..].copy_from_slice(signature.as_bytes());
+        }
     }
 
     /// Splits and decodes the three segments.

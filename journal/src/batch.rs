@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
 use crate::fact::IdKey;
 use crate::{ChainKind, Fact, FactId, GroupId, Kind, Malformed, Place, PublicKey, SeatId, Tip};
@@ -41,19 +41,22 @@ impl<'a> Batch<'a> {
         let entries = entries.into_iter();
         let mut candidates = Vec::with_capacity(entries.size_hint().0);
         let mut malformed = Vec::new();
-        let mut unchecked = HashMap::<_, Vec<usize>>::default();
         for (place, bytes) in entries {
             match Fact::decode(bytes) {
-                Ok(fact) => {
-                    // A first fact has no seat, so it neither vouches nor is vouched for.
-                    if fact.kind != Kind::GENESIS {
-                        let chain = (fact.seat, fact.kind.chain());
-                        unchecked.entry(chain).or_default().push(candidates.len());
-                    }
-                    candidates.push(Candidate { place, id: fact.id_under(&key), fact });
-                }
+                Ok(fact) => candidates.push(Candidate { place, id: fact.id_under(&key), fact }),
                 Err(why) => malformed.push((place, why)),
             }
+        }
+        let (mut unchecked, mut start) = (HashMap::<_, Vec<usize>>::default(), 0);
+        for run in
+            candidates.chunk_by(|a, b| (a.fact.seat, a.fact.kind) == (b.fact.seat, b.fact.kind))
+        {
+            let Fact { seat, kind, .. } = run[0].fact;
+            // A first fact has no seat, so it neither vouches nor is vouched for.
+            if kind != Kind::GENESIS {
+                unchecked.entry((seat, kind.chain())).or_default().extend(start..start + run.len());
+            }
+            start += run.len();
         }
         Self { authentic: vec![false; candidates.len()], candidates, malformed, unchecked }
     }
@@ -84,17 +87,19 @@ impl<'a> Batch<'a> {
     fn check_chain(&mut self, mut chain: Vec<usize>, key: &PublicKey) {
         let candidates = &self.candidates;
         chain.sort_unstable_by_key(|&index| Reverse(candidates[index].fact.seq));
-        let (mut vouched, mut next) = (HashSet::default(), HashSet::default());
+        // What the level above names, sorted. Without a fork that is one fact.
+        let (mut vouched, mut next) = (Vec::new(), Vec::new());
         for level in chain.chunk_by(|&a, &b| candidates[a].fact.seq == candidates[b].fact.seq) {
             for &index in level {
                 let candidate = &candidates[index];
-                if vouched.contains(&candidate.tip())
+                if vouched.binary_search(&candidate.tip()).is_ok()
                     || candidate.fact.is_signed_by(candidate.id, key)
                 {
                     self.authentic[index] = true;
                     next.extend(candidate.fact.after());
                 }
             }
+            next.sort_unstable();
             std::mem::swap(&mut vouched, &mut next);
             next.clear();
         }

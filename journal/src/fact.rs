@@ -33,7 +33,7 @@ pub struct Fact<'a> {
     pub prev: Option<FactId>,
     /// The encoded body.
     pub body: &'a [u8],
-    signature: Signature,
+    signature: &'a [u8; 64],
     unsigned: &'a [u8],
 }
 
@@ -93,7 +93,7 @@ impl<'a> Fact<'a> {
         };
         let body = reader.bin()?;
         let unsigned = &bytes[..bytes.len() - reader.0.len()];
-        let signature = Signature::from_bytes(reader.fixed()?);
+        let signature = reader.fixed_ref()?;
         reader.end()?;
         Ok(Self { kind, seat, seq, prev, body, signature, unsigned })
     }
@@ -134,7 +134,7 @@ impl<'a> Fact<'a> {
 
     /// Whether `key` signed it. `id` must be its id.
     pub fn is_signed_by(&self, id: FactId, key: &PublicKey) -> bool {
-        key.verifies(SIGNATURE_DOMAIN, &[id.as_bytes()], &self.signature)
+        key.verifies(SIGNATURE_DOMAIN, &[id.as_bytes()], &Signature::from_bytes(*self.signature))
     }
 
     /// The point in the chain that it continues.

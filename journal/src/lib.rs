@@ -8,7 +8,8 @@
 //! - A fact has exactly one encoding. [`Fact::decode`] refuses every other.
 //! - A fact's id covers all its bytes but the signature, and the id of its group.
 //! - A fact is authentic if its seat signed it, or if an authentic fact of the same seat and chain
-//!   names it as `prev`. [`Batch`] uses this to check one signature per chain.
+//!   names it as `prev`. [`Batch`] uses this to check one signature per chain, and
+//!   [`Backlog`] to do so for pages that are out of order.
 //! - A copy that is not authentic never marks its id as held.
 //!
 //! ```
@@ -28,6 +29,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod backlog;
 mod batch;
 mod body;
 mod card;
@@ -46,6 +48,7 @@ mod wire;
 /// The traits of the random sources that callers pass in.
 pub use rand_core;
 
+pub use backlog::Backlog;
 pub use batch::{Batch, Candidate};
 pub use body::{
     Ack, Body, Cause, Channel, Checkpoint, Commit, DeviceLink, Genesis, Grant, Leave, PolicyChange,

@@ -13,6 +13,7 @@ pub(crate) struct Reader<'a>(pub(crate) &'a [u8]);
 pub(crate) struct Writer(ByteBuf);
 
 impl<'a> Reader<'a> {
+    #[inline]
     pub(crate) fn uint(&mut self) -> Result<u64, Malformed> {
         // A signed marker can be as short as the unsigned one, so length alone does not tell.
         let signed = self.0.first().is_some_and(|marker| (0xd0..=0xd3).contains(marker));
@@ -29,6 +30,7 @@ impl<'a> Reader<'a> {
         if signed { Err(Malformed::Encoding) } else { Ok(value) }
     }
 
+    #[inline]
     pub(crate) fn array(&mut self) -> Result<u32, Malformed> {
         self.shortest(
             |bytes| decode::read_array_len(bytes).ok(),
@@ -36,6 +38,7 @@ impl<'a> Reader<'a> {
         )
     }
 
+    #[inline]
     pub(crate) fn bin(&mut self) -> Result<&'a [u8], Malformed> {
         let len = self
             .shortest(|bytes| decode::read_bin_len(bytes).ok(), |len| 2 + usize::from(len > 255))?;
@@ -43,6 +46,11 @@ impl<'a> Reader<'a> {
     }
 
     pub(crate) fn fixed<const N: usize>(&mut self) -> Result<[u8; N], Malformed> {
+        self.fixed_ref().copied()
+    }
+
+    #[inline]
+    pub(crate) fn fixed_ref<const N: usize>(&mut self) -> Result<&'a [u8; N], Malformed> {
         self.bin()?.try_into().map_err(|_| Malformed::Encoding)
     }
 

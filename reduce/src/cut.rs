@@ -42,6 +42,7 @@ impl Reducer {
     }
 
     /// The cut that keeps what this log held of `seat` when it ended at `last`.
+    #[doc(hidden)]
     pub fn tips_as_of(
         &mut self,
         store: &mut impl Store,
@@ -56,6 +57,7 @@ impl Reducer {
     }
 
     /// The roster as it would be if each of these seats wrote its removal next.
+    #[doc(hidden)]
     pub fn preview(
         &mut self,
         store: &impl Store,

@@ -154,8 +154,11 @@ impl Reducer {
                 store.wait(Awaited::Seat(fact.seat), *place)?;
                 return Ok(false);
             };
-            let chain = self.seats.entry(fact.seat).or_default().chain(fact.kind.chain());
-            if batch.is_authentic(index, &seat.key) || chain.vouches_for(store, candidate)? {
+            let mut is_vouched_for = || {
+                let log = self.seats.entry(fact.seat).or_default();
+                log.chain(fact.kind.chain()).vouches_for(store, candidate)
+            };
+            if batch.is_authentic(index, &seat.key) || is_vouched_for()? {
                 Ok(())
             } else {
                 store.wait(Awaited::Voucher(*id), *place)?;
@@ -208,11 +211,21 @@ impl Reducer {
                 rules::control(known, candidate).map(Box::new).map(Judgement::Control)
             }
             ChainKind::Message => (|| {
-                let author = roster.seat(fact.seat).ok_or(Reason::Forged)?;
                 let messages = Messages::decode(fact.body)?;
-                let anchor = found.insert(known.anchor(messages.checkpoint)?);
-                rules::message(known, author, anchor, &messages)?;
-                Ok(Judgement::Messages(anchor.clone(), messages))
+                let anchor = match &self.last_sender {
+                    Some((seat, at)) if (*seat, at.id) == (fact.seat, messages.checkpoint) => {
+                        at.clone()
+                    }
+                    _ => {
+                        let author = roster.seat(fact.seat).ok_or(Reason::Forged)?;
+                        let anchor = found.insert(known.anchor(messages.checkpoint)?);
+                        rules::sender(known, author, anchor)?;
+                        self.last_sender.insert((fact.seat, anchor.clone())).1.clone()
+                    }
+                };
+                rules::generations(&anchor, &messages)
+                    .inspect_err(|_| found = Some(anchor.clone()))?;
+                Ok(Judgement::Messages(anchor, messages))
             })(),
         };
         judgement.or_else(|halt| match halt {
@@ -281,7 +294,6 @@ impl Reducer {
         if kind == Kind::MESSAGE {
             // Only a fact that was waiting is judged again.
             let waits = matches!(verdict, Verdict::Waiting(_));
-            let log = self.seats.entry(seat).or_default();
             log.waiting = (log.waiting + u64::from(waits)).saturating_sub(was.is_some().into());
             intake.repeats |= was.is_some();
             intake.changes.messages.push(MessageChange {

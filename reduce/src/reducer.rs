@@ -28,6 +28,8 @@ pub struct Reducer {
     pub(crate) seats: BTreeMap<SeatId, SeatLog>,
     pub(crate) tally: Tally,
     pub(crate) records: Records,
+    /// The last seat that was found to be allowed to send under a checkpoint. No later fact can change that.
+    pub(crate) last_sender: Option<(SeatId, Arc<Anchor>)>,
 }
 
 impl Reducer {
@@ -40,6 +42,7 @@ impl Reducer {
             seats: BTreeMap::new(),
             tally: Tally::default(),
             records: Records::default(),
+            last_sender: None,
         }
     }
 
@@ -138,6 +141,7 @@ impl Reducer {
     ///
     /// Returns `None` if the seat has no acknowledgement, if its control chain is forked, or if the
     /// acknowledgements span more than `limit` facts.
+    #[doc(hidden)]
     pub fn acknowledgements_since(
         &mut self,
         store: &impl Store,

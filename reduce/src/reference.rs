@@ -74,7 +74,8 @@ impl<'a> Facts<'a> {
         if fact.kind == Kind::MESSAGE {
             let valid = Messages::decode(fact.body).ok().and_then(|messages| {
                 let anchor = known.anchor(messages.checkpoint).ok()?;
-                rules::message(known, roster.seat(fact.seat)?, &anchor, &messages).ok()?;
+                rules::sender(known, roster.seat(fact.seat)?, &anchor).ok()?;
+                rules::generations(&anchor, &messages).ok()?;
                 Some((anchor, messages))
             });
             return valid.is_some_and(|valid| self.messages.insert(id, valid).is_none());

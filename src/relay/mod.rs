@@ -75,6 +75,7 @@ impl Relay {
             let (platform, listening) = store::start(&home, database.as_ref())?;
             let mut engine = RelayEngine::open(platform, true)?;
             engine.limit(&limits.of_engine());
+            engine.offload_signatures();
             engine.trust_provider(provider.map(|provider| provider.0))?;
             let (acceptor, pin) = match given {
                 Some(given) => given,

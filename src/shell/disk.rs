@@ -7,6 +7,7 @@ use std::path::Path;
 use redb::{ConcurrencyMode, Database, DatabaseError, ReadOnlyDatabase};
 use zeroize::Zeroizing;
 
+use super::coalescing_backend::CoalescingBackend;
 use super::database_file::DatabaseFile;
 use super::sparing_backend::SparingBackend;
 use super::{Folder, files, system_rng};
@@ -78,7 +79,8 @@ impl Folder {
     /// Opens the home's database or a stand-in for it. It waits while another process keeps all others out.
     pub(super) fn open_database_at(&self, path: &Path) -> Result<Database, DatabaseError> {
         let opened = self.writers().wait_for(|| {
-            let (builder, file) = (self.builder(), SparingBackend::new(self.database_file(path)?));
+            let file = SparingBackend::new(CoalescingBackend::new(self.database_file(path)?));
+            let builder = self.builder();
             let opened = match &self.lock {
                 Some(lock) => {
                     builder.create_with_backend(EncryptedBackend::new(file, lock.database()))

@@ -1,5 +1,6 @@
 //! The real world around an engine: files, a thread, and sockets on tokio.
 
+mod coalescing_backend;
 mod database_file;
 mod dial;
 mod disk;

@@ -5,12 +5,24 @@ use std::fs;
 use ampoule_atsync::net::Store;
 use ampoule_atsync::{Export, Ledger};
 
-use crate::fixtures::{self, Exchange, RELEASES, contents, expected, unpack, unpack_home};
+use crate::fixtures::{
+    self, Exchange, RELEASES, contents, expected, messenger, unpack, unpack_home,
+};
 use crate::site::Site;
 
 fn exchange(release: &str, site: &Site, home: &str) -> Exchange {
     unpack(release, site, &format!("{home}.exchange"));
     rmp_serde::from_slice(&fs::read(site.path(&format!("{home}.exchange"))).unwrap()).unwrap()
+}
+
+/// A site with a release's second set of files, and what that release has said of them.
+fn unpack_messenger(release: &str) -> (Site, serde_json::Value) {
+    let (site, folder) = (messenger::site(), messenger::folder(release));
+    let expected = expected(&folder);
+    for name in expected["files"].as_array().unwrap() {
+        unpack(&folder, &site, name.as_str().unwrap());
+    }
+    (site, expected)
 }
 
 fn connect(site: &Site, home: &str) {
@@ -26,7 +38,7 @@ fn homes_and_a_relays_store_have_all_that_they_had_and_carry_on() {
             assert_eq!(site.json(home, &["check"])["ok"], true);
         }
         assert_eq!(
-            [contents(&site, "ana"), contents(&site, "bo")],
+            [contents(release, &site, "ana"), contents(release, &site, "bo")],
             ["ana", "bo"].map(|it| expected[it].clone())
         );
         assert_eq!(
@@ -72,7 +84,47 @@ fn a_kit_and_a_bundle_give_everything_back() {
         let site = Site::empty();
         ["bo.kit", "journal.bundle"].iter().for_each(|name| unpack(release, &site, name));
         site.ok("new", &["recover", "--kit", "bo.kit", "--from", "journal.bundle", "--offline"]);
-        assert_eq!(contents(&site, "new"), expected(release)["bo"]);
+        assert_eq!(contents(release, &site, "new"), expected(release)["bo"]);
+    }
+}
+
+#[test]
+fn conversations_settings_attachments_and_a_locked_home_are_as_they_were_and_carry_on() {
+    for release in &RELEASES[1..] {
+        let (mut site, expected) = unpack_messenger(release);
+        assert!(messenger::events(&site, "bo").starts_with(expected["events"].as_array().unwrap()));
+        for home in ["ana", "bo"] {
+            assert_eq!(messenger::conversations(&site, home), expected[home]);
+            assert_eq!(site.json(home, &["check"])["ok"], true);
+        }
+        let attachment = expected["attachment"].as_str().unwrap();
+        site.downloads("bo", attachment, "attached", &["--offline"]);
+        assert_eq!(
+            expected["link"].as_str().unwrap().parse::<ampoule::Link>().unwrap().identity(),
+            "cy"
+        );
+
+        site.start_relay();
+        ["ana", "bo"].iter().for_each(|home| connect(&site, home));
+        fs::remove_dir_all(site.path("bo/attachments")).unwrap();
+        site.downloads("bo", attachment, "attached", &[]);
+        site.ok("bo", &["send", "team", "later"]);
+        assert!(
+            site.texts("ana", "team").ends_with(&["renewed", "unread", "later"].map(String::from))
+        );
+    }
+}
+
+#[test]
+fn shares_of_a_kit_and_a_bundle_with_attachments_give_those_back() {
+    for release in &RELEASES[1..] {
+        let (site, expected) = unpack_messenger(release);
+        let shares = site.tree("shares");
+        let [first, last] = [0, 2].map(|at| shares[at].to_str().unwrap());
+        site.ok("new", &["kit", "combine", first, last, "--to", "new.kit"]);
+        site.ok("new", &["recover", "--kit", "new.kit", "--from", "all.bundle", "--offline"]);
+        assert_eq!(messenger::conversations(&site, "new"), expected["bo"]);
+        site.downloads("new", expected["attachment"].as_str().unwrap(), "attached", &["--offline"]);
     }
 }
 

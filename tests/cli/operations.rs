@@ -204,6 +204,57 @@ fn sigterm_stops_the_relay_cleanly_and_its_followers_come_back() {
     assert!(follower.line().contains("after"));
 }
 
+/// Makes a run look as if one step had been far quicker and the others far slower, and compares a new run with it.
+fn compare_benches(site: &Site, flags: &[&str], mut earlier: serde_json::Value) {
+    for step in earlier["steps"].as_array_mut().unwrap() {
+        step["seconds"] = if step["step"] == "write a root" { 1e-12 } else { 1e3 }.into();
+    }
+    // The first release stated no spread, and had fewer steps.
+    earlier["steps"][0].as_object_mut().unwrap().remove("spread").unwrap();
+    earlier["steps"].as_array_mut().unwrap().pop();
+    // PowerShell redirects output so.
+    let utf16 = format!("\u{feff}{earlier}\r\n")
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect::<Vec<_>>();
+    site.write("earlier.json", utf16);
+    let output = site.run(
+        "nowhere",
+        &[flags, &["--json", "--compare", "earlier.json", "--fail-above", "10%"]].concat(),
+    );
+    let complaint = String::from_utf8(output.stderr).unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    assert!(
+        complaint.trim_end().ends_with("slower by more than 10% and the spread: write a root"),
+        "{complaint}"
+    );
+    let now: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    let (last, compared) = now["steps"].as_array().unwrap().split_last().unwrap();
+    for step in compared {
+        let [seconds, earlier, change, spread] =
+            ["seconds", "earlier_seconds", "change", "change_spread"]
+                .map(|it| step[it].as_f64().unwrap());
+        assert!(((1.0 + change) * earlier / seconds - 1.0).abs() < 1e-3 && spread >= 0.0, "{step}");
+    }
+    assert!(last.get("change").is_none());
+
+    site.fails(
+        "nowhere",
+        &["bench", "--compare", "earlier.json"],
+        "give `--size 20000 --members 3 --window 16",
+    );
+    site.fails("nowhere", &["bench", "--compare", "absent.json"], "cannot read absent.json");
+    earlier["steps"][0]["seconds"] = 0.into();
+    for bad in ["", "[]", "each  in a second", &earlier.to_string()] {
+        site.write("bad.json", bad);
+        site.fails(
+            "nowhere",
+            &[flags, &["--compare", "bad.json"]].concat(),
+            "not what `ampoule bench --json` prints",
+        );
+    }
+}
+
 #[test]
 fn bench_times_every_step_and_draws_them() {
     let site = Site::new(&[]);
@@ -231,6 +282,7 @@ fn bench_times_every_step_and_draws_them() {
         assert!(step["seconds"].as_f64().unwrap() > 0.0);
         assert_eq!(page.matches(step["step"].as_str().unwrap()).count(), 2, "{step}");
     }
+    compare_benches(&site, &flags[..flags.len() - 1], outcome.clone());
     site.write("kit", "precious");
     site.fails("nowhere", &[&flags[..], &["kit"]].concat(), "not a report");
     site.fails("nowhere", &["bench", "--report", "absent/page"], "a folder that exists");

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use ampoule_alsp::{Closed, Code, ConnectionId, Input};
+use ampoule_alsp::{Closed, Code, ConnectionId, FrameVerifier, Input};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
@@ -37,6 +37,8 @@ pub struct Wire {
     pub stalled: bool,
     /// Why it ended, by its dialler's account.
     pub closed: Option<Closed>,
+    /// What checks the frames for each end, if its engine has asked for that.
+    pub verifiers: [Option<FrameVerifier>; 2],
     latency: i64,
     /// What is on its way to each end, with the time at which it arrives.
     queues: [VecDeque<(i64, Input)>; 2],
@@ -50,10 +52,20 @@ impl Network {
             Host::Relay | Host::Collector => 0,
         };
         let latency = ends.iter().map(latency).sum();
-        let (cut, stalled, closed, queues, unreported) = Default::default();
+        let (cut, stalled, closed, verifiers, queues, unreported) = Default::default();
         let wire = self.wires.len();
         let ids = [id, ConnectionId(wire as u64)];
-        self.wires.push(Wire { ends, ids, cut, stalled, closed, latency, queues, unreported });
+        self.wires.push(Wire {
+            ends,
+            ids,
+            cut,
+            stalled,
+            closed,
+            verifiers,
+            latency,
+            queues,
+            unreported,
+        });
         self.send(wire, 1, Input::Accepted { binding: None }, now);
         wire
     }
@@ -109,13 +121,17 @@ impl Network {
 
     /// Takes up to `most` of the inputs that have arrived at one end.
     pub fn take(&mut self, (wire, end): (usize, usize), most: usize, now: i64) -> Vec<Input> {
-        let Wire { queues, unreported, cut, .. } = &mut self.wires[wire];
+        let Wire { queues, unreported, cut, verifiers, .. } = &mut self.wires[wire];
+        let verify = |(_, input)| match (input, &verifiers[end]) {
+            (Input::Frame(frame), Some(verifier)) => verifier.verify(frame),
+            (input, _) => input,
+        };
         let count = queues[end].iter().take(most).take_while(|(due, _)| *due <= now).count();
-        let inputs: Vec<_> = queues[end].drain(..count).map(|(_, input)| input).collect();
+        let inputs: Vec<_> = queues[end].drain(..count).map(verify).collect();
         if queues[end].is_empty() {
             self.loaded.remove(&(wire, end));
         }
-        let len = |input: &Input| if let Input::Frame(frame) = input { frame.len() } else { 0 };
+        let len = |input: &Input| input.frame().map_or(0, |frame| frame.len());
         unreported[end] += inputs.iter().map(len).sum::<usize>();
         if unreported[end] >= BUFFER_LEN && !*cut {
             let sent = Input::Sent(std::mem::take(&mut unreported[end]));

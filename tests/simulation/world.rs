@@ -82,6 +82,7 @@ impl World {
         let mut relay =
             RelayEngine::open(platform(&millis, &Arc::default(), &mut rng, &relay_disk), true)
                 .unwrap();
+        relay.offload_signatures();
         relay.announce(RELAY_URLS.map(str::to_owned).to_vec(), None).unwrap();
         let (trace, phones, authorities, survives_failures, collector, network) =
             Default::default();
@@ -385,6 +386,16 @@ impl World {
             (0..self.phones.len()).filter(|it| self.phones[*it].device.has_work()).collect();
         let first = self.network.arrivals().map(|(due, _)| due).min();
         let next = if working.is_empty() { first } else { Some(self.now()) };
+        let holding = self.phones.iter().enumerate().filter_map(|(phone, it)| {
+            Some((self.now() + it.device.ack_timeout()?.as_millis() as i64, phone))
+        });
+        if let Some((due, phone)) =
+            holding.min().filter(|(due, _)| *due < end.min(next.unwrap_or(end)))
+        {
+            self.millis.store(due, Ordering::Relaxed);
+            drop(self.call(phone, Device::handle_timeout));
+            return true;
+        }
         let Some(now) = next.map(|due| due.max(self.now())).filter(|now| *now < end) else {
             return false;
         };
@@ -475,6 +486,7 @@ impl World {
                 let platform =
                     platform(&self.millis, &Arc::default(), &mut self.rng, &self.relay_disk);
                 self.relay = RelayEngine::open(platform, false).unwrap();
+                self.relay.offload_signatures();
             }
         }
     }
@@ -525,8 +537,13 @@ impl World {
             // A dial that has had no answer has no wire.
             let (Some(wire), now) = (self.network.wire_of(host, id), self.now()) else { continue };
             let to = usize::from(self.network.wires[wire].ends[0] == host);
+            let output =
+                if let Output::Unsigned(it) = output { Output::Frame(it.sign()) } else { output };
             match output {
                 _ if self.network.wires[wire].cut => {}
+                Output::Verify(verifier) => {
+                    self.network.wires[wire].verifiers[1 - to] = Some(verifier)
+                }
                 Output::Frame(frame) => {
                     let rogue = self.rogue.as_ref().filter(|_| host == Host::Relay);
                     let frame = rogue.and_then(|it| it.rewrite(&frame)).map_or(frame, Into::into);

@@ -31,7 +31,7 @@ fn a_relays_database_has_all_that_it_had_and_carries_on() {
             "new",
             &["recover", "--kit", "bo.kit", "--relay", &format!("wss://{}", site.address)],
         );
-        assert_eq!(contents(&site, "new"), expected(release)["bo"]);
+        assert_eq!(contents(release, &site, "new"), expected(release)["bo"]);
         site.join("di");
         site.ok("new", &["group", "create", "later"]);
         site.ok("new", &["group", "add", "later", "di"]);
@@ -67,8 +67,8 @@ fn write_this_releases_fixtures() {
         site.ok(home, &args.iter().map(String::as_str).collect::<Vec<_>>());
     }
     let expected = json!({
-        "ana": contents(&site, "ana"),
-        "bo": contents(&site, "bo"),
+        "ana": contents(release, &site, "ana"),
+        "bo": contents(release, &site, "bo"),
         "state_hash": site.json("bo", &["status", "team", "--offline"])["state_hash"],
         "link": site.invite("di"),
         "at": write_at_store(&site),
@@ -92,6 +92,7 @@ fn write_this_releases_fixtures() {
         site.write(&format!("{home}.exchange"), rmp_serde::to_vec(&record(&site, home)).unwrap());
         pack(release, &site, &format!("{home}.exchange"));
     }
+    fixtures::messenger::write(release);
 }
 
 const NOTE: &str = r#"[0199a3c0-5e10-7b42-9c01-6d2f8a41e003, x@example.org, 2026-01-02T03:04:05Z, [note, "plan", "é"]]"#;

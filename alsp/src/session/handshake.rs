@@ -139,6 +139,10 @@ impl Session {
                 self.hear_clock(cx, stamp.lamport_max.unwrap_or(0));
                 self.health = Health::new(cx.host.now(), cx.host.logs().clock());
                 self.phase = Phase::Open;
+                if cx.shared.offloads_signatures {
+                    let verifier = crate::FrameVerifier(self.known_peer()?.key.clone().into());
+                    cx.shared.outputs.push_back((cx.id, Output::Verify(verifier)));
+                }
                 cx.shared.outputs.push_back((cx.id, Output::Trusted));
                 cx.emit(Event::Established);
             }
@@ -158,23 +162,37 @@ impl Session {
         let payload = frame.jws.verify(&self.known_peer()?.key);
         let payload = payload
             .map_err(|why| Code::InvalidAuth.fatal(format!("the message is refused: {why}")))?;
+        self.check_header(cx, frame, first).map(|()| payload)
+    }
+
+    /// Checks that the JWS header of a frame names this session and the peer's key.
+    pub(super) fn check_header(
+        &mut self,
+        cx: &mut Context<'_>,
+        frame: &Frame<'_>,
+        first: bool,
+    ) -> Result<(), Halt> {
         let header = frame.jws.header();
         let expected = if first { self.peer_nonce.as_deref() } else { Some(self.nonce.as_str()) };
         if header.text("nonce") != expected {
             return Err(Code::ProtocolViolation.fatal("the `nonce` is not this session's").into());
         }
-        self.check_kid(cx, header.get("kid").map_or(Some(""), |kid| kid.as_str()).unwrap_or("?"))?;
-        Ok(payload)
+        self.check_kid(cx, header.get("kid").map_or(Some(""), |kid| kid.as_str()).unwrap_or("?"))
     }
 
     /// Checks that `kid`, unless it is empty, names the peer's session key. If the host knows
     /// neither this `kid` nor one for the session key, there is nothing to check it against, and it
     /// passes.
-    fn check_kid(&self, cx: &mut Context<'_>, kid: &str) -> Result<(), Halt> {
+    fn check_kid(&mut self, cx: &mut Context<'_>, kid: &str) -> Result<(), Halt> {
         let sound = kid.is_empty()
             || self.peer_kid.as_deref() == Some(kid)
+            || self.resolved_kid.as_deref() == Some(kid)
             || match cx.host.resolve(kid)? {
-                Some((_, key)) => key == self.known_peer()?.key,
+                Some((_, key)) if key == self.known_peer()?.key => {
+                    self.resolved_kid = Some(kid.to_owned());
+                    true
+                }
+                Some(_) => false,
                 None => self.peer_kid.is_none(),
             };
         if sound {
@@ -204,6 +222,7 @@ impl Session {
 
     fn recognise(&mut self, cx: &mut Context<'_>) -> Result<Standing, Halt> {
         let Some(peer) = &mut self.peer else { return Ok(Standing::Stranger) };
+        self.resolved_kid = None;
         (peer.standing, self.peer_kid) = cx.host.recognise(&peer.identity, &peer.key)?;
         Ok(peer.standing)
     }

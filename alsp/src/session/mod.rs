@@ -16,7 +16,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use ampoule_jose::Thumbprint;
+use ampoule_jose::{PublicKey, Thumbprint};
 use rand_core::CryptoRng;
 
 use crate::account::{Account, WORK_PER_SIGNATURE};
@@ -26,7 +26,8 @@ use crate::frame::{Frame, MAX_FRAME_LEN, MIN_FRAME_LEN};
 use crate::message::{Message, Stamp, extension};
 use crate::pack::{Array, Fields};
 use crate::{
-    Closed, Code, ConnectionId, Event, Fault, Host, Local, LogId, Output, Peer, Traffic, time,
+    Closed, Code, ConnectionId, Event, Fault, Host, Local, LogId, Output, Peer, Traffic,
+    UnsignedFrame, time,
 };
 use channel::Channel;
 use handshake::Phase;
@@ -76,6 +77,8 @@ pub(crate) struct Session {
     peer: Option<Peer>,
     peer_thumbprint: Thumbprint,
     peer_kid: Option<String>,
+    /// Another `kid` that the host has resolved to the peer's key. That is too slow to do for each frame.
+    resolved_kid: Option<String>,
     /// The `hello` whose claim the host is still judging.
     held: Option<Vec<u8>>,
     /// The longest frame that the peer takes.
@@ -133,6 +136,7 @@ impl Session {
             peer: None,
             peer_thumbprint: Thumbprint([0; 32]),
             peer_kid: None,
+            resolved_kid: None,
             held: None,
             limit: MIN_FRAME_LEN,
             push: false,
@@ -175,7 +179,13 @@ impl Session {
             && self.barrier_reached == self.barrier_sent
     }
 
-    pub(crate) fn receive(&mut self, cx: &mut Context<'_>, bytes: &[u8]) -> Result<(), Halt> {
+    /// Takes a frame. `signer` is the key under which its signature has been found valid, if it has been checked.
+    pub(crate) fn receive(
+        &mut self,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+        signer: Option<&PublicKey>,
+    ) -> Result<(), Halt> {
         self.traffic.bytes_received += bytes.len() as u64;
         if bytes.len() > if self.phase == Phase::Open { MAX_FRAME_LEN } else { MIN_FRAME_LEN } {
             return Err(Self::oversized().into());
@@ -186,7 +196,12 @@ impl Session {
             return self.shake(cx, &frame, bytes);
         }
         frame.check_kind()?;
-        let fields = read_fields(self.verify(cx, &frame, false)?)?;
+        let payload = if signer == Some(&self.known_peer()?.key) {
+            self.check_header(cx, &frame, false).map(|()| frame.jws.unverified_payload())?
+        } else {
+            self.verify(cx, &frame, false)?
+        };
+        let fields = read_fields(payload)?;
         let bad = |why| {
             Code::ProtocolViolation
                 .about(fields.required::<LogId>("channel_id").ok(), format!("{why}"))
@@ -297,7 +312,7 @@ impl Session {
     }
 
     /// The frame that tells the peer of this side's failure. It needs no storage.
-    pub(crate) fn last_words(&self, now: SystemTime) -> Option<Vec<u8>> {
+    pub(crate) fn last_words(&self, now: SystemTime) -> Option<UnsignedFrame> {
         let error = Message::Error(Code::InternalError.fatal("its storage has failed"));
         self.peer_nonce.is_some().then(|| self.frame(error, now, None, Array::default()))
     }
@@ -392,10 +407,16 @@ impl Session {
             self.clock_told = (self.clock_told.0.max(time), now);
         }
         let frame = self.frame(message, now, lamport_max, entries);
-        self.traffic.bytes_sent += frame.len() as u64;
-        self.in_flight += frame.len();
-        cx.shared.in_flight += frame.len();
-        cx.shared.outputs.push_back((cx.id, Output::Frame(frame.into())));
+        let len = frame.bytes.len();
+        self.traffic.bytes_sent += len as u64;
+        self.in_flight += len;
+        cx.shared.in_flight += len;
+        let output = if cx.shared.offloads_signatures {
+            Output::Unsigned(frame)
+        } else {
+            Output::Frame(frame.sign())
+        };
+        cx.shared.outputs.push_back((cx.id, output));
     }
 
     fn frame(
@@ -404,7 +425,7 @@ impl Session {
         now: SystemTime,
         lamport_max: Option<u64>,
         entries: Array<'_>,
-    ) -> Vec<u8> {
+    ) -> UnsignedFrame {
         let (nonce, authenticating) = match &message {
             Message::AuthRequest(_) => (&self.nonce, true),
             other => {

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use super::{Context, HANDSHAKE_TIME, LOGIN_TIME, Phase, Session, request};
 use crate::error::Halt;
-use crate::message::Message;
+use crate::message::{Message, extension};
 use crate::{Code, Host, time};
 
 /// The least time between two announcements of the Lamport clock.
@@ -48,7 +48,7 @@ impl Session {
 
     fn until_clock_is_told(&self, host: &mut dyn Host) -> Option<Duration> {
         let (told, at) = self.clock_told;
-        (self.push && host.logs().clock() > told)
+        (self.push && !self.uses(extension::QUIET_CLOCK) && host.logs().clock() > told)
             .then(|| time::remaining(CLOCK_INTERVAL, at, host.now()))
     }
 

@@ -36,6 +36,7 @@ impl Socket {
     }
 
     /// The same, for the listener's [other protocol](super::Acceptor::with_protocol).
+    #[doc(hidden)]
     pub async fn dial_protocol(
         tcp: TcpStream,
         address: &Address,

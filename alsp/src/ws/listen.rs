@@ -69,6 +69,7 @@ impl Acceptor {
 
     /// Also agrees to this WebSocket subprotocol. [`Socket::into_messages`] tells such a connection from ALSP's.
     #[must_use]
+    #[doc(hidden)]
     pub fn with_protocol(self, protocol: &'static str) -> Self {
         Self { other_protocol: Some(protocol), ..self }
     }

@@ -17,6 +17,7 @@ use super::{Error, Socket};
 const LINGER_TIME: Duration = Duration::from_secs(1);
 
 /// Binary messages, in both directions. A call fails if no byte moves for a minute.
+#[doc(hidden)]
 pub struct Messages(pub(super) Socket);
 
 impl Messages {

@@ -1,6 +1,6 @@
 //! One open WebSocket, and how it carries an endpoint's frames.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::{SinkExt, StreamExt};
@@ -9,13 +9,15 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::timeout;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
+use tokio_tungstenite::tungstenite::protocol::frame::Frame;
+use tokio_tungstenite::tungstenite::protocol::frame::coding::{Data, OpCode};
 use tokio_tungstenite::tungstenite::{self, Message};
 
 use super::Messages;
 use super::activity::{Activity, IDLE_TIME};
 use super::keepalive::Keepalive;
 use super::read_limit::{self, HANDSHAKE_FRAMES, ReadLimit};
-use crate::{Input, MAX_FRAME_LEN, Output};
+use crate::{FrameVerifier, Input, MAX_FRAME_LEN, Output};
 
 /// How long a closing side waits for the peer to have read its last frames.
 const LINGER_TIME: Duration = Duration::from_secs(1);
@@ -26,6 +28,10 @@ const PARTING_TIME: Duration = Duration::from_secs(30);
 
 /// Sent bytes are reported in steps of this, so that small frames do not wake the endpoint.
 const REPORT_LEN: usize = 32 * 1024;
+
+/// Longer messages go in fragments of this length, which with their header fill one TLS record. A WebSocket's buffers
+/// grow to the longest fragment and never shrink, so one catch-up would otherwise cost megabytes for as long as it is open.
+const FRAGMENT_LEN: usize = 16 * 1024 - 8;
 
 pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -47,6 +53,7 @@ pub struct Socket {
 impl Socket {
     /// Turns an accepted socket into [`Messages`] if it is for the other protocol. One for ALSP comes back as it is.
     #[expect(clippy::result_large_err, reason = "both sides hold the same socket")]
+    #[doc(hidden)]
     pub fn into_messages(self) -> Result<Messages, Self> {
         if self.is_other_protocol { Ok(Messages(self)) } else { Err(self) }
     }
@@ -72,11 +79,15 @@ impl Socket {
         let is_dialler = self.read_limit.is_none();
         let keepalive = Keepalive::new(self.activity.clone(), is_dialler);
         let lift = || self.read_limit.iter().for_each(|read_limit| read_limit.lift());
+        let verifier = OnceLock::<FrameVerifier>::new();
         let read = async {
             let mut frames = 0;
             loop {
                 let input = match keepalive.listen(source.next()).await.flatten() {
-                    Some(Ok(Message::Binary(frame))) => Input::Frame(frame),
+                    Some(Ok(Message::Binary(frame))) => match verifier.get() {
+                        Some(verifier) => verifier.verify(frame),
+                        None => Input::Frame(frame),
+                    },
                     // A text message is not an ALSP frame. It is passed on as an empty one, which
                     // the endpoint refuses.
                     Some(Ok(Message::Text(_))) => Input::Frame(Default::default()),
@@ -112,9 +123,12 @@ impl Socket {
                     next = outputs.recv() => Ok(next),
                 };
                 let message = match next {
-                    Ok(Some(Output::Frame(frame))) => {
-                        keepalive.note_sent(frame.len());
-                        Message::Binary(frame)
+                    Ok(Some(Output::Frame(frame))) => Message::Binary(frame),
+                    Ok(Some(Output::Unsigned(frame))) => Message::Binary(frame.sign()),
+                    // `Trusted` follows, and flushes what is buffered.
+                    Ok(Some(Output::Verify(given))) => {
+                        verifier.get_or_init(|| given);
+                        continue;
                     }
                     // The frame before this may only have been buffered.
                     Ok(Some(Output::Trusted)) => {
@@ -139,10 +153,16 @@ impl Socket {
                     }
                     Err(payload) => Message::Ping(payload),
                 };
-                unreported += if message.is_binary() { message.len() } else { 0 };
+                if message.is_binary() {
+                    keepalive.note_sent(message.len());
+                    unreported += message.len();
+                }
                 let more = !outputs.is_empty();
                 let send = async {
-                    if more { sink.feed(message).await } else { sink.send(message).await }
+                    for fragment in fragments(message) {
+                        sink.feed(fragment).await?;
+                    }
+                    if more { Ok(()) } else { sink.flush().await }
                 };
                 if !matches!(self.activity.while_writing(send).await, Ok(Ok(()))) {
                     return;
@@ -179,6 +199,26 @@ impl Socket {
     }
 }
 
+/// Splits a long binary message, and leaves any other whole.
+fn fragments(message: Message) -> Vec<Message> {
+    let bytes = match message {
+        Message::Binary(bytes) if bytes.len() > FRAGMENT_LEN => bytes,
+        whole => return vec![whole],
+    };
+    let fragment = |start: usize| {
+        let (end, data) = (
+            bytes.len().min(start + FRAGMENT_LEN),
+            if start == 0 { Data::Binary } else { Data::Continue },
+        );
+        Message::Frame(Frame::message(
+            bytes.slice(start..end),
+            OpCode::Data(data),
+            end == bytes.len(),
+        ))
+    };
+    (0..bytes.len()).step_by(FRAGMENT_LEN).map(fragment).collect()
+}
+
 fn is_oversized(error: &tungstenite::Error) -> bool {
     match error {
         tungstenite::Error::Io(error) => error.kind() == read_limit::EXCEEDED,
@@ -190,9 +230,33 @@ fn is_oversized(error: &tungstenite::Error) -> bool {
 /// for large frames. The limit on the write buffer stops pongs from piling up for a peer that does
 /// not read. Another protocol is taken to carry bulk data, and reads more at a time.
 pub(super) fn limits(is_other_protocol: bool) -> WebSocketConfig {
-    let read_len = if is_other_protocol { 32 * 1024 } else { 8 * 1024 };
-    (WebSocketConfig::default().read_buffer_size(read_len).write_buffer_size(16 * 1024))
+    let (read_len, write_len) =
+        if is_other_protocol { (32 * 1024, 16 * 1024) } else { (8 * 1024, 4 * 1024) };
+    (WebSocketConfig::default().read_buffer_size(read_len).write_buffer_size(write_len))
         .max_write_buffer_size(2 * MAX_FRAME_LEN)
         .max_message_size(Some(MAX_FRAME_LEN))
         .max_frame_size(Some(MAX_FRAME_LEN))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_message_goes_in_fragments_of_which_only_the_last_is_final() {
+        for len in [FRAGMENT_LEN + 1, 2 * FRAGMENT_LEN, MAX_FRAME_LEN] {
+            let (whole, mut joined) = (Vec::from_iter((0..len).map(|at| at as u8)), Vec::new());
+            for fragment in fragments(Message::binary(whole.clone())) {
+                let Message::Frame(frame) = fragment else { unreachable!("it is left whole") };
+                let data = if joined.is_empty() { Data::Binary } else { Data::Continue };
+                joined.extend_from_slice(frame.payload());
+                assert!(frame.payload().len() <= FRAGMENT_LEN);
+                assert_eq!(
+                    (frame.header().opcode, frame.header().is_final),
+                    (OpCode::Data(data), joined.len() == len)
+                );
+            }
+            assert!(joined == whole);
+        }
+    }
 }

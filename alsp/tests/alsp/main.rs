@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::panic, reason = "test support")]
 
 mod limits;
+mod offload;
 mod pair;
 mod resumption;
 mod sessions;

@@ -17,6 +17,8 @@ pub struct Side {
     pub endpoint: Endpoint,
     pub rules: Rules,
     pub events: Vec<Event>,
+    /// What its endpoint has handed out, if that offloads signatures.
+    pub verifier: Option<FrameVerifier>,
     database: redb::Database,
 }
 
@@ -135,6 +137,7 @@ impl Pair {
                 rng: StdRng::from_rng(rng),
             },
             events: Vec::new(),
+            verifier: None,
             database: redb::Builder::new()
                 .create_with_backend(redb::backends::InMemoryBackend::new())
                 .unwrap(),
@@ -171,12 +174,16 @@ impl Pair {
 
     /// The frames that a side has ready.
     pub fn take(&mut self, side: usize) -> Vec<Bytes> {
-        let outputs = std::iter::from_fn(|| self.sides[side].endpoint.poll_output());
-        outputs
-            .filter_map(
-                |(_, output)| if let Output::Frame(frame) = output { Some(frame) } else { None },
-            )
-            .collect()
+        let (Side { endpoint, verifier, .. }, mut frames) = (&mut self.sides[side], Vec::new());
+        while let Some((_, output)) = endpoint.poll_output() {
+            match output {
+                Output::Frame(frame) => frames.push(frame),
+                Output::Unsigned(frame) => frames.push(frame.sign()),
+                Output::Verify(given) => *verifier = Some(given),
+                _ => {}
+            }
+        }
+        frames
     }
 
     pub fn pump(&mut self) {

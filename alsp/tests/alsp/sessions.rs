@@ -278,3 +278,31 @@ fn a_proof_holds_though_the_hosts_clock_runs_while_it_is_made() {
     pair.sync(false);
     assert_eq!(pair.sides[0].entries().len(), 1);
 }
+
+#[test]
+fn a_frame_for_the_clock_alone_goes_only_to_a_plain_peer() {
+    for (extensions, frames) in [([true, true], 0), ([false, true], 1), ([true, false], 1)] {
+        let mut pair = Pair::new(extensions);
+        pair.connect([None; 2], false);
+        pair.sides[1].with(|_, visit| visit.logs.raise_clock(77));
+        pair.wait(2);
+        let heard = pair.sides[0].with(|_, visit| visit.logs.clock());
+        assert_eq!((pair.frames.len(), heard), (frames, 77 * frames as u64), "{extensions:?}");
+    }
+}
+
+#[test]
+fn only_the_answer_to_an_upload_counts_as_an_acknowledgement() {
+    let mut pair = synced();
+    pair.frames.clear();
+    for side in [0, 1] {
+        pair.sides[side].write(payloads("short", 1));
+        pair.pump();
+    }
+    let is_ack = |(side, frame): &(usize, bytes::Bytes)| {
+        (*side, Input::Frame(frame.clone()).is_acknowledgement())
+    };
+    let kinds: Vec<_> = pair.frames.iter().map(is_ack).collect();
+    assert_eq!(kinds[..3], [(0, false), (1, true), (1, false)]);
+    assert!(!Input::Frame("junk".into()).is_acknowledgement());
+}

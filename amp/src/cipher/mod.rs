@@ -74,6 +74,7 @@ impl Cipher {
     }
 
     /// Seals under a random nonce, in the form that [`open_boxed`](Self::open_boxed) takes.
+    #[doc(hidden)]
     pub fn seal_boxed(
         &self,
         aad: &[u8],

@@ -28,12 +28,14 @@ impl Participant {
 
     /// The root to [`encrypt`](Self::encrypt) under: the top one if it fits, and otherwise a new one. Call it only
     /// after merging what a peer has.
+    #[doc(hidden)]
     pub fn sending_root<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<RootRank, Error> {
         self.fitting_root(env, self.seat_as(Role::Reader)?)
     }
 
     /// The top root, if this device holds it, every seat that it is wrapped to is still live, and it is post-quantum if
     /// the group is. It writes nothing, so it suits what is not worth a new root.
+    #[doc(hidden)]
     pub fn private_root<S: Store>(&mut self, env: &Env<'_, S>) -> Result<Option<RootRank>, Error> {
         let top = self.reducer.top_root();
         let Some(top) = top.filter(|top| env.keys.root_secret(self.group(), *top).is_some()) else {
@@ -49,6 +51,7 @@ impl Participant {
     }
 
     /// Encrypts for the recipients of `root`, with a random nonce. It opens only with the same `context`.
+    #[doc(hidden)]
     pub fn encrypt<S>(
         &self,
         env: &mut Env<'_, S>,
@@ -61,6 +64,7 @@ impl Participant {
     }
 
     /// Opens what was [encrypted](Self::encrypt) under `root`, if this device holds that root.
+    #[doc(hidden)]
     pub fn decrypt<S>(
         &self,
         env: &Env<'_, S>,
@@ -72,16 +76,19 @@ impl Participant {
     }
 
     /// A root, if it is here and valid.
+    #[doc(hidden)]
     pub fn root(&mut self, store: &impl Store, id: FactId) -> Result<Option<Arc<RootInfo>>, Error> {
         Ok(self.reducer.root(store, id)?)
     }
 
     /// Starts keeping a list of the control facts that turn out valid, for [`take_control`](Self::take_control).
+    #[doc(hidden)]
     pub fn watch_control(&mut self) {
         self.control.get_or_insert_default();
     }
 
     /// The control facts that have turned out valid since the last call, void or not, own ones included.
+    #[doc(hidden)]
     pub fn take_control(&mut self) -> Vec<ControlChange> {
         self.control.as_mut().map(std::mem::take).unwrap_or_default()
     }

@@ -14,6 +14,7 @@ use crate::keyring::{HeldKey, is_over, start_of_wait};
 impl Participant {
     /// Whether this device is still to take a fresh seat in place of one that a copy of it has used. It has
     /// not been removed, even if it has no [`seat`](Self::seat) until its next [`upkeep`](Self::upkeep).
+    #[doc(hidden)]
     pub fn is_moving(&self) -> bool {
         self.seats_to_move_from().next().is_some()
     }

@@ -33,6 +33,7 @@ impl Participant {
     }
 
     /// Like [`erase`](Self::erase), for a clock that may be ahead. Only a horizon that had passed by `sure` counts.
+    #[doc(hidden)]
     pub fn erase_until<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,

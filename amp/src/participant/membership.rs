@@ -126,6 +126,7 @@ impl Participant {
     }
 
     /// Whether [`link`](Self::link) would give that device a seat.
+    #[doc(hidden)]
     pub fn would_link(&self, device: &DeviceCard) -> bool {
         !self.linkers(device).is_empty()
     }

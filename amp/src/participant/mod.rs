@@ -75,6 +75,8 @@ pub struct Participant {
     xwing: post_quantum::KeyIndex,
     secrets: post_quantum::SecretCache,
     needs_upkeep: bool,
+    /// The channel whose pending bump a sender has last looked at, unless a control fact has come since.
+    witnessed: Option<ChannelId>,
     has_deferred_ack: bool,
     notices: Vec<Notice>,
     failures: Vec<(ChannelId, MessageId)>,
@@ -144,6 +146,7 @@ impl Participant {
             xwing: Default::default(),
             secrets: Default::default(),
             needs_upkeep: true,
+            witnessed: None,
             has_deferred_ack: false,
             notices: Vec::new(),
             failures: Vec::new(),

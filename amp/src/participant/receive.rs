@@ -136,6 +136,7 @@ impl Participant {
         env: &mut Env<'_, S>,
         change: &ControlChange,
     ) -> Result<(), Error> {
+        self.witnessed = None;
         let is_of_a_channel =
             matches!(change.kind, Kind::CHECKPOINT | Kind::PROPOSAL | Kind::VOTE | Kind::COMMIT);
         if !is_of_a_channel && !change.kind.is_apps() {

@@ -51,6 +51,7 @@ impl Participant {
 
     /// Gives a seat under each of the member's grants to a new device that the authority key has certified, and writes a
     /// root for it.
+    #[doc(hidden)]
     pub fn link_with_authority<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,

@@ -148,8 +148,9 @@ impl Participant {
         {
             self.state_name(env, seat, channel, &name, root)?;
         }
-        if self.needs_upkeep {
+        if self.needs_upkeep && self.witnessed != Some(channel) {
             self.witness(env, channel, true)?;
+            self.witnessed = Some(channel);
         }
         let anchor = self.usable_checkpoint(env, seat, channel, root)?;
         // The canonical checkpoint may just have turned out to commit to the wrong key.

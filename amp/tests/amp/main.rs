@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "test support")]
 
+mod backlog;
 mod device;
 mod post_quantum;
 mod quantum_attacker;

@@ -35,11 +35,13 @@ impl<S: Shelf> Directory<S> {
     }
 
     /// The value that the root has last given to an attribute of its own.
+    #[doc(hidden)]
     pub fn root_attribute(&self, key: &str) -> Result<Option<Value>, ShelfError> {
         self.organisation()?.map_or(Ok(None), |organisation| self.last_word(organisation.root, key))
     }
 
     /// Whether a declaration of `id` has been filed. It need not count.
+    #[doc(hidden)]
     pub fn is_declared(&self, id: Uuid) -> Result<bool, ShelfError> {
         Ok(self.load::<Declaration>(&Row::Declaration(id))?.is_some())
     }

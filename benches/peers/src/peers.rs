@@ -3,6 +3,11 @@
 
 use std::time::{Duration, Instant};
 
+use mls_rs::client_builder::MlsConfig;
+use mls_rs::group::ReceivedMessage;
+use mls_rs::storage_provider::in_memory::InMemoryGroupStateStorage;
+use mls_rs::{Group, MlsMessage};
+
 use crate::MESSAGE;
 
 /// The time that a run took, and the bytes that it put on the wire.
@@ -33,7 +38,11 @@ fn run(
     Run { seal, open, bytes: wire.iter().map(Vec::len).sum() }
 }
 
-pub fn mls_rs_client(name: usize) -> mls_rs::Client<impl mls_rs::client_builder::MlsConfig> {
+/// A client that keeps its groups in `storage`.
+pub fn mls_rs_client(
+    name: usize,
+    storage: impl mls_rs::GroupStateStorage + Clone,
+) -> mls_rs::Client<impl MlsConfig> {
     use mls_rs::client_builder::PaddingMode;
     use mls_rs::identity::SigningIdentity;
     use mls_rs::identity::basic::{BasicCredential, BasicIdentityProvider};
@@ -47,6 +56,7 @@ pub fn mls_rs_client(name: usize) -> mls_rs::Client<impl mls_rs::client_builder:
     let credential = BasicCredential::new(format!("m{name}").into_bytes()).into_credential();
     let unpadded = EncryptionOptions::new(false, PaddingMode::None);
     mls_rs::Client::builder()
+        .group_state_storage(storage)
         .identity_provider(BasicIdentityProvider)
         .crypto_provider(crypto)
         .mls_rules(DefaultMlsRules::new().with_encryption_options(unpadded))
@@ -54,36 +64,44 @@ pub fn mls_rs_client(name: usize) -> mls_rs::Client<impl mls_rs::client_builder:
         .build()
 }
 
-fn mls_rs(senders: usize, count: usize) -> Run {
-    use mls_rs::MlsMessage;
-    use mls_rs::group::ReceivedMessage;
+pub fn mls_rs_in_memory(name: usize) -> mls_rs::Client<impl MlsConfig> {
+    mls_rs_client(name, InMemoryGroupStateStorage::new())
+}
 
-    let clients: Vec<_> = (0..=senders).map(mls_rs_client).collect();
-    let mut reader = clients[senders].group_builder().unwrap().build().unwrap();
-    let commit = clients[..senders].iter().fold(reader.commit_builder(), |commit, client| {
+/// Has `reader` add so many members, and returns the group as each of them has it.
+pub fn mls_rs_senders<C: MlsConfig>(
+    reader: &mut Group<C>,
+    senders: usize,
+) -> Vec<Group<impl MlsConfig + use<C>>> {
+    let clients: Vec<_> = (0..senders).map(mls_rs_in_memory).collect();
+    let commit = clients.iter().fold(reader.commit_builder(), |commit, client| {
         let package =
             client.generate_key_package_message(Default::default(), Default::default(), None);
         commit.add_member(package.unwrap()).unwrap()
     });
     let welcome = commit.build().unwrap().welcome_messages.remove(0);
     reader.apply_pending_commit().unwrap();
-    let joined =
-        clients[..senders].iter().map(|client| client.join_group(None, &welcome, None).unwrap().0);
-    let mut groups: Vec<_> = joined.collect();
+    clients.iter().map(|client| client.join_group(None, &welcome, None).unwrap().0).collect()
+}
+
+pub fn mls_rs_seal(group: &mut Group<impl MlsConfig>) -> Vec<u8> {
+    group.encrypt_application_message(MESSAGE, Vec::new()).unwrap().to_bytes().unwrap()
+}
+
+/// Whether `bytes` open to the message.
+pub fn mls_rs_open(group: &mut Group<impl MlsConfig>, bytes: &[u8]) -> bool {
+    let received = group.process_incoming_message(MlsMessage::from_bytes(bytes).unwrap());
+    matches!(received, Ok(ReceivedMessage::ApplicationMessage(it)) if it.data() == MESSAGE)
+}
+
+fn mls_rs(senders: usize, count: usize) -> Run {
+    let mut reader = mls_rs_in_memory(senders).group_builder().unwrap().build().unwrap();
+    let mut groups = mls_rs_senders(&mut reader, senders);
     run(
         senders,
         count,
-        |sender| {
-            groups[sender]
-                .encrypt_application_message(MESSAGE, Vec::new())
-                .unwrap()
-                .to_bytes()
-                .unwrap()
-        },
-        |_, bytes| {
-            let received = reader.process_incoming_message(MlsMessage::from_bytes(bytes).unwrap());
-            matches!(received, Ok(ReceivedMessage::ApplicationMessage(it)) if it.data() == MESSAGE)
-        },
+        |sender| mls_rs_seal(&mut groups[sender]),
+        |_, bytes| mls_rs_open(&mut reader, bytes),
     )
 }
 

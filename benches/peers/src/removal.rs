@@ -4,11 +4,11 @@ use std::time::{Duration, Instant};
 
 use mls_rs::MlsMessage;
 
-use crate::peers::mls_rs_client;
+use crate::peers::mls_rs_in_memory;
 
 /// The time to write the commit, on all cores, and the time that the last member takes to read it.
 pub fn mls_rs(members: usize) -> [Duration; 2] {
-    let clients: Vec<_> = (0..members).map(mls_rs_client).collect();
+    let clients: Vec<_> = (0..members).map(mls_rs_in_memory).collect();
     let mut admin = clients[0].group_builder().unwrap().build().unwrap();
     let commit = clients[1..].iter().fold(admin.commit_builder(), |commit, client| {
         let package =

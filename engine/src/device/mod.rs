@@ -57,7 +57,7 @@ pub(crate) use settings::{Setting, is_own_group};
 pub(crate) use sharing::LinkedHistory;
 pub use sharing::{BatchReader, BlobFiles, PendingImport, Sharing};
 use state::State;
-use sync::{Exchange, PeerState};
+use sync::{Exchange, HeldAcks, PeerState};
 pub use transaction::DeviceTransaction;
 #[cfg(feature = "at")]
 pub use transparency::TransparencyCheck;
@@ -78,6 +78,7 @@ pub struct Device {
     /// What the kit lends while this device joins or recovers.
     kit: Option<KitKeys>,
     peers: BTreeMap<ConnectionId, PeerState>,
+    held_acks: HeldAcks,
     dialler: Dialler,
     schedule: Schedule,
     has_work: bool,
@@ -169,6 +170,12 @@ impl Device {
         self.transact(true, |tx, exchange| exchange.claim(tx, id, bundle))
     }
 
+    /// How long until it takes the acknowledgements that it holds back, if there are any. [`Engine::poll_timeout`]
+    /// includes this.
+    pub fn ack_timeout(&self) -> Option<Duration> {
+        self.held_acks.remaining(self.home.now())
+    }
+
     /// The way to its relay.
     pub fn route(&self) -> &Route {
         &self.state.profile.route
@@ -221,6 +228,7 @@ impl Device {
             state,
             kit,
             peers,
+            held_acks: HeldAcks::default(),
             dialler,
             schedule,
             has_work,
@@ -236,7 +244,7 @@ impl Device {
         mut involves_sessions: bool,
         work: impl FnOnce(&mut DeviceTransaction<'_, '_>, &mut Exchange<'_>) -> Result<T>,
     ) -> Result<T> {
-        let (mut group_syncs, Self { home, endpoint, state, kit, peers, .. }) =
+        let (mut group_syncs, Self { home, endpoint, state, kit, peers, held_acks, .. }) =
             (self.dialler.group_syncs(), &mut *self);
         let mut exchange = Exchange::new(endpoint, peers);
         let result = home.transact(|tables| {
@@ -244,6 +252,10 @@ impl Device {
             tx.pass_news_to_sessions();
             let value = work(&mut tx, &mut exchange)?;
             involves_sessions = true;
+            held_acks
+                .take()
+                .into_iter()
+                .try_for_each(|(id, ack)| exchange.handle(&mut tx, id, ack))?;
             exchange.settle(&mut tx)?;
             group_syncs.retain(|(_, id, group)| exchange.is_done_for(&mut tx, *id, group));
             Ok((value, (exchange.next_timeout(&mut tx), exchange.has_upkeep(&tx)), tx.finish()?))
@@ -267,6 +279,7 @@ impl Device {
                 if involves_sessions {
                     self.endpoint.abort(now);
                     self.peers.clear();
+                    self.held_acks.take();
                     self.state.groups.followed.clear();
                     (self.has_work, self.schedule.sessions) = (false, None);
                     self.with_dialler(|dialler, cx| dialler.abort(cx, &error));
@@ -312,6 +325,13 @@ impl Engine for Device {
         if inputs.is_empty() && self.peers.is_empty() && !self.has_work {
             return self.query(|_| Ok(()));
         }
+        let is_idle = !self.has_work
+            && !self.peers.is_empty()
+            && !self.peers.values().any(PeerState::is_syncing);
+        if is_idle && self.held_acks.hold(&mut inputs, self.home.now()) {
+            return Ok(());
+        }
+        inputs.splice(..0, self.held_acks.take());
         let announced = self.dialler.announced_uplink(&self.state.profile.route);
         let has_moved = self.transact(true, |tx, exchange| {
             inputs.into_iter().try_for_each(|(id, input)| exchange.handle(tx, id, input))?;
@@ -344,6 +364,9 @@ impl Engine for Device {
     fn handle_timeout(&mut self) -> Result<()> {
         self.with_dialler(|_, _| ());
         let now = self.home.now();
+        if self.ack_timeout() == Some(Duration::ZERO) {
+            self.handle(Vec::new())?;
+        }
         if !self.schedule.throttle.fire(now) {
             return Ok(());
         }
@@ -360,7 +383,10 @@ impl Engine for Device {
     fn poll_timeout(&self) -> Duration {
         let now = self.home.now();
         let scheduled = self.schedule.remaining(now, self.activity());
-        self.dialler.poll_timeout(now).map_or(scheduled, |dial| dial.min(scheduled))
+        [self.dialler.poll_timeout(now), self.ack_timeout()]
+            .into_iter()
+            .flatten()
+            .fold(scheduled, Duration::min)
     }
 
     fn is_stale(&self) -> bool {
@@ -374,6 +400,7 @@ impl Engine for Device {
     fn suspend(&mut self) {
         self.endpoint.hang_up();
         self.peers.clear();
+        self.held_acks.take();
         self.state.groups.followed.clear();
         // The sessions' ends are taken in after the resumption.
         (self.has_work, self.schedule.sessions) = (true, None);
@@ -386,6 +413,9 @@ impl Engine for Device {
     }
 
     fn close(&mut self) -> Result<()> {
+        if self.ack_timeout().is_some() {
+            self.handle(Vec::new())?;
+        }
         self.erase_due()
     }
 

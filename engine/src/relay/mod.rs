@@ -147,6 +147,11 @@ impl RelayEngine {
         self.quotas = Quotas::new(limits.clone());
     }
 
+    /// Has the shell make and check the signatures of frames, as [`Endpoint::offload_signatures`] describes.
+    pub fn offload_signatures(&mut self) {
+        self.sessions.endpoint.offload_signatures();
+    }
+
     /// The relay's self-signed TLS certificate. `make` is called if it has none yet.
     pub fn own_certificate(
         &mut self,
@@ -402,7 +407,7 @@ impl RelayEngine {
 
     /// Adds to `scope` what handling `input` may change.
     fn extend_scope(&self, scope: &mut Scope, input: &Input) {
-        let Input::Frame(frame) = input else { return };
+        let Some(frame) = input.frame() else { return };
         match Intent::of(frame, &QUERIES) {
             None => {}
             Some(Intent::Append(log)) if !self.state.profile.directory.contains(&log) => {

@@ -248,6 +248,7 @@ impl Roster {
 
     /// Whether `seat` is out only because its member's role was lowered: just before each removal that ousts it, the
     /// same admin wrote a grant with a lower role for the same member. A member who is added back has the grant after.
+    #[doc(hidden)]
     pub fn is_lowered(&self, seat: SeatId) -> bool {
         let (Some(lowered), removals) = (self.seats.get(&seat), self.ousted_by(seat)) else {
             return false;

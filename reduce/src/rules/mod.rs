@@ -13,8 +13,8 @@ use ampoule_journal::{Body, Candidate, FactId, Kind, Malformed, Reason, StoreErr
 
 pub use membership::{MAX_DEVICES, MAX_TIPS};
 pub(crate) use membership::{founding_key, removal};
-pub(crate) use ratchet::message;
 pub use ratchet::quorum;
+pub(crate) use ratchet::{generations, sender};
 pub use roots::{MAX_RECIPIENTS, MAX_WITNESSES};
 
 use crate::record::{Anchor, Bump, Detail, FactRecord, RootInfo};

@@ -17,14 +17,14 @@ pub fn quorum(witnesses: usize) -> usize {
 }
 
 /// Judges messages against the checkpoint that they name (AMP §8).
-pub(crate) fn message(
-    known: &mut Known<'_>,
-    author: &Seat,
-    anchor: &Anchor,
-    messages: &Messages<'_>,
-) -> Result<(), Halt> {
+/// The rule for a message fact's author.
+pub(crate) fn sender(known: &mut Known<'_>, author: &Seat, anchor: &Anchor) -> Result<(), Halt> {
     may_write(author)?;
-    known.root_for(anchor.root.id, author)?;
+    known.root_for(anchor.root.id, author).map(drop)
+}
+
+/// The rule for its generations.
+pub(crate) fn generations(anchor: &Anchor, messages: &Messages<'_>) -> Result<(), Halt> {
     let inside = |at| anchor.window.in_dual(anchor.base_gen, at);
     require(inside(messages.first) && inside(Generation(messages.end.0 - 1)), Reason::OutOfWindow)
 }

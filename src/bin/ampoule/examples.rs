@@ -58,7 +58,9 @@ pub const DRILL: &str = "Examples:
 
 pub const BENCH: &str = "Examples:
   ampoule bench
-  ampoule bench --size 1024 --members 100 --suite chacha20 --report bench.html";
+  ampoule bench --size 1024 --members 100 --suite chacha20 --report bench.html
+  ampoule bench --json > before.json
+  ampoule bench --compare before.json --fail-above 10";
 
 pub const AUDIT: &str = "Examples:
   ampoule audit --identity bo

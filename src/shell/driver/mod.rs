@@ -256,12 +256,12 @@ impl<E: Engine> EngineHandle<E> {
     /// Carries a socket's frames both ways until it closes.
     async fn carry(&self, id: ConnectionId, socket: Socket, outputs: UnboundedReceiver<Output>) {
         let deliver = |input: Input| async move {
-            let permit = match &input {
-                Input::Frame(frame) => {
+            let permit = match input.frame() {
+                Some(frame) => {
                     let len = (frame.len() + INPUT_LEN) as u32;
                     self.backlog.clone().acquire_many_owned(len).await.ok()
                 }
-                _ => None,
+                None => None,
             };
             self.send(Job::Input(id, input, permit));
         };

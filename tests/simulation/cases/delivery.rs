@@ -165,3 +165,64 @@ fn a_message_that_was_queued_before_its_senders_removal_fails_and_never_goes_out
         assert_eq!(team.status(1).outbox, 0);
     }
 }
+
+/// A team whose second device has sent `text`, and holds the relay's acknowledgement of it back.
+fn holding_an_acknowledgement(text: &str) -> Team {
+    let mut team = Team::writers(1);
+    team.say(1, "first");
+    team.world.converge();
+    team.queue(1, &[text.to_owned()]);
+    while team.world.phones[1].device.ack_timeout().is_none() {
+        assert!(team.world.step());
+    }
+    team
+}
+
+#[test]
+fn an_acknowledgement_shares_the_commit_of_the_next_message() {
+    let mut team = holding_an_acknowledgement("second");
+    let syncs = |team: &Team| team.world.phones[1].disk.files().syncs;
+    let mut costs = Vec::new();
+    for text in ["third", "fourth"] {
+        let before = syncs(&team);
+        team.queue(1, &[text.to_owned()]);
+        while team.world.phones[1].device.ack_timeout().is_none() {
+            assert!(team.world.step());
+        }
+        costs.push(syncs(&team) - before);
+    }
+    let before = syncs(&team);
+    team.world.settle();
+    assert_eq!(
+        costs,
+        [syncs(&team) - before; 2],
+        "a message and its acknowledgement take more than one commit"
+    );
+    assert_eq!(team.status(1).outbox, 0);
+}
+
+#[test]
+fn a_crash_that_loses_an_acknowledgement_neither_loses_nor_repeats_its_message() {
+    let mut team = holding_an_acknowledgement("second");
+    team.world.reboot(1);
+    assert_eq!(team.status(1).outbox, 1);
+    team.converge();
+    assert_eq!(team.status(1).outbox, 0);
+    assert_eq!([team.texts(0), team.texts(1)], [["first", "second"]; 2]);
+}
+
+#[test]
+fn a_device_is_sent_nothing_for_the_traffic_of_groups_that_it_is_not_in() {
+    let mut team = Team::writers(1);
+    let outsider = team.world.join("outsider");
+    team.world.converge();
+    let wire = team.world.open_wires(Some(Host::Phone(outsider)))[0];
+    team.world.stall(wire);
+    for _ in 0..3 {
+        team.queue(0, &["busy".to_owned()]);
+        team.world.run(2000);
+    }
+    assert_eq!(team.texts(1).len(), 3);
+    let now = team.world.now();
+    assert!(team.world.network.take((wire, 0), usize::MAX, now).is_empty());
+}

@@ -227,6 +227,23 @@ fn an_expired_predecessor_is_dropped_everywhere_and_stays_away() {
 }
 
 #[test]
+fn a_device_that_has_missed_many_moves_hears_of_them_in_order_and_by_the_groups_name() {
+    let mut team = Team::writers(1);
+    let successors: Vec<_> = (0..8).map(|_| team.hand_over(0)).collect();
+    assert!(team.world.sync(1));
+    let (mut moves, mut notices) = (Vec::new(), Vec::new());
+    for (_, event) in team.world.command(1, |tx| tx.messages().events(&mut 0, false)).unwrap() {
+        match event {
+            Event::GroupRenewed { successor, .. } => moves.push(successor),
+            Event::Notice(notice) => notices.push(notice.to_string()),
+            _ => {}
+        }
+    }
+    assert_eq!(moves, successors);
+    assert_eq!(notices, ["g has moved to a new journal, whose founder is m0"; 8]);
+}
+
+#[test]
 fn admins_are_told_once_that_a_log_has_grown_large() {
     let mut team = Team::writers(1);
     let junk = (0..200_000u32).map(|number| number.to_be_bytes().to_vec()).collect();

@@ -12,6 +12,7 @@ use crate::Error;
 impl Participant {
     /// Makes the outbox agree with `held`, the keys of all [`LOCAL_NOTES`](Self::LOCAL_NOTES) in the store, in their
     /// order. If it did not, returns how many fewer unconfirmed messages it has now.
+    #[doc(hidden)]
     pub fn mend_outbox<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,

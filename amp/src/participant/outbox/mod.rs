@@ -126,6 +126,7 @@ impl Participant {
 
     /// The same, but it seals what `convert` makes of a plaintext, if that is anything. The outbox keeps the original. So
     /// the caller can choose a message's form at each sealing, for the devices that have a seat then.
+    #[doc(hidden)]
     pub fn flush_as<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
@@ -137,6 +138,7 @@ impl Participant {
 
     /// The same, under a root that is wrapped to no device and no kit of the `excluded` members. It is for members who
     /// cannot be removed in this journal, and costs two roots for each call.
+    #[doc(hidden)]
     pub fn flush_without<S: Store>(
         &mut self,
         env: &mut Env<'_, S>,
@@ -217,6 +219,7 @@ impl Participant {
     }
 
     /// The messages that [`confirm`](Self::confirm) would drop the last piece of, oldest first.
+    #[doc(hidden)]
     pub fn confirmable<S: Store>(
         &self,
         env: &mut Env<'_, S>,
@@ -342,6 +345,7 @@ impl Participant {
     }
 
     /// Those of `ids` that are unconfirmed. It decrypts only the parts of the outbox that may hold one.
+    #[doc(hidden)]
     pub fn unconfirmed_among<S: Store>(
         &self,
         env: &mut Env<'_, S>,

@@ -34,6 +34,7 @@ impl Participant {
 
     /// Has this device treat post-quantum roots as required, as in the successor of a group that required them. It does
     /// nothing if an admin has stated `required` or `preferred` in this journal.
+    #[doc(hidden)]
     pub fn assume_requirement(&mut self, store: &impl Store) -> Result<(), Error> {
         self.local.keeps_requirement |= store.note(STATEMENTS)?.is_none();
         (self.fitting, self.needs_upkeep) = (None, true);

@@ -369,6 +369,7 @@ impl RootNote {
 }
 
 /// Whether the body of a `group-secret` fact has a wrap to one of the X-Wing keys with these ids.
+#[doc(hidden)]
 pub fn has_secret_wrap(body: &[u8], ids: &[[u8; 32]]) -> bool {
     entries(body).any(|(id, _)| ids.contains(&id.0))
 }

@@ -17,7 +17,10 @@ impl Renewals<'_, '_> {
         // Following one journal changes what its own predecessors show as, so they are looked at again.
         for _ in 0..2 {
             let due = self.groups.state.records.values().filter(|record| record.renewal.is_due);
-            for group in due.filter_map(|record| record.id).collect::<Vec<_>>() {
+            let mut due: Vec<_> = due.filter_map(|record| record.id).collect();
+            // The oldest go first, so that a device which has missed several moves hands the name on through each.
+            due.sort_by_cached_key(|group| self.count_predecessors(*group));
+            for group in due {
                 if self.may_be_renewed(group) {
                     self.decide(group)?;
                     self.keep_in_step(group)?;
@@ -99,6 +102,12 @@ impl Renewals<'_, '_> {
 
     pub(super) fn is_ready(&self) -> bool {
         self.groups.cx.profile.stage == Stage::Ready
+    }
+
+    /// How many journals `group` claims to come after. Claims may form a circle.
+    fn count_predecessors(&self, group: GroupId) -> usize {
+        let chain = std::iter::successors(Some(group), |it| self.groups.lineage(*it)?.predecessor);
+        chain.skip(1).take(self.groups.state.records.len()).count()
     }
 
     fn decide(&mut self, group: GroupId) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use ampoule_alsp::Standing;
 
-use super::Exchange;
+use super::{Exchange, PeerState};
 use crate::Result;
 use crate::device::DeviceTransaction;
 use crate::device::context::Stage;
@@ -12,7 +12,7 @@ impl Exchange<'_> {
     pub(super) fn keep_house(&mut self, tx: &mut DeviceTransaction<'_, '_>) -> Result<bool> {
         if tx.state.profile.stage != Stage::Ready {
             return Ok(false);
-        } else if self.peers.values().any(|peer_state| peer_state.reported < peer_state.wanted) {
+        } else if self.peers.values().any(PeerState::is_syncing) {
             tx.state.groups.due.hurry();
         }
         let now = tx.cx().seconds();

@@ -1,6 +1,7 @@
 //! A device's sessions with its relay and with other devices: their state, and the loop that handles their events.
 
 mod backlog;
+mod held_acks;
 mod host;
 mod housekeeping;
 mod logs;
@@ -14,6 +15,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use ampoule_alsp::{Closed, ConnectionId, Endpoint, Event, Input, LogId, Standing};
+pub(crate) use held_acks::HeldAcks;
 
 use crate::channel_access::{ChannelAccess, is_channel};
 use crate::device::DeviceTransaction;
@@ -86,6 +88,11 @@ impl PeerState {
     /// Whether each of the directory's logs passes `test`, or has been fetched on demand as far as it is wanted.
     fn has_directory(&self, tx: &DeviceTransaction<'_, '_>, test: impl Fn(LogId) -> bool) -> bool {
         tx.state.directory.logs().all(|log| test(log) || self.people.has_fetched(log))
+    }
+
+    /// Whether a sync has been asked for and not been reported yet.
+    pub(crate) fn is_syncing(&self) -> bool {
+        self.reported < self.wanted
     }
 
     pub(crate) fn ask_for_sync(&mut self) -> u64 {

@@ -1,6 +1,7 @@
 //! Measuring this machine.
 
 mod chart;
+mod compare;
 mod steps;
 mod workload;
 
@@ -10,7 +11,8 @@ use std::sync::Barrier;
 use ampoule::{Policy, Suite, Window};
 use chart::{Bar, digits, time};
 use clap::{Args, value_parser};
-use serde_json::json;
+use compare::{Change, Earlier, Flags};
+use serde::Serialize;
 use steps::Timing;
 
 use crate::output::{Failure, Outcome, Output, check_report};
@@ -40,6 +42,12 @@ pub struct BenchArgs {
     /// Also write the outcome as an HTML page
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
+    /// Show how each time has changed since the run whose `--json` is in this file
+    #[arg(long, value_name = "FILE")]
+    compare: Option<PathBuf>,
+    /// Fail if a step is slower than in that run by more than this, on top of the two runs' spread
+    #[arg(long, value_name = "PERCENT", requires = "compare", value_parser = percent)]
+    fail_above: Option<u32>,
 }
 
 struct Setup {
@@ -47,6 +55,28 @@ struct Setup {
     members: usize,
     policy: Policy,
     messages: usize,
+}
+
+/// What `--json` prints.
+#[derive(Serialize)]
+struct Run {
+    version: &'static str,
+    arch: &'static str,
+    cores: usize,
+    #[serde(flatten)]
+    flags: Flags,
+    steps: Vec<Row>,
+}
+
+#[derive(Serialize)]
+struct Row {
+    step: &'static str,
+    unit: &'static str,
+    seconds: f64,
+    per_second: f64,
+    spread: f64,
+    #[serde(flatten)]
+    change: Option<Change>,
 }
 
 pub async fn run(out: &mut Output, args: BenchArgs) -> Outcome {
@@ -62,33 +92,28 @@ pub async fn run(out: &mut Output, args: BenchArgs) -> Outcome {
     let (size, members, mut policy) = (args.size, usize::from(args.members), Policy::default());
     (policy.skip_window, policy.suite) = (Some(args.window), args.suite);
     let messages = MAX_MESSAGES.min(MAX_BYTES / size / 512 * 512);
+    let (window, suite) = (args.window.get(), values::suite_name(args.suite).to_owned());
+    let flags = Flags { size, members, window, suite, threads };
+    let earlier = args.compare.map(|path| Earlier::read(&path, &flags)).transpose()?;
+
     let setup = Setup { size, members, policy, messages };
     let mut timings = tokio::task::block_in_place(|| side_by_side(&setup, threads))?;
     timings.push(steps::replay(&setup).await?);
-
-    let (window, suite) = (args.window.get(), values::suite_name(args.suite));
-    let (version, arch) = (env!("CARGO_PKG_VERSION"), std::env::consts::ARCH);
-    let about = format!(
-        "Ampoule {version} on {arch}, with {}. Messages of {}, {members} members, window {window}, {suite}, {}.",
-        count(cores, "core"),
-        count(size, "byte"),
-        count(threads, "thread")
-    );
-    let rows = timings.iter().map(|(name, unit, seconds)| {
-        [name.to_string(), time(*seconds), format!("{} {unit}s", digits(1.0 / seconds))]
+    let steps = timings.iter().map(|timing @ &Timing { step, unit, seconds, spread }| {
+        let change = earlier.as_ref().and_then(|earlier| earlier.change(timing));
+        Row { step, unit, seconds, per_second: 1.0 / seconds, spread, change }
     });
-    let rows: Vec<_> = rows.collect();
-    let steps = timings.iter().map(|(name, unit, seconds)| json!({"step": name, "unit": unit, "seconds": seconds, "per_second": 1.0 / seconds}));
-    let table: String =
-        rows.iter().map(|[name, each, rate]| format!("\n{name:<34}{each:>10}{rate:>20}")).collect();
-    out.result(
-        json!({"version": version, "arch": arch, "cores": cores, "size": size, "members": members, "window": window, "suite": suite, "threads": threads, "steps": steps.collect::<Vec<_>>()}),
-        format_args!("{about}\n\n{:<34}{:>10}{:>20}{table}", "", "each", "in a second"),
-    )?;
-    args.report.map_or(Ok(()), |path| {
-        std::fs::write(&path, page(&about, &timings, &rows))
-            .map_err(|why| Failure::file("write", &path, why))
-    })
+    let (version, arch) = (env!("CARGO_PKG_VERSION"), std::env::consts::ARCH);
+    let run = Run { version, arch, cores, flags, steps: steps.collect() };
+    out.result(&run, format_args!("{}\n\n{}", run.about(), run.table()))?;
+    if let Some(path) = args.report {
+        std::fs::write(&path, run.page()).map_err(|why| Failure::file("write", &path, why))?;
+    }
+    args.fail_above.map_or(Ok(()), |percent| run.refuse_regressions(percent))
+}
+
+fn percent(text: &str) -> Result<u32, &'static str> {
+    text.trim().trim_end_matches('%').parse().map_err(|_| "give a whole number, such as 10")
 }
 
 /// Runs the steps on `threads` threads at once, and adds up their rates. The parallel wrapping of large
@@ -100,38 +125,93 @@ fn side_by_side(setup: &Setup, threads: usize) -> Outcome<Vec<Timing>> {
     let barrier = Barrier::new(threads);
     let runs = pool.broadcast(|_| steps::in_memory(setup, &barrier)).into_iter();
     let runs = runs.collect::<Result<Vec<_>, _>>().map_err(|why| failed(&why))?;
-    let rate = |step: usize| runs.iter().map(|run| 1.0 / run[step].2).sum::<f64>();
-    Ok(runs[0]
-        .iter()
-        .enumerate()
-        .map(|(step, (name, unit, _))| (*name, *unit, 1.0 / rate(step)))
-        .collect())
+    let sum = |step: usize| {
+        let timings = || runs.iter().map(|run| run[step]);
+        let seconds = 1.0 / timings().map(|it| 1.0 / it.seconds).sum::<f64>();
+        Timing {
+            seconds,
+            spread: timings().map(|it| it.spread).fold(0.0, f64::max),
+            ..runs[0][step]
+        }
+    };
+    Ok((0..runs[0].len()).map(sum).collect())
 }
 
-fn page(about: &str, timings: &[Timing], rows: &[[String; 3]]) -> String {
-    let bar = |(name, _, seconds): &Timing| Bar {
-        label: name.to_string(),
-        value: *seconds,
-        text: time(*seconds),
-        other: false,
-    };
-    let (messages, rest): (Vec<&Timing>, _) =
-        timings.iter().partition(|(_, unit, _)| *unit == "message");
-    let charts = [("Time for a message", messages), ("Time for a key, a root and a bump", rest)]
-        .map(|(title, timings)| {
-            chart::draw(title, &timings.into_iter().map(bar).collect::<Vec<_>>(), time)
-        })
-        .concat();
-    let rows: String = rows
-        .iter()
-        .map(|[name, each, rate]| format!("<tr><th>{name}<td>{each}<td>{rate}\n"))
-        .collect();
-    format!(
-        "<!doctype html>\n<html lang=en><meta charset=utf-8><meta name=viewport content=\"width=device-width\">\n\
-         <title>Ampoule on this machine</title>\n\
-         <style>body{{font:16px/1.5 system-ui,sans-serif;max-width:56rem;margin:2rem auto;padding:0 1rem}}\
-         svg{{margin:1rem 0}}th{{text-align:left}}td{{text-align:right;padding-left:2rem}}</style>\n\
-         <h1>Ampoule on this machine</h1>\n<p>{about} Each time is the best of three rounds. The charts' scales are logarithmic.</p>\n{charts}\
-         <table>\n<tr><th>step<td><b>each</b><td><b>in a second</b>\n{rows}</table>\n"
-    )
+impl Run {
+    fn about(&self) -> String {
+        let Flags { size, members, window, suite, threads } = &self.flags;
+        format!(
+            "Ampoule {} on {}, with {}. Messages of {}, {members} members, window {window}, {suite}, {}.",
+            self.version,
+            self.arch,
+            count(self.cores, "core"),
+            count(*size, "byte"),
+            count(*threads, "thread")
+        )
+    }
+
+    fn table(&self) -> String {
+        let mut table = format!("{:<34}{:>10}{:>20}", "", "each", "in a second");
+        if self.steps.iter().any(|row| row.change.is_some()) {
+            table += &format!("{:>15}", "time");
+        }
+        for row in &self.steps {
+            table += &format!("\n{:<34}{:>10}{:>20}", row.step, time(row.seconds), row.rate());
+            table.extend(row.change.map(|change| format!("{change:>15}")));
+        }
+        table
+    }
+
+    fn page(&self) -> String {
+        let bar = |row: &Row| Bar {
+            label: row.step.to_owned(),
+            value: row.seconds,
+            text: time(row.seconds),
+            other: false,
+        };
+        let (messages, rest): (Vec<&Row>, _) =
+            self.steps.iter().partition(|row| row.unit == "message");
+        let charts =
+            [("Time for a message", messages), ("Time for a key, a root and a bump", rest)]
+                .map(|(title, rows)| {
+                    chart::draw(title, &rows.into_iter().map(bar).collect::<Vec<_>>(), time)
+                })
+                .concat();
+        let line = |row: &Row| {
+            let change = row.change.map(|change| format!("<td>{change}")).unwrap_or_default();
+            format!("<tr><th>{}<td>{}<td>{}{change}\n", row.step, time(row.seconds), row.rate())
+        };
+        let (about, rows) = (self.about(), self.steps.iter().map(line).collect::<String>());
+        let is_compared = self.steps.iter().any(|row| row.change.is_some());
+        let change = if is_compared { "<td><b>change of time</b>" } else { "" };
+        format!(
+            "<!doctype html>\n<html lang=en><meta charset=utf-8><meta name=viewport content=\"width=device-width\">\n\
+             <title>Ampoule on this machine</title>\n\
+             <style>body{{font:16px/1.5 system-ui,sans-serif;max-width:56rem;margin:2rem auto;padding:0 1rem}}\
+             svg{{margin:1rem 0}}th{{text-align:left}}td{{text-align:right;padding-left:2rem}}</style>\n\
+             <h1>Ampoule on this machine</h1>\n<p>{about} Each time is the best of five rounds. The charts' scales are logarithmic.</p>\n{charts}\
+             <table>\n<tr><th>step<td><b>each</b><td><b>in a second</b>{change}\n{rows}</table>\n"
+        )
+    }
+
+    fn refuse_regressions(&self, percent: u32) -> Outcome {
+        if self.steps.iter().all(|row| row.change.is_none()) {
+            return Err(Failure::new("the earlier run has none of these steps; make it again"));
+        }
+        let slower =
+            self.steps.iter().filter(|row| row.change.is_some_and(|it| it.exceeds(percent)));
+        match &slower.map(|row| row.step).collect::<Vec<_>>()[..] {
+            [] => Ok(()),
+            steps => Err(Failure::new(format!(
+                "slower by more than {percent}% and the spread: {}",
+                steps.join("; ")
+            ))),
+        }
+    }
+}
+
+impl Row {
+    fn rate(&self) -> String {
+        format!("{} {}s", digits(self.per_second), self.unit)
+    }
 }

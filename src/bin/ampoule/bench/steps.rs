@@ -14,11 +14,20 @@ use super::Setup;
 use super::workload::{Crowd, Member, Replica, Result, timed};
 use crate::output::{Failure, Outcome};
 
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 5;
 const DERIVATIONS: usize = 20_000;
 
-/// A step's name, what it counts, and the seconds for each of those.
-pub type Timing = (&'static str, &'static str, f64);
+/// How long a step has taken.
+#[derive(Clone, Copy)]
+pub struct Timing {
+    pub step: &'static str,
+    /// What it counts.
+    pub unit: &'static str,
+    /// For each of those, in the best round.
+    pub seconds: f64,
+    /// By what share of that the median round was slower.
+    pub spread: f64,
+}
 
 /// One thread's way through the steps. Threads start each round together.
 struct Stopwatch<'a> {
@@ -72,10 +81,12 @@ pub fn in_memory(setup: &Setup, barrier: &Barrier) -> Result<Vec<Timing>> {
             let (mut log, mut reader): (Vec<_>, _) = (crowd.log.iter().collect(), crowd.reader()?);
             let (joining, backlog) = log.split_at_mut(joining);
             reader.receive(joining)?;
-            if shuffled {
+            let time = if shuffled {
                 backlog.shuffle(&mut UnwrapErr(rand::rngs::SysRng));
-            }
-            let time = timed(|| reader.receive(backlog))?;
+                timed(|| reader.receive_shuffled(backlog))?
+            } else {
+                timed(|| reader.receive(backlog))?
+            };
             reader.expect(count).map(|()| time)
         });
     }
@@ -132,11 +143,11 @@ pub async fn replay(setup: &Setup) -> Outcome<Timing> {
     let last = channel.history(Page::last(1)).await?.pop().and_then(|message| message.content);
     node.close().await?;
     relay.close().await?;
-    let mut best = Duration::MAX;
-    for _ in 0..ROUNDS {
+    let mut rounds = [Duration::ZERO; ROUNDS];
+    for round in &mut rounds {
         let start = Instant::now();
         let checked = ampoule::check(path("home")).await?;
-        best = best.min(start.elapsed());
+        *round = start.elapsed();
         if !checked.problems.is_empty()
             || checked.entries < setup.messages as u64
             || last.as_ref() != Some(&content)
@@ -144,7 +155,7 @@ pub async fn replay(setup: &Setup) -> Outcome<Timing> {
             return Err(Failure::new("the replay came out wrong; check this machine's disk"));
         }
     }
-    Ok(("replay from disk, on one thread", "message", best.as_secs_f64() / setup.messages as f64))
+    Ok(Timing::of(("replay from disk, on one thread", "message"), setup.messages, rounds))
 }
 
 /// Fills the log, and returns a reader that has all of it.
@@ -179,22 +190,33 @@ fn bump(crowd: &mut Crowd) -> Result<Duration> {
     })
 }
 
+impl Timing {
+    fn of(
+        (step, unit): (&'static str, &'static str),
+        count: usize,
+        mut rounds: [Duration; ROUNDS],
+    ) -> Self {
+        rounds.sort();
+        let [best, median] = [0, ROUNDS / 2].map(|at| rounds[at].as_secs_f64());
+        Self { step, unit, seconds: best / count as f64, spread: median / best - 1.0 }
+    }
+}
+
 impl Stopwatch<'_> {
-    /// Keeps the best of the rounds.
     fn time(
         &mut self,
-        (name, unit): (&'static str, &'static str),
+        names: (&'static str, &'static str),
         count: usize,
         mut work: impl FnMut() -> Result<Duration>,
     ) {
-        let mut best = Duration::MAX;
-        for _ in 0..ROUNDS {
+        let mut rounds = [Duration::ZERO; ROUNDS];
+        for round in &mut rounds {
             self.barrier.wait();
             match work() {
-                Ok(time) => best = best.min(time),
+                Ok(time) => *round = time,
                 Err(why) => self.failure = Some(why),
             }
         }
-        self.timings.push((name, unit, best.as_secs_f64() / count as f64));
+        self.timings.push(Timing::of(names, count, rounds));
     }
 }

@@ -4,7 +4,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use ampoule_amp::{Batching, Delivery, Env, Error, Keyring, Outgoing, Participant, XWingCard};
-use ampoule_journal::{ChannelId, FactSet, GroupId, Place, Policy, Role, SigningKey, StoreError};
+use ampoule_conversation::{Action, Body, Envelope, Timestamp};
+use ampoule_journal::{
+    Backlog, ChannelId, FactSet, GroupId, MAX_PLAINTEXT_LEN, Place, Policy, Role, SigningKey,
+    StoreError,
+};
 use ampoule_reduce::Reducer;
 use rand::rngs::SysRng;
 use rand_core::UnwrapErr;
@@ -23,9 +27,16 @@ pub struct Member {
     pub keys: Keyring,
     pub facts: FactSet,
     pub participant: Participant,
-    /// The plaintext of every message. `opened` counts the delivered messages that are equal to it.
-    text: Arc<[u8]>,
-    pub opened: usize,
+    text: Arc<Text>,
+    /// When each delivered message was sent, of those that have `text`.
+    pub opened: Vec<Timestamp>,
+}
+
+/// The text of every message.
+pub struct Text {
+    body: Body,
+    /// Whether it fits a fact when it is padded. If not, it goes without an envelope, as an app's would.
+    has_envelope: bool,
 }
 
 /// Senders in one group, a reader that has been away since it was added, and the group's log.
@@ -46,11 +57,11 @@ pub struct Replica {
 }
 
 impl Member {
-    pub fn new(mut keys: Keyring, group: GroupId, text: Arc<[u8]>) -> Result<Self> {
+    pub fn new(mut keys: Keyring, group: GroupId, text: Arc<Text>) -> Result<Self> {
         let mut facts = FactSet::new();
         let participant =
             with_env(&mut facts, &mut keys, &mut |_| (), |env| Participant::load(env, group))?;
-        Ok(Self { keys, facts, participant, text, opened: 0 })
+        Ok(Self { keys, facts, participant, text, opened: Vec::new() })
     }
 
     pub fn act<T>(
@@ -58,8 +69,9 @@ impl Member {
         work: impl FnOnce(&mut Participant, &mut Env<'_, FactSet>) -> Result<T>,
     ) -> Result<T> {
         let Self { keys, facts, participant, text, opened } = self;
-        let count = &mut |plaintext: Option<&[u8]>| *opened += usize::from(plaintext == Some(text));
-        with_env(facts, keys, count, |env| work(participant, env))
+        let read =
+            &mut |plaintext: Option<&[u8]>| opened.extend(plaintext.and_then(|it| text.read(it)));
+        with_env(facts, keys, read, |env| work(participant, env))
     }
 
     /// Stores, authenticates, reduces and opens.
@@ -70,12 +82,28 @@ impl Member {
         })
     }
 
-    /// Draws ids for `count` messages and seals them, with whatever root, bump or checkpoint is due.
+    /// The same for a backlog in any order.
+    pub fn receive_shuffled(&mut self, entries: &[impl AsRef<[u8]>]) -> Result {
+        let mut backlog = Backlog::default();
+        for page in entries.chunks(PAGE) {
+            let in_turn = backlog.screen(&place(&mut self.facts, page));
+            self.act(|participant, env| participant.receive(env, &in_turn))?;
+        }
+        while let page @ [_, ..] = &backlog.next_page(&self.facts)?[..] {
+            let placed: Vec<_> = page.iter().map(|(place, entry)| (*place, &entry[..])).collect();
+            self.act(|participant, env| participant.receive(env, &placed))?;
+        }
+        Ok(())
+    }
+
+    /// Puts `count` messages in envelopes, draws their ids and seals them, with whatever root, bump or checkpoint is due.
     pub fn seal(&mut self, count: usize, batching: Batching) -> Result {
-        let plaintext = &*self.text.clone();
-        self.act(|participant, env| {
+        let Self { keys, facts, participant, text, .. } = self;
+        with_env(facts, keys, &mut |_| (), |env| {
+            let plaintexts: Vec<_> = (0..count).map(|_| text.write(env.now)).collect();
             let ids = participant.draw_ids(count, env.rng).into_iter();
-            let messages: Vec<_> = ids.map(|id| Outgoing { id, plaintext }).collect();
+            let messages: Vec<_> =
+                ids.zip(&plaintexts).map(|(id, plaintext)| Outgoing { id, plaintext }).collect();
             participant
                 .seal(env, ChannelId::general(participant.group()), &messages, batching)
                 .map(drop)
@@ -89,10 +117,38 @@ impl Member {
 
     /// Fails unless it has been delivered exactly this many plaintexts intact.
     pub fn expect(&self, opened: usize) -> Result {
-        let wrong = || {
-            StoreError::new(format!("{} of {opened} messages came out right", self.opened)).into()
-        };
-        (self.opened == opened).then_some(()).ok_or_else(wrong)
+        let right = self.opened.len();
+        let wrong =
+            || StoreError::new(format!("{right} of {opened} messages came out right")).into();
+        (right == opened).then_some(()).ok_or_else(wrong)
+    }
+}
+
+impl Text {
+    pub fn new(len: usize) -> Result<Arc<Self>> {
+        let letters: String = ('a'..='z').cycle().take(len).collect();
+        let body = Body::text(letters).map_err(StoreError::new)?;
+        let mut text = Self { body, has_envelope: true };
+        text.has_envelope = text.write(SystemTime::now()).len() <= MAX_PLAINTEXT_LEN;
+        Ok(Arc::new(text))
+    }
+
+    /// The plaintext of a message that is sent at `now`.
+    pub fn write(&self, now: SystemTime) -> Vec<u8> {
+        if !self.has_envelope {
+            return self.body.as_text().into();
+        }
+        Envelope::new(Action::Post { body: self.body.clone(), reply_to: None }, timestamp(now))
+            .encode()
+    }
+
+    /// When a message was sent, if `plaintext` has this text. Without an envelope that time is 0.
+    fn read(&self, plaintext: &[u8]) -> Option<Timestamp> {
+        if !self.has_envelope {
+            return (plaintext == self.body.as_text().as_bytes()).then_some(Timestamp(0));
+        }
+        let Envelope { action, sent_at, .. } = Envelope::decode(plaintext).ok()??;
+        matches!(action, Action::Post { body, .. } if body == self.body).then_some(sent_at)
     }
 }
 
@@ -105,7 +161,7 @@ impl Crowd {
         let cards: Vec<_> =
             keys[1..].iter().map(|it| (it.member().clone(), vec![it.card()])).collect();
         let (group, others) = (founding.group(), keys.split_off(SENDERS.min(members - 1)));
-        let text: Arc<[u8]> = (0..len).map(|at| at as u8).collect();
+        let text = Text::new(len)?;
         let senders = keys
             .into_iter()
             .map(|keys| Member::new(keys, group, text.clone()))
@@ -161,7 +217,7 @@ impl Crowd {
         count: usize,
         batch: usize,
     ) -> Result<[Duration; 2]> {
-        let (start, opened) = (self.log.len(), reader.opened);
+        let (start, opened) = (self.log.len(), reader.opened.len());
         let seal = self.turn(0, |sender| {
             timed(|| (0..count / batch).try_for_each(|_| sender.seal(batch, Batching::Together)))
         })?;
@@ -195,6 +251,10 @@ pub fn keyring(name: &str) -> (Vec<XWingCard>, Keyring) {
     let mut keyring = Keyring::first_device(name, &authority, rng);
     keyring.enable_post_quantum(rng);
     ([XWingCard::of_kit(&authority)].into_iter().chain(keyring.xwing_card()).collect(), keyring)
+}
+
+pub fn timestamp(time: SystemTime) -> Timestamp {
+    Timestamp(time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |it| it.as_millis() as u64))
 }
 
 pub fn timed(work: impl FnOnce() -> Result) -> Result<Duration> {

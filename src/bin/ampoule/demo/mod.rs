@@ -1,5 +1,7 @@
 //! `demo`: a real relay and three devices in a temporary folder. It checks all that it says.
 
+mod messenger;
+
 use std::fmt::Display;
 use std::path::Path;
 
@@ -84,7 +86,11 @@ impl Demo<'_> {
             .add(NAMES[1..].to_vec(), Role::Writer)
             .await?;
         self.sync_all().await?;
-        self.say(format_args!("alice creates the group `{GROUP}`, and adds bob and carol.\n"))?;
+        let status = self.nodes[2].group(GROUP).await?.status().await?;
+        check(status.post_quantum.is_active, "the group is not post-quantum")?;
+        self.say(format_args!(
+            "alice creates the post-quantum group `{GROUP}`, and adds bob and carol.\n"
+        ))?;
 
         let (online, offline) = lines.split_at(lines.len().div_ceil(2));
         self.say("They talk, in turn:")?;
@@ -136,6 +142,7 @@ impl Demo<'_> {
         self.say(format_args!("Each has the state hash {hash}."))?;
         self.check_relay_files(lines)?;
         self.recover(after.clone()).await?;
+        self.use_as_messenger().await?;
         if self.out.is_json() {
             self.out.json(json!({"ok": true, "messages": after.len(), "state_hash": hash}))?;
         }

@@ -1,0 +1,91 @@
+//! Comparing a run of `bench` with an earlier one.
+
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::steps::Timing;
+use crate::input;
+use crate::output::{Failure, Outcome};
+
+/// A run's JSON has about 3 KiB.
+const MAX_LEN: usize = 1024 * 1024;
+
+/// The flags of a run. Only runs with the same ones can be compared.
+#[derive(PartialEq, Serialize, Deserialize)]
+pub struct Flags {
+    pub size: usize,
+    pub members: usize,
+    pub window: u32,
+    pub suite: String,
+    pub threads: usize,
+}
+
+/// What `bench --json` has printed.
+#[derive(Deserialize)]
+pub struct Earlier {
+    #[serde(flatten)]
+    flags: Flags,
+    steps: Vec<EarlierStep>,
+}
+
+#[derive(Deserialize)]
+struct EarlierStep {
+    step: String,
+    seconds: f64,
+    /// The first release did not state it.
+    #[serde(default)]
+    spread: f64,
+}
+
+/// How a step's time has changed. Shares are of the earlier time.
+#[derive(Clone, Copy, Serialize)]
+pub struct Change {
+    pub earlier_seconds: f64,
+    /// Above 0 if the step has become slower.
+    pub change: f64,
+    /// The spreads of the two runs, added. A smaller change may be chance.
+    pub change_spread: f64,
+}
+
+impl Earlier {
+    /// Reads a run that was made with `flags`.
+    pub fn read(path: &Path, flags: &Flags) -> Outcome<Self> {
+        let refuse = |why: &str| Failure::file("compare with", input::shown(path), why);
+        let is_sound = |it: &EarlierStep| it.seconds > 0.0 && it.spread >= 0.0;
+        let earlier = serde_json::from_str::<Self>(&input::text(path, MAX_LEN)?).ok();
+        let earlier = earlier
+            .filter(|it| !it.steps.is_empty() && it.steps.iter().all(is_sound))
+            .filter(|it| crate::values::suite(&it.flags.suite).is_ok())
+            .ok_or_else(|| refuse("it is not what `ampoule bench --json` prints"))?;
+        if earlier.flags != *flags {
+            let Flags { size, members, window, suite, threads } = &earlier.flags;
+            return Err(refuse(&format!(
+                "that run had other settings; give `--size {size} --members {members} --window {window} --suite {suite} \
+                 --threads {threads}`"
+            )));
+        }
+        Ok(earlier)
+    }
+
+    /// None for a step that the earlier run did not have.
+    pub fn change(&self, now: &Timing) -> Option<Change> {
+        let earlier = self.steps.iter().find(|it| it.step == now.step)?;
+        let (change, change_spread) =
+            (now.seconds / earlier.seconds - 1.0, now.spread + earlier.spread);
+        Some(Change { earlier_seconds: earlier.seconds, change, change_spread })
+    }
+}
+
+impl Change {
+    /// Whether the step is slower by more than `percent` on top of the spread.
+    pub fn exceeds(&self, percent: u32) -> bool {
+        self.change > f64::from(percent) / 100.0 + self.change_spread
+    }
+}
+
+impl std::fmt::Display for Change {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(&format!("{:+.0}% ± {:.0}%", 100.0 * self.change, 100.0 * self.change_spread))
+    }
+}
