@@ -1,7 +1,7 @@
 //! Many devices that send at a time, such as 10,000 that each send every ten seconds.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use ampoule::{Batching, Link, Policy};
 use tokio::sync::{Semaphore, watch};
@@ -39,7 +39,7 @@ pub struct Outcome {
     pub busy: f64,
     /// The first relay's peak, in MiB.
     pub memory: f64,
-    /// The milliseconds from a send to its arrival on each other device of the group, in ascending order.
+    /// The milliseconds from when a send was due to its arrival on each other device of the group, in ascending order.
     pub delays: Vec<u64>,
 }
 
@@ -77,9 +77,12 @@ pub fn run(run: &mut Run) {
             "{store}: 10,000 devices send for a minute, and the relay takes {share:.0}% of a core"
         );
         run.table.limit((12, &work), lost as f64, 0.0, "lost");
-        let [median, most] = [50, 99].map(|percent| delays[delays.len() * percent / 100]);
-        let work = format!("{store}: 99% of the deliveries, where the median is {median} ms");
-        run.table.limit((12, &work), most as f64, 250.0, "ms");
+        let [median, most] = [50, 99].map(|percent| {
+            delays.get(delays.len() * percent / 100).map_or(f64::INFINITY, |it| *it as f64)
+        });
+        let work =
+            format!("{store}: 99% arrive within this of being due, and half within {median} ms");
+        run.table.limit((12, &work), most, 250.0, "ms");
         run.table.limit((12, &format!("{store}: the relay's peak memory")), memory, 1024.0, "MiB");
     }
 }
@@ -205,7 +208,7 @@ async fn live(mut connected: Connected, number: usize, course: Arc<Course>) -> D
                 Stage::Over => return connected.device,
             },
             () = async { sleep_until(due.unwrap()).await }, if due.is_some() => {
-                connected.send();
+                connected.send(SystemTime::now() - due.unwrap().elapsed());
                 sent += 1;
             }
         }

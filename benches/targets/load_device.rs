@@ -88,9 +88,10 @@ impl Connected {
         self.transmit();
     }
 
-    pub fn send(&mut self) {
+    /// Sends a message that was `due` then, and that says so.
+    pub fn send(&mut self, due: SystemTime) {
         let before = self.device.member.facts.head();
-        self.device.member.seal(1, Batching::Together).unwrap();
+        self.device.member.seal_dated(due, 1, Batching::Together).unwrap();
         self.device.log_after(before);
         self.endpoint.touch(self.device.log_id());
         self.transmit();

@@ -1,7 +1,7 @@
 //! Each target of `docs/performance.md`, beside the peers and the floor that the primitives set.
 //!
 //! ```text
-//! cargo bench --bench targets              all, in about 25 minutes; it also draws target/tmp/performance.svg
+//! cargo bench --bench targets              all, in about an hour; it also draws target/tmp/performance.svg
 //! cargo bench --bench targets -- home      one part: ratchet, removal, storm, large, resync, sync, home, latency, attachments, disk, phone, load, stores, at, scale or growth
 //! cargo test --bench targets               all, once and small
 //! ```

@@ -9,6 +9,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use redb::{BackendError, StorageBackend};
 
+use crate::Error;
+
 /// The most bytes that are held back, and the most that go into one write.
 const MAX_PENDING_LEN: usize = 16 * 1024 * 1024;
 const MAX_RUN_LEN: usize = 512 * 1024;
@@ -28,8 +30,9 @@ struct Pending {
     /// By their offsets. No two overlap.
     writes: BTreeMap<u64, Vec<u8>>,
     len: usize,
-    /// A failure at the release of a lock, where redb does not listen. The next call reports it.
-    failure: Option<BackendError>,
+    /// Why some have been lost. Every later call fails with it, since redb takes them for written, and ignores the
+    /// errors of some calls.
+    failure: Option<Error>,
 }
 
 impl<B: StorageBackend> CoalescingBackend<B> {
@@ -85,8 +88,7 @@ impl<B: StorageBackend> StorageBackend for CoalescingBackend<B> {
     }
 
     fn unlock_range(&self, start: Bound<u64>, end: Bound<u64>) -> Result<()> {
-        let mut pending = self.pending();
-        pending.failure = pending.flush(&self.inner).err();
+        let _ = self.pending().flush(&self.inner);
         self.inner.unlock_range(start, end)
     }
 
@@ -104,8 +106,17 @@ impl Pending {
 
     /// Nothing is pending afterwards, even if it fails.
     fn flush(&mut self, file: &impl StorageBackend) -> Result<()> {
-        let Self { writes, failure, .. } = std::mem::take(self);
-        failure.map_or(Ok(()), Err)?;
+        if self.failure.is_none() {
+            self.failure = self.write_runs(file).err().map(|error| match error {
+                BackendError::Io(cause) => Error::storage(cause),
+                other => Error::storage(other.to_string()),
+            });
+        }
+        self.failure.clone().map_or(Ok(()), |error| Err(BackendError::Io(error.into_io())))
+    }
+
+    fn write_runs(&mut self, file: &impl StorageBackend) -> Result<()> {
+        let Self { writes, .. } = std::mem::take(self);
         let (mut writes, mut run) = (writes.into_iter().peekable(), Vec::new());
         while let Some((start, first)) = writes.next() {
             run.clear();
@@ -215,15 +226,27 @@ mod tests {
     }
 
     #[test]
-    fn a_write_that_fails_at_an_unlock_is_reported_and_never_made_later() {
-        let backend = backend();
-        backend.write(4096, &[1; 4096]).unwrap();
-        backend.inner.is_full.store(true, Relaxed);
-        unlock(&backend);
-        backend.inner.is_full.store(false, Relaxed);
-        unlock(&backend);
-        assert!(backend.sync_data().is_err());
-        backend.close().unwrap();
-        assert_eq!(backend.inner.writes.load(Relaxed), 0);
+    fn once_a_write_is_lost_nothing_succeeds_even_if_the_first_error_was_ignored() {
+        let triggers: [fn(&CoalescingBackend<File>); 3] =
+            [unlock, |it| drop(it.write(4096, &[2])), |it| drop(it.read(4096, &mut [0]))];
+        for trigger in triggers {
+            let backend = backend();
+            backend.write(4096, &[1; 4096]).unwrap();
+            backend.inner.is_full.store(true, Relaxed);
+            trigger(&backend);
+            backend.inner.is_full.store(false, Relaxed);
+            let outcomes = [
+                backend.write(8192, &[1]),
+                backend.read(8192, &mut [0]),
+                backend.write(0, &[1]),
+                backend.sync_data(),
+            ];
+            for outcome in outcomes {
+                assert!(
+                    matches!(outcome, Err(BackendError::Io(why)) if why.kind() == std::io::ErrorKind::StorageFull)
+                );
+            }
+            assert_eq!(backend.inner.writes.load(Relaxed), 0);
+        }
     }
 }

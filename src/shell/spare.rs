@@ -2,10 +2,14 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
+
+use redb::ReadableDatabase;
 
 use super::disk::plaintext;
 use super::{Folder, files};
+use crate::engine::Disk;
 use crate::engine::lock::{Lock, SECTOR_LEN};
 use crate::engine::store::salvage::{MAX_SPARE_LEN, renew_spare};
 use crate::{Error, Result};
@@ -20,11 +24,14 @@ pub(crate) struct SpareKeeper {
     is_relay: bool,
     renewed: Instant,
     pause: Duration,
+    /// The thread of the last renewal that was made aside.
+    aside: Option<JoinHandle<()>>,
 }
 
 impl SpareKeeper {
     pub(crate) fn new(folder: Folder, is_relay: bool) -> Self {
-        let keeper = Self { folder, is_relay, renewed: Instant::now(), pause: FIRST_PAUSE };
+        let mut keeper =
+            Self { folder, is_relay, renewed: Instant::now(), pause: FIRST_PAUSE, aside: None };
         // A relay runs until it is killed, and may never get to close its home.
         if is_relay || !keeper.folder.spare().exists() {
             keeper.renew();
@@ -34,16 +41,41 @@ impl SpareKeeper {
 
     pub(super) fn renew_if_due(&mut self) {
         if self.renewed.elapsed() >= self.pause {
-            self.renew();
+            if !self.is_relay || self.renew_aside().is_none() {
+                self.renew();
+            }
             (self.renewed, self.pause) = (Instant::now(), LONGEST_PAUSE.min(self.pause * 2));
         }
     }
 
     /// A failure, such as a full disk, leaves the earlier copies in place.
-    pub(super) fn renew(&self) {
-        if let Err(error) = self.folder.renew_spare(self.is_relay) {
-            tracing::debug!("the spare pages are not renewed: {error}");
+    pub(super) fn renew(&mut self) {
+        self.aside.take().map(JoinHandle::join);
+        renew_or_log(&self.folder, self.is_relay);
+    }
+
+    /// Has another thread do it, since a large directory takes long enough to hold up all deliveries. None if that cannot
+    /// be done, as in a home that takes only one handle.
+    fn renew_aside(&mut self) -> Option<()> {
+        if self.aside.as_ref().is_none_or(JoinHandle::is_finished) {
+            let (mut folder, is_relay) = (self.folder.clone(), self.is_relay);
+            let database = folder.open_for_reading()?;
+            let renew = move || {
+                // While this lasts, no commit reuses a page that is being copied.
+                let _snapshot = database.begin_read();
+                renew_or_log(&folder, is_relay);
+            };
+            self.aside = Some(
+                std::thread::Builder::new().name("ampoule-spare".to_owned()).spawn(renew).ok()?,
+            );
         }
+        Some(())
+    }
+}
+
+fn renew_or_log(folder: &Folder, is_relay: bool) {
+    if let Err(error) = folder.renew_spare(is_relay) {
+        tracing::debug!("the spare pages are not renewed: {error}");
     }
 }
 
@@ -80,6 +112,41 @@ impl Folder {
         match File::open(self.spare()) {
             Ok(file) => plaintext(file, self.lock.as_ref().map(Lock::spare)),
             Err(_) => Box::new(io::empty()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use redb::{Database, TableDefinition};
+
+    use super::*;
+    use crate::shell::folder::CAN_SHARE;
+
+    fn write_row(database: &Database, key: u8) {
+        let change = database.begin_write().unwrap();
+        change.open_table(TableDefinition::<u8, u8>::new("rows")).unwrap().insert(key, 0).unwrap();
+        change.commit().unwrap();
+    }
+
+    #[test]
+    fn a_relay_renews_them_on_another_thread_where_its_home_can_be_shared() {
+        for is_exclusive in [!CAN_SHARE, true] {
+            let home = tempfile::tempdir().unwrap();
+            let mut folder = Folder::at(home.path()).unwrap();
+            folder.is_exclusive = is_exclusive;
+            File::create(folder.database()).unwrap();
+            let database = folder.open_database().unwrap();
+            write_row(&database, 1);
+            let mut keeper = SpareKeeper::new(folder.clone(), true);
+            let before = folder.read_spare();
+
+            write_row(&database, 2);
+            keeper.pause = Duration::ZERO;
+            keeper.renew_if_due();
+            assert_eq!(keeper.aside.is_some(), !is_exclusive);
+            keeper.aside.take().into_iter().for_each(|thread| thread.join().unwrap());
+            assert!(!before.is_empty() && folder.read_spare() != before);
         }
     }
 }

@@ -34,6 +34,8 @@ pub struct Files {
     pub fuse: Option<u64>,
     pub blown: bool,
     pub syncs: u64,
+    /// Whether it tells the engine that another process writes. Nothing is really locked.
+    pub has_other_writer: bool,
     boot: u64,
 }
 
@@ -98,6 +100,10 @@ impl VirtualDisk {
 impl Disk for VirtualDisk {
     fn open_database(&mut self) -> Result<Database, DatabaseError> {
         redb::Builder::new().set_cache_size(8 << 20).create_with_backend(self.clone())
+    }
+
+    fn has_other_writer(&mut self) -> bool {
+        self.files().has_other_writer
     }
 
     fn read_keys(&mut self) -> io::Result<Option<Zeroizing<Vec<u8>>>> {

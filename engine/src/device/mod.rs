@@ -413,8 +413,12 @@ impl Engine for Device {
     }
 
     fn close(&mut self) -> Result<()> {
-        if self.ack_timeout().is_some() {
-            self.handle(Vec::new())?;
+        // An acknowledgement is worth neither a wait nor an error.
+        if self.ack_timeout().is_some()
+            && !self.home.has_other_writer()
+            && let Err(error) = self.handle(Vec::new())
+        {
+            tracing::debug!("an acknowledgement is not stored: {error}");
         }
         self.erase_due()
     }

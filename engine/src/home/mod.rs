@@ -59,6 +59,15 @@ impl Home {
         if let Backing::Own(store) = &self.platform.disk { store.is_stale() } else { true }
     }
 
+    /// Whether a transaction would have to wait for another process.
+    pub(crate) fn has_other_writer(&mut self) -> bool {
+        if let Backing::Own(store) = &mut self.platform.disk {
+            store.has_other_writer()
+        } else {
+            false
+        }
+    }
+
     /// Runs `work` alone, and commits what it has changed unless it fails.
     pub(crate) fn transact<T>(
         &mut self,

@@ -84,6 +84,10 @@ impl Embedded {
         read().is_none_or(|commits| Some(commits) != self.seen)
     }
 
+    pub(crate) fn has_other_writer(&mut self) -> bool {
+        self.disk.has_other_writer()
+    }
+
     /// Copies this home as of now into one that is vacant, while others go on using it.
     pub(crate) fn copy_to(&mut self, mut disk: Box<dyn Disk>) -> Result<()> {
         let from = self.begin_read()?;
@@ -224,7 +228,7 @@ impl Embedded {
 
     /// Does nothing if another process is writing.
     fn write_if_free(&mut self, work: Work<'_>) -> Result<()> {
-        if self.disk.has_other_writer() {
+        if self.has_other_writer() {
             return Ok(());
         }
         match self.writable()?.try_begin_write() {

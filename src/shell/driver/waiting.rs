@@ -38,7 +38,7 @@ impl<E: Engine> Worker<E> {
         self.engine.suspend();
         self.dispatch(Ok(()));
         self.observe(Report::Disconnected);
-        self.spare.iter().for_each(SpareKeeper::renew);
+        self.spare.iter_mut().for_each(SpareKeeper::renew);
         let _ = reply.send(self.close_ports());
         while let Ok(job) = self.queue.recv() {
             match job {

@@ -147,9 +147,9 @@ impl<E: Engine> Worker<E> {
                     self.handle_inputs();
                     let closed = self.engine.close();
                     self.observe(Report::Disconnected);
-                    let spare = self.spare.take();
+                    let mut spare = self.spare.take();
                     drop(self);
-                    spare.iter().for_each(SpareKeeper::renew);
+                    spare.iter_mut().for_each(SpareKeeper::renew);
                     return drop(reply.send(closed));
                 }
                 Err(RecvTimeoutError::Timeout) => {

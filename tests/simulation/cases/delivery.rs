@@ -202,6 +202,17 @@ fn an_acknowledgement_shares_the_commit_of_the_next_message() {
 }
 
 #[test]
+fn closing_stores_an_acknowledgement_unless_it_would_have_to_wait_for_that() {
+    for has_other_writer in [false, true] {
+        let mut team = holding_an_acknowledgement("second");
+        team.world.phones[1].disk.files().has_other_writer = has_other_writer;
+        team.world.call(1, ampoule::engine::Engine::close).unwrap();
+        team.world.reboot(1);
+        assert_eq!(team.status(1).outbox, u64::from(has_other_writer));
+    }
+}
+
+#[test]
 fn a_crash_that_loses_an_acknowledgement_neither_loses_nor_repeats_its_message() {
     let mut team = holding_an_acknowledgement("second");
     team.world.reboot(1);

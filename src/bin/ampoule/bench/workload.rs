@@ -98,9 +98,14 @@ impl Member {
 
     /// Puts `count` messages in envelopes, draws their ids and seals them, with whatever root, bump or checkpoint is due.
     pub fn seal(&mut self, count: usize, batching: Batching) -> Result {
+        self.seal_dated(SystemTime::now(), count, batching)
+    }
+
+    /// The same for messages that say they were sent at `time`.
+    pub fn seal_dated(&mut self, time: SystemTime, count: usize, batching: Batching) -> Result {
         let Self { keys, facts, participant, text, .. } = self;
         with_env(facts, keys, &mut |_| (), |env| {
-            let plaintexts: Vec<_> = (0..count).map(|_| text.write(env.now)).collect();
+            let plaintexts: Vec<_> = (0..count).map(|_| text.write(time)).collect();
             let ids = participant.draw_ids(count, env.rng).into_iter();
             let messages: Vec<_> =
                 ids.zip(&plaintexts).map(|(id, plaintext)| Outgoing { id, plaintext }).collect();
