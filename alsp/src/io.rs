@@ -83,9 +83,9 @@ impl Input {
 pub enum Output {
     /// Send this as one binary WebSocket message.
     Frame(Bytes),
-    /// Sign this, and then send it so. It comes only [if it is asked for](crate::Endpoint::offload_signatures).
+    /// Sign this, and send it as one binary WebSocket message. It comes only if [signatures are offloaded](crate::Endpoint::offload_signatures).
     Unsigned(UnsignedFrame),
-    /// Pass the peer's further frames through this. It too comes only then.
+    /// Pass the peer's further frames through this verifier. It comes only if signatures are offloaded.
     Verify(FrameVerifier),
     /// The peer has authenticated, so the transport may now read as much as it sends.
     Trusted,

@@ -11,7 +11,7 @@ use crate::padding::padded_len;
 /// The most fields that an envelope may have, known or not.
 const MAX_FIELDS: u32 = 64;
 
-/// Keys from this one on are skipped.
+/// Keys from this one on are skipped. Every key that the code looks up must be below it.
 const KNOWN_KEYS: usize = 14;
 
 #[derive(Clone, Copy)]

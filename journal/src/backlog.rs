@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use crate::{Fact, Kind, Place, SeatId, Store, StoreError};
 
-/// How many entries are read back at a time: at most 48 MiB, and usually about 1.
+/// How many entries are read back at a time. They take at most 48 MiB, and usually about 1 MiB.
 const PAGE: usize = 2048;
 
 /// Sets aside the message facts of a catch-up that come out of turn, and gives them back in the order of their chains.

@@ -125,7 +125,7 @@ impl Socket {
                 let message = match next {
                     Ok(Some(Output::Frame(frame))) => Message::Binary(frame),
                     Ok(Some(Output::Unsigned(frame))) => Message::Binary(frame.sign()),
-                    // `Trusted` follows, and flushes what is buffered.
+                    // This needs no flush: `Output::Trusted` always comes next, and does that.
                     Ok(Some(Output::Verify(given))) => {
                         verifier.get_or_init(|| given);
                         continue;

@@ -75,7 +75,7 @@ pub struct Participant {
     xwing: post_quantum::KeyIndex,
     secrets: post_quantum::SecretCache,
     needs_upkeep: bool,
-    /// The channel whose pending bump a sender has last looked at, unless a control fact has come since.
+    /// The channel whose pending bump the last send has checked, so that the next send need not. A control fact clears it.
     witnessed: Option<ChannelId>,
     has_deferred_ack: bool,
     notices: Vec<Notice>,

@@ -331,6 +331,7 @@ impl Engine for Device {
         if is_idle && self.held_acks.hold(&mut inputs, self.home.now()) {
             return Ok(());
         }
+        // `transact` would take them too, but only after the inputs that arrived later.
         inputs.splice(..0, self.held_acks.take());
         let announced = self.dialler.announced_uplink(&self.state.profile.route);
         let has_moved = self.transact(true, |tx, exchange| {
@@ -413,7 +414,7 @@ impl Engine for Device {
     }
 
     fn close(&mut self) -> Result<()> {
-        // An acknowledgement is worth neither a wait nor an error.
+        // Held acknowledgements are stored only if that needs no wait. If they are lost, the next session learns the same.
         if self.ack_timeout().is_some()
             && !self.home.has_other_writer()
             && let Err(error) = self.handle(Vec::new())
