@@ -50,7 +50,7 @@ async fn it_answers_each_ping_once_across_a_restart() -> Outcome {
     let path = |name: &str| folder.path().join(name);
     let relay = Relay::start(path("relay"), RelayConfig::new("127.0.0.1:0")).await?;
     for name in ["bot", "ana"] {
-        let kit = KitFile::new(path(&format!("{name}.kit")), "a long passphrase");
+        let kit = KitFile::new(path(&format!("{name}.kit")), "six geese cross a pond");
         Node::join(path(name), &relay.invite(name).await?, Some(&kit)).await?.close().await?;
     }
     let (ana, home) = (Node::open(path("ana")).await?, path("bot"));

@@ -10,7 +10,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     // Each joins once, with an invite. From then on it is `Node::open(home)`.
     let join = async |name: &str| {
-        let kit = KitFile::new(path(&format!("{name}.kit")), "a long passphrase");
+        let kit = KitFile::new(path(&format!("{name}.kit")), "six geese cross a pond");
         Node::join(path(name), &relay.invite(name).await?, Some(&kit)).await
     };
     let (ana, bo) = (join("ana").await?, join("bo").await?);

@@ -73,7 +73,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let path = |name: &str| folder.path().join(name);
     let relay = Relay::start(path("relay"), RelayConfig::new("127.0.0.1:0")).await?;
     let join = async |name: &str| {
-        let kit = KitFile::new(path(&format!("{name}.kit")), "a long passphrase");
+        let kit = KitFile::new(path(&format!("{name}.kit")), "six geese cross a pond");
         Node::join(path(name), &relay.invite(name).await?, Some(&kit)).await
     };
     let (ana, bo) = (join("ana").await?, join("bo").await?);

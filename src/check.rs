@@ -38,7 +38,7 @@ async fn examine(home: Home, repair: bool) -> Result<Checked> {
         };
         let checked = examine_files(&folder, repair, replay);
         if repair && checked.is_ok() {
-            let _ = folder.renew_spare(is_relay);
+            let _ = folder.refresh_spare(is_relay);
         }
         let way_on = if is_relay { Remedy::RestoreBackup } else { Remedy::Recover };
         checked.map_err(|error| match error.kind() {

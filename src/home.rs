@@ -65,7 +65,7 @@ impl Home {
         Self { is_on_demand, ..self }
     }
 
-    /// Whether a new identity that joins in this home starts by [asking](crate::Node::set_ask_before_joining) before it enters
+    /// Whether a new identity that joins in this home starts by [asking](crate::Node::set_asks_before_joining) before it enters
     /// a group. That holds from its first sync. A linked or recovered device keeps to what its member has chosen.
     #[must_use]
     pub fn ask_before_joining(self, asks: bool) -> Self {

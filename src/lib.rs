@@ -19,7 +19,7 @@
 //! let path = |name| folder.path().join(name);
 //! let relay = Relay::start(path("relay"), RelayConfig::new("127.0.0.1:0")).await?;
 //!
-//! let kit = KitFile::new(path("ana.kit"), "a long passphrase");
+//! let kit = KitFile::new(path("ana.kit"), "six geese cross a pond");
 //! let ana = Node::join(path("ana"), &relay.invite("ana").await?, Some(&kit)).await?;
 //! let kit = KitFile::new(path("bo.kit"), "another passphrase");
 //! let bo = Node::join(path("bo"), &relay.invite("bo").await?, Some(&kit)).await?;
@@ -106,9 +106,6 @@ pub use shell::files::{draft_in_home, make_subfolder, open_or_create};
 #[doc(hidden)]
 pub use text::decode_text;
 pub use trust::{Directory, Endorsing, Signed, Stamp, Verifier};
-
-/// A plainer name for [`Verdict`], which says whether an endorsement holds.
-pub type EndorsementVerdict = Verdict;
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

@@ -8,6 +8,7 @@ export default defineConfig({
   expect: { timeout: 30_000 },
   forbidOnly: true,
   reporter: "list",
-  // The benchmark needs optimised builds and an idle machine, so it runs only when it is asked for.
-  grepInvert: process.env.AMPOULE_BASELINE ? undefined : /@benchmark/,
+  // These run only with AMPOULE_ONLY set. The benchmark needs optimised builds and an idle machine.
+  grep: new RegExp(process.env.AMPOULE_ONLY ?? ""),
+  grepInvert: process.env.AMPOULE_ONLY ? undefined : /@benchmark|@fixture/,
 });

@@ -11,6 +11,7 @@ use ampoule_amp::{Batching, Delivery, Env, Keyring, Outgoing, Participant};
 use ampoule_journal::{
     Cause, ChannelId, Fact, FactSet, GroupId, Kind, Place, Policy, Role, SigningKey, Store,
 };
+use bytes::Bytes;
 use rand::rngs::SysRng;
 use rand_core::UnwrapErr;
 use rayon::prelude::*;
@@ -99,8 +100,8 @@ fn month(members: usize) -> Result<BTreeMap<String, f64>> {
 
 /// The sizes and times of the steps that grow with a group, whose members have one device each.
 fn steps(members: usize) -> Result<Vec<String>> {
-    let size = |entries: &[Vec<u8>]| {
-        format!("{} MB", digits(entries.iter().map(Vec::len).sum::<usize>() as f64 / 1e6))
+    let size = |entries: &[Bytes]| {
+        format!("{} MB", digits(entries.iter().map(Bytes::len).sum::<usize>() as f64 / 1e6))
     };
     let (one_core, mut crowd) =
         (rayon::ThreadPoolBuilder::new().num_threads(1).build().unwrap(), crowd(members));
@@ -166,7 +167,8 @@ impl Group {
 
     /// Each device takes the day's changes, does its upkeep and perhaps sends. The admin then takes what they wrote.
     fn sync_all(&mut self, day: u64, evening: &FactSet) -> Result {
-        let changes: Vec<_> = self.store.after(evening.head()).map(<[u8]>::to_vec).collect();
+        let changes: Vec<_> =
+            self.store.after(evening.head()).map(Bytes::copy_from_slice).collect();
         let (group, devices) =
             (self.admin.group(), Vec::from_iter(self.members.iter_mut().flatten()));
         let count = devices.len();
@@ -203,9 +205,9 @@ impl Device {
         &mut self,
         (group, day): (GroupId, u64),
         base: &FactSet,
-        changes: &[Vec<u8>],
+        changes: &[Bytes],
         sends: bool,
-    ) -> Result<Vec<Vec<u8>>> {
+    ) -> Result<Vec<Bytes>> {
         let mut store = Overlay::new(base, self.local.take());
         let placed = store.place(changes);
         with_env((&mut store, &mut self.keys), day, &mut 0, |env| {

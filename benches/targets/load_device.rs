@@ -16,6 +16,7 @@ use ampoule_ascp::{Claim, Token};
 use ampoule_conversation::Timestamp;
 use ampoule_jose::{PrivateKey, PublicKey, Thumbprint, base64url};
 use ampoule_journal::{Fact, Kind, Place, Secret};
+use bytes::Bytes;
 use rand::rngs::SysRng;
 use rand_core::{CryptoRng, UnwrapErr};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
@@ -38,7 +39,7 @@ pub struct Connected {
 
 pub struct Device {
     /// The facts that have come since [`put_off_opening`](Self::put_off_opening), each with the time at which it came.
-    unopened: Option<Vec<(Timestamp, Vec<u8>)>>,
+    unopened: Option<Vec<(Timestamp, Bytes)>>,
     /// How many entries it has written.
     pub written: u64,
     log: MemoryLog,
@@ -176,11 +177,11 @@ impl Host for Device {
     }
 
     fn stored(&mut self, _: LogId, payloads: &[(u64, &[u8])]) -> Result<(), StoreError> {
-        let facts = payloads.iter().map(|(_, fact)| fact);
+        let facts = payloads.iter().map(|(_, fact)| Bytes::copy_from_slice(fact));
         let Some(unopened) = &mut self.unopened else {
             return self.member.receive(&facts.collect::<Vec<_>>()).map_err(StoreError::new);
         };
-        unopened.extend(facts.map(|fact| (timestamp(SystemTime::now()), fact.to_vec())));
+        unopened.extend(facts.map(|fact| (timestamp(SystemTime::now()), fact)));
         Ok(())
     }
 

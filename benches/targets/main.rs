@@ -65,9 +65,6 @@ impl Run {
 }
 
 fn main() {
-    if let Ok(home) = std::env::var(phone::PUSHED_HOME) {
-        return phone::take_push(&home);
-    }
     let (flags, wanted): (Vec<_>, Vec<_>) =
         std::env::args().skip(1).partition(|arg| arg.starts_with('-'));
     let is_full = flags.iter().any(|flag| flag == "--bench");

@@ -53,7 +53,8 @@ pub fn ratchet(run: &mut Run) {
                     .log
                     .iter()
                     .filter(|entry| Fact::decode(entry).unwrap().kind == Kind::MESSAGE);
-                added[way] = facts.map(Vec::len).sum::<usize>() as f64 / count as f64 - padded;
+                added[way] =
+                    facts.map(|entry| entry.len()).sum::<usize>() as f64 / count as f64 - padded;
             }
         });
     }

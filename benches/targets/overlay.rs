@@ -7,6 +7,7 @@ use ampoule_amp::Participant;
 use ampoule_journal::{
     Awaited, ChainKind, FactSet, Link, NoteKey, Place, SeatId, Store, StoreError, Tip,
 };
+use bytes::Bytes;
 
 /// The note that holds what only one device knows.
 pub const LOCAL: NoteKey = NoteKey(Participant::LOCAL_NOTES[0], [0; 32]);
@@ -25,13 +26,13 @@ impl<'a> Overlay<'a> {
     }
 
     /// Adds entries, and pairs each with its place.
-    pub fn place<'e>(&mut self, entries: &'e [Vec<u8>]) -> Vec<(Place, &'e [u8])> {
+    pub fn place<'e>(&mut self, entries: &'e [Bytes]) -> Vec<(Place, &'e [u8])> {
         entries.iter().map(|entry| (self.append(entry).unwrap(), &entry[..])).collect()
     }
 
     /// The entries that have been added, but for the first `skipped`.
-    pub fn added(&self, skipped: usize) -> Vec<Vec<u8>> {
-        self.own.after(Place(skipped as u64)).map(<[u8]>::to_vec).collect()
+    pub fn added(&self, skipped: usize) -> Vec<Bytes> {
+        self.own.after(Place(skipped as u64)).map(Bytes::copy_from_slice).collect()
     }
 }
 

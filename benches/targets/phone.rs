@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
+use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -13,12 +14,10 @@ use ampoule_jose::{Curve, PrivateKey, base64url};
 use crate::Run;
 use crate::homes::{general, send, team};
 use crate::load::Plan;
-use crate::site::{Site, Store, block_on, peak_memory, text};
+use crate::site::{Site, Store, block_on, peak_in, text};
 use crate::table::Goal::Within;
 
-/// With a home's path in this variable, the benchmark's program is the process that takes a push.
-pub const PUSHED_HOME: &str = "AMPOULE_PUSHED_HOME";
-
+/// The key that `take_push.rs` expects.
 const KEYCHAIN: [u8; 32] = [7; 32];
 
 /// A proxy before a site's relay. It counts the bytes both ways, those of TLS included.
@@ -34,12 +33,14 @@ pub fn run(run: &mut Run) {
     join(run);
 }
 
-/// Prints its peak memory in MiB, and the texts that are to be shown.
-pub fn take_push(home: &str) {
-    let home = Home::at(home).key(HomeKey::from_bytes(&KEYCHAIN));
-    let shown = block_on(Node::receive_push(home)).unwrap();
-    println!("{}", peak_memory(std::process::id()).unwrap());
-    shown.iter().for_each(|it| println!("{}", it.message.as_ref().unwrap().text().unwrap()));
+/// Builds `take_push.rs` as this program was built, so that cargo has the libraries already, and returns its path.
+fn build_extension(run: &Run) -> PathBuf {
+    let how =
+        if run.is_full { &["--profile=bench"][..] } else { &["--profile=test", "--workspace"] };
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.args(["build", "--quiet", "--locked", "--example", "take_push"]).args(how);
+    assert!(cargo.status().unwrap().success());
+    PathBuf::from(env!("CARGO_BIN_EXE_ampoule")).with_file_name("examples").join("take_push")
 }
 
 /// Leaves `bo` in many groups, and returns the node that has founded them.
@@ -107,15 +108,15 @@ async fn push(run: &mut Run, site: &Site, meter: &Meter, ana: Node) {
     ana.sync().await.unwrap();
     ana.close().await.unwrap();
     service.accept().unwrap().0.write_all(b"HTTP/1.1 201 Created\r\n\r\n").unwrap();
-    let (start, mut woken) = (Instant::now(), Command::new(std::env::current_exe().unwrap()));
-    let (output, bytes) = meter.kilobytes(|| woken.env(PUSHED_HOME, home.path()).output().unwrap());
+    let (mut woken, start) = (Command::new(build_extension(run)), Instant::now());
+    let (output, bytes) = meter.kilobytes(|| woken.arg(home.path()).output().unwrap());
     let (millis, output) = (start.elapsed().as_millis(), String::from_utf8(output.stdout).unwrap());
-    let (memory, texts) = output.split_once('\n').unwrap();
+    let (status, texts) = output.split_once("\n\n").unwrap();
     assert_eq!(texts, "wake up\n");
     let work = format!(
         "from a push to the text, in {millis} ms, in that home with a million messages, locked"
     );
-    run.table.limit((14, &work), memory.parse().unwrap(), 24.0, "MiB");
+    run.table.limit((14, &work), peak_in(status).unwrap(), 24.0, "MiB");
     run.table.limit((14, "its traffic"), bytes, 30.0, "KB");
 }
 

@@ -168,7 +168,11 @@ pub fn cpu_time(process: u32) -> f64 {
 
 /// A running process's peak resident size, in MiB.
 pub fn peak_memory(process: u32) -> Option<f64> {
-    let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
+    peak_in(&std::fs::read_to_string(format!("/proc/{process}/status")).ok()?)
+}
+
+/// The peak of resident memory in MiB, from a process's `status` file.
+pub fn peak_in(status: &str) -> Option<f64> {
     Some(status.split_once("VmHWM:")?.1.split_whitespace().next()?.parse::<f64>().ok()? / 1024.0)
 }
 

@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use ampoule_amp::{Batching, Env, Keyring, Outgoing, Participant, XWingCard};
 use ampoule_journal::{ChannelId, Fact, FactSet, GroupId, Kind, Policy, Role, Store};
+use bytes::Bytes;
 
 use rand::rngs::{StdRng, SysRng};
 use rand::{RngExt, SeedableRng};
@@ -22,7 +23,7 @@ use crate::workload::{Member, Result, keyring};
 const DAY: u64 = 24 * 60 * 60 * 1000;
 const MESSAGES: u64 = 60;
 
-type Entries = Vec<Vec<u8>>;
+type Entries = Vec<Bytes>;
 
 struct Device {
     keys: Keyring,
@@ -109,7 +110,8 @@ impl Network {
             founder.save(env.store)
         })?;
         devices[0].local = store.note(LOCAL)?;
-        devices[0].in_flight = store.after(Default::default()).map(<[u8]>::to_vec).collect();
+        devices[0].in_flight =
+            store.after(Default::default()).map(Bytes::copy_from_slice).collect();
         let arrival = Event::Arrive(devices[0].in_flight.len());
         let relay = Member::new(keyring("relay").1, group, crate::workload::Text::new(0)?)?;
         let mut network = Self { group, devices, relay, events: BTreeMap::new(), planned: 0 };
@@ -184,7 +186,7 @@ impl Network {
         }
     }
 
-    fn merge(&mut self, entries: &[Vec<u8>]) -> Result {
+    fn merge(&mut self, entries: &[Bytes]) -> Result {
         self.relay.receive(entries)?;
         assert_eq!(self.relay.participant.take_notices(), []);
         Ok(())
@@ -202,7 +204,7 @@ impl Device {
         group: GroupId,
         relay: &FactSet,
         now: u64,
-        new: &[Vec<u8>],
+        new: &[Bytes],
         work: impl FnOnce(&mut Participant, &mut Env<'_, Overlay<'_>>) -> Result,
     ) -> Result<usize> {
         let (mut store, own) = (Overlay::new(relay, self.local.take()), self.in_flight.clone());

@@ -38,7 +38,7 @@ async def team(relay: Relay, folder: Path, names: list[str]) -> list[Node]:
     nodes = []
     for name in names:
         home = Home(folder / name, ask_before_joining=False)
-        kit = Kit(folder / f"{name}.kit", "a long passphrase")
+        kit = Kit(folder / f"{name}.kit", "six geese cross a pond")
         nodes.append(await Node.join(home, await relay.invite(name), kit=kit))
     await (await nodes[0].create_group("team")).add(names[1:], Role.WRITER)
     for node in nodes:

@@ -113,7 +113,7 @@ record! {
     PostQuantum {
         /// Whether new messages are sealed under post-quantum roots.
         is_active: bool,
-        /// Whether an admin has required that. The devices and kits below then cannot read.
+        /// Whether an admin has required post-quantum roots. Devices and kits without a post-quantum key then cannot read.
         is_required: bool,
         /// The members who have a device without a post-quantum key.
         classical_devices: Vec<String>,
@@ -233,8 +233,9 @@ impl Group {
         mirrored(self.0.policy().await)
     }
 
-    /// Replaces the whole policy, as an admin may. To change one field, start from the policy in force.
-    pub async fn set_policy(&self, policy: Policy) -> Result<()> {
+    /// Replaces the whole policy, as an admin may. A field that is left out goes back to its default, so start from the
+    /// policy in force.
+    pub async fn replace_policy(&self, policy: Policy) -> Result<()> {
         let policy = policy.checked()?;
         mirrored(self.0.change_policy(move |it| *it = policy).await.map(drop))
     }

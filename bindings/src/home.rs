@@ -129,7 +129,7 @@ impl HomeKey {
     /// From a passphrase. Each opening stretches it, which takes 64 MiB and a fraction of a second.
     #[uniffi::constructor]
     pub fn from_passphrase(passphrase: String) -> Result<Self> {
-        Ok(Self(ampoule::HomeKey::passphrase(&Zeroizing::new(passphrase))?))
+        Ok(Self(ampoule::HomeKey::from_passphrase(&Zeroizing::new(passphrase))?))
     }
 }
 

@@ -9,6 +9,7 @@
 //! - No secret is a field of a record, where the other languages would print it.
 //!
 //! The doc comments of exported items become those of each language, so they name no Rust path.
+//! `python/examples/first_chat.py` is an example that the tests run.
 
 mod attachments;
 mod channel;

@@ -51,8 +51,8 @@ impl Node {
     }
 
     /// Chooses whether being added to a group needs consent. Turning it off accepts the invitations that wait.
-    pub async fn set_ask_before_joining(&self, asks: bool) -> Result<()> {
-        mirrored(self.inner.set_ask_before_joining(asks).await)
+    pub async fn set_asks_before_joining(&self, asks: bool) -> Result<()> {
+        mirrored(self.inner.set_asks_before_joining(asks).await)
     }
 
     /// The invitations that wait for an answer.
@@ -92,8 +92,8 @@ impl Node {
     }
 
     /// Chooses whether marking a channel as read tells its members so.
-    pub async fn set_send_receipts(&self, sends: bool) -> Result<()> {
-        mirrored(self.inner.set_send_receipts(sends).await)
+    pub async fn set_sends_receipts(&self, sends: bool) -> Result<()> {
+        mirrored(self.inner.set_sends_receipts(sends).await)
     }
 
     /// This member's display name and picture.

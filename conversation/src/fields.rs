@@ -11,7 +11,7 @@ use crate::padding::padded_len;
 /// The most fields that an envelope may have, known or not.
 const MAX_FIELDS: u32 = 64;
 
-/// Keys from this one on are skipped. Every key that the code looks up must be below it.
+/// Keys from this one on are skipped, and read as absent.
 const KNOWN_KEYS: usize = 14;
 
 #[derive(Clone, Copy)]
@@ -82,7 +82,7 @@ impl<'a> Fields<'a> {
     }
 
     fn get(&self, key: u64) -> Option<Value<'a>> {
-        self.0[key as usize]
+        *self.0.get(key as usize)?
     }
 }
 

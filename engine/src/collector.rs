@@ -30,7 +30,8 @@ pub struct Collector {
     reports: VecDeque<Report>,
 }
 
-struct Guest<'a> {
+/// ALSP's host for a session that only fetches a deposit, and so shares no log.
+struct CollectorHost<'a> {
     logs: RedbLogs<'a>,
     now: SystemTime,
     rng: &'a mut dyn CryptoRng,
@@ -68,7 +69,7 @@ impl Engine for Collector {
         self.ticks.restart((self.clock)());
         let transaction = self.scratch.begin_write().map_err(Error::storage)?;
         let logs = RedbLogs::open(&transaction)?;
-        let host = &mut Guest { logs, now: (self.clock)(), rng: &mut *self.rng };
+        let host = &mut CollectorHost { logs, now: (self.clock)(), rng: &mut *self.rng };
         for (id, input) in inputs {
             self.endpoint.handle(host, id, input)?;
         }
@@ -106,7 +107,7 @@ impl Engine for Collector {
     }
 }
 
-impl Host for Guest<'_> {
+impl Host for CollectorHost<'_> {
     fn logs(&mut self) -> &mut dyn Logs {
         &mut self.logs
     }

@@ -22,7 +22,7 @@ pub trait DirectoryWriter<'t> {
     fn signer(&mut self) -> Result<(Uuid, PrivateKey)>;
 
     /// Signs a sequence, and adds it to `@references`.
-    fn state(&mut self, write: &mut dyn FnMut(&mut Draft<'_>)) -> Result<()>;
+    fn sign_and_append(&mut self, write: &mut dyn FnMut(&mut Draft<'_>)) -> Result<()>;
 
     /// How the active certificate of an identity compares with what was seen before.
     fn binding(&mut self, _active: &Certificate) -> Result<Binding> {
@@ -99,7 +99,7 @@ impl<'t> dyn DirectoryWriter<'t> + '_ {
     /// Attaches an endorsement to its subject.
     pub fn endorse(&mut self, endorsement: &Endorsement) -> Result<()> {
         let subject = self.subject()?.certificate;
-        self.state(&mut |draft| draft.endorse(subject, endorsement))
+        self.sign_and_append(&mut |draft| draft.endorse(subject, endorsement))
     }
 }
 

@@ -127,7 +127,7 @@ impl Journal<'_, '_> {
         Ok(notes)
     }
 
-    /// Deletes the rest too.
+    /// Deletes the journal's whole index, with the local notes that [`clear`](Self::clear) keeps.
     pub(super) fn delete(&mut self) -> Result<()> {
         self.index.clear(&self.prefix(), |_| true)
     }

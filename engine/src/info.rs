@@ -71,7 +71,7 @@ pub struct GroupStatus {
 pub struct PostQuantum {
     /// Whether new messages are sealed under post-quantum roots.
     pub is_active: bool,
-    /// Whether an admin has required that. The devices and kits below then cannot read.
+    /// Whether an admin has required post-quantum roots. Devices and kits without a post-quantum key then cannot read.
     pub is_required: bool,
     /// The members who have a device without a post-quantum key. It gets one when it is upgraded, and syncs.
     pub classical_devices: Vec<String>,

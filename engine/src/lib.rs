@@ -1,4 +1,5 @@
 //! The logic of an Ampoule device and of a relay. It has no socket, file, thread or clock of its own.
+//! With the default feature `parallel`, it writes the tables of a large transaction on rayon's global pool.
 //!
 //! Apps use the `ampoule` crate, which runs this on tokio. The simulator runs the same code in virtual time,
 //! and without default features it builds for `wasm32-unknown-unknown`. Only the items that `ampoule` exports

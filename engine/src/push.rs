@@ -24,7 +24,7 @@ const MAX_ENDPOINT_LEN: usize = 2048;
 pub(crate) const MAX_MUTED: usize = 4096;
 
 /// Where a push service takes messages for one device (RFC 8030), and the keys to encrypt them to (RFC 8291).
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize, zeroize::ZeroizeOnDrop)]
 pub struct PushSubscription {
     endpoint: String,
     #[serde(with = "serde_bytes")]

@@ -1,6 +1,7 @@
 //! An ordered map of bytes inside a transaction.
 
 use std::collections::BTreeMap;
+use std::io::{BufWriter, Write};
 use std::ops::Bound;
 
 use ampoule_ascp::{Shelf, ShelfError};
@@ -99,9 +100,7 @@ impl<'t> Table<'t> {
         (direction, from): (Direction, Option<&[u8]>),
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>,
     ) -> Result<()> {
-        // No key has this much after its prefix.
-        let (end, from) =
-            ([prefix, &[0xff; 160]].concat(), from.map(|from| [prefix, from].concat()));
+        let (end, from) = (end_of(prefix), from.map(|from| [prefix, from].concat()));
         let range = match (direction, from.as_deref()) {
             (Direction::Forward, Some(from)) => (Bound::Excluded(from), &end[..]),
             (_, from) => (Bound::Included(prefix), from.unwrap_or(&end)),
@@ -121,20 +120,10 @@ impl<'t> Table<'t> {
 
     /// Deletes the rows under `prefix` that `doomed` picks by their key less the prefix.
     pub(super) fn clear(&mut self, prefix: &[u8], doomed: impl Fn(&[u8]) -> bool) -> Result<()> {
-        const PAGE: usize = 4096;
-        let mut from = None::<Vec<u8>>;
-        loop {
-            let mut keys = Vec::new();
-            self.scan(prefix, (Direction::Forward, from.as_deref()), |key, _| {
-                keys.extend(doomed(key).then(|| key.to_vec()));
-                Ok(keys.len() < PAGE)
-            })?;
-            keys.iter().try_for_each(|key| self.remove(&[prefix, key].concat()))?;
-            match keys.pop() {
-                Some(last) => from = Some(last),
-                None => return Ok(()),
-            }
-        }
+        let (end, doomed) = (end_of(prefix), |key: &[u8]| doomed(&key[prefix.len()..]));
+        self.staged.extract_if(prefix.to_vec()..end.clone(), |key, _| doomed(key)).for_each(drop);
+        self.changed |= self.rows.remove_range(prefix, &end, &doomed)?;
+        Ok(())
     }
 
     /// A hash of the rows under `prefix`, each with as much of its value as `part` picks, if any.
@@ -143,17 +132,17 @@ impl<'t> Table<'t> {
         prefix: &[u8],
         part: impl for<'v> Fn(&[u8], &'v [u8]) -> Option<&'v [u8]>,
     ) -> Result<blake3::Hash> {
-        let mut hasher = blake3::Hasher::new();
+        // BLAKE3 is several times faster on long inputs.
+        const BUFFER_LEN: usize = 16 * 1024;
+        let mut hasher = BufWriter::with_capacity(BUFFER_LEN, blake3::Hasher::new());
         self.scan(prefix, (Direction::Forward, None), |key, value| {
             if let Some(value) = part(key, value) {
-                hasher.update(
-                    &[&key.len().to_be_bytes()[..], key, &value.len().to_be_bytes(), value]
-                        .concat(),
-                );
+                let parts = [&key.len().to_be_bytes()[..], key, &value.len().to_be_bytes(), value];
+                parts.iter().try_for_each(|part| hasher.write_all(part)).map_err(Error::storage)?;
             }
             Ok(true)
         })?;
-        Ok(hasher.finalize())
+        hasher.flush().map(|()| hasher.get_ref().finalize()).map_err(Error::storage)
     }
 
     /// Returns what was staged under `key` before.
@@ -231,6 +220,11 @@ impl Shelf for &mut Table<'_> {
     }
 }
 
+/// A key above all that start with `prefix`. None has this much after its prefix.
+fn end_of(prefix: &[u8]) -> Vec<u8> {
+    [prefix, &[0xff; 160]].concat()
+}
+
 pub(super) fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
     rmp_serde::to_vec(value).map_err(Error::storage)
 }
@@ -276,7 +270,11 @@ mod tests {
             let key = vec![rng.random_range(0..4), rng.random(), rng.random_range(0..4)];
             match rng.random_range(0..1000) {
                 0 => table.flush().unwrap(),
-                1..200 => table.remove(&key).map(|()| drop(model.remove(&key))).unwrap(),
+                1..3 => {
+                    table.clear(&key[..1], |rest| rest[1] != key[2]).unwrap();
+                    model.retain(|it, _| it[0] != key[0] || it[2] == key[2]);
+                }
+                3..200 => table.remove(&key).map(|()| drop(model.remove(&key))).unwrap(),
                 200..950 => assert_eq!(
                     table.replace(&key, &step.to_be_bytes()).unwrap(),
                     model.insert(key, step.to_be_bytes().to_vec())

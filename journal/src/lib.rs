@@ -66,6 +66,3 @@ pub use policy::{Policy, Suite, Window};
 pub use reason::{Malformed, Reason};
 pub use set::FactSet;
 pub use store::{Awaited, Link, NoteKey, Store, StoreError, Verdict};
-
-/// A plainer name for [`Link`]: one fact's place in its seat's hash chain.
-pub type ChainLink = Link;

@@ -25,7 +25,7 @@ impl Group {
 }
 
 impl Channel {
-    /// How far the other members have read it, for those who [send receipts](Node::set_send_receipts).
+    /// How far the other members have read it, for those who [send receipts](Node::set_sends_receipts).
     pub async fn receipts(&self) -> Result<Vec<Receipt>> {
         let channel = self.id();
         self.group()

@@ -200,7 +200,7 @@ async fn enrol(
     let device = blocking(move || {
         let mut device = new_device(&made, |platform| Device::join(platform, &given, authority))?;
         if asks {
-            device.command(|tx| tx.settings().set_ask_before_joining(true))?;
+            device.command(|tx| tx.settings().set_asks_before_joining(true))?;
         }
         Ok(device)
     });

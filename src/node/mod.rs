@@ -66,7 +66,7 @@ use crate::{
 /// use ampoule::{KitFile, Node, Policy, Role};
 ///
 /// # async fn example(pasted: &str) -> ampoule::Result<()> {
-/// let kit = KitFile::new("ana.kit", "a long passphrase");
+/// let kit = KitFile::new("ana.kit", "six geese cross a pond");
 /// let node = Node::join("ana", &pasted.parse()?, Some(&kit)).await?;
 /// let team = node.create_group("team", Policy::default()).await?;
 /// team.add(["bo"], Role::Writer).await?;
@@ -100,7 +100,7 @@ type Servers = BTreeMap<SocketAddr, Option<Serving>>;
 enum Place<'a> {
     /// One on which other processes may work meanwhile.
     Shared(&'a Folder),
-    /// The same for a few seconds, in which its spare pages and its reserve are left alone.
+    /// A shared home that is open for only a few seconds. Its spare pages and its reserve are left alone.
     Brief(&'a Folder),
     /// One that is joining or recovering.
     Unfinished(&'a Folder),
@@ -317,7 +317,7 @@ impl Node {
             driver,
             identity,
             device,
-            transferring: spawn(transfers.clone().keep_up(online.clone())),
+            transferring: spawn(transfers.clone().run_due_transfers(online.clone())),
             transfers,
             folder,
             online,

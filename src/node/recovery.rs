@@ -19,7 +19,7 @@ use crate::{Error, ErrorKind, Home, Progress, Recovered, Remedy, Result};
 /// use ampoule::{KitFile, Node, Recovery};
 ///
 /// # async fn example(node: Node) -> ampoule::Result<()> {
-/// let recovery = Recovery::new(KitFile::new("ana.kit", "a long passphrase"));
+/// let recovery = Recovery::new(KitFile::new("ana.kit", "six geese cross a pond"));
 /// // While the device is there: would anything be lost?
 /// assert!(node.drill(&recovery).await?.is_ok());
 /// // Once it is gone, and the relay too:

@@ -1,7 +1,7 @@
 //! Handing a group on: to another admin, or to a new journal.
 
 use super::{Group, KitFile};
-use crate::{GroupId, Renewal, Result, Role};
+use crate::{GroupId, Renewal, Result};
 
 impl Group {
     /// Proposes a successor: a new journal with the same name, policy and channels, and with the members who are still
@@ -48,9 +48,7 @@ impl Group {
 
     /// Whether this member is the only admin, and others would stay if it left. Ask before [leaving](Self::leave) then.
     pub async fn is_last_admin(&self) -> Result<bool> {
-        let (members, own) = (self.status().await?.members, &self.node().identity().name);
-        let admins: Vec<_> = members.iter().filter(|member| member.role == Role::Admin).collect();
-        Ok(members.len() > 1 && matches!(admins[..], [only] if only.identity == *own))
+        self.query(|tx, id| tx.inspector().is_last_admin(id)).await
     }
 
     /// Makes a member an admin and leaves, both or neither.

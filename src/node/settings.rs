@@ -11,8 +11,8 @@ impl Node {
 
     /// Chooses that. Of a group that waits, only the invitation is fetched from the relay. Turning it off accepts
     /// those that wait.
-    pub async fn set_ask_before_joining(&self, asks: bool) -> Result<()> {
-        self.command(move |tx| tx.settings().set_ask_before_joining(asks)).await
+    pub async fn set_asks_before_joining(&self, asks: bool) -> Result<()> {
+        self.command(move |tx| tx.settings().set_asks_before_joining(asks)).await
     }
 
     /// The invitations that wait for an answer.
@@ -56,8 +56,8 @@ impl Node {
         self.query(|tx| tx.settings().sends_receipts()).await
     }
 
-    /// Chooses that.
-    pub async fn set_send_receipts(&self, sends: bool) -> Result<()> {
-        self.command(move |tx| tx.settings().set_send_receipts(sends)).await
+    /// Chooses whether marking a channel as read tells its members so.
+    pub async fn set_sends_receipts(&self, sends: bool) -> Result<()> {
+        self.command(move |tx| tx.settings().set_sends_receipts(sends)).await
     }
 }

@@ -11,9 +11,9 @@ use ampoule_alsp::{
 use ampoule_jose::Thumbprint;
 use tokio_postgres::Row;
 
-use super::news::Memory;
 use super::rows::SharedRows;
 use super::session::{Session, Step, column};
+use super::transaction::Memory;
 use crate::engine::store::{Change, Rows, Scope};
 use crate::{Error, Result};
 

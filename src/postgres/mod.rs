@@ -8,13 +8,13 @@
 mod address;
 mod hints;
 mod logs;
-mod news;
 mod pooler;
 mod rows;
 mod schema;
 mod secrets;
 mod session;
 mod tls;
+mod transaction;
 
 use std::time::{Duration, Instant};
 
@@ -22,11 +22,11 @@ use address::Address;
 use deadpool_postgres::{Manager, ManagerConfig, Object, Pool, PoolError};
 pub(crate) use hints::Hints;
 use logs::SharedLogs;
-use news::Memory;
 use rows::SharedRows;
 use secrets::SealedSecrets;
 use session::{Session, Step, unreachable};
 use tokio::runtime::Runtime;
+use transaction::Memory;
 
 use crate::engine::store::{Ending, News, Scope, Store, Transaction};
 pub use crate::shell::StoreKey;
@@ -41,7 +41,7 @@ const RETRY_TIME: Duration = Duration::from_millis(250);
 /// are while a synchronous standby is away.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(3);
 
-/// It goes to the write-ahead log, and to no table.
+/// The heartbeat's statement. It writes to the write-ahead log, and to no table.
 const HEARTBEAT: Step = Step::new("SELECT pg_logical_emit_message(true, 'ampoule', '')::text");
 
 /// One relay's handle on the database.

@@ -24,7 +24,7 @@ pub(super) fn prepare(session: &Session<'_>) -> Result<()> {
         return Ok(());
     }
     session.run(vec![
-        super::news::lock_everything(),
+        super::transaction::lock_everything(),
         Step::new("BEGIN ISOLATION LEVEL READ COMMITTED"),
     ])?;
     MIGRATIONS.iter().skip(version(session)?).try_for_each(|sql| session.script(sql))?;

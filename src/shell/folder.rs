@@ -78,7 +78,7 @@ impl Folder {
         Ok(folder)
     }
 
-    /// The same, whatever files it has lost.
+    /// The home at `path`, even if some of its files are missing.
     pub(crate) fn remains_at(path: &Path) -> Result<Self> {
         let path = std::path::absolute(path).map_err(|why| Error::file("use", path, why))?;
         if path.exists() && !path.is_dir() {

@@ -11,71 +11,76 @@ use super::disk::plaintext;
 use super::{Folder, files};
 use crate::engine::Disk;
 use crate::engine::lock::{Lock, SECTOR_LEN};
-use crate::engine::store::salvage::{MAX_SPARE_LEN, renew_spare};
+use crate::engine::store::salvage::{MAX_SPARE_LEN, refresh_spare};
 use crate::{Error, Result};
 
-/// The pause between two renewals. It doubles, since a new home changes most.
+/// The pause between two refreshes. It doubles, since a new home changes most.
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
-/// Renews the spare pages now and then while a home is open, and before it is closed.
+/// Refreshes the spare pages now and then while a home is open, and before it is closed.
 pub(crate) struct SpareKeeper {
     folder: Folder,
     is_relay: bool,
-    renewed: Instant,
+    refreshed: Instant,
     pause: Duration,
-    /// The thread of the last renewal that was made aside.
-    aside: Option<JoinHandle<()>>,
+    /// The thread of the last refresh in the background.
+    background: Option<JoinHandle<()>>,
 }
 
 impl SpareKeeper {
     pub(crate) fn new(folder: Folder, is_relay: bool) -> Self {
-        let mut keeper =
-            Self { folder, is_relay, renewed: Instant::now(), pause: FIRST_PAUSE, aside: None };
+        let mut keeper = Self {
+            folder,
+            is_relay,
+            refreshed: Instant::now(),
+            pause: FIRST_PAUSE,
+            background: None,
+        };
         // A relay runs until it is killed, and may never get to close its home.
         if is_relay || !keeper.folder.spare().exists() {
-            keeper.renew();
+            keeper.refresh();
         }
         keeper
     }
 
-    pub(super) fn renew_if_due(&mut self) {
-        if self.renewed.elapsed() >= self.pause {
-            if !self.is_relay || self.renew_aside().is_none() {
-                self.renew();
+    pub(super) fn refresh_if_due(&mut self) {
+        if self.refreshed.elapsed() >= self.pause {
+            if !self.is_relay || self.refresh_in_background().is_none() {
+                self.refresh();
             }
-            (self.renewed, self.pause) = (Instant::now(), LONGEST_PAUSE.min(self.pause * 2));
+            (self.refreshed, self.pause) = (Instant::now(), LONGEST_PAUSE.min(self.pause * 2));
         }
     }
 
     /// A failure, such as a full disk, leaves the earlier copies in place.
-    pub(super) fn renew(&mut self) {
-        self.aside.take().map(JoinHandle::join);
-        renew_or_log(&self.folder, self.is_relay);
+    pub(super) fn refresh(&mut self) {
+        self.background.take().map(JoinHandle::join);
+        refresh_or_log(&self.folder, self.is_relay);
     }
 
     /// Has another thread do it, since a large directory takes long enough to hold up all deliveries. None if that cannot
     /// be done, as in a home that takes only one handle.
-    fn renew_aside(&mut self) -> Option<()> {
-        if self.aside.as_ref().is_none_or(JoinHandle::is_finished) {
+    fn refresh_in_background(&mut self) -> Option<()> {
+        if self.background.as_ref().is_none_or(JoinHandle::is_finished) {
             let (mut folder, is_relay) = (self.folder.clone(), self.is_relay);
             let database = folder.open_for_reading()?;
-            let renew = move || {
+            let refresh = move || {
                 // While this lasts, no commit reuses a page that is being copied.
                 let _snapshot = database.begin_read();
-                renew_or_log(&folder, is_relay);
+                refresh_or_log(&folder, is_relay);
             };
-            self.aside = Some(
-                std::thread::Builder::new().name("ampoule-spare".to_owned()).spawn(renew).ok()?,
+            self.background = Some(
+                std::thread::Builder::new().name("ampoule-spare".to_owned()).spawn(refresh).ok()?,
             );
         }
         Some(())
     }
 }
 
-fn renew_or_log(folder: &Folder, is_relay: bool) {
-    if let Err(error) = folder.renew_spare(is_relay) {
-        tracing::debug!("the spare pages are not renewed: {error}");
+fn refresh_or_log(folder: &Folder, is_relay: bool) {
+    if let Err(error) = folder.refresh_spare(is_relay) {
+        tracing::debug!("the spare pages are not refreshed: {error}");
     }
 }
 
@@ -88,11 +93,11 @@ impl Folder {
     }
 
     /// The new file is not flushed to the disk: each of its pages is verified before it is used.
-    pub(crate) fn renew_spare(&self, is_relay: bool) -> Result<()> {
+    pub(crate) fn refresh_spare(&self, is_relay: bool) -> Result<()> {
         let database =
             File::open(self.database()).map_err(|why| Error::in_home(&self.database(), why))?;
         let Some(mut spare) =
-            renew_spare(&mut self.plain_database(database), self.open_spare(), is_relay)?
+            refresh_spare(&mut self.plain_database(database), self.open_spare(), is_relay)?
         else {
             return Ok(());
         };
@@ -130,7 +135,7 @@ mod tests {
     }
 
     #[test]
-    fn a_relay_renews_them_on_another_thread_where_its_home_can_be_shared() {
+    fn a_relay_refreshes_them_on_another_thread_where_its_home_can_be_shared() {
         for is_exclusive in [!CAN_SHARE, true] {
             let home = tempfile::tempdir().unwrap();
             let mut folder = Folder::at(home.path()).unwrap();
@@ -143,9 +148,9 @@ mod tests {
 
             write_row(&database, 2);
             keeper.pause = Duration::ZERO;
-            keeper.renew_if_due();
-            assert_eq!(keeper.aside.is_some(), !is_exclusive);
-            keeper.aside.take().into_iter().for_each(|thread| thread.join().unwrap());
+            keeper.refresh_if_due();
+            assert_eq!(keeper.background.is_some(), !is_exclusive);
+            keeper.background.take().into_iter().for_each(|thread| thread.join().unwrap());
             assert!(!before.is_empty() && folder.read_spare() != before);
         }
     }

@@ -14,7 +14,7 @@ const BLOCK_LEN: usize = 4096;
 /// Shorter writes are not worth a comparison.
 const MIN_COMPARED_LEN: usize = 4 * BLOCK_LEN;
 
-/// How much is read at a time for one.
+/// How many bytes are read at a time to compare a write with the file.
 const WINDOW_LEN: usize = 16 * BLOCK_LEN;
 
 /// How many places are remembered. The map has a page for each 4 GiB of the file.

@@ -103,7 +103,7 @@ impl Writers {
             if let Some(outcome) = attempt().transpose() {
                 return Ok(outcome);
             }
-            waiting.get_or_insert_with(|| self.begin_waiting()).go_on()?;
+            waiting.get_or_insert_with(|| self.begin_waiting()).check_timeout()?;
             std::thread::sleep(POLL_TIME);
         }
     }
@@ -158,7 +158,7 @@ impl Writers {
 
 impl Waiting<'_> {
     /// Notes that the home is still taken, and fails if that has been so for too long.
-    pub(super) fn go_on(&self) -> Result<()> {
+    pub(super) fn check_timeout(&self) -> Result<()> {
         let (now, mut waited) = (Instant::now(), self.0.patience.lock());
         waited.has_warned &= waited.span.is_some();
         let began = waited.span.map_or(now, |(began, _)| began);

@@ -143,7 +143,7 @@ fn a_device_that_was_never_closed_is_mended_too() {
 #[test]
 fn a_relay_is_mended_whichever_page_it_loses() {
     let mut site = small_site();
-    // A relay renews its spare pages as it starts. It is then killed, as it would be by a power cut.
+    // A relay refreshes its spare pages as it starts. It is then killed, as it would be by a power cut.
     site.start_relay();
     site.ok("ana", &["send", "team", "newer than the spare pages"]);
     site.relay = None;

@@ -245,12 +245,18 @@ fn compare_benches(site: &Site, flags: &[&str], mut earlier: serde_json::Value) 
     );
     site.fails("nowhere", &["bench", "--compare", "absent.json"], "cannot read absent.json");
     earlier["steps"][0]["seconds"] = 0.into();
-    for bad in ["", "[]", "each  in a second", &earlier.to_string()] {
+    for (bad, why) in [
+        ("", "the JSON breaks at line 1, column 0"),
+        ("{\n\"steps\": \"secret\"}", "a field is missing or wrong at line 2, column 17"),
+        ("[]", "a field is missing or wrong at line 1"),
+        ("each  in a second", "the JSON breaks at line 1, column 1"),
+        (&earlier.to_string(), "step 1 has a `seconds` or `spread` out of range"),
+    ] {
         site.write("bad.json", bad);
         site.fails(
             "nowhere",
             &[flags, &["--compare", "bad.json"]].concat(),
-            "not what `ampoule bench --json` prints",
+            &format!("not what `ampoule bench --json` prints: {why}"),
         );
     }
 }

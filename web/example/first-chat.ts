@@ -2,7 +2,7 @@ import { Kit, Node } from "ampoule";
 
 async function join(home: string): Promise<Node> {
   const invite = prompt(`The invite for ${home}`) ?? "";
-  const kit = await Kit.generate(invite, "a long passphrase"); // have the user save kit.toBlob()
+  const kit = await Kit.generate(invite, "six geese cross a pond"); // have the user save kit.toBlob()
   const node = await Node.join(invite, { home, kit });
   await node.connect();
   return node;

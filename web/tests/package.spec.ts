@@ -5,61 +5,12 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { brotliCompressSync, gzipSync } from "node:zlib";
-import { expect, type Page } from "@playwright/test";
+import { expect } from "@playwright/test";
 import type * as Ampoule from "ampoule";
-import { PASSPHRASE, type Site, test } from "./site";
-
-declare global {
-  const ampoule: typeof Ampoule;
-  var node: Ampoule.Node;
-  var channel: Ampoule.Channel;
-  /** The kind of the error that a call gives, or the name of another reason. */
-  function failure(call: Promise<unknown>): Promise<string>;
-}
+import { consumer, joined, open, team } from "./pages";
+import { test } from "./site";
 
 const WEB = join(import.meta.dirname, "..");
-const consumer = () => process.env.AMPOULE_CONSUMER ?? "";
-
-async function open(site: Site, profile: string): Promise<Page> {
-  const page = await site.launch(profile);
-  await page.context().addInitScript(() => {
-    globalThis.failure = (call) =>
-      call.then(
-        () => "none",
-        (error) => error.kind ?? error.name,
-      );
-  });
-  await page.goto(`${site.url}api.html`);
-  return page;
-}
-
-async function joined(site: Site, name: string): Promise<Page> {
-  const page = await open(site, name);
-  await page.evaluate(
-    async ([invite = "", passphrase = ""]) => {
-      const kit = await ampoule.Kit.generate(invite, passphrase);
-      globalThis.node = await ampoule.Node.join(invite, { kit, askBeforeJoining: false });
-      Object.assign(globalThis, { kit });
-    },
-    [await site.invite(name), PASSPHRASE],
-  );
-  return page;
-}
-
-/** A page whose `node` is connected, and whose `channel` is that of a group with cy on the command line. */
-async function team(site: Site): Promise<Page> {
-  await site.start(consumer());
-  const page = await joined(site, "ana");
-  await site.joinOnCommandLine("cy");
-  await page.evaluate(async () => {
-    globalThis.channel = (await node.createGroup("team")).general;
-    await channel.group.add(["cy"], "writer");
-    await node.sync();
-    await node.connect();
-  });
-  await site.run("cy", "sync");
-  return page;
-}
 
 for (const mode of ["built", "under the development server"]) {
   test(`the first chat runs, ${mode}`, async ({ site }) => {
@@ -141,7 +92,7 @@ test("errors have their kind, and a closed node fails its calls and streams", as
       group: await failure(node.group("nowhere")),
       page: await failure(channel.history({ last: -1 })),
       reference: await failure(channel.delete("no reference")),
-      policy: await failure(channel.group.setPolicy({ horizon: Number.NaN })),
+      policy: await failure(channel.group.changePolicy({ horizon: Number.NaN })),
       kit: await failure(node.backfill(new ampoule.Kit("no kit", "x"))),
       link: await failure(ampoule.inspectLink("no link")),
       home: await failure(ampoule.Node.open({ home: "absent" })),
@@ -224,7 +175,7 @@ test("policy, renewal, bundles, transparency and a failed drill work as elsewher
   const got = await page.evaluate(async () => {
     const { kit } = globalThis as unknown as { kit: Ampoule.Kit };
     const { group } = channel;
-    await group.setPolicy({ keepMessages: 86_400_000 });
+    await group.changePolicy({ keepMessages: 86_400_000 });
     const [policy, bundle] = [await group.policy(), await node.exportBundle()];
     await channel.send("after the bundle");
     await node.sync();
@@ -242,6 +193,7 @@ test("policy, renewal, bundles, transparency and a failed drill work as elsewher
     });
     const { revision, discrepancies } = await node.transparency();
     return {
+      isLastAdmin: await group.isLastAdmin(),
       keepMessages: policy.keepMessages,
       drill: [drill.isOk, drill.groups[0]?.losses.map((loss) => loss.reason)],
       isRenewed: (await group.merged()).includes(successor),
@@ -253,6 +205,7 @@ test("policy, renewal, bundles, transparency and a failed drill work as elsewher
   });
   const texts = ["after the bundle", "in the successor"];
   expect(got).toEqual({
+    isLastAdmin: true,
     keepMessages: 86_400_000,
     drill: [false, expect.arrayContaining(["messagesAbsent"])],
     isRenewed: true,

@@ -24,7 +24,7 @@ const LINGER_TIME: Duration = Duration::from_secs(1);
 
 /// Replaces `LINGER_TIME` when the endpoint closes the connection of an authenticated peer. That
 /// peer may have megabytes to read before it reaches the error that says why.
-const PARTING_TIME: Duration = Duration::from_secs(30);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Sent bytes are reported in steps of this, so that small frames do not wake the endpoint.
 const REPORT_LEN: usize = 32 * 1024;
@@ -147,7 +147,7 @@ impl Socket {
                     // The last frames, which say why, may only have been buffered.
                     Ok(last @ (Some(Output::Close) | None)) => {
                         if is_trusted && last.is_some() {
-                            patience = PARTING_TIME;
+                            patience = CLOSE_TIMEOUT;
                         }
                         return drop(timeout(LINGER_TIME, sink.flush()).await);
                     }

@@ -185,8 +185,7 @@ impl<S: Shelf> Directory<S> {
 
     /// The declarations from the one that the root signed down to `id`. Empty if there is no such path.
     fn path(&self, mut id: Uuid) -> Result<Vec<(Uuid, Declaration)>, ShelfError> {
-        let (root, mut path) =
-            (self.organisation()?.map(|organisation| organisation.root), Vec::new());
+        let (root, mut path) = (self.root()?, Vec::new());
         while path.len() < MAX_DEPTH
             && let Some(declaration) = self.declaration(id, word::CERTIFICATE)?
             && self.voice(declaration.by.signer)? == declaration.by.voice
@@ -289,8 +288,8 @@ impl<S: Shelf> Directory<S> {
         is_last: impl Fn(&Note) -> bool,
     ) -> Result<Vec<Note>, ShelfError> {
         let mut notes = Vec::new();
-        if let Some(organisation) = self.organisation()? {
-            notes = self.notes(of.id, key, organisation.root, &is_last)?;
+        if let Some(root) = self.root()? {
+            notes = self.notes(of.id, key, root, &is_last)?;
         }
         let others =
             of.voices.iter().map(|(id, until)| (*id, *until)).filter(|(id, _)| *id != of.id);

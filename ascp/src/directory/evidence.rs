@@ -80,7 +80,7 @@ impl<S: Shelf> Directory<S> {
 
     /// The certificate and key to which the root asks members to escrow theirs, if it does.
     pub fn escrow_key(&self) -> Result<Option<(Uuid, PublicKey)>, ShelfError> {
-        let Some(root) = self.organisation()?.map(|it| it.root) else { return Ok(None) };
+        let Some(root) = self.root()? else { return Ok(None) };
         let named = apply(self.notes(root, word::ESCROW, root, |_| false)?);
         let Some(id) = named.first().and_then(|kid| kid_certificate(kid.text()?)) else {
             return Ok(None);
@@ -99,18 +99,16 @@ impl<S: Shelf> Directory<S> {
         for note in notes.iter().rev().take(MAX_CHANGES) {
             escrow.envelopes.extend(self.json(&note.value)?.map(UserKeyEnvelope));
         }
-        if let Some(organisation) = self.organisation()? {
-            let notes = self.notes(certificate.id, word::OPENED, organisation.root, |_| false)?;
+        if let Some(root) = self.root()? {
+            let notes = self.notes(certificate.id, word::OPENED, root, |_| false)?;
             escrow.opened = notes.iter().rev().map(|note| note.by.time).collect();
         }
         Ok(escrow)
     }
 
     fn roots_endorsements(&self, subject: Uuid) -> Result<Vec<Note>, ShelfError> {
-        let Some(organisation) = self.organisation()? else { return Ok(Vec::new()) };
-        self.list(&Row::Notes(subject, word::ENDORSEMENT, organisation.root), MAX_CHANGES, |_| {
-            false
-        })
+        let Some(root) = self.root()? else { return Ok(Vec::new()) };
+        self.list(&Row::Notes(subject, word::ENDORSEMENT, root), MAX_CHANGES, |_| false)
     }
 
     fn attached(

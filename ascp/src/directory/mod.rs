@@ -19,6 +19,7 @@ mod speakers;
 use std::collections::BTreeSet;
 
 use ampoule_jose::{PublicKey, Thumbprint};
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -144,6 +145,12 @@ impl<S: Shelf> Directory<S> {
         self.load(&Row::Organisation)
     }
 
+    /// The organisation's [root](Organisation::root). Every lookup needs it, so this spares them decoding that row's keys.
+    fn root(&self) -> Result<Option<Uuid>, ShelfError> {
+        type Start = (Uuid, IgnoredAny, IgnoredAny, IgnoredAny, IgnoredAny, IgnoredAny);
+        Ok(self.load::<Start>(&Row::Organisation)?.map(|(root, ..)| root))
+    }
+
     /// The latest date on anything that `certificate`, or another under the same top, has signed.
     pub fn latest(&self, certificate: Uuid) -> Result<Option<Time>, ShelfError> {
         self.load(&Row::Latest(self.top(certificate)?.unwrap_or(certificate)))
@@ -156,7 +163,7 @@ impl<S: Shelf> Directory<S> {
 
     /// The identity with this id.
     pub fn identity(&self, id: Uuid) -> Result<Option<Identity>, ShelfError> {
-        let Some(root) = self.organisation()?.map(|organisation| organisation.root) else {
+        let Some(root) = self.root()? else {
             return Ok(None);
         };
         let declared =
@@ -201,7 +208,7 @@ impl<S: Shelf> Directory<S> {
     ) -> Result<Vec<(Uuid, Time)>, ShelfError> {
         let mut notes = self.notes(identity, vocabulary::ACTIVE, signer, |_| false)?;
         notes.retain(|note| note.operator == Operator::Assign && counts(note));
-        match self.organisation()?.is_some_and(|organisation| organisation.root == signer) {
+        match self.root()? == Some(signer) {
             true => notes.reverse(),
             false => notes.sort_by_key(|note| note.arrival),
         }

@@ -37,7 +37,7 @@ impl<S: Shelf> Directory<S> {
     /// The value that the root has last given to an attribute of its own.
     #[doc(hidden)]
     pub fn root_attribute(&self, key: &str) -> Result<Option<Value>, ShelfError> {
-        self.organisation()?.map_or(Ok(None), |organisation| self.last_word(organisation.root, key))
+        self.root()?.map_or(Ok(None), |root| self.last_word(root, key))
     }
 
     /// Whether a declaration of `id` has been filed. It need not count.
@@ -47,7 +47,7 @@ impl<S: Shelf> Directory<S> {
     }
 
     fn last_word(&self, subject: Uuid, key: &str) -> Result<Option<Value>, ShelfError> {
-        let Some(organisation) = self.organisation()? else { return Ok(None) };
-        Ok(self.notes(subject, key, organisation.root, |_| true)?.pop().map(|note| note.value))
+        let Some(root) = self.root()? else { return Ok(None) };
+        Ok(self.notes(subject, key, root, |_| true)?.pop().map(|note| note.value))
     }
 }

@@ -4,7 +4,7 @@ import kotlinx.coroutines.flow.first
 import java.io.File
 
 suspend fun main(invites: Array<String>) {
-    Node.join(Home(File("ana")), invites[0], Kit(File("ana.kit"), "a long passphrase")).use { ana ->
+    Node.join(Home(File("ana")), invites[0], Kit(File("ana.kit"), "six geese cross a pond")).use { ana ->
         Node.join(Home(File("bo")), invites[1], Kit(File("bo.kit"), "another passphrase")).use { bo ->
             val events = bo.events().asFlow()
             ana.connect()

@@ -6,7 +6,7 @@ import ampoule.*
 import java.io.File
 
 suspend fun main(arguments: Array<String>) {
-    val (home, kit) = Home(File(arguments[0])) to Kit(File(arguments[1]), "a long passphrase")
+    val (home, kit) = Home(File(arguments[0])) to Kit(File(arguments[1]), "six geese cross a pond")
     val (step, value) = arguments[2] to arguments.getOrElse(3) { "" }
     when (step) {
         "join" -> Node.join(home, value, kit)

@@ -19,7 +19,7 @@ class Site(val folder: File, scope: CoroutineScope) : CoroutineScope by scope {
 
     fun invite(name: String) = command("invite", name).inputReader().readText().trim()
 
-    fun kit(name: String) = Kit(folder.resolve("$name.kit"), "a long passphrase")
+    fun kit(name: String) = Kit(folder.resolve("$name.kit"), "six geese cross a pond")
 
     suspend fun join(name: String, home: Home = Home(folder.resolve(name), askBeforeJoining = false)) =
         Node.join(home, invite(name), kit(name)).also(nodes::add)

@@ -7,7 +7,7 @@ from ampoule import Kit, LastPage, Node, Relay, Role
 
 async def main(folder: Path) -> None:
     async with Relay.start(folder / "relay") as relay:
-        ana_kit = Kit(folder / "ana.kit", "a long passphrase")
+        ana_kit = Kit(folder / "ana.kit", "six geese cross a pond")
         bo_kit = Kit(folder / "bo.kit", "another passphrase")
         async with (
             Node.join(folder / "ana", await relay.invite("ana"), kit=ana_kit) as ana,

@@ -8,7 +8,7 @@ import pytest
 
 from ampoule import Channel, Home, Kit, Node, Relay, RelayOptions, Role
 
-PASSPHRASE = "a long passphrase"
+PASSPHRASE = "six geese cross a pond"
 
 
 class Site:

@@ -144,15 +144,15 @@ async def test_bad_arguments_are_refused_and_not_repeated(team):
         (OverflowError, "too big", channel.history(a.LastPage(2**31))),
         (a.InvalidInputError, "cannot be -1", channel.history(a.LastPage(-1))),
         (a.InvalidInputError, "not a message's `reference`", channel.react(secret, "👍")),
-        (a.InvalidInputError, "a time", group.set_policy(a.Policy(horizon=timedelta(-1)))),
-        (a.InvalidInputError, "skip window", group.set_policy(a.Policy(skip_window=1))),
+        (a.InvalidInputError, "a time", group.replace_policy(a.Policy(horizon=timedelta(-1)))),
+        (a.InvalidInputError, "skip window", group.replace_policy(a.Policy(skip_window=1))),
         (a.InvalidInputError, "", channel.send(secret * 200_000)),
     ]
     for kind, text, call in cases:
         with pytest.raises(kind, match=text or None) as raised:
             await call
         assert secret not in repr(raised.value)
-    await group.set_policy(a.Policy(keep_messages=timedelta.max))
+    await group.replace_policy(a.Policy(keep_messages=timedelta.max))
     assert (await group.policy()).keep_messages == timedelta(days=365_000)
     assert await channel.history(a.LastPage(5)) == []
 

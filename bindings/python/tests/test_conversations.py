@@ -120,7 +120,7 @@ async def test_a_timeline_and_the_conversations_tell_of_their_changes(team):
 async def test_typing_receipts_and_profiles_reach_the_others(site, team):
     hello = await team.anas.send("hello")
     await site.sync(team.ana, team.bo)
-    await team.bo.set_send_receipts(True)
+    await team.bo.set_sends_receipts(True)
     await team.bo.set_display_name("Bo B.")
     await team.bos.mark_read()
     await team.bos.send("hi")
@@ -141,7 +141,7 @@ async def test_admins_set_roles_details_and_policy_and_renew(site, team):
     await group.set_title("The team")
     await group.set_picture(picture)
     policy = dataclasses.replace(await group.policy(), keep_messages=timedelta(days=30))
-    await group.set_policy(policy)
+    await group.replace_policy(policy)
     await group.set_role("bo", a.Role.READER)
     await site.sync(team.ana, team.bo)
     assert await team.bos.group.details() == a.GroupDetails("The team", None, picture)

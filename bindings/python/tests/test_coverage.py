@@ -40,7 +40,7 @@ RENAMED = {
         "events_after": "Node.events",
         "receive_push": "receive_push",
     },
-    "Group": {"change_details": "Group.set_title", "change_policy": "Group.set_policy"},
+    "Group": {"change_details": "Group.set_title", "change_policy": "Group.replace_policy"},
     "Channel": {"post": "Channel.send", "read_file": "Channel.save_file"},
     "KitFile": {"new": "Kit", "generate_key": "generate_kit_key", "copy_to": "Kit.save_as"},
     "Message": {"content": "Message.text"},

@@ -67,7 +67,7 @@ class Provider:
 
 
 async def test_someone_joins_by_logging_in(tmp_path):
-    provider, kit = Provider(), a.Kit(tmp_path / "kit", "a long passphrase")
+    provider, kit = Provider(), a.Kit(tmp_path / "kit", "six geese cross a pond")
     async with await asyncio.start_server(provider.serve, "127.0.0.1") as server:
         provider.issuer = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
         options = a.RelayOptions(provider=a.OpenIdProvider(provider.issuer, "app", ["example.org"]))

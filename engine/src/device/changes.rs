@@ -34,11 +34,12 @@ pub(crate) struct ChangeLog<'a, 't> {
 struct StoredChange {
     fact: Authored,
     received: u64,
-    what: What,
+    what: StoredChangeKind,
 }
 
+/// The stored form of a [`ChangeKind`], with members by their ids.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-enum What {
+enum StoredChangeKind {
     Founded,
     Added(MemberId, Role),
     RoleChanged(MemberId, Role),
@@ -94,7 +95,7 @@ impl<'a, 't> ChangeLog<'a, 't> {
         Ok(changes)
     }
 
-    fn classify(&mut self, group: GroupId, fact: Authored) -> Result<Option<What>> {
+    fn classify(&mut self, group: GroupId, fact: Authored) -> Result<Option<StoredChangeKind>> {
         let (participant, store) = self.groups.view(group)?;
         let roster = participant.reducer().roster();
         let is_out = |member: &MemberId| roster.active_grants().all(|it| it.member != *member);
@@ -111,7 +112,7 @@ impl<'a, 't> ChangeLog<'a, 't> {
             Some(Body::Leave(leave)) => {
                 (roster.seat(fact.seat).filter(|_| leave.whole_grant).map(|it| it.member), None)
             }
-            _ => return Ok(Some(What::Detail)),
+            _ => return Ok(Some(StoredChangeKind::Detail)),
         };
         let Some(member) = member else { return Ok(None) };
         let is_by_itself = roster.seat(fact.seat).is_some_and(|seat| seat.member == member);
@@ -125,12 +126,12 @@ impl<'a, 't> ChangeLog<'a, 't> {
         }
         let before = held.map_or((fact, None), |[last, _]| last);
         let what = match (before.1, role) {
-            _ if fact.id == group.genesis() => What::Founded,
+            _ if fact.id == group.genesis() => StoredChangeKind::Founded,
             (before, role) if before == role => return Ok(None),
-            (None, Some(role)) => What::Added(member, role),
-            (Some(_), Some(role)) => What::RoleChanged(member, role),
-            (_, None) if is_by_itself => What::Left,
-            (_, None) => What::Removed(member),
+            (None, Some(role)) => StoredChangeKind::Added(member, role),
+            (Some(_), Some(role)) => StoredChangeKind::RoleChanged(member, role),
+            (_, None) if is_by_itself => StoredChangeKind::Left,
+            (_, None) => StoredChangeKind::Removed(member),
         };
         self.groups.cx.tables.history.save(&key, &[(fact, role), before])?;
         Ok(Some(what))
@@ -154,17 +155,21 @@ impl<'a, 't> ChangeLog<'a, 't> {
         let mut label = |member| self.groups.member_label(group, member);
         let by = label(by_id)?;
         let kind = match what {
-            What::Founded => ChangeKind::Founded,
-            What::Added(member, role) => ChangeKind::Added(label(member)?, role),
-            What::RoleChanged(member, role) => ChangeKind::RoleChanged(label(member)?, role),
-            What::Removed(member) => ChangeKind::Removed(label(member)?),
-            What::Left => ChangeKind::Left,
-            What::Detail => match Details::new(self.groups.reborrow()).said_by(group, fact.id)? {
-                Some(Detail::Title(title)) => ChangeKind::Title(title),
-                Some(Detail::Description(description)) => ChangeKind::Description(description),
-                Some(Detail::Picture(picture)) => ChangeKind::Picture(picture),
-                _ => return Ok(None),
-            },
+            StoredChangeKind::Founded => ChangeKind::Founded,
+            StoredChangeKind::Added(member, role) => ChangeKind::Added(label(member)?, role),
+            StoredChangeKind::RoleChanged(member, role) => {
+                ChangeKind::RoleChanged(label(member)?, role)
+            }
+            StoredChangeKind::Removed(member) => ChangeKind::Removed(label(member)?),
+            StoredChangeKind::Left => ChangeKind::Left,
+            StoredChangeKind::Detail => {
+                match Details::new(self.groups.reborrow()).said_by(group, fact.id)? {
+                    Some(Detail::Title(title)) => ChangeKind::Title(title),
+                    Some(Detail::Description(description)) => ChangeKind::Description(description),
+                    Some(Detail::Picture(picture)) => ChangeKind::Picture(picture),
+                    _ => return Ok(None),
+                }
+            }
         };
         let received = SystemTime::UNIX_EPOCH + Duration::from_secs(received);
         let position = Position(Section::Placed, key.0.to_vec());

@@ -186,10 +186,10 @@ impl<'a, 't> Consent<'a, 't> {
                 |entry| Fact::decode(entry).is_ok_and(|fact| fact.kind != Kind::MESSAGE);
             let control = page.iter().filter(|(_, entry)| is_control(entry));
             let control: Vec<_> = control.map(|&(place, entry)| (Place(place), entry)).collect();
-            Ok(reducer.merge(&mut aside(groups, log), &control).map(drop)?)
+            Ok(reducer.merge(&mut scratch_journal(groups, log), &control).map(drop)?)
         })?;
         let ids: Vec<_> = self.groups.cx.secrets.keyring.xwing_prekey_ids().collect();
-        let (device, mut store) = (self.groups.cx.device(), aside(&mut self.groups, log));
+        let (device, mut store) = (self.groups.cx.device(), scratch_journal(&mut self.groups, log));
         let excerpt = Excerpt::select(&reducer, &store, (device, &ids))?;
         store.clear()?;
         excerpt.map_or(Ok(()), |excerpt| self.take(&excerpt).map(drop))?;
@@ -388,7 +388,7 @@ impl StoredInvitation {
     }
 }
 
-fn aside<'a, 't>(groups: &'a mut Groups<'_, 't>, log: LogId) -> Journal<'a, 't> {
+fn scratch_journal<'a, 't>(groups: &'a mut Groups<'_, 't>, log: LogId) -> Journal<'a, 't> {
     let (logs, index) = (&mut *groups.cx.tables.logs, &mut groups.cx.tables.index);
     Journal { logs, index, log, number: Some(ASIDE), node_id: "" }
 }

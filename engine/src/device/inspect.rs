@@ -40,6 +40,13 @@ impl<'a, 't> Inspector<'a, 't> {
         })
     }
 
+    /// Whether this member is the only admin of a group that has other members.
+    pub fn is_last_admin(&mut self, group: GroupId) -> Result<bool> {
+        let (members, own) = (self.status(group)?.members, self.groups.cx.member());
+        let admins = members.iter().filter(|member| member.role == ampoule_journal::Role::Admin);
+        Ok(members.len() > 1 && admins.map(|admin| admin.id).eq([own]))
+    }
+
     pub(crate) fn describe_state(
         &mut self,
         state: GroupState,

@@ -29,6 +29,9 @@ impl<'a, 't> Membership<'a, 't> {
         self.groups.settle_names()?;
         let group = self.found_with_all_devices(&name, (policy, false))?;
         self.groups.name_founded(group, &name)?;
+        if !self.groups.was_post_quantum(group) {
+            self.groups.report_classical_start(group)?;
+        }
         self.groups.group_info(group)
     }
 
@@ -51,7 +54,13 @@ impl<'a, 't> Membership<'a, 't> {
                 self.groups.directory().look_up_to_seat(identity)?;
                 let group =
                     self.found_with_all_devices(direct::MARK, (Policy::default(), false))?;
-                self.add(group, &[card.identity], Role::Admin).map(|_| group)?
+                // If it is the other side that lacks a key, adding them gives the notice.
+                let was_post_quantum = self.groups.was_post_quantum(group);
+                self.add(group, &[card.identity], Role::Admin)?;
+                if !was_post_quantum {
+                    self.groups.report_classical_start(group)?;
+                }
+                group
             }
         };
         self.groups.group_info(group)

@@ -24,7 +24,7 @@ pub struct Push<'a, 't> {
     groups: Groups<'a, 't>,
 }
 
-/// It is there from the first use of push on.
+/// This device's stored state of push. The row is made when push is first used.
 #[derive(Default, Serialize, Deserialize)]
 struct Row {
     subscription: Option<PushSubscription>,

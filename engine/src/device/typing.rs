@@ -37,7 +37,7 @@ impl Device {
 
 impl Groups<'_, '_> {
     /// Takes a notice that the relay has passed on. One that does not open, or is not from a live writer, is dropped.
-    pub(crate) fn hear_typing(&mut self, mut body: &[u8]) -> Result<()> {
+    pub(crate) fn receive_typing(&mut self, mut body: &[u8]) -> Result<()> {
         let log =
             take(&mut body).ok().map(LogId::from_bytes).filter(|_| body.len() <= MAX_TYPING_LEN);
         let group =

@@ -235,7 +235,7 @@ impl Dialler {
         for mut outbound in std::mem::take(&mut self.connections) {
             self.to_close.extend(outbound.ids());
             self.fail_syncs(cx, &mut outbound, error);
-            self.wind_up(cx, &mut outbound, None, error);
+            self.finish_waiting_requests(cx, &mut outbound, None, error);
         }
     }
 
@@ -352,7 +352,7 @@ impl Dialler {
         let Some(index) = self.index_of(id) else { return };
         let (mut outbound, error) = (self.connections.remove(index), Error::from(why.clone()));
         self.note_uplink_end(cx, &outbound, *why != Closed::Lost);
-        self.wind_up(cx, &mut outbound, Some(why), &error);
+        self.finish_waiting_requests(cx, &mut outbound, Some(why), &error);
         let addresses = cx.route.map_or(0, |route| route.endpoints().len());
         for (request, mut sync) in outbound.syncs {
             sync.end_attempt(traffic);
@@ -380,7 +380,7 @@ impl Dialler {
 
     /// Finishes the requests that were waiting for a connection to end. If it was the uplink and
     /// `reconnect` was online, also starts the pause before the next attempt.
-    fn wind_up(
+    fn finish_waiting_requests(
         &mut self,
         cx: &mut DialContext<'_>,
         outbound: &mut Outbound,

@@ -11,6 +11,7 @@ use crate::{
     Result, Status, Survey,
 };
 
+/// How many messages are read and compared at a time.
 const PAGE: usize = 4096;
 
 /// A shell's handle on one of a drill's two devices.

@@ -11,6 +11,7 @@
 //! sector by sector.
 
 mod sectors;
+mod xts;
 
 use std::fmt;
 
@@ -66,7 +67,7 @@ impl HomeKey {
 
     /// A passphrase. Each opening stretches it, which takes 64 MiB of memory and a fraction of a second. Whitespace at its end
     /// is ignored. A blank one is refused.
-    pub fn passphrase(passphrase: &str) -> Result<Self> {
+    pub fn from_passphrase(passphrase: &str) -> Result<Self> {
         let passphrase = passphrase.trim_end();
         if passphrase.is_empty() {
             return Err(
@@ -220,7 +221,7 @@ mod tests {
         let file = Lock::generate(&key, rng).unwrap().seal_keys(b"secrets", rng).unwrap();
         let open = |key, file: &[u8]| Lock::open(key, file)?.open_keys(file);
         assert_eq!(*open(&key, &file).unwrap(), b"secrets");
-        let others = [HomeKey::from_bytes(&[8; 32]), HomeKey::passphrase("horse").unwrap()];
+        let others = [HomeKey::from_bytes(&[8; 32]), HomeKey::from_passphrase("horse").unwrap()];
         for other in &others {
             assert_eq!(open(other, &file).unwrap_err().kind(), ErrorKind::WrongKey);
         }

@@ -5,14 +5,12 @@
 //! since that is what a hole in a file reads as.
 
 use std::io::{self, Read, Seek, SeekFrom};
-
 use std::sync::Arc;
 
-use aes::Aes256;
-use aes::cipher::KeyInit;
 use ampoule_journal::Secret;
 use redb::{BackendError, StorageBackend};
-use xts_mode::{Xts128, get_tweak_default};
+
+use super::xts::Xts;
 
 /// The length of a sector. That of an encrypted file is a multiple of it.
 pub const SECTOR_LEN: usize = 4096;
@@ -21,7 +19,7 @@ type Result<T, E = BackendError> = std::result::Result<T, E>;
 
 /// The cipher of one file.
 #[derive(Clone)]
-pub struct SectorCipher(Arc<Xts128<Aes256>>);
+pub struct SectorCipher(Arc<Xts>);
 
 /// A backend for redb that encrypts what it passes to another.
 pub struct EncryptedBackend<B> {
@@ -38,22 +36,22 @@ pub struct SectorReader<F> {
 
 impl SectorCipher {
     pub(super) fn new(key: &Secret) -> Self {
-        let [data, tweak] = ["ampoule 1 sector data", "ampoule 1 sector tweak"]
-            .map(|label| Aes256::new(key.derive(label).expose().into()));
-        Self(Arc::new(Xts128::new(data, tweak)))
+        let [data, tweak] =
+            ["ampoule 1 sector data", "ampoule 1 sector tweak"].map(|label| key.derive(label));
+        Self(Arc::new(Xts::new(&data, &tweak)))
     }
 
     /// Encrypts the whole sectors in `bytes`, which start at a sector's `offset`.
     pub fn encrypt(&self, offset: u64, bytes: &mut [u8]) {
         for (number, sector) in sectors(offset, bytes) {
-            self.0.encrypt_sector(sector, get_tweak_default(number));
+            self.0.encrypt(number, sector);
         }
     }
 
     /// Undoes [`encrypt`](Self::encrypt).
     pub fn decrypt(&self, offset: u64, bytes: &mut [u8]) {
         for (number, sector) in sectors(offset, bytes).filter(|(_, it)| **it != [0; SECTOR_LEN]) {
-            self.0.decrypt_sector(sector, get_tweak_default(number));
+            self.0.decrypt(number, sector);
         }
     }
 

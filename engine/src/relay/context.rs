@@ -49,7 +49,7 @@ pub(super) struct Changes {
     pub(super) signers: BTreeSet<String>,
     /// Whether there may be [`UNPUBLISHED`] rows.
     pub(super) unpublished: bool,
-    pub(super) typing: Vec<super::conversations::TypingNotice>,
+    pub(super) typing: Vec<super::calls::TypingNotice>,
     /// The devices that have asked what has changed in the directory.
     pub(super) followers: Vec<PublicKey>,
     /// The seats from which messages have come.

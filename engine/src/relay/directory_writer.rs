@@ -87,7 +87,7 @@ impl<'t> DirectoryWriter<'t> for Directory<'_, 't> {
         Ok((organisation.root, self.cx.secrets.root_key()?.clone()))
     }
 
-    fn state(&mut self, write: &mut dyn FnMut(&mut Draft<'_>)) -> Result<()> {
+    fn sign_and_append(&mut self, write: &mut dyn FnMut(&mut Draft<'_>)) -> Result<()> {
         self.sign_as_root(REFERENCES, write)
     }
 }

@@ -3,9 +3,9 @@
 //! It reduces a group's control facts to learn that manifest, and never looks at a message.
 
 mod blobs;
+mod calls;
 mod churn;
 mod context;
-mod conversations;
 mod deposits;
 mod directory;
 mod directory_writer;

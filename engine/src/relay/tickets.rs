@@ -16,7 +16,7 @@ use crate::{ErrorKind, Link, Remedy, Result, name, seconds};
 
 /// The thumbprint of an invite's key to its [`Ticket`].
 const TICKET: &[u8] = b"t";
-/// The same to its [`Terms`], which the first release did not keep.
+/// The thumbprint of an invite's key to its [`Terms`], which the first release did not keep.
 const TERMS: &[u8] = b"~t";
 /// How long an expired invite is remembered, so that its holder is told why it fails.
 const REMEMBERED: u64 = 30 * 24 * 60 * 60;

@@ -331,6 +331,23 @@ impl Rows for RedbRows<'_> {
         Ok(was_there)
     }
 
+    /// redb rewrites each page once, where removing the rows one by one would do that for each.
+    fn remove_range(
+        &mut self,
+        start: &[u8],
+        end: &[u8],
+        doomed: &dyn Fn(&[u8]) -> bool,
+    ) -> Result<bool> {
+        let mut has_removed = false;
+        let retained = self.rows.retain_in(start..end, |key, _| {
+            let is_doomed = doomed(key);
+            has_removed |= is_doomed;
+            !is_doomed
+        });
+        self.changed |= has_removed;
+        retained.map(|()| has_removed).map_err(Error::storage)
+    }
+
     fn walk(
         &self,
         start: Bound<&[u8]>,

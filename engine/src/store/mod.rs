@@ -111,6 +111,31 @@ pub trait Rows: Send {
     /// Returns whether the row may have been there.
     fn remove(&mut self, key: &[u8]) -> Result<bool>;
 
+    /// Deletes the rows from `start` up to but not including `end` whose keys `doomed` picks. Returns whether there may have
+    /// been any.
+    fn remove_range(
+        &mut self,
+        start: &[u8],
+        end: &[u8],
+        doomed: &dyn Fn(&[u8]) -> bool,
+    ) -> Result<bool> {
+        const PAGE: usize = 4096;
+        let mut last = None::<Vec<u8>>;
+        loop {
+            let (from, mut keys) =
+                (last.as_deref().map_or(Bound::Included(start), Bound::Excluded), Vec::new());
+            self.walk(from, end, Direction::Forward, &mut |key, _| {
+                keys.extend(doomed(key).then(|| key.to_vec()));
+                Ok(keys.len() < PAGE)
+            })?;
+            keys.iter().try_for_each(|key| self.remove(key).map(drop))?;
+            match keys.pop() {
+                Some(key) => last = Some(key),
+                None => return Ok(last.is_some()),
+            }
+        }
+    }
+
     /// Visits the rows from `start` up to but not including `end`, while `visit` is true.
     fn walk(
         &self,

@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use ampoule::{Phase, Progress};
 use indicatif::{ProgressBar, ProgressStyle};
 
-const PATIENCE: Duration = Duration::from_millis(400);
+/// How long an operation runs before its bar appears.
+const SHOW_AFTER: Duration = Duration::from_millis(400);
 
 /// When the present operation first reported, and its bar. It is global because there is only one terminal.
 static SHOWN: Mutex<Option<(Instant, Option<ProgressBar>)>> = Mutex::new(None);
@@ -14,7 +15,7 @@ static SHOWN: Mutex<Option<(Instant, Option<ProgressBar>)>> = Mutex::new(None);
 pub fn update(progress: Progress) {
     let mut shown = SHOWN.lock().unwrap_or_else(PoisonError::into_inner);
     let (since, bar) = shown.get_or_insert_with(|| (Instant::now(), None));
-    if since.elapsed() < PATIENCE || progress.total == 0 {
+    if since.elapsed() < SHOW_AFTER || progress.total == 0 {
         return;
     }
     let bar = bar.get_or_insert_with(|| {

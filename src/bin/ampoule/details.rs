@@ -1,8 +1,8 @@
-//! `group set`, `group role`, `group accept` and `group decline`.
+//! `group set`: a group's title, description and picture.
 
 use std::path::{Path, PathBuf};
 
-use ampoule::{Picture, Role, printable};
+use ampoule::{Picture, printable};
 use clap::Args;
 use serde_json::{Value, json};
 
@@ -17,7 +17,7 @@ pub struct SetArgs {
     /// Any printable text. An empty one clears it
     #[arg(long, allow_hyphen_values = true)]
     title: Option<String>,
-    /// The same, and it may have several lines
+    /// Any printable text, on one or more lines. An empty one clears it
     #[arg(long, allow_hyphen_values = true)]
     description: Option<String>,
     /// A PNG, JPEG, GIF or WebP image of at most 20 KiB
@@ -75,42 +75,6 @@ pub async fn set(session: &mut Session, args: SetArgs) -> Outcome<(Value, String
         "picture": picture, "profiles": profiles,
     });
     Ok((json, lines.iter().map(|line| printable(line)).collect::<Vec<_>>().join("\n")))
-}
-
-pub async fn role(
-    session: &mut Session,
-    group: &str,
-    identity: &str,
-    role: Role,
-) -> Outcome<(Value, String)> {
-    let (group, name) = (session.node.group(group).await?, format!("{role:?}").to_lowercase());
-    let changed = group.set_role(identity, role).await?;
-    let when = if changed { "now" } else { "already" };
-    let text = format!("{} {when} has the role {name} in {}.", printable(identity), group.name());
-    Ok((
-        json!({"group": group.name(), "identity": identity, "role": name, "changed": changed}),
-        text,
-    ))
-}
-
-pub async fn answer(session: &mut Session, group: &str, accepts: bool) -> Outcome<(Value, String)> {
-    let node = session.node.clone();
-    let answered = if accepts { node.accept(group).await } else { node.decline(group).await };
-    let (id, mut name) = match (answered, node.group(group).await) {
-        (Ok(invitation), _) => (invitation.group, invitation.name),
-        // Another of this member's devices may have accepted it.
-        (Err(_), Ok(joined)) if accepts => (joined.id(), joined.name().to_owned()),
-        (Err(_), Ok(_)) => {
-            return Err(Failure::new("you are in that group already; use `group leave`"));
-        }
-        (Err(why), Err(_)) => return Err(why.into()),
-    };
-    if accepts {
-        session.publish().await;
-        name = node.group(&id.to_string()).await.map_or(name, |group| group.name().to_owned());
-    }
-    let text = format!("{} {name}.", if accepts { "Accepted" } else { "Declined" });
-    Ok((json!({"group": name, "id": id.to_string(), "accepted": accepts}), text))
 }
 
 /// Tells a picture's type by its first bytes, since a file's name may be wrong.

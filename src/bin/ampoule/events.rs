@@ -1,4 +1,4 @@
-//! `events`.
+//! `events`: printing what happens in a home.
 
 use ampoule::{ChannelId, Event, GroupId, Message, printable};
 use clap::Args;

@@ -10,7 +10,7 @@ use crate::advice::explain;
 use crate::output::{Failure, Outcome, Output};
 use crate::session::{Context, Session};
 use crate::values::{self, Limit};
-use crate::{details, input, succession};
+use crate::{details, input, membership, succession};
 
 #[derive(Subcommand)]
 pub enum GroupCommand {
@@ -208,11 +208,11 @@ pub async fn group(cx: &mut Context, command: GroupCommand) -> Outcome {
                 (json!({"group": group.name(), "added": added}), text)
             }
             GroupCommand::Role { group, identity, role } => {
-                details::role(session, &group, &identity, role).await?
+                membership::role(session, &group, &identity, role).await?
             }
             GroupCommand::Set(args) => details::set(session, args).await?,
-            GroupCommand::Accept { group } => details::answer(session, &group, true).await?,
-            GroupCommand::Decline { group } => details::answer(session, &group, false).await?,
+            GroupCommand::Accept { group } => membership::answer(session, &group, true).await?,
+            GroupCommand::Decline { group } => membership::answer(session, &group, false).await?,
             GroupCommand::Remove { group, mut identities } => {
                 let mut named = HashSet::new();
                 identities.retain(|identity| named.insert(identity.clone()));

@@ -63,7 +63,7 @@ pub async fn run(cx: &mut Context, command: HomeCommand) -> Outcome {
         (HomeCommand::Passphrase { new_home_passphrase_file: file }, true) => {
             Node::open(&home).await?.close().await?;
             let passphrase = input::passphrase(file.as_deref(), NEW_HOME_PASSPHRASE, true)?;
-            home.lock(HomeKey::passphrase(&zeroize::Zeroizing::new(passphrase))?).await?;
+            home.lock(HomeKey::from_passphrase(&zeroize::Zeroizing::new(passphrase))?).await?;
             (true, "The home has its new passphrase.")
         }
         (HomeCommand::Passphrase { .. }, false) => {

@@ -143,7 +143,7 @@ pub const NEW_HOME_PASSPHRASE: Source = Source {
 /// The key of a locked home. The passphrase of a `new` lock is asked for twice.
 pub fn home_key(options: &Options, new: bool) -> Outcome<HomeKey> {
     let passphrase = passphrase(options.home_passphrase_file.as_deref(), HOME_PASSPHRASE, new)?;
-    Ok(HomeKey::passphrase(&Zeroizing::new(passphrase))?)
+    Ok(HomeKey::from_passphrase(&Zeroizing::new(passphrase))?)
 }
 
 /// A kit and its passphrase. The passphrase of a `new` one is asked for twice.

@@ -22,6 +22,7 @@ mod help;
 mod home;
 mod input;
 mod kit;
+mod membership;
 mod message_lines;
 mod options;
 mod output;

@@ -1,4 +1,4 @@
-//! `read`.
+//! `read`: printing a channel's history.
 
 use std::collections::HashSet;
 use std::path::PathBuf;

@@ -1,4 +1,4 @@
-//! `send`.
+//! `send`: queueing texts and files from arguments or standard input.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};

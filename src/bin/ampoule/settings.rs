@@ -64,11 +64,11 @@ pub async fn profile(cx: &mut Context, args: ProfileArgs) -> Outcome {
 pub async fn invitations(cx: &mut Context, choice: Option<Joining>) -> Outcome {
     cx.local(async |session, out| {
         if choice == Some(Joining::Ask) {
-            session.node.set_ask_before_joining(true).await?;
+            session.node.set_asks_before_joining(true).await?;
         }
         session.publish().await;
         if let Some(choice) = choice {
-            session.node.set_ask_before_joining(choice == Joining::Ask).await?;
+            session.node.set_asks_before_joining(choice == Joining::Ask).await?;
             session.publish().await;
         }
         let (mode, mut text) = match session.node.asks_before_joining().await? {
@@ -88,7 +88,7 @@ pub async fn invitations(cx: &mut Context, choice: Option<Joining>) -> Outcome {
 pub async fn receipts(cx: &mut Context, choice: Option<Switch>) -> Outcome {
     cx.synced(async |session, out| {
         if let Some(choice) = choice {
-            session.node.set_send_receipts(choice == Switch::On).await?;
+            session.node.set_sends_receipts(choice == Switch::On).await?;
             session.publish().await;
         }
         let sends = session.node.sends_receipts().await?;

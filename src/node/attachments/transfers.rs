@@ -83,7 +83,7 @@ impl Transfers {
     }
 
     /// Makes transfers as they become due while the node is online, and keeps the cache trim. It ends with the engine.
-    pub(in crate::node) async fn keep_up(mut self, mut online: watch::Receiver<bool>) {
+    pub(in crate::node) async fn run_due_transfers(mut self, mut online: watch::Receiver<bool>) {
         let (mut running, mut tried) = (JoinSet::new(), BTreeSet::new());
         loop {
             let is_waiting_to_retry = running.is_empty() && !tried.is_empty();

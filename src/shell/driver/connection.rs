@@ -7,7 +7,7 @@ use tokio::sync::mpsc::{
 };
 use tokio::sync::watch;
 
-use super::{EngineHandle, await_parting, stopped};
+use super::{EngineHandle, stopped, wait_until_closed};
 use crate::engine::Engine;
 use crate::{Error, Result};
 
@@ -94,7 +94,7 @@ impl Connection {
             Err(_) => return Err(Ending::Failed(stopped())),
         };
         if matches!(ending, Ending::Closed(Closed::Refusing(_)) | Ending::Failed(_)) {
-            await_parting(vec![self.socket.clone()]).await;
+            wait_until_closed(vec![self.socket.clone()]).await;
         }
         Err(ending)
     }

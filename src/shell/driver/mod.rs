@@ -31,7 +31,7 @@ const BACKLOG_LEN: usize = 12 * 1024 * 1024;
 const INPUT_LEN: usize = 4 * 1024;
 
 /// How long a side that ends a session waits for its reason to reach the peer.
-const PARTING_TIME: Duration = Duration::from_secs(1);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A handle on an engine's thread. Dropping it stops the thread.
 pub(crate) struct Driver<E> {
@@ -134,7 +134,7 @@ impl<E: Engine> Driver<E> {
     pub(crate) async fn suspend(&self) -> Result<()> {
         let (reply, answer) = oneshot::channel();
         self.handle.send(Job::Suspend(reply));
-        await_parting(answer.await.map_err(|_| stopped())?).await;
+        wait_until_closed(answer.await.map_err(|_| stopped())?).await;
         Ok(())
     }
 
@@ -156,7 +156,7 @@ impl<E: Engine> Driver<E> {
         self.handle.send(Job::Request(Box::new(ask), Requester { reply, runtime }));
         let mut answer = PendingAnswer(answer, &self.handle);
         let (result, parting) = (&mut answer.0).await.map_err(|_| stopped())?;
-        await_parting(parting).await;
+        wait_until_closed(parting).await;
         result
     }
 
@@ -283,10 +283,10 @@ impl<E> Clone for EngineHandle<E> {
     }
 }
 
-/// Waits until these sockets are closed, for at most `PARTING_TIME` in all. The caller is about to get an
+/// Waits until these sockets are closed, for at most `CLOSE_TIMEOUT` in all. The caller is about to get an
 /// error and may exit on it, and then the peer would never be told why the session has ended.
-async fn await_parting(sockets: Vec<watch::Receiver<()>>) {
-    let deadline = tokio::time::Instant::now() + PARTING_TIME;
+async fn wait_until_closed(sockets: Vec<watch::Receiver<()>>) {
+    let deadline = tokio::time::Instant::now() + CLOSE_TIMEOUT;
     for mut socket in sockets {
         let _ = tokio::time::timeout_at(deadline, socket.changed()).await;
     }

@@ -16,7 +16,7 @@ impl<E: Engine> Worker<E> {
         let mut waiting = None;
         while !self.is_stopping
             && writers.is_taken()
-            && waiting.get_or_insert_with(|| writers.begin_waiting()).go_on().is_ok()
+            && waiting.get_or_insert_with(|| writers.begin_waiting()).check_timeout().is_ok()
         {
             match self.queue.recv_timeout(POLL_TIME) {
                 Ok(Job::Read(read)) => self.read(read),
@@ -38,7 +38,7 @@ impl<E: Engine> Worker<E> {
         self.engine.suspend();
         self.dispatch(Ok(()));
         self.observe(Report::Disconnected);
-        self.spare.iter_mut().for_each(SpareKeeper::renew);
+        self.spare.iter_mut().for_each(SpareKeeper::refresh);
         let _ = reply.send(self.close_ports());
         while let Ok(job) = self.queue.recv() {
             match job {

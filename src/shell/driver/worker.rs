@@ -108,7 +108,7 @@ impl<E: Engine> Worker<E> {
                 || !self.batch.wakers.is_empty()
                 || (self.engine.has_work() && !self.is_failing);
             if !is_busy {
-                self.spare.iter_mut().for_each(SpareKeeper::renew_if_due);
+                self.spare.iter_mut().for_each(SpareKeeper::refresh_if_due);
             }
             let longest = if self.polls() { POLL_INTERVAL } else { Duration::MAX };
             let wait = if is_busy { Duration::ZERO } else { timeout.min(longest) };
@@ -149,7 +149,7 @@ impl<E: Engine> Worker<E> {
                     self.observe(Report::Disconnected);
                     let mut spare = self.spare.take();
                     drop(self);
-                    spare.iter_mut().for_each(SpareKeeper::renew);
+                    spare.iter_mut().for_each(SpareKeeper::refresh);
                     return drop(reply.send(closed));
                 }
                 Err(RecvTimeoutError::Timeout) => {

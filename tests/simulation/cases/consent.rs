@@ -11,7 +11,7 @@ use crate::world::Host;
 fn invited() -> (Team, usize) {
     let mut team = Team::writers(0);
     let guest = team.world.join("guest");
-    team.world.command(guest, |tx| tx.settings().set_ask_before_joining(true)).unwrap();
+    team.world.command(guest, |tx| tx.settings().set_asks_before_joining(true)).unwrap();
     team.converge();
     team.add(0, "guest", Role::Writer);
     team.say(0, "welcome");
@@ -94,7 +94,7 @@ fn two_who_ask_before_joining_and_both_begin_a_direct_conversation_are_not_asked
     let mut team = Team::writers(1);
     let groups = [(0, "m1"), (1, "m0")].map(|(phone, to)| {
         let founded = team.world.command(phone, |tx| {
-            tx.settings().set_ask_before_joining(true)?;
+            tx.settings().set_asks_before_joining(true)?;
             let group = tx.membership().direct(to)?.id;
             let draft = Draft::new("hello".to_owned());
             tx.messages().post(group, ChannelId::general(group), draft).map(|_| group)
@@ -167,7 +167,7 @@ fn a_block_keeps_a_member_from_being_added_back_and_does_not_hold_up_other_invit
         team.world.sync(phones[0]);
         for phone in phones {
             let changed = team.world.command(phone, |tx| {
-                tx.settings().set_ask_before_joining(false)?;
+                tx.settings().set_asks_before_joining(false)?;
                 if phone == phones[0] { tx.settings().block(blocked).map(drop) } else { Ok(()) }
             });
             changed.unwrap();

@@ -80,7 +80,7 @@ fn an_invitation_from_a_stranger_names_it_and_brings_no_log_whoever_is_blocked()
     let mut team = team();
     team.world.command(2, |tx| tx.directory().want(&["x1".to_owned()])).unwrap();
     team.converge();
-    team.world.command(2, |tx| tx.settings().set_ask_before_joining(true)).unwrap();
+    team.world.command(2, |tx| tx.settings().set_asks_before_joining(true)).unwrap();
     team.world.command(2, |tx| tx.settings().block("x1")).unwrap();
     team.meet_and_add(0, "m2");
     let invitations = team.world.command(2, |tx| tx.consent().invitations()).unwrap();

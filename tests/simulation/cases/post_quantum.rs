@@ -70,6 +70,29 @@ impl Team {
 }
 
 #[test]
+fn the_founder_of_a_group_that_starts_out_classical_is_told_why() {
+    let mut team = Team::new(&[], |_| ());
+    let old = team.join_classical();
+    let found = |team: &mut Team, name: &str| {
+        team.converge();
+        team.world
+            .command(old, |tx| tx.membership().create_group(name, Default::default()))
+            .unwrap();
+    };
+    team.world.upgrade(old);
+    found(&mut team, "early");
+    let founder = team.world.phones[0].member.clone();
+    let direct = team.world.command(old, |tx| tx.membership().direct(&founder)).unwrap();
+    let cause = "is not post-quantum: the kit of old, which old added, has no such key";
+    let warnings = ["early", &direct.name].map(|name| format!("{name} {cause}"));
+    assert_eq!(team.warnings(old), warnings);
+
+    team.world.upgrade_kit(old).unwrap();
+    found(&mut team, "late");
+    assert_eq!(team.warnings(old), warnings);
+}
+
+#[test]
 fn a_group_steps_down_aloud_and_up_by_itself_and_a_kit_recovers_all_of_it() {
     let mut team = Team::new(&[Role::Admin], |_| ());
     let old = team.join_classical();

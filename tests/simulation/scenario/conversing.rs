@@ -63,7 +63,7 @@ impl Scenario {
     pub(super) fn choose_receipts(&mut self, phone: usize) {
         let sends = *[true, false].choose(&mut self.world.rng).unwrap();
         self.act(phone, &format!("chooses receipts: {sends}"), |tx| {
-            tx.settings().set_send_receipts(sends)
+            tx.settings().set_sends_receipts(sends)
         });
     }
 

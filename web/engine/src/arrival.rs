@@ -64,7 +64,7 @@ pub(crate) async fn join(
                 let device = Device::join(platform(home), link, authority)?;
                 let device = Running::unfinished(choose(device, &choices)?);
                 if choices.asks_before_joining {
-                    device.command(|tx| tx.settings().set_ask_before_joining(true))?;
+                    device.command(|tx| tx.settings().set_asks_before_joining(true))?;
                 }
                 let synced = device.sync(SyncRequest::default()).await;
                 synced.map(drop).map_err(|error| match error.kind() {

@@ -5,6 +5,8 @@
 //! - One worker has a home at a time, which the pages see to with a Web Lock.
 //! - The engine is borrowed only between two waits, so calls never meet inside it.
 //! - A panic aborts. It is reported to the host, and the page then starts a new worker.
+//!
+//! `example/first-chat.ts` is an example that the tests run.
 
 mod arrival;
 mod cache;

@@ -59,7 +59,7 @@ impl Session {
         let (give, given) = tokio::sync::oneshot::channel::<Rc<Self>>();
         let (work, background) = abortable(async {
             if let Ok(session) = given.await {
-                tokio::join!(session.keep_up(), session.probe());
+                tokio::join!(session.run_due_transfers(), session.probe());
             }
         });
         spawn_local(async { work.await.unwrap_or(()) });

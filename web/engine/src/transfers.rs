@@ -99,7 +99,7 @@ impl Session {
     }
 
     /// Makes transfers as they become due while the device is online, and keeps the cache trim.
-    pub(crate) async fn keep_up(&self) {
+    pub(crate) async fn run_due_transfers(&self) {
         let (mut due, mut online) = (self.transfers_due.clone(), self.online.clone());
         let (mut running, mut tried) = (FuturesUnordered::new(), BTreeSet::new());
         loop {

@@ -1,3 +1,5 @@
+// A handle on a channel.
+
 import type { CallOptions, Connection } from "./connection.js";
 import type { Group } from "./group.js";
 import { Timeline } from "./lists.js";

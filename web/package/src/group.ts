@@ -1,3 +1,5 @@
+// A handle on a group.
+
 import { Channel } from "./channel.js";
 import type { Connection } from "./connection.js";
 import { Kit } from "./kit.js";
@@ -79,6 +81,11 @@ export class Group {
     return this.#command("setRole", { identity, role });
   }
 
+  /** Whether this member is the only admin, and others would stay if it left. Ask before leaving then. */
+  isLastAdmin(): Promise<boolean> {
+    return this.#query("isLastAdmin");
+  }
+
   /** Leaves it, with all of this member's devices. History stays readable here. */
   async leave(): Promise<void> {
     await this.#command("leave");
@@ -115,8 +122,8 @@ export class Group {
   }
 
   /** Changes these fields of the policy, as an admin may, and gives the result. */
-  setPolicy(policy: Partial<T.Policy>): Promise<T.Policy> {
-    return this.#command("setPolicy", { policy });
+  changePolicy(policy: Partial<T.Policy>): Promise<T.Policy> {
+    return this.#command("changePolicy", { policy });
   }
 
   /** Whether whoever adds a member also lets it read earlier messages. */

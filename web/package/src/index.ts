@@ -4,9 +4,9 @@
  * @module
  */
 
-export { Channel } from "./channel.js";
+export type { Channel } from "./channel.js";
 export { AmpouleError, type ErrorKind } from "./error.js";
-export { Group } from "./group.js";
+export type { Group } from "./group.js";
 export { inspectLink, isWeakPassphrase, Kit } from "./kit.js";
 export type { ConversationList, Timeline } from "./lists.js";
 export { Node } from "./node.js";

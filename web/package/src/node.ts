@@ -1,3 +1,5 @@
+// A device, as a page uses it.
+
 import type { Channel } from "./channel.js";
 import type { CallOptions, Connection } from "./connection.js";
 import { type AmpouleError, closed, type EngineError, fromEngine } from "./error.js";
@@ -241,8 +243,8 @@ export class Node {
   }
 
   /** Chooses that. Turning it off accepts the invitations that wait. */
-  async setAskBeforeJoining(value: boolean): Promise<void> {
-    await this.#command("setAskBeforeJoining", { value });
+  async setAsksBeforeJoining(value: boolean): Promise<void> {
+    await this.#command("setAsksBeforeJoining", { value });
   }
 
   /** Ignores an identity's invitations, and hides the direct conversation with it. It is not told. */
@@ -264,8 +266,8 @@ export class Node {
     return this.#query("sendsReceipts");
   }
 
-  async setSendReceipts(value: boolean): Promise<void> {
-    await this.#command("setSendReceipts", { value });
+  async setSendsReceipts(value: boolean): Promise<void> {
+    await this.#command("setSendsReceipts", { value });
   }
 
   /** This member's display name and picture. */

@@ -226,7 +226,7 @@ export interface Attachment {
 export interface CustomContent {
   mediaType: string;
   data: Bytes;
-  /** The text to show in an app that lacks the type, of 1 to 4,096 bytes. */
+  /** The text to show in an app that lacks the type, of 1 to 4,096 bytes. It is empty for bytes that came with no type. */
   fallback: string;
 }
 

@@ -2,7 +2,7 @@
 //!
 //! Four rules make them read as Python:
 //!
-//! - A parameter with a default is keyword-only, so that more can be added in any place.
+//! - A parameter with a default is keyword-only.
 //! - A method that takes nothing, returns at once and cannot fail is a property, unless it opens a stream.
 //! - A class with `ready` and `take` is an asynchronous iterator, and those two are private.
 //! - A class with `close` is an asynchronous context manager, and so is each call that makes one.

@@ -2,7 +2,7 @@ import Ampoule
 import Foundation
 
 func join(_ name: String, invite: String) async throws -> Node {
-  let kit = Kit(path: URL(fileURLWithPath: "\(name).kit"), passphrase: "a long passphrase")
+  let kit = Kit(path: URL(fileURLWithPath: "\(name).kit"), passphrase: "six geese cross a pond")
   return try await Node.join(home: Home(path: URL(fileURLWithPath: name)), link: invite, kit: kit)
 }
 

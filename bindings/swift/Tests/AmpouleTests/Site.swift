@@ -34,7 +34,7 @@ class SiteCase: XCTestCase {
 
   func path(_ name: String) -> URL { folder.appendingPathComponent(name) }
 
-  func kit(_ name: String) -> Kit { Kit(path: path("\(name).kit"), passphrase: "a long passphrase") }
+  func kit(_ name: String) -> Kit { Kit(path: path("\(name).kit"), passphrase: "six geese cross a pond") }
 
   func join(_ name: String, home: Home? = nil) async throws -> Node {
     let home = try home ?? Home(path: path(name), askBeforeJoining: false)

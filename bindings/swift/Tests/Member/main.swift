@@ -5,7 +5,7 @@ import Foundation
 
 let arguments = CommandLine.arguments + [""]
 let home = try Home(path: URL(fileURLWithPath: arguments[1]))
-let kit = Kit(path: URL(fileURLWithPath: arguments[2]), passphrase: "a long passphrase")
+let kit = Kit(path: URL(fileURLWithPath: arguments[2]), passphrase: "six geese cross a pond")
 let (step, value) = (arguments[3], arguments[4])
 
 func write(to channel: Channel, file: URL) async throws {

@@ -54,7 +54,7 @@ pub struct Located {
     pub path: MessagePath,
     /// Its data.
     pub blob: Blob,
-    /// The key to that.
+    /// The key that opens `blob`.
     pub key: Secret,
 }
 

@@ -97,7 +97,7 @@ impl<'a, 't> Details<'a, 't> {
             self.queue(group, Subject::Picture, (0, Detail::Picture(picture)))?;
         }
         if after != before {
-            self.groups.state.due.hurry();
+            self.groups.state.due.stop_gathering();
             self.groups.cx.publish(StoredEvent::Group(group))?;
         }
         Ok(after)

@@ -34,7 +34,7 @@ impl Details<'_, '_> {
                 let Some(subject) = detail.subject(seat.member, seat.role) else { continue };
                 let current = self.current(group, subject)?;
                 if subject.is_shared() {
-                    let version = self.outbid(group, current.map_or((0, 0), |it| it.rank))?;
+                    let version = self.next_version(group, current.map_or((0, 0), |it| it.rank))?;
                     self.write(group, version, &detail)?;
                 } else if self.replaces(group, (version, &detail), current)? {
                     self.write(group, version, &detail)?;
@@ -72,7 +72,7 @@ impl Details<'_, '_> {
     }
 
     /// The version with which a new detail outranks one of this rank. After the highest version it writes a new root.
-    fn outbid(&mut self, group: GroupId, (epoch, version): (u64, u64)) -> Result<u64> {
+    fn next_version(&mut self, group: GroupId, (epoch, version): (u64, u64)) -> Result<u64> {
         self.groups.try_update_group(group, |participant, env| {
             match (participant.sending_root(env)?.epoch.0, version.checked_add(1)) {
                 (top, _) if top > epoch => Ok(0),

@@ -106,8 +106,8 @@ impl Devices<'_, '_> {
         Ok(())
     }
 
-    /// If `gone` has logged out, removes the devices that stayed then, but for those in `keep`. Otherwise a thief could keep a
-    /// device that it has linked, by logging the stolen one out. Returns whether it has logged out.
+    /// If `gone` has logged out, removes the devices that its logout left in place, except those in `keep`. Otherwise a thief
+    /// could link a device, log the stolen one out, and keep the new one. Returns whether `gone` had logged out.
     pub(super) fn remove_heirs(
         &mut self,
         (gone, heirs): (PublicKey, &[PublicKey]),

@@ -23,7 +23,7 @@ impl<'t> DirectoryWriter<'t> for Directory<'_, 't> {
         Ok((self.own_listing()?.certificate.id, self.cx.key.clone()))
     }
 
-    fn state(&mut self, write: &mut dyn FnMut(&mut Draft<'_>)) -> Result<()> {
+    fn sign_and_append(&mut self, write: &mut dyn FnMut(&mut Draft<'_>)) -> Result<()> {
         self.write_as_device(None, write)
     }
 

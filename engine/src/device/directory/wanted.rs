@@ -19,7 +19,8 @@ impl Directory<'_, '_> {
         self.cx.profile.is_on_demand
     }
 
-    /// Chooses that. Turn it on only in a home that has not synced yet, and end all sessions after a change.
+    /// Chooses whether this device fetches the directory on demand. Turn it on only in a home that has not synced yet,
+    /// and end all sessions after a change.
     pub fn set_on_demand(&mut self, is_on_demand: bool) -> Result<()> {
         self.cx.profile.is_on_demand = is_on_demand;
         self.cx.save_profile()

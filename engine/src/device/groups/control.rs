@@ -81,7 +81,7 @@ impl Groups<'_, '_> {
                 record.has_details_due = true;
                 record.has_people_due |= has(&[Kind::GRANT, Kind::LINK]);
             })?;
-            self.state.due.hurry();
+            self.state.due.stop_gathering();
         }
         Ok(())
     }

@@ -45,8 +45,8 @@ impl Due {
         self.gathering.get_or_insert(now);
     }
 
-    /// Ends that, for something that should go out at once.
-    pub(crate) fn hurry(&mut self) {
+    /// Stops holding details and settings back, so that they go out at once.
+    pub(crate) fn stop_gathering(&mut self) {
         self.gathering = None;
     }
 

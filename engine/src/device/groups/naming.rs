@@ -95,7 +95,7 @@ impl Groups<'_, '_> {
             rivals.sort();
             for (_, group, stated) in rivals {
                 if is_contested {
-                    self.contest_name(group, stated)?
+                    self.assign_alias(group, stated)?
                 } else {
                     self.claim_name(group, stated)?
                 }
@@ -149,7 +149,8 @@ impl Groups<'_, '_> {
         self.record(log_of(group), |record| (record.name, record.stated_name) = (Some(name), None))
     }
 
-    fn contest_name(&mut self, group: GroupId, stated: &str) -> Result<()> {
+    /// Gives a group an alias because another group claims its name too, and tells the user once.
+    fn assign_alias(&mut self, group: GroupId, stated: &str) -> Result<()> {
         let known = self.state.records.get(&log_of(group)).and_then(|record| record.alias.clone());
         let alias =
             known.clone().unwrap_or_else(|| self.free_name(&format!("{stated}-{group:.8}")));

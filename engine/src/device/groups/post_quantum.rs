@@ -65,8 +65,8 @@ impl Groups<'_, '_> {
         self.update_group(group, |it, env| it.require_post_quantum(env, is_required))
     }
 
-    /// Keeps this device from making X-Wing keys, or lets it once it is opened again. That way a simulation has it stand
-    /// in for the first release.
+    /// For simulations only: a classical device makes no X-Wing keys, like one of the first release. After `false`, it makes
+    /// them when it is next opened.
     #[doc(hidden)]
     pub fn set_classical(&mut self, is_classical: bool) -> Result<()> {
         self.cx.profile.is_classical = is_classical;
@@ -180,6 +180,18 @@ impl Groups<'_, '_> {
     ) -> Result<()> {
         self.inherit_requirement(group, successor)?;
         self.compare_protection(successor, self.last_protection(group), false)
+    }
+
+    /// Tells the founder of a group that is classical from its start why. A relay can cause that by withholding a key.
+    pub(crate) fn report_classical_start(&mut self, group: GroupId) -> Result<()> {
+        if !self.cx.secrets.keyring.is_post_quantum() {
+            return Ok(());
+        }
+        let protection = self.protection(group)?;
+        let (causes, first) = self.causes(group, &protection)?;
+        let text = format!("{} is not post-quantum: {causes}", self.group_info(group)?.name);
+        let notice = Notice::new(NoticeKind::PostQuantum, Some(group), &text);
+        self.cx.add_notice(notice.about(&first).with_remedy(Remedy::UpgradeToPostQuantum))
     }
 
     /// `has_dipped` says that a classical root has been written since `before`.

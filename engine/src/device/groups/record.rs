@@ -119,7 +119,7 @@ impl GroupRecord {
     }
 
     /// Whether its log may be opened by a summary. That spares a request, and with it the facts that a request offers.
-    pub(crate) fn may_rest(&self) -> bool {
+    pub(crate) fn may_open_by_summary(&self) -> bool {
         self.seated
             && self.outbox == 0
             && !self.is_seat_unknown

@@ -257,7 +257,7 @@ impl Messages<'_, '_> {
         message.ok_or_else(|| ErrorKind::UnknownMessage.because("the channel has no such message"))
     }
 
-    /// The same, which must be readable.
+    /// The message that `target` names. It fails if this device cannot read it.
     fn shown_target(
         &mut self,
         group: GroupId,

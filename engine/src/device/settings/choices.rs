@@ -23,8 +23,8 @@ impl Settings<'_, '_> {
         Ok(self.get(&[ASK])?.unwrap_or(false))
     }
 
-    /// Chooses that. Turning it off accepts the invitations that wait.
-    pub fn set_ask_before_joining(&mut self, asks: bool) -> Result<()> {
+    /// Chooses whether being added to a group needs this member's consent. Turning it off accepts the invitations that wait.
+    pub fn set_asks_before_joining(&mut self, asks: bool) -> Result<()> {
         if asks {
             self.accept_present_groups()?;
         }
@@ -36,8 +36,8 @@ impl Settings<'_, '_> {
         Ok(self.get(&[RECEIPTS])?.unwrap_or(false))
     }
 
-    /// Chooses that.
-    pub fn set_send_receipts(&mut self, sends: bool) -> Result<()> {
+    /// Chooses whether marking a channel as read tells its members so.
+    pub fn set_sends_receipts(&mut self, sends: bool) -> Result<()> {
         self.set(vec![RECEIPTS], &sends)
     }
 

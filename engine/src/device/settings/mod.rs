@@ -223,7 +223,7 @@ impl<'a, 't> Settings<'a, 't> {
         }
         let next = known.map_or(0, |row| row.version.saturating_add(1));
         let version = next.max(millis(self.groups.cx.tables.now));
-        self.groups.state.due.hurry();
+        self.groups.state.due.stop_gathering();
         self.merge(vec![Setting { key: key.into(), version, value }], None)
     }
 

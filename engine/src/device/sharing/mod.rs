@@ -49,7 +49,7 @@ pub trait BlobFiles {
 pub struct PendingImport {
     /// Its data.
     pub blob: Blob,
-    /// The key to that.
+    /// The key that opens `blob`.
     pub key: Secret,
     /// The message that shares it. Without one it is from the device that has linked this one.
     share: Option<MessagePath>,

@@ -52,7 +52,7 @@ impl Sharing<'_, '_> {
             return Ok(());
         }
         self.groups.cx.tables.history.save(&row(CHOICE, group), &shares)?;
-        self.groups.state.due.hurry();
+        self.groups.state.due.stop_gathering();
         self.groups.record(log_of(group), |record| record.has_details_due = true)
     }
 

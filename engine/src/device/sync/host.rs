@@ -154,7 +154,7 @@ impl Host for DeviceTransaction<'_, '_> {
         body: &[u8],
     ) -> Result<Option<Vec<u8>>, StoreError> {
         if method == crate::typing::TYPING && peer.standing == Standing::Relay {
-            self.groups().hear_typing(body)?;
+            self.groups().receive_typing(body)?;
         }
         self.state.changes.has_directory_grown |=
             method == crate::on_demand::CHANGES && peer.standing == Standing::Relay;

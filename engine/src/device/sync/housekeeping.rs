@@ -9,11 +9,11 @@ use crate::device::context::Stage;
 
 impl Exchange<'_> {
     /// Does what is due. Returns whether it has given the sessions more to do.
-    pub(super) fn keep_house(&mut self, tx: &mut DeviceTransaction<'_, '_>) -> Result<bool> {
+    pub(super) fn run_housekeeping(&mut self, tx: &mut DeviceTransaction<'_, '_>) -> Result<bool> {
         if tx.state.profile.stage != Stage::Ready {
             return Ok(false);
         } else if self.peers.values().any(PeerState::is_syncing) {
-            tx.state.groups.due.hurry();
+            tx.state.groups.due.stop_gathering();
         }
         let now = tx.cx().seconds();
         let may_write = !tx.state.groups.due.is_gathering(now);

@@ -57,10 +57,14 @@ impl Exchange<'_> {
             // The group of this member's own devices goes before the others, since a block in it decides what they let in.
             let records = &tx.state.groups.records;
             logs.sort_by_key(|log| records.get(log).map(|it| !it.is_own_group));
-            let may_rest = |log: &LogId| {
-                is_known && records.get(log).is_some_and(|it| it.may_rest() && !it.is_own_group)
+            let may_open_by_summary = |log: &LogId| {
+                is_known
+                    && records
+                        .get(log)
+                        .is_some_and(|it| it.may_open_by_summary() && !it.is_own_group)
             };
-            let (resting, others): (Vec<_>, Vec<_>) = logs.into_iter().partition(may_rest);
+            let (resting, others): (Vec<_>, Vec<_>) =
+                logs.into_iter().partition(may_open_by_summary);
 
             others.into_iter().try_for_each(|log| self.endpoint.request(tx, id, log))?;
             if is_known {

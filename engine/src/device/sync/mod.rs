@@ -49,7 +49,7 @@ pub(crate) struct PeerState {
     /// Offers that wait until the peer is known.
     offered: Vec<LogId>,
     screening: screening::Screening,
-    people: on_demand::People,
+    people: on_demand::DirectoryFetch,
     push: push::Registering,
     /// The logs of which a preview has been asked for.
     previewed: BTreeSet<LogId>,
@@ -219,7 +219,7 @@ impl<'a> Exchange<'a> {
                 self.take(tx, id, event)?;
             } else if !self.ask_for_channels(tx)?
                 && !self.screen_offers(tx)?
-                && !self.keep_house(tx)?
+                && !self.run_housekeeping(tx)?
                 && !self.keep_registered(tx)?
                 && !self.inquire(tx)?
                 && !self.conclude(tx)?

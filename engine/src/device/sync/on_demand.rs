@@ -27,9 +27,9 @@ const BOOKMARK: &[u8] = b"~B";
 /// The source of the entries that were fetched on demand.
 const FETCHED: Source = Source(2);
 
-/// How far one connection has come.
+/// How far one connection has come in fetching the directory on demand.
 #[derive(Debug, Default)]
-pub(super) struct People {
+pub(super) struct DirectoryFetch {
     /// The call that is out.
     asked: Option<Call>,
     /// Whether the changes have been asked for since the relay's log last grew.
@@ -63,7 +63,7 @@ struct Bookmark {
     returns_until: u64,
 }
 
-impl People {
+impl DirectoryFetch {
     /// Whether these calls stand in for the log itself.
     pub(super) fn replaces_log(&self, tx: &DeviceTransaction<'_, '_>, is_relay: bool) -> bool {
         is_relay && tx.state.profile.is_on_demand && !self.is_unsupported

@@ -84,7 +84,7 @@ impl Exchange<'_> {
                 .groups
                 .records
                 .get(&log)
-                .is_some_and(|it| it.may_rest() && it.upkeep_at > now)
+                .is_some_and(|it| it.may_open_by_summary() && it.upkeep_at > now)
             {
                 self.peers.get_mut(&id).map(|peer_state| peer_state.resealed.insert(log));
                 self.note_followed(tx, id, log);

@@ -38,6 +38,7 @@ const PAUSE: u64 = 10 * 60;
 /// limit.
 const MAX_DOUBT: u8 = 32;
 
+/// The most discrepancies that are kept with their evidence. Further ones are neither stored nor reported.
 const MAX_FINDINGS: usize = 64;
 
 /// What is to be checked.

@@ -124,7 +124,7 @@ impl RelayEngine {
         self.command_in(Reach::Logs, |tx| tx.tables.meta.load(LOCATION))
     }
 
-    /// Changes that.
+    /// Records where the shell keeps the pieces of blobs. `None` removes the record.
     pub fn set_blob_location(&mut self, location: Option<&str>) -> Result<()> {
         self.command(|tx| match location {
             Some(location) => tx.tables.meta.save(LOCATION, &location),

@@ -50,7 +50,7 @@ struct Record {
     is_temporary: bool,
     /// The group's `keep_messages` when it was uploaded.
     keep: Option<u64>,
-    /// Since when it has been too old for a policy that is shorter than that.
+    /// Since when the blob has been too old for the group's present `keep_messages`, if that is shorter than `keep`.
     overdue_since: Option<u64>,
     /// When an admin's device asked for its deletion, and that device.
     deleted_by_admin: Option<(u64, PublicKey)>,

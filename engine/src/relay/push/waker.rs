@@ -1,10 +1,10 @@
 //! Deciding whom to wake, and when.
 //!
-//! The relay that stores a message owes a push to each subscribed device of the group's other members. The debt ends if the
+//! The relay that stores a message owes a push to each subscribed device of the group's other members. The pending push ends if the
 //! device confirms on a connection that it has stored all that it was sent. A connection alone ends nothing,
 //! since a phone that is frozen keeps its socket open.
 //!
-//! Debts are kept in memory. What relays on one database must agree on is in a row for each device, which they change under the
+//! Pending pushes are kept in memory. What relays on one database must agree on is in a row for each device, which they change under the
 //! organisation's lock. All times are in milliseconds.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -51,14 +51,15 @@ pub(in crate::relay) struct Waker {
     connected: BTreeMap<PublicKey, u64>,
     /// What is to be told of subscribed devices that have come, confirmed or gone: that time, and whether they are connected.
     untold: BTreeMap<PublicKey, (u64, bool)>,
-    debts: BTreeMap<PublicKey, Debt>,
-    under_way: BTreeMap<PublicKey, Debt>,
+    pending: BTreeMap<PublicKey, PendingPush>,
+    under_way: BTreeMap<PublicKey, PendingPush>,
     pub(super) ready: Vec<WakeUp>,
     pub(super) finished: Vec<(WakeUp, PushOutcome)>,
 }
 
+/// A push that a device is owed.
 #[derive(Clone, Copy)]
-struct Debt {
+struct PendingPush {
     /// When the first and the last message that it is for were stored.
     first: u64,
     last: u64,
@@ -81,7 +82,7 @@ struct Record {
 impl Waker {
     pub(in crate::relay) fn note_arrival(&mut self, device: PublicKey, now: u64) {
         let heard = *self.connected.entry(device).or_default();
-        self.debts.entry(device).and_modify(|debt| (debt.first, debt.due) = (now, now + GRACE));
+        self.pending.entry(device).and_modify(|owed| (owed.first, owed.due) = (now, now + GRACE));
         if self.subscribers.contains_key(&device) {
             self.untold.insert(device, (heard, true));
         }
@@ -92,7 +93,7 @@ impl Waker {
             self.connected.remove(&device).filter(|_| self.subscribers.contains_key(&device))
         {
             self.untold.insert(device, (heard, false));
-            self.debts.entry(device).and_modify(|debt| debt.due = 0);
+            self.pending.entry(device).and_modify(|owed| owed.due = 0);
         }
     }
 
@@ -111,7 +112,7 @@ impl Waker {
             self.refresh(&tx.subscriptions(), changed)?;
         }
         for (device, _) in received {
-            self.debts.remove(&device);
+            self.pending.remove(&device);
             self.connected.insert(device, now);
             self.note_arrival(device, now);
         }
@@ -130,7 +131,10 @@ impl Waker {
                 .filter(is_awake)
             {
                 let due = now + if self.connected.contains_key(&device) { GRACE } else { 0 };
-                self.debts.entry(device).or_insert(Debt { first: now, last: now, due }).last = now;
+                self.pending
+                    .entry(device)
+                    .or_insert(PendingPush { first: now, last: now, due })
+                    .last = now;
             }
         }
         Ok(())
@@ -158,10 +162,10 @@ impl Waker {
             self.finish(store, wake_up, outcome)?;
         }
         for device in self.due(now).collect::<Vec<_>>() {
-            let Some(debt) = self.debts.remove(&device) else { continue };
+            let Some(owed) = self.pending.remove(&device) else { continue };
             let record = store.record(device)?;
             // Another relay's push covers what was stored before it.
-            if record.heard.max(record.pushed) > debt.last {
+            if record.heard.max(record.pushed) > owed.last {
                 continue;
             }
             let is_connected =
@@ -169,14 +173,14 @@ impl Waker {
             let wait = if is_connected { GRACE } else { NEWS_TIME * u64::from(is_shared) };
             let pause = if record.heard >= record.pushed { SHORT_PAUSE } else { LONG_PAUSE };
             // No wait is longer than it could be if all clocks were right.
-            let due = (debt.first.min(now) + wait)
+            let due = (owed.first.min(now) + wait)
                 .max(record.pushed.min(now) + pause)
                 .max(record.not_before.min(now + LONGEST_RETRY));
             if now < due {
-                self.debts.insert(device, Debt { due, ..debt });
+                self.pending.insert(device, PendingPush { due, ..owed });
             } else if let Some(subscriber) = store.current_subscriber(device)? {
                 store.change_record(device, |it| it.pushed = now)?;
-                self.under_way.insert(device, debt);
+                self.under_way.insert(device, owed);
                 self.ready
                     .push(WakeUp { subscription: subscriber.registration.subscription, device });
             }
@@ -185,8 +189,8 @@ impl Waker {
     }
 
     fn due(&self, now: u64) -> impl Iterator<Item = PublicKey> {
-        let due = self.debts.iter().filter(move |(key, debt)| {
-            (debt.due <= now || debt.last > now) && !self.under_way.contains_key(key)
+        let due = self.pending.iter().filter(move |(key, owed)| {
+            (owed.due <= now || owed.last > now) && !self.under_way.contains_key(key)
         });
         due.map(|(key, _)| *key).take(MAX_UNDER_WAY.saturating_sub(self.under_way.len()))
     }
@@ -197,7 +201,7 @@ impl Waker {
         WakeUp { subscription, device }: WakeUp,
         outcome: PushOutcome,
     ) -> Result<()> {
-        let (now, debt) = (millis(store.cx.tables.now), self.under_way.remove(&device));
+        let (now, owed) = (millis(store.cx.tables.now), self.under_way.remove(&device));
         // The device may have subscribed elsewhere meanwhile.
         let Some(subscriber) =
             store.get(device)?.filter(|it| it.registration.subscription == subscription)
@@ -216,10 +220,10 @@ impl Waker {
         };
         let failures = store.record(device)?.failures.min(MAX_RETRIES);
         let not_before = now + named.max(FIRST_RETRY << failures).min(LONGEST_RETRY);
-        if let Some(debt) =
-            debt.filter(|_| outcome != PushOutcome::Refused && failures < MAX_RETRIES)
+        if let Some(owed) =
+            owed.filter(|_| outcome != PushOutcome::Refused && failures < MAX_RETRIES)
         {
-            self.debts.entry(device).or_insert(debt);
+            self.pending.entry(device).or_insert(owed);
         }
         store.change_record(device, |it| {
             (it.pushed, it.not_before, it.failures) = (0, not_before, failures + 1)

@@ -1,7 +1,7 @@
 //! Finding the damaged pages of a home's database, and copying what is left into a new one.
 //!
 //! redb trusts the pages that it reads, and cannot go past a bad one. So this reads the file by itself. A page that is
-//! lost comes from the [spare copies](renew_spare) if they have it. Otherwise it leaves a hole, which a repair of the
+//! lost comes from the [spare copies](refresh_spare) if they have it. Otherwise it leaves a hole, which a repair of the
 //! new database fills from the logs, and a sync from the peers.
 
 mod format;
@@ -18,7 +18,7 @@ use losses::Hole;
 pub use pages::DatabaseFile;
 use pages::{Pages, Span, Step};
 use spare::Spare;
-pub use spare::{MAX_SPARE_LEN, renew_spare};
+pub use spare::{MAX_SPARE_LEN, refresh_spare};
 use writer::Writer;
 
 use crate::{Disk, Error, Result};

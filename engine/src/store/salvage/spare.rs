@@ -45,7 +45,7 @@ struct Copier<'a> {
 
 /// The spare pages for a database as it is now. There are none if `old` is current, or if a page that is to be copied
 /// is damaged or has just been replaced by another process.
-pub fn renew_spare(
+pub fn refresh_spare(
     file: &mut dyn DatabaseFile,
     old: impl Read,
     is_relay: bool,

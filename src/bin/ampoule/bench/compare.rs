@@ -1,5 +1,6 @@
 //! Comparing a run of `bench` with an earlier one.
 
+use std::fmt::Display;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
@@ -52,12 +53,12 @@ impl Earlier {
     /// Reads a run that was made with `flags`.
     pub fn read(path: &Path, flags: &Flags) -> Outcome<Self> {
         let refuse = |why: &str| Failure::file("compare with", input::shown(path), why);
-        let is_sound = |it: &EarlierStep| it.seconds > 0.0 && it.spread >= 0.0;
-        let earlier = serde_json::from_str::<Self>(&input::text(path, MAX_LEN)?).ok();
-        let earlier = earlier
-            .filter(|it| !it.steps.is_empty() && it.steps.iter().all(is_sound))
-            .filter(|it| crate::values::suite(&it.flags.suite).is_ok())
-            .ok_or_else(|| refuse("it is not what `ampoule bench --json` prints"))?;
+        let malformed = |why: &dyn Display| {
+            refuse(&format!("it is not what `ampoule bench --json` prints: {why}"))
+        };
+        let earlier = serde_json::from_str::<Self>(&input::text(path, MAX_LEN)?)
+            .map_err(|why| malformed(&describe(&why)))?;
+        earlier.check().map_err(|why| malformed(&why))?;
         if earlier.flags != *flags {
             let Flags { size, members, window, suite, threads } = &earlier.flags;
             return Err(refuse(&format!(
@@ -75,6 +76,15 @@ impl Earlier {
             (now.seconds / earlier.seconds - 1.0, now.spread + earlier.spread);
         Some(Change { earlier_seconds: earlier.seconds, change, change_spread })
     }
+
+    fn check(&self) -> Result<(), String> {
+        crate::values::suite(&self.flags.suite).map_err(|_| "its `suite` is unknown")?;
+        match self.steps.iter().position(|it| it.seconds <= 0.0 || it.spread < 0.0) {
+            Some(at) => Err(format!("step {} has a `seconds` or `spread` out of range", at + 1)),
+            None if self.steps.is_empty() => Err("its `steps` are empty".to_owned()),
+            None => Ok(()),
+        }
+    }
 }
 
 impl Change {
@@ -84,8 +94,14 @@ impl Change {
     }
 }
 
-impl std::fmt::Display for Change {
+impl Display for Change {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.pad(&format!("{:+.0}% ± {:.0}%", 100.0 * self.change, 100.0 * self.change_spread))
     }
+}
+
+/// Says where the JSON is wrong. It quotes none of it, since the wrong file may hold a secret.
+fn describe(error: &serde_json::Error) -> String {
+    let problem = if error.is_data() { "a field is missing or wrong" } else { "the JSON breaks" };
+    format!("{problem} at line {}, column {}", error.line(), error.column())
 }

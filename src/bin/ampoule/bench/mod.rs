@@ -13,7 +13,7 @@ use chart::{Bar, digits, time};
 use clap::{Args, value_parser};
 use compare::{Change, Earlier, Flags};
 use serde::Serialize;
-use steps::Timing;
+use steps::{ROUNDS, Timing};
 
 use crate::output::{Failure, Outcome, Output, check_report};
 use crate::values::{self, count};
@@ -150,9 +150,14 @@ impl Run {
         )
     }
 
+    /// Whether any step was also in an earlier run.
+    fn is_compared(&self) -> bool {
+        self.steps.iter().any(|row| row.change.is_some())
+    }
+
     fn table(&self) -> String {
         let mut table = format!("{:<34}{:>10}{:>20}", "", "each", "in a second");
-        if self.steps.iter().any(|row| row.change.is_some()) {
+        if self.is_compared() {
             table += &format!("{:>15}", "time");
         }
         for row in &self.steps {
@@ -182,20 +187,19 @@ impl Run {
             format!("<tr><th>{}<td>{}<td>{}{change}\n", row.step, time(row.seconds), row.rate())
         };
         let (about, rows) = (self.about(), self.steps.iter().map(line).collect::<String>());
-        let is_compared = self.steps.iter().any(|row| row.change.is_some());
-        let change = if is_compared { "<td><b>change of time</b>" } else { "" };
+        let change = if self.is_compared() { "<td><b>change of time</b>" } else { "" };
         format!(
             "<!doctype html>\n<html lang=en><meta charset=utf-8><meta name=viewport content=\"width=device-width\">\n\
              <title>Ampoule on this machine</title>\n\
              <style>body{{font:16px/1.5 system-ui,sans-serif;max-width:56rem;margin:2rem auto;padding:0 1rem}}\
              svg{{margin:1rem 0}}th{{text-align:left}}td{{text-align:right;padding-left:2rem}}</style>\n\
-             <h1>Ampoule on this machine</h1>\n<p>{about} Each time is the best of five rounds. The charts' scales are logarithmic.</p>\n{charts}\
+             <h1>Ampoule on this machine</h1>\n<p>{about} Each time is the best of {ROUNDS} rounds. The charts' scales are logarithmic.</p>\n{charts}\
              <table>\n<tr><th>step<td><b>each</b><td><b>in a second</b>{change}\n{rows}</table>\n"
         )
     }
 
     fn refuse_regressions(&self, percent: u32) -> Outcome {
-        if self.steps.iter().all(|row| row.change.is_none()) {
+        if !self.is_compared() {
             return Err(Failure::new("the earlier run has none of these steps; make it again"));
         }
         let slower =

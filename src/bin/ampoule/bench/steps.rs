@@ -14,7 +14,7 @@ use super::Setup;
 use super::workload::{Crowd, Member, Replica, Result, timed};
 use crate::output::{Failure, Outcome};
 
-const ROUNDS: usize = 5;
+pub const ROUNDS: usize = 5;
 const DERIVATIONS: usize = 20_000;
 
 /// How long a step has taken.
@@ -78,7 +78,7 @@ pub fn in_memory(setup: &Setup, barrier: &Barrier) -> Result<Vec<Timing>> {
     for (name, shuffled) in [("open a backlog in order", false), ("open a backlog shuffled", true)]
     {
         step(name, "message", count, &mut |crowd, _| {
-            let (mut log, mut reader): (Vec<_>, _) = (crowd.log.iter().collect(), crowd.reader()?);
+            let (mut log, mut reader) = (crowd.log.clone(), crowd.reader()?);
             let (joining, backlog) = log.split_at_mut(joining);
             reader.receive(joining)?;
             let time = if shuffled {

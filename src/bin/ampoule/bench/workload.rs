@@ -10,6 +10,7 @@ use ampoule_journal::{
     StoreError,
 };
 use ampoule_reduce::Reducer;
+use bytes::Bytes;
 use rand::rngs::SysRng;
 use rand_core::UnwrapErr;
 
@@ -45,7 +46,7 @@ pub struct Crowd {
     pub senders: Vec<Member>,
     /// All who do not send. The first is the reader.
     pub others: Vec<Keyring>,
-    pub log: Vec<Vec<u8>>,
+    pub log: Vec<Bytes>,
     /// How much of `log` each sender has.
     seen: Vec<usize>,
 }
@@ -75,7 +76,7 @@ impl Member {
     }
 
     /// Stores, authenticates, reduces and opens.
-    pub fn receive(&mut self, entries: &[impl AsRef<[u8]>]) -> Result {
+    pub fn receive(&mut self, entries: &[Bytes]) -> Result {
         entries.chunks(PAGE).try_for_each(|page| {
             let placed = place(&mut self.facts, page);
             self.act(|participant, env| participant.receive(env, &placed))
@@ -83,7 +84,7 @@ impl Member {
     }
 
     /// The same for a backlog in any order.
-    pub fn receive_shuffled(&mut self, entries: &[impl AsRef<[u8]>]) -> Result {
+    pub fn receive_shuffled(&mut self, entries: &[Bytes]) -> Result {
         let mut backlog = Backlog::default();
         for page in entries.chunks(PAGE) {
             let in_turn = backlog.screen(&place(&mut self.facts, page));
@@ -116,8 +117,8 @@ impl Member {
     }
 
     /// What it has written or received past `place`.
-    pub fn entries_after(&self, place: Place) -> Vec<Vec<u8>> {
-        self.facts.after(place).map(<[u8]>::to_vec).collect()
+    pub fn entries_after(&self, place: Place) -> Vec<Bytes> {
+        self.facts.after(place).map(Bytes::copy_from_slice).collect()
     }
 
     /// Fails unless it has been delivered exactly this many plaintexts intact.
@@ -237,7 +238,7 @@ impl Replica {
         Self { reducer: Reducer::new(group), facts: FactSet::new() }
     }
 
-    pub fn merge(&mut self, entries: &[Vec<u8>]) -> Result {
+    pub fn merge(&mut self, entries: &[Bytes]) -> Result {
         entries.chunks(PAGE).try_for_each(|page| {
             let placed = place(&mut self.facts, page);
             self.reducer
@@ -268,8 +269,8 @@ pub fn timed(work: impl FnOnce() -> Result) -> Result<Duration> {
 }
 
 /// Adds entries to a log, and pairs each with its place.
-pub fn place<'a>(facts: &mut FactSet, entries: &'a [impl AsRef<[u8]>]) -> Vec<(Place, &'a [u8])> {
-    entries.iter().map(|entry| (facts.push(entry.as_ref()), entry.as_ref())).collect()
+pub fn place<'a>(facts: &mut FactSet, entries: &'a [Bytes]) -> Vec<(Place, &'a [u8])> {
+    entries.iter().map(|entry| (facts.push_shared(entry.clone()), &entry[..])).collect()
 }
 
 fn with_env<T>(

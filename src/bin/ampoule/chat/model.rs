@@ -10,6 +10,7 @@ use ampoule::{
 };
 use tui_input::Input;
 
+/// The most conversations that the list shows.
 const MAX_CONVERSATIONS: usize = 500;
 /// How many items a timeline starts with, and grows by when the selection nears its top.
 const PAGE_LEN: usize = 200;

@@ -49,7 +49,9 @@ pub(super) fn run(
                 None => reply(tx.devices().remove_device(device, &keep, kit)),
             }
         }
-        "setAskBeforeJoining" => reply(tx.settings().set_ask_before_joining(given.flag("value")?)),
+        "setAsksBeforeJoining" => {
+            reply(tx.settings().set_asks_before_joining(given.flag("value")?))
+        }
         "setCacheSettings" => {
             let values = (given.get("capacity")?, given.get("fetchBelow")?);
             reply(
@@ -70,7 +72,7 @@ pub(super) fn run(
             });
             reply(tx.push().subscribe(subscription.transpose()?))
         }
-        "setSendReceipts" => reply(tx.settings().set_send_receipts(given.flag("value")?)),
+        "setSendsReceipts" => reply(tx.settings().set_sends_receipts(given.flag("value")?)),
         "unblock" => reply(tx.settings().unblock(given.text("identity")?)),
         "upgradeKit" => reply(tx.recovery().upgrade_kit(needed(kit)?)),
         "verify" => {
@@ -116,7 +118,7 @@ fn of_group(
             let picture = given.picture()?;
             reply(tx.details().change(group, |details| details.picture = picture))
         }
-        "setPolicy" => {
+        "changePolicy" => {
             let policy = given.changed_policy(tx.inspector().status(group)?.policy)?;
             reply(tx.membership().change_policy(group, |it| *it = policy))
         }

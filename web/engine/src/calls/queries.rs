@@ -58,6 +58,7 @@ fn of_group(
         "details" => reply(tx.details().of_group(group)),
         "findChannel" => reply(tx.inspector().find_channel(group, given.text("name")?).map(Named)),
         "general" => reply(Ok(ChannelId::general(group))),
+        "isLastAdmin" => reply(tx.inspector().is_last_admin(group)),
         "isMuted" => reply(tx.settings().is_muted(group)),
         "journal" => reply(tx.inspector().facts(group, given.get("after")?, given.get("limit")?)),
         "merged" => reply(Ok(tx.groups().merged_with(group))),

@@ -24,10 +24,7 @@ export function GroupInfo({ room, onClose }: { room: Room; onClose(): void }): R
   const details = useQuery(() => group.details(), [group], ["groupChanged"]).value;
   const lifetime = status.policy.keepMessages ?? 0;
   const isListed = LIFETIMES.some(([, time]) => time === lifetime);
-  const isLastAdmin =
-    isAdmin(room) &&
-    status.members.length > 1 &&
-    status.members.filter((it) => it.role === "admin").length === 1;
+  const isLastAdmin = useQuery(() => group.isLastAdmin(), [group], ["groupChanged"]).value;
 
   async function describe(field: (name: string) => string): Promise<void> {
     field("title") === (details?.title ?? "") || (await group.setTitle(field("title")));
@@ -77,7 +74,7 @@ export function GroupInfo({ room, onClose }: { room: Room; onClose(): void }): R
             value={lifetime}
             disabled={!isAdmin(room)}
             onChange={({ target }) =>
-              action.run(() => group.setPolicy({ keepMessages: Number(target.value) || null }))
+              action.run(() => group.changePolicy({ keepMessages: Number(target.value) || null }))
             }
           >
             {[

@@ -85,12 +85,12 @@ function Choices(): ReactNode {
           <Check
             label="Ask before I join a conversation"
             checked={value.asks}
-            onChange={() => change(() => node.setAskBeforeJoining(!value.asks))}
+            onChange={() => change(() => node.setAsksBeforeJoining(!value.asks))}
           />
           <Check
             label="Send read receipts"
             checked={value.receipts}
-            onChange={() => change(() => node.setSendReceipts(!value.receipts))}
+            onChange={() => change(() => node.setSendsReceipts(!value.receipts))}
           />
           <Check
             label="Notify me of new messages"
