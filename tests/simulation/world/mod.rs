@@ -1,20 +1,22 @@
 //! A relay and devices, with the clock, the wires and the disks between them.
 
+mod scheduler;
+mod users;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::{Duration, SystemTime};
 
+use ampoule::Result;
 use ampoule::engine::{
     Collector, Device, DeviceTransaction, Engine, Platform, RelayEngine, Report,
 };
-use ampoule::{ChannelId, Event, GroupId, Link, Message, NoticeKind, Page, Relay, Result};
 use ampoule_alsp::{Closed, Code, ConnectionId, Input, Output};
 use ampoule_journal::{PublicKey, SigningKey};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::bundle::Bundle;
 use crate::dialling::{RELAY_URLS, Uplink};
 use crate::disk::VirtualDisk;
 use crate::network::Network;
@@ -25,13 +27,7 @@ pub const MINUTE: u64 = 60;
 pub const HOUR: u64 = 60 * MINUTE;
 pub const DAY: u64 = 24 * HOUR;
 
-/// The time between two readings of a clock in a wait.
-const READING: u64 = 45 * MINUTE;
-
 pub const START_MILLIS: i64 = 1_800_000_000_000;
-
-/// More steps than any exchange here needs, so that a livelock fails instead of hanging.
-const MAX_STEPS: usize = 400_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Host {
@@ -118,68 +114,6 @@ impl World {
         format!("{}.{phone}", self.phones[phone].member)
     }
 
-    /// A new identity with its first device.
-    pub fn join(&mut self, member: &str) -> usize {
-        self.join_with(member, false)
-    }
-
-    /// The same, with the choice whether it fetches the directory on demand.
-    pub fn join_with(&mut self, member: &str, is_on_demand: bool) -> usize {
-        self.join_as(
-            member,
-            |tx| if is_on_demand { tx.directory().set_on_demand(true) } else { Ok(()) },
-        )
-    }
-
-    /// A new identity whose device and kit have no X-Wing keys, like those of the first release.
-    pub fn join_classical(&mut self, member: &str) -> usize {
-        self.join_as(member, |tx| tx.groups().set_classical(true))
-    }
-
-    /// Lets a device make X-Wing keys from its next sync on.
-    pub fn upgrade(&mut self, phone: usize) {
-        if self.command(phone, |tx| tx.groups().set_classical(false)).is_ok() {
-            self.reboot(phone);
-        }
-    }
-
-    pub fn upgrade_kit(&mut self, phone: usize) -> Result<bool> {
-        let authority = self.authorities[&self.phones[phone].member].clone();
-        self.command(phone, |tx| tx.recovery().upgrade_kit(&authority))
-    }
-
-    fn join_as(
-        &mut self,
-        member: &str,
-        prepare: impl FnOnce(&mut DeviceTransaction<'_, '_>) -> Result<()>,
-    ) -> usize {
-        let (link, authority) = (
-            self.relay.invite(member, Relay::INVITE_LIFETIME).unwrap(),
-            SigningKey::generate(&mut self.rng),
-        );
-        self.authorities.insert(member.to_owned(), authority.clone());
-        let phone =
-            self.add_phone(member, |platform| Device::join(platform, &link, authority).unwrap());
-        self.command(phone, prepare).unwrap();
-
-        assert!(self.sync(phone));
-        self.reboot(phone);
-        phone
-    }
-
-    /// Uses a device link, if the relay has its deposit.
-    pub fn collect(&mut self, link: &Link) -> Result<usize> {
-        let rng = Box::new(StdRng::from_rng(&mut self.rng));
-        self.collector =
-            Some(Collector::new(link.clone(), clock(&self.millis, &Arc::default()), rng)?);
-        self.dial(Host::Collector, Host::Relay);
-        self.settle();
-        let handover = self.collector.take().unwrap().take()?;
-        Ok(self.add_phone(link.identity(), |platform| {
-            Device::linked(platform, link, handover).unwrap()
-        }))
-    }
-
     pub fn add_phone(&mut self, member: &str, make: impl FnOnce(Platform) -> Device) -> usize {
         self.start_phone(member.to_owned(), VirtualDisk::default(), Past::default(), make)
     }
@@ -208,35 +142,6 @@ impl World {
         self.phones.len() - 1
     }
 
-    /// A new device from a member's kit: from the relay, or from a bundle with no relay.
-    pub fn recover(&mut self, member: &str, bundle: Option<&Bundle>, retire: bool) -> usize {
-        let (route, authority) =
-            (self.phones[0].device.route().clone(), self.authorities[member].clone());
-        let phone = self.add_phone(member, |it| {
-            Device::recover(it, member, &route, authority, retire).unwrap()
-        });
-        match bundle {
-            Some(bundle) => self.import(phone, bundle, 1000).unwrap(),
-            None => assert!((0..3).any(|_| self.sync(phone))),
-        }
-        self.command(phone, |tx| tx.recovery().finish_recovery(false)).unwrap();
-        self.reboot(phone);
-        phone
-    }
-
-    /// What `check` finds in a copy of a machine's files.
-    pub fn problems(&mut self, host: Host) -> Vec<String> {
-        let disk =
-            if let Host::Phone(phone) = host { &self.phones[phone].disk } else { &self.relay_disk };
-        let platform = platform(&self.millis, &Arc::default(), &mut self.rng, &disk.copy());
-        match host {
-            Host::Relay => {
-                RelayEngine::open(platform, false).unwrap().check(false).unwrap().problems
-            }
-            _ => Device::check(platform, false).unwrap().problems,
-        }
-    }
-
     /// Calls a device. If its disk fails meanwhile, it crashes and starts again.
     pub fn call<T>(
         &mut self,
@@ -261,57 +166,6 @@ impl World {
         work: impl FnOnce(&mut DeviceTransaction<'_, '_>) -> Result<T>,
     ) -> Result<T> {
         self.call(phone, |device| device.command(work))
-    }
-
-    pub fn export(&mut self, phone: usize) -> Result<Bundle> {
-        let mut file = Vec::new();
-        self.call(phone, |device| device.export(&mut file)).map(|()| Bundle::parse(&file))
-    }
-
-    pub fn import(&mut self, phone: usize, bundle: &Bundle, per_chunk: usize) -> Result<()> {
-        let imported =
-            self.call(phone, |device| device.import(&mut &bundle.encode(per_chunk)[..]))?;
-        // A device that has never synced cannot place a group's entries without the directory's.
-        let lacks_directory = bundle.entries.windows(2).all(|pair| pair[0].0 == pair[1].0);
-        assert!(imported.damage.is_none() || lacks_directory, "{:?}", imported.damage);
-        Ok(())
-    }
-
-    pub fn log_of(&mut self, phone: usize, group: GroupId) -> Vec<Vec<u8>> {
-        self.export(phone).unwrap().payloads(group)
-    }
-
-    pub fn notices(&mut self, phone: usize) -> Vec<NoticeKind> {
-        let mut cursor = 0;
-        let page = || {
-            Some(self.command(phone, |tx| tx.messages().events(&mut cursor, false)).unwrap())
-                .filter(|it| !it.is_empty())
-        };
-        std::iter::from_fn(page)
-            .flatten()
-            .filter_map(
-                |(_, it)| if let Event::Notice(notice) = it { Some(notice.kind) } else { None },
-            )
-            .collect()
-    }
-
-    /// All messages of a channel, readable or not, read in small pages.
-    pub fn history(
-        &mut self,
-        phone: usize,
-        group: GroupId,
-        channel: ChannelId,
-    ) -> Result<Vec<Message>> {
-        self.command(phone, |tx| {
-            let (mut all, mut page) = (Vec::new(), Page::first(7));
-            loop {
-                let messages =
-                    tx.messages().history(group, channel, &page.with_unreadable(true))?;
-                let Some(last) = messages.last() else { return Ok(all) };
-                page = Page::after(last.position.clone(), 7 + all.len());
-                all.extend(messages);
-            }
-        })
     }
 
     /// Connects every device to the relay until nobody has anything more to say. Returns those that the
@@ -360,114 +214,6 @@ impl World {
 
     pub fn open_wires(&self, at: Option<Host>) -> Vec<usize> {
         self.network.open_wires(at)
-    }
-
-    /// Delivers a few inputs on one wire, or lets one device work. If all that is on its way has yet to
-    /// arrive, time passes first. Returns whether there was anything.
-    pub fn step(&mut self) -> bool {
-        self.step_before(i64::MAX)
-    }
-
-    /// Lets the network run for a while, and every machine notice each second.
-    pub fn run(&mut self, millis: i64) {
-        let end = self.now() + millis;
-        while self.now() < end {
-            let pause = end.min((self.now() / 1000 + 1) * 1000);
-            assert!((0..MAX_STEPS).any(|_| !self.step_before(pause)), "time stands still");
-            self.millis.fetch_max(pause, Ordering::Relaxed);
-            if pause % 1000 == 0 {
-                self.wait(0);
-            }
-        }
-    }
-
-    fn step_before(&mut self, end: i64) -> bool {
-        let working: Vec<_> =
-            (0..self.phones.len()).filter(|it| self.phones[*it].device.has_work()).collect();
-        let first = self.network.arrivals().map(|(due, _)| due).min();
-        let next = if working.is_empty() { first } else { Some(self.now()) };
-        let holding = self.phones.iter().enumerate().filter_map(|(phone, it)| {
-            Some((self.now() + it.device.ack_timeout()?.as_millis() as i64, phone))
-        });
-        if let Some((due, phone)) =
-            holding.min().filter(|(due, _)| *due < end.min(next.unwrap_or(end)))
-        {
-            self.millis.store(due, Ordering::Relaxed);
-            drop(self.call(phone, Device::handle_timeout));
-            return true;
-        }
-        let Some(now) = next.map(|due| due.max(self.now())).filter(|now| *now < end) else {
-            return false;
-        };
-        let arrived = self.network.arrivals().filter(|(due, _)| *due <= now);
-        let arrived: Vec<_> = arrived.map(|(_, at)| at).collect();
-        let (choices, most) = (arrived.len() + working.len(), self.rng.random_range(1..=8));
-        // Machines work side by side, so a step of each takes a millisecond in all.
-        let took = i64::from(self.rng.random_ratio(1, choices as u32));
-        self.millis.store(now + took, Ordering::Relaxed);
-        let pick = self.rng.random_range(0..choices);
-        match arrived.get(pick) {
-            Some(&(wire, end)) => {
-                let inputs = self.network.take((wire, end), most, now).into_iter();
-                let id = self.network.wires[wire].ids[end];
-                let inputs = inputs.map(|input| (id, input)).collect();
-                let ends = self.network.wires[wire].ends;
-                if let (Host::Phone(to), Host::Phone(_)) = (ends[end], ends[1 - end]) {
-                    self.peer_input = Some(to);
-                }
-                self.feed(ends[end], inputs);
-                self.peer_input = None;
-            }
-            None => self.feed(Host::Phone(working[pick - arrived.len()]), Vec::new()),
-        }
-        true
-    }
-
-    pub fn settle(&mut self) {
-        assert!((0..MAX_STEPS).any(|_| !self.step()), "the network never comes to rest");
-    }
-
-    /// Lets time pass, with the devices switched on. They read their clocks often enough not to take it for a jump.
-    pub fn wait(&mut self, seconds: u64) {
-        // A jump counts a day later, so one reading stands for all those of a long wait.
-        let steps = match seconds > DAY + HOUR {
-            true => vec![seconds - DAY],
-            false => vec![READING; (seconds.saturating_sub(1) / READING) as usize],
-        };
-        for step in &steps {
-            self.millis.fetch_add(1000 * *step as i64, Ordering::Relaxed);
-            (0..self.phones.len()).for_each(|phone| drop(self.call(phone, Device::close)));
-        }
-        self.skip(seconds - steps.iter().sum::<u64>());
-    }
-
-    /// Moves every clock on at once. Each machine is woken if it has asked for that.
-    pub fn skip(&mut self, seconds: u64) {
-        self.millis.fetch_add(1000 * seconds as i64, Ordering::Relaxed);
-        for host in (0..self.phones.len()).map(Host::Phone).chain([Host::Relay]) {
-            self.wake(host);
-        }
-    }
-
-    /// Sleeps until a device next needs the time, and wakes it.
-    pub fn sleep_for(&mut self, phone: usize) {
-        let timeout = self.phones[phone].device.poll_timeout();
-        let millis = timeout.as_micros().div_ceil(1000) as i64;
-        let dial =
-            self.phones[phone].uplink.unanswered.front().map(|(at, _)| (at - self.now()).max(0));
-        self.millis.fetch_add(dial.map_or(millis, |dial| dial.min(millis)), Ordering::Relaxed);
-        self.wait(0);
-    }
-
-    fn wake(&mut self, host: Host) {
-        if let Host::Phone(phone) = host {
-            self.give_up_dials(phone);
-        }
-        let engine = self.engine(host).unwrap();
-        if engine.poll_timeout().is_zero() {
-            let result = engine.handle_timeout();
-            self.dispatch(host, result.err().as_ref());
-        }
     }
 
     /// Cuts the power, and starts the machine again from its disk.
