@@ -7,6 +7,7 @@
 //! There is no `unsafe` in the code under test, so no sanitiser is needed, and stable Rust will do.
 
 pub mod bundle;
+pub mod control;
 pub mod envelope;
 pub mod fact;
 pub mod frame;
