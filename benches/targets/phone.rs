@@ -35,10 +35,9 @@ pub fn run(run: &mut Run) {
 
 /// Builds `take_push.rs` as this program was built, so that cargo has the libraries already, and returns its path.
 fn build_extension(run: &Run) -> PathBuf {
-    let how =
-        if run.is_full { &["--profile=bench"][..] } else { &["--profile=test", "--workspace"] };
+    let profile = if run.is_full { "bench" } else { "test" };
     let mut cargo = Command::new(env!("CARGO"));
-    cargo.args(["build", "--quiet", "--locked", "--example", "take_push"]).args(how);
+    cargo.args(["build", "--quiet", "--locked", "--example", "take_push", "--profile", profile]);
     assert!(cargo.status().unwrap().success());
     PathBuf::from(env!("CARGO_BIN_EXE_ampoule")).with_file_name("examples").join("take_push")
 }

@@ -81,7 +81,7 @@ impl FactSet {
         self.push_shared(Bytes::copy_from_slice(entry))
     }
 
-    /// Does what [`push`](Self::push) does, and keeps the transport's buffer in place of a copy. That saves a fifth
+    /// Does what [`push`](Self::push) does, and keeps the transport's buffer in place of a copy. That saves a tenth
     /// of a catch-up's time. All of that buffer stays in memory, so use it where the buffer holds little but entries.
     pub fn push_shared(&mut self, entry: Bytes) -> Place {
         self.entries.push(entry);

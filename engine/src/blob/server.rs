@@ -13,8 +13,10 @@ use super::wire::{REQUEST_TYPE, ROUND, Reply, receive_piece, send_piece};
 use super::{Blob, BlobStore, Manifest, Operation, Pipe, Refusal, Request};
 use crate::{Error, ErrorKind, RelayEngine, Result};
 
-/// How many pieces of one transfer are read or written at a time.
-const CONCURRENCY: usize = 4;
+/// How many pieces of one transfer are read at a time, and how many written. Each takes 1 MiB of memory. A write waits for
+/// the disk to sync, so it takes more of them to keep a fast link busy.
+const MAX_READS: usize = 4;
+const MAX_WRITES: usize = 8;
 
 /// The way from a transfer to the relay's engine.
 pub trait RelayAccess {
@@ -122,7 +124,7 @@ async fn send(
         .into_iter()
         .chain(parts.start..parts.end.min(blob.parts()));
     let read = move |piece| async move { (piece, store.get(blob, piece).await) };
-    let mut pieces = stream::iter(pieces).map(read).buffered(CONCURRENCY);
+    let mut pieces = stream::iter(pieces).map(read).buffered(MAX_READS);
     while let Some((piece, bytes)) = pieces.next().await {
         let bytes = bytes.map_err(failed)?.filter(|bytes| bytes.len() == blob.piece_len(piece));
         let bytes = bytes.ok_or(Refusal::Damaged)?;
@@ -158,7 +160,7 @@ async fn receive_round(
         let sealed = loop {
             let stored = match storing.len() {
                 0 => break arrival.await,
-                CONCURRENCY.. => storing.next().await,
+                MAX_WRITES.. => storing.next().await,
                 _ => match future::select(storing.next(), &mut arrival).await {
                     Either::Left((stored, _)) => stored,
                     Either::Right((sealed, _)) => break sealed,

@@ -116,9 +116,11 @@ impl Member {
         })
     }
 
-    /// What it has written or received past `place`.
+    /// What it has written or received past `place`. The entries share one buffer, as those of a frame do.
     pub fn entries_after(&self, place: Place) -> Vec<Bytes> {
-        self.facts.after(place).map(Bytes::copy_from_slice).collect()
+        let entries: Vec<_> = self.facts.after(place).collect();
+        let mut buffer = Bytes::from(entries.concat());
+        entries.iter().map(|entry| buffer.split_to(entry.len())).collect()
     }
 
     /// Fails unless it has been delivered exactly this many plaintexts intact.
