@@ -24,7 +24,10 @@ async fn serve(home: &Path) -> Outcome {
     node.connect();
     loop {
         match events.next().await? {
-            Event::Message { group, channel, message, .. } if message.text() == Some("!ping") => {
+            // Only a message that could be read has a text. One that a kit has brought back is no news.
+            Event::Message { group, channel, message, recovered: false, .. }
+                if message.text() == Some("!ping") =>
+            {
                 let answer = format!("pong, {}", message.sender);
                 match node.channel(group, channel).await?.send(answer).await {
                     Err(why)

@@ -121,6 +121,8 @@ record! {
     Imported {
         /// How many entries were new here.
         entries_received: i64,
+        /// How many attachments it has taken whole.
+        attachments: i64,
         /// What was wrong with the bundle, if anything. All that was intact has been merged.
         damage: Option<String>,
     }

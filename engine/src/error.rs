@@ -333,7 +333,8 @@ impl From<alsp::Closed> for Error {
             }
             Unknown => ErrorKind::UnknownDevice.because(
                 "the relay or peer does not know this device; if it was removed, link or recover a new one, \
-                 and otherwise try again once the device that linked it has synced",
+                 and otherwise try again once the device that linked it has synced, or once the peer has imported \
+                 a bundle of this device",
             ),
             Refused(fault) if fault.code == alsp::Code::InvalidAuth => {
                 let why = crate::name::printable(&fault.reason);

@@ -151,6 +151,8 @@ pub struct Moved {
 pub struct Imported {
     /// Entries that were new here.
     pub entries_received: u64,
+    /// How many attachments it has taken whole.
+    pub attachments: u64,
     /// What was wrong with the bundle, if anything. All that was intact has been merged.
     pub damage: Option<String>,
 }

@@ -11,7 +11,7 @@ use crate::{Error, ErrorKind, as_text};
 /// A place in a channel. Every device sorts the messages it shares with others in the same way.
 ///
 /// It can be kept as text, with `to_string` and `parse` or with serde. That text has no meaning to an app, and does not sort.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position(pub(crate) Section, pub(crate) Vec<u8>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,6 +36,12 @@ impl Section {
 impl fmt::Display for Position {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}{}", self.0.form().0, hex::encode(&self.1))
+    }
+}
+
+impl fmt::Debug for Position {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Position({self})")
     }
 }
 

@@ -1,5 +1,6 @@
 //! Exporting and importing bundles.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::BufWriter;
 use std::path::{Path, PathBuf};
@@ -7,8 +8,9 @@ use std::path::{Path, PathBuf};
 use tempfile::NamedTempFile;
 
 use super::Node;
+use crate::engine::blob::BundledPieces;
 use crate::engine::bundle::BundleWriter;
-use crate::engine::{BUNDLE_MAGIC, Device};
+use crate::engine::{BUNDLE_MAGIC, Device, Located, MessagePath};
 use crate::shell::{blocking, files};
 use crate::{Error, ErrorKind, Imported, Result};
 
@@ -36,8 +38,8 @@ impl Node {
     }
 
     /// The same, with the attachments of all messages that can be read here, still encrypted. Those that are not in the
-    /// cache are fetched. It leaves out one that the relay lacks or refuses, and fails if the relay is out of reach.
-    /// The first release cannot read such a bundle.
+    /// cache are fetched. One that the relay lacks or refuses is taken from the bundle that is being replaced, or else left
+    /// out. It fails if the relay is out of reach. The first release cannot read such a bundle.
     pub async fn export_with_attachments(&self, path: impl AsRef<Path>) -> Result<Exported> {
         let (path, transfers): (PathBuf, _) = (path.as_ref().to_owned(), &self.0.transfers);
         let begun = path.clone();
@@ -47,7 +49,8 @@ impl Node {
                 device.export_logs(&mut BufWriter::new(draft.as_file()), true)?.suspend()?;
             Ok((draft, chunks))
         });
-        let ((mut draft, mut chunks), mut exported) = (logs.await?, Exported::default());
+        let ((mut draft, mut chunks), mut attachments) = (logs.await?, 0);
+        let mut missing = Vec::new();
         for group in self.query(|tx| Ok(tx.groups().journals())).await? {
             for located in self.query(move |tx| tx.attachments().all_in(group.id)).await? {
                 let (cache, blamed) = (transfers.cache.clone(), located.clone());
@@ -68,14 +71,21 @@ impl Node {
                 let outcome;
                 (chunks, draft, outcome) = written.await?;
                 match outcome {
-                    Ok(()) => exported.attachments += 1,
-                    Err(error) => exported.missing.push(blamed.blame(error)),
+                    Ok(()) => attachments += 1,
+                    Err(error) => missing.push((blamed, error)),
                 }
             }
         }
         blocking(move || {
-            BundleWriter::resume(&mut draft.as_file(), chunks).finish()?;
-            publish(draft, &path).map(|()| exported)
+            let mut out = draft.as_file();
+            let mut writer = BundleWriter::resume(&mut out, chunks);
+            let carried = carry_over(&path, missing.iter().map(|(it, _)| it), &mut writer)?;
+            writer.finish()?;
+            missing.retain(|(located, _)| !carried.contains(&located.path));
+            let missing =
+                missing.into_iter().map(|(located, error)| located.blame(error)).collect();
+            let attachments = attachments + carried.len() as u64;
+            publish(draft, &path).map(|()| Exported { attachments, missing })
         })
         .await
     }
@@ -102,6 +112,26 @@ impl Node {
         };
         self.0.driver.call(import).await
     }
+}
+
+/// Copies attachments from the bundle at `path`, which may have their last copies. Returns those that it had whole.
+fn carry_over<'a>(
+    path: &Path,
+    wanted: impl Iterator<Item = &'a Located>,
+    to: &mut BundleWriter<'_>,
+) -> Result<BTreeSet<MessagePath>> {
+    let wanted: BTreeMap<_, _> = wanted.map(|located| (located.path, located.blob)).collect();
+    let earlier =
+        files::if_found(File::open(path)).map_err(|why| Error::file("read", path, why))?;
+    let mut carried = BTreeSet::new();
+    if let Some(mut earlier) = earlier.filter(|_| !wanted.is_empty()) {
+        let mut pieces = BundledPieces::start(&mut earlier, &wanted)?;
+        while let Some(piece) = pieces.next_piece()? {
+            to.piece(&piece.path, piece.number, &piece.bytes)?;
+            carried.extend(piece.is_last().then_some(piece.path));
+        }
+    }
+    Ok(carried)
 }
 
 fn draft(path: &Path) -> Result<NamedTempFile> {

@@ -6,11 +6,13 @@ use std::io::BufReader;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
+use tokio::runtime::Handle;
+
 use super::blobs::{self, Idle, Store};
 use super::{BlobLocation, RelayHome, store};
 use crate::engine::RelayEngine;
-use crate::engine::blob::{Blob, BlobStore, RelayAccess};
-use crate::shell::Folder;
+use crate::engine::blob::{self, Blob, BlobStore, BundledPieces, RelayAccess};
+use crate::shell::{Folder, blocking};
 use crate::{BackupDrill, Error, ErrorKind, Imported, Result};
 
 impl RelayHome {
@@ -42,12 +44,27 @@ impl RelayHome {
         self.drill_in(backup.as_ref(), &scratch.path().join("home")).await
     }
 
-    /// Merges the logs of a bundle that a device has exported. Of a damaged one it takes what is intact, and says so.
+    /// Merges the logs of a bundle that a device has exported, and stores those of its attachments that the relay lacks and
+    /// has not deleted. Of a damaged bundle it takes what is intact, and says so.
     pub async fn import(&self, bundle: impl AsRef<Path>) -> Result<Imported> {
-        let path = bundle.as_ref().to_owned();
-        self.with(move |engine| {
-            let file = File::open(&path).map_err(|why| Error::file("read", &path, why))?;
-            engine.import(&mut BufReader::new(file))
+        let (path, folder, runtime) =
+            (bundle.as_ref().to_owned(), self.0.clone(), Handle::current());
+        let read = move || {
+            File::open(&path).map(BufReader::new).map_err(|why| Error::file("read", &path, why))
+        };
+        blocking(move || {
+            let mut engine = open(&folder)?;
+            let mut imported = engine.import(&mut read()?)?;
+            let (wanted, engine) =
+                (blob::blobs_in(&mut read()?)?, Idle(Arc::new(Mutex::new(engine))));
+            if !wanted.is_empty() {
+                imported.attachments = runtime.block_on(async {
+                    let store = Store::open(&blobs::location(&folder, &engine).await?)?;
+                    blob::restore(BundledPieces::start(&mut read()?, &wanted)?, &engine, &store)
+                        .await
+                })?;
+            }
+            Ok(imported)
         })
         .await
     }
@@ -85,8 +102,8 @@ impl RelayHome {
     }
 }
 
-fn open(backup: &Folder) -> Result<RelayEngine> {
-    RelayEngine::open(store::existing(backup)?, false)
+fn open(home: &Folder) -> Result<RelayEngine> {
+    RelayEngine::open(store::existing(home)?, false)
 }
 
 fn stored_blobs(engine: &mut RelayEngine) -> Result<BTreeSet<Blob>> {

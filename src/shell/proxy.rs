@@ -135,13 +135,15 @@ fn is_exempt(host: &str) -> bool {
     let listed = variable(&["NO_PROXY", "no_proxy"]).unwrap_or_default().1;
     // The matcher takes `*` to mean every name, but no IP address.
     let is_all = listed.split(',').any(|it| it.trim() == "*");
-    let matcher =
-        Matcher::builder().all("proxy").no(format!("localhost,127.0.0.0/8,::1,{listed}")).build();
+    let matcher = Matcher::builder()
+        .all("proxy")
+        .no(format!("localhost,127.0.0.0/8,::1,{listed}"))
+        .build_lossy();
     is_all || target(host, 443).is_ok_and(|target| matcher.intercept(&target).is_none())
 }
 
 fn parse(url: &str) -> Option<Intercept> {
-    let proxy = Matcher::builder().all(url).build().intercept(&target("host", 443).ok()?)?;
+    let proxy = Matcher::builder().all(url).build_lossy().intercept(&target("host", 443).ok()?)?;
     let authority = proxy.uri().authority()?;
     // With a stray `@`, `/`, `?` or `#`, a part of the password would be taken for the host or the port.
     let is_whole = !url.contains(['?', '#'])

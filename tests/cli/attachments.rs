@@ -292,6 +292,43 @@ fn a_recovery_gives_them_back_and_a_drill_says_which_it_would_not() {
 }
 
 #[test]
+fn a_bundle_gives_a_restored_relay_its_attachments_and_is_never_replaced_by_a_poorer_one() {
+    let mut site = Site::with_team(&["ana", "bo"]);
+    site.ok("relay", &["backup", "backup"]);
+    let ids = [("empty", 0), ("whole", 2 << 20), ("long", (1 << 20) + 1)].map(|(name, len)| {
+        site.write_noise(name, len);
+        (site.attach("ana", name, &[]), name)
+    });
+    site.ok("bo", &["sync"]);
+    site.ok("bo", &["export", "bundle", "--with-attachments"]);
+    site.relay = None;
+    fs::remove_dir_all(site.path("relay")).unwrap();
+    site.fails("relay", &["backup", "backup", "--drill"], "run `check` with it as the home");
+    site.ok("backup", &["check"]);
+    fs::rename(site.path("backup"), site.path("relay")).unwrap();
+    site.start_relay();
+    site.ok("bo", &["sync"]);
+    fs::remove_dir_all(site.path("bo/attachments")).unwrap();
+    let exported = site.json("bo", &["export", "bundle", "--with-attachments"]);
+    assert!(exported["attachments"] == 3 && exported["missing"] == 0, "{exported}");
+    assert!(!site.run("bo", &["drill", "--kit", "bo.kit"]).status.success());
+
+    let mut damaged = fs::read(site.path("bundle")).unwrap();
+    let at = damaged.len() - 1000;
+    damaged[at] ^= 1;
+    site.write("damaged", damaged);
+    let output = site.run("relay", &["import", "damaged"]);
+    assert!(String::from_utf8(output.stdout).unwrap().ends_with(" and 2 attachments.\n"));
+    assert_eq!(output.status.code(), Some(1));
+    assert_eq!(site.json("relay", &["import", "bundle"])["attachments"], 1);
+    site.ok("bo", &["drill", "--kit", "bo.kit"]);
+    ids.iter().for_each(|(id, name)| site.downloads("bo", id, name, &[]));
+
+    site.ok("ana", &["delete", "team", &ids[1].0]);
+    assert_eq!(site.json("relay", &["import", "bundle"]).get("attachments"), None);
+}
+
+#[test]
 fn bad_input_is_refused_and_sends_nothing() {
     let (site, id) = with_attachment(&["ana", "bo"], 10);
     fs::File::create(site.path("huge")).unwrap().set_len((4 << 30) + 1).unwrap();

@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use ampoule::engine::blob::{
-    self, Blob, BlobStore, Client, LocalCopy, Network, Pipe, RelayAccess, Sealer,
+    self, Blob, BlobStore, BundledPieces, Client, LocalCopy, Network, Pipe, RelayAccess, Sealer,
 };
 use ampoule::engine::{BatchReader, BlobFiles, Chore, Located, MessagePath, RelayEngine};
 use ampoule::{AttachmentDraft, ChannelId, ErrorKind, GroupId, Result};
@@ -129,6 +129,18 @@ impl World {
             client.read((&mut copy, key), 0..u64::MAX, &mut data, drop).await
         })?;
         Ok(data)
+    }
+
+    /// Has the relay take the attachments of a bundle, and returns how many it lacked.
+    pub fn restore_blobs(&mut self, mut bundle: &[u8]) -> Result<u64> {
+        let wanted = blob::blobs_in(&mut { bundle })?;
+        let store = SlowPieces(self.blob_files.at_relay.clone(), Rc::default());
+        let relay = RelayInWorld(RefCell::new(self));
+        let restoring = blob::restore(BundledPieces::start(&mut bundle, &wanted)?, &relay, &store);
+        match pin!(restoring).poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(outcome) => outcome,
+            Poll::Pending => panic!("nothing in it waits"),
+        }
     }
 
     /// Lets time pass, has the relay do its chores, and returns how many blobs it still has pieces of.

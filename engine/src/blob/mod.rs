@@ -7,6 +7,7 @@
 //! A transfer has a connection of its own, so that it holds up no message. Transfers are written as futures that need no
 //! runtime: a shell lends them a [`Pipe`] and a [`BlobStore`] or a file, and polls them.
 
+mod bundled;
 mod client;
 mod copy;
 mod seal;
@@ -19,6 +20,7 @@ use std::time::Duration;
 
 use ampoule_alsp::LogId;
 pub use ampoule_conversation::Pointer;
+pub use bundled::{BundledPiece, BundledPieces, blobs_in, restore};
 use bytes::Bytes;
 pub use client::{Client, TransferKey};
 pub use copy::{LocalCopy, Plaintext};

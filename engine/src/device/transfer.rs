@@ -5,6 +5,7 @@ use std::io::{Read, Write};
 
 use ampoule_alsp::LogId;
 
+use crate::blob::Blob;
 use crate::bundle::{BundleWriter, CHUNK_LEN, Chunk};
 use crate::device::attachments::KeepPiece;
 use crate::device::directory::unsynced;
@@ -78,7 +79,7 @@ impl Device {
         input: &mut dyn Read,
         mut keep: Option<KeepPiece<'_>>,
     ) -> Result<Imported> {
-        let mut unpacking = None;
+        let (mut unpacking, mut attachments) = (None, 0);
         let (mut reader, bootstrap) = import::start(input, self.state.profile.route.root)?;
         let (mut entries_received, mut logs, mut more) = (0, BTreeSet::new(), true);
         while more {
@@ -98,13 +99,13 @@ impl Device {
                             }
                         }
                         Some(Chunk::Piece(path, number, bytes)) => {
-                            if let Some(keep) = &mut keep
-                                && !tx.attachments().unpack(
-                                    &mut unpacking,
-                                    (path, number, bytes),
-                                    keep,
-                                )?
-                            {
+                            let Some(keep) = &mut keep else { continue };
+                            let keep = &mut |blob: &Blob, number, bytes: &[u8]| {
+                                attachments += u64::from(number + 1 == blob.parts());
+                                keep(blob, number, bytes)
+                            };
+                            let piece = (path, number, bytes);
+                            if !tx.attachments().unpack(&mut unpacking, piece, keep)? {
                                 reader.note_damage();
                             }
                         }
@@ -123,7 +124,7 @@ impl Device {
             let groups: Vec<_> = logs.iter().filter_map(|log| tx.groups().group_of(*log)).collect();
             groups.into_iter().try_for_each(|group| tx.do_upkeep(group, Supplier::Bundle))
         })?;
-        Ok(Imported { entries_received, damage: reader.flaw() })
+        Ok(Imported { entries_received, attachments, damage: reader.flaw() })
     }
 }
 

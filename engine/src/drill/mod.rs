@@ -159,9 +159,10 @@ impl fmt::Display for Loss {
             LossReason::NotRecoverable => {
                 ("message", "sealed while the policy kept history from kits")
             }
-            LossReason::AttachmentAbsent => {
-                ("attachment", "not in the source; keep a bundle that includes attachments")
-            }
+            LossReason::AttachmentAbsent => (
+                "attachment",
+                "not in the source; keep a bundle that includes attachments, which a relay can import too",
+            ),
             LossReason::Different => {
                 ("message", "withdrawn or different by the source; sync this home")
             }

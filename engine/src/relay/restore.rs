@@ -46,7 +46,7 @@ impl RelayEngine {
         })
     }
 
-    /// Merges all that is intact of a bundle's logs.
+    /// Merges all that is intact of a bundle's logs. [`restore`](crate::blob::restore) takes its attachments.
     pub fn import(&mut self, input: &mut dyn Read) -> Result<Imported> {
         let (mut reader, _) = import::start(input, self.state.profile.root)?;
         let (mut entries_received, mut more) = (0, true);
@@ -70,7 +70,7 @@ impl RelayEngine {
                 if more { Ok(()) } else { tx.cx().review_sessions() }
             })?;
         }
-        Ok(Imported { entries_received, damage: reader.flaw() })
+        Ok(Imported { entries_received, attachments: 0, damage: reader.flaw() })
     }
 
     /// Makes this mirror the organisation's relay, with the keys of a backup of that. It keeps its own logs and attachments.

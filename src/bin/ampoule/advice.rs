@@ -44,7 +44,9 @@ fn advice(remedy: Remedy, subject: &str) -> String {
         Remedy::ListAscpChannels => "see `ascp list`",
         Remedy::AddToAscpChannel => "run `ascp add` if they belong",
         Remedy::RotateAscpKeys => "try `ascp rotate`, or create another channel",
-        Remedy::StartRelay => "start a relay there with `ampoule relay`",
+        Remedy::StartRelay => {
+            "start a relay there with `ampoule relay`, or if its home is lost, put a backup in its place"
+        }
         Remedy::StartMirror => "give it to `relay --mirror`",
         Remedy::InviteMirror => "make one with `mirror invite`",
         Remedy::ListMirrors => "see `mirror list`",

@@ -19,10 +19,17 @@ pub async fn back_up(cx: &mut Context, folder: &Path) -> Outcome {
 }
 
 pub async fn drill(cx: &mut Context, folder: &Path) -> Outcome {
-    let drill = RelayHome::at(cx.home()?)?.drill(folder).await?;
+    let home = RelayHome::at(cx.home()?)?;
+    if !home.exists().await? {
+        return Err(Failure::new(
+            "a drill compares the backup with a relay, and this home has none; to check the backup alone, run \
+             `check` with it as the home",
+        ));
+    }
+    let drill = home.drill(folder).await?;
     drill.problems.iter().for_each(warn);
     let mut text = format!(
-        "Restored, it would lack {} and {}, which devices supply, and {}, which they do not.",
+        "Restored, it would lack {} and {}, which devices supply, and {}, which only a bundle does.",
         count(drill.groups, "group"),
         count(drill.entries, "entry"),
         count(drill.attachments, "attachment")

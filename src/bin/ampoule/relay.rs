@@ -143,7 +143,10 @@ pub async fn run(cx: &mut Context, args: RelayArgs) -> Outcome {
     let relay = Relay::start(&home, args.config()?).await?;
     // Say so when an organisation is created, so that a mistyped `--home` is not mistaken for a restart.
     if founds {
-        let _ = writeln!(io::stderr(), "Created a new organisation in {}.", home.display());
+        let advice =
+            "It has the only copy of the root key, so make one with `ampoule backup FOLDER`.";
+        let _ =
+            writeln!(io::stderr(), "Created a new organisation in {}. {advice}", home.display());
     }
     cx.out.line(format_args!("listening on {scheme}://{}", relay.address()))?;
     if let Some(address) = relay.metrics_address() {

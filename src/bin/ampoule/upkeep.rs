@@ -77,11 +77,14 @@ pub async fn import(cx: &mut Context, file: &Path) -> Outcome {
 }
 
 fn report_import(out: &mut Output, imported: Imported) -> Outcome {
-    let received = imported.entries_received;
-    out.result(
-        json!({"entries_received": received}),
-        format_args!("Received {}.", count(received, "entry")),
-    )?;
+    let Imported { entries_received, attachments, .. } = imported;
+    let (mut json, mut text) =
+        (json!({"entries_received": entries_received}), count(entries_received, "entry"));
+    if attachments > 0 {
+        json["attachments"] = attachments.into();
+        text += &format!(" and {}", count(attachments, "attachment"));
+    }
+    out.result(json, format_args!("Received {text}."))?;
     imported.damage.map_or(Ok(()), |damage| {
         Err(Failure::new(format!(
             "{damage}; what was intact is merged, so import a whole copy for the rest"

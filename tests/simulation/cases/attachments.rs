@@ -1,7 +1,10 @@
 //! Attachments, shared history and forgetting, where they meet removals, crashes and the passing of weeks.
 
 use ampoule::engine::MessagePath;
-use ampoule::{ErrorKind, GroupId, NoticeKind, Role};
+use ampoule::engine::bundle::BundleWriter;
+use ampoule::{ErrorKind, GroupId, MemberId, MessageRef, NoticeKind, Role};
+use ampoule_alsp::LogId;
+use ampoule_jose::Thumbprint;
 
 use crate::team::Team;
 use crate::world::{DAY, Host};
@@ -36,6 +39,40 @@ fn a_removed_member_that_kept_the_key_is_not_served() {
     team.converge();
     assert!(team.world.download(2, &located).is_err());
     assert_eq!(team.world.download(0, &located).unwrap(), DATA);
+}
+
+#[test]
+fn a_restored_relay_takes_a_members_attachment_from_a_bundle_and_no_outsiders_or_deleted_one() {
+    let mut team = Team::writers(1);
+    let backup = team.world.relay_disk.copy();
+    let path = team.send_attachment(1);
+    let located = team.world.locate(0, path).unwrap();
+    let pieces = team.world.blob_files.at_relay.0.take();
+    let bundle_as = |sender| {
+        let (mut file, path) =
+            (Vec::new(), MessagePath { message: MessageRef { sender, ..path.message }, ..path });
+        let mut writer = BundleWriter::start(&mut file, Thumbprint([0; 32]), LogId::nil()).unwrap();
+        // The manifest, and the only part.
+        for number in [1, 0] {
+            writer.piece(&path, number, &pieces[&(located.blob, number)]).unwrap();
+        }
+        writer.finish().map(|()| file).unwrap()
+    };
+    team.world.relay_disk = backup;
+    team.world.crash(Host::Relay);
+    team.converge();
+    assert_eq!(team.world.download(0, &located).unwrap_err().kind(), ErrorKind::MissingAttachment);
+
+    let (bundle, outsider) = (bundle_as(path.message.sender), MemberId::from_bytes([9; 32]));
+    assert_eq!(team.world.restore_blobs(&bundle_as(outsider)).unwrap(), 0);
+    assert_eq!(team.world.blobs_after(0), 0);
+    assert_eq!([(); 2].map(|()| team.world.restore_blobs(&bundle).unwrap()), [1, 0]);
+    assert_eq!(team.world.download(0, &located).unwrap(), DATA);
+
+    team.delete_attachment(1, path);
+    assert_eq!(team.world.blobs_after(0), 0);
+    assert_eq!(team.world.restore_blobs(&bundle).unwrap(), 0);
+    assert_eq!(team.world.blobs_after(0), 0);
 }
 
 #[test]

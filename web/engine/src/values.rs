@@ -52,7 +52,7 @@ records! {
     GroupInfo { id, name, seated }
     GroupStatus { state_hash, policy, members, channels, outbox, missing, post_quantum }
     Identity { name, fingerprint, verified }
-    Imported { entries_received, damage }
+    Imported { entries_received, attachments, damage }
     Invitation { group, name, by, direct, received }
     Logout { device, completed_by, needs_kit }
     LostMessage { channel, sender, id }

@@ -522,6 +522,8 @@ export interface Loss {
 
 export interface Imported {
   entriesReceived: number;
+  /** How many attachments it has taken whole. In a browser, none so far. */
+  attachments: number;
   damage: string | null;
 }
 

@@ -37,7 +37,7 @@ pub struct Attachments<'a, 't> {
 }
 
 /// Names a message among all that a device has.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct MessagePath {
     /// Its group.
     pub group: GroupId,

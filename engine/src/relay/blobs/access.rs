@@ -32,6 +32,26 @@ impl Blobs<'_, '_> {
         })
     }
 
+    /// Takes a blob that the operator imports, if its owner is or was in its group and it has not been deleted. The group's
+    /// quota holds, and no identity's is charged.
+    pub(super) fn begin_restore(&mut self, blob: Blob) -> Result<bool> {
+        let is_mirror = self.groups().cx.profile.upstream.is_some();
+        let Some((group, _)) = self.groups().group(blob.log)?.filter(|_| !is_mirror) else {
+            return Ok(false);
+        };
+        let keep = group.reducer.policy().keep_messages;
+        if group.reducer.roster().seats_of(blob.owner).next().is_none() {
+            return Ok(false);
+        }
+        match self.record(&blob)? {
+            Some(record) => Ok(record.stage.takes_room()),
+            None if !self.has_room(&blob)? => Ok(false),
+            None => {
+                self.advance(Record { keep, ..Record::new(blob) }, Stage::Uploading).map(|()| true)
+            }
+        }
+    }
+
     /// Returns whether the blob is still wanted.
     pub(super) fn end_upload(&mut self, blob: Blob, is_whole: bool) -> Result<bool> {
         match self.record(&blob)?.filter(|record| record.stage.takes_room()) {
@@ -104,11 +124,8 @@ impl Blobs<'_, '_> {
         let (blob, cost) = (request.blob, cost(&request.blob));
         let keep =
             self.groups().group(blob.log)?.map(|(group, _)| group.reducer.policy().keep_messages);
-        if keep.is_some() {
-            let held = self.groups().size(blob.log)?.unwrap_or(0) + self.total(blob.log)?;
-            if held + cost > self.limiter.limits().log_size {
-                return Ok(Err(Refusal::GroupFull));
-            }
+        if keep.is_some() && !self.has_room(&blob)? {
+            return Ok(Err(Refusal::GroupFull));
         }
         if !self.limiter.charge_if_room(fold(&request.identity), cost) {
             return Ok(Err(Refusal::DaySpent));
@@ -116,5 +133,11 @@ impl Blobs<'_, '_> {
         let is_temporary = is_temporary || blob.log.is_nil();
         let record = Record { is_temporary, keep: keep.flatten(), ..Record::new(blob) };
         self.advance(record, Stage::Uploading).map(Ok)
+    }
+
+    /// Whether a blob fits beside its group's log and other blobs.
+    fn has_room(&mut self, blob: &Blob) -> Result<bool> {
+        let held = self.groups().size(blob.log)?.unwrap_or(0) + self.total(blob.log)?;
+        Ok(held + cost(blob) <= self.limiter.limits().log_size)
     }
 }

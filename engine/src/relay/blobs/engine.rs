@@ -15,7 +15,7 @@ use crate::{RelayEngine, Result, seconds};
 /// Where the shell keeps the pieces, unless that is its default place.
 const LOCATION: &[u8] = b"!blobs";
 
-/// The most transfers at a time, in all and of one identity. Each makes the relay hold up to 5 MiB.
+/// The most transfers at a time, in all and of one identity. Each makes the relay hold up to 9 MiB.
 const MAX_TRANSFERS: usize = 128;
 const MAX_TRANSFERS_OF_ONE: usize = 16;
 
@@ -147,6 +147,11 @@ impl RelayEngine {
         let enter =
             |()| self.blobs.enter(fold(&request.identity), upload, now).ok_or(Refusal::Busy);
         Ok(verdict.and_then(enter))
+    }
+
+    /// Whether the relay takes a blob from a bundle. If so, it counts as being uploaded until [`end_upload`](Self::end_upload).
+    pub(crate) fn begin_restore(&mut self, blob: Blob) -> Result<bool> {
+        self.command(|tx| tx.blobs().begin_restore(blob))
     }
 
     /// Notes that a connection for an upload is over. Returns whether the blob is still wanted.
