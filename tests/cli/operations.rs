@@ -240,9 +240,13 @@ fn compare_benches(site: &Site, flags: &[&str], mut earlier: serde_json::Value) 
 
     site.fails(
         "nowhere",
-        &["bench", "--compare", "earlier.json"],
+        &["bench", "--compare", "earlier.json", "--fail-above", "10"],
         "give `--size 20000 --members 3 --window 16",
     );
+    earlier["size"] = 19_000.into();
+    site.write("other.json", earlier.to_string());
+    let warned = site.warnings("nowhere", &[flags, &["--compare", "other.json"]].concat());
+    assert!(warned.contains("had other settings: `--size 19000 --members 3"), "{warned}");
     site.fails("nowhere", &["bench", "--compare", "absent.json"], "cannot read absent.json");
     earlier["steps"][0]["seconds"] = 0.into();
     for (bad, why) in [

@@ -7,12 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use super::steps::Timing;
 use crate::input;
-use crate::output::{Failure, Outcome};
+use crate::output::{Failure, Outcome, warn};
 
 /// A run's JSON has about 3 KiB.
 const MAX_LEN: usize = 1024 * 1024;
 
-/// The flags of a run. Only runs with the same ones can be compared.
+/// The flags of a run that bear on its times.
 #[derive(PartialEq, Serialize, Deserialize)]
 pub struct Flags {
     pub size: usize,
@@ -50,8 +50,8 @@ pub struct Change {
 }
 
 impl Earlier {
-    /// Reads a run that was made with `flags`.
-    pub fn read(path: &Path, flags: &Flags) -> Outcome<Self> {
+    /// Reads a run. If its flags are not `flags`, that is a warning or, with `must_match`, a failure.
+    pub fn read(path: &Path, flags: &Flags, must_match: bool) -> Outcome<Self> {
         let refuse = |why: &str| Failure::file("compare with", input::shown(path), why);
         let malformed = |why: &dyn Display| {
             refuse(&format!("it is not what `ampoule bench --json` prints: {why}"))
@@ -61,10 +61,13 @@ impl Earlier {
         earlier.check().map_err(|why| malformed(&why))?;
         if earlier.flags != *flags {
             let Flags { size, members, window, suite, threads } = &earlier.flags;
-            return Err(refuse(&format!(
-                "that run had other settings; give `--size {size} --members {members} --window {window} --suite {suite} \
-                 --threads {threads}`"
-            )));
+            let settings = format!(
+                "`--size {size} --members {members} --window {window} --suite {suite} --threads {threads}`"
+            );
+            if must_match {
+                return Err(refuse(&format!("that run had other settings; give {settings}")));
+            }
+            warn(format!("the earlier run had other settings: {settings}"));
         }
         Ok(earlier)
     }

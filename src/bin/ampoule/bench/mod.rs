@@ -45,7 +45,7 @@ pub struct BenchArgs {
     /// Show how each time has changed since the run whose `--json` is in this file
     #[arg(long, value_name = "FILE")]
     compare: Option<PathBuf>,
-    /// Fail if a step is slower than in that run by more than this, on top of the two runs' spread
+    /// Fail if a step is slower than in that run by more than this, on top of the two runs' spread. Both need the same settings
     #[arg(long, value_name = "PERCENT", requires = "compare", value_parser = percent)]
     fail_above: Option<u32>,
 }
@@ -94,7 +94,10 @@ pub async fn run(out: &mut Output, args: BenchArgs) -> Outcome {
     let messages = MAX_MESSAGES.min(MAX_BYTES / size / 512 * 512);
     let (window, suite) = (args.window.get(), values::suite_name(args.suite).to_owned());
     let flags = Flags { size, members, window, suite, threads };
-    let earlier = args.compare.map(|path| Earlier::read(&path, &flags)).transpose()?;
+    let earlier = args
+        .compare
+        .map(|path| Earlier::read(&path, &flags, args.fail_above.is_some()))
+        .transpose()?;
 
     let setup = Setup { size, members, policy, messages };
     let mut timings = tokio::task::block_in_place(|| side_by_side(&setup, threads))?;
