@@ -121,10 +121,12 @@ fn carry_over<'a>(
     to: &mut BundleWriter<'_>,
 ) -> Result<BTreeSet<MessagePath>> {
     let wanted: BTreeMap<_, _> = wanted.map(|located| (located.path, located.blob)).collect();
-    let earlier =
-        files::if_found(File::open(path)).map_err(|why| Error::file("read", path, why))?;
     let mut carried = BTreeSet::new();
-    if let Some(mut earlier) = earlier.filter(|_| !wanted.is_empty()) {
+    if wanted.is_empty() {
+        return Ok(carried);
+    }
+    let earlier = files::if_found(File::open(path));
+    if let Some(mut earlier) = earlier.map_err(|why| Error::file("read", path, why))? {
         let mut pieces = BundledPieces::start(&mut earlier, &wanted)?;
         while let Some(piece) = pieces.next_piece()? {
             to.piece(&piece.path, piece.number, &piece.bytes)?;

@@ -144,7 +144,7 @@ pub async fn run(cx: &mut Context, args: RelayArgs) -> Outcome {
     // Say so when an organisation is created, so that a mistyped `--home` is not mistaken for a restart.
     if founds {
         let advice =
-            "It has the only copy of the root key, so make one with `ampoule backup FOLDER`.";
+            "It has the only copy of the root key. Back it up with `ampoule backup FOLDER`.";
         let _ =
             writeln!(io::stderr(), "Created a new organisation in {}. {advice}", home.display());
     }
