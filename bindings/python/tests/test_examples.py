@@ -34,6 +34,15 @@ async def test_the_first_chat_runs():
     assert await run(sys.executable, EXAMPLES / "first_chat.py") == "ana: Hello, Bo\n"
 
 
+@pytest.fixture
+def interruptible_children():
+    """A shell starts a background job with SIGINT ignored, and its children would inherit that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible_children")
 async def test_the_pages_relay_and_echo_bot_answer_its_person(tmp_path):
     page, running = (BINDINGS.parent / "docs/python.md").read_text(), []
     for source, name in re.findall(r"```python\n(# (\w+\.py):.*?)```", page, re.DOTALL):
