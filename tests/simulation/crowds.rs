@@ -15,9 +15,11 @@ const LARGE_GROUP: usize = 64;
 /// What a wrap to a seat and one to its member's recovery key take in a root.
 const ROOT_LEN_PER_MEMBER: usize = 151 + 117;
 
-/// What a wrap of the group secret takes, and an X-Wing key or card.
+/// What a wrap of the group secret takes, and an X-Wing card.
 const SECRET_WRAP_LEN: usize = 1200;
-const XWING_KEY_LEN: usize = 1344;
+const XWING_CARD_LEN: usize = 1344;
+/// More than a fact with one X-Wing key takes.
+const XWING_KEY_FACT_LEN: usize = 1400;
 
 /// More than any acknowledgement or fact with one short message takes, and most other facts.
 const SMALL_FACT_LEN: usize = 330;
@@ -46,7 +48,7 @@ struct Cost {
     acknowledgements: usize,
     sightings: usize,
     messages: usize,
-    /// The bytes of `group-secret` facts, counted in wraps, and those of facts with X-Wing keys, counted in keys.
+    /// The bytes of `group-secret` facts, counted in wraps, and the X-Wing keys and cards.
     secret_wraps: usize,
     xwing_keys: usize,
     /// How many devices have sent messages.
@@ -117,17 +119,18 @@ impl Crowd {
         let log = self.team.world.log_of(0, self.team.group);
         let new = &log[std::mem::replace(&mut self.counted, log.len())..];
         let count = |kind| new.iter().filter(|it| Fact::decode(it).unwrap().kind == kind).count();
-        let of = |kinds: &[Kind]| {
+        let of = |kind| {
             let found: Vec<_> =
-                new.iter().filter(|it| kinds.contains(&Fact::decode(it).unwrap().kind)).collect();
+                new.iter().filter(|it| Fact::decode(it).unwrap().kind == kind).collect();
             (found.len(), found.iter().map(|it| it.len()).sum::<usize>())
         };
-        let (secrets, keys) =
-            (of(&[Kind::GROUP_SECRET]), of(&[Kind::XWING_CARDS, Kind::XWING_KEY]));
+        let [secrets, cards, keys] =
+            [Kind::GROUP_SECRET, Kind::XWING_CARDS, Kind::XWING_KEY].map(of);
+        assert!(keys.1 <= keys.0 * XWING_KEY_FACT_LEN, "{keys:?}");
         let (secret_wraps, xwing_keys) =
-            (secrets.1.div_ceil(SECRET_WRAP_LEN), keys.1.div_ceil(XWING_KEY_LEN));
-        let facts = new.len() - secrets.0 - keys.0;
-        let bytes = new.iter().map(Vec::len).sum::<usize>() - secrets.1 - keys.1;
+            (secrets.1.div_ceil(SECRET_WRAP_LEN), keys.0 + cards.1.div_ceil(XWING_CARD_LEN));
+        let facts = new.len() - secrets.0 - cards.0 - keys.0;
+        let bytes = new.iter().map(Vec::len).sum::<usize>() - secrets.1 - cards.1 - keys.1;
         let [roots, acknowledgements, sightings, messages] =
             [Kind::ROOT, Kind::ACK, Kind::SIGHTING, Kind::MESSAGE].map(count);
         let senders = std::mem::take(&mut self.senders).len();
