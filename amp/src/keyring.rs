@@ -309,6 +309,15 @@ impl Keyring {
         self.groups.entry(group).or_default()
     }
 
+    /// Brings back the first use of an X-Wing key that a clock has put in the future, which would delay its replacement.
+    pub(crate) fn correct_xwing_dates(&mut self, group: GroupId, now: u64) {
+        let keys = self.groups.get_mut(&group).into_iter().flat_map(|held| &mut held.keys);
+        for since in keys.filter_map(|key| key.xwing_since.as_mut()) {
+            let corrected = start_of_wait(Some(*since), now);
+            self.changed |= std::mem::replace(since, corrected) != corrected;
+        }
+    }
+
     pub(crate) fn root(&self, group: GroupId, rank: RootRank) -> Option<&HeldRoot> {
         self.groups.get(&group)?.roots.get(&rank)
     }

@@ -165,6 +165,18 @@ impl<'a, 't> DirectoryView<'a, 't> {
         Ok(devices)
     }
 
+    /// Whether a device's declaration is here, and the entry with its X-Wing card is still to come. A device that a kit
+    /// certifies shows the first in its handshake, and uploads the second after it. A seat that is made in between would
+    /// step its group down.
+    pub(super) fn awaits_xwing_card(&self, device: &Certificate) -> Result<bool> {
+        if self.support(device)?.is_none() || self.xwing_card(device)?.is_some() {
+            return Ok(false);
+        }
+        // The second entry also declares the device's agreement key, with or without a card.
+        let certificates = self.0.certificates(&device.identity)?;
+        Ok(certificates.iter().all(|it| it.ancestors.last() != Some(&device.id)))
+    }
+
     /// What a device has published of what it can read. The signature is not checked.
     pub(super) fn support(&self, device: &Certificate) -> Result<Option<Support>> {
         Ok(self

@@ -135,6 +135,20 @@ impl Participant {
         Ok(channel)
     }
 
+    /// States the group's name if the top root lacks it, as it does when its author has never learnt it.
+    #[doc(hidden)]
+    pub fn restate_group_name<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<(), Error> {
+        let (general, top) = (ChannelId::general(self.group()), self.reducer.top_root());
+        let names = self.local.names.as_ref();
+        if names.zip(top).is_some_and(|(names, top)| names.is_unstated(general, top))
+            && let Ok(seat) = self.seat_as(Role::Writer)
+            && let Some(root) = self.private_root(env)?
+        {
+            self.state_name(env, seat, general, names::GENERAL, root)?;
+        }
+        Ok(())
+    }
+
     /// Reduce-before-send: brings root, name, epoch and checkpoint up to the present state.
     fn prepare<S: Store>(
         &mut self,

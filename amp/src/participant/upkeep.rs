@@ -68,6 +68,7 @@ impl Participant {
                 self.reissue(env, removal)?;
             }
         }
+        env.keys.correct_xwing_dates(self.group(), env.seconds());
         let has_old_key = self.next_xwing_expiry(env.keys).is_some_and(|at| at <= env.seconds());
         if self.needs_upkeep || self.has_deferred_ack || has_old_key {
             self.has_deferred_ack = self.acknowledge(env, has_peer)?;

@@ -299,7 +299,10 @@ impl<'a, 't> Membership<'a, 't> {
         let (identity, own) = (self.groups.cx.identity().to_owned(), self.groups.cx.device());
         let mut others = match self.groups.directory().look_up(&identity) {
             Err(error) if error.kind() == ErrorKind::UnknownIdentity => Vec::new(),
-            found => found?.1,
+            found => {
+                let (member, devices) = found?;
+                self.groups.directory().ready_to_seat(&member, &devices)?
+            }
         };
         others.retain(|card| card.device() != Some(own));
         others.truncate(ampoule_reduce::MAX_DEVICES - 1);

@@ -224,6 +224,10 @@ impl<'a, 't> UnreadCounter<'a, 't> {
                 tally.add(at, received);
             }
         }
+        // They are stored first, since another copy of a post may have arrived with it, and take it out of its block again.
+        for (block, tally) in &tallies {
+            self.store(&mut activity, *block, tally)?;
+        }
         let (mut stale, mut posts) = (BTreeSet::new(), Vec::from_iter(arrivals.latest));
         for &message in &arrivals.unsure {
             match Relation::load(self.table, self.partition, message)? {
@@ -235,10 +239,8 @@ impl<'a, 't> UnreadCounter<'a, 't> {
             }
         }
         for block in stale {
-            tallies.insert(block, self.count(block, 0)?);
-        }
-        for (block, tally) in &tallies {
-            self.store(&mut activity, *block, tally)?;
+            let tally = self.count(block, 0)?;
+            self.store(&mut activity, block, &tally)?;
         }
         self.advance(&mut activity, posts, now)?;
         activity.save(self.table, self.channel)

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use ampoule::{ChannelId, Conversation, Delivery, Event, Page, Role, Status};
 
+use crate::mallory::Trick;
 use crate::team::{Team, numbered};
 use crate::world::{DAY, Host};
 
@@ -153,4 +154,67 @@ fn events_tell_recovered_messages_from_new_ones() {
         _ => None,
     });
     assert_eq!(texts.collect::<Vec<_>>(), [("before", true), ("after", false)]);
+}
+
+#[test]
+fn two_copies_of_a_message_that_lie_far_apart_and_arrive_together_are_one_unread() {
+    let mut team = Team::writers(2);
+    let group = team.group;
+    team.say(0, "first");
+    team.converge();
+    (0..3).for_each(|phone| team.world.disconnect(phone));
+    team.queue(1, &["twice".to_owned()]);
+    let first_copy = team.world.log_of(1, group).pop().unwrap();
+    team.forge(0, |mallory| mallory.play(Trick::LargestWindow).unwrap());
+    team.rekey(0, false);
+    assert!(team.world.sync(0) && team.world.sync(1));
+
+    let mut bundle = team.world.export(1).unwrap();
+    bundle.entries.sort_by_key(|(_, entry)| entry.payload == first_copy);
+    team.world.import(2, &bundle, 1000).unwrap();
+    assert_eq!(team.texts(2), ["first", "twice"]);
+    assert_eq!(team.conversation(2).unread, 2);
+}
+
+#[test]
+fn a_group_of_which_only_the_first_fact_has_come_is_no_conversation_yet() {
+    let mut team = Team::writers(0);
+    let tablet = team.link(0);
+    team.world.disconnect(tablet);
+    let founded =
+        team.world.command(tablet, |tx| tx.membership().create_group("h", <_>::default()));
+    let (group, bundle) = (founded.unwrap().id, team.world.export(tablet).unwrap());
+    let is_listed = |team: &mut Team| {
+        let listed = team.world.command(0, |tx| {
+            let is_conversation =
+                tx.messages().conversations(9)?.items.iter().any(|it| it.id == group);
+            Ok((tx.groups().list().iter().any(|it| it.id == group), is_conversation))
+        });
+        listed.unwrap()
+    };
+    let first_fact = bundle.with_only(group, bundle.payloads(group)[..1].to_vec());
+    team.world.import(0, &first_fact, 1).unwrap();
+    assert_eq!(is_listed(&mut team), (true, false));
+    team.converge();
+    assert_eq!(is_listed(&mut team), (true, true));
+}
+
+#[test]
+fn a_direct_conversation_keeps_its_mark_although_its_founder_is_restored_from_before_it() {
+    let mut team = Team::writers(1);
+    let copy = team.world.phones[0].disk.copy();
+    let group = team.world.command(0, |tx| tx.membership().direct("m1")).unwrap().id;
+    team.converge();
+    team.world.restore(0, copy);
+    team.converge();
+    // Its profile needs a root, which cannot pass on a name that it has lost.
+    let name = Some("Zero".to_owned());
+    team.world.command(0, |tx| tx.settings().change_profile(|it| it.display_name = name)).unwrap();
+    team.converge();
+    let tablet = team.link(0);
+    for phone in [0, tablet] {
+        let list = team.world.command(phone, |tx| tx.messages().conversations(9)).unwrap().items;
+        let peer = list.into_iter().find(|it| it.id == group).and_then(|it| it.direct);
+        assert_eq!(peer.as_deref(), Some("m1"), "on device {phone}");
+    }
 }

@@ -1,5 +1,7 @@
 //! Groups that move up to post-quantum roots and down again.
 
+use std::sync::atomic::Ordering;
+
 use ampoule::{
     Batching, ChannelId, Content, ErrorKind, Event, NoticeKind, PostQuantum, Role, Status,
 };
@@ -7,7 +9,7 @@ use ampoule_journal::{Body, Fact, Grant, Kind};
 
 use crate::mallory::Trick;
 use crate::team::Team;
-use crate::world::{DAY, Host};
+use crate::world::{DAY, HOUR, Host};
 
 const NOTHING: [&str; 0] = [];
 
@@ -419,4 +421,46 @@ fn an_idle_device_replaces_its_x_wing_key_after_a_month_and_still_reads() {
     }
     team.says(0, "much later");
     assert_eq!(team.texts(1), ["early", "late", "much later"]);
+}
+
+#[test]
+fn a_clock_that_was_ahead_does_not_put_off_the_replacement_of_an_x_wing_key() {
+    let mut team = Team::writers(1);
+    let skew = team.world.phones[1].skew.clone();
+    skew.store(20 * 1000 * HOUR as i64, Ordering::Relaxed);
+    team.rekey(0, false);
+    assert!(team.world.sync(0) && team.world.sync(1));
+    skew.store(0, Ordering::Relaxed);
+    team.says(0, "on time again");
+
+    let keys = |team: &mut Team| {
+        let log = team.world.log_of(0, team.group);
+        log.iter().filter(|it| Fact::decode(it).unwrap().kind == Kind::XWING_KEY).count()
+    };
+    let before = keys(&mut team);
+    team.world.wait(30 * DAY);
+    team.converge();
+    assert_eq!(keys(&mut team), before + 2);
+}
+
+#[test]
+fn a_device_gets_no_seat_between_its_handshake_and_the_arrival_of_its_key() {
+    let mut team = Team::writers(0);
+    let (lost, group) = (team.world.join("m1"), team.group);
+    let bundle = team.world.export(lost).unwrap();
+    team.converge();
+    let recovered = team.world.recover("m1", Some(&bundle), true);
+    team.world.network.latencies.extend([(0, 10), (recovered, 400)]);
+    [0, recovered].into_iter().for_each(|phone| team.world.stay_connected(phone));
+    let mut refusals = 0;
+    for _ in 0..60 {
+        team.world.run(200);
+        let added =
+            team.world.command(0, |tx| tx.membership().add(group, &["m1".into()], Role::Writer));
+        refusals += usize::from(added.is_err_and(|it| it.kind() == ErrorKind::UnknownIdentity));
+        assert!(team.post_quantum(0).is_active);
+    }
+    assert!(refusals > 0);
+    team.says(0, "welcome");
+    assert_eq!((team.texts(recovered), team.exposed()), (vec!["welcome".to_owned()], vec![]));
 }

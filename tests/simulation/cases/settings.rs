@@ -1,6 +1,8 @@
-//! What a stolen device can do to the settings that its member's devices share.
+//! The settings that a member's devices share, where they cross and where a device is stolen.
 
 use std::sync::atomic::Ordering;
+
+use ampoule::Role;
 
 use crate::team::Team;
 
@@ -57,5 +59,23 @@ fn a_setting_whose_version_lies_beyond_any_clock_is_ignored() {
         team.set_display_name(0, "owner again");
         team.converge();
         assert_eq!(team.display_name(0), "owner again");
+    }
+}
+
+#[test]
+fn of_two_profiles_with_one_version_a_group_shows_the_one_that_the_devices_settle_on() {
+    for names in [["one", "two"], ["two", "one"]] {
+        let (mut team, tablet) = with_tablet();
+        for (phone, name) in [0, tablet].into_iter().zip(names) {
+            team.set_display_name(phone, name);
+        }
+        let (group, other) = (team.group, team.world.join("other"));
+        team.converge();
+        team.add(0, "other", Role::Reader);
+        team.converge();
+        let shown = team.world.command(other, |tx| tx.details().profiles(group)).unwrap();
+        let shown: Vec<_> = shown.into_iter().filter_map(|it| it.profile.display_name).collect();
+        assert_eq!(shown, ["two"]);
+        assert_eq!([0, tablet].map(|phone| team.display_name(phone)), ["two"; 2]);
     }
 }

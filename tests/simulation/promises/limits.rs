@@ -63,8 +63,9 @@ impl Outcome<'_> {
         {
             Some(Limit::RootPastHorizon)
         } else {
+            // A device that only its kit had let in is not among those for whom the sender seals again.
             (self.was_not_awaited(sealing, before_message)
-                && self.is_beyond_mending(sent, sealing, phone))
+                && (wraps.is_empty() || self.is_beyond_mending(sent, sealing, phone)))
             .then_some(Limit::StaleSender)
         }
     }

@@ -20,7 +20,8 @@ impl Scenario {
             }
             _ => Effect::React,
         };
-        let queued = self.attempt(phone, &format!("does to text {target}: {effect:?}"), |tx| {
+        let mut queued = None;
+        let outcome = self.attempt(phone, &format!("does to text {target}: {effect:?}"), |tx| {
             let before = tx.messages().outbox(group)?;
             match &effect {
                 // That would cancel the message, which the model cannot say.
@@ -29,9 +30,15 @@ impl Scenario {
                 Effect::Delete => tx.messages().delete(group, channel, name),
                 Effect::React => tx.messages().react(group, channel, name, "👍", false),
             }?;
-            Ok(tx.messages().outbox(group)?.into_iter().find(|id| !before.contains(id)))
+            queued = tx.messages().outbox(group)?.into_iter().find(|id| !before.contains(id));
+            Ok(())
         });
-        if let Ok(Some(id)) = queued {
+        // A commit can reach the disk although the power fails before it returns.
+        let mut has_survived = |id: &_| {
+            let outbox = self.world.call(phone, |it| it.query(|tx| tx.messages().outbox(group)));
+            outbox.is_ok_and(|outbox| outbox.contains(id))
+        };
+        if let Some(id) = queued.filter(|id| outcome.is_ok() || has_survived(id)) {
             self.model.relations.insert(id, Relation { sender: phone, target, effect });
         }
     }

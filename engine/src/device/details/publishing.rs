@@ -27,6 +27,7 @@ impl Details<'_, '_> {
             history.clear(&pending, |_| true)?;
         }
         if let Some(seat) = self.groups.view(group)?.0.seat().cloned() {
+            self.break_profile_tie(group)?;
             let (version, profile) =
                 self.groups.settings().versioned_profile()?.unwrap_or_default();
             details.push((version, Detail::Profile(profile)));
@@ -53,6 +54,20 @@ impl Details<'_, '_> {
         };
         let body = DetailBody::seal(boxed, &key, (version, detail), self.groups.cx.tables.rng)?;
         self.annotate(group, Kind::DETAIL, &encode(&body)?)
+    }
+
+    /// Two of a member's devices can give different profiles the same version. Settings break that tie by the value, and a
+    /// group by the fact's id. So if the group shows the one that has lost in the settings, the other gets a higher version.
+    fn break_profile_tie(&mut self, group: GroupId) -> Result<()> {
+        let Some((version, profile)) = self.groups.settings().versioned_profile()? else {
+            return Ok(());
+        };
+        let current = self.current(group, Subject::Profile(self.groups.cx.member()))?;
+        let Some(current) = current.filter(|it| it.rank.1 == version) else { return Ok(()) };
+        if self.content(group, &current)?.is_some_and(|it| it != Detail::Profile(profile)) {
+            self.groups.settings().raise_profile_version()?;
+        }
+        Ok(())
     }
 
     /// Whether a profile or a receipt of this member should take the place of the current one. One from a device that

@@ -72,8 +72,11 @@ impl Directory<'_, '_> {
             let message = format!("the operator has {state} {shown}; ask the operator");
             return Err(ErrorKind::NotPermitted.because(message).about(shown));
         }
-        let (card, devices) = self.listed(name)?;
-        if !self.check_pin(&card.identity, card.authority)? && identity.rebound {
+        let (card, listed) = self.listed(name)?;
+        let devices = self.ready_to_seat(&card, &listed)?;
+        if devices.is_empty() && !listed.is_empty() {
+            return Err(unfinished(name));
+        } else if !self.check_pin(&card.identity, card.authority)? && identity.rebound {
             let error =
                 ErrorKind::KeyMismatch.because(format!("the operator has given {shown} new keys"));
             return Err(error.about(shown).with_remedy(Remedy::VerifyFingerprint));

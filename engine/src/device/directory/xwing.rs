@@ -33,6 +33,23 @@ impl Directory<'_, '_> {
         Ok(true)
     }
 
+    /// These devices of a member, less those whose X-Wing cards are still to come.
+    pub(crate) fn ready_to_seat(
+        &mut self,
+        member: &MemberCard,
+        devices: &[DeviceCard],
+    ) -> Result<Vec<DeviceCard>> {
+        let (view, mut ready) = (self.view(), devices.to_vec());
+        let Some(identity) = view.0.find(&member.identity)? else { return Ok(ready) };
+        for certificate in view.0.certificates(&identity)? {
+            let is_it = |device: &DeviceCard| device.device() == seat_key(&certificate.key);
+            if ready.iter().any(is_it) && view.awaits_xwing_card(&certificate)? {
+                ready.retain(|device| !is_it(device));
+            }
+        }
+        Ok(ready)
+    }
+
     /// The X-Wing cards that go with a member's kit and with these devices of it, as far as the directory has them.
     pub(crate) fn xwing_cards(
         &mut self,

@@ -111,6 +111,10 @@ impl<'t> Messages<'_, 't> {
             for journal in self.groups.journals_of(info.id) {
                 threads.extend(channels.remove(&journal).unwrap_or_default());
             }
+            // The name comes with a root. If its founder is lost before it has sent one, no name and no message ever comes.
+            if record.name.is_none() && threads.is_empty() {
+                continue;
+            }
             let place = peer.map(|peer| *direct.entry(peer).or_insert(entries.len()));
             match place.and_then(|place| entries.get_mut(place)) {
                 Some(entry) => {

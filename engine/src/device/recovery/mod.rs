@@ -152,14 +152,15 @@ impl<'t> Recovery<'_, 't> {
         let retired = old.iter().filter_map(|certificate| seat_key(&certificate.key));
         self.groups.cx.profile.removed.extend(retired.map(|key| (key, Vec::new())));
         let keyring = self.groups.cx.secrets.keyring.clone();
+        // The kit's card goes first, since others wait only for the device's.
+        if keyring.is_post_quantum() {
+            self.groups.directory().publish_kit_card(&kit.authority)?;
+        }
         self.groups.directory().declare_agreement_keys(
             active.identity.id,
             certificate,
             &keyring,
         )?;
-        if keyring.is_post_quantum() {
-            self.groups.directory().publish_kit_card(&kit.authority)?;
-        }
         self.ascp().confirm_members(&members)?;
         self.ascp().pass_channels_on(&kit.authority)?;
 

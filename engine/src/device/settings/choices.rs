@@ -159,11 +159,18 @@ impl Settings<'_, '_> {
         version: u64,
         profile: &MemberProfile,
     ) -> Result<()> {
-        if self.row(&[PROFILE])?.is_some_and(|row| row.version >= version) {
+        let (key, value) = (vec![PROFILE].into(), encode(profile)?.into());
+        if self.row(&[PROFILE])?.is_some_and(|row| (row.version, &row.value) >= (version, &value)) {
             return Ok(());
         }
-        let (key, value) = (vec![PROFILE].into(), encode(profile)?.into());
         self.merge_from(author, vec![Setting { key, version, value }], None)
+    }
+
+    /// Gives the profile the next version, and leaves it as it is.
+    pub(crate) fn raise_profile_version(&mut self) -> Result<()> {
+        let Some(row) = self.row(&[PROFILE])? else { return Ok(()) };
+        let (key, version) = (vec![PROFILE].into(), row.version.saturating_add(1));
+        self.merge(vec![Setting { key, version, value: row.value }], None)
     }
 
     pub(super) fn apply_fingerprint(&mut self, key: &[u8]) -> Result<()> {

@@ -127,13 +127,16 @@ impl Settings<'_, '_> {
 
     /// This member's other devices that have said that they know of this group.
     fn other_devices(&mut self) -> Result<Vec<DeviceCard>> {
-        let (identity, own) = (self.groups.cx.identity().to_owned(), self.groups.cx.device());
+        let (member, own) =
+            (self.groups.cx.secrets.keyring.member().clone(), self.groups.cx.device());
         let mut directory = self.groups.directory();
-        let statements = directory.view().support_of_devices(&identity)?;
+        let statements = directory.view().support_of_devices(&member.identity)?;
         let knows = |key| {
             statements.iter().any(|it| it.device == key && it.level >= ENVELOPES && it.is_signed())
         };
         let others = directory.own_devices()?.iter().filter(|it| it.key != own && knows(it.key));
-        Ok(others.take(ampoule_reduce::MAX_DEVICES - 1).map(|it| it.card.clone()).collect())
+        let others = others.take(ampoule_reduce::MAX_DEVICES - 1).map(|it| it.card.clone());
+        let others: Vec<_> = others.collect();
+        directory.ready_to_seat(&member, &others)
     }
 }

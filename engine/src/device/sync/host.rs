@@ -266,6 +266,7 @@ impl DeviceTransaction<'_, '_> {
                 self.renewals().report_large_log(group)?;
                 if supplier != Supplier::Bundle {
                     self.groups().announce_support(group)?;
+                    self.groups().restate_direct_mark(group)?;
                 }
             }
             if supplier == Supplier::Relay {
