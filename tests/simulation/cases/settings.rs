@@ -79,3 +79,25 @@ fn of_two_profiles_with_one_version_a_group_shows_the_one_that_the_devices_settl
         assert_eq!([0, tablet].map(|phone| team.display_name(phone)), ["two"; 2]);
     }
 }
+
+#[test]
+fn a_profile_comes_back_when_a_cut_voids_the_one_that_had_replaced_it() {
+    let mut team = Team::writers(1);
+    let (group, tablet) = (team.group, team.link(0));
+    team.set_display_name(0, "owner");
+    team.converge();
+    team.rekey(0, false);
+    team.converge();
+    let shown = |team: &mut Team| {
+        let profiles = team.world.command(1, |tx| tx.details().profiles(group)).unwrap();
+        Vec::from_iter(profiles.into_iter().filter_map(|it| it.profile.display_name))
+    };
+    team.world.disconnect(0);
+    let id = format!("{:.16}", team.world.phones[tablet].key);
+    team.world.command(0, |tx| tx.devices().remove_device(&id, &[], None)).unwrap();
+    team.set_display_name(tablet, "thief");
+    assert!(team.world.sync(tablet) && team.world.sync(1));
+    assert_eq!(shown(&mut team), ["thief"]);
+    team.converge();
+    assert_eq!(shown(&mut team), ["owner"]);
+}

@@ -19,7 +19,7 @@ pub use obligations::Obligations;
 
 use crate::ledger::{Ledger, Sealing};
 use crate::membership::Membership;
-use crate::scenario::{Model, Scenario, Sent};
+use crate::scenario::{Effect, Model, Scenario, Sent};
 use crate::world::{Host, World};
 
 /// All that the checks look at.
@@ -150,7 +150,18 @@ impl Outcome<'_> {
         for (phone, view) in self.views.iter().enumerate() {
             let own = self.world.authorities[self.world.phones[phone].member.as_str()].public();
             let unread = view.placed().filter(|it| it.content.is_some() && it.sender_id != own);
-            assert_eq!(view.unread, unread.count() as u64, "unread on {}", self.world.name(phone));
+            let (unread, name) = (unread.count() as u64, self.world.name(phone));
+            // The timeline shows a deletion that is still queued, and the count does not.
+            let is_queued = |id| self.everything.sealings.iter().all(|it| it.id != id);
+            let queued = self.model.relations.iter().filter(|(id, it)| {
+                it.sender == phone && it.effect == Effect::Delete && is_queued(**id)
+            });
+            let expected = unread..=unread + queued.count() as u64;
+            assert!(
+                expected.contains(&view.unread),
+                "{} unread on {name}, not {unread}",
+                view.unread
+            );
         }
     }
 

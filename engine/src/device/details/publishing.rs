@@ -103,6 +103,9 @@ impl Details<'_, '_> {
     ///
     /// Others may have erased a detail's root before the detail reached them. So its author also restates it when that
     /// root has been replaced for the first time, and after each compromise.
+    ///
+    /// Others drop the key of a profile that a later one outranks. A cut may void that later one, so a member also restates
+    /// its profile when one of its devices is cut.
     fn restate(&mut self, group: GroupId, role: Role) -> Result<()> {
         let (own, mut lacking, mut keys) = (self.groups.cx.member(), BTreeMap::new(), Vec::new());
         let mut details = self.all_current(group, b"m")?;
@@ -113,6 +116,8 @@ impl Details<'_, '_> {
             if let Entry::Vacant(vacant) = lacking.entry(opened.stated) {
                 vacant.insert(self.left_out_of(group, opened.stated)?);
             }
+            let may_be_dropped = opened.subject == Subject::Profile(own)
+                && self.has_cut_sibling(group, opened.stated)?;
             let reducer = self.groups.view(group)?.0.reducer();
             let newer = if opened.stated.id != opened.root {
                 reducer.revoking_root()
@@ -134,6 +139,7 @@ impl Details<'_, '_> {
             let mut seats = lacking.get(&opened.stated).into_iter().flatten();
             if is_wanted
                 && ((is_author && may_be_erased)
+                    || may_be_dropped
                     || seats.any(|seat| is_author || stands_in || has_made(seat)))
             {
                 keys.push((opened.fact.id, opened.key));
@@ -147,6 +153,17 @@ impl Details<'_, '_> {
             }
         }
         Ok(())
+    }
+
+    /// Whether `root` is wrapped to a seat of this member that has been cut since.
+    fn has_cut_sibling(&mut self, group: GroupId, root: RootRank) -> Result<bool> {
+        let own = self.groups.cx.member();
+        self.groups.with_participant(group, |participant, env| {
+            let root = participant.root(env.store, root.id)?;
+            let roster = participant.reducer().roster();
+            let mut cut = roster.seats_of(own).filter(|seat| !roster.is_uncut(seat.id));
+            Ok(root.is_some_and(|root| cut.any(|seat| root.recipient(seat.id).is_some())))
+        })
     }
 
     /// The live seats that `root` is not wrapped to, and that a new root would be.

@@ -35,6 +35,11 @@ impl Groups<'_, '_> {
         facts: &[(Place, FactId, Kind)],
         messages: &[(Place, u64)],
     ) -> Result<()> {
+        let has = |kinds: &[Kind]| facts.iter().any(|(.., kind)| kinds.contains(kind));
+        // This goes first, so that no new detail loses to one that a cut among these facts has voided.
+        if has(&[Kind::REMOVAL]) {
+            Details::new(self.reborrow()).reconsider(group)?;
+        }
         for &(place, id, kind) in facts {
             let shown = match kind {
                 Kind::DETAIL | Kind::RESTATEMENT | Kind::ROOT => {
@@ -55,10 +60,6 @@ impl Groups<'_, '_> {
             }
         }
         self.follow_protection(group, facts)?;
-        let has = |kinds: &[Kind]| facts.iter().any(|(.., kind)| kinds.contains(kind));
-        if has(&[Kind::REMOVAL]) {
-            Details::new(self.reborrow()).reconsider(group)?;
-        }
         if has(&[
             Kind::RENEWAL,
             Kind::GRANT,
