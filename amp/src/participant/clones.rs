@@ -36,6 +36,8 @@ impl Participant {
             self.local.abandoned.insert(old);
             self.local.leaving.insert(old, env.seconds());
             self.find_seats(env.keys);
+            // The other copy may have acknowledged a root for the shared seat, and so let others erase one that this copy uses.
+            self.reseal_stale(env)?;
         }
         Ok(())
     }

@@ -58,3 +58,21 @@ fn a_message_that_one_copy_has_sent_is_not_listed_as_failed_on_the_other() {
     team.converge();
     assert_eq!(team.statuses(copy), [Status::Read]);
 }
+
+#[test]
+fn a_message_that_crosses_the_other_copys_acknowledgement_is_sealed_again() {
+    let mut team = Team::writers(1);
+    team.rekey(0, false);
+    team.converge();
+    let laptop = team.world.copy_home(1);
+    team.world.network.latencies.insert(laptop, 800);
+    [0, 1, laptop].into_iter().for_each(|phone| team.world.stay_connected(phone));
+    team.world.run(30_000);
+
+    team.world.command(0, |tx| tx.membership().rekey(team.group, false)).unwrap();
+    team.queue(laptop, &["crossed".to_owned()]);
+    team.world.run(500);
+    team.world.call(0, |device| device.collect()).unwrap();
+    team.world.run(30_000);
+    assert_eq!(team.texts(0), ["crossed"]);
+}

@@ -266,7 +266,7 @@ impl Participant {
     }
 
     /// Has [`flush`](Self::flush) seal again what is unconfirmed and under a root that others may be
-    /// unable to open by now. Call it once per connection, after merging.
+    /// unable to open by now. Call it once per connection, after merging. A move from a shared seat does it too.
     pub fn reseal_stale<S: Store>(&mut self, env: &mut Env<'_, S>) -> Result<(), Error> {
         self.reseal(env.store, Some(env.seconds()))
     }
