@@ -17,6 +17,9 @@ use crate::{Error, ErrorKind, RelayEngine, Result};
 /// the disk to sync, so it takes more of them to keep a fast link busy.
 const MAX_READS: usize = 4;
 const MAX_WRITES: usize = 8;
+/// How many are written at a time in a connection's first round. A device that connects again is asked for the parts that
+/// are still being written, so a link that often breaks would send more of them twice.
+const MAX_FIRST_WRITES: usize = 4;
 
 /// The way from a transfer to the relay's engine.
 pub trait RelayAccess {
@@ -139,8 +142,9 @@ async fn receive(pipe: &mut impl Pipe, store: &impl BlobStore, blob: Blob) -> Re
     let wanted: Vec<_> = (0..blob.parts()).filter(|part| !held.contains(part)).collect();
     Reply::Wanted(wanted.clone()).send(pipe).await?;
     let manifest = Manifest::verify(&blob, receive_piece(pipe, &blob, blob.parts()).await?.into())?;
-    for round in wanted.chunks(ROUND) {
-        receive_round(pipe, store, (blob, &manifest), round).await?;
+    for (number, round) in wanted.chunks(ROUND).enumerate() {
+        let max_writes = if number == 0 { MAX_FIRST_WRITES } else { MAX_WRITES };
+        receive_round(pipe, store, (blob, &manifest), round, max_writes).await?;
         Reply::Taken.send(pipe).await?;
     }
     store.put(blob, blob.parts(), manifest.0).await.map_err(failed)
@@ -153,6 +157,7 @@ async fn receive_round(
     store: &impl BlobStore,
     (blob, manifest): (Blob, &Manifest),
     round: &[u32],
+    max_writes: usize,
 ) -> Result<(), Stop> {
     let (mut storing, mut outcome) = (FuturesUnordered::new(), Ok(()));
     for &part in round {
@@ -160,7 +165,7 @@ async fn receive_round(
         let sealed = loop {
             let stored = match storing.len() {
                 0 => break arrival.await,
-                MAX_WRITES.. => storing.next().await,
+                writes if writes >= max_writes => storing.next().await,
                 _ => match future::select(storing.next(), &mut arrival).await {
                     Either::Left((stored, _)) => stored,
                     Either::Right((sealed, _)) => break sealed,
