@@ -90,3 +90,16 @@ fn a_title_outranks_one_under_a_long_chain_of_void_roots() {
     team.converge();
     assert_eq!(team.title(2).as_deref(), Some("later"));
 }
+
+#[test]
+fn a_device_that_is_recovered_from_an_old_bundle_gets_a_title_whose_author_is_away() {
+    let mut team = Team::writers(1);
+    let bundle = team.world.export(1).unwrap();
+    team.rekey(0, false);
+    team.set_title(1, "newer than the bundle");
+    team.converge();
+    team.world.disconnect(1);
+    let recovered = team.world.recover("m1", Some(&bundle), false);
+    assert!([recovered, 0, recovered].into_iter().all(|phone| team.world.sync(phone)));
+    assert_eq!(team.title(recovered).as_deref(), Some("newer than the bundle"));
+}

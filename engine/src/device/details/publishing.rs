@@ -99,7 +99,7 @@ impl Details<'_, '_> {
 
     /// Gives the keys of current details again if a live seat lacks them. That is the job of a detail's author and
     /// of whoever made the seat. So it is done even if the two crossed, and not by every member at once.
-    /// Admins stand in for an author whose seat is gone.
+    /// Admins stand in for an author whose seat is gone, and with the group's own details for a kit that made the seat.
     ///
     /// Others may have erased a detail's root before the detail reached them. So its author also restates it when that
     /// root has been replaced for the first time, and after each compromise.
@@ -131,7 +131,15 @@ impl Details<'_, '_> {
             let has_made = |seat: &SeatId| {
                 is_own(roster.seat(*seat).and_then(|it| roster.author_of(it.origin)))
             };
-            let stands_in = role == Role::Admin && !roster.is_live(opened.fact.seat);
+            let is_made_by_kit = |seat: &SeatId| {
+                let maker = roster.seat(*seat).and_then(|it| roster.author_of(it.origin));
+                maker.is_some_and(|it| it.is_authority())
+            };
+            let stands_in = |seat: &SeatId| {
+                role == Role::Admin
+                    && (!roster.is_live(opened.fact.seat)
+                        || (opened.subject.is_shared() && is_made_by_kit(seat)))
+            };
             let is_wanted = match opened.subject {
                 Subject::Profile(member) => roster.seats_of(member).any(|it| roster.is_live(it.id)),
                 _ => true,
@@ -140,7 +148,7 @@ impl Details<'_, '_> {
             if is_wanted
                 && ((is_author && may_be_erased)
                     || may_be_dropped
-                    || seats.any(|seat| is_author || stands_in || has_made(seat)))
+                    || seats.any(|seat| is_author || stands_in(seat) || has_made(seat)))
             {
                 keys.push((opened.fact.id, opened.key));
             }
