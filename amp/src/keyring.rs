@@ -309,7 +309,7 @@ impl Keyring {
         self.groups.entry(group).or_default()
     }
 
-    /// Brings back the first use of an X-Wing key that a clock has put in the future, which would delay its replacement.
+    /// Sets an X-Wing key's date of first use to `now` if it lies in the future. Such a date would delay the key's replacement.
     pub(crate) fn correct_xwing_dates(&mut self, group: GroupId, now: u64) {
         let keys = self.groups.get_mut(&group).into_iter().flat_map(|held| &mut held.keys);
         for since in keys.filter_map(|key| key.xwing_since.as_mut()) {

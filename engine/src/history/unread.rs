@@ -224,7 +224,7 @@ impl<'a, 't> UnreadCounter<'a, 't> {
                 tally.add(at, received);
             }
         }
-        // They are stored first, since another copy of a post may have arrived with it, and take it out of its block again.
+        // `find_stale` reads the stored tallies, so store these first. One may count a post that is shown at another copy.
         for (block, tally) in &tallies {
             self.store(&mut activity, *block, tally)?;
         }

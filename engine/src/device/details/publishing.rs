@@ -99,7 +99,7 @@ impl Details<'_, '_> {
 
     /// Gives the keys of current details again if a live seat lacks them. That is the job of a detail's author and
     /// of whoever made the seat. So it is done even if the two crossed, and not by every member at once.
-    /// Admins stand in for an author whose seat is gone, and with the group's own details for a kit that made the seat.
+    /// Admins stand in for an author whose seat is gone. They also restate the group's own details for a seat that a kit made.
     ///
     /// Others may have erased a detail's root before the detail reached them. So its author also restates it when that
     /// root has been replaced for the first time, and after each compromise.

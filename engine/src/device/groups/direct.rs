@@ -74,7 +74,7 @@ impl Groups<'_, '_> {
     }
 
     /// Restates a direct conversation's name if a device that lacks it has written a root. That device cannot tell that the
-    /// group is one. In other groups the next sender restates it, so that not all members do at once.
+    /// group is direct. In other groups the next sender restates it, so that not all members do at once.
     pub(crate) fn restate_direct_mark(&mut self, group: GroupId) -> Result<()> {
         match self.state.records.get(&log_of(group)).is_some_and(GroupRecord::is_open_to_both) {
             true => self.try_update_group(group, |it, env| it.restate_group_name(env)),

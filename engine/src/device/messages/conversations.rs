@@ -111,7 +111,7 @@ impl<'t> Messages<'_, 't> {
             for journal in self.groups.journals_of(info.id) {
                 threads.extend(channels.remove(&journal).unwrap_or_default());
             }
-            // The name comes with a root. If its founder is lost before it has sent one, no name and no message ever comes.
+            // A group's name comes with a root. If the founding device is lost before it uploads one, the group stays empty.
             if record.name.is_none() && threads.is_empty() {
                 continue;
             }
